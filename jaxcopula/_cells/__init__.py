@@ -1,0 +1,1 @@
+"""Cells on the copula scale, and the grouping of rows by the work that they need."""

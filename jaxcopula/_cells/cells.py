@@ -1,0 +1,222 @@
+"""`Cells`: a table as bounds on the copula scale."""
+
+import enum
+from types import ModuleType
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from scipy import special
+
+from jaxcopula._errors import InputError
+from jaxcopula._numerics import normal
+from jaxcopula._numerics.arrays import as_float, is_concrete, select
+from jaxcopula._numerics.logspace import LOG_HALF, Prob
+
+
+class Kind(enum.IntEnum):
+    """What a cell says about its uniform `u`."""
+
+    POINT = 0
+    """A continuous value: `u` is known."""
+    LEFT = 1
+    """`u` lies in `(0, upper]`."""
+    RIGHT = 2
+    """`u` lies in `(lower, 1]`."""
+    INTERIOR = 3
+    """`u` lies in `(lower, upper]`. Safe for any discrete cell, since the bounds may be 0 or 1."""
+    MISSING = 4
+    """Nothing is known."""
+
+
+class Cells(eqx.Module):
+    """A table's cells as bounds `F(x-)` and `F(x)`, in arrays of shape (rows, columns).
+
+    Build it with `from_bounds`, `from_log_tails` or `from_normal_scores`, inside or outside `jit`.
+    Kinds given as a NumPy array stay on the host, where they select the cheapest kernel for each
+    row. The attributes are internal.
+    """
+
+    lower: Prob
+    upper: Prob
+    log_width: Array  # 0 for a point; NaN marks an invalid traced cell
+    kind: Any
+
+    @classmethod
+    def from_bounds(cls, lower: ArrayLike, upper: ArrayLike, kinds: Any = None) -> "Cells":
+        """Cells from bounds in [0, 1]. Without `kinds`, equal bounds are a point."""
+        xp, (low, high) = _read(kinds, lower=lower, upper=upper)
+        kind = _kinds(kinds, xp, low == high, low == 0, high == 1)
+        low, high = _implied_bounds(xp, kind, low, high, 0.0, 1.0)
+        fine = (low >= 0) & (low <= high) & (high <= 1)
+        _require(fine, "bounds must satisfy 0 <= lower <= upper <= 1", low, high)
+
+        def logs(u: Any) -> Prob:
+            inside = (u > 0) & (u < 1)
+            safe = xp.where(inside, u, 0.5)
+            return Prob(
+                xp.where(inside, xp.log(safe), xp.where(u > 0, 0.0, -np.inf)),
+                xp.where(inside, xp.log1p(-safe), xp.where(u < 1, 0.0, -np.inf)),
+            )
+
+        wide = high > low
+        log_width = xp.where(wide, xp.log(xp.where(wide, high - low, 1.0)), -np.inf)
+        return _finish(xp, logs(low), logs(high), xp.where(fine, log_width, np.nan), kind)
+
+    @classmethod
+    def from_log_tails(
+        cls,
+        lower: tuple[ArrayLike, ArrayLike],
+        upper: tuple[ArrayLike, ArrayLike],
+        kinds: Any = None,
+        *,
+        log_width: ArrayLike | None = None,
+    ) -> "Cells":
+        """Cells from each bound's pair `(log F, log(1 - F))`, for values far in a tail.
+
+        Only the smaller of a pair is read, so the larger may have been rounded to 0. `log_width`
+        is the log probability of each discrete cell; give it if the margin knows it exactly.
+        """
+        xp, (a, a_c, b, b_c) = _read(
+            kinds, lower=lower[0], lower_c=lower[1], upper=upper[0], upper_c=upper[1]
+        )
+        kind = _kinds(kinds, xp, (a == b) & (a_c == b_c), a == -np.inf, b_c == -np.inf)
+        a, b = _implied_bounds(xp, kind, a, b, -np.inf, 0.0)
+        a_c, b_c = _implied_bounds(xp, kind, a_c, b_c, 0.0, -np.inf)
+        fine = (abs(xp.exp(a) + xp.exp(a_c) - 1) < 1e-3) & (abs(xp.exp(b) + xp.exp(b_c) - 1) < 1e-3)
+        _require(fine, "each pair must be log(F) and log(1 - F)", xp.exp(a), xp.exp(b))
+
+        def completed(log: Any, log_c: Any) -> Prob:
+            low = log < log_c
+            rest = xp.log1p(-xp.exp(xp.where(low, log, log_c)))
+            return Prob(xp.where(low, log, rest), xp.where(low, rest, log_c))
+
+        low, high = completed(a, a_c), completed(b, b_c)
+        left = low.log < high.log_c  # subtract in the tail that holds more digits
+        outer, inner = xp.where(left, high.log, low.log_c), xp.where(left, low.log, high.log_c)
+        _require(inner <= outer, "lower must not exceed upper", xp.exp(a), xp.exp(b))
+        wide = inner < outer
+        ratio = xp.where(wide, inner, -1.0) - xp.where(wide, outer, 0.0)
+        width = xp.where(wide, outer + xp.log(-xp.expm1(ratio)), -np.inf)
+        if log_width is not None:
+            xp, (width, _) = _read(kinds, log_width=log_width, bounds=width)
+        return _finish(xp, low, high, xp.where(fine & (inner <= outer), width, np.nan), kind)
+
+    @classmethod
+    def from_normal_scores(cls, lower: ArrayLike, upper: ArrayLike, kinds: Any = None) -> "Cells":
+        """Cells from bounds on the standard normal scale, which may be infinite."""
+        xp, (low, high) = _read(kinds, lower=lower, upper=upper)
+        kind = _kinds(kinds, xp, low == high, low == -np.inf, high == np.inf)
+        low, high = _implied_bounds(xp, kind, low, high, -np.inf, np.inf)
+
+        def logs(z: Any) -> Prob:
+            if xp is np:
+                return Prob(special.log_ndtr(z), special.log_ndtr(-z))
+            end = Prob(jnp.where(z > 0, 0.0, -np.inf), jnp.where(z > 0, -np.inf, 0.0))
+            return select(jnp.isinf(z), end, normal.cdf(jnp.where(jnp.isinf(z), 0.0, z)))
+
+        return cls.from_log_tails(logs(low), logs(high), kind)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """(rows, columns)."""
+        return self.log_width.shape
+
+
+def flip(cells: Cells) -> Cells:
+    """The cells of `1 - u`."""
+    kind = cells.kind + (cells.kind == Kind.LEFT) * 1 - (cells.kind == Kind.RIGHT) * 1
+    return Cells(cells.upper.flip(), cells.lower.flip(), cells.log_width, kind)
+
+
+def is_discrete(cells: Cells) -> Any:
+    return (cells.kind != Kind.POINT) & (cells.kind != Kind.MISSING)
+
+
+def finite_bounds(cells: Cells) -> tuple[Prob, Array, Prob, Array]:
+    """Each bound with a flag for its being inside (0, 1); where it is not, it reads one half.
+
+    A point has an upper bound and no lower one.
+    """
+    has_lower = (cells.kind != Kind.POINT) & (cells.lower.log > -np.inf)
+    has_upper = cells.upper.log_c > -np.inf
+    half = Prob(*jnp.full(2, LOG_HALF, cells.log_width.dtype))
+    return (
+        select(has_lower, cells.lower, half),
+        has_lower,
+        select(has_upper, cells.upper, half),
+        has_upper,
+    )
+
+
+def _read(kinds: Any, **named: Any) -> tuple[ModuleType, list[Any]]:
+    """Concrete input is read on the host in float64, whatever JAX's precision."""
+    xp: ModuleType = np if is_concrete((kinds, named)) else jnp
+    try:
+        arrays = [np.asarray(a, np.float64) if xp is np else as_float(a) for a in named.values()]
+    except (TypeError, ValueError) as error:
+        raise InputError(f"Bounds must be arrays of numbers: {error}") from error
+    if arrays[0].ndim != 2 or len({a.shape for a in arrays}) > 1 or not arrays[0].shape[1]:
+        shapes = ", ".join(f"{name} is {a.shape}" for name, a in zip(named, arrays, strict=True))
+        raise InputError(
+            f"Bounds must share one shape (rows, columns), but {shapes}. "
+            "Give a single row as shape (1, columns)."
+        )
+    return xp, arrays
+
+
+def _kinds(given: Any, xp: ModuleType, equal: Any, from_zero: Any, to_one: Any) -> Any:
+    if given is None:
+        discrete = xp.where(from_zero, xp.where(to_one, 4, 1), xp.where(to_one, 2, 3))
+        return xp.where(equal, 0, discrete).astype(np.int32)
+    host = is_concrete(given)
+    kind = np.asarray(given) if host else jnp.asarray(given)
+    if kind.dtype.kind not in "iu" or (host and not np.isin(kind, list(Kind)).all()):
+        raise InputError("`kinds` must hold members of jaxcopula.Kind, such as Kind.INTERIOR.")
+    if kind.shape not in {(), equal.shape, equal.shape[1:]}:
+        raise InputError(
+            f"`kinds` has shape {kind.shape}. Give one a cell, {equal.shape}, or one a column."
+        )
+    return (np if host else jnp).broadcast_to(kind, equal.shape).astype(np.int32)
+
+
+def _implied_bounds(
+    xp: ModuleType, kind: Any, lower: Any, upper: Any, zero: float, one: float
+) -> tuple[Any, Any]:
+    """Overwrite the bounds that a cell's kind fixes, so that any value there is harmless."""
+    upper = xp.where((kind == Kind.RIGHT) | (kind == Kind.MISSING), one, upper)
+    lower = xp.where((kind == Kind.LEFT) | (kind == Kind.MISSING), zero, lower)
+    return xp.where(kind == Kind.POINT, upper, lower), upper
+
+
+def _require(fine: Any, rule: str, lower: Any, upper: Any) -> None:
+    if is_concrete((fine, lower, upper)) and not np.all(fine):
+        row, column = np.argwhere(~np.asarray(fine))[0]
+        raise InputError(
+            f"The cell in row {row}, column {column} (counting from 0) has bounds "
+            f"({lower[row, column]}, {upper[row, column]}): {rule}."
+        )
+
+
+def _finish(xp: ModuleType, lower: Prob, upper: Prob, log_width: Any, kind: Any) -> Cells:
+    point = kind == Kind.POINT
+    inside = ~point | ((upper.log > -np.inf) & (upper.log_c > -np.inf))
+    wide = point | (log_width > -np.inf)
+    if is_concrete((inside, wide)) and not (np.all(inside) and np.all(wide)):
+        ends = np.exp(lower.log), np.exp(upper.log)
+        _require(
+            inside,
+            "a continuous cell must be strictly between 0 and 1. Divide ranks by n + 1, "
+            "or give a point mass as an interval",
+            *ends,
+        )
+        _require(wide, "a discrete cell needs a width. Far in a tail, use from_log_tails", *ends)
+    log_width = xp.where(
+        inside & wide & ~xp.isnan(log_width), xp.where(point, 0.0, log_width), np.nan
+    )
+    lower, upper, log_width = jax.tree.map(as_float, (lower, upper, log_width))
+    return Cells(lower, upper, log_width, kind)

@@ -1,0 +1,48 @@
+"""A rectangle's probability as a signed sum over its corners, with a bound on the rounding."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcopula._numerics.arrays import is_single
+
+MOST_CELLS = 6  # past 2**6 corners, quadrature is as fast and never cancels
+
+
+class CornerSum(NamedTuple):
+    """The sum and a bound on its rounding error, both as multiples of the largest term."""
+
+    log_largest: Array
+    total: Array
+    bound: Array
+
+    def checked(self) -> tuple[Array, Array]:
+        """The log of the sum, and whether the bound vouches for it."""
+        sound = self.bound < (3e-4 if is_single(self.total) else 1e-9) * self.total
+        return self.log_largest + jnp.log(jnp.where(sound, self.total, 1.0)), sound
+
+
+def corner_sum(
+    log_f: Callable[[Array], Array], log_start: Array, log_steps: Array, live: Array, order: Array
+) -> CornerSum:
+    """`sum((-1)**len(S) f(start + sum(steps in S)))` over the subsets `S` of the live steps.
+
+    `log_f` is decreasing and takes log arguments. It is a derivative of the given `order`, which
+    sets how far it magnifies the rounding in them.
+    """
+    log_t, sign = log_start[None], jnp.ones(1, log_start.dtype)
+    for log_step, on in zip(log_steps, live, strict=True):
+        log_t = jnp.concatenate([log_t, jnp.logaddexp(log_t, log_step)])
+        sign = jnp.concatenate([sign, jnp.where(on, -sign, 0.0)])
+    logs = log_f(log_t)
+    terms = sign * jnp.exp(logs - logs[0])
+    total = terms.sum()
+
+    argument = jnp.where(log_t > -1e9, jnp.abs(log_t), 0.0)  # an argument of 0 is exact
+    rounding = np.finfo(total.dtype).eps * (2 + argument) * (1 + order + jnp.abs(logs))
+    bound = jax.lax.stop_gradient((jnp.abs(terms) * rounding).sum())
+    return CornerSum(logs[0], total, bound)

@@ -1,0 +1,44 @@
+"""Pack rows of unequal length end to end into lanes of one length.
+
+The samplers draw a row's unknown cells one after another. With several short rows sharing a lane,
+one loop over a lane's slots serves every row, and next to no slot is padding.
+"""
+
+import numpy as np
+
+from jaxcopula._cells.groups import padded_size
+
+
+def pack_lanes(
+    counts: np.ndarray, shape: tuple[int, int] | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each slot's row and its turn within that row, as (slot, lane). Row -1 is padding.
+
+    A row's slots are consecutive and its turns count down, since lanes are drawn from the far end.
+    The result has `shape` if the rows fit in it, so that tables can share compiled code.
+    """
+    length, least = shape or (1, 0)
+    length = max(length, int(counts.max(initial=0)))
+    waiting = {size: np.flatnonzero(counts == size) for size in range(length, 0, -1)}
+    rows, turns = [np.empty((length, 0), int)], [np.empty((length, 0), int)]
+    while any(map(len, waiting.values())):
+        # Fill one lane greedily, longest rows first, and repeat it for as long as rows last.
+        room, recipe = length, {}
+        for size, left in waiting.items():
+            if copies := min(room // size, len(left)):
+                recipe[size], room = copies, room - copies * size
+        lanes = min(len(waiting[size]) // copies for size, copies in recipe.items())
+        row, turn = [np.full((room, lanes), -1)], [np.zeros(room, int)]
+        for size, copies in recipe.items():
+            chosen, waiting[size] = np.split(waiting[size], [copies * lanes])
+            row.append(np.repeat(chosen.reshape(copies, lanes), size, axis=0))
+            turn.append(np.tile(np.arange(size)[::-1], copies))
+        rows.append(np.concatenate(row))
+        turns.append(np.repeat(np.concatenate(turn)[:, None], lanes, axis=1))
+    packed = np.concatenate(rows, axis=1)
+    used = packed.shape[1]
+    spare = (least if 0 < least >= used else padded_size(used, steps=8)) - used
+    padding = (0, 0), (0, spare)
+    return np.pad(packed, padding, constant_values=-1), np.pad(
+        np.concatenate(turns, axis=1), padding
+    )

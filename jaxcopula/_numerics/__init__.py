@@ -1,0 +1,1 @@
+"""Log-space special functions, truncated normals, quadrature and root finding."""

@@ -1,0 +1,80 @@
+"""Small helpers for code that runs on both concrete and traced arrays."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Tree = TypeVar("Tree")
+AnyArray: TypeAlias = Any
+"""A leaf that is built in NumPy, which compiles nothing, and later put on the device."""
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether every leaf's value can be read on the host."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def float_type() -> np.dtype:
+    """JAX's current floating-point type."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def as_float(value: Any) -> Array:
+    """`value` as a JAX array of the current precision; concrete input stays concrete under jit."""
+    if not is_concrete(value):
+        return jnp.asarray(value, float_type())
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.asarray(value, float_type()))
+
+
+def is_single(value: Array) -> bool:
+    """Whether `value` is held in less than double precision."""
+    return jnp.finfo(value.dtype).bits < 64
+
+
+def select(condition: Any, chosen: Tree, other: Tree) -> Tree:
+    """`jnp.where` over the leaves of two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def take(tree: Tree, index: Any) -> Tree:
+    """Index every leaf of a pytree."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def at_least(value: Array, floor: float) -> Array:
+    """`max(value, floor)` with slope one everywhere, so a boundary keeps its one-sided gradient."""
+    held = jax.lax.stop_gradient(value)
+    return jnp.maximum(held, floor) + (value - held)
+
+
+def row_sum(table: Array) -> Array:
+    """The sum over the last axis. Written out for a short one, it fuses with the work around it."""
+    return functools.reduce(jnp.add, _columns(table)) if table.shape[-1] <= 4 else table.sum(-1)
+
+
+def row_min(table: Array) -> Array:
+    return functools.reduce(jnp.minimum, _columns(table)) if table.shape[-1] <= 4 else table.min(-1)
+
+
+def _columns(table: Array) -> list[Array]:
+    return [table[..., j] for j in range(table.shape[-1])]
+
+
+def horner(coefficients: Sequence[float], x: Array) -> Array:
+    """A polynomial, constant term first, unrolled so that it fuses into one loop.
+
+    A long one is split into even and odd terms, whose steps a processor can overlap.
+    """
+    if len(coefficients) > 8:
+        square = x * x
+        return horner(coefficients[::2], square) + x * horner(coefficients[1::2], square)
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
