@@ -1,0 +1,1 @@
+"""Copula families, one a file, and the algebra that they share."""

@@ -1,0 +1,118 @@
+"""A finite mixture of copulas."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, Self, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcopula._cells.cells import Cells
+from jaxcopula._copulas.base import AbstractCopula, replace
+from jaxcopula._errors import InputError
+from jaxcopula._numerics.arrays import as_float, is_concrete
+from jaxcopula._numerics.logspace import Prob
+
+_SUM_TOLERANCE = 1e-5
+
+
+@final
+class Mixture(AbstractCopula):
+    """Each row comes from one of `components`, chosen with probabilities `weights`."""
+
+    components: tuple[Any, ...]
+    weights: Array
+
+    def __init__(
+        self, components: Sequence[AbstractCopula], weights: ArrayLike | Sequence[Any]
+    ) -> None:
+        listed = tuple(components) if isinstance(components, Sequence) else ()
+        if not listed or not all(isinstance(part, AbstractCopula) for part in listed):
+            raise InputError(
+                "Mixture takes a list of copulas, such as [Clayton(2.0), Gumbel(1.5)]."
+            )
+        dims = {part._dim for part in listed} - {None}
+        if len(dims) > 1:
+            raise InputError(f"A mixture's correlation matrices must be one size, not {dims}.")
+        self.components, self.weights = listed, as_float(weights)
+        if self.weights.shape != (len(listed),):
+            raise InputError(
+                f"A mixture of {len(listed)} components needs {len(listed)} weights, "
+                f"but their shape is {self.weights.shape}."
+            )
+        if is_concrete(weights):
+            given = np.asarray(weights, np.float64)
+            if not ((given >= 0).all() and abs(given.sum() - 1) < _SUM_TOLERANCE):
+                raise InputError(
+                    f"A mixture's weights must be at least 0 and sum to 1, but are "
+                    f"{given.tolist()}, with sum {given.sum():.8g}."
+                )
+
+    @property
+    def _dim(self) -> int | None:
+        return next((part._dim for part in self.components if part._dim is not None), None)
+
+    def _check_dim(self, dim: int) -> None:
+        for part in self.components:
+            part._check_dim(dim)
+
+    def _log_rows(self, cells: Cells, points: int) -> tuple[Array, Array]:
+        values, errors = zip(*(p._log_rows(cells, points) for p in self.components), strict=True)
+        return _combine(self.weights, values, errors)
+
+    def _log_density(self, u: Prob) -> Array:
+        values = [part._log_density(u) for part in self.components]
+        return _combine(self.weights, values, values)[0]
+
+    def _sample(self, key: Array, n: int, dim: int) -> Array:
+        choice_key, *keys = jax.random.split(key, len(self.components) + 1)
+        chosen = jax.random.categorical(choice_key, jnp.log(self.weights), shape=(n,))
+        draws = [part._sample(k, n, dim) for part, k in zip(self.components, keys, strict=True)]
+        return jnp.stack(draws)[chosen, jnp.arange(n)]
+
+    def _is_valid(self) -> Array:
+        # The sum is checked loosely enough for a finite difference in one weight to pass.
+        valid = (self.weights >= 0).all() & (jnp.abs(self.weights.sum() - 1) < 1e-3)
+        return valid & jnp.stack([part._is_valid() for part in self.components]).all()
+
+    @property
+    def _size(self) -> int:
+        return self._blocks[-1].stop
+
+    @property
+    def _blocks(self) -> list[slice]:
+        """Where each component, and last the weights, lie in the free vector."""
+        sizes = [0, *(part._size for part in self.components), len(self.components) - 1]
+        return [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(sizes))]
+
+    def _to_free(self) -> Array:
+        logits = jnp.log(self.weights[:-1] / self.weights[-1])
+        return jnp.concatenate([*(part._to_free() for part in self.components), logits])
+
+    def _from_free(self, free: Array) -> tuple[Self, Array]:
+        *blocks, last = self._blocks
+        mapped = [p._from_free(free[b]) for p, b in zip(self.components, blocks, strict=True)]
+        logs = log_weights(free[last])
+        mixture = replace(self, components=tuple(p for p, _ in mapped), weights=jnp.exp(logs))
+        return mixture, logs.sum() + sum(log_jacobian for _, log_jacobian in mapped)
+
+
+def log_weights(logits: Array) -> Array:
+    """Log weights from their log ratios to the last."""
+    return jax.nn.log_softmax(jnp.append(logits, 0.0))
+
+
+@eqx.filter_jit
+def _combine(
+    weights: Array, values: Sequence[Array], errors: Sequence[Array]
+) -> tuple[Array, Array]:
+    # Weights stay out of the logarithm, so that a weight of 0 has a finite gradient.
+    logs, weights = jnp.stack(values), weights[:, None]
+    peak = jax.lax.stop_gradient(jnp.where(weights > 0, logs, -jnp.inf).max(0))
+    terms = weights * jnp.exp(jnp.minimum(logs - peak, 80.0))
+    total = terms.sum(0)
+    return peak + jnp.log(total), jax.lax.stop_gradient((terms * jnp.stack(errors)).sum(0) / total)

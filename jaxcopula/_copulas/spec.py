@@ -1,0 +1,170 @@
+"""Model specs such as "gaussian(ar1)+clayton+survival_gumbel", and the priors that go with them."""
+
+import dataclasses
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from jaxcopula._copulas.base import AbstractFamily, Hyper
+from jaxcopula._copulas.clayton import Clayton
+from jaxcopula._copulas.frank import Frank
+from jaxcopula._copulas.gaussian import Gaussian
+from jaxcopula._copulas.gumbel import Gumbel
+from jaxcopula._copulas.joe import Joe
+from jaxcopula._copulas.mixture import Mixture
+from jaxcopula._copulas.student_t import StudentT
+from jaxcopula._copulas.survival import Survival
+from jaxcopula._errors import InputError, suggest
+
+FAMILIES: dict[str, Any] = {
+    "gaussian": Gaussian,
+    "student_t": StudentT,
+    "clayton": Clayton,
+    "gumbel": Gumbel,
+    "frank": Frank,
+    "joe": Joe,
+}
+MOST_COMPONENTS = 12
+
+
+@dataclasses.dataclass(frozen=True)
+class Term:
+    """One component of a spec."""
+
+    name: str
+    option: str | None = None
+
+    def __str__(self) -> str:
+        return self.name if self.option is None else f"{self.name}({self.option})"
+
+    def template(self, dim: int) -> AbstractFamily:
+        base = FAMILIES[self.name.removeprefix("survival_")]._template(dim, self.option)
+        # An elliptical copula is its own survival copula.
+        return Survival(base) if self.name.startswith("survival_") and base._dim is None else base
+
+
+@dataclasses.dataclass(frozen=True)
+class Spec:
+    terms: tuple[Term, ...]
+
+    @classmethod
+    def parse(cls, text: Any) -> Self:
+        if not isinstance(text, str):
+            raise InputError(f"`copula` must be a spec such as 'gaussian+clayton', not {text!r}.")
+        terms = []
+        for part in "".join(text.lower().split()).split("+"):
+            match = re.fullmatch(r"([^()]+)(?:\(([^()]+)\))?", part)
+            if not match:
+                raise InputError(
+                    f"Cannot read the copula {text!r}. Join families with '+' and put any option "
+                    "in brackets, as in 'gaussian(ar1)+clayton'."
+                )
+            if match[1].removeprefix("survival_") not in FAMILIES:
+                names = [*FAMILIES, *(f"survival_{name}" for name in FAMILIES)]
+                raise InputError(f"Unknown copula family {match[1]!r}. {suggest(match[1], names)}")
+            terms.append(Term(match[1], match[2]))
+        if len(terms) > MOST_COMPONENTS:
+            raise InputError(
+                f"A mixture has at most {MOST_COMPONENTS} components, not {len(terms)}."
+            )
+        return cls(tuple(terms))
+
+    def __str__(self) -> str:
+        return "+".join(map(str, self.terms))
+
+    @property
+    def names(self) -> list[str]:
+        return [term.name for term in self.terms]
+
+    @property
+    def labels(self) -> list[str]:
+        """Each component's name, numbered where a family is repeated."""
+        names = self.names
+        return [
+            name if names.count(name) == 1 else f"{name}_{names[: i + 1].count(name)}"
+            for i, name in enumerate(names)
+        ]
+
+    @property
+    def twins(self) -> list[list[int]]:
+        """The groups of identical components, whose labels the data cannot tell apart."""
+        repeated = [term for term, count in Counter(self.terms).items() if count > 1]
+        return [[i for i, other in enumerate(self.terms) if other == term] for term in repeated]
+
+    def template(self, dim: int) -> Mixture:
+        count = len(self.terms)
+        return Mixture([term.template(dim) for term in self.terms], [1 / count] * count)
+
+
+@dataclasses.dataclass(frozen=True)
+class Prior:
+    """Hyperparameters, in a hashable form: Dirichlet's for the weights, and each component's."""
+
+    weights: tuple[float, ...]
+    components: tuple[tuple[tuple[str, tuple[float, ...]], ...], ...]
+
+    @classmethod
+    def resolve(cls, given: Any, names: Sequence[str], template: Mixture) -> Self:
+        """The defaults, overridden by keys such as "theta" and then by such as "clayton_theta"."""
+        given = {} if given is None else given
+        if not isinstance(given, Mapping):
+            raise InputError(
+                f"`prior` must be a dict such as {{'theta': (2, 0.5)}}, not {given!r}."
+            )
+        known, components = cls.keys(names, template), []
+        for name, part in zip(names, template.components, strict=True):
+            chosen = dict(part._default_prior)
+            for parameter, default in chosen.items():
+                for key in parameter, f"{name}_{parameter}":
+                    if key in given:
+                        chosen[parameter] = _positive(
+                            key, given[key], len(default), spread=parameter == "shares"
+                        )
+            components.append(tuple(chosen.items()))
+        for key in given:
+            if key not in known:
+                raise InputError(f"This model has no prior called {key!r}. {suggest(key, known)}")
+        return cls(
+            _positive("weights", given.get("weights", 1.0), len(names), spread=True),
+            tuple(components),
+        )
+
+    @staticmethod
+    def keys(names: Sequence[str], template: Mixture) -> list[str]:
+        """The keys that `resolve` accepts."""
+        pairs = zip(names, template.components, strict=True)
+        found = [k for n, part in pairs for p in part._default_prior for k in (p, f"{n}_{p}")]
+        return list(dict.fromkeys(["weights", *found]))
+
+    def hyper(self, index: int) -> Hyper:
+        return dict(self.components[index])
+
+    def as_dict(self, names: Sequence[str]) -> dict[str, list[float]]:
+        """In the form that `resolve` takes."""
+        entries = zip(names, self.components, strict=True)
+        named = {f"{name}_{key}": list(value) for name, part in entries for key, value in part}
+        return {"weights": list(self.weights), **named}
+
+
+def _positive(key: str, value: Any, count: int, spread: bool) -> tuple[float, ...]:
+    try:
+        numbers = np.atleast_1d(np.asarray(value, float))
+    except (TypeError, ValueError):
+        numbers = np.full(1, np.nan)
+    if spread and numbers.shape == (1,):
+        numbers = np.repeat(numbers, count)
+    if numbers.shape != (count,) or not (np.isfinite(numbers) & (numbers > 0)).all():
+        wanted = "a number" if count == 1 else f"{count} numbers"
+        raise InputError(f"The prior {key!r} takes {wanted} above 0, but is {value!r}.")
+    return tuple(numbers.tolist())
+
+
+def family_name(copula: AbstractFamily) -> str:
+    """The name by which a spec or a prior refers to a copula's family."""
+    if type(copula) is Survival:
+        return f"survival_{family_name(copula.base)}"
+    names = {family: name for name, family in FAMILIES.items()}
+    return names.get(type(copula), type(copula).__name__.lower())
