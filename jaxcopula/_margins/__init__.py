@@ -1,0 +1,1 @@
+"""Margins: from values to cells and back."""

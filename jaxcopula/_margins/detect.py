@@ -1,0 +1,104 @@
+"""Decide which of a column's values are point masses.
+
+The rules read only the distinct values and their counts, so row order cannot change them.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxcopula._errors import InputError, suggest
+
+MOST_LEVELS = 20
+MOST_COUNTS = 200
+# The least count and share that make a tie an atom. Censoring and participation pile values at a
+# column's ends and at zero, so less evidence is needed there; rounding piles them anywhere.
+EDGE_ATOM = (5, 0.01)
+INNER_ATOM = (10, 0.05)
+
+_DISCRETE = ("discrete", "binary", "ordinal", "count")
+
+
+@dataclasses.dataclass(frozen=True)
+class Decision:
+    """How a column is treated, and why. `is_atom` runs over its sorted distinct values."""
+
+    kind: str
+    is_atom: np.ndarray
+    reason: str
+
+
+def decide(
+    name: Any, values: np.ndarray, counts: np.ndarray, override: Any, ordered: bool
+) -> Decision:
+    """`ordered` says that the column was declared as categories."""
+    everywhere = np.ones(len(values), bool)
+    if not (isinstance(override, str) and override == "auto"):
+        return _as_told(name, values, override)
+    distinct, total = len(values), counts.sum()
+    whole = bool((values == np.round(values)).all())
+    if ordered:
+        return Decision("ordinal", everywhere, "declared as ordered categories")
+    if distinct == 2 and total > 2:
+        return Decision("binary", everywhere, "two distinct values")
+    if (
+        distinct <= MOST_LEVELS
+        and total >= (2 if whole else 5) * distinct
+        and (whole or np.median(counts) > 1)
+    ):
+        kind = "count" if whole and values[0] == 0 else "ordinal"
+        return Decision(kind, everywhere, f"only {distinct} distinct values")
+    if whole and distinct <= MOST_COUNTS and total >= 3 * distinct:
+        adjacent = np.diff(values) == 1
+        if counts[np.r_[adjacent, False] | np.r_[False, adjacent]].sum() >= 0.9 * total:
+            return Decision("count", everywhere, f"{distinct} whole numbers, mostly consecutive")
+
+    edge = (values == values[0]) | (values == values[-1]) | (values == 0)
+    least_count, least_share = np.where(edge[:, None], EDGE_ATOM, INNER_ATOM).T
+    is_atom = (counts >= least_count) & (counts / total >= least_share)
+    rule = (
+        f"an atom needs {INNER_ATOM[0]} cells and {INNER_ATOM[1]:.0%}, or {EDGE_ATOM[0]} and "
+        f"{EDGE_ATOM[1]:.0%} at zero or an end"
+    )
+    tied = counts[~is_atom & (counts > 1)]
+    ties = (
+        f"; {tied.sum()} cells in smaller ties (largest {tied.max()}) take mid-ranks"
+        if len(tied)
+        else ""
+    )
+    return Decision(
+        "mixed" if is_atom.any() else "continuous",
+        is_atom,
+        f"{distinct} distinct values; {rule}{ties}",
+    )
+
+
+def _as_told(name: Any, values: np.ndarray, override: Any) -> Decision:
+    reason = "set by the user"
+    if isinstance(override, str):
+        if override not in ("continuous", *_DISCRETE):
+            remedy = suggest(override, ["auto", "continuous", *_DISCRETE, "{'atoms': [...]}"])
+            raise InputError(f"Unknown margin {override!r} for column {name!r}. {remedy}")
+        return Decision(override, np.full(len(values), override in _DISCRETE), reason)
+    try:
+        if not isinstance(override, Mapping) or set(override) != {"atoms"}:
+            raise TypeError
+        atoms = np.asarray(override["atoms"], float).ravel()
+    except (TypeError, ValueError):
+        raise InputError(
+            f"The margin of column {name!r} is {override!r}. "
+            "Give 'continuous', 'discrete' or a list of atoms, as in {'atoms': [0, 5000]}."
+        ) from None
+    is_atom = np.zeros(len(values), bool)
+    for atom in atoms:
+        nearest = np.abs(values - atom).argmin()
+        # A value that was stored in single precision matches its decimal spelling.
+        if not abs(values[nearest] - atom) <= 1e-7 * abs(atom):
+            raise InputError(
+                f"Column {name!r} never takes the value {atom:.10g}, which is given as an atom. "
+                f"Its nearest value is {values[nearest]:.10g}."
+            )
+        is_atom[nearest] = True
+    return Decision("mixed" if is_atom.any() else "continuous", is_atom, reason)
