@@ -1,0 +1,1 @@
+"""The posterior, its optima, and the moves and chains that sample it."""

@@ -1,0 +1,59 @@
+"""The default sampler as a BlackJAX algorithm, for use in a program's own loop."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+from blackjax.base import SamplingAlgorithm
+from jax import Array
+
+from jaxcopula._cells.cells import Cells
+from jaxcopula._copulas.base import AbstractCopula, AbstractFamily, check_count
+from jaxcopula._copulas.functions import from_free
+from jaxcopula._copulas.mixture import Mixture
+from jaxcopula._copulas.spec import Prior, family_name
+from jaxcopula._errors import InputError
+from jaxcopula._inference.chains import Chains
+from jaxcopula._inference.model import Model, pad_rows
+from jaxcopula._inference.setup import set_up
+from jaxcopula._numerics.arrays import as_float, is_concrete
+
+
+def gibbs(
+    copula: AbstractCopula, cells: Cells, *, prior: Mapping[str, Any] | None = None, seed: int = 0
+) -> SamplingAlgorithm:
+    """The default sampler for copulas of the same form as `copula`, as an `init` and `step` pair.
+
+    This call finds the posterior's mode and tunes the moves, so make it once, outside `jit`. The
+    two functions are pure. `init(position)` takes a free vector (see `to_free`), or nothing to
+    start at the mode. `step(key, state)` returns the next state, whose `position` is a free vector,
+    and an info with the moves' `acceptance` rates and a count of `divergent` trajectories.
+    """
+    check_count("seed", seed, least=0)
+    if not (isinstance(cells, Cells) and is_concrete((copula, cells))):
+        raise InputError(
+            "gibbs takes a copula and jaxcopula.Cells, and must be called outside jit."
+        )
+    template = copula if isinstance(copula, Mixture) else Mixture([copula], [1.0])
+    if not all(isinstance(part, AbstractFamily) for part in template.components):
+        raise InputError("gibbs cannot sample a mixture of mixtures. List all components in one.")
+    template._check_dim(cells.shape[1])
+    names = [family_name(part) for part in template.components]
+    cells, real = pad_rows(cells)
+    model = Model.build(template, cells, real, Prior.resolve(prior, names, template))
+    setup = set_up(model, cells, "auto", chains=2, seed=seed)
+    chains = Chains(setup.sampler, setup.starts, seed)
+    chains.warm_up(setup.sampler.default_warmup)
+    sampler = jax.device_put(chains.sampler)
+
+    def init(position: Any = None, rng_key: Array | None = None) -> Any:
+        free = as_float(setup.modes[0].position if position is None else position)
+        from_free(template, free)  # checks the shape
+        return jax.device_put(sampler.init(free))
+
+    return SamplingAlgorithm(init, lambda key, state: _step(sampler, key, state))
+
+
+@jax.jit
+def _step(sampler: Any, key: Array, state: Any) -> Any:
+    return sampler.step(key, state)

@@ -1,0 +1,239 @@
+"""The default sampler: Gibbs sweeps, and joint HMC on the tables that need it."""
+
+import math
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import linalg
+
+from jaxcopula._copulas.base import replace
+from jaxcopula._inference import curvature, moves
+from jaxcopula._inference.hamiltonian import Hamiltonian
+from jaxcopula._inference.jumps import Jumps
+from jaxcopula._inference.model import Model
+from jaxcopula._inference.modes import COMPARABLE_MASS, PRECISION_FLOOR, Mode, shares
+from jaxcopula._inference.moves import CorrelationMove, GibbsState
+from jaxcopula._inference.sampler import AbstractSampler, Info
+from jaxcopula._numerics.arrays import AnyArray, float_type
+
+_MANY_UNKNOWN = 5.0  # cells a row, past which block proposals alone mix slowly
+
+
+class Choice(NamedTuple):
+    """Which moves a step makes. Each choice compiles separately."""
+
+    block: bool
+    single: bool
+    joint: bool
+
+    @classmethod
+    def from_layout(cls, model: Model) -> Self:
+        """What can be decided before the posterior's shape is known."""
+        if not model.latent:
+            return cls(False, False, False)
+        unknown = (~np.asarray(model.parts[model.latent[0]].is_point)).sum() / np.asarray(
+            model.real
+        ).sum()
+        many = bool(unknown > _MANY_UNKNOWN)
+        # Only the joint move can shift a parameter that shifts the latent bounds, such as df.
+        others = any(model.correlation_block(i) != model.blocks[i] for i in model.latent)
+        return cls(len(model.parts) > 1 or not many, many, others)
+
+
+class DefaultSampler(AbstractSampler):
+    """One step is `sweeps` Gibbs sweeps and then, if chosen, a joint move."""
+
+    model: Model
+    plain: Hamiltonian | None
+    correlations: tuple[CorrelationMove, ...]
+    joint: Hamiltonian
+    jumps: Jumps | None
+    sweeps: AnyArray
+    choice: Choice = eqx.field(static=True)
+
+    @classmethod
+    def untuned(cls, model: Model, choice: Choice) -> Self:
+        """With unit preconditioners: right, but slow. It has the shapes of any tuned one."""
+        plain, size = len(model.plain_coordinates), model.template._size
+        sizes = [model.template.components[i].correlation.size for i in model.latent]
+        return cls(
+            model,
+            Hamiltonian.of(np.eye(plain)) if plain else None,
+            tuple(
+                CorrelationMove(Hamiltonian.of(np.eye(n)), np.ones(n, float_type())) for n in sizes
+            ),
+            Hamiltonian.of(np.eye(size)),
+            Jumps.between([np.zeros(size)], [np.eye(size)], np.ones(1), model.plain_coordinates)
+            if plain
+            else None,
+            np.asarray(1, np.int32),
+            choice,
+        )
+
+    @classmethod
+    def at_modes(cls, model: Model, modes: list[Mode]) -> Self:
+        """Preconditioned at the first of `modes`, with the moves that they call for."""
+        mode, masses = modes[0], shares(modes)
+        choice, plain = Choice.from_layout(model), np.ix_(*[model.plain_coordinates] * 2)
+        joint = Hamiltonian.of(mode.root)
+        # Gibbs moves at the pace of the direction in which the data hold the least share of the
+        # information that the latent values would give. A leapfrog step costs about two sweeps.
+        conditional = curvature.complete_precision(model, mode.position)
+        conditional[plain] = mode.precision[plain]
+        whitened = np.linalg.solve(mode.root, curvature.inverse_root(conditional, PRECISION_FLOOR))
+        pace = linalg.svdvals(whitened)[-1] ** 2
+        joint_cost = 2 * (int(joint.steps) + 2)
+        # A rival mode needs jumps unless it lies within the best one's own spread.
+        spread = np.linalg.norm(mode.root, axis=1)
+        gaps = np.array([np.abs(m.position - mode.position) / spread for m in modes])
+        apart = gaps[:, model.plain_coordinates].max(1, initial=0) > 2
+        rivals = (apart & (masses > COMPARABLE_MASS)).any()
+        if rivals or (model.latent and mode.whole and pace * joint_cost < 0.5):
+            choice = choice._replace(joint=True)
+        sweeps = math.ceil(joint_cost / 4) if choice.joint else int(np.clip(0.3 / pace, 1, 8))
+        sampler = cls.untuned(model, choice)
+        return replace(
+            sampler,
+            plain=sampler.plain
+            and Hamiltonian.of(curvature.inverse_root(mode.precision[plain], PRECISION_FLOOR)),
+            correlations=tuple(
+                _correlation_move(model, i, mode.position, None) for i in model.latent
+            ),
+            joint=joint,
+            jumps=sampler.jumps
+            and Jumps.between(
+                [m.position for m in modes],
+                [m.root for m in modes],
+                masses,
+                model.plain_coordinates,
+            ),
+            sweeps=np.asarray(sweeps, np.int32),
+        )
+
+    def strengthened(self, positions: np.ndarray) -> Self | None:
+        # With many unknown cells a row, a joint move costs as much as a hundred one-margin sweeps.
+        if not (self.choice.block or self.choice.joint) and self.choice.single and self.sweeps < 4:
+            return replace(self, sweeps=np.asarray(4 * self.sweeps, np.int32))
+        sweeps = np.asarray(2 * self.sweeps if self.choice.joint else 3, np.int32)
+        jumps = self.jumps and self.jumps.refitted(positions, self.model.plain_coordinates)
+        return replace(self, choice=self.choice._replace(joint=True), sweeps=sweeps, jumps=jumps)
+
+    @property
+    def cost(self) -> float:
+        sweep = self.model.width + len(self.model.real)
+        leapfrog = 2 if self.choice.block else 10  # in sweeps, which are cheap without a block move
+        return sweep * float(self.sweeps + leapfrog * (self.joint.steps + 4) * self.choice.joint)
+
+    def init(self, position: np.ndarray) -> GibbsState:
+        latents = tuple(self.model.parts[index].blank() for index in self.model.latent)
+        return GibbsState(position, np.full(self.model.real.shape, -1, np.int32), latents)
+
+    def step(self, key: Array, state: GibbsState) -> tuple[GibbsState, Info]:
+        model, (block, single, joint) = self.model, self.choice
+        frames = [model.parts[i].frame(model.component(i, state.position)[0]) for i in model.latent]
+
+        def sweep(count: Array, carry: tuple[GibbsState, Info]) -> tuple[GibbsState, Info]:
+            state, outcomes, gradient = moves.gibbs_sweep(
+                jax.random.fold_in(key, count + 1),
+                model,
+                frames,
+                carry[0],
+                self.plain,
+                self.correlations,
+                block=block,
+                single=single,
+            )
+            acceptance, divergent = (jnp.stack(part) for part in zip(*outcomes, strict=True))
+            info = Info(
+                carry[1].acceptance + acceptance / self.sweeps,
+                carry[1].divergent + divergent.sum(dtype=jnp.int32),
+                gradient,
+            )
+            return state, info
+
+        blocks = len(model.latent) + (self.plain is not None)
+        blank = Info(
+            jnp.zeros(blocks), jnp.zeros((), jnp.int32), jnp.zeros(len(model.plain_coordinates))
+        )
+        state, info = jax.lax.fori_loop(0, self.sweeps, sweep, (state, blank))
+        if joint:
+            state, outcome = moves.joint_move(
+                jax.random.fold_in(key, 0), model, frames, state, self.joint, self.jumps
+            )
+            info = Info(
+                jnp.append(info.acceptance, outcome.acceptance),
+                info.divergent + outcome.divergent,
+                info.tuning,
+            )
+        return state, info
+
+    def adapted(self, info: Info, gain: float, positions: np.ndarray | None) -> Self:
+        rates = iter(np.asarray(info.acceptance).mean(0))
+        plain, correlations, joint, jumps = self.plain, [], self.joint, self.jumps
+        if plain is not None:
+            # The gradient's covariance is the mean conditional precision, normal target or not.
+            root = (
+                None
+                if positions is None
+                else plain.root @ curvature.inverse_root(_shrunk_moment(info.tuning), 0.05)
+            )
+            plain = plain.adapted(next(rates), gain, root)
+        for index, move in zip(self.model.latent, self.correlations, strict=True):
+            hamiltonian = move.hamiltonian.adapted(next(rates), gain)
+            move = move._replace(hamiltonian=hamiltonian)
+            if positions is not None:
+                move = _correlation_move(
+                    self.model, index, positions.mean(0), float(hamiltonian.step)
+                )
+            correlations.append(move)
+        if self.choice.joint:
+            root = None
+            if positions is not None:
+                unit = np.linalg.solve(joint.root, (positions - positions.mean(0)).T).T
+                root = joint.root @ np.linalg.cholesky(_shrunk_moment(unit))
+                if jumps is not None and len(positions) > jumps.seen:
+                    jumps = jumps.refitted(positions, self.model.plain_coordinates)
+            joint = joint.adapted(next(rates), gain, root)
+        return replace(
+            self, plain=plain, correlations=tuple(correlations), joint=joint, jumps=jumps
+        )
+
+    def move_names(self, labels: list[str]) -> list[str]:
+        correlations = [f"{labels[index]}_corr" for index in self.model.latent]
+        return (
+            ["thetas_and_weights"] * (self.plain is not None)
+            + correlations
+            + ["joint", "jump"][: self.choice.joint * (1 + (self.jumps is not None))]
+        )
+
+    @property
+    def default_warmup(self) -> int:
+        return 120 if self.choice.joint else 200
+
+    @property
+    def description(self) -> str:
+        latent = ["block"] * self.choice.block + ["one-margin"] * self.choice.single
+        return (
+            f"{int(self.sweeps)} Gibbs sweep{'s' * (int(self.sweeps) > 1)}"
+            + f" with {' and '.join(latent)} updates" * bool(latent)
+            + " and a joint HMC move" * self.choice.joint
+        )
+
+
+def _shrunk_moment(samples: np.ndarray) -> np.ndarray:
+    """The second moment of nearly white samples, shrunk to the identity as their number demands."""
+    samples = np.nan_to_num(np.asarray(samples, float))
+    count, size = samples.shape
+    return (samples.T @ samples + 10 * size * np.eye(size)) / (count + 10 * size)
+
+
+def _correlation_move(
+    model: Model, index: int, position: np.ndarray, step: float | None
+) -> CorrelationMove:
+    information = curvature.member_information(model, index, position)
+    values, root = linalg.eigh(information, np.diag(curvature.prior_precision(model, index)))
+    return CorrelationMove(Hamiltonian.of(root, step), np.maximum(values, 0).astype(float_type()))

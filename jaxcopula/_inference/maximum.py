@@ -1,0 +1,58 @@
+"""Maximum likelihood, simulated on fixed points where a rectangle has no closed form."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcopula._cells.cells import Cells
+from jaxcopula._inference import curvature, modes, scores
+from jaxcopula._inference.model import Model
+from jaxcopula._inference.predictive import log_mean_likelihood
+
+_FLAT = 0.2  # a curvature under this, on the free scale, marks a boundary or a ridge
+_POINT_BUDGET = 400_000  # uniforms in one evaluation of the objective
+
+
+class Maximum(NamedTuple):
+    position: np.ndarray
+    log_likelihood: float
+    converged: bool
+    root: np.ndarray  # columns: the covariance's factor, without the flat directions
+    flat: np.ndarray  # columns: those directions
+    optima: list[tuple[float, int]]  # each distinct optimum's height and number of starts
+
+
+def maximum_likelihood(model: Model, cells: Cells, twins: list[list[int]], seed: int) -> Maximum:
+    """Search with 2 points a row, then climb the best two optima with as many as is affordable."""
+    model, optima = modes.distinct_optima(
+        model, cells, np.random.default_rng(seed), with_prior=False
+    )
+    points = 1 << int(np.log2(np.clip(_POINT_BUDGET / model.width, 8, 256))) if model.width else 2
+    gradient = modes.objective(model, points, with_prior=False)
+    rivals = [found for found, _ in optima[:2] if found.value > optima[0][0].value - 5]
+    by_scores = scores.suits(model)
+    # Stopping 0.001 nats a parameter short leaves each about a twentieth of a standard error out.
+    tolerance = 1e-3 * model.template._size if by_scores else 1e-4
+    climbed = [modes.climb(model, gradient, f.position, tolerance, by_scores) for f in rivals]
+    best = max(climbed, key=lambda found: found.value)
+    best = best._replace(position=model.sort_twins(best.position, twins))
+    model = model.tuned(best.position, cells) if twins else model
+
+    if by_scores:
+        information = scores.outer_product(
+            model, best.position, modes.fixed_uniforms(model, points)
+        )
+    else:
+        rough = modes.objective(model, points if points >= 64 else 2, with_prior=False)
+        information = curvature.observed_precision(model, rough, best.position, whole=True)
+    values, vectors = np.linalg.eigh(information)
+    firm = values > _FLAT
+    rows = log_mean_likelihood(model, best.position[None], points=8 * points)
+    return Maximum(
+        best.position,
+        float(rows.sum()),
+        best.converged,
+        vectors[:, firm] / np.sqrt(values[firm]),
+        vectors[:, ~firm],
+        [(found.value, starts) for found, starts in optima],
+    )

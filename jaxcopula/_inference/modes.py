@@ -1,0 +1,209 @@
+"""Find the posterior's modes from many starts, and weigh them.
+
+On real tables the components of a mixture can swap roles, and a chain never leaves the mode that it
+starts in. So the optimiser starts from every pairing of weak and strong components.
+"""
+
+import dataclasses
+import itertools
+
+import jax
+import numpy as np
+from scipy import special
+
+from jaxcopula._cells.cells import Cells, Kind
+from jaxcopula._inference import curvature, scores
+from jaxcopula._inference.curvature import Gradient
+from jaxcopula._inference.jumps import MOST_MODES
+from jaxcopula._inference.lbfgs import Optimum, maximise
+from jaxcopula._inference.model import Model
+from jaxcopula._numerics.arrays import float_type
+from jaxcopula._numerics.quadrature import sobol
+from jaxcopula._numerics.threads import in_parallel
+
+PRECISION_FLOOR = 0.3  # about the prior's, on the free scale
+COMPARABLE_MASS = 0.02
+_MOST_STARTS = 16
+_HESSIAN_WORK = 2e9  # a whole Hessian is taken if it needs fewer operations than this
+
+
+@dataclasses.dataclass(frozen=True)
+class Mode:
+    position: np.ndarray
+    value: float
+    precision: np.ndarray
+    whole: bool  # whether `precision` is the whole Hessian
+    starts: int
+
+    @property
+    def root(self) -> np.ndarray:
+        return curvature.inverse_root(self.precision, PRECISION_FLOOR)
+
+    @property
+    def log_mass(self) -> float:
+        """Laplace's approximation, up to a constant."""
+        return self.value + np.linalg.slogdet(self.root)[1]
+
+
+def shares(modes: list[Mode]) -> np.ndarray:
+    return special.softmax([mode.log_mass for mode in modes])
+
+
+def score_correlation(cells: Cells, real: np.ndarray) -> np.ndarray:
+    """The pairwise correlation of the cells' mid-point normal scores, made positive definite."""
+    host = jax.device_get(cells)
+    seen = (host.kind != Kind.MISSING)[real].astype(float)
+    middle = (np.exp(host.lower.log.astype(float)) + np.exp(host.upper.log.astype(float))) / 2
+    z = special.ndtri(middle[real].clip(1e-12, 1 - 1e-12)) * seen
+    z -= seen * z.sum(0) / np.maximum(seen.sum(0), 1)
+    squares = (z * z).T @ seen + 1
+    values, vectors = np.linalg.eigh(z.T @ z / np.sqrt(squares * squares.T))
+    cov = (vectors * np.maximum(values, 0.02)) @ vectors.T
+    unit = np.diag(cov) ** -0.5
+    return cov * unit * unit[:, None]
+
+
+def fixed_uniforms(model: Model, count: int) -> jax.Array:
+    """`count` candidates a row: antithetic pairs of Sobol points, shifted anew for each cell."""
+    turns = model.turns()
+    points = sobol(turns.max(initial=0) + 1, count // 2)[turns].T if count > 2 else 0.0
+    half = np.atleast_2d(points + np.random.default_rng(0).random(len(turns))) % 1
+    return jax.device_put(np.vstack([half, 1 - half]).clip(1e-7, 1 - 1e-7).astype(float_type()))
+
+
+def objective(model: Model, count: int, with_prior: bool) -> Gradient:
+    """The simulated log posterior, or log-likelihood, and its gradient, for the host."""
+    dtype = float_type()
+    leaves, structure = jax.tree.flatten(
+        (model, fixed_uniforms(model, count), np.asarray(with_prior, dtype))
+    )
+
+    def gradient(free: np.ndarray) -> tuple[float, np.ndarray]:
+        packed = np.asarray(_value_and_gradient(structure, leaves, free.astype(dtype)), float)
+        return packed[0], packed[1:]
+
+    return gradient
+
+
+@jax.jit(static_argnums=0)
+def _value_and_gradient(structure: object, leaves: list[jax.Array], free: jax.Array) -> jax.Array:
+    model, uniforms, power = jax.tree.unflatten(structure, leaves)  # type: ignore[arg-type]
+    value, slope = jax.value_and_grad(model.log_posterior)(free, uniforms, power)
+    return jax.numpy.append(value, slope)
+
+
+def climb(
+    model: Model, gradient: Gradient, start: np.ndarray, tolerance: float, by_scores: bool = False
+) -> Optimum:
+    """Maximise in stages, since the preconditioner of a distant start goes stale.
+
+    Preconditioning `by_scores` allows for what discrete and missing cells hide, and so takes far
+    fewer steps, but it is one more function to compile.
+    """
+    for most in (6, 8, 12, 20, 60, 200, 400) if by_scores else (20, 60, 200, 400):
+        if by_scores:
+            precision = scores.outer_product(model, start, fixed_uniforms(model, 2))
+            precision += np.eye(len(start))
+        else:
+            precision = curvature.complete_precision(model, start)
+        root = curvature.inverse_root(np.nan_to_num(precision), PRECISION_FLOOR)
+        found = maximise(gradient, start, root, tolerance, most)
+        start = found.position
+        if found.converged or not np.isfinite(found.value):
+            break
+    return found
+
+
+def starting_points(model: Model, corr: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+    components = model.template.components
+    count = len(components)
+    if count == 1:
+        return [
+            components[0]._start(corr, strong) for strong in (True, False)[: 2 - len(model.latent)]
+        ]
+    pairings = np.array(list(itertools.product((False, True), repeat=count)))
+    pairings = np.resize(rng.permutation(pairings), (min(max(8, 2**count), _MOST_STARTS), count))
+    points = []
+    for pairing in pairings:
+        blocks = [
+            part._start(corr, bool(strong))
+            for part, strong in zip(components, pairing, strict=True)
+        ]
+        blocks = [block + rng.normal(size=len(block)) * 0.2 / len(block) ** 0.5 for block in blocks]
+        points.append(np.concatenate([*blocks, 0.3 * rng.normal(size=count - 1)]))
+    return points
+
+
+def distinct_optima(
+    model: Model, cells: Cells, rng: np.random.Generator, with_prior: bool
+) -> tuple[Model, list[tuple[Optimum, int]]]:
+    """The model tuned at its best optimum, and the optima, best first, with counts of starts."""
+    corr = score_correlation(cells, np.asarray(model.real))
+    starts = starting_points(model, corr, rng)
+    model = model.tuned(np.mean(starts, axis=0), cells)
+    gradient = objective(model, 2, with_prior)
+    # Maximum likelihood climbs again with more points, so a lone start need only come near.
+    by_scores = not with_prior and scores.suits(model)
+    tolerance = 10.0 if by_scores and len(starts) == 1 else 0.02
+    gradient(starts[0])  # compile once, before the threads ask
+
+    def search(starts: list[np.ndarray]) -> list[tuple[Optimum, int]]:
+        found = in_parallel(
+            lambda start: climb(model, gradient, start, tolerance, by_scores), starts
+        )
+        return [(optimum, 1) for optimum in found if np.isfinite(optimum.value)]
+
+    optima = _merge(model, search(starts))
+    if not optima:
+        raise FloatingPointError("The likelihood is not finite at any starting point.")
+    # Where the starts disagree, the best basin may not be among them. Keep the correlations of the
+    # best so far, which take longest to find, and deal out the other components' roles again.
+    for _ in range(2 if len(model.parts) > 1 and optima[0][1] < 0.75 * len(starts) else 0):
+        best, plain = optima[0][0], model.plain_coordinates
+        again = [best.position.copy() for _ in starts]
+        for start, fresh in zip(again, starting_points(model, corr, rng), strict=True):
+            start[plain] = fresh[plain]
+        optima = _merge(model, optima + search(again))
+        if optima[0][0].value < best.value + 1:
+            break
+    return model.tuned(optima[0][0].position, cells), optima
+
+
+def _merge(model: Model, found: list[tuple[Optimum, int]]) -> list[tuple[Optimum, int]]:
+    """Count as one the optima of much the same height and weights, and put the best first.
+
+    Heights and sorted weights, unlike positions, are blind to labels and to the sign of a factor.
+    """
+    groups: list[tuple[Optimum, int]] = []
+    marks: list[np.ndarray] = []
+    for optimum, starts in sorted(found, key=lambda entry: -entry[0].value):
+        weights = special.softmax(np.append(optimum.position[model.blocks[-1]], 0.0))
+        mark = np.append(np.sort(weights) / 0.02, optimum.value / 0.5)
+        for place, other in enumerate(marks):
+            if np.abs(mark - other).max() < 1:
+                groups[place] = groups[place][0], groups[place][1] + starts
+                break
+        else:
+            groups.append((optimum, starts))
+            marks.append(mark)
+    return groups
+
+
+def find_modes(model: Model, cells: Cells, rng: np.random.Generator) -> tuple[Model, list[Mode]]:
+    """The model tuned at its best mode, and the leading modes in order of mass."""
+    model, optima = distinct_optima(model, cells, rng, with_prior=True)
+    gradient = objective(model, 2, with_prior=True)
+    size = model.template._size
+    work = cells.log_width.size + sum(model.parts[index].pair.size for index in model.latent)
+    whole = 2 * size * work * 20 < _HESSIAN_WORK
+
+    def refine(entry: tuple[Optimum, int]) -> tuple[Optimum, int]:
+        return climb(model, gradient, entry[0].position, 0.005), entry[1]
+
+    def examine(entry: tuple[Optimum, int]) -> Mode:
+        (position, value, _), starts = entry
+        precision = curvature.observed_precision(model, gradient, position, whole)
+        return Mode(position, value, precision, whole, starts)
+
+    leading = _merge(model, in_parallel(refine, optima[: MOST_MODES + 2]))[:MOST_MODES]
+    return model, sorted(in_parallel(examine, leading), key=lambda mode: -mode.log_mass)

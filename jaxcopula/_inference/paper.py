@@ -1,0 +1,209 @@
+"""The two samplers of Gunawan, Khaled and Kohn.
+
+Every unknown cell gets a latent uniform. A sweep draws the indicators given those, the weights,
+each parameter by a random walk, and then the uniforms from each row's own component: as a block by
+Metropolis-Hastings, or one margin at a time by Gibbs.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from blackjax.mcmc import random_walk
+from jax import Array
+
+from jaxcopula._cells.cells import Cells, Kind
+from jaxcopula._cells.groups import padded_size
+from jaxcopula._copulas.base import replace
+from jaxcopula._copulas.proposal import Latent
+from jaxcopula._inference.model import Model
+from jaxcopula._inference.moves import correlation_density, open_uniforms, pick
+from jaxcopula._inference.sampler import AbstractSampler, Info
+from jaxcopula._numerics import normal
+from jaxcopula._numerics.arrays import AnyArray, float_type, select, take
+from jaxcopula._numerics.logspace import LOG_HALF, Prob
+from jaxcopula._numerics.variates import log_gamma
+
+_TARGET = 0.35
+
+
+class PaperState(NamedTuple):
+    position: AnyArray
+    u: Prob  # (row, column)
+
+
+class PaperSampler(AbstractSampler):
+    model: Model
+    cells: Cells
+    unknown_rows: AnyArray  # (column, place): the rows with an unknown cell there, then padding
+    scales: AnyArray  # of the random walk in each component's coordinates
+    single: bool = eqx.field(static=True)
+
+    @classmethod
+    def build(cls, model: Model, cells: Cells, single: bool) -> Self:
+        """From a model whose proposals are untuned, as the paper's are."""
+        unknown = np.asarray(cells.kind).T != Kind.POINT
+        most = min(padded_size(int(unknown.sum(1).max()), steps=8), unknown.shape[1])
+        rows = np.argsort(~unknown, axis=1, kind="stable")[:, :most].astype(np.int32)
+        scales = np.full(model.blocks[-1].start, 3 / np.sqrt(unknown.shape[1]), float_type())
+        return cls(model, jax.device_put(cells), rows, scales, single)
+
+    def init(self, position: np.ndarray) -> PaperState:
+        ends = zip(self.cells.lower, self.cells.upper, strict=True)
+        middle = (np.logaddexp(*jax.device_get(pair)) + LOG_HALF for pair in ends)
+        return PaperState(position, Prob(*middle))
+
+    def step(self, key: Array, state: PaperState) -> tuple[PaperState, Info]:
+        model, (position, u) = self.model, state
+        indices = range(len(model.parts))
+        member_key, weight_key, *keys = jax.random.split(key, 2 + 2 * len(indices))
+        logs = model.weights(position)[0]
+        terms = [logs[i] + model.component(i, position)[0]._log_density(u) for i in indices]
+        member = pick(terms, jax.random.uniform(member_key, model.real.shape))
+        counts = model.total(member == jnp.arange(len(indices))[:, None])
+        gammas = log_gamma(weight_key, jnp.asarray(model.prior.weights) + counts, counts.shape)
+        position = position.at[model.blocks[-1]].set(gammas[:-1] - gammas[-1])
+
+        rates, walks, taken = [], [], jnp.zeros(member.shape, bool)
+        for i in indices:
+            position, accepted = self._move_parameters(keys[2 * i], i, position, u, member == i)
+            copula = model.component(i, position)[0]
+            redraw = self._redraw_elliptical if i in model.latent else self._redraw_by_column
+            new, moved = redraw(keys[2 * i + 1], i, copula, u)
+            moved &= member == i
+            u, taken = select(moved[:, None], new, u), taken | moved
+            rates.append(accepted.mean())
+            walks.append(accepted)
+        active = (self.cells.kind != Kind.POINT).any(1)
+        rates.append(model.total(taken & active) / jnp.maximum(model.total(active), 1))
+        broken = jnp.isnan(jnp.stack(terms)).any().astype(jnp.int32)
+        return PaperState(position, u), Info(jnp.stack(rates), broken, jnp.concatenate(walks))
+
+    def _move_parameters(
+        self, key: Array, index: int, position: Array, u: Prob, chosen: Array
+    ) -> tuple[Array, Array]:
+        model, block = self.model, self.model.blocks[index]
+        walk_key, scale_key, corr_key = jax.random.split(key, 3)
+        corr_block = (
+            model.correlation_block(index)
+            if index in model.latent
+            else slice(block.start, block.start)
+        )
+        rest, accepted = slice(corr_block.stop, block.stop), []
+
+        def log_density(values: Array) -> Array:
+            copula, log_prior = model.component(index, position.at[rest].set(values))
+            return model.total(jnp.where(chosen, copula._log_density(u), 0.0)) + log_prior
+
+        if rest.start < rest.stop:
+            values, rates = _walk_each(walk_key, log_density, position[rest], self.scales[rest])
+            position, accepted = position.at[rest].set(values), [rates]
+        if index in model.latent:
+            copula = model.component(index, position)[0]
+            table = copula._quantile()(normal.quantile(u)).T
+            scatter = model.scatter(
+                table * model.parts[index].redraw_scale(copula, scale_key, table), chosen
+            )
+
+            def log_corr_density(elements: Array) -> Array:
+                correlation, log_jacobian = copula.correlation.from_elements(elements)
+                return (
+                    correlation_density(model, index, correlation, scatter, model.total(chosen))
+                    + log_jacobian
+                )
+
+            start = copula.correlation.to_elements()
+            elements, rates = _walk_each(corr_key, log_corr_density, start, self.scales[corr_block])
+            position = position.at[corr_block].set(
+                copula.correlation.from_elements(elements)[0].to_free()
+            )
+            accepted.insert(0, rates)
+        return position, jnp.concatenate(accepted)
+
+    def _redraw_elliptical(
+        self, key: Array, index: int, copula: Any, u: Prob
+    ) -> tuple[Prob, Array]:
+        proposal, (scale_key, noise_key) = self.model.parts[index], jax.random.split(key)
+        frame, everyone = proposal.frame(copula), jnp.ones(len(u.log), bool)
+        current = jax.tree.map(lambda part: proposal.to_slots(part.T), u)
+        values = copula._quantile()(normal.quantile(current))
+        table = proposal.to_table(values, frame.points)
+        scale = proposal.redraw_scale(copula, scale_key, table)
+        if self.single:
+            (uniforms,) = open_uniforms(noise_key, [table.shape])
+            values, moved = (
+                proposal.to_slots(proposal.sweep(copula, frame, table, scale, uniforms)),
+                everyone,
+            )
+        else:
+            uniforms, coin = open_uniforms(noise_key, [(2, proposal.width), everyone.shape])
+            found = proposal.propose(copula, frame, uniforms, (Latent(values, scale), everyone))
+            values, moved = (
+                found.values[:, 1],
+                jnp.log(coin) < found.log_weight[1] - found.log_weight[0],
+            )
+        drawn = copula._margin_cdf(values)
+        return jax.tree.map(lambda new, old: proposal.to_table(new, old.T).T, drawn, u), moved
+
+    def _redraw_by_column(self, key: Array, index: int, copula: Any, u: Prob) -> tuple[Prob, Array]:
+        point, columns = self.cells.kind == Kind.POINT, jnp.arange(u.log.shape[1])
+        uniforms, coin = open_uniforms(key, [self.unknown_rows.shape, (len(point),)])
+
+        def draw_column(carry: tuple[Prob, Array], j: Array) -> tuple[tuple[Prob, Array], None]:
+            (new, log_ratio), rows = carry, self.unknown_rows[j]
+            known = (columns != j) & (self.single | point[rows] | (columns < j))
+            cell, live = take(self.cells, (rows, j)), ~point[rows, j]
+            drawn, log_mass = copula._draw_cell(take(new, rows), known, cell, uniforms[j])
+            if not self.single:
+                old_mass = copula._draw_cell(take(u, rows), known, cell, uniforms[j])[1]
+                log_ratio = log_ratio.at[rows].add(jnp.where(live, log_mass - old_mass, 0.0))
+            new = jax.tree.map(
+                lambda t, d: t.at[rows, j].set(jnp.where(live, d, t[rows, j])), new, drawn
+            )
+            return (new, log_ratio), None
+
+        new, log_ratio = jax.lax.scan(draw_column, (u, jnp.zeros_like(coin)), columns)[0]
+        return new, jnp.log(coin) < log_ratio
+
+    def adapted(self, info: Info, gain: float, positions: np.ndarray | None) -> Self:
+        # On a normal target a random walk accepts at the rate (2 / pi) arctan(2 / scale).
+        rates = np.asarray(info.tuning).mean(0).clip(0.02, 0.95)
+        ratio = np.tan(np.pi / 2 * rates) / np.tan(np.pi / 2 * _TARGET)
+        return replace(self, scales=(self.scales * ratio**gain).astype(float_type()))
+
+    def move_names(self, labels: list[str]) -> list[str]:
+        return [*labels, "latent"]
+
+    @property
+    def default_warmup(self) -> int:
+        return 1000
+
+    @property
+    def description(self) -> str:
+        return f"the paper's sweep, with {'one-margin' if self.single else 'block'} updates"
+
+
+def _walk_each(
+    key: Array, log_density: Callable[[Array], Array], start: Array, scales: Array
+) -> tuple[Array, Array]:
+    """A random-walk Metropolis step in each coordinate in turn, and the acceptance rates."""
+    kernel, places = random_walk.build_additive_step(), jnp.arange(len(start))
+
+    def walk(state: Any, each: tuple[Array, Array, Array]) -> tuple[Any, Array]:
+        key, place, step = each
+        state, info = kernel(
+            key, state, log_density, lambda *_: jnp.where(places == place, step, 0.0)
+        )
+        return state, info.acceptance_rate
+
+    step_key, walk_key = jax.random.split(key)
+    each = (
+        jax.random.split(walk_key, len(start)),
+        places,
+        scales * jax.random.normal(step_key, start.shape),
+    )
+    state, rates = jax.lax.scan(walk, random_walk.init(start, log_density), each)
+    return state.position, rates

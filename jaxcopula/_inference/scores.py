@@ -1,0 +1,69 @@
+"""The outer product of the rows' scores: an information matrix for the price of one gradient.
+
+Rows are independent, so if each gets its own copy of the precision matrix, one backward pass gives
+every row's gradient. A Hessian would take two passes for each correlation.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcopula._copulas.base import replace
+from jaxcopula._inference.model import Model, mix
+from jaxcopula._numerics.arrays import float_type
+
+_LEAST_CORRELATIONS = 30
+_LEAST_ROWS_EACH = 15  # with fewer rows a parameter, the product's inverse is visibly too large
+_MOST_BYTES = 1 << 29
+
+
+def suits(model: Model) -> bool:
+    """Whether the product is both much cheaper than a Hessian and close to it."""
+    size, rows = model.template._size, int(np.asarray(model.real).sum())
+    return (
+        size - len(model.plain_coordinates) >= _LEAST_CORRELATIONS
+        and rows >= _LEAST_ROWS_EACH * size
+        and 8 * rows * (model.template._dim or 0) ** 2 < _MOST_BYTES
+    )
+
+
+def outer_product(model: Model, free: np.ndarray, uniforms: Array) -> np.ndarray:
+    def at(x: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        return jax.device_get(_rows_and_scores(model, x.astype(float_type()), uniforms))
+
+    scores, left = np.zeros((len(model.real), len(free))), np.ones(len(free), bool)
+    for index, found in zip(model.latent, at(free)[1], strict=True):
+        scores[:, model.correlation_block(index)] = found
+        left[model.correlation_block(index)] = False
+    step = 1e-5 if float_type() == np.float64 else 1e-2
+    for place in np.flatnonzero(left):
+        move = step * (np.arange(len(free)) == place)
+        scores[:, place] = (at(free + move)[0] - at(free - move)[0]) / (2 * step)
+    scores = scores[np.asarray(model.real)]
+    return scores.T @ scores
+
+
+@jax.jit
+def _rows_and_scores(model: Model, free: Array, uniforms: Array) -> tuple[Array, list[Array]]:
+    """Each row's log-likelihood, and its gradient in each component's correlation coordinates."""
+
+    def total(probes: dict[int, tuple[Array, ...]]) -> tuple[Array, Array]:
+        parts = [replace(p, probe=probes[i]) if p.width else p for i, p in enumerate(model.parts)]
+        rows = mix(replace(model, parts=tuple(parts)).log_terms(free, uniforms)[0])
+        return model.total(rows), rows
+
+    def scores(index: int) -> Array:
+        proposal, copula = model.parts[index], model.component(index, free)[0]
+
+        def precision(x: Array) -> Array:
+            found = replace(copula, correlation=copula.correlation.from_free(x)[0])._precision()
+            return jnp.append(found.matrix, found.log_det)
+
+        by_entry = proposal.precision_gradients(proposal.frame(copula), slopes[index])
+        chain = jax.jacfwd(precision)(free[model.correlation_block(index)])
+        return jnp.matmul(by_entry, chain, precision="highest")
+
+    blank = {index: model.parts[index].blank_probe() for index in model.latent}
+    slopes, rows = jax.grad(total, has_aux=True)(blank)
+    return rows, [scores(index) for index in model.latent]
