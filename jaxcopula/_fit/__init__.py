@@ -1,0 +1,1 @@
+"""From a table to a result: fitting, diagnostics, scoring and storage."""

@@ -1,0 +1,179 @@
+"""Run folders. They hold JSON, netCDF and plain arrays, so loading one runs no code."""
+
+import dataclasses
+import json
+import os
+import tempfile
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxcopula import __version__
+from jaxcopula._errors import InputError
+from jaxcopula._fit.columns import Column
+from jaxcopula._fit.estimate import Geometry
+from jaxcopula._fit.reader import EXACT_FLOATS
+from jaxcopula._margins.empirical import EmpiricalMargin
+
+FORMAT = 1
+_FILES = ("posterior.nc", "summary.csv", "arrays.npz", "run.json")  # the last marks a whole run
+_BESIDE = ("report.html", "tables", "study.json", "without-atoms")
+
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    """All that a result holds."""
+
+    spec: str
+    columns: list[Column]
+    periods: list[int] | None  # the columns in order of time, if they are periods
+    values: np.ndarray  # the table, with its rows sorted
+    settings: dict[str, Any]
+    diagnostics: dict[str, Any]
+    geometry: Geometry
+    posterior: xr.Dataset
+    sample_stats: xr.Dataset
+    summary: pd.DataFrame
+
+    @property
+    def rows(self) -> int:
+        return len(self.values)
+
+    def precision(self) -> Any:
+        """A context in which JAX computes as the fit did."""
+        return jax.enable_x64(self.settings["dtype"] == "float64")
+
+
+def check_target(folder: Path) -> None:
+    """Refuse a folder that holds a run, or that cannot be written, before any work is spent."""
+    if held := [name for name in (*_FILES, *_BESIDE) if os.path.lexists(folder / name)]:
+        raise InputError(
+            f"{folder} already holds a run ({', '.join(held)}), which was left as it is. "
+            "Choose another folder, or remove that one."
+        )
+    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    if not nearest.is_dir():
+        raise InputError(f"{nearest} is a file, but a run needs a folder. Choose another path.")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"Cannot write in {nearest}: permission denied. Choose another folder.")
+
+
+def write(run: Run, folder: Path) -> None:
+    check_target(folder)
+    columns = [
+        {
+            "name": column.name,
+            "kind": column.kind,
+            "reason": column.reason,
+            "dtype": column.dtype,
+            "levels": column.levels,
+        }
+        for column in run.columns
+    ]
+    record = {
+        "format": FORMAT,
+        "jaxcopula": __version__,
+        "spec": run.spec,
+        "rows": run.rows,
+        "periods": run.periods,
+        "columns": columns,
+        "settings": run.settings,
+        "diagnostics": run.diagnostics,
+    }
+    arrays: dict[str, Any] = {
+        f"{key}_{i}": array
+        for i, c in enumerate(run.columns)
+        for key, array in vars(c.margin).items()
+    } | {"table": run.values, **run.geometry._asdict()}
+    groups = {"posterior": run.posterior} | (
+        {"sample_stats": run.sample_stats} if run.sample_stats else {}
+    )
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=folder, prefix=".writing-") as name:
+        draft = Path(name)
+        xr.DataTree.from_dict(groups).to_netcdf(draft / "posterior.nc", engine="h5netcdf")
+        run.summary.to_csv(draft / "summary.csv")
+        np.savez_compressed(draft / "arrays.npz", **arrays)
+        (draft / "run.json").write_text(
+            json.dumps(_plain(record), indent=2) + "\n", encoding="utf-8"
+        )
+        for file in _FILES:
+            (draft / file).replace(folder / file)
+
+
+def read(folder: Path) -> Run:
+    if not (folder / "run.json").is_file():
+        raise InputError(
+            f"{folder} is not a saved run: it has no run.json. Give the folder that a fit wrote."
+        )
+    file = "run.json"
+    try:
+        record = json.loads((folder / file).read_text(encoding="utf-8"))
+        if record["format"] > FORMAT:
+            raise InputError(
+                f"{folder} has format {record['format']}, but this jaxcopula reads up to "
+                f"{FORMAT}. Upgrade jaxcopula."
+            )
+        facts = {key: record[key] for key in ("spec", "periods", "settings")}
+        facts["diagnostics"] = {
+            k: np.nan if v is None else v for k, v in record["diagnostics"].items()
+        }
+        described = [{**entry, "name": _hashable(entry["name"])} for entry in record["columns"]]
+        file = "arrays.npz"
+        with np.load(folder / file, allow_pickle=False) as arrays:
+            fields = [field.name for field in dataclasses.fields(EmpiricalMargin)]
+            columns = [
+                Column(margin=EmpiricalMargin(*(arrays[f"{key}_{i}"] for key in fields)), **entry)
+                for i, entry in enumerate(described)
+            ]
+            values, geometry = arrays["table"], Geometry(*(arrays[key] for key in Geometry._fields))
+        file = "summary.csv"
+        summary = pd.read_csv(folder / file, index_col="parameter", **EXACT_FLOATS)
+        file = "posterior.nc"
+        with xr.open_datatree(folder / file, engine="h5netcdf") as tree:
+            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+        return Run(
+            columns=columns,
+            values=values,
+            geometry=geometry,
+            posterior=groups["posterior"],
+            sample_stats=groups.get("sample_stats", xr.Dataset()),
+            summary=summary,
+            **facts,
+        )
+    except InputError:
+        raise
+    except (
+        OSError,
+        EOFError,
+        ValueError,
+        KeyError,
+        TypeError,
+        AttributeError,
+        zipfile.BadZipFile,
+    ) as error:
+        raise InputError(
+            f"The run in {folder} is damaged: {file} cannot be read ({error}). Restore it, or fit "
+            "again."
+        ) from error
+
+
+def _plain(value: Any) -> Any:
+    """In strict JSON's types: NaN becomes null, and a name of another type its text."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    value = value.item() if isinstance(value, np.number | np.bool_) else value
+    if isinstance(value, float):
+        return value if np.isfinite(value) else None
+    return value if value is None or isinstance(value, str | int) else str(value)
+
+
+def _hashable(name: Any) -> Any:
+    return tuple(map(_hashable, name)) if isinstance(name, list) else name
