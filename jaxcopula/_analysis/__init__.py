@@ -1,0 +1,1 @@
+"""What follows from a fit: measures with their uncertainty, predictive checks, model choice."""

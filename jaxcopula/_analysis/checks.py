@@ -1,0 +1,42 @@
+"""Posterior predictive checks: does the sample look like tables that the model would give?"""
+
+import numpy as np
+import pandas as pd
+
+from jaxcopula._analysis.intervals import interval
+from jaxcopula._analysis.measures import simulator_for
+from jaxcopula._analysis.plan import Options, Plan
+from jaxcopula._fit.storage import Run
+from jaxcopula._numerics.threads import in_parallel
+
+LEVEL = 0.05
+
+
+def check(run: Run, options: Options, draws: int, seed: int) -> pd.DataFrame:
+    simulator = simulator_for(run, draws, seed)
+    plan = Plan(run, options)
+    sample = plan.evaluate(simulator.book.sample, exact=True, checking=True)
+    with run.precision():
+        simulator.compile()
+        replicas = np.array(
+            in_parallel(lambda d: plan.evaluate(simulator.replica(d), checking=True), range(draws))
+        )
+    index, (mean, lower, upper) = plan.index(checking=True), interval(replicas)
+
+    # The sample is pooled with the replicas, so that under the model it is just one more of them.
+    pool = pd.DataFrame(np.vstack([sample, replicas]), columns=index)
+    z = (pool - pool.mean()) / pool.std().where(lambda sd: sd > 1e-12)
+    distance = (z**2).T.groupby("measure", sort=False).mean().T
+    excess = (distance - distance[1:].median()) / distance[1:].std()
+    # One threshold for all measures, at the level that the replicas' worst measure passes.
+    threshold = np.quantile(excess[1:].max(axis=1).fillna(0), 1 - LEVEL, method="weibull")
+    columns = {
+        "sample": sample,
+        "mean": mean,
+        "lower_95": lower,
+        "upper_95": upper,
+        "z": (sample - mean) / pool[1:].std().where(lambda sd: sd > 1e-12).to_numpy(),
+        "flagged": (sample < lower - 1e-12) | (sample > upper + 1e-12),
+        "misfit": (excess.iloc[0] > threshold)[index.get_level_values("measure")].to_numpy(),
+    }
+    return pd.DataFrame(columns, index)

@@ -1,0 +1,229 @@
+"""`jaxcopula.compare`."""
+
+import dataclasses
+import hashlib
+import warnings
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxcopula._analysis import criteria
+from jaxcopula._copulas.base import check_count
+from jaxcopula._copulas.spec import Prior, Spec
+from jaxcopula._errors import ConvergenceWarning, FitWarning, InputError, suggest
+from jaxcopula._fit import checks, mcmc
+from jaxcopula._fit.columns import Column, as_frame, pick_columns, read_columns
+from jaxcopula._fit.estimate import Estimate, Problem
+from jaxcopula._fit.progress import Progress, shown_if
+from jaxcopula._inference.predictive import log_likelihoods
+from jaxcopula._margins.empirical import EmpiricalMargin
+
+PAPERS_MODELS = (
+    "clayton",
+    "gumbel",
+    "gaussian",
+    "gaussian+clayton",
+    "gaussian+gumbel",
+    "clayton+gumbel",
+    "gaussian+clayton+gumbel",
+)
+_HIGH_K = 0.7
+# A fold's score is a posterior mean of a smooth function, which takes few draws.
+_FOLD_CHAINS, _FOLD_LENGTH, _FOLD_DRAWS = 2, 400, 200
+_FOLD_RHAT = 1.2
+
+
+def compare(
+    frame: Any,
+    copulas: Sequence[str] = PAPERS_MODELS,
+    *,
+    columns: Sequence[Hashable] | None = None,
+    margins: Mapping[Hashable, Any] | str | None = None,
+    prior: Mapping[str, Any] | None = None,
+    folds: int = 5,
+    groups: Any = None,
+    chains: int = 4,
+    warmup: int | None = None,
+    draws: int | None = None,
+    seed: int = 0,
+    dtype: Any = "float64",
+    progress: bool = False,
+) -> pd.DataFrame:
+    """Rank models of one table by cross-validation, PSIS-LOO and DIC3; the best comes first.
+
+    `cv` and `loo` are mean log predictive scores in nats a row, as in `Fit.score`, and higher is
+    better. `dic3` is a total, and lower is better. Each has its difference from the first model,
+    with a standard error. The other settings are those of `jaxcopula.fit`.
+
+    Parameters
+    ----------
+    copulas
+        The specs to compare; by default, the paper's seven.
+    folds
+        The number of folds, in each of which the margins and the copula are fitted again. With 0
+        there is no cross-validation, and `loo` ranks the models.
+    groups
+        A column's name, or a label for each row. A group's rows share a fold.
+    """
+    specs, dtype, frame = _read_specs(copulas), checks.dtype_name(dtype), as_frame(frame)
+    settings = mcmc.Settings("auto", chains, warmup, draws, mcmc.MAX_DRAWS, seed)
+    if draws is not None and draws * chains < 100:
+        raise InputError("PSIS-LOO needs at least 100 draws over all chains. Raise `draws`.")
+    if groups is not None and np.isscalar(groups):
+        columns = [name for name in frame if name != groups] if columns is None else columns
+        groups = pick_columns(frame, [groups])[0]
+    modelled, values = read_columns(frame, columns, margins)
+    order = np.lexsort(values.T)
+    values, group = values[order], _group_numbers(groups, order)
+    fold = _deal_folds(group, folds, seed)
+    for doubt in checks.table_doubts(modelled, values):
+        warnings.warn(doubt, FitWarning, stacklevel=2)
+    checks.dependence_doubts(modelled, values, "", positive=False)
+
+    by_row, facts = {}, {}
+    with jax.enable_x64(dtype == "float64"), shown_if(progress) as shown:
+        for spec, own in zip(specs, _share_prior(prior, specs, len(modelled)), strict=True):
+            shown.stage(f"Fitting {spec}", 1 + folds)
+            by_row[str(spec)], facts[str(spec)] = _assess(
+                spec, own, modelled, values, fold, settings, shown
+            )
+    table = _rank(by_row, group, "cv" if folds else "loo").join(
+        pd.DataFrame.from_dict(facts, "index")
+    )
+    table.attrs = {"measure": fingerprint(modelled, values)}
+    _warn(table)
+    return table
+
+
+def fingerprint(columns: Sequence[Column], values: np.ndarray) -> str:
+    """Names the table and its atoms. Scores are comparable only where it is the same."""
+    atoms = np.concatenate([column.margin.is_atom for column in columns])
+    table = np.where(np.isnan(values), np.inf, values + 0.0)
+    return hashlib.sha256(table[np.lexsort(table.T)].tobytes() + atoms.tobytes()).hexdigest()
+
+
+def _assess(
+    spec: Spec,
+    prior: Prior,
+    columns: list[Column],
+    values: np.ndarray,
+    fold: np.ndarray,
+    settings: mcmc.Settings,
+    shown: Progress,
+) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """One model's criteria by row, and its diagnostics."""
+
+    def scores(problem: Problem, estimate: Estimate, draws: int) -> np.ndarray:
+        free = estimate.geometry.draws
+        logs = log_likelihoods(estimate.model, free[:: max(1, len(free) // draws)])
+        shown.advance(1)
+        return (logs - np.asarray(problem.cells.log_width).sum(1))[:, : len(values)]
+
+    problem = Problem.build(spec, prior, columns, values)
+    whole = mcmc.sample_posterior(problem, settings, Progress())
+    logs = scores(problem, whole, len(whole.geometry.draws))
+    (loo, k), converged = criteria.psis_loo(logs), whole.diagnostics["converged"]
+    by_row = {"cv": np.full(len(values), np.nan), "loo": loo, "dic3": criteria.dic3(logs)}
+    for held in (fold == number for number in range(fold.max() + 1)):
+        # Held-out rows stay in the table, masked, so that every fold has the whole fit's shapes.
+        refitted = [_refit(c, x) for c, x in zip(columns, values[~held].T, strict=True)]
+        masked = Problem.build(spec, prior, refitted, values, held, like=problem)
+        brief = dataclasses.replace(settings, chains=_FOLD_CHAINS, draws=_FOLD_LENGTH)
+        estimate = mcmc.sample_posterior(masked, brief, Progress())
+        by_row["cv"][held] = criteria.log_mean(scores(masked, estimate, _FOLD_DRAWS))[held]
+        converged &= estimate.diagnostics["max_r_hat"] < _FOLD_RHAT
+    facts = {
+        "p_loo": (criteria.log_mean(logs) - loo).sum(),
+        "max_pareto_k": k.max(),
+        "high_k_rows": int((k > _HIGH_K).sum()),
+        "converged": bool(converged),
+    }
+    return by_row, facts
+
+
+def _refit(column: Column, x: np.ndarray) -> Column:
+    """The margin of the training rows, with the atoms that the whole table decided."""
+    values, counts = np.unique(x[~np.isnan(x)], return_counts=True)
+    if not len(values):
+        raise InputError(f"Column {column.name!r} is empty outside one fold. Use more `folds`.")
+    is_atom = column.margin.is_atom[np.searchsorted(column.margin.values, values)]
+    return dataclasses.replace(column, margin=EmpiricalMargin(values, counts, is_atom))
+
+
+def _rank(by_row: dict[str, dict[str, np.ndarray]], group: np.ndarray, key: str) -> pd.DataFrame:
+    specs = sorted(by_row, key=lambda spec: -by_row[spec][key].sum())
+    sizes = np.bincount(group)
+    columns: dict[str, np.ndarray] = {}
+    for name in ("cv", "loo", "dic3")[key != "cv" :]:
+        rows = np.array([by_row[spec][name] for spec in specs])
+        gaps, unit = rows - rows[0], 1 if name == "dic3" else len(group)
+        # Rows of one group are not independent, so the error comes from the groups' totals.
+        totals = np.array([np.bincount(group, gap - gap.mean()) for gap in gaps])
+        error = np.sqrt((totals**2).sum(1) * len(sizes) / (len(sizes) - 1))
+        found = {name: rows.sum(1), f"{name}_diff": gaps.sum(1), f"{name}_diff_se": error}
+        columns |= {label: total / unit for label, total in found.items()}
+    return pd.DataFrame(columns, pd.Index(specs, name="copula"))
+
+
+def _read_specs(copulas: Any) -> list[Spec]:
+    specs = [Spec.parse(text) for text in ([copulas] if isinstance(copulas, str) else copulas)]
+    if not specs:
+        raise InputError("`copulas` is empty. List specs such as ['gaussian', 'gaussian+clayton'].")
+    return list(dict.fromkeys(specs))
+
+
+def _share_prior(prior: Any, specs: list[Spec], dim: int) -> list[Prior]:
+    """Each model takes the entries that name its parameters."""
+    if prior is not None and not isinstance(prior, Mapping):
+        raise InputError(f"`prior` must be a dict such as {{'theta': (2, 0.5)}}, not {prior!r}.")
+    priors, known = [], set()
+    for spec in specs:
+        template = spec.template(dim)
+        keys = Prior.keys(spec.names, template)
+        own = {key: value for key, value in (prior or {}).items() if key in keys}
+        priors.append(Prior.resolve(own, spec.names, template))
+        known |= set(keys)
+    for key in set(prior or {}) - known:
+        raise InputError(f"No model has a prior called {key!r}. {suggest(key, sorted(known))}")
+    return priors
+
+
+def _group_numbers(groups: Any, order: np.ndarray) -> np.ndarray:
+    if groups is None:
+        return np.arange(len(order))
+    if np.shape(groups) != order.shape or pd.isna(groups).any():
+        raise InputError(
+            f"`groups` needs one label for each of the {len(order)} rows, none missing."
+        )
+    return np.unique(np.asarray(groups).astype(str), return_inverse=True)[1][order]
+
+
+def _deal_folds(group: np.ndarray, folds: int, seed: int) -> np.ndarray:
+    """Each row's fold, or -1 for all if there are none."""
+    check_count("folds", folds, least=0)
+    count = group.max() + 1
+    if folds == 1 or max(folds, 2) > count:
+        raise InputError(
+            f"`folds` must be 0, or from 2 to the number of rows or groups ({count}), not {folds}."
+        )
+    return np.random.default_rng(seed).permutation(count)[group] % folds if folds else 0 * group - 1
+
+
+def _warn(table: pd.DataFrame) -> None:
+    if len(slow := table.index[~table["converged"]]):
+        warnings.warn(
+            f"The chains have not converged for {', '.join(slow)}, so those scores are rough. "
+            "Fit the model alone to see why.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    if len(heavy := table.index[table["high_k_rows"] > 0]):
+        warnings.warn(
+            f"Some rows have a Pareto k above {_HIGH_K} under {', '.join(heavy)}, so `loo` may be "
+            "too high there. Rely on `cv`.",
+            FitWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,26 @@
+"""Information criteria, row by row, from log-likelihoods of shape (draw, row)."""
+
+import numpy as np
+from scipy import special
+
+
+def log_mean(logs: np.ndarray) -> np.ndarray:
+    return special.logsumexp(logs, axis=0) - np.log(len(logs))
+
+
+def dic3(logs: np.ndarray) -> np.ndarray:
+    """Celeux and others (2006). Lower is better."""
+    return -4 * logs.mean(0) + 2 * log_mean(logs)
+
+
+def psis_loo(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The leave-one-out log predictive density, and Pareto's k (Vehtari and others 2017)."""
+    from arviz_stats.base import array_stats  # slow to import
+
+    # A row that no parameter affects, such as one with a single cell, has no tail to fit.
+    varies = np.ptp(logs, axis=0) > 1e-6
+    weights, k = np.full(logs.T.shape, -np.log(len(logs))), np.zeros(logs.shape[1])
+    if varies.any():
+        with np.errstate(all="ignore"):
+            weights[varies], k[varies] = array_stats.psislw(logs.T[varies])
+    return special.logsumexp(weights + logs.T, axis=1), k

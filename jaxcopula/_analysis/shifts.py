@@ -1,0 +1,76 @@
+"""How the estimates would move if the margins did.
+
+A fit takes its margins as known, which understates the spread of its parameters. So each posterior
+draw takes one Newton step to suit its own bootstrapped margins. The step is linear in the change of
+the margins' normal scores, and the posterior's gradient feels only the smooth part of that change.
+A few directions a column therefore serve any number of draws.
+"""
+
+import dataclasses
+
+import jax
+import numpy as np
+from scipy import linalg, special
+
+from jaxcopula._cells.cells import Cells
+from jaxcopula._copulas.spec import Prior, Spec
+from jaxcopula._fit.storage import Run
+from jaxcopula._inference import sensitivity
+from jaxcopula._margins.empirical import to_cells
+from jaxcopula._numerics.threads import in_parallel
+
+
+class _Directions:
+    """Smooth changes to the normal scores of the borders between a margin's values."""
+
+    def __init__(self, counts: np.ndarray) -> None:
+        self.total, self.scores = counts.sum(), _borders(counts)
+        z, u = self.scores, special.ndtr(self.scores)
+        self.basis = np.column_stack([z**0, z, np.cos(np.pi * u), np.cos(2 * np.pi * u)])
+        self.basis = self.basis[:, : len(z)] * min(0.2 / self.total**0.5, 0.01)
+        self.weights = np.sqrt(counts[1:] + counts[:-1])
+
+    def counts(self, direction: int) -> np.ndarray:
+        moved = special.ndtr(self.scores + self.basis[:, direction])
+        return self.total * np.diff(moved, prepend=0.0, append=1.0)
+
+    def coordinates(self, counts: np.ndarray) -> np.ndarray:
+        """(direction, draw), for counts as (draw, value)."""
+        changes = (_borders(counts) - self.scores) * self.weights
+        return linalg.lstsq(self.basis * self.weights[:, None], changes.T, cond=1e-6)[0]
+
+
+def _borders(counts: np.ndarray) -> np.ndarray:
+    running = counts.cumsum(-1)
+    return special.ndtri(running[..., :-1] / running[..., -1:])
+
+
+def newton_steps(run: Run, counts: list[np.ndarray]) -> np.ndarray:
+    """(draw, free coordinate), centred, from each column's counts as (draw, value)."""
+    spec, margins = Spec.parse(run.spec), [column.margin for column in run.columns]
+    template, (_, centre, root) = spec.template(len(margins)), run.geometry
+    prior = Prior.resolve(run.settings.get("prior"), spec.names, template)
+    directions = [_Directions(margin.counts) for margin in margins]
+    cells = to_cells(margins, run.values)
+    gradient = sensitivity.gradient_at(template, prior, cells, centre)
+    at_sample = gradient(cells)  # this also compiles, before the threads ask
+
+    def slope(job: tuple[int, int]) -> np.ndarray:
+        j, direction = job
+        margin = dataclasses.replace(margins[j], counts=directions[j].counts(direction))
+        return gradient(_with_column(cells, j, to_cells([margin], run.values[:, [j]]))) - at_sample
+
+    jobs = [(j, k) for j, each in enumerate(directions) for k in range(each.basis.shape[1])]
+    amounts = np.vstack([d.coordinates(c) for d, c in zip(directions, counts, strict=True)]).T
+    steps = (amounts - amounts.mean(0)) @ np.array(in_parallel(slope, jobs)) @ root @ root.T
+    # Along a flat direction a Newton step can reach far beyond the posterior's mass.
+    return steps / np.maximum(1.0, np.abs(steps).max(1, keepdims=True))
+
+
+def _with_column(cells: Cells, place: int, column: Cells) -> Cells:
+    def put(whole: np.ndarray, part: np.ndarray) -> np.ndarray:
+        whole = np.array(whole)
+        whole[:, place] = np.asarray(part)[:, 0]
+        return whole
+
+    return jax.tree.map(put, cells, column)

@@ -1,0 +1,112 @@
+"""Gather a fit's analysis, and write it as one page and a folder of tables."""
+
+import base64
+import io
+import warnings
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from jaxcopula import __version__
+from jaxcopula._analysis import checks, measures
+from jaxcopula._analysis.comparison import fingerprint
+from jaxcopula._analysis.plan import Options
+from jaxcopula._errors import InputError
+from jaxcopula._fit.columns import describe
+from jaxcopula._fit.storage import Run
+from jaxcopula._numerics.threads import in_background
+from jaxcopula._report import plots, tables, verdict
+
+_DRAWS = 200
+_OPTIONAL = ("comparison", "classes", "without_atoms", "without_atoms_parameters")
+
+
+def write(
+    run: Run, folder: Path, options: Options, comparison: pd.DataFrame | None, plain: Run | None
+) -> Path:
+    """`plain` is the fit that ignores the atoms."""
+    if comparison is not None and getattr(comparison, "attrs", {}).get("measure") != fingerprint(
+        run.columns, run.values
+    ):
+        raise InputError(
+            "The comparison was not made on this fit's table with its atoms, so their scores are "
+            "against different measures. Run compare with the same columns and margins."
+        )
+
+    def analyse() -> tuple[pd.DataFrame, Any, pd.DataFrame]:
+        found = [each and measures.built_in(each, options, _DRAWS, 0) for each in (run, plain)]
+        return found[0], found[1], checks.check(run, options, _DRAWS, 0)
+
+    analysis = in_background(analyse)  # much of it compiles, which leaves the plots a core
+    drawn = [plots.margins, plots.correlations]
+    drawn += [plots.traces, plots.posteriors] * (run.settings["method"] == "mcmc")
+    images = {plot.__name__: _image(plot(run)) for plot in drawn}
+    measured, ignoring, checked = analysis.result()
+    images["measures"] = _image(plots.measures(measured, ignoring))
+    images["checks"] = _image(plots.checks(checked))
+
+    found = {
+        "margins": _margins(run),
+        "parameters": run.summary,
+        "measures": measured,
+        "checks": checked,
+    }
+    if comparison is not None:
+        found["comparison"] = comparison
+    if "classes" in measured.attrs:
+        found["classes"] = pd.DataFrame(measured.attrs["classes"]).T.rename_axis("period")
+    if plain is not None:
+        found["without_atoms_parameters"] = _beside(run.summary, plain.summary)
+        found["without_atoms"] = _beside(measured, ignoring).join(measured["sample"])
+
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    environment.filters |= {"shown": tables.shown, "named": plots.title}
+    source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+    page = environment.from_string(source).render(
+        run=run,
+        findings=verdict.findings(run, checked, comparison),
+        images=images,
+        tables=found,
+        parameters=run.summary.sort_index(key=_is_correlation, kind="stable"),
+        version=__version__,
+    )
+    for stale in (folder / "tables" / f"{n}.{kind}" for n in _OPTIONAL for kind in ("csv", "tex")):
+        stale.unlink(missing_ok=True)
+    tables.write(found, folder / "tables")
+    draft = folder / ".report.html"
+    draft.write_text(page, encoding="utf-8")
+    return draft.replace(folder / "report.html")
+
+
+def _image(figure: Figure) -> str:
+    """As a data address, which keeps each picture's identifiers and text to itself."""
+    svg = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(svg, format="svg", metadata=dict.fromkeys(("Date", "Creator")))
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+
+
+def _is_correlation(names: pd.Index) -> np.ndarray:
+    return names.str.contains("_corr[", regex=False)
+
+
+def _margins(run: Run) -> pd.DataFrame:
+    table = pd.DataFrame(describe(run.columns, run.rows)).set_index("name").rename_axis("column")
+    table["atoms"] = [
+        ", ".join(f"at {a['value']:.8g} ({a['share']:.1%})" for a in atoms) or "none"
+        if len(atoms) < distinct
+        else "every value"
+        for atoms, distinct in zip(table["atoms"], table["distinct"], strict=True)
+    ]
+    return table.drop(columns="reason")
+
+
+def _beside(kept: pd.DataFrame, ignored: pd.DataFrame) -> pd.DataFrame:
+    columns = ["mean", "lower_95", "upper_95"]
+    return kept[columns].join(ignored[columns].add_prefix("ignored_"))

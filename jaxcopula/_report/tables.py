@@ -1,0 +1,65 @@
+"""Tables as CSV and LaTeX. A user's text stays text in both."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcopula._fit.reader import FORMULA_MARKS
+
+_LATEX = {
+    **{mark: f"\\{mark}" for mark in "&%$#_{}"},
+    **{mark: f"{{{mark}}}" for mark in "[]*"},  # after a row's end these would read as options
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "\n": " ",
+}
+
+
+def _as_text(value: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula, but not after an apostrophe."""
+    risky = isinstance(value, str) and value.lstrip().startswith(FORMULA_MARKS)
+    return f"'{value}" if risky else value
+
+
+def csv_text(table: pd.DataFrame) -> str:
+    """Without the index."""
+    texts = [name for name, dtype in table.dtypes.items() if dtype.kind not in "biuf"]
+    safe = table.copy()
+    safe[texts] = table[texts].astype(object).map(_as_text)
+    return safe.rename(columns=_as_text).to_csv(index=False, lineterminator="\n")
+
+
+def shown(value: Any) -> str:
+    """A cell for reading: a number has about three decimals, and an undefined one is a dash."""
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if not isinstance(value, float | np.floating):
+        return str(value)
+    size = abs(float(value))
+    return "-" if np.isnan(value) else f"{value:.{0 if size >= 1000 else 1 if size >= 100 else 3}f}"
+
+
+def latex_text(table: pd.DataFrame) -> str:
+    """A `longtable`, which needs that package and `booktabs`."""
+
+    def line(cells: Any) -> str:
+        return " & ".join(shown(cell).translate(str.maketrans(_LATEX)) for cell in cells) + r" \\"
+
+    layout = "".join("r" if dtype.kind in "iuf" else "l" for dtype in table.dtypes)
+    head = [rf"\begin{{longtable}}{{{layout}}}", r"\toprule", line(table), r"\midrule", r"\endhead"]
+    rows = map(line, table.itertuples(index=False))
+    return "\n".join([*head, *rows, r"\bottomrule", r"\end{longtable}", ""])
+
+
+def write(tables: dict[str, pd.DataFrame], folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, table in tables.items():
+        flat = table.reset_index()
+        (folder / f"{name}.csv").write_text(csv_text(flat), encoding="utf-8")
+        (folder / f"{name}.tex").write_text(latex_text(flat), encoding="utf-8")

@@ -1,0 +1,68 @@
+"""The report's opening: has the fit converged, does the model fit, and what should come next."""
+
+from typing import NamedTuple
+
+import pandas as pd
+
+from jaxcopula._copulas.spec import Spec
+from jaxcopula._fit.storage import Run
+from jaxcopula._report.plots import title
+
+
+class Finding(NamedTuple):
+    question: str
+    answer: str
+    detail: str
+    good: bool | None
+
+
+def findings(run: Run, checks: pd.DataFrame, comparison: pd.DataFrame | None) -> list[Finding]:
+    missed = list(dict.fromkeys(checks.index[checks["misfit"]].get_level_values("measure")))
+    count = f"{checks['flagged'].sum()} of {checks['z'].notna().sum()} values are flagged"
+    if missed:
+        worst = checks.loc[missed, "z"].abs().idxmax()
+        row = checks.loc[worst]
+        detail = (
+            f"It misses: {'; '.join(map(title, missed))}. {count}. The worst is {title(worst[0])} "
+            f"at {worst[1]}: {row['sample']:.3g} in the sample, against {row['lower_95']:.3g} to "
+            f"{row['upper_95']:.3g} under the model."
+        )
+    else:
+        detail = f"No measure is missed as a whole. {count}, and chance alone flags up to 5%."
+    fits = Finding("Does it fit?", "No" if missed else "No misfit found", detail, not missed)
+    return [_convergence(run), fits, Finding("What next?", *_advice(run, missed, comparison), None)]
+
+
+def _convergence(run: Run) -> Finding:
+    report = run.diagnostics
+    if run.settings["method"] == "ml":
+        detail = f"Maximum likelihood: log-likelihood {report['log_likelihood']:.2f}."
+    else:
+        sizes = run.posterior.sizes
+        detail = (
+            f"{sizes['chain']} chains of {sizes['draw']} draws. R-hat is at most "
+            f"{report['max_r_hat']:.4f} (target: under 1.01), and ESS at least "
+            f"{min(report['min_ess_bulk'], report['min_ess_tail']):.0f} (target: 400). "
+            f"Divergences: {report['divergences']}."
+        )
+    return Finding(
+        "Converged?", "Yes" if report["converged"] else "No", detail, report["converged"]
+    )
+
+
+def _advice(run: Run, missed: list[str], comparison: pd.DataFrame | None) -> tuple[str, str]:
+    if not run.diagnostics["converged"]:
+        return "Fit again", "Do not use these figures. The warning below gives the remedy."
+    if comparison is not None and run.spec in comparison.index:
+        key, own = "cv" if "cv" in comparison else "loo", comparison.loc[run.spec]
+        if -own[f"{key}_diff"] > 2 * own[f"{key}_diff_se"]:
+            return f"Fit {comparison.index[0]}", "It predicts clearly better than this model."
+    if not missed:
+        return "Use the estimates", "They assume that any missing cells are missing at random."
+    names = Spec.parse(run.spec).names
+    extra = next((n for n in ("student_t", "survival_clayton") if n not in names), "gaussian")
+    return (
+        "Try a richer model",
+        f"For the measures that it misses, quote the sample's own value and interval. Run "
+        f"jaxcopula compare with a further component, such as {extra}.",
+    )
