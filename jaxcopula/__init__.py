@@ -1,0 +1,87 @@
+"""Copula models whose margins are continuous, discrete or both at once.
+
+Names are imported on first use, so that the command line starts without loading JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxcopula._analysis.comparison import compare
+    from jaxcopula._api.fitting import fit
+    from jaxcopula._api.result import Fit, load
+    from jaxcopula._cells.cells import Cells, Kind
+    from jaxcopula._copulas.clayton import Clayton
+    from jaxcopula._copulas.frank import Frank
+    from jaxcopula._copulas.functions import from_free, log_likelihood, to_free
+    from jaxcopula._copulas.gaussian import Gaussian
+    from jaxcopula._copulas.gumbel import Gumbel
+    from jaxcopula._copulas.joe import Joe
+    from jaxcopula._copulas.mixture import Mixture
+    from jaxcopula._copulas.student_t import StudentT
+    from jaxcopula._copulas.survival import Survival
+    from jaxcopula._errors import ConvergenceWarning, FitWarning, InputError
+    from jaxcopula._fit.reader import read_table
+    from jaxcopula._inference.algorithm import gibbs
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Cells": "_cells.cells",
+    "Clayton": "_copulas.clayton",
+    "ConvergenceWarning": "_errors",
+    "Fit": "_api.result",
+    "FitWarning": "_errors",
+    "Frank": "_copulas.frank",
+    "Gaussian": "_copulas.gaussian",
+    "Gumbel": "_copulas.gumbel",
+    "InputError": "_errors",
+    "Joe": "_copulas.joe",
+    "Kind": "_cells.cells",
+    "Mixture": "_copulas.mixture",
+    "StudentT": "_copulas.student_t",
+    "Survival": "_copulas.survival",
+    "compare": "_analysis.comparison",
+    "fit": "_api.fitting",
+    "from_free": "_copulas.functions",
+    "gibbs": "_inference.algorithm",
+    "load": "_api.result",
+    "log_likelihood": "_copulas.functions",
+    "read_table": "_fit.reader",
+    "to_free": "_copulas.functions",
+}
+__all__ = [
+    "Cells",
+    "Clayton",
+    "ConvergenceWarning",
+    "Fit",
+    "FitWarning",
+    "Frank",
+    "Gaussian",
+    "Gumbel",
+    "InputError",
+    "Joe",
+    "Kind",
+    "Mixture",
+    "StudentT",
+    "Survival",
+    "compare",
+    "fit",
+    "from_free",
+    "gibbs",
+    "load",
+    "log_likelihood",
+    "read_table",
+    "to_free",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxcopula' has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f"jaxcopula.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""`fit` and its result, which draws on every layer but the command line."""

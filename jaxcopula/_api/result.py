@@ -1,0 +1,286 @@
+"""`Fit`, the result of fitting, and `load`."""
+
+import copy
+import dataclasses
+import os
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxcopula._analysis import checks, measures
+from jaxcopula._analysis.coding import Codebook
+from jaxcopula._analysis.plan import Options
+from jaxcopula._copulas.base import check_count
+from jaxcopula._copulas.spec import Spec
+from jaxcopula._errors import InputError, suggest
+from jaxcopula._fit import prediction, storage
+from jaxcopula._fit.columns import as_frame, describe, pick_columns, to_numbers
+from jaxcopula._margins.empirical import to_cells
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PLOTS = ("margins", "traces", "posteriors", "correlations", "measures", "checks")
+
+
+class Fit:
+    """A fitted copula with its margins. `jaxcopula.fit` and `jaxcopula.load` make one."""
+
+    def __init__(self, run: storage.Run) -> None:
+        self._run = run
+
+    @property
+    def posterior(self) -> xr.Dataset:
+        """The parameters over (chain, draw). Maximum likelihood gives one draw, the estimate."""
+        return self._run.posterior
+
+    @property
+    def sample_stats(self) -> xr.Dataset:
+        """Each draw's `diverging` flag and each move's `acceptance_rate`."""
+        return self._run.sample_stats
+
+    @property
+    def spec(self) -> str:
+        """The model that was fitted, as `jaxcopula.fit` takes it."""
+        return self._run.spec
+
+    @property
+    def converged(self) -> bool:
+        """Whether every R-hat and ESS met its target, or the optimiser reached a maximum."""
+        return self._run.diagnostics["converged"]
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """The worst R-hat and ESS, divergences, acceptance rates, modes and warnings."""
+        return copy.deepcopy(self._run.diagnostics)
+
+    @property
+    def margins(self) -> pd.DataFrame:
+        """How each column was treated, and why."""
+        return pd.DataFrame(describe(self._run.columns, self._run.rows)).set_index("name")
+
+    @property
+    def log_likelihood(self) -> float:
+        """The maximised log-likelihood, without the margins' densities."""
+        return self._of_maximum("log_likelihood")
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, counting the copula's parameters."""
+        return self._of_maximum("aic")
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, counting the copula's parameters and the table's rows."""
+        return self._of_maximum("bic")
+
+    def summary(self) -> pd.DataFrame:
+        """Each parameter's mean, sd, 95% interval, R-hat and ESS.
+
+        After maximum likelihood, `mean` is the estimate and `sd` its standard error.
+        """
+        return self._run.summary.copy()
+
+    def score(self, frame: Any, *, draws: int = 1000) -> pd.Series:
+        """Each row's log predictive score in nats; 0 means no better than independence.
+
+        It is the log of the row's likelihood, averaged over `draws` evenly spaced posterior draws,
+        less the log widths of its discrete cells. Columns match by name and keep the training
+        table's margins.
+        """
+        check_count("draws", draws, least=1)
+        frame, columns = as_frame(frame), self._run.columns
+        # A name that JSON cannot hold, such as a date, is stored as its text.
+        spelt = {str(name): name for name in frame.columns}
+        names = [
+            c.name if c.name in frame.columns else spelt.get(str(c.name), c.name) for c in columns
+        ]
+        pairs = zip(pick_columns(frame, names), columns, strict=True)
+        values = np.stack([to_numbers(series, column.levels) for series, column in pairs], axis=1)
+        scores, seen = np.zeros(len(frame)), ~np.isnan(values).all(1)
+        if seen.any():
+            with self._run.precision():
+                cells = to_cells([column.margin for column in columns], values[seen])
+                scores[seen] = prediction.score_rows(*self._parameters(), cells, draws)
+        return pd.Series(scores, index=frame.index, name="score")
+
+    def sample(self, n: int, seed: int = 0) -> pd.DataFrame:
+        """`n` new rows on the data's scale, each under a posterior draw of its own.
+
+        The margins are empirical, so every value is one that its column held.
+        """
+        check_count("n", n, least=0)
+        check_count("seed", seed, least=0)
+        columns = self._run.columns
+        with self._run.precision():
+            u = prediction.sample_rows(*self._parameters(), len(columns), int(n), seed)
+        return pd.DataFrame(
+            {c.name: c.restore(c.margin.quantile(x)) for c, x in zip(columns, u.T, strict=True)}
+        )
+
+    def measures(
+        self,
+        *,
+        classes: int | Sequence[float] = Options.classes,
+        line: float | None = None,
+        cutoff: float = Options.cutoff,
+        alpha: float | Sequence[float] = Options.alpha,
+        windows: Sequence[tuple[Hashable, Hashable]] | None = None,
+        draws: int = 400,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Descriptives and rank correlations and, for a panel, transitions, mobility and poverty.
+
+        Each has the model's mean and 95% interval, which carries the margins' uncertainty, beside
+        the sample's value and its bootstrap interval. `attrs` holds the classes and line used.
+
+        Parameters
+        ----------
+        classes
+            The number of quantile classes, or their upper limits. A tie is never split, so there
+            may be fewer.
+        line
+            A value strictly below it is poor. By default, 60% of the median positive value.
+        cutoff
+            The share of a window's periods in poverty that makes it chronic.
+        alpha
+            The powers of the poverty gap.
+        windows
+            The first and last period of each window for chronic poverty; by default, all periods.
+        """
+        options = Options(classes, line, cutoff, alpha, windows)
+        return measures.built_in(self._run, options, draws, seed)
+
+    def measure(
+        self,
+        function: Callable[[pd.DataFrame], Any],
+        *,
+        draws: int = 400,
+        rows: int | None = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The same for any function from a table to a number, or to a list or dict of numbers.
+
+        The function should not depend on the table's length, as a mean does not and a sum does. The
+        simulated tables have `rows` rows: for a sample of n, by default 400 sqrt(n) or 2 n if more.
+        """
+        return measures.of_function(self._run, function, draws, rows, seed)
+
+    def probability(
+        self,
+        box: Mapping[Hashable, Any],
+        given: Mapping[Hashable, Any] | None = None,
+        *,
+        draws: int = 400,
+        rows: int | None = None,
+        seed: int = 0,
+    ) -> pd.Series:
+        """The probability of one box given another, as `measure` gives it.
+
+        A box maps columns to a value, or to `(lowest, highest)` with both ends included and `None`
+        for no limit.
+        """
+        share = measures.box_share(self._run, box, given)
+        return self.measure(share, draws=draws, rows=rows, seed=seed).iloc[0].rename("probability")
+
+    def checks(self, *, draws: int = 400, seed: int = 0, **options: Any) -> pd.DataFrame:
+        """Posterior predictive checks, with the `options` of `measures`.
+
+        A value is `flagged` outside the middle 95% of the replicated tables. A measure is a
+        `misfit` if its values together lie too far out, by a test at 5% over all measures.
+        """
+        return checks.check(self._run, Options.of(options), draws, seed)
+
+    def without_atoms(self, *, progress: bool = False) -> "Fit":
+        """The same fit with each mixed column taken as continuous, to show what that costs."""
+        from jaxcopula._api.fitting import fit  # which returns this class
+
+        run, book = self._run, Codebook(self._run)
+        if not any(column.kind == "mixed" for column in run.columns):
+            raise InputError(
+                "No continuous column of this fit has an atom, so none can be ignored."
+            )
+        plain = fit(
+            book.frame(book.sample),
+            copula=run.spec,
+            margins={
+                c.name: "continuous" if c.kind in ("mixed", "continuous") else "discrete"
+                for c in run.columns
+            },
+            progress=progress,
+            **run.settings,
+        )
+        return Fit(dataclasses.replace(plain._run, periods=run.periods))
+
+    def plot(self, name: str, **options: Any) -> "Figure":
+        """One of the report's figures: margins, traces, posteriors, correlations, measures or
+        checks. The last two take the `options` of the methods of those names."""
+        from jaxcopula._report import plots
+
+        if name not in _PLOTS:
+            raise InputError(f"Unknown plot {name!r}. {suggest(name, _PLOTS)}")
+        if name in ("measures", "checks"):
+            return getattr(plots, name)(getattr(self, name)(**options))
+        return getattr(plots, name)(self._run, **options)
+
+    def report(
+        self,
+        folder: str | os.PathLike[str],
+        *,
+        comparison: pd.DataFrame | None = None,
+        without_atoms: "Fit | None" = None,
+        **options: Any,
+    ) -> Path:
+        """Write `report.html` and `tables/` in `folder`, replacing an earlier report.
+
+        `comparison` comes from `jaxcopula.compare`, `without_atoms` from the method of that name,
+        and `options` are the settings of `measures`. Returns the page's path.
+        """
+        from jaxcopula._report import page
+
+        plain = None if without_atoms is None else without_atoms._run
+        if plain and not np.array_equal(plain.values, self._run.values, equal_nan=True):
+            raise InputError("`without_atoms` is a fit of another table. Use fit.without_atoms().")
+        return page.write(self._run, Path(folder), Options.of(options), comparison, plain)
+
+    def save(self, folder: str | os.PathLike[str], *, report: bool = True) -> None:
+        """Write a run folder that `jaxcopula.load` reads. An earlier run is never overwritten.
+
+        The folder holds the table itself, and with `report` a report with default settings.
+        """
+        storage.write(self._run, Path(folder))
+        if report:
+            self.report(folder)
+
+    def __repr__(self) -> str:
+        run, sizes = self._run, self.posterior.sizes
+        how = (
+            "maximum likelihood"
+            if run.settings["method"] == "ml"
+            else f"{sizes['chain']} chains of {sizes['draw']} draws"
+        )
+        state = "converged" if self.converged else "NOT converged"
+        table = f"{run.rows} rows and {len(run.columns)} columns"
+        return f"<Fit of {self.spec} to {table}: {how}, {state}>"
+
+    def _parameters(self) -> tuple[Spec, prediction.Parameters]:
+        spec = Spec.parse(self.spec)
+        return spec, prediction.pooled_parameters(spec, self.posterior)
+
+    def _of_maximum(self, name: str) -> float:
+        if name not in self._run.diagnostics:
+            raise _NotMaximised(f"`{name}` belongs to a fit with method='ml'.")
+        return self._run.diagnostics[name]
+
+
+class _NotMaximised(InputError, AttributeError):
+    """An AttributeError too, so that `hasattr` and tab completion work."""
+
+
+def load(folder: str | os.PathLike[str]) -> Fit:
+    """The fit that `Fit.save` or the command line wrote to `folder`."""
+    return Fit(storage.read(Path(folder)))

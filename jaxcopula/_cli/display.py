@@ -1,0 +1,83 @@
+"""Results as plain text for a terminal."""
+
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+if TYPE_CHECKING:
+    from jaxcopula._api.result import Fit
+
+_MOST_CORRELATIONS = 10
+
+
+def margins_text(described: list[dict[str, Any]], reasons: bool) -> str:
+    """One line a column, from the output of `describe`, each with its reason if wanted."""
+    width = max(len(column["name"]) for column in described)
+    lines = []
+    for column in described:
+        if column["kind"] == "mixed":
+            detail = "atoms at " + ", ".join(
+                f"{a['value']:.10g} ({a['share']:.1%})" for a in column["atoms"]
+            )
+        else:
+            detail = (
+                "no atoms" if column["kind"] == "continuous" else f"{column['distinct']} levels"
+            )
+        missing = f"; {column['missing']} missing" * bool(column["missing"])
+        lines.append(f"  {column['name']:<{width}}  {column['kind']:<10}  {detail}{missing}")
+        if reasons:
+            lines.append(textwrap.indent(textwrap.fill(column["reason"], 74), " " * (width + 4)))
+    return "\n".join(lines)
+
+
+def fit_text(fit: "Fit") -> str:
+    summary, report = fit.summary(), fit.diagnostics
+    correlations = summary.index.str.contains("_corr[", regex=False)
+    hidden = correlations & (correlations.sum() > _MOST_CORRELATIONS)
+    parts = [margins_text(fit.margins.reset_index().to_dict("records"), reasons=False)]
+    if not hidden.all():
+        parts.append(_table(summary[~hidden]))
+    if hidden.any():
+        means = summary["mean"][hidden]
+        parts.append(
+            f"{len(means)} correlations, from {means.min():.3f} to {means.max():.3f}, are in "
+            "summary.csv."
+        )
+    verdict = "Converged" if fit.converged else "NOT CONVERGED"
+    if "aic" in report:
+        lines = [
+            f"{verdict}: log-likelihood {fit.log_likelihood:.2f}, AIC {fit.aic:.2f}, BIC "
+            f"{fit.bic:.2f}."
+        ]
+    else:
+        sizes, rates = (
+            fit.posterior.sizes,
+            ", ".join(f"{k} {v:.2f}" for k, v in report["acceptance"].items()),
+        )
+        masses = ", ".join(f"{mode['mass']:.2g}" for mode in report["modes"])
+        lines = [
+            f"{verdict}: {sizes['chain']} chains of {sizes['draw']} draws, R-hat at most "
+            f"{report['max_r_hat']:.4f}, ESS at least {report['min_ess_bulk']:.0f} (bulk) and "
+            f"{report['min_ess_tail']:.0f} (tail).",
+            f"Divergences: {report['divergences']}. Acceptance rates: {rates}.",
+            f"Modes found, by share of the posterior's mass: {masses}.",
+        ]
+    return "\n\n".join([f"{fit.spec}\n\n{parts[0]}", *parts[1:], "\n".join(lines)])
+
+
+def ranking_text(table: pd.DataFrame) -> str:
+    shown = table[
+        [c for c in table if not c.endswith("_diff") and c not in ("high_k_rows", "converged")]
+    ]
+    whole = {name: "{:.1f}".format for name in shown if name.startswith(("dic3", "p_loo"))}
+    text = shown.rename_axis(None).to_string(float_format="{:.4f}".format, formatters=whole)
+    return (
+        f"{text}\n\ncv and loo are in nats a row, and higher is better; for dic3, lower is. Each "
+        "standard error\nis that of the difference from the first model."
+    )
+
+
+def _table(summary: pd.DataFrame) -> str:
+    whole = {name: "{:.0f}".format for name in summary if name.startswith("ess")}
+    return summary.rename_axis(None).to_string(float_format="{:.3f}".format, formatters=whole)

@@ -1,0 +1,309 @@
+"""The `jaxcopula` command. Heavy libraries are imported only by the commands that need them."""
+
+import json as json_module
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+import cyclopts
+
+from jaxcopula import __version__
+from jaxcopula._errors import FitWarning, InputError
+
+app = cyclopts.App(
+    name="jaxcopula",
+    help="Copula models whose margins are continuous, discrete or both at once.",
+    version=__version__,
+    default_parameter=cyclopts.Parameter(negative=()),
+    result_action="return_value",
+)
+Source = Annotated[Path, cyclopts.Parameter(name="DATA_OR_CONFIG")]
+
+
+@app.command
+def fit(
+    source: Source,
+    /,
+    *,
+    out: Path,
+    copula: str | None = None,
+    columns: str | None = None,
+    periods: Annotated[bool | None, cyclopts.Parameter(negative="--no-periods")] = None,
+    margin: list[str] | None = None,
+    prior: list[str] | None = None,
+    method: str | None = None,
+    sampler: str | None = None,
+    chains: int | None = None,
+    warmup: int | None = None,
+    draws: int | None = None,
+    max_draws: int | None = None,
+    seed: int | None = None,
+    dtype: str | None = None,
+    encoding: str | None = None,
+    no_report: bool = False,
+    quiet: bool = False,
+) -> None:
+    """Fit a copula to a table, print a summary and write a run folder with a report.
+
+    Parameters
+    ----------
+    source
+        A CSV file with one row a unit, or a TOML config. Flags override the config.
+    out
+        The folder to write. It must not hold a run already.
+    copula
+        Families joined by "+". The default is gaussian+clayton+gumbel.
+    columns
+        The columns to model, as A,B,C. The default is all.
+    periods
+        Whether the columns are periods, in order. By default names such as y1980 say so.
+    margin
+        COLUMN=continuous, COLUMN=discrete or COLUMN=atoms:0,5000. Repeat it for more columns.
+    prior
+        NAME=NUMBERS, such as clayton_theta=2,0.5. Repeat it for more priors.
+    method
+        mcmc (the default) or ml.
+    sampler
+        auto (the default), paper or paper-single.
+    chains
+        The number of chains. The default is 4.
+    warmup
+        Warm-up steps a chain. The default suits the sampler.
+    draws
+        Draws to keep a chain. The default is as many as convergence takes.
+    max_draws
+        The most draws a chain without --draws. The default is 20000.
+    seed
+        The same seed gives the same draws. The default is 0.
+    dtype
+        float64 (the default) or float32.
+    encoding
+        The file's encoding, if it is not UTF-8.
+    no_report
+        Write no report; the report command can add it later.
+    quiet
+        Show no progress.
+    """
+    from jaxcopula._cli import inputs, runs
+
+    runs.prepare(out)
+    frame, config, settings = inputs.read_source(source, columns, margin, encoding)
+    settings |= inputs.given(copula=copula, periods=periods, method=method, sampler=sampler)
+    settings |= inputs.given(chains=chains, warmup=warmup, draws=draws, max_draws=max_draws)
+    settings |= inputs.given(seed=seed, dtype=dtype)
+    settings["prior"] |= inputs.priors(prior)
+    runs.fit_and_report(frame, config, settings, out, report=not no_report, progress=not quiet)
+
+
+@app.command
+def compare(
+    source: Source,
+    /,
+    *,
+    out: Path | None = None,
+    copula: list[str] | None = None,
+    folds: int | None = None,
+    groups: str | None = None,
+    columns: str | None = None,
+    margin: list[str] | None = None,
+    prior: list[str] | None = None,
+    chains: int | None = None,
+    warmup: int | None = None,
+    draws: int | None = None,
+    seed: int | None = None,
+    encoding: str | None = None,
+    quiet: bool = False,
+) -> None:
+    """Rank models by cross-validation, PSIS-LOO and DIC3. Flags not explained are those of fit.
+
+    Parameters
+    ----------
+    source
+        A CSV file with one row a unit, or a TOML config.
+    out
+        A new CSV file for the ranking, or a run of this table, whose report then shows it.
+    copula
+        The models to compare, separated by commas. The default is the paper's seven.
+    folds
+        The default is 5; 0 skips cross-validation.
+    groups
+        A column whose equal values keep rows in one fold. It is not modelled.
+    """
+    from jaxcopula._cli import inputs, runs
+
+    runs.prepare(None)
+    frame, config, settings = inputs.read_source(source, columns, margin, encoding)
+    settings |= inputs.given(chains=chains, warmup=warmup, draws=draws, seed=seed)
+    settings["prior"] |= inputs.priors(prior)
+    listed = inputs.names(",".join(copula)) if copula else None
+    choices = config.compare.model_dump(exclude_none=True) if config.compare else {}
+    choices |= inputs.given(copulas=listed, folds=folds, groups=groups)
+    runs.compare_and_keep(frame, settings, choices, out, progress=not quiet)
+
+
+@app.command
+def report(
+    run: Path,
+    /,
+    *,
+    classes: str | None = None,
+    line: float | None = None,
+    cutoff: float | None = None,
+    alpha: str | None = None,
+    window: list[str] | None = None,
+    without_atoms: bool = False,
+    quiet: bool = False,
+) -> None:
+    """Write a run's report.html and tables again. Settings not given stay as they were.
+
+    Parameters
+    ----------
+    run
+        A folder that fit wrote.
+    classes
+        The number of quantile classes (5 by default), or their upper limits as 0,10,25.
+    line
+        The poverty line. The default is 60% of the median positive value.
+    cutoff
+        The share of periods in poverty that makes it chronic. The default is 0.5.
+    alpha
+        The powers of the poverty gap. The default is 0,1,2.
+    window
+        FIRST,LAST: the periods for chronic poverty. Repeat it for more windows.
+    without_atoms
+        Also fit the model as if there were no atoms, and show what that costs.
+    quiet
+        Show no progress.
+    """
+    from jaxcopula._cli import inputs, runs
+
+    runs.prepare(None)
+    options = inputs.given(line=line, cutoff=cutoff)
+    if classes is not None:
+        options["classes"] = (
+            int(classes) if classes.isdecimal() else inputs.numbers("--classes", classes)
+        )
+    if alpha is not None:
+        options["alpha"] = inputs.numbers("--alpha", alpha)
+    if window:
+        options["windows"] = [inputs.names(text) for text in window]
+    runs.report_again(run, options, without_atoms, progress=not quiet)
+
+
+@app.command
+def sample(run: Path, /, *, out: Path, rows: int | None = None, seed: int = 0) -> None:
+    """Write new rows drawn from a fitted run.
+
+    Parameters
+    ----------
+    run
+        A folder that fit wrote.
+    out
+        The CSV file to write. It must not exist.
+    rows
+        How many. The default is as many as were fitted.
+    seed
+        The same seed gives the same rows.
+    """
+    from jaxcopula._api.result import load
+    from jaxcopula._cli import inputs, runs
+
+    inputs.check_new_file(out)
+    runs.prepare(None)
+    result = load(run)
+    runs.write_table(result.sample(result._run.rows if rows is None else rows, seed), out)
+
+
+@app.command
+def simulate(
+    config: Path, /, *, out: Path, rows: int | None = None, seed: int | None = None
+) -> None:
+    """Write the table that a config's [simulate] section describes.
+
+    Parameters
+    ----------
+    config
+        A TOML config, such as configs/paper.toml.
+    out
+        The CSV file to write. It must not exist.
+    rows
+        In place of the config's number of rows.
+    seed
+        In place of the config's seed.
+    """
+    from jaxcopula._cli import inputs, runs, simulation
+    from jaxcopula._cli.config import read_config
+
+    inputs.check_new_file(out)
+    runs.prepare(None)
+    recipe = read_config(config).simulate
+    if recipe is None:
+        raise InputError(f"{config} has no [simulate] section. See configs/paper.toml for one.")
+    table = simulation.simulate(recipe.model_copy(update=inputs.given(rows=rows, seed=seed)))
+    runs.write_table(table, out)
+
+
+@app.command
+def describe(
+    source: Source,
+    /,
+    *,
+    columns: str | None = None,
+    margin: list[str] | None = None,
+    encoding: str | None = None,
+    json: bool = False,
+) -> None:
+    """Show what was read, and how each column will be treated and why.
+
+    Parameters
+    ----------
+    source
+        A CSV file with one row a unit, or a TOML config.
+    columns
+        The columns to describe, as A,B,C. The default is all.
+    margin
+        COLUMN=continuous, COLUMN=discrete or COLUMN=atoms:0,5000. Repeat it for more columns.
+    encoding
+        The file's encoding, if it is not UTF-8.
+    json
+        Print JSON.
+    """
+    from jaxcopula._cli import inputs
+    from jaxcopula._cli.display import margins_text
+    from jaxcopula._fit import checks
+    from jaxcopula._fit import columns as reading
+    from jaxcopula._fit.periods import chosen_columns
+
+    frame, _, settings = inputs.read_source(source, columns, margin, encoding)
+    chosen = chosen_columns(settings.get("columns"), settings.get("periods"))
+    modelled, values = reading.read_columns(frame, chosen, settings["margins"])
+    described = reading.describe(modelled, len(values))
+    for doubt in checks.table_doubts(modelled, values):
+        warnings.warn(doubt, FitWarning, stacklevel=1)
+    if json:
+        print(json_module.dumps({"rows": len(values), "columns": described}, indent=2))
+    else:
+        print(
+            f"{len(values)} rows, {len(modelled)} "
+            f"columns\n\n{margins_text(described, reasons=True)}"
+        )
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", FitWarning)
+            warnings.showwarning = lambda message, *_, **__: print(
+                f"Warning: {message}", file=sys.stderr
+            )
+            app(arguments, exit_on_error=False, print_error=False)
+    except (InputError, OSError, cyclopts.CycloptsError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130
+    return 0

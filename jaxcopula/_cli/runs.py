@@ -1,0 +1,126 @@
+"""The work behind the commands that fit, compare and report."""
+
+import contextlib
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import pandas as pd
+
+from jaxcopula._analysis.comparison import compare, fingerprint
+from jaxcopula._analysis.plan import Options, Plan
+from jaxcopula._api.fitting import fit
+from jaxcopula._api.result import load
+from jaxcopula._cli import display, inputs
+from jaxcopula._cli.config import Config
+from jaxcopula._cli.study import Study
+from jaxcopula._errors import InputError
+from jaxcopula._fit import storage
+from jaxcopula._fit.columns import read_columns
+from jaxcopula._fit.periods import chosen_columns
+from jaxcopula._fit.progress import shown_if
+from jaxcopula._report.tables import csv_text
+
+_SHARED = ("margins", "prior", "chains", "warmup", "draws", "seed", "dtype")
+
+
+def prepare(out: Path | None) -> None:
+    """Refuse a folder that holds a run, and keep compiled code between commands."""
+    if out is not None:
+        storage.check_target(out)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        with contextlib.suppress(OSError, RuntimeError):
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxcopula"
+            folder.mkdir(parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+
+
+def fit_and_report(
+    frame: pd.DataFrame,
+    config: Config,
+    settings: dict[str, Any],
+    out: Path,
+    report: bool,
+    progress: bool,
+) -> None:
+    """The run is saved first, and each later result as it comes, so that a failure loses none."""
+    choices = config.compare.model_dump(exclude_none=True) if config.compare else None
+    settings["columns"] = _columns(frame, settings, choices or {})
+    result = fit(frame, progress=progress, **settings)
+    result.save(out, report=False)
+    print(f"{display.fit_text(result)}\nWrote posterior.nc and summary.csv in {out}.", flush=True)
+    study = Study(config.report.model_dump(exclude_none=True, exclude={"without_atoms"}))
+    Plan(result._run, Options.of(study.options))  # refuse a bad setting before the long part
+    study.save(out)
+    if choices is not None:
+        study.comparison = _compare(frame, settings, choices, progress)
+        study.save(out)
+    if config.report.without_atoms:
+        study.without_atoms = result.without_atoms(progress=progress)
+        study.save(out)
+    if report:
+        with shown_if(progress) as shown:
+            shown.stage("Writing the report")
+            page = study.report(result, out)
+        print(f"Wrote {page}, which says whether the model fits.")
+
+
+def compare_and_keep(
+    frame: pd.DataFrame,
+    settings: dict[str, Any],
+    choices: dict[str, Any],
+    out: Path | None,
+    progress: bool,
+) -> None:
+    settings["columns"] = _columns(frame, settings, choices)
+    if out is None or not out.is_dir():
+        if out is not None:
+            inputs.check_new_file(out)
+        table = _compare(frame, settings, choices, progress)
+        if out is not None:
+            write_table(table.reset_index(), out)
+        return
+    result, study = load(out), Study.load(out)
+    given = read_columns(frame, settings["columns"], settings["margins"])
+    if fingerprint(*given) != fingerprint(result._run.columns, result._run.values):
+        raise InputError(
+            f"The run in {out} has another table or other atoms, so its scores are against another "
+            "measure. Give the columns and margins that it was fitted with."
+        )
+    study.comparison = _compare(frame, settings, choices, progress)
+    study.save(out)
+    print(f"Wrote {study.report(result, out)}.")
+
+
+def report_again(
+    folder: Path, options: dict[str, Any], without_atoms: bool, progress: bool
+) -> None:
+    result, study = load(folder), Study.load(folder)
+    study.options |= options
+    Plan(result._run, Options.of(study.options))
+    if without_atoms and study.without_atoms is None:
+        study.without_atoms = result.without_atoms(progress=progress)
+    study.save(folder)
+    print(f"Wrote {study.report(result, folder)}.")
+
+
+def write_table(table: pd.DataFrame, path: Path) -> None:
+    with path.open("x", encoding="utf-8", newline="") as file:
+        file.write(csv_text(table))
+    print(f"Wrote {len(table)} rows to {path}.")
+
+
+def _columns(frame: pd.DataFrame, settings: dict[str, Any], choices: dict[str, Any]) -> list[Any]:
+    chosen = chosen_columns(settings.get("columns"), settings.get("periods"))
+    return [name for name in frame if name != choices.get("groups")] if chosen is None else chosen
+
+
+def _compare(
+    frame: pd.DataFrame, settings: dict[str, Any], choices: dict[str, Any], progress: bool
+) -> pd.DataFrame:
+    shared = {name: settings[name] for name in _SHARED if name in settings}
+    table = compare(frame, columns=settings["columns"], progress=progress, **shared, **choices)
+    print(f"\n{display.ranking_text(table)}\n", flush=True)
+    return table

@@ -1,0 +1,58 @@
+"""What a run folder keeps beside the fit, so that its report can be written again."""
+
+import dataclasses
+import json
+from pathlib import Path
+from typing import Any, Self
+
+import pandas as pd
+
+from jaxcopula._api.result import Fit, load
+from jaxcopula._errors import InputError
+
+FORMAT = 1
+_FILE, _PLAIN = "study.json", "without-atoms"
+
+
+@dataclasses.dataclass
+class Study:
+    options: dict[str, Any]
+    comparison: pd.DataFrame | None = None
+    without_atoms: Fit | None = None
+
+    def report(self, fit: Fit, folder: Path) -> Path:
+        return fit.report(
+            folder, comparison=self.comparison, without_atoms=self.without_atoms, **self.options
+        )
+
+    def save(self, folder: Path) -> None:
+        record: dict[str, Any] = {"format": FORMAT, "options": self.options}
+        if self.comparison is not None:
+            record["comparison"] = self.comparison.reset_index().to_dict("list")
+            record["measure"] = self.comparison.attrs["measure"]
+        if self.without_atoms is not None and not (folder / _PLAIN).exists():
+            self.without_atoms.save(folder / _PLAIN, report=False)
+        draft = folder / f".{_FILE}"
+        draft.write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
+        draft.replace(folder / _FILE)
+
+    @classmethod
+    def load(cls, folder: Path) -> Self:
+        study, path = cls({}), folder / _FILE
+        if (folder / _PLAIN).exists():
+            study.without_atoms = load(folder / _PLAIN)
+        if not path.exists():
+            return study
+        try:
+            record = json.loads(path.read_text(encoding="utf-8"))
+            known = record["format"] <= FORMAT
+            if known:
+                study.options = dict(record["options"])
+            if known and "comparison" in record:
+                study.comparison = pd.DataFrame(record["comparison"]).set_index("copula")
+                study.comparison.attrs = {"measure": record["measure"]}
+        except (ValueError, KeyError, TypeError) as error:
+            raise InputError(f"{path} is damaged ({error}). Restore it, or remove it.") from error
+        if not known:
+            raise InputError(f"{path} has format {record['format']}. Upgrade jaxcopula.")
+        return study
