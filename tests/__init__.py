@@ -1,0 +1,1 @@
+"""The test suite. It is a package so that the benchmarks can share its reference values."""

@@ -1,0 +1,163 @@
+"""Simulation-based calibration (Talts and others 2018).
+
+Parameters come from the prior and a small mixed table from them. If a sampler is right, the true
+value's rank among its draws is uniform, for every parameter and for the log-likelihood.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxcopula as jc
+from jaxcopula._copulas.base import replace
+from jaxcopula._copulas.proposal import Proposal
+from jaxcopula._copulas.spec import Prior, Spec
+from jaxcopula._inference.chains import BLOCK, run_block
+from jaxcopula._inference.default import Choice, DefaultSampler
+from jaxcopula._inference.exact import Tabulated
+from jaxcopula._inference.hamiltonian import Hamiltonian
+from jaxcopula._inference.jumps import Jumps
+from jaxcopula._inference.model import Model
+from jaxcopula._inference.paper import PaperSampler
+from jaxcopula._numerics.arrays import take
+
+ROWS, DIM, KEPT = 16, 3, 15
+HYPER = {"theta": (2, 1), "corr": 2, "df": (8, 1), "rho": (3, 2), "shares": 3, "loadings": 1}
+MOVES = {
+    "gibbs": Choice(block=True, single=False, joint=False),
+    "one-margin": Choice(block=True, single=True, joint=False),
+    "one-margin-alone": Choice(block=False, single=True, joint=False),
+    "joint": Choice(block=True, single=False, joint=True),
+    "all": Choice(block=True, single=True, joint=True),
+}
+
+
+class WithoutJacobian(Model):
+    """A planted error: a prior stated on a parameter is applied to its free value."""
+
+    def component(self, index, free):
+        copula = super().component(index, free)[0]
+        return copula, copula._log_prior(self.prior.hyper(index))
+
+
+def draw_component(rng, like, count):
+    """`count` copulas of the form of `like` from the prior, as one pytree."""
+    if isinstance(like, jc.Survival):
+        return jc.Survival(draw_component(rng, like.base, count))
+    if not hasattr(like, "correlation"):
+        return replace(like, theta=like._independence + rng.gamma(2, 1, count))
+    form, least = like.correlation, getattr(like.correlation, "least", 0.0)
+    rows = rng.normal(size=(count, DIM, DIM + 3))  # a Wishart's correlation: LKJ(2)
+    rows /= np.linalg.norm(rows, axis=2, keepdims=True)
+    drawn = {
+        "factor": np.linalg.cholesky(rows @ rows.swapaxes(1, 2)),
+        "rho": least + (1 - least) * rng.beta(3, 2, count),
+        "shares": rng.dirichlet([3] * 3, count),
+        "loadings": rng.normal(size=(count, DIM, 1)),
+    }
+    return replace(like, correlation=replace(form, **drawn), df=rng.gamma(8, 1, count))
+
+
+def observe(rng, u):
+    """Zeros and a top code, ordinal levels, an inner atom, and a tenth of the cells missing."""
+    lower, upper = u.copy(), u.copy()
+    atoms = [(0, 0.3), (0.85, 1)], [(0, 0.25), (0.25, 0.6), (0.6, 1)], [(0.3, 0.7)]
+    for column, intervals in enumerate(atoms):
+        for a, b in intervals:
+            inside = (u[:, column] > a) & (u[:, column] <= b)
+            lower[inside, column], upper[inside, column] = a, b
+    missing = rng.random(u.shape) < 0.1
+    return jc.Cells.from_bounds(np.where(missing, 0, lower), np.where(missing, 1, upper))
+
+
+def build_sampler(name, model, cells, rng):
+    if name.startswith("paper"):
+        built = PaperSampler.build(model, cells, single=name == "paper-single")
+        everyone = np.tile(np.arange(ROWS, dtype=np.int32), (DIM, 1))
+        return replace(built, unknown_rows=everyone)
+    # Any tuning must leave the posterior alone, so tilt and jump at random.
+    size, plain = model.template._size, model.plain_coordinates
+    built = DefaultSampler.untuned(
+        model.tuned(0.3 * rng.normal(size=size) + 0.5, cells), MOVES[name]
+    )
+    centres, roots = 0.5 * rng.normal(size=(2, size)), 0.25 * rng.normal(size=(2, size, 2 * size))
+    return replace(
+        built,
+        plain=built.plain and Hamiltonian.of(0.5 * np.eye(len(plain)), 0.6),
+        correlations=tuple(
+            move._replace(hamiltonian=Hamiltonian.of(move.hamiltonian.root, 0.5))
+            for move in built.correlations
+        ),
+        joint=Hamiltonian.of(0.3 * np.eye(size), 0.5),
+        jumps=built.jumps and Jumps.between(centres, roots, np.array([0.7, 0.3]), plain),
+    )
+
+
+@jax.jit
+def quantities(model, free, uniforms):
+    """Loadings' signs are arbitrary, so correlations stand in for the free values."""
+
+    def each(x):
+        mixture = model.template._from_free(x)[0]
+        values = [mixture.weights[:-1], model.log_posterior(x, uniforms, 0.0)]
+        for part in mixture.components:
+            for name, value in part._parameters().items():
+                values.append(value[np.tril_indices(DIM, -1)] if name == "corr" else value)
+        return jnp.concatenate([jnp.ravel(value) for value in values])
+
+    return jax.vmap(each)(free)
+
+
+def ranks(spec, sampler, tables, thin, model_type=Model):
+    """The true values' ranks, from 0 to `KEPT`, as (table, quantity)."""
+    rng, parsed = np.random.default_rng(0), Spec.parse(spec)
+    like = parsed.template(DIM)
+    known = {key for part in like.components for key in part._default_prior}
+    given = {"weights": 4, **{key: HYPER[key] for key in known}}
+    prior = Prior.resolve(given, parsed.labels, like)
+    drawn = replace(
+        like,
+        components=tuple(draw_component(rng, part, tables + 1) for part in like.components),
+        weights=rng.dirichlet([4] * len(like.components), tables + 1),
+    )
+    simulate = jax.vmap(lambda copula, key: (jc.to_free(copula), copula.sample(key, ROWS, DIM)))
+    truths, u = jax.device_get(
+        jax.jit(simulate)(drawn, jax.random.split(jax.random.key(0), tables + 1))
+    )
+    everything = jax.device_get(observe(rng, u.reshape(-1, DIM)))
+    exact = [
+        part._free_range and jax.device_get(Tabulated.build(part, everything, -6.0, 4.5))
+        for part in like.components
+    ]
+
+    found = []
+    for table in range(tables):
+        rows = slice(table * ROWS, (table + 1) * ROWS)
+        cells = take(everything, rows)
+        parts = tuple(
+            dataclasses.replace(whole, coefficients=whole.coefficients[..., rows])
+            if whole
+            else Proposal.pack(part, cells, shape=(DIM, ROWS))
+            for part, whole in zip(like.components, exact, strict=True)
+        )
+        model = model_type(like, parts, np.ones(ROWS, bool), prior)
+        kernel = jax.device_put(build_sampler(sampler, model, cells, rng))
+        state, draws = jax.device_put(kernel.init(truths[-1])), []
+        seed = rng.integers(2**32, size=2, dtype=np.uint32)
+        for first in range(0, thin * (KEPT + 3), BLOCK):
+            state, block = run_block(kernel, seed, state, np.int32(first), np.int32(BLOCK))
+            draws.append(block.position)
+        free = np.vstack([truths[table], np.concatenate(draws)[::-thin][:KEPT]])
+        values = np.asarray(quantities(model, free, np.full((1, model.width), 0.5)))
+        found.append((values[1:] < values[0]).sum(0))
+    return np.array(found)
+
+
+def worst_score(found):
+    """The largest z-score of the ranks' mean and spread, against those of uniform ranks."""
+    levels, scores = np.arange(KEPT + 1) - KEPT / 2, []
+    for shape in levels, levels**2:
+        scores.append((shape[found].mean(0) - shape.mean()) / shape.std() * np.sqrt(len(found)))
+    return np.abs(scores).max()

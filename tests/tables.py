@@ -1,0 +1,39 @@
+"""Simulated tables, drawn with NumPy alone."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+CORR = np.array([[1, 0.7, 0.4], [0.7, 1, 0.55], [0.4, 0.55, 1]])
+PAIRS = np.triu_indices(3, 1)
+
+
+def gaussian_uniforms(rng, rows, corr=CORR):
+    return special.ndtr(rng.multivariate_normal(np.zeros(len(corr)), corr, rows))
+
+
+def mixture_uniforms(rng, rows):
+    """Half Gaussian, 0.3 Clayton 6 and 0.2 Gumbel 2, whose frailty is Levy's."""
+    noise = rng.exponential(size=(rows, 3))
+    clayton = (1 + noise / rng.gamma(1 / 6, size=(rows, 1))) ** (-1 / 6)
+    gumbel = np.exp(-np.sqrt(noise * 2 * rng.normal(size=(rows, 1)) ** 2))
+    member = rng.choice(3, (rows, 1), p=[0.5, 0.3, 0.2])
+    return np.choose(
+        member,
+        [gaussian_uniforms(rng, rows, CORR * 2 - 1.2 * (CORR < 1) - np.eye(3)), clayton, gumbel],
+    )
+
+
+def incomes(u):
+    """A fifth of the cells are 0, and the first column is top-coded at 0.85."""
+    x = np.where(u < 0.2, 0.0, np.exp(special.ndtri(u)))
+    x[u[:, 0] > 0.85, 0] = 3.0
+    return pd.DataFrame(x).add_prefix("y")
+
+
+def gaussian_incomes(rows=400, seed=0):
+    return incomes(gaussian_uniforms(np.random.default_rng(seed), rows))
+
+
+def gaussian_panel(rows=400, seed=0):
+    return gaussian_incomes(rows, seed).set_axis(["y2001", "y2002", "y2003"], axis=1)

@@ -1,0 +1,67 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxcopula._inference.jumps import Jumps
+from tests.calibration import WithoutJacobian, ranks, worst_score
+
+PAPER = "gaussian+clayton+gumbel"
+OTHERS, HEAVY = "frank+joe+survival_clayton", "student_t+clayton"
+STRUCTURED = "gaussian(exchangeable)+gaussian(ar1)+gaussian(panel)+gaussian(factors=1)"
+LIMIT = 3.8  # a right sampler passes 30 such scores together 99.6% of the time
+
+
+@pytest.mark.parametrize(("sampler", "thin"), [("all", 5), ("paper", 16), ("paper-single", 16)])
+def test_quickly(sampler, thin):
+    assert worst_score(ranks(PAPER, sampler, 100, thin)) < LIMIT
+
+
+def test_a_planted_error_is_caught_quickly():
+    assert worst_score(ranks("clayton+gumbel", "gibbs", 150, 5, WithoutJacobian)) > LIMIT + 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("spec", "sampler"),
+    [
+        *((PAPER, name) for name in ("gibbs", "one-margin", "joint", "paper", "paper-single")),
+        *((spec, name) for name in ("all", "paper", "paper-single") for spec in (OTHERS, HEAVY)),
+        *((STRUCTURED, name) for name in ("all", "paper")),
+        ("gaussian", "one-margin-alone"),
+        ("survival_gumbel+survival_joe", "joint"),
+    ],
+)
+def test_thoroughly(spec, sampler):
+    thin = 30 if sampler.startswith("paper") else 8
+    tables = 200 if spec == HEAVY else 600  # each value of df needs its own table of quantiles
+    assert worst_score(ranks(spec, sampler, tables, thin)) < LIMIT
+    jax.clear_caches()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("sampler", "thin"), [("all", 5), ("paper", 16), ("paper-single", 16)])
+def test_a_planted_error_is_caught(sampler, thin):
+    assert worst_score(ranks(PAPER, sampler, 300, thin, WithoutJacobian)) > LIMIT + 1
+
+
+def test_jumps_keep_the_masses_of_two_modes():
+    """From exact draws, with a proposal fitted to the wrong masses."""
+    rng, centres = np.random.default_rng(0), np.array([[-3.0, 1.0, 0.0], [3.0, -1.0, 2.0]])
+
+    def draw(count, share):
+        return centres[(rng.random(count) < share).astype(int)] + rng.normal(size=(count, 3))
+
+    def log_density(x):
+        return jax.nn.logsumexp(np.log([0.8, 0.2]) - ((x - centres) ** 2).sum(1) / 2)
+
+    proposed = np.array([0, 2])
+    jumps = Jumps.between(centres + 0.5, rng.normal(size=(2, 3, 5)), np.ones(2), proposed)
+    jumps = jax.tree.map(jnp.asarray, jumps.refitted(draw(500, 0.7), proposed))
+    move = jax.jit(jax.vmap(lambda key, x: jumps.move(key, log_density, x, proposed)[0]))
+    start = draw(40_000, 0.2)
+    end = np.asarray(move(jax.random.split(jax.random.key(0), len(start)), start))
+    assert ((start[:, 0] > 0) != (end[:, 0] > 0)).mean() > 0.15
+    assert_allclose(end.mean(0), [0.8, 0.2] @ centres, atol=0.04)
+    assert_allclose(end.var(0), 1 + 0.16 * np.diff(centres, axis=0)[0] ** 2, rtol=0.03)

@@ -1,0 +1,115 @@
+"""Model choice."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jaxcopula as jc
+from benchmarks.common import paper_panel
+from jaxcopula._analysis import comparison, criteria
+from jaxcopula._fit.columns import read_columns
+from tests import tables
+
+FRAME = tables.gaussian_incomes()
+
+
+@pytest.fixture(scope="module")
+def ranking():
+    return jc.compare(FRAME, ["clayton", "gaussian"])
+
+
+def test_criteria_on_a_normal_mean():
+    """With a flat prior and unit variance, each has a closed form."""
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=10)
+    logs = stats.norm.logpdf(y, rng.normal(y.mean(), 0.1**0.5, (40_000, 1)))
+    loo, k = criteria.psis_loo(logs)
+    assert_allclose(loo, stats.norm.logpdf(y, (y.sum() - y) / 9, (10 / 9) ** 0.5), atol=0.01)
+    assert k.max() < 0.7
+    mean, within = stats.norm.logpdf(y, y.mean()) - 0.05, stats.norm.logpdf(y, y.mean(), 1.1**0.5)
+    assert_allclose(criteria.dic3(logs), -4 * mean + 2 * within, atol=0.02)
+
+
+def test_the_true_model_comes_first(ranking):
+    assert list(ranking.index) == ["gaussian", "clayton"]
+    assert ranking["converged"].all()
+    assert ranking["dic3"].is_monotonic_increasing
+    assert ranking.loc["clayton", "cv_diff"] < -3 * ranking.loc["clayton", "cv_diff_se"] < 0
+    assert_allclose(ranking["loo"], ranking["cv"], atol=0.02)
+    assert_allclose(ranking["p_loo"], [3, 1], rtol=0.4)
+    assert_allclose(ranking["dic3"], -2 * len(FRAME) * ranking["loo"], atol=0.5)
+
+
+def test_folds_score_as_separate_fits_do(ranking):
+    rows = FRAME.iloc[np.lexsort(FRAME.to_numpy().T)]
+    fold, atoms = comparison._deal_folds(np.arange(400), 5, 0), {"y0": {"atoms": [0, 3]}}
+    scores = [
+        jc.fit(rows[fold != k], copula="clayton", margins=atoms).score(rows[fold == k])
+        for k in range(5)
+    ]
+    assert_allclose(ranking.loc["clayton", "cv"], pd.concat(scores).mean(), atol=0.001)
+
+
+def test_other_folds_compile_nothing(ranking, caplog):
+    with jax.log_compiles():
+        jc.compare(FRAME, ["gaussian"], folds=3, seed=1)
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda x: x + 1)(np.ones(3))
+        assert "Compiling" in caplog.text
+
+
+def test_a_value_unseen_in_training_has_a_finite_score():
+    frame = (2 * FRAME[:60].clip(upper=2)).round()
+    frame.iloc[0] = [9, -1, 2]  # levels that occur once
+    assert np.isfinite(jc.compare(frame, ["clayton"], margins="discrete")["cv"]).all()
+
+
+def test_folds_share_the_whole_tables_atoms():
+    column = read_columns(FRAME, None, None)[0][1]
+    margin = comparison._refit(column, np.r_[0.0, FRAME["y1"][FRAME["y1"] > 0][:50]]).margin
+    assert list(margin.values[margin.is_atom]) == [0]
+    assert margin.counts.sum() == 51
+
+
+def test_a_groups_rows_share_a_fold_and_an_error():
+    labels = np.random.default_rng(0).choice(list("abcdefg"), 50)
+    group = comparison._group_numbers(labels, np.arange(50))
+    assert (pd.Series(comparison._deal_folds(group, 3, 0)).groupby(labels).nunique() == 1).all()
+
+    gaps = np.random.default_rng(0).normal(size=40)
+    twice = {
+        spec: dict.fromkeys(("loo", "dic3"), x.repeat(2))
+        for spec, x in [("a", 0 * gaps + 9), ("b", gaps)]
+    }
+    table = comparison._rank(twice, np.arange(40).repeat(2), "loo")
+    assert_allclose(table.loc["b", "loo_diff_se"], stats.sem(gaps))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"copulas": []}, "is empty"),
+        ({"copulas": ["gausian"]}, "Did you mean"),
+        ({"folds": 1}, "`folds` must be"),
+        ({"groups": [1, 2]}, "one label for each"),
+        ({"groups": "house"}, "no column 'house'"),
+        ({"groups": np.arange(400) % 3}, r"rows or groups \(3\)"),
+        ({"prior": {"df": (2, 1)}}, "No model has a prior"),
+        ({"draws": 5}, "at least 100 draws"),
+    ],
+)
+def test_bad_input_is_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        jc.compare(FRAME, **options)
+
+
+@pytest.mark.slow
+def test_the_papers_seven_models():
+    table = jc.compare(paper_panel())
+    print(table.to_string())
+    assert table.index[0] == table["dic3"].idxmin() == "gaussian+clayton+gumbel"
+    others = table.iloc[1:]
+    assert (abs(others["cv_diff"] - others["loo_diff"]) < others["cv_diff_se"]).all()
