@@ -1,0 +1,171 @@
+"""The baseline: NumPyro's NUTS on the posterior that `jaxcopula.fit` samples by default.
+
+It has one latent variable for each zero cell, and the indicators are summed out. To make it fast:
+
+- every transform of an observed cell is computed once, and rows without a zero are kept apart;
+- latent cells are gathered into place, and their normal scores come from one `erfc`;
+- correlations are in partial-correlation coordinates, which suit a diagonal mass matrix;
+- chains start in the best mode, and have shallow trees in warm-up.
+"""
+
+import itertools
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from numpyro.infer import NUTS
+from scipy import special
+
+from jaxcopula._fit import diagnostics
+from jaxcopula._numerics.threads import in_parallel
+
+WARMUP = 300
+OPTIONS = {"max_tree_depth": (5, 10)}
+_BATCH = 50
+
+
+def _factor(free: Array, dim: int) -> tuple[Array, Array]:
+    """A Cholesky factor, and the log LKJ(1) density of its coordinates."""
+    below = np.tri(dim, k=-1)
+    z = jnp.append(free, 0.0)[np.where(below, below.cumsum().reshape(dim, dim) - 1, -1).astype(int)]
+    log_sech = math.log(2) - jnp.logaddexp(z, -z)
+    return (jnp.tanh(z) + np.eye(dim)) * jnp.exp(log_sech @ below.T), (
+        log_sech * np.arange(dim, 0, -1)
+    ).sum()
+
+
+def _log_densities(root: Array, thetas: Array, z: Any, log_u: Any, log_log_u: Any) -> Array:
+    """The three components' log densities, for tables of shape (column, row)."""
+    dim, (clayton, gumbel) = len(z), thetas
+    gaussian = (z * z - (root @ z) ** 2).sum(0) / 2 + jnp.log(jnp.diag(root)).sum()
+    total = log_u.sum(0)
+    inner = jnp.log(jnp.exp(-clayton * log_u).sum(0) - (dim - 1))
+    lower = (
+        jnp.log1p(clayton * np.arange(dim)).sum()
+        - (1 + clayton) * total
+        - (dim + 1 / clayton) * inner
+    )
+
+    def next_order(a: Array, k: Array) -> tuple[Array, None]:
+        return jnp.append(0.0, a[:-1]) / gumbel + (k - np.arange(dim + 1) / gumbel) * a, None
+
+    coefficients = jax.lax.scan(next_order, jnp.eye(dim + 1)[0], jnp.arange(dim))[0]
+    log_t = jnp.log(jnp.exp(gumbel * log_log_u).sum(0))
+    x = jnp.exp(log_t / gumbel)
+    upper = jnp.log(jnp.polyval(coefficients[::-1], x)) - x + dim * (jnp.log(gumbel) - log_t)
+    return jnp.stack([gaussian, lower, upper + (gumbel - 1) * log_log_u.sum(0) - total])
+
+
+def build(frame: pd.DataFrame) -> tuple[Callable[[dict[str, Array]], Array], dict[str, np.ndarray]]:
+    """The potential energy and a starting point."""
+    zero, dim = (frame == 0).to_numpy().T, frame.shape[1]
+    u = (frame.rank() / (len(frame) + 1)).to_numpy().T
+    forms = np.stack([special.ndtri(u), np.log(u), np.log(-np.log(u))])
+    partial = zero.any(0)
+    hidden = zero[:, partial]
+    place = np.where(hidden, hidden.cumsum().reshape(hidden.shape) - 1, 0)
+    top = special.ndtri(zero.mean(1))[np.nonzero(hidden)[0]]
+
+    def potential(state: dict[str, Array]) -> Array:
+        depth = jax.nn.softplus(state["latent"])
+        z = top - depth
+        log_u = jnp.log(jax.lax.erfc(-z / math.sqrt(2)) / 2)
+        latent = z, log_u, jnp.log(-log_u)
+        factor, log_prior = _factor(state["corr"], dim)
+        root = jax.scipy.linalg.solve_triangular(factor, np.eye(dim), lower=True)
+        excess = jnp.exp(state["theta"])
+        thetas, log_weights = (
+            excess + np.arange(2),
+            jax.nn.log_softmax(jnp.append(state["logits"], 0.0)),
+        )
+        log_prior += log_weights.sum() + (state["theta"] - 0.1 * excess).sum()
+        log_prior += (state["latent"] - depth - z * z / 2).sum()
+        filled = [
+            jnp.where(hidden, new[place], form[:, partial])
+            for new, form in zip(latent, forms, strict=True)
+        ]
+        for table in forms[:, :, ~partial], filled:
+            terms = _log_densities(root, thetas, *table) + log_weights[:, None]
+            log_prior += jax.nn.logsumexp(terms, axis=0).sum()
+        return -log_prior
+
+    factor = np.linalg.cholesky(np.corrcoef(forms[0]))
+    rest = np.sqrt(np.cumsum(factor[:, ::-1] ** 2, axis=1)[:, ::-1])
+    row, column = np.tril_indices(dim, -1)
+    start = {
+        "latent": np.zeros(len(top)),
+        "corr": np.arcsinh(factor[row, column] / rest[row, column + 1]),
+        "theta": np.array([-1.5, 0.0]),
+        "logits": np.array([1.0, 0.0]),
+    }
+    return potential, start
+
+
+@jax.jit(static_argnums=1)
+def _factors(free: Array, dim: int) -> Array:
+    return jax.vmap(jax.vmap(lambda x: _factor(x, dim)[0]))(free)
+
+
+def _scalars(samples: dict[str, Any], dim: int) -> np.ndarray:
+    """In the order of `Fit.summary`, as (parameter, chain, draw)."""
+    factors = np.asarray(_factors(samples["corr"], dim))
+    corr = (factors @ factors.swapaxes(-1, -2))[..., *np.triu_indices(dim, 1)]
+    weights = special.softmax(np.pad(samples["logits"], ((0, 0), (0, 0), (0, 1))), axis=-1)
+    return np.moveaxis(np.dstack([weights, corr, np.exp(samples["theta"]) + np.arange(2)]), -1, 0)
+
+
+def run(
+    frame: pd.DataFrame,
+    chains: int,
+    least_draws: int,
+    on_converged: Callable[[], None],
+    **options: Any,
+) -> tuple[np.ndarray, float]:
+    """Sample until converged and for at least `least_draws`; give the draws and their seconds.
+
+    One compiled block serves warm-up and sampling, and each chain has a thread, as in jaxcopula.
+    """
+    potential, start = build(frame)
+    kernel, rng = NUTS(potential_fn=potential, **{**OPTIONS, **options}), np.random.default_rng(0)
+    begin = jax.jit(lambda key, x: kernel.init(key, WARMUP, x, (), {}))
+    states = [
+        begin(
+            jax.random.PRNGKey(chain),
+            {k: v + 0.05 * rng.normal(size=len(v)) for k, v in start.items()},
+        )
+        for chain in range(chains)
+    ]
+
+    def step(state: Any, _: None) -> tuple[Any, dict[str, Array]]:
+        state = kernel.sample(state, (), {})
+        return state, {key: value for key, value in state.z.items() if key != "latent"}
+
+    block = (
+        jax.jit(lambda state: jax.lax.scan(step, state, None, _BATCH)).lower(states[0]).compile()
+    )
+    kept, seconds, converged = [], 0.0, False
+    for steps in itertools.count(_BATCH, _BATCH):
+        clock = time.perf_counter()
+        states, draws = zip(
+            *in_parallel(lambda s: jax.block_until_ready(block(s)), states), strict=True
+        )
+        if steps <= WARMUP:
+            continue
+        seconds += time.perf_counter() - clock
+        kept.append(_scalars(jax.tree.map(lambda *each: np.stack(each), *draws), frame.shape[1]))
+        series = np.concatenate(kept, axis=2)
+        if not converged and all(
+            diagnostics.shortfall(diagnostics.diagnose(series[chosen])) < 1
+            for chosen in (diagnostics.likely_worst(series), slice(None))
+        ):
+            converged = True
+            on_converged()
+        if converged and steps - WARMUP >= least_draws:
+            return series, seconds
+    raise AssertionError("unreachable")
