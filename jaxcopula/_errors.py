@@ -16,6 +16,14 @@ class ConvergenceWarning(FitWarning):
     """The chains or the optimiser stopped short of the convergence targets."""
 
 
+class Stopped(KeyboardInterrupt):
+    """A signal has stopped a fit that can be resumed."""
+
+    def __init__(self, signal: int, remedy: str) -> None:
+        super().__init__(f"Stopped by a signal. {remedy}")
+        self.signal = signal
+
+
 def suggest(word: object, choices: Iterable[object]) -> str:
     """The remedy for an unknown name: the nearest known one, and the list."""
     names = [str(choice) for choice in choices]

@@ -125,7 +125,7 @@ def test_lanes_hold_each_unknown_cell_once(seed):
 @pytest.mark.parametrize("shape", [1e-3, 0.3, 1.0, 40.0])
 def test_gamma_variates_and_their_slope(shape):
     def logs(shape):
-        return variates.log_gamma(jax.random.key(0), shape, (50_000,))
+        return variates.sample_log_gamma(jax.random.key(0), shape, (50_000,))
 
     draws, slopes = jax.jvp(jax.jit(logs), (shape,), (1.0,))
     assert stats.kstest(draws, stats.loggamma(shape).cdf).pvalue > 1e-3

@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -16,8 +16,11 @@ from jaxcopula._copulas.spec import Prior, Spec
 from jaxcopula._errors import ConvergenceWarning, FitWarning, InputError, suggest
 from jaxcopula._fit import checks, mcmc
 from jaxcopula._fit.columns import Column, as_frame, pick_columns, read_columns
-from jaxcopula._fit.estimate import Estimate, Problem
+from jaxcopula._fit.estimate import Problem, plan_for
 from jaxcopula._fit.progress import Progress, shown_if
+from jaxcopula._fit.settings import Settings
+from jaxcopula._inference import processes
+from jaxcopula._inference.planning import with_chains
 from jaxcopula._inference.predictive import log_likelihoods
 from jaxcopula._margins.empirical import EmpiricalMargin
 
@@ -45,11 +48,12 @@ def compare(
     prior: Mapping[str, Any] | None = None,
     folds: int = 5,
     groups: Any = None,
-    chains: int = 4,
+    chains: int | None = None,
     warmup: int | None = None,
     draws: int | None = None,
     seed: int = 0,
     dtype: Any = "float64",
+    device: Any = None,
     progress: bool = False,
 ) -> pd.DataFrame:
     """Rank models of one table by cross-validation, PSIS-LOO and DIC3; the best comes first.
@@ -69,8 +73,9 @@ def compare(
         A column's name, or a label for each row. A group's rows share a fold.
     """
     specs, dtype, frame = _read_specs(copulas), checks.dtype_name(dtype), as_frame(frame)
-    settings = mcmc.Settings("auto", chains, warmup, draws, mcmc.MAX_DRAWS, seed)
-    if draws is not None and draws * chains < 100:
+    settings = Settings(chains=chains, warmup=warmup, draws=draws, seed=seed)
+    devices = processes.find_devices(device)
+    if draws is not None and draws * (chains or 4) < 100:
         raise InputError("PSIS-LOO needs at least 100 draws over all chains. Raise `draws`.")
     if groups is not None and np.isscalar(groups):
         columns = [name for name in frame if name != groups] if columns is None else columns
@@ -84,11 +89,17 @@ def compare(
     checks.dependence_doubts(modelled, values, "", positive=False)
 
     by_row, facts = {}, {}
-    with jax.enable_x64(dtype == "float64"), shown_if(progress) as shown:
+    with (
+        jax.enable_x64(dtype == "float64"),
+        jax.default_device(processes.local_device(devices)),
+        shown_if(progress) as shown,
+    ):
         for spec, own in zip(specs, _share_prior(prior, specs, len(modelled)), strict=True):
             shown.stage(f"Fitting {spec}", 1 + folds)
+            plan = plan_for(spec, modelled, values, settings, devices)
+            problem = Problem.build(spec, own, modelled, values, plan)
             by_row[str(spec)], facts[str(spec)] = _assess(
-                spec, own, modelled, values, fold, settings, shown
+                problem, modelled, values, fold, settings, shown
             )
     table = _rank(by_row, group, "cv" if folds else "loo").join(
         pd.DataFrame.from_dict(facts, "index")
@@ -106,42 +117,58 @@ def fingerprint(columns: Sequence[Column], values: np.ndarray) -> str:
 
 
 def _assess(
-    spec: Spec,
-    prior: Prior,
+    problem: Problem,
     columns: list[Column],
     values: np.ndarray,
     fold: np.ndarray,
-    settings: mcmc.Settings,
+    settings: Settings,
     shown: Progress,
 ) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     """One model's criteria by row, and its diagnostics."""
-
-    def scores(problem: Problem, estimate: Estimate, draws: int) -> np.ndarray:
-        free = estimate.geometry.draws
-        logs = log_likelihoods(estimate.model, free[:: max(1, len(free) // draws)])
-        shown.advance(1)
-        return (logs - np.asarray(problem.cells.log_width).sum(1))[:, : len(values)]
-
-    problem = Problem.build(spec, prior, columns, values)
     whole = mcmc.sample_posterior(problem, settings, Progress())
-    logs = scores(problem, whole, len(whole.geometry.draws))
-    (loo, k), converged = criteria.psis_loo(logs), whole.diagnostics["converged"]
-    by_row = {"cv": np.full(len(values), np.nan), "loo": loo, "dic3": criteria.dic3(logs)}
+    loo, k, dic3, within = _by_row(
+        problem,
+        whole.geometry.draws,
+        lambda logs: [*criteria.psis_loo(logs), criteria.dic3(logs), criteria.log_mean(logs)],
+    )
+    shown.advance(1)
+    by_row, converged = (
+        {"cv": np.nan * loo, "loo": loo, "dic3": dic3},
+        whole.diagnostics["converged"],
+    )
+    layout = problem.plan.layout
+    plan = problem.plan._replace(layout=with_chains(layout, min(_FOLD_CHAINS, layout.chains)))
+    brief = dataclasses.replace(settings, draws=_FOLD_LENGTH)
     for held in (fold == number for number in range(fold.max() + 1)):
         # Held-out rows stay in the table, masked, so that every fold has the whole fit's shapes.
         refitted = [_refit(c, x) for c, x in zip(columns, values[~held].T, strict=True)]
-        masked = Problem.build(spec, prior, refitted, values, held, like=problem)
-        brief = dataclasses.replace(settings, chains=_FOLD_CHAINS, draws=_FOLD_LENGTH)
+        masked = Problem.build(
+            problem.spec, problem.model.prior, refitted, values, plan, weights=~held, like=problem
+        )
         estimate = mcmc.sample_posterior(masked, brief, Progress())
-        by_row["cv"][held] = criteria.log_mean(scores(masked, estimate, _FOLD_DRAWS))[held]
+        free = estimate.geometry.draws[:: max(1, len(estimate.geometry.draws) // _FOLD_DRAWS)]
+        by_row["cv"][held] = _by_row(masked, free, criteria.log_mean)[held]
         converged &= estimate.diagnostics["max_r_hat"] < _FOLD_RHAT
+        shown.advance(1)
     facts = {
-        "p_loo": (criteria.log_mean(logs) - loo).sum(),
+        "p_loo": (within - loo).sum(),
         "max_pareto_k": k.max(),
         "high_k_rows": int((k > _HIGH_K).sum()),
         "converged": bool(converged),
     }
     return by_row, facts
+
+
+def _by_row(
+    problem: Problem, free: np.ndarray, criterion: Callable[[np.ndarray], Any]
+) -> np.ndarray:
+    """A criterion of the scores (draw, row), which are held for one chunk of rows at a time."""
+    table = problem.target.table
+    found = [
+        criterion(log_likelihoods(problem.model, number, free) - cells.log_width.sum(1))
+        for number, cells in enumerate(table.chunks)
+    ]
+    return table.in_order(found)[..., problem.copy_of]
 
 
 def _refit(column: Column, x: np.ndarray) -> Column:

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import linalg, special
 
 from jaxcopula._cells.cells import Cells
+from jaxcopula._cells.table import Table, chunk_count
 from jaxcopula._copulas.spec import Prior, Spec
 from jaxcopula._fit.storage import Run
 from jaxcopula._inference import sensitivity
@@ -51,14 +52,19 @@ def newton_steps(run: Run, counts: list[np.ndarray]) -> np.ndarray:
     template, (_, centre, root) = spec.template(len(margins)), run.geometry
     prior = Prior.resolve(run.settings.get("prior"), spec.names, template)
     directions = [_Directions(margin.counts) for margin in margins]
-    cells = to_cells(margins, run.values)
-    gradient = sensitivity.gradient_at(template, prior, cells, centre)
-    at_sample = gradient(cells)  # this also compiles, before the threads ask
+    count = chunk_count(*run.values.shape)
+    table = Table.deal(lambda rows: to_cells(margins, run.values[rows]), np.ones(run.rows), count)
+    gradient = sensitivity.gradient_at(template, prior, table, centre)
+    at_sample = gradient(table.chunks)  # this also compiles, before the threads ask
 
     def slope(job: tuple[int, int]) -> np.ndarray:
         j, direction = job
         margin = dataclasses.replace(margins[j], counts=directions[j].counts(direction))
-        return gradient(_with_column(cells, j, to_cells([margin], run.values[:, [j]]))) - at_sample
+        moved = [
+            _with_column(cells, j, to_cells([margin], run.values[number::count, [j]]))
+            for number, cells in enumerate(table.chunks)
+        ]
+        return gradient(moved) - at_sample
 
     jobs = [(j, k) for j, each in enumerate(directions) for k in range(each.basis.shape[1])]
     amounts = np.vstack([d.coordinates(c) for d, c in zip(directions, counts, strict=True)]).T
@@ -70,7 +76,7 @@ def newton_steps(run: Run, counts: list[np.ndarray]) -> np.ndarray:
 def _with_column(cells: Cells, place: int, column: Cells) -> Cells:
     def put(whole: np.ndarray, part: np.ndarray) -> np.ndarray:
         whole = np.array(whole)
-        whole[:, place] = np.asarray(part)[:, 0]
+        whole[: len(part), place] = np.asarray(part)[:, 0]
         return whole
 
     return jax.tree.map(put, cells, column)

@@ -1,8 +1,10 @@
 """`jaxcopula.fit`."""
 
 import dataclasses
+import os
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -10,14 +12,16 @@ import numpy as np
 
 from jaxcopula._api.result import Fit
 from jaxcopula._copulas.spec import Prior, Spec
-from jaxcopula._errors import ConvergenceWarning, FitWarning
-from jaxcopula._fit import checks, mcmc, ml
+from jaxcopula._errors import ConvergenceWarning, FitWarning, InputError
+from jaxcopula._fit import checkpoints, checks, mcmc, ml, storage
 from jaxcopula._fit.columns import read_columns
-from jaxcopula._fit.estimate import Problem
+from jaxcopula._fit.estimate import Problem, plan_for
+from jaxcopula._fit.keeper import Keeper
 from jaxcopula._fit.periods import chosen_columns, time_order
 from jaxcopula._fit.progress import shown_if
-from jaxcopula._fit.storage import Run
-from jaxcopula._inference.setup import SAMPLERS
+from jaxcopula._fit.settings import MAX_DRAWS, Settings
+from jaxcopula._inference import processes
+from jaxcopula._inference.memory import GIB
 
 
 def fit(
@@ -30,12 +34,16 @@ def fit(
     prior: Mapping[str, Any] | None = None,
     method: str = "mcmc",
     sampler: str = "auto",
-    chains: int = 4,
+    chains: int | None = None,
     warmup: int | None = None,
     draws: int | None = None,
-    max_draws: int = mcmc.MAX_DRAWS,
+    max_draws: int = MAX_DRAWS,
     seed: int = 0,
     dtype: Any = "float64",
+    device: Any = None,
+    shard: str = "auto",
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
     progress: bool = False,
 ) -> Fit:
     """Fit a copula, with empirical margins, to a DataFrame that has one row a unit.
@@ -61,57 +69,115 @@ def fit(
     sampler
         "auto", or the paper's own: "paper" (block updates), "paper-single" (one-margin updates).
     chains, warmup, draws
-        `draws` is the exact number kept from each chain. Without it, sampling goes on until every
-        R-hat is under 1.01 and every ESS at least 400, or to `max_draws` a chain.
+        `chains` follows the hardware unless given. `draws` is the exact number kept from each
+        chain. Without it, sampling goes on until every R-hat is under 1.01 and every ESS at least
+        400, or to `max_draws` a chain.
     seed
         The same seed gives the same draws, whatever the order of the rows.
     dtype
         "float64" or "float32", whatever JAX's global setting.
+    device, shard
+        "cpu", "gpu", "tpu" or a list of JAX devices; by default, all of JAX's default kind. Several
+        share out the "chains", the "rows", or ("auto") whichever suits.
+    out, resume
+        A run folder in which to keep checkpoints and save the result, and whether to go on from
+        its last checkpoint. Raising `draws` or `max_draws` then extends a finished run.
     progress
         Whether to show progress on standard error.
     """
     spec, dtype = Spec.parse(copula), checks.dtype_name(dtype)
-    checks.check_choice("method", method, ("mcmc", "ml"))
-    checks.check_choice("sampler", sampler, SAMPLERS)
-    sampling = mcmc.Settings(sampler, chains, warmup, draws, max_draws, seed)
+    settings = Settings(method, sampler, chains, warmup, draws, max_draws, seed, shard)
+    devices = processes.find_devices(device)
+    keeper = _keeper(out, resume, devices)
+    if chains is None and "identity" in keeper.facts:
+        chains = keeper.facts["identity"]["settings"].get("chains")
     modelled, values = read_columns(frame, chosen_columns(columns, periods), margins)
     order = time_order([column.name for column in modelled], periods)
 
-    with jax.enable_x64(dtype == "float64"), shown_if(progress) as shown:
+    with (
+        jax.enable_x64(dtype == "float64"),
+        jax.default_device(processes.local_device(devices)),
+        shown_if(progress and keeper.leader) as shown,
+        keeper.catching_signals(),
+    ):
         template = spec.template(len(modelled))
         resolved = Prior.resolve(prior, spec.names, template)
         positive = all(part._is_positive for part in template.components)
         doubts = checks.table_doubts(modelled, values)
         doubts += checks.dependence_doubts(modelled, values, str(spec), positive)
-        for doubt in doubts:
-            warnings.warn(doubt, FitWarning, stacklevel=2)
+        _warn(doubts, FitWarning)
 
-        shown.stage(f"Preparing {spec} for {len(values)} rows and {len(modelled)} columns")
         values = values[np.lexsort(values.T)]
-        problem = Problem.build(spec, resolved, modelled, values)
-        settings = {"method": method, "seed": int(seed), "dtype": dtype}
+        plan = plan_for(
+            spec, modelled, values, dataclasses.replace(settings, chains=chains), devices
+        )
+        settings = dataclasses.replace(settings, chains=plan.layout.chains)
+        stored = settings.stored() | {"dtype": dtype}
+        if method == "mcmc":
+            stored["prior"] = resolved.as_dict(spec.names)
+        if keeper.folder is not None:
+            identity = checkpoints.identify(modelled, values, {"copula": str(spec), **stored})
+            checkpoints.check_same(
+                keeper.folder, keeper.facts.setdefault("identity", identity), identity
+            )
+
+        how = f"{plan.layout}, in" if method == "mcmc" else "In"
+        shown.stage(
+            f"Preparing {spec} for {len(values)} rows and {len(modelled)} columns. "
+            f"{how} about {plan.peak / GIB:.1f} GiB"
+        )
+        problem = Problem.build(
+            spec,
+            resolved,
+            modelled,
+            values,
+            plan,
+            collapse=not settings.augments,
+            recall=keeper.recall,
+        )
         if method == "ml":
             estimate = ml.maximise_likelihood(problem, seed, shown)
         else:
-            estimate = mcmc.sample_posterior(problem, sampling, shown)
-            settings |= dataclasses.asdict(sampling) | {"prior": resolved.as_dict(spec.names)}
-
-    for doubt in estimate.doubts:
-        warnings.warn(doubt, FitWarning, stacklevel=2)
-    doubts += estimate.doubts
-    if estimate.shortfall:
-        warnings.warn(estimate.shortfall, ConvergenceWarning, stacklevel=2)
-        doubts.append(estimate.shortfall)
-    run = Run(
-        spec=str(spec),
-        columns=modelled,
-        periods=order,
-        values=values,
-        settings=settings,
-        diagnostics={**estimate.diagnostics, "warnings": doubts},
-        geometry=estimate.geometry,
-        posterior=estimate.posterior,
-        sample_stats=estimate.sample_stats,
-        summary=estimate.summary,
-    )
+            estimate = mcmc.sample_posterior(problem, settings, shown, keeper)
+        shortfall = [estimate.shortfall] if estimate.shortfall else []
+        run = storage.Run(
+            spec=str(spec),
+            columns=modelled,
+            periods=order,
+            values=values,
+            settings=stored,
+            diagnostics={**estimate.diagnostics, "warnings": doubts + estimate.doubts + shortfall},
+            geometry=estimate.geometry,
+            posterior=estimate.posterior,
+            sample_stats=estimate.sample_stats,
+            summary=estimate.summary,
+        )
+        if keeper.folder is not None and keeper.leader:
+            storage.write(run, keeper.folder, own=True)
+    _warn(estimate.doubts, FitWarning)
+    _warn(shortfall, ConvergenceWarning)
     return Fit(run)
+
+
+def _keeper(out: Any, resume: bool, devices: Sequence[Any]) -> Keeper:
+    leader = devices[0].process_index == jax.process_index()
+    if out is None:
+        if resume:
+            raise InputError("`resume` needs `out`, the folder of the run to go on with.")
+        return Keeper(leader=leader)
+    folder = Path(out)
+    storage.check_target(folder, resume)
+    earlier = checkpoints.read_latest(folder)
+    if processes.span_processes(devices):
+        # This also keeps the leader from writing before the others have looked.
+        found = checkpoints.stored(folder)
+        if np.ptp(processes.exchange([int(found[-1].stem) if found else 0])):
+            raise InputError(
+                f"The processes see different checkpoints in {folder}. Share that folder."
+            )
+    return Keeper(folder, earlier, leader)
+
+
+def _warn(doubts: Sequence[str], category: type[Warning]) -> None:
+    for doubt in doubts:
+        warnings.warn(doubt, category, stacklevel=3)

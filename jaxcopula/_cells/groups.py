@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcopula._numerics.arrays import is_concrete, take
+from jaxcopula._numerics.arrays import is_concrete, on_cpu, take
 from jaxcopula._numerics.threads import core_count, in_parallel
 
 Values = TypeVar("Values")
@@ -55,7 +55,7 @@ def fill_rows(
     def fill(chosen: Any) -> Values:
         return _fill(kernel, shared, rows, chosen, values, min(chunk, len(needed)))
 
-    if not (costly and jax.default_backend() == "cpu" and is_concrete((shared, rows, needed))):
+    if not (costly and on_cpu() and is_concrete((shared, rows, needed))):
         return fill(needed)
     needed = np.asarray(needed)
     owner = np.where(needed, (needed.cumsum() - 1) // chunk % core_count(), -1)

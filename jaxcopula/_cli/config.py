@@ -56,6 +56,8 @@ class Fitting(_Section):
     max_draws: int | None = None
     seed: int | None = None
     dtype: str | None = None
+    device: str | None = None
+    shard: str | None = None
 
 
 class Comparing(_Section):

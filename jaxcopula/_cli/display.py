@@ -60,6 +60,7 @@ def fit_text(fit: "Fit") -> str:
             f"{verdict}: {sizes['chain']} chains of {sizes['draw']} draws, R-hat at most "
             f"{report['max_r_hat']:.4f}, ESS at least {report['min_ess_bulk']:.0f} (bulk) and "
             f"{report['min_ess_tail']:.0f} (tail).",
+            f"{report['layout']}.{' R-hat is nested.' * bool(report['superchains'])}",
             f"Divergences: {report['divergences']}. Acceptance rates: {rates}.",
             f"Modes found, by share of the posterior's mass: {masses}.",
         ]

@@ -10,7 +10,7 @@ from typing import Annotated
 import cyclopts
 
 from jaxcopula import __version__
-from jaxcopula._errors import FitWarning, InputError
+from jaxcopula._errors import FitWarning, InputError, Stopped
 
 app = cyclopts.App(
     name="jaxcopula",
@@ -41,6 +41,13 @@ def fit(
     max_draws: int | None = None,
     seed: int | None = None,
     dtype: str | None = None,
+    device: str | None = None,
+    cpu_devices: int | None = None,
+    shard: str | None = None,
+    coordinator: str | None = None,
+    processes: int | None = None,
+    process: int | None = None,
+    resume: bool = False,
     encoding: str | None = None,
     no_report: bool = False,
     quiet: bool = False,
@@ -52,7 +59,7 @@ def fit(
     source
         A CSV file with one row a unit, or a TOML config. Flags override the config.
     out
-        The folder to write. It must not hold a run already.
+        The folder to write. It must not hold a run already, unless that is resumed.
     copula
         Families joined by "+". The default is gaussian+clayton+gumbel.
     columns
@@ -68,7 +75,7 @@ def fit(
     sampler
         auto (the default), paper or paper-single.
     chains
-        The number of chains. The default is 4.
+        The number of chains. The default follows the hardware, and is printed.
     warmup
         Warm-up steps a chain. The default suits the sampler.
     draws
@@ -79,6 +86,20 @@ def fit(
         The same seed gives the same draws. The default is 0.
     dtype
         float64 (the default) or float32.
+    device
+        cpu, gpu or tpu; it is an error if there is none. The default is JAX's.
+    cpu_devices
+        Treat the CPU as this many devices, so that one chain's rows can use several cores.
+    shard
+        What several devices share out: chains, rows, or auto (the default).
+    coordinator
+        HOST:PORT of process 0, when several processes run this same command.
+    processes
+        How many there are.
+    process
+        Which this one is, from 0.
+    resume
+        Go on from the last checkpoint in --out, or extend its run to more --draws.
     encoding
         The file's encoding, if it is not UTF-8.
     no_report
@@ -87,12 +108,15 @@ def fit(
         Show no progress.
     """
     from jaxcopula._cli import inputs, runs
+    from jaxcopula._fit import storage
 
-    runs.prepare(out)
+    runs.prepare()
+    runs.connect(device, cpu_devices, coordinator, processes, process)
+    storage.check_target(out, resume)
     frame, config, settings = inputs.read_source(source, columns, margin, encoding)
     settings |= inputs.given(copula=copula, periods=periods, method=method, sampler=sampler)
     settings |= inputs.given(chains=chains, warmup=warmup, draws=draws, max_draws=max_draws)
-    settings |= inputs.given(seed=seed, dtype=dtype)
+    settings |= inputs.given(seed=seed, dtype=dtype, device=device, shard=shard, resume=resume)
     settings["prior"] |= inputs.priors(prior)
     runs.fit_and_report(frame, config, settings, out, report=not no_report, progress=not quiet)
 
@@ -113,6 +137,7 @@ def compare(
     warmup: int | None = None,
     draws: int | None = None,
     seed: int | None = None,
+    device: str | None = None,
     encoding: str | None = None,
     quiet: bool = False,
 ) -> None:
@@ -133,9 +158,9 @@ def compare(
     """
     from jaxcopula._cli import inputs, runs
 
-    runs.prepare(None)
+    runs.prepare()
     frame, config, settings = inputs.read_source(source, columns, margin, encoding)
-    settings |= inputs.given(chains=chains, warmup=warmup, draws=draws, seed=seed)
+    settings |= inputs.given(chains=chains, warmup=warmup, draws=draws, seed=seed, device=device)
     settings["prior"] |= inputs.priors(prior)
     listed = inputs.names(",".join(copula)) if copula else None
     choices = config.compare.model_dump(exclude_none=True) if config.compare else {}
@@ -179,7 +204,7 @@ def report(
     """
     from jaxcopula._cli import inputs, runs
 
-    runs.prepare(None)
+    runs.prepare()
     options = inputs.given(line=line, cutoff=cutoff)
     if classes is not None:
         options["classes"] = (
@@ -211,7 +236,7 @@ def sample(run: Path, /, *, out: Path, rows: int | None = None, seed: int = 0) -
     from jaxcopula._cli import inputs, runs
 
     inputs.check_new_file(out)
-    runs.prepare(None)
+    runs.prepare()
     result = load(run)
     runs.write_table(result.sample(result._run.rows if rows is None else rows, seed), out)
 
@@ -237,7 +262,7 @@ def simulate(
     from jaxcopula._cli.config import read_config
 
     inputs.check_new_file(out)
-    runs.prepare(None)
+    runs.prepare()
     recipe = read_config(config).simulate
     if recipe is None:
         raise InputError(f"{config} has no [simulate] section. See configs/paper.toml for one.")
@@ -300,9 +325,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 f"Warning: {message}", file=sys.stderr
             )
             app(arguments, exit_on_error=False, print_error=False)
-    except (InputError, OSError, cyclopts.CycloptsError) as error:
+    except (InputError, OSError, FloatingPointError, cyclopts.CycloptsError) as error:
         print(f"Error: {error}", file=sys.stderr)
         return 2
+    except Stopped as stop:
+        print(stop, file=sys.stderr)
+        return 128 + stop.signal
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         return 130

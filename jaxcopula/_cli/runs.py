@@ -15,26 +15,43 @@ from jaxcopula._api.result import load
 from jaxcopula._cli import display, inputs
 from jaxcopula._cli.config import Config
 from jaxcopula._cli.study import Study
+from jaxcopula._copulas.base import check_count
 from jaxcopula._errors import InputError
-from jaxcopula._fit import storage
 from jaxcopula._fit.columns import read_columns
 from jaxcopula._fit.periods import chosen_columns
 from jaxcopula._fit.progress import shown_if
+from jaxcopula._inference import processes
 from jaxcopula._report.tables import csv_text
 
-_SHARED = ("margins", "prior", "chains", "warmup", "draws", "seed", "dtype")
+_SHARED = ("margins", "prior", "chains", "warmup", "draws", "seed", "dtype", "device")
 
 
-def prepare(out: Path | None) -> None:
-    """Refuse a folder that holds a run, and keep compiled code between commands."""
-    if out is not None:
-        storage.check_target(out)
+def prepare() -> None:
+    """Keep compiled code between commands."""
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         with contextlib.suppress(OSError, RuntimeError):
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxcopula"
             folder.mkdir(parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(folder))
+
+
+def connect(
+    device: str | None,
+    cpu_devices: int | None,
+    coordinator: str | None,
+    count: int | None,
+    process: int | None,
+) -> None:
+    """Settle what JAX must know before its first operation, and refuse a missing device early."""
+    if cpu_devices is not None:
+        check_count("--cpu-devices", cpu_devices, least=1)
+        jax.config.update("jax_num_cpu_devices", cpu_devices)
+    if coordinator is not None and count is not None and process is not None:
+        processes.join(coordinator, count, process)
+    elif (coordinator, count, process) != (None, None, None):
+        raise InputError("Give --coordinator, --processes and --process together, or none of them.")
+    processes.find_devices(device)
 
 
 def fit_and_report(
@@ -48,17 +65,23 @@ def fit_and_report(
     """The run is saved first, and each later result as it comes, so that a failure loses none."""
     choices = config.compare.model_dump(exclude_none=True) if config.compare else None
     settings["columns"] = _columns(frame, settings, choices or {})
-    result = fit(frame, progress=progress, **settings)
-    result.save(out, report=False)
+    result = fit(frame, out=out, progress=progress, **settings)
+    if jax.process_index():
+        return
+    # The other processes have left, so the rest is done on this one's devices.
+    devices = processes.find_devices(settings.get("device"))
+    settings["device"] = [device for device in devices if device.process_index == 0]
     print(f"{display.fit_text(result)}\nWrote posterior.nc and summary.csv in {out}.", flush=True)
-    study = Study(config.report.model_dump(exclude_none=True, exclude={"without_atoms"}))
+    study = Study.load(out)
+    study.options |= config.report.model_dump(exclude_none=True, exclude={"without_atoms"})
     Plan(result._run, Options.of(study.options))  # refuse a bad setting before the long part
     study.save(out)
     if choices is not None:
         study.comparison = _compare(frame, settings, choices, progress)
         study.save(out)
     if config.report.without_atoms:
-        study.without_atoms = result.without_atoms(progress=progress)
+        with jax.default_device(settings["device"][0]):
+            study.without_atoms = study.without_atoms or result.without_atoms(progress=progress)
         study.save(out)
     if report:
         with shown_if(progress) as shown:

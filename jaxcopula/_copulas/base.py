@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -14,11 +14,8 @@ from jax.typing import ArrayLike
 
 from jaxcopula._cells.cells import Cells, Kind
 from jaxcopula._errors import InputError
-from jaxcopula._numerics.arrays import as_float, is_concrete, row_sum
+from jaxcopula._numerics.arrays import as_float, is_concrete, on_cpu, row_sum
 from jaxcopula._numerics.logspace import Prob
-
-if TYPE_CHECKING:
-    from jaxcopula._copulas.proposal import Proposal
 
 Hyper = Mapping[str, tuple[float, ...]]
 """A component's prior: the hyperparameters of each of its parameters."""
@@ -180,9 +177,10 @@ class AbstractFamily(AbstractCopula):
         """Whether the family describes positive dependence only."""
         return False
 
-    def _proposal(self, cells: Cells, shape: tuple[int, int] | None = None) -> "Proposal | None":
-        """A proposal for the cells' latent values, if the samplers need one: see `pack_lanes`."""
-        return None
+    @property
+    def _has_latents(self) -> bool:
+        """Whether the samplers draw the cells' latent values, through a `Proposal`."""
+        return False
 
     def _draw_cell(self, u: Prob, known: Array, cell: Cells, uniform: Array) -> tuple[Prob, Array]:
         """For each row, draw one more cell within its bounds given the `known` cells of `u`.
@@ -253,7 +251,7 @@ def _log_prob(copula: AbstractCopula, u: Array) -> Array:
         return _blank_invalid(copula, copula._log_density_at(u), marks)
 
     # A CPU spends longer on fresh memory for large temporaries than on the arithmetic.
-    chunks = u.size // _CACHED_CELLS if jax.default_backend() == "cpu" else 0
+    chunks = u.size // _CACHED_CELLS if on_cpu() else 0
     if chunks < 4:
         return of_rows(u)
     size = -(-len(u) // chunks)

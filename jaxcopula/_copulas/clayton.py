@@ -21,7 +21,7 @@ from jaxcopula._numerics.logspace import (
     log_gamma_density,
     log_neg_log,
 )
-from jaxcopula._numerics.variates import log_gamma
+from jaxcopula._numerics.variates import sample_log_gamma
 
 _EXPREL = [1 / math.factorial(k + 1) for k in range(10)]
 
@@ -106,4 +106,4 @@ class Clayton(AbstractArchimedean):
 
     def _sample_log_frailty(self, key: Array, n: int) -> Array:
         theta = jnp.maximum(self.theta, 100 * jnp.finfo(self.theta.dtype).eps)
-        return log_gamma(key, 1 / theta, (n,)) + jnp.log(theta)
+        return sample_log_gamma(key, 1 / theta, (n,)) + jnp.log(theta)

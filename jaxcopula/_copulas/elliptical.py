@@ -7,7 +7,7 @@ other cells, and missing cells then drop out exactly.
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -22,13 +22,18 @@ from jaxcopula._copulas import rectangle, tilting
 from jaxcopula._copulas.base import AbstractFamily
 from jaxcopula._copulas.correlation import AbstractCorrelation
 from jaxcopula._numerics import normal
-from jaxcopula._numerics.arrays import AnyArray, as_float, is_concrete, is_single, row_sum, take
+from jaxcopula._numerics.arrays import (
+    AnyArray,
+    as_float,
+    is_concrete,
+    is_single,
+    on_cpu,
+    row_sum,
+    take,
+)
 from jaxcopula._numerics.logspace import Prob
 from jaxcopula._numerics.quadrature import sobol
 from jaxcopula._numerics.truncated import Interval, far
-
-if TYPE_CHECKING:
-    from jaxcopula._copulas.proposal import Proposal
 
 
 class Scores(NamedTuple):
@@ -170,10 +175,9 @@ class AbstractElliptical(AbstractFamily):
         unit = np.diag(cov) ** -0.5
         return self.correlation.start(cov * unit * unit[:, None])
 
-    def _proposal(self, cells: Cells, shape: tuple[int, int] | None = None) -> "Proposal":
-        from jaxcopula._copulas.proposal import Proposal  # which is built on this module
-
-        return Proposal.pack(self, cells, shape)
+    @property
+    def _has_latents(self) -> bool:
+        return True
 
 
 def has_two_sides(cells: Cells) -> bool:
@@ -275,7 +279,7 @@ def _by_sampling(shared: tuple, rows: tuple[Array, Interval]) -> tuple[Array, Ar
     row = jax.vmap(lambda cells: condition(copula, precision, cells, size, width))(rows)
     tilt = jax.vmap(lambda row: find_tilt(row, differentiable=True))(row)
     # A CPU is fastest on batches that stay in its cache; an accelerator wants them whole.
-    batch = (4096 if jax.default_backend() == "cpu" else 1 << 20) // uniforms.shape[1]
+    batch = (4096 if on_cpu() else 1 << 20) // uniforms.shape[1]
     log_mass, error = jax.lax.map(
         jax.checkpoint(lambda each: rectangle.by_sampling(uniforms, *each)),
         (row.problem, tilt, row.df, row.discrete),

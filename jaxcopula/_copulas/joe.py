@@ -12,7 +12,7 @@ from jaxcopula._copulas.base import scalar_parameter
 from jaxcopula._copulas.frailty import AbstractCountFrailty, log_geometric
 from jaxcopula._numerics.arrays import at_least, is_single
 from jaxcopula._numerics.logspace import Prob, exp_neg_exp, log_gamma_ratio, log_neg_log
-from jaxcopula._numerics.variates import log_gamma
+from jaxcopula._numerics.variates import sample_log_gamma
 
 
 def _power_of_complement(u: Prob, power: Array) -> Prob:
@@ -84,5 +84,5 @@ class Joe(AbstractArchimedean):
         # A geometric count whose success probability is Beta(alpha, 1 - alpha).
         beta_key, count_key = jax.random.split(key)
         shapes = jnp.stack([1 / self.theta, jnp.maximum(self._eps, 1e-12)])
-        logs = jax.nn.log_softmax(log_gamma(beta_key, shapes, (n, 2)))
+        logs = jax.nn.log_softmax(sample_log_gamma(beta_key, shapes, (n, 2)))
         return log_geometric(count_key, Prob(logs[:, 0], logs[:, 1]))

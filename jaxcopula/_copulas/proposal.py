@@ -5,7 +5,8 @@ is an unbiased estimate of its row's likelihood, smooth in the parameters. Table
 (column, row), and unknown cells as (slot, lane): see `pack_lanes`.
 """
 
-from typing import NamedTuple, Self
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -31,6 +32,14 @@ class Frame(NamedTuple):
     points: Array  # (column, row), 0 at unknown cells
     bounds: Interval  # (slot, lane)
     log_margins: Array  # (row,)
+
+
+class Shape(NamedTuple):
+    """What fixes a proposal's compiled code, beside the size of the table."""
+
+    slots: int
+    lanes: int
+    two_sided: bool
 
 
 class Latent(NamedTuple):
@@ -60,14 +69,21 @@ class Proposal(eqx.Module):
     two_sided: bool = eqx.field(static=True)
     probe: tuple[Array, ...] | None = None  # zeros added wherever a row reads the precision matrix
 
+    @staticmethod
+    def common_shape(chunks: Sequence[Cells], wished: tuple[int, ...] | None = None) -> Shape:
+        """One that every chunk fits, and `wished` if they all fit that."""
+        counts = [(np.asarray(cells.kind) != Kind.POINT).sum(1) for cells in chunks]
+        length, lanes = wished or (1, 0)
+        length = max(length, *(int(each.max()) for each in counts))
+        lanes = max(pack_lanes(each, (length, lanes))[0].shape[1] for each in counts)
+        return Shape(length, lanes, any(map(elliptical.has_two_sides, chunks)))
+
     @classmethod
-    def pack(
-        cls, copula: AbstractElliptical, cells: Cells, shape: tuple[int, int] | None = None
-    ) -> Self:
+    def pack(cls, copula: AbstractElliptical, cells: Cells, shape: Shape) -> Self:
         """The plain proposal: untilted, discrete cells in column order, then the missing ones."""
         kind = np.asarray(cells.kind)
-        row, turn = pack_lanes((kind != Kind.POINT).sum(1), shape)
-        return cls._arrange(cells, row, turn, *_plain_plan(copula, kind, len(row)))
+        row, turn = pack_lanes((kind != Kind.POINT).sum(1), shape[:2])
+        return cls._arrange(cells, row, turn, _plain_plan(copula, kind, len(row)), shape.two_sided)
 
     def tuned(self, copula: AbstractElliptical, cells: Cells) -> Self:
         """This proposal with each row's cells ordered and tilted to suit `copula`."""
@@ -78,7 +94,9 @@ class Proposal(eqx.Module):
             _, _, precision, rows = elliptical.on_latent_scale(copula, cells, self.two_sided)
             plan = fill_rows(_plan_rows, (copula, precision, length), rows, needed, plan, chunk=64)
         row = np.where(np.asarray(self.row) < len(kind), np.asarray(self.row), -1)
-        return self._arrange(cells, row, np.asarray(self.turn), *jax.device_get(plan))
+        return self._arrange(
+            cells, row, np.asarray(self.turn), jax.device_get(plan), self.two_sided
+        )
 
     def moved(self, cells: Cells) -> Self:
         """This proposal for cells of the same kinds, with other bounds."""
@@ -88,10 +106,14 @@ class Proposal(eqx.Module):
 
     @classmethod
     def _arrange(
-        cls, cells: Cells, row: np.ndarray, turn: np.ndarray, order: np.ndarray, tilt: Tilt
+        cls,
+        cells: Cells,
+        row: np.ndarray,
+        turn: np.ndarray,
+        plan: tuple[np.ndarray, Tilt],
+        two_sided: bool,
     ) -> Self:
-        count, dim = cells.shape
-
+        (count, dim), (order, tilt) = cells.shape, plan
         live, column = row >= 0, order[row, turn]
         slot_of = np.full((dim, count), row.size, np.int32)
         slot_of[column[live], row[live]] = np.flatnonzero(live)
@@ -99,7 +121,7 @@ class Proposal(eqx.Module):
         pair = np.where(live & (row == row[:, None]), column[:, None] * dim + column, unrelated)
         by_slot = jax.tree.map(lambda part: np.nan_to_num(part[row, turn]) * live, tilt[:2])
         points, scores = _lay_out(cells, row, column)
-        fields = (
+        fields: tuple[Any, ...] = (
             points,
             np.asarray(cells.kind).T == Kind.POINT,
             slot_of,
@@ -107,7 +129,7 @@ class Proposal(eqx.Module):
             scores,
             tilt._replace(shift=by_slot[0], slope=by_slot[1]),
         )
-        return cls(*jax.device_put(fields), two_sided=elliptical.has_two_sides(cells))  # type: ignore[misc]
+        return cls(*fields, two_sided=two_sided)  # type: ignore[misc]
 
     @property
     def width(self) -> int:
@@ -227,9 +249,9 @@ class Proposal(eqx.Module):
         return Latent(values, jnp.where(second, candidates.scale[1], candidates.scale[0]))
 
     def blank(self) -> Latent:
-        """A state of the right shape, for rows that hold nothing yet."""
+        """A state of the right shape, for rows that hold nothing yet, in one chunk or in many."""
         dtype = self.points.dtype
-        return Latent(np.zeros(self.row.shape, dtype), np.ones(self.points.shape[1], dtype))
+        return Latent(np.zeros(self.row.shape, dtype), np.ones(self.points[..., 0, :].shape, dtype))
 
     def blank_probe(self) -> tuple[Array, ...]:
         return tuple(map(jnp.zeros, (self.points.shape, self.pair.shape, self.points.shape[1:])))

@@ -14,7 +14,7 @@ from jaxcopula._copulas.correlation import AbstractCorrelation, Full, structure
 from jaxcopula._copulas.elliptical import AbstractElliptical
 from jaxcopula._numerics import student
 from jaxcopula._numerics.logspace import Prob, log_gamma_ratio
-from jaxcopula._numerics.variates import log_gamma
+from jaxcopula._numerics.variates import sample_log_gamma
 
 
 @final
@@ -56,7 +56,7 @@ class StudentT(AbstractElliptical):
         return constants[count] - (self.df + count) / 2 * jnp.log1p(distance / self.df)
 
     def _sample_scale(self, key: Array, distance: Array, count: int) -> Array:
-        logs = log_gamma(key, (self.df + count) / 2, distance.shape)
+        logs = sample_log_gamma(key, (self.df + count) / 2, distance.shape)
         return jnp.exp((logs + jnp.log(2 / (self.df + distance))) / 2)
 
     def _is_valid(self) -> Array:

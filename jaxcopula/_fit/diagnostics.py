@@ -9,8 +9,12 @@ MOST_RHAT = 1.01
 LEAST_ESS = 400
 
 
-def diagnose(draws: np.ndarray) -> pd.DataFrame:
-    """Rank-normalised split R-hat and bulk and tail ESS; NaN where there are too few draws."""
+def diagnose(draws: np.ndarray, superchains: int | None = None) -> pd.DataFrame:
+    """Rank-normalised split R-hat and bulk and tail ESS; NaN where there are too few draws.
+
+    With `superchains`, among which the chains are dealt in turn, R-hat is nested (Margossian and
+    others 2024): it compares groups that started apart, and so does not need long chains.
+    """
     from arviz_stats.base import array_stats  # slow to import
 
     names = ["r_hat", "ess_bulk", "ess_tail"]
@@ -19,9 +23,12 @@ def diagnose(draws: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame(np.full((count, 3), np.nan), columns=names)
     # ArviZ wants two chains for R-hat, and one chain's halves can stand for them.
     compared = draws if chains > 1 else draws[..., length % 2 :].reshape(count, 2, -1)
+    groups = np.arange(chains - chains % superchains) % superchains if superchains else None
     with np.errstate(all="ignore"):
         found = (
-            array_stats.rhat(compared, method="rank"),
+            array_stats.rhat(compared, method="rank")
+            if groups is None
+            else array_stats.rhat_nested(draws[:, : len(groups)], groups, method="rank"),
             array_stats.ess(draws, method="bulk"),
             array_stats.ess(draws, method="tail", prob=(0.05, 0.95)),
         )

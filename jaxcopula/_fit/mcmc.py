@@ -1,6 +1,5 @@
 """Fit by MCMC: warm up, then sample for a set length or until the chains have converged."""
 
-import dataclasses
 import time
 from typing import Any
 
@@ -8,64 +7,145 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxcopula._copulas.base import check_count
+from jaxcopula._errors import InputError, Stopped
 from jaxcopula._fit import diagnostics
 from jaxcopula._fit.estimate import KEPT_DRAWS, Estimate, Geometry, Problem
+from jaxcopula._fit.keeper import Keeper
 from jaxcopula._fit.progress import Progress
-from jaxcopula._inference.chains import BLOCK, Chains, Draws, join
+from jaxcopula._fit.settings import Settings
+from jaxcopula._inference.blocks import BLOCK, Draws
+from jaxcopula._inference.chains import Chains
 from jaxcopula._inference.modes import COMPARABLE_MASS, Mode, shares
 from jaxcopula._inference.sampler import AbstractSampler
-from jaxcopula._inference.setup import set_up
+from jaxcopula._inference.setup import Setup, set_up, superchains
 
-MAX_DRAWS = 20_000
 _FIRST_DRAWS = 1200  # over all chains, before the first check
-_TRIAL_DRAWS = 1000  # a chain, before a sampler is judged unable to converge
-_SLOW_DRAWS = 12_000  # a chain: a sampler that would need more is strengthened at any cost
+_TRIAL_DRAWS = 4000  # over all chains, before a sampler is judged unable to converge
+_SLOW_DRAWS = 48_000  # over all chains: a sampler that would need more is strengthened at any cost
 _STRONG_DRAWS = 600  # a chain, with warm-up: about what a strengthened sampler needs
 _COMPILING = 3e7  # in the units of a sampler's `cost`
 _MOST_STRENGTHENINGS = 2
 
 
-@dataclasses.dataclass(frozen=True)
-class Settings:
-    sampler: str
-    chains: int
-    warmup: int | None
-    draws: int | None
-    max_draws: int
-    seed: int
-
-    def __post_init__(self) -> None:
-        for name, least in {
-            "chains": 1,
-            "warmup": 0,
-            "draws": 1,
-            "max_draws": 1,
-            "seed": 0,
-        }.items():
-            if getattr(self, name) is not None or name not in ("warmup", "draws"):
-                check_count(name, getattr(self, name), least)
-
-
-def sample_posterior(problem: Problem, settings: Settings, progress: Progress) -> Estimate:
-    clock = [time.perf_counter()]
+def sample_posterior(
+    problem: Problem, settings: Settings, progress: Progress, keeper: Keeper | None = None
+) -> Estimate:
+    """If a signal stops the chains after their warm-up, the result holds the draws so far."""
+    clock, keeper, layout = [time.perf_counter()], keeper or Keeper(), problem.plan.layout
     progress.stage("Finding the modes and compiling the sampler")
-    setup = set_up(problem.model, problem.cells, settings.sampler, settings.chains, settings.seed)
-    chains = Chains(setup.sampler, setup.starts, settings.seed, progress.advance)
+    setup = set_up(problem.target, settings.sampler, layout, settings.seed)
+    problem.target = setup.target  # which frees the untuned proposals
+    chains = Chains(setup.sampler, setup.starts, settings.seed, layout)
+    keeper.watch(chains, progress.advance)
+    if settings.draws is not None and (kept := _kept(chains, settings)) > settings.draws:
+        raise InputError(
+            f"The run already holds {kept} draws a chain, so `draws` cannot be {settings.draws}. "
+            "Raise it, or leave it out."
+        )
     clock.append(time.perf_counter())
     _warm_up(chains, settings, progress)
     clock.append(time.perf_counter())
-    if settings.draws is None:
-        draws, table = _until_converged(problem, chains, settings, progress)
-    else:
-        progress.stage(f"Sampling {settings.draws} draws a chain", settings.draws * settings.chains)
-        draws, table = chains.run(settings.draws), None
+    try:
+        schedule = keeper.facts.setdefault("schedule", {"wanted": 0, "strengthenings": 0})
+        table = _sample(problem, chains, settings, schedule, progress)
+        keeper.finish(chains)
+    except Stopped:
+        if _kept(chains, settings) < 1:
+            raise
+        table = None
     clock.append(time.perf_counter())
+    seconds = dict(zip(("modes", "warmup", "sampling"), np.diff(clock).tolist(), strict=True))
+    return _estimate(problem, settings, setup, chains, table, seconds, bool(keeper.signal))
 
+
+def _warmup_length(chains: Chains, settings: Settings) -> int:
+    return chains.sampler.default_warmup if settings.warmup is None else settings.warmup
+
+
+def _kept(chains: Chains, settings: Settings) -> int:
+    return chains.length - _warmup_length(chains, settings)
+
+
+def _warm_up(chains: Chains, settings: Settings, progress: Progress) -> None:
+    if (left := -_kept(chains, settings)) > 0:
+        progress.stage(f"Warming up; a step is {chains.sampler.description}", left)
+    chains.warm_up(_warmup_length(chains, settings))
+
+
+def _sample(
+    problem: Problem,
+    chains: Chains,
+    settings: Settings,
+    schedule: dict[str, int],
+    progress: Progress,
+) -> pd.DataFrame | None:
+    """Draw until done, and return the diagnostics if they were all computed.
+
+    `schedule` holds all that has been decided, so that a resumed run takes the same course.
+    """
+    count, groups = chains.layout.chains, superchains(chains.layout.chains)
+    first, unit = (max(10, 2 * _FIRST_DRAWS // count), 5) if groups else (100, BLOCK)
+    cap = min(settings.max_draws, problem.plan.most_draws)
+    while True:
+        warmup, kept = _warmup_length(chains, settings), _kept(chains, settings)
+        wanted = -(-max(schedule["wanted"], first, _FIRST_DRAWS // count) // unit) * unit
+        wanted = settings.draws or max(min(wanted, cap), kept)
+        progress.stage(f"Sampling to {wanted} draws a chain", wanted - kept)
+        chains.advance_to(warmup + wanted)
+        if settings.draws is not None or wanted >= cap:
+            return None
+        draws = chains.draws(warmup)
+        series = problem.scalars(draws.position)[1]
+        worst = series[diagnostics.likely_worst(series)]
+        if (needed := diagnostics.shortfall(diagnostics.diagnose(worst, groups))) < 1:
+            table = diagnostics.diagnose(series, groups)
+            if (needed := diagnostics.shortfall(table)) < 1:
+                return table
+        schedule["wanted"] = int(wanted * np.clip(1.1 * needed, 1.3, 2.5))
+        if schedule["strengthenings"] < _MOST_STRENGTHENINGS and (
+            stronger := _stronger(chains.sampler, problem.spec.labels, draws, needed)
+        ):
+            # Draws of two different kernels would mislead the ESS, so these become warm-up.
+            chains.restart(stronger)
+            schedule |= {"wanted": 0, "strengthenings": schedule["strengthenings"] + 1}
+            _warm_up(chains, settings, progress)
+
+
+def _stronger(
+    sampler: AbstractSampler, labels: list[str], draws: Draws, needed: float
+) -> AbstractSampler | None:
+    """A costlier sampler, if starting again with it should beat drawing `needed` times as many.
+
+    Work is counted, never timed, so that the seed alone fixes the draws.
+    """
+    count, kept = draws.position.shape[:2]
+    if needed < 3 or kept < 100:
+        return None
+    stronger = sampler.strengthened(np.concatenate(draws.position).astype(float))
+    total = max(count, 4) * kept
+    if stronger is None or (total >= _TRIAL_DRAWS and total * needed > _SLOW_DRAWS):
+        return stronger
+    saving = kept * (needed - 1) * sampler.cost - _STRONG_DRAWS * stronger.cost
+    # Only a new kind of move, unlike more of the same, can do more for its cost.
+    novel = len(stronger.move_names(labels)) > len(sampler.move_names(labels))
+    return stronger if novel and saving > _COMPILING else None
+
+
+def _estimate(
+    problem: Problem,
+    settings: Settings,
+    setup: Setup,
+    chains: Chains,
+    table: pd.DataFrame | None,
+    seconds: dict[str, float],
+    stopped: bool,
+) -> Estimate:
+    draws, groups = chains.draws(_warmup_length(chains, settings)), superchains(len(setup.starts))
     names, series = problem.scalars(draws.position)
-    table = diagnostics.diagnose(series) if table is None else table
+    table = diagnostics.diagnose(series, groups) if table is None else table
     summary = diagnostics.summarise(names, series, table)
-    moves, kept = chains.sampler.move_names(problem.spec.labels), draws.position.shape[1]
+    del series
+    moves, (count, kept) = chains.sampler.move_names(problem.spec.labels), draws.position.shape[:2]
     posterior = problem.dataset(draws.position)
     stats = xr.Dataset(
         {
@@ -80,85 +160,29 @@ def sample_posterior(problem: Problem, settings: Settings, progress: Progress) -
         "max_r_hat": float(table["r_hat"].max()),
         "min_ess_bulk": float(table["ess_bulk"].min()),
         "min_ess_tail": float(table["ess_tail"].min()),
+        "superchains": groups or 0,
         "divergences": divergent,
         "acceptance": dict(zip(moves, draws.info.acceptance.mean((0, 1)).tolist(), strict=True)),
         "step": chains.sampler.description,
+        "layout": str(chains.layout),
         "warmup": chains.steps - kept,
         "modes": _describe_modes(problem, setup.modes),
-        "seconds": dict(zip(("modes", "warmup", "sampling"), np.diff(clock).tolist(), strict=True)),
+        "seconds": seconds,
     }
     doubts = problem.table_doubts(draws.position)
-    if divergent > 0.05 * kept * settings.chains:
+    if divergent > 0.05 * kept * count:
         doubts.append(
-            f"{divergent} of {kept * settings.chains} draws met a divergent trajectory, so part "
+            f"{divergent} of {kept * count} draws met a divergent trajectory, so part "
             "of the posterior may be missed. Use a longer `warmup`, or drop a component whose "
             "weight is near 0."
         )
+    if stopped:
+        doubts.append(f"The run was stopped after {kept} draws a chain. Resume it to go on.")
     shortfall = None if report["converged"] else _shortfall(summary, settings, kept, setup.modes)
     free = np.concatenate(draws.position).astype(float)
     chosen = np.linspace(0, len(free) - 1, min(len(free), KEPT_DRAWS)).round().astype(int)
     geometry = Geometry(free[chosen], setup.modes[0].position, setup.modes[0].root)
-    return Estimate(
-        chains.sampler.model, geometry, posterior, stats, summary, report, doubts, shortfall
-    )
-
-
-def _warm_up(chains: Chains, settings: Settings, progress: Progress) -> None:
-    count = chains.sampler.default_warmup if settings.warmup is None else settings.warmup
-    progress.stage(
-        f"Warming up {settings.chains} chains; a step is {chains.sampler.description}",
-        count * settings.chains,
-    )
-    chains.warm_up(count)
-
-
-def _until_converged(
-    problem: Problem, chains: Chains, settings: Settings, progress: Progress
-) -> tuple[Draws, pd.DataFrame | None]:
-    """The draws, and their diagnostics if those were all computed."""
-    first = max(100, _FIRST_DRAWS // settings.chains)
-    parts: list[Draws] = []
-    kept, wanted, strengthenings = 0, first, 0
-    while True:
-        wanted = min(-(-wanted // BLOCK) * BLOCK, settings.max_draws)
-        progress.stage(f"Sampling to {wanted} draws a chain", (wanted - kept) * settings.chains)
-        parts, kept = [join([*parts, chains.run(wanted - kept)])], wanted
-        if kept >= settings.max_draws:
-            return parts[0], None
-        series = problem.scalars(parts[0].position)[1]
-        needed = diagnostics.shortfall(
-            diagnostics.diagnose(series[diagnostics.likely_worst(series)])
-        )
-        if needed < 1:
-            table = diagnostics.diagnose(series)
-            if (needed := diagnostics.shortfall(table)) < 1:
-                return parts[0], table
-        wanted = int(kept * np.clip(1.1 * needed, 1.3, 2.5))
-        stronger = _stronger(chains.sampler, problem.spec.labels, parts[0], needed, strengthenings)
-        if stronger is not None:
-            # Draws of two different kernels would mislead the ESS, so these become warm-up.
-            chains.sampler, strengthenings = stronger, strengthenings + 1
-            _warm_up(chains, settings, progress)
-            parts, kept, wanted = [], 0, first
-
-
-def _stronger(
-    sampler: AbstractSampler, labels: list[str], draws: Draws, needed: float, times: int
-) -> AbstractSampler | None:
-    """A costlier sampler, if starting again with it should beat drawing `needed` times as many.
-
-    Work is counted, never timed, so that the seed alone fixes the draws.
-    """
-    if needed < 3 or times == _MOST_STRENGTHENINGS:
-        return None
-    kept = draws.position.shape[1]
-    stronger = sampler.strengthened(np.concatenate(draws.position).astype(float))
-    if stronger is None or (kept >= _TRIAL_DRAWS and kept * needed > _SLOW_DRAWS):
-        return stronger
-    saving = kept * (needed - 1) * sampler.cost - _STRONG_DRAWS * stronger.cost
-    # Only a new kind of move, unlike more of the same, can do more for its cost.
-    novel = len(stronger.move_names(labels)) > len(sampler.move_names(labels))
-    return stronger if novel and saving > _COMPILING else None
+    return Estimate(geometry, posterior, stats, summary, report, doubts, shortfall)
 
 
 def _describe_modes(problem: Problem, modes: list[Mode]) -> list[dict[str, Any]]:

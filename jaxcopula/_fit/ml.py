@@ -15,9 +15,9 @@ from jaxcopula._numerics.arrays import float_type
 
 def maximise_likelihood(problem: Problem, seed: int, progress: Progress) -> Estimate:
     progress.stage("Maximising the likelihood from several starts")
-    found = maximum_likelihood(problem.model, problem.cells, problem.spec.twins, seed)
+    found = maximum_likelihood(problem.target, problem.spec.twins, seed)
     summary = _summarise(problem, found)
-    size, rows = len(found.position), int(np.asarray(problem.model.real).sum())
+    size, rows = len(found.position), problem.model.rows
     report = {
         "converged": bool(found.converged),
         "log_likelihood": found.log_likelihood,
@@ -41,7 +41,6 @@ def maximise_likelihood(problem: Problem, seed: int, progress: Progress) -> Esti
     )
     noise = np.random.default_rng(seed).normal(size=(KEPT_DRAWS, found.root.shape[1]))
     return Estimate(
-        problem.model,
         Geometry(found.position + noise @ found.root.T, found.position, found.root),
         problem.dataset(position),
         xr.Dataset(),

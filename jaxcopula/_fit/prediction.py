@@ -7,11 +7,13 @@ from jax import Array
 
 from jaxcopula._cells.cells import Cells
 from jaxcopula._cells.groups import padded_size
+from jaxcopula._cells.table import Table
 from jaxcopula._copulas.base import replace
 from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._copulas.spec import Prior, Spec
-from jaxcopula._inference.model import Model, pad_rows
+from jaxcopula._inference.model import Model
 from jaxcopula._inference.predictive import log_mean_likelihood
+from jaxcopula._inference.target import Target
 from jaxcopula._numerics.arrays import float_type, take
 
 _SCORE_POINTS = 4096
@@ -49,14 +51,10 @@ def score_rows(spec: Spec, parameters: Parameters, cells: Cells, draws: int) -> 
         part._free_range and (free[:, block].min(), free[:, block].max() + 1e-3)
         for part, block in zip(template.components, template._blocks, strict=False)
     ]
-    padded, real = pad_rows(cells)
-    prior = Prior.resolve(None, spec.labels, template)
-    model = Model.build(template, padded, real, prior, ranges).tuned(
-        np.median(free, axis=0), padded
-    )
-    return log_mean_likelihood(model, free, _SCORE_POINTS) - np.asarray(cells.log_width, float).sum(
-        1
-    )
+    table, prior = Table.of(cells), Prior.resolve(None, spec.labels, template)
+    target = Target(Model.build(template, table, prior, ranges), table)
+    logs = log_mean_likelihood(target.tuned(np.median(free, axis=0)), free, _SCORE_POINTS)
+    return logs - np.asarray(cells.log_width, float).sum(1)
 
 
 def sample_rows(spec: Spec, parameters: Parameters, dim: int, count: int, seed: int) -> np.ndarray:

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import os
+import shutil
 import tempfile
 import zipfile
 from pathlib import Path
@@ -15,6 +16,7 @@ import xarray as xr
 
 from jaxcopula import __version__
 from jaxcopula._errors import InputError
+from jaxcopula._fit import checkpoints
 from jaxcopula._fit.columns import Column
 from jaxcopula._fit.estimate import Geometry
 from jaxcopula._fit.reader import EXACT_FLOATS
@@ -22,6 +24,7 @@ from jaxcopula._margins.empirical import EmpiricalMargin
 
 FORMAT = 1
 _FILES = ("posterior.nc", "summary.csv", "arrays.npz", "run.json")  # the last marks a whole run
+_PACKED_CELLS = 1 << 20  # past these, compressing takes long and saves little
 _BESIDE = ("report.html", "tables", "study.json", "without-atoms")
 
 
@@ -49,12 +52,15 @@ class Run:
         return jax.enable_x64(self.settings["dtype"] == "float64")
 
 
-def check_target(folder: Path) -> None:
+def check_target(folder: Path, resuming: bool = False) -> None:
     """Refuse a folder that holds a run, or that cannot be written, before any work is spent."""
-    if held := [name for name in (*_FILES, *_BESIDE) if os.path.lexists(folder / name)]:
+    held = [name for name in (*_FILES, *_BESIDE) if os.path.lexists(folder / name)]
+    begun = checkpoints.stored(folder)
+    if (held or begun) and not (resuming and begun):
+        other = "Resume or extend it" if begun else "It has no checkpoint to resume from"
         raise InputError(
-            f"{folder} already holds a run ({', '.join(held)}), which was left as it is. "
-            "Choose another folder, or remove that one."
+            f"{folder} already holds a run ({', '.join(held or [checkpoints.FOLDER])}), which was "
+            f"left as it is. {other}; or choose another folder, or remove that one."
         )
     nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not nearest.is_dir():
@@ -63,8 +69,10 @@ def check_target(folder: Path) -> None:
         raise InputError(f"Cannot write in {nearest}: permission denied. Choose another folder.")
 
 
-def write(run: Run, folder: Path) -> None:
-    check_target(folder)
+def write(run: Run, folder: Path, own: bool = False) -> None:
+    """In a fit's `own` folder, this replaces what an earlier part of the same run left there."""
+    if not own:
+        check_target(folder)
     columns = [
         {
             "name": column.name,
@@ -86,9 +94,9 @@ def write(run: Run, folder: Path) -> None:
         "diagnostics": run.diagnostics,
     }
     arrays: dict[str, Any] = {
-        f"{key}_{i}": array
+        f"{field.name}_{i}": getattr(c.margin, field.name)
         for i, c in enumerate(run.columns)
-        for key, array in vars(c.margin).items()
+        for field in dataclasses.fields(c.margin)
     } | {"table": run.values, **run.geometry._asdict()}
     groups = {"posterior": run.posterior} | (
         {"sample_stats": run.sample_stats} if run.sample_stats else {}
@@ -98,19 +106,27 @@ def write(run: Run, folder: Path) -> None:
         draft = Path(name)
         xr.DataTree.from_dict(groups).to_netcdf(draft / "posterior.nc", engine="h5netcdf")
         run.summary.to_csv(draft / "summary.csv")
-        np.savez_compressed(draft / "arrays.npz", **arrays)
+        (np.savez if run.values.size > _PACKED_CELLS else np.savez_compressed)(
+            draft / "arrays.npz", **arrays
+        )
         (draft / "run.json").write_text(
             json.dumps(_plain(record), indent=2) + "\n", encoding="utf-8"
         )
+        for stale in "run.json", "report.html":
+            (folder / stale).unlink(missing_ok=True)
+        shutil.rmtree(folder / "tables", ignore_errors=True)
         for file in _FILES:
             (draft / file).replace(folder / file)
 
 
 def read(folder: Path) -> Run:
     if not (folder / "run.json").is_file():
-        raise InputError(
-            f"{folder} is not a saved run: it has no run.json. Give the folder that a fit wrote."
+        remedy = (
+            "Its fit was stopped before it had draws to save: resume it"
+            if checkpoints.stored(folder)
+            else "Give the folder that a fit wrote"
         )
+        raise InputError(f"{folder} is not a saved run: it has no run.json. {remedy}.")
     file = "run.json"
     try:
         record = json.loads((folder / file).read_text(encoding="utf-8"))

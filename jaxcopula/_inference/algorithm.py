@@ -8,14 +8,18 @@ from blackjax.base import SamplingAlgorithm
 from jax import Array
 
 from jaxcopula._cells.cells import Cells
+from jaxcopula._cells.table import Table
 from jaxcopula._copulas.base import AbstractCopula, AbstractFamily, check_count
 from jaxcopula._copulas.functions import from_free
 from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._copulas.spec import Prior, family_name
 from jaxcopula._errors import InputError
 from jaxcopula._inference.chains import Chains
-from jaxcopula._inference.model import Model, pad_rows
+from jaxcopula._inference.layout import Layout
+from jaxcopula._inference.model import Model
+from jaxcopula._inference.processes import find_devices, local_device
 from jaxcopula._inference.setup import set_up
+from jaxcopula._inference.target import Target
 from jaxcopula._numerics.arrays import as_float, is_concrete
 
 
@@ -39,10 +43,10 @@ def gibbs(
         raise InputError("gibbs cannot sample a mixture of mixtures. List all components in one.")
     template._check_dim(cells.shape[1])
     names = [family_name(part) for part in template.components]
-    cells, real = pad_rows(cells)
-    model = Model.build(template, cells, real, Prior.resolve(prior, names, template))
-    setup = set_up(model, cells, "auto", chains=2, seed=seed)
-    chains = Chains(setup.sampler, setup.starts, seed)
+    table, layout = Table.of(cells), Layout([local_device(find_devices(None))], chains=2)
+    model = Model.build(template, table, Prior.resolve(prior, names, template))
+    setup = set_up(Target(model, table), "auto", layout, seed)
+    chains = Chains(setup.sampler, setup.starts, seed, layout)
     chains.warm_up(setup.sampler.default_warmup)
     sampler = jax.device_put(chains.sampler)
 

@@ -1,22 +1,21 @@
-"""Run several chains of one sampler, in compiled blocks.
+"""Chains in progress. A draw depends on the seed, the chain and the step alone."""
 
-On a CPU each chain has a thread, and so a core, to itself. On an accelerator the chains are one
-vectorised computation. A draw depends on the seed, the chain and the step alone.
-"""
-
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax.sharding import PartitionSpec
 
-from jaxcopula._inference.sampler import AbstractSampler, Info
-from jaxcopula._numerics.arrays import float_type
+from jaxcopula._copulas.base import replace
+from jaxcopula._inference import blocks
+from jaxcopula._inference.blocks import BLOCK, Draws
+from jaxcopula._inference.layout import CHAINS, Layout
+from jaxcopula._inference.processes import gather
+from jaxcopula._inference.sampler import AbstractSampler
+from jaxcopula._numerics.arrays import float_type, take
 from jaxcopula._numerics.threads import in_parallel
 
-BLOCK = 50
 # Shares of the warm-up at which windows end, and whether preconditioners are re-estimated there.
 _WINDOWS = {
     0.03: False,
@@ -30,108 +29,110 @@ _WINDOWS = {
     0.86: False,
     1.0: False,
 }
-
-
-class Draws(NamedTuple):
-    """Leaves run over (chain, draw, ...)."""
-
-    position: np.ndarray
-    info: Info
-
-
-def _stack(trees: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
-
-
-def join(parts: Sequence[Draws]) -> Draws:
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *parts)
-
-
-@jax.jit
-def run_block(
-    sampler: AbstractSampler, seed: Array, state: Any, first: Array, count: Array
-) -> tuple[Any, Draws]:
-    """Steps `first` to `first + count`, at most `BLOCK` of them, with no return to the host."""
-
-    key = jax.random.wrap_key_data(seed, impl="threefry2x32")
-
-    def one(i: Array, state: Any) -> tuple[Any, Draws]:
-        state, info = sampler.step(jax.random.fold_in(key, first + i), state)
-        return state, Draws(state.position, info)
-
-    def record(i: Array, carry: tuple[Any, Draws]) -> tuple[Any, Draws]:
-        state, draw = step(i, carry[0])
-        return state, jax.tree.map(lambda kept, new: kept.at[i].set(new), carry[1], draw)
-
-    step = jax.jit(one)  # traced once, for both its shapes and its code
-    shapes = jax.eval_shape(step, count, state)[1]
-    blank = jax.tree.map(lambda leaf: jnp.zeros((BLOCK, *leaf.shape), leaf.dtype), shapes)
-    return jax.lax.fori_loop(jnp.zeros_like(count), count, record, (state, blank))
-
-
-_run_vectorised = jax.jit(jax.vmap(run_block, in_axes=(None, 0, 0, None, None)))
+_SETTLING = 0.1  # the share of the warm-up whose draws shape no preconditioner
 
 
 class Chains:
-    """Chains in progress. `on_steps` is told of each block's steps, summed over chains."""
+    """Every draw of the present sampler is held, its warm-up's too.
+
+    `after_block` is called with each block's number of steps, at a moment when the attributes say
+    all that is needed to go on. It may change `block`, the most steps that the next one takes.
+    """
 
     def __init__(
-        self,
-        sampler: AbstractSampler,
-        starts: np.ndarray,
-        seed: int,
-        on_steps: Callable[[int], None] = lambda _: None,
-        vectorised: bool | None = None,
+        self, sampler: AbstractSampler, starts: np.ndarray, seed: int, layout: Layout
     ) -> None:
-        self.sampler, self.on_steps, self.steps = sampler, on_steps, 0
-        self.vectorised = jax.default_backend() != "cpu" if vectorised is None else vectorised
-        self.keys = np.array(
-            [np.random.SeedSequence([seed, i]).generate_state(2) for i in range(len(starts))]
-        )
-        states = [sampler.init(start.astype(float_type())) for start in starts]
-        self.states = jax.device_put(_stack(states) if self.vectorised else states)
+        self.sampler, self.layout = sampler, layout
+        self.after_block: Callable[[int], None] = lambda _: None
+        self.block, self.steps, self.began = BLOCK, 0, 0
+        self.held: list[Draws] = []
+        # The last batch is filled up with repeats, whose draws are dropped.
+        self._members = np.resize(np.arange(layout.chains), (layout.batches, layout.batch))
+        seeds = [np.random.SeedSequence([seed, i]).generate_state(2) for i in range(layout.chains)]
+        self._seeds = [
+            blocks.place(layout, np.array(seeds)[members], PartitionSpec(CHAINS))
+            for members in self._members
+        ]
+        specs = blocks.sampler_specs(sampler).model
+        self._model = blocks.place(layout, sampler.model, specs)
+        blank = sampler.init(starts[0])
+        self.states = jax.tree.map(
+            lambda leaf: np.broadcast_to(leaf, (len(starts), *leaf.shape)), blank
+        )._replace(position=starts.astype(float_type()))
+
+    @property
+    def states(self) -> Any:
+        """On the host, over chains."""
+        return self._join(gather(self._states))
+
+    @states.setter
+    def states(self, states: Any) -> None:
+        specs = blocks.state_specs(states)
+        self._states = [blocks.place(self.layout, take(states, m), specs) for m in self._members]
+
+    @property
+    def length(self) -> int:
+        """The steps that the present sampler has taken."""
+        return self.steps - self.began
+
+    def draws(self, first: int = 0, last: int | None = None) -> Draws:
+        if len(self.held) > 1:
+            self.held = [jax.tree.map(lambda *each: np.concatenate(each, axis=1), *self.held)]
+        return take(self.held[0], np.s_[:, first:last])
+
+    def restart(self, sampler: AbstractSampler) -> None:
+        """Go on from here with another sampler of the same model, and forget the draws."""
+        self.sampler, self.began, self.held = sampler, self.steps, []
 
     def compile(self) -> None:
-        """Compile the sampler now, so that the chains' threads do not each do it."""
-        self._advance(jax.device_put(self.sampler), 0, 1)
+        """Compile the sampler now, so that the batches' threads do not each do it."""
+        self._run(self._placed(), 0, 0)
 
-    def run(self, count: int) -> Draws:
-        """The next `count` draws of every chain."""
-        self.compile()
-        sampler, parts = jax.device_put(self.sampler), []
-        for first in range(0, count, BLOCK):
-            size = min(BLOCK, count - first)
-            self.states, draws = self._advance(sampler, size, len(self.keys))
-            parts.append(draws)
-            self.steps += size
-            self.on_steps(size * len(self.keys))
-        return join(parts)
-
-    def _advance(self, sampler: AbstractSampler, size: int, chains: int) -> tuple[Any, Draws]:
-        span = np.int32(self.steps), np.int32(size)
-        if self.vectorised:
-            states, draws = _run_vectorised(sampler, self.keys, self.states, *span)
-        else:
-
-            def one_chain(chain: int) -> tuple[Any, Draws]:
-                return jax.block_until_ready(
-                    run_block(sampler, self.keys[chain], self.states[chain], *span)
-                )
-
-            states, each = zip(*in_parallel(one_chain, range(chains)), strict=True)
-            draws = _stack(each)
-        return states, jax.tree.map(lambda leaf: np.asarray(leaf)[:, :size], draws)
+    def advance_to(self, length: int) -> None:
+        sampler = self._placed()
+        if self.length < length and self.layout.threads > 1:
+            self._run(sampler, 0, 0)
+        while (size := min(self.block, length - self.length)) > 0:
+            self._advance(sampler, size)
+            self.after_block(size)
 
     def warm_up(self, count: int) -> None:
-        """Run `count` steps, adapting the sampler between windows from all chains together."""
-        done, recent = 0, []
+        """Adapt the sampler between windows of its first `count` steps, from all chains together.
+
+        Windows that are already past are skipped.
+        """
+        start = 0
         for share, reshape in _WINDOWS.items():
-            if (size := round(share * count) - done) < 1:
-                continue
-            done += size
-            pooled = jax.tree.map(
-                lambda leaf: leaf.reshape(leaf.shape[0] * size, *leaf.shape[2:]), self.run(size)
-            )
-            recent += [pooled.position] * (share > 0.1)
-            positions = np.concatenate(recent).astype(float) if reshape else None
-            self.sampler = self.sampler.adapted(pooled.info, 1.0 if share < 0.8 else 0.5, positions)
+            stop = round(share * count)
+            if start < stop >= self.length:
+                self.advance_to(stop)
+                info = _pooled(self.draws(start, stop).info)
+                recent = _pooled(self.draws(round(_SETTLING * count), stop).position)
+                positions = recent.astype(float) if reshape else None
+                self.sampler = self.sampler.adapted(info, 1.0 if share < 0.8 else 0.5, positions)
+            start = stop
+
+    def _placed(self) -> AbstractSampler:
+        tuning = replace(self.sampler, model=None)
+        specs = jax.tree.map(lambda _: PartitionSpec(), tuning)
+        return replace(blocks.place(self.layout, tuning, specs), model=self._model)
+
+    def _run(self, sampler: AbstractSampler, batch: int, size: int) -> tuple[Any, Draws]:
+        own = self._seeds[batch], self._states[batch], np.int32(self.steps), np.int32(size)
+        return jax.block_until_ready(blocks.run_batch(self.layout.mesh, sampler, *own))
+
+    def _advance(self, sampler: AbstractSampler, size: int) -> None:
+        def run(batch: int) -> Draws:
+            self._states[batch], draws = self._run(sampler, batch, size)
+            return take(gather(draws), np.s_[:, :size])
+
+        each: Any = in_parallel if self.layout.threads > 1 else map
+        self.held.append(self._join(list(each(run, range(self.layout.batches)))))
+        self.steps += size
+
+    def _join(self, batches: list[Any]) -> Any:
+        return jax.tree.map(lambda *each: np.concatenate(each)[: self.layout.chains], *batches)
+
+
+def _pooled(tree: Any) -> Any:
+    return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), tree)

@@ -1,12 +1,9 @@
 """Curvature of the posterior, computed on the host: preconditioners and Laplace approximations."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from jaxcopula._inference.model import Model
-
-Gradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
+from jaxcopula._inference.target import Gradient
 
 
 def inverse_root(precision: np.ndarray, floor: float) -> np.ndarray:
@@ -28,13 +25,13 @@ def member_information(model: Model, index: int, free: np.ndarray) -> np.ndarray
 
 
 def prior_precision(model: Model, index: int) -> np.ndarray:
-    return model.template.components[index].correlation.prior_precision(model.prior.hyper(index))
+    return model.components[index].correlation.prior_precision(model.prior.hyper(index))
 
 
 def complete_precision(model: Model, free: np.ndarray) -> np.ndarray:
     """The precision if indicators and latent values were seen: exact in form for correlations, and
     a guess from the member counts for the rest."""
-    members = model.parameters(free)[0].astype(float) * np.asarray(model.real).sum()
+    members = model.parameters(free)[0].astype(float) * model.rows
     precision = np.zeros((len(free), len(free)))
     for block, count in zip(model.blocks, [*members, members[:-1]], strict=True):
         precision[block, block] = np.diag(1 + count / 2 * np.ones(block.stop - block.start))

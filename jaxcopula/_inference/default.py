@@ -1,7 +1,7 @@
 """The default sampler: Gibbs sweeps, and joint HMC on the tables that need it."""
 
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -20,6 +20,7 @@ from jaxcopula._inference.moves import CorrelationMove, GibbsState
 from jaxcopula._inference.sampler import AbstractSampler, Info
 from jaxcopula._numerics.arrays import AnyArray, float_type
 
+_LEAPFROG = 2  # the cost of a joint move's step, in sweeps that have a block move
 _MANY_UNKNOWN = 5.0  # cells a row, past which block proposals alone mix slowly
 
 
@@ -35,13 +36,11 @@ class Choice(NamedTuple):
         """What can be decided before the posterior's shape is known."""
         if not model.latent:
             return cls(False, False, False)
-        unknown = (~np.asarray(model.parts[model.latent[0]].is_point)).sum() / np.asarray(
-            model.real
-        ).sum()
+        unknown = (~np.asarray(model.chunks.parts[model.latent[0]].is_point)).sum() / model.rows
         many = bool(unknown > _MANY_UNKNOWN)
         # Only the joint move can shift a parameter that shifts the latent bounds, such as df.
         others = any(model.correlation_block(i) != model.blocks[i] for i in model.latent)
-        return cls(len(model.parts) > 1 or not many, many, others)
+        return cls(len(model.components) > 1 or not many, many, others)
 
 
 class DefaultSampler(AbstractSampler):
@@ -58,8 +57,8 @@ class DefaultSampler(AbstractSampler):
     @classmethod
     def untuned(cls, model: Model, choice: Choice) -> Self:
         """With unit preconditioners: right, but slow. It has the shapes of any tuned one."""
-        plain, size = len(model.plain_coordinates), model.template._size
-        sizes = [model.template.components[i].correlation.size for i in model.latent]
+        plain, size = len(model.plain_coordinates), model.size
+        sizes = [model.components[i].correlation.size for i in model.latent]
         return cls(
             model,
             Hamiltonian.of(np.eye(plain)) if plain else None,
@@ -81,12 +80,12 @@ class DefaultSampler(AbstractSampler):
         choice, plain = Choice.from_layout(model), np.ix_(*[model.plain_coordinates] * 2)
         joint = Hamiltonian.of(mode.root)
         # Gibbs moves at the pace of the direction in which the data hold the least share of the
-        # information that the latent values would give. A leapfrog step costs about two sweeps.
+        # information that the latent values would give.
         conditional = curvature.complete_precision(model, mode.position)
         conditional[plain] = mode.precision[plain]
         whitened = np.linalg.solve(mode.root, curvature.inverse_root(conditional, PRECISION_FLOOR))
         pace = linalg.svdvals(whitened)[-1] ** 2
-        joint_cost = 2 * (int(joint.steps) + 2)
+        joint_cost = _LEAPFROG * (int(joint.steps) + 2)
         # A rival mode needs jumps unless it lies within the best one's own spread.
         spread = np.linalg.norm(mode.root, axis=1)
         gaps = np.array([np.abs(m.position - mode.position) / spread for m in modes])
@@ -114,6 +113,13 @@ class DefaultSampler(AbstractSampler):
             sweeps=np.asarray(sweeps, np.int32),
         )
 
+    @property
+    def form(self) -> dict[str, Any]:
+        return {name: bool(made) for name, made in self.choice._asdict().items()}
+
+    def with_form(self, form: dict[str, Any]) -> Self:
+        return replace(self, choice=Choice(**form))
+
     def strengthened(self, positions: np.ndarray) -> Self | None:
         # With many unknown cells a row, a joint move costs as much as a hundred one-margin sweeps.
         if not (self.choice.block or self.choice.joint) and self.choice.single and self.sweeps < 4:
@@ -124,17 +130,19 @@ class DefaultSampler(AbstractSampler):
 
     @property
     def cost(self) -> float:
-        sweep = self.model.width + len(self.model.real)
-        leapfrog = 2 if self.choice.block else 10  # in sweeps, which are cheap without a block move
+        sweep = self.model.count * self.model.chunk(0).width + self.model.chunks.weight.size
+        leapfrog = _LEAPFROG * (1 if self.choice.block else 5)
         return sweep * float(self.sweeps + leapfrog * (self.joint.steps + 4) * self.choice.joint)
 
     def init(self, position: np.ndarray) -> GibbsState:
-        latents = tuple(self.model.parts[index].blank() for index in self.model.latent)
-        return GibbsState(position, np.full(self.model.real.shape, -1, np.int32), latents)
+        chunks = self.model.chunks
+        latents = tuple(chunks.parts[index].blank() for index in self.model.latent)
+        return GibbsState(position, np.full(chunks.weight.shape, -1, np.int32), latents)
 
     def step(self, key: Array, state: GibbsState) -> tuple[GibbsState, Info]:
         model, (block, single, joint) = self.model, self.choice
-        frames = [model.parts[i].frame(model.component(i, state.position)[0]) for i in model.latent]
+        copulas = {index: model.component(index, state.position)[0] for index in model.latent}
+        frames = model.map(lambda chunk: [chunk.parts[i].frame(c) for i, c in copulas.items()])
 
         def sweep(count: Array, carry: tuple[GibbsState, Info]) -> tuple[GibbsState, Info]:
             state, outcomes, gradient = moves.gibbs_sweep(

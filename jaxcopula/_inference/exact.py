@@ -18,7 +18,7 @@ from jaxcopula._numerics.chebyshev import Grid
 from jaxcopula._numerics.threads import in_parallel
 
 PIECE_WIDTH, ORDER = 1.5, 16
-_MOST_BYTES = 1 << 29
+_MOST_BYTES = 1 << 30
 _STEP = 0.01
 _OUTSIDE = -1e4  # each row's log-likelihood past the top of a table, where the prior is cut off
 
@@ -31,6 +31,9 @@ class Direct(eqx.Module):
 
     def estimate(self, copula: AbstractFamily, free: Array, uniforms: Array) -> Array:
         return copula._log_rows(self.cells, DEFAULT_POINTS)[0][None]
+
+    def moved(self, cells: Cells) -> Self:
+        return replace(self, cells=cells)
 
 
 class DistinctRows:
@@ -80,7 +83,7 @@ class Tabulated(eqx.Module):
 
         fill(grid.pieces - 1)  # the strongest dependence needs every kernel, so this compiles them
         in_parallel(fill, range(grid.pieces - 1))
-        return cls(jax.device_put(coefficients), grid)
+        return cls(coefficients, grid)
 
     @classmethod
     def tangent(cls, copula: AbstractFamily, rows: DistinctRows, cells: Cells, free: float) -> Self:
@@ -101,7 +104,7 @@ class Tabulated(eqx.Module):
     def error(self, free: np.ndarray) -> float:
         """The largest last coefficient over the pieces that hold `free`: the error in one row."""
         pieces = np.unique(((free - self.grid.start) // PIECE_WIDTH).clip(0, self.grid.pieces - 1))
-        return float(np.abs(np.asarray(self.coefficients)[pieces.astype(int), -1]).max())
+        return float(np.abs(np.asarray(self.coefficients)[..., pieces.astype(int), -1, :]).max())
 
 
 def _grid(start: float, stop: float) -> Grid:

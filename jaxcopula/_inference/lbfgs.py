@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import optax
 
-from jaxcopula._inference.curvature import Gradient
+from jaxcopula._inference.target import Gradient
 from jaxcopula._numerics.arrays import float_type
 
 _METHOD = optax.scale_by_lbfgs(memory_size=20)

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcopula._cells.cells import Cells
 from jaxcopula._inference import curvature, modes, scores
-from jaxcopula._inference.model import Model
 from jaxcopula._inference.predictive import log_mean_likelihood
+from jaxcopula._inference.target import Target
 
 _FLAT = 0.2  # a curvature under this, on the free scale, marks a boundary or a ridge
 _POINT_BUDGET = 400_000  # uniforms in one evaluation of the objective
@@ -22,35 +21,33 @@ class Maximum(NamedTuple):
     optima: list[tuple[float, int]]  # each distinct optimum's height and number of starts
 
 
-def maximum_likelihood(model: Model, cells: Cells, twins: list[list[int]], seed: int) -> Maximum:
+def maximum_likelihood(target: Target, twins: list[list[int]], seed: int) -> Maximum:
     """Search with 2 points a row, then climb the best two optima with as many as is affordable."""
-    model, optima = modes.distinct_optima(
-        model, cells, np.random.default_rng(seed), with_prior=False
-    )
-    points = 1 << int(np.log2(np.clip(_POINT_BUDGET / model.width, 8, 256))) if model.width else 2
-    gradient = modes.objective(model, points, with_prior=False)
+    target, optima = modes.distinct_optima(target, np.random.default_rng(seed), with_prior=False)
+    model = target.model
+    width = model.count * model.chunk(0).width
+    points = 1 << int(np.log2(np.clip(_POINT_BUDGET / width, 8, 256))) if width else 2
+    gradient = target.objective(points, with_prior=False)
     rivals = [found for found, _ in optima[:2] if found.value > optima[0][0].value - 5]
     by_scores = scores.suits(model)
     # Stopping 0.001 nats a parameter short leaves each about a twentieth of a standard error out.
-    tolerance = 1e-3 * model.template._size if by_scores else 1e-4
+    tolerance = 1e-3 * model.size if by_scores else 1e-4
     climbed = [modes.climb(model, gradient, f.position, tolerance, by_scores) for f in rivals]
     best = max(climbed, key=lambda found: found.value)
     best = best._replace(position=model.sort_twins(best.position, twins))
-    model = model.tuned(best.position, cells) if twins else model
+    target = target.tuned(best.position) if twins else target
 
     if by_scores:
-        information = scores.outer_product(
-            model, best.position, modes.fixed_uniforms(model, points)
-        )
+        information = scores.outer_product(target.model, best.position, points)
     else:
-        rough = modes.objective(model, points if points >= 64 else 2, with_prior=False)
+        rough = target.objective(points if points >= 64 else 2, with_prior=False)
         information = curvature.observed_precision(model, rough, best.position, whole=True)
     values, vectors = np.linalg.eigh(information)
     firm = values > _FLAT
-    rows = log_mean_likelihood(model, best.position[None], points=8 * points)
+    rows = log_mean_likelihood(target, best.position[None], points=8 * points)
     return Maximum(
         best.position,
-        float(rows.sum()),
+        float(rows @ target.table.in_order(target.table.weights)),
         best.converged,
         vectors[:, firm] / np.sqrt(values[firm]),
         vectors[:, ~firm],

@@ -1,7 +1,7 @@
 """The posterior of a mixture's free parameters, given a table's cells."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -10,62 +10,184 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcopula._cells.cells import Cells, Kind
-from jaxcopula._cells.groups import padded_size
-from jaxcopula._copulas.base import AbstractFamily, replace
+from jaxcopula._cells.table import Table
+from jaxcopula._copulas.base import replace
 from jaxcopula._copulas.mixture import Mixture, log_weights
+from jaxcopula._copulas.proposal import Proposal
 from jaxcopula._copulas.spec import Prior
 from jaxcopula._inference.exact import Direct, Tabulated
-from jaxcopula._numerics.arrays import float_type
-from jaxcopula._numerics.logspace import LOG_HALF, LOG_ZERO, log_sum_exp
-from jaxcopula._numerics.threads import in_parallel
+from jaxcopula._numerics.arrays import AnyArray, float_type, is_single, take
+from jaxcopula._numerics.logspace import LOG_ZERO, log_sum_exp
+from jaxcopula._numerics.threads import in_parallel, stack_results
 
-_BATCH = 256
+_BATCH_ENTRIES = 1 << 16
+Ranges = Sequence[tuple[float, float] | None]
 
 
-class Model(eqx.Module):
-    """Data are leaves, so tables of like shape share compiled code.
+class Chunk(eqx.Module):
+    """Some of a table's rows.
 
     Each of `parts` estimates one component's rows from `width` uniforms. A width of 0 means that it
     is exact; otherwise it is the family's proposal.
     """
 
-    template: Mixture
     parts: tuple[Any, ...]
-    real: Array  # False on the rows that pad the table to one of a few sizes
+    weight: AnyArray  # how many times each row counts; never above 1 if a row has latent values
+    number: AnyArray
+    extra: Any = None  # whatever else a sampler keeps for these rows
+
+    @property
+    def width(self) -> int:
+        return sum(part.width for part in self.parts)
+
+    def turns(self) -> np.ndarray:
+        """Each uniform's place in its row's order of drawing."""
+        return np.concatenate([np.zeros(0, np.int32), *(p.turns() for p in self.parts if p.width)])
+
+    def split(self, uniforms: Array) -> list[Array]:
+        """Each part's share of uniforms of shape (candidate, width)."""
+        ends = itertools.pairwise(itertools.accumulate((p.width for p in self.parts), initial=0))
+        return [uniforms[:, start:stop] for start, stop in ends]
+
+    def total(self, by_row: Array) -> Array:
+        """The sum over these rows, which run along the last axis."""
+        return (self.weight * jnp.where(self.weight > 0, by_row, 0)).sum(-1)
+
+    def scatter(self, table: Array, chosen: Array) -> Array:
+        """`total` of the chosen rows' outer products, for a table of shape (column, row)."""
+        kept = jnp.where((self.weight > 0) & chosen, table, 0.0)
+        return jnp.matmul(kept, table.T, precision="highest")
+
+    def once(self, value: Array) -> Array:
+        """A term that the sum over all chunks should hold just once."""
+        return jnp.where(self.number == 0, value, 0.0)
+
+
+class Model(eqx.Module):
+    """Data are leaves, so tables of like shape share compiled code."""
+
+    template: Mixture
+    chunks: Chunk  # every leaf runs over the chunks first
     prior: Prior = eqx.field(static=True)
+    axis: str | None = eqx.field(static=True, default=None)  # of the mesh, if chunks are sharded
 
     @classmethod
     def build(
         cls,
         template: Mixture,
-        cells: Cells,
-        real: np.ndarray,
+        table: Table,
         prior: Prior,
-        ranges: Sequence[tuple[float, float] | None] | None = None,
+        ranges: Ranges | None = None,
         like: "Model | None" = None,
+        tabulate: bool = True,
     ) -> Self:
-        """From the output of `pad_rows`. `ranges` narrows what the tables must cover, and the
-        shapes are those of `like` where they can be."""
+        """`ranges` narrows what the look-up tables must cover, and the shapes are those of `like`
+        where they can be."""
+        count = len(table.chunks)
 
         def part(index: int) -> Any:
-            copula: AbstractFamily = template.components[index]
-            shape = like.parts[index].row.shape if like and index in like.latent else None
-            if (proposal := copula._proposal(cells, shape)) is not None:
-                return proposal
+            copula = template.components[index]
+            if copula._has_latents:
+                wished = like.chunks.parts[index].row.shape[1:] if like else None
+                shape = Proposal.common_shape(table.chunks, wished)
+                return stack_results(
+                    lambda cells: Proposal.pack(copula, cells, shape), table.chunks
+                )
             span = (ranges and ranges[index]) or copula._free_range
-            if span and Tabulated.fits(len(real), *span):
-                return Tabulated.build(copula, cells, *span)
-            return Direct(cells)
+            if tabulate and span and Tabulated.fits(table.weights.size, *span):
+                return stack_results(lambda c: Tabulated.build(copula, c, *span), table.chunks)
+            return stack_results(Direct, table.chunks)
 
-        parts = in_parallel(part, range(len(template.components)))
-        return cls(template, tuple(parts), jax.device_put(real), prior)
+        parts = tuple(in_parallel(part, range(len(template.components))))
+        weights = table.weights.astype(float_type())
+        return cls(template, Chunk(parts, weights, np.arange(count, dtype=np.int32)), prior)
 
-    def tuned(self, free: np.ndarray, cells: Cells) -> Self:
+    def tuned(self, free: np.ndarray, table: Table) -> Self:
         """With every proposal ordered and tilted for the parameters `free`."""
         copulas = _mixture_at(self.template, free.astype(float_type())).components
-        pairs = zip(self.parts, copulas, strict=True)
-        return replace(self, parts=tuple(p.tuned(c, cells) if p.width else p for p, c in pairs))
+
+        def part(index: int) -> Any:
+            whole = self.chunks.parts[index]
+            if index not in self.latent:
+                return whole
+            return stack_results(
+                lambda i: take(whole, i).tuned(copulas[index], table.chunks[i]), range(self.count)
+            )
+
+        parts = tuple(map(part, range(len(copulas))))
+        return replace(self, chunks=replace(self.chunks, parts=parts))
+
+    @property
+    def count(self) -> int:
+        """The number of chunks; inside sharded code, that on one device."""
+        return len(self.chunks.number)
+
+    def chunk(self, number: int) -> Chunk:
+        return take(self.chunks, number)
+
+    @property
+    def bare(self) -> Self:
+        """Without the data, for compiled code that is handed one chunk at a time."""
+        return replace(self, chunks=None)
+
+    @property
+    def rows(self) -> float:
+        return float(np.asarray(self.chunks.weight, float).sum())
+
+    def over_chunks(self, function: Callable[..., tuple[Any, Any]], *by_chunk: Any) -> Any:
+        """Call `function(chunk, *its own of by_chunk)`, which gives a pair, on every chunk.
+
+        The first results are stacked, and the second summed. Every sum over rows in compiled code
+        goes through here, and nothing else crosses between devices.
+        """
+        if self.count == 1:
+            kept, sums = function(*take((self.chunks, *by_chunk), 0))
+            kept = take(kept, None)
+        else:
+            kept, each = jax.lax.map(lambda own: function(*own), (self.chunks, *by_chunk))
+            sums = jax.tree.map(lambda part: part.sum(0), each)
+        return kept, sums if self.axis is None else jax.lax.psum(sums, self.axis)
+
+    def map(self, function: Callable[..., Any], *by_chunk: Any) -> Any:
+        return self.over_chunks(lambda *own: (function(*own), ()), *by_chunk)[0]
+
+    def sum(self, function: Callable[..., Any], *by_chunk: Any) -> Any:
+        return self.over_chunks(lambda *own: ((), function(*own)), *by_chunk)[1]
+
+    @property
+    def is_whole(self) -> bool:
+        return self.count == 1 and self.axis is None
+
+    def chunk_key(self, key: Array, chunk: Chunk) -> Array:
+        return key if self.is_whole else jax.random.fold_in(key, chunk.number)
+
+    def log_density(
+        self, terms: Callable[..., tuple[Array, Array]], start: Array, *by_chunk: Any
+    ) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+        """A log density, up to a constant, without a gradient and with one.
+
+        `terms(x, chunk, *own)` gives the rows' log-likelihoods and the log prior. In single
+        precision a sum of a million of them is good only to about 1, so what is summed is each
+        row's change since `start`.
+        """
+        base = self.map(lambda *own: terms(start, *own)[0], *by_chunk) if is_single(start) else None
+
+        def share(x: Array, chunk: Chunk, base: Array | None, *own: Any) -> Array:
+            rows, log_prior = terms(x, chunk, *own)
+            return chunk.total(rows if base is None else rows - base) + chunk.once(log_prior)
+
+        def value(x: Array) -> Array:
+            return self.sum(lambda *own: share(x, *own), base, *by_chunk)
+
+        def with_gradient(x: Array) -> Array:
+            # Each chunk's gradient is taken in its turn, so no chunk's workings outlive it.
+            held = jax.lax.stop_gradient(x)
+            total, slope = self.sum(
+                lambda *own: jax.value_and_grad(share)(held, *own), base, *by_chunk
+            )
+            return total + (slope * (x - held)).sum()
+
+        return value, value if self.is_whole else with_gradient
 
     @property
     def blocks(self) -> list[slice]:
@@ -73,9 +195,18 @@ class Model(eqx.Module):
         return self.template._blocks
 
     @property
+    def size(self) -> int:
+        """The length of the free vector."""
+        return self.blocks[-1].stop
+
+    @property
+    def components(self) -> tuple[Any, ...]:
+        return self.template.components
+
+    @property
     def latent(self) -> list[int]:
         """The components that have a proposal."""
-        return [index for index, part in enumerate(self.parts) if part.width]
+        return [index for index, part in enumerate(self.components) if part._has_latents]
 
     @property
     def plain_coordinates(self) -> np.ndarray:
@@ -85,34 +216,11 @@ class Model(eqx.Module):
 
     def correlation_block(self, index: int) -> slice:
         start = self.blocks[index].start
-        return slice(start, start + self.template.components[index].correlation.size)
-
-    @property
-    def width(self) -> int:
-        return sum(part.width for part in self.parts)
-
-    def turns(self) -> np.ndarray:
-        """Each uniform's place in its row's order of drawing."""
-        return np.concatenate(
-            [np.zeros(0, np.int32), *(self.parts[i].turns() for i in self.latent)]
-        )
-
-    def split(self, uniforms: Array) -> list[Array]:
-        """Each part's share of uniforms of shape (candidate, width)."""
-        ends = itertools.pairwise(itertools.accumulate((p.width for p in self.parts), initial=0))
-        return [uniforms[:, start:stop] for start, stop in ends]
-
-    def total(self, by_row: Array) -> Array:
-        """The sum over rows, which run along the last axis. Every such sum goes through here."""
-        return jnp.where(self.real, by_row, 0).sum(-1)
-
-    def scatter(self, table: Array, chosen: Array) -> Array:
-        """`total` of the chosen rows' outer products, for a table of shape (column, row)."""
-        return jnp.matmul(jnp.where(self.real & chosen, table, 0.0), table.T, precision="highest")
+        return slice(start, start + self.components[index].correlation.size)
 
     def component(self, index: int, free: Array) -> tuple[Any, Array]:
         """A component at the whole vector `free`, and its log prior on the free scale."""
-        copula, log_jacobian = self.template.components[index]._from_free(free[self.blocks[index]])
+        copula, log_jacobian = self.components[index]._from_free(free[self.blocks[index]])
         return copula, copula._log_prior(self.prior.hyper(index)) + log_jacobian
 
     def weights(self, free: Array) -> tuple[Array, Array]:
@@ -120,23 +228,22 @@ class Model(eqx.Module):
         logs = log_weights(free[self.blocks[-1]])
         return logs, (jnp.asarray(self.prior.weights) * logs).sum()
 
-    def log_terms(self, free: Array, uniforms: Array) -> tuple[list[Array], Array]:
+    def log_terms(self, free: Array, chunk: Chunk, uniforms: Array) -> tuple[list[Array], Array]:
         """Each component's estimates (candidate, row) times its weight, and the log prior."""
         logs, log_prior = self.weights(free)
         terms = []
-        for index, (part, own) in enumerate(zip(self.parts, self.split(uniforms), strict=True)):
+        for index, (part, own) in enumerate(zip(chunk.parts, chunk.split(uniforms), strict=True)):
             copula, own_prior = self.component(index, free)
             estimates = part.estimate(copula, free[self.blocks[index]], own)
             terms.append(estimates + logs[index] - np.log(len(estimates)).item())
             log_prior += own_prior
         return terms, log_prior
 
-    def log_posterior(
-        self, free: Array, uniforms: Array, prior_power: Array | float = 1.0
-    ) -> Array:
-        """With the indicators summed out and each rectangle estimated from fixed uniforms."""
-        terms, log_prior = self.log_terms(free, uniforms)
-        return self.total(mix(terms)) + prior_power * log_prior
+    def log_rows(self, free: Array, chunk: Chunk, uniforms: Array) -> tuple[Array, Array]:
+        """Each row's log-likelihood, with its indicator summed out and its rectangle estimated
+        from fixed uniforms, and the log prior."""
+        terms, log_prior = self.log_terms(free, chunk, uniforms)
+        return mix(terms), log_prior
 
     def sort_twins(self, free: np.ndarray, twins: Sequence[Sequence[int]]) -> np.ndarray:
         """The same mixture, with each group of identical components in falling order of weight."""
@@ -149,7 +256,8 @@ class Model(eqx.Module):
     def parameters(self, free: np.ndarray) -> tuple[np.ndarray, list[dict[str, np.ndarray]]]:
         """The weights and each component's named parameters, for vectors (..., free)."""
         flat = free.reshape(-1, free.shape[-1]).astype(float_type())
-        batches = np.resize(flat, (-(-len(flat) // _BATCH), _BATCH, flat.shape[1]))
+        size = int(np.clip(_BATCH_ENTRIES // (self.template._dim or 1) ** 2, 16, 256))
+        batches = np.resize(flat, (-(-len(flat) // size), size, flat.shape[1]))
         found = jax.device_get([_parameters(self.template, batch) for batch in batches])
 
         def join(*pieces: np.ndarray) -> np.ndarray:
@@ -163,19 +271,6 @@ class Model(eqx.Module):
 def mix(terms: Sequence[Array]) -> Array:
     """Each row's log-likelihood from the output of `Model.log_terms`."""
     return log_sum_exp(jnp.maximum(jnp.concatenate(terms), LOG_ZERO), axis=0)
-
-
-def pad_rows(cells: Cells) -> tuple[Cells, np.ndarray]:
-    """The cells with harmless rows added up to one of a few sizes, and which rows are real."""
-    count = cells.shape[0]
-    size = padded_size(count, steps=16)
-
-    def pad(part: Any, value: float) -> np.ndarray:
-        return np.pad(np.asarray(part), ((0, size - count), (0, 0)), constant_values=value)
-
-    bounds = jax.tree.map(lambda part: pad(part, LOG_HALF), (cells.lower, cells.upper))
-    lower, upper, log_width = jax.device_put((*bounds, pad(cells.log_width, 0.0)))
-    return Cells(lower, upper, log_width, pad(cells.kind, Kind.POINT)), np.arange(size) < count
 
 
 @jax.jit

@@ -11,14 +11,13 @@ import jax
 import numpy as np
 from scipy import special
 
-from jaxcopula._cells.cells import Cells, Kind
+from jaxcopula._cells.cells import Kind
+from jaxcopula._cells.table import Table
 from jaxcopula._inference import curvature, scores
-from jaxcopula._inference.curvature import Gradient
 from jaxcopula._inference.jumps import MOST_MODES
 from jaxcopula._inference.lbfgs import Optimum, maximise
 from jaxcopula._inference.model import Model
-from jaxcopula._numerics.arrays import float_type
-from jaxcopula._numerics.quadrature import sobol
+from jaxcopula._inference.target import Gradient, Target
 from jaxcopula._numerics.threads import in_parallel
 
 PRECISION_FLOOR = 0.3  # about the prior's, on the free scale
@@ -49,11 +48,12 @@ def shares(modes: list[Mode]) -> np.ndarray:
     return special.softmax([mode.log_mass for mode in modes])
 
 
-def score_correlation(cells: Cells, real: np.ndarray) -> np.ndarray:
+def score_correlation(table: Table) -> np.ndarray:
     """The pairwise correlation of the cells' mid-point normal scores, made positive definite."""
-    host = jax.device_get(cells)
-    seen = (host.kind != Kind.MISSING)[real].astype(float)
-    middle = (np.exp(host.lower.log.astype(float)) + np.exp(host.upper.log.astype(float))) / 2
+    cells = jax.tree.map(lambda *each: np.concatenate(each), *table.chunks)
+    real = table.weights.ravel() > 0
+    seen = (cells.kind != Kind.MISSING)[real].astype(float)
+    middle = (np.exp(cells.lower.log.astype(float)) + np.exp(cells.upper.log.astype(float))) / 2
     z = special.ndtri(middle[real].clip(1e-12, 1 - 1e-12)) * seen
     z -= seen * z.sum(0) / np.maximum(seen.sum(0), 1)
     squares = (z * z).T @ seen + 1
@@ -61,35 +61,6 @@ def score_correlation(cells: Cells, real: np.ndarray) -> np.ndarray:
     cov = (vectors * np.maximum(values, 0.02)) @ vectors.T
     unit = np.diag(cov) ** -0.5
     return cov * unit * unit[:, None]
-
-
-def fixed_uniforms(model: Model, count: int) -> jax.Array:
-    """`count` candidates a row: antithetic pairs of Sobol points, shifted anew for each cell."""
-    turns = model.turns()
-    points = sobol(turns.max(initial=0) + 1, count // 2)[turns].T if count > 2 else 0.0
-    half = np.atleast_2d(points + np.random.default_rng(0).random(len(turns))) % 1
-    return jax.device_put(np.vstack([half, 1 - half]).clip(1e-7, 1 - 1e-7).astype(float_type()))
-
-
-def objective(model: Model, count: int, with_prior: bool) -> Gradient:
-    """The simulated log posterior, or log-likelihood, and its gradient, for the host."""
-    dtype = float_type()
-    leaves, structure = jax.tree.flatten(
-        (model, fixed_uniforms(model, count), np.asarray(with_prior, dtype))
-    )
-
-    def gradient(free: np.ndarray) -> tuple[float, np.ndarray]:
-        packed = np.asarray(_value_and_gradient(structure, leaves, free.astype(dtype)), float)
-        return packed[0], packed[1:]
-
-    return gradient
-
-
-@jax.jit(static_argnums=0)
-def _value_and_gradient(structure: object, leaves: list[jax.Array], free: jax.Array) -> jax.Array:
-    model, uniforms, power = jax.tree.unflatten(structure, leaves)  # type: ignore[arg-type]
-    value, slope = jax.value_and_grad(model.log_posterior)(free, uniforms, power)
-    return jax.numpy.append(value, slope)
 
 
 def climb(
@@ -102,7 +73,7 @@ def climb(
     """
     for most in (6, 8, 12, 20, 60, 200, 400) if by_scores else (20, 60, 200, 400):
         if by_scores:
-            precision = scores.outer_product(model, start, fixed_uniforms(model, 2))
+            precision = scores.outer_product(model, start, 2)
             precision += np.eye(len(start))
         else:
             precision = curvature.complete_precision(model, start)
@@ -115,7 +86,7 @@ def climb(
 
 
 def starting_points(model: Model, corr: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
-    components = model.template.components
+    components = model.components
     count = len(components)
     if count == 1:
         return [
@@ -135,13 +106,19 @@ def starting_points(model: Model, corr: np.ndarray, rng: np.random.Generator) ->
 
 
 def distinct_optima(
-    model: Model, cells: Cells, rng: np.random.Generator, with_prior: bool
-) -> tuple[Model, list[tuple[Optimum, int]]]:
-    """The model tuned at its best optimum, and the optima, best first, with counts of starts."""
-    corr = score_correlation(cells, np.asarray(model.real))
+    target: Target, rng: np.random.Generator, with_prior: bool
+) -> tuple[Target, list[tuple[Optimum, int]]]:
+    """The target tuned at its best optimum, and the optima, best first, with counts of starts."""
+    model = target.model
+    if target.leads:
+        target = target.tuned(target.leads[0])
+        gradient = target.objective(2, with_prior)
+        found = [(climb(model, gradient, lead, 0.02), 1) for lead in target.leads]
+        return target, _merge(model, found)
+    corr = score_correlation(target.table)
     starts = starting_points(model, corr, rng)
-    model = model.tuned(np.mean(starts, axis=0), cells)
-    gradient = objective(model, 2, with_prior)
+    target = target.tuned(np.mean(starts, axis=0))
+    model, gradient = target.model, target.objective(2, with_prior)
     # Maximum likelihood climbs again with more points, so a lone start need only come near.
     by_scores = not with_prior and scores.suits(model)
     tolerance = 10.0 if by_scores and len(starts) == 1 else 0.02
@@ -158,7 +135,7 @@ def distinct_optima(
         raise FloatingPointError("The likelihood is not finite at any starting point.")
     # Where the starts disagree, the best basin may not be among them. Keep the correlations of the
     # best so far, which take longest to find, and deal out the other components' roles again.
-    for _ in range(2 if len(model.parts) > 1 and optima[0][1] < 0.75 * len(starts) else 0):
+    for _ in range(2 if len(model.components) > 1 and optima[0][1] < 0.75 * len(starts) else 0):
         best, plain = optima[0][0], model.plain_coordinates
         again = [best.position.copy() for _ in starts]
         for start, fresh in zip(again, starting_points(model, corr, rng), strict=True):
@@ -166,7 +143,7 @@ def distinct_optima(
         optima = _merge(model, optima + search(again))
         if optima[0][0].value < best.value + 1:
             break
-    return model.tuned(optima[0][0].position, cells), optima
+    return target.tuned(optima[0][0].position), optima
 
 
 def _merge(model: Model, found: list[tuple[Optimum, int]]) -> list[tuple[Optimum, int]]:
@@ -189,13 +166,13 @@ def _merge(model: Model, found: list[tuple[Optimum, int]]) -> list[tuple[Optimum
     return groups
 
 
-def find_modes(model: Model, cells: Cells, rng: np.random.Generator) -> tuple[Model, list[Mode]]:
-    """The model tuned at its best mode, and the leading modes in order of mass."""
-    model, optima = distinct_optima(model, cells, rng, with_prior=True)
-    gradient = objective(model, 2, with_prior=True)
-    size = model.template._size
-    work = cells.log_width.size + sum(model.parts[index].pair.size for index in model.latent)
-    whole = 2 * size * work * 20 < _HESSIAN_WORK
+def find_modes(target: Target, rng: np.random.Generator) -> tuple[Target, list[Mode]]:
+    """The target tuned at its best mode, and the leading modes in order of mass."""
+    target, optima = distinct_optima(target, rng, with_prior=True)
+    model, gradient = target.model, target.objective(2, with_prior=True)
+    work = target.table.weights.size * target.table.dim
+    work += sum(model.chunks.parts[index].pair.size for index in model.latent)
+    whole = 2 * model.size * work * 20 < _HESSIAN_WORK
 
     def refine(entry: tuple[Optimum, int]) -> tuple[Optimum, int]:
         return climb(model, gradient, entry[0].position, 0.005), entry[1]
@@ -206,4 +183,4 @@ def find_modes(model: Model, cells: Cells, rng: np.random.Generator) -> tuple[Mo
         return Mode(position, value, precision, whole, starts)
 
     leading = _merge(model, in_parallel(refine, optima[: MOST_MODES + 2]))[:MOST_MODES]
-    return model, sorted(in_parallel(examine, leading), key=lambda mode: -mode.log_mass)
+    return target, sorted(in_parallel(examine, leading), key=lambda mode: -mode.log_mass)

@@ -5,7 +5,8 @@ each parameter by a random walk, and then the uniforms from each row's own compo
 Metropolis-Hastings, or one margin at a time by Gibbs.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -18,69 +19,98 @@ from jax import Array
 from jaxcopula._cells.cells import Cells, Kind
 from jaxcopula._cells.groups import padded_size
 from jaxcopula._copulas.base import replace
-from jaxcopula._copulas.proposal import Latent
-from jaxcopula._inference.model import Model
+from jaxcopula._copulas.proposal import Latent, Proposal
+from jaxcopula._inference.model import Chunk, Model
 from jaxcopula._inference.moves import correlation_density, open_uniforms, pick
 from jaxcopula._inference.sampler import AbstractSampler, Info
 from jaxcopula._numerics import normal
 from jaxcopula._numerics.arrays import AnyArray, float_type, select, take
 from jaxcopula._numerics.logspace import LOG_HALF, Prob
-from jaxcopula._numerics.variates import log_gamma
+from jaxcopula._numerics.threads import stack_results
+from jaxcopula._numerics.variates import sample_log_gamma
 
 _TARGET = 0.35
 
 
 class PaperState(NamedTuple):
     position: AnyArray
-    u: Prob  # (row, column)
+    u: Prob  # (chunk, row, column)
+
+
+class _Unknown(NamedTuple):
+    """A chunk's `extra`."""
+
+    cells: Cells
+    rows: AnyArray  # (column, place): the rows with an unknown cell there, then padding
 
 
 class PaperSampler(AbstractSampler):
     model: Model
-    cells: Cells
-    unknown_rows: AnyArray  # (column, place): the rows with an unknown cell there, then padding
     scales: AnyArray  # of the random walk in each component's coordinates
     single: bool = eqx.field(static=True)
 
     @classmethod
-    def build(cls, model: Model, cells: Cells, single: bool) -> Self:
-        """From a model whose proposals are untuned, as the paper's are."""
-        unknown = np.asarray(cells.kind).T != Kind.POINT
-        most = min(padded_size(int(unknown.sum(1).max()), steps=8), unknown.shape[1])
-        rows = np.argsort(~unknown, axis=1, kind="stable")[:, :most].astype(np.int32)
-        scales = np.full(model.blocks[-1].start, 3 / np.sqrt(unknown.shape[1]), float_type())
-        return cls(model, jax.device_put(cells), rows, scales, single)
+    def build(cls, model: Model, chunks: Sequence[Cells], single: bool, least: int = 0) -> Self:
+        """From a model whose proposals are untuned, as the paper's are. Each column has room for
+        at least `least` unknown cells a chunk."""
+        cells = stack_results(lambda cells: cells, chunks)
+        unknown = cells.kind.swapaxes(1, 2) != Kind.POINT
+        most = min(padded_size(max(int(unknown.sum(2).max()), least), steps=8), unknown.shape[2])
+        rows = np.argsort(~unknown, axis=2, kind="stable")[..., :most].astype(np.int32)
+        scales = np.full(model.blocks[-1].start, 3 / np.sqrt(model.rows), float_type())
+        model = replace(model, chunks=replace(model.chunks, extra=_Unknown(cells, rows)))
+        return cls(model, scales, single)
 
     def init(self, position: np.ndarray) -> PaperState:
-        ends = zip(self.cells.lower, self.cells.upper, strict=True)
-        middle = (np.logaddexp(*jax.device_get(pair)) + LOG_HALF for pair in ends)
-        return PaperState(position, Prob(*middle))
+        cells = self.model.chunks.extra.cells
+        ends = zip(cells.lower, cells.upper, strict=True)
+        return PaperState(position, Prob(*(np.logaddexp(*pair) + LOG_HALF for pair in ends)))
 
     def step(self, key: Array, state: PaperState) -> tuple[PaperState, Info]:
         model, (position, u) = self.model, state
-        indices = range(len(model.parts))
+        indices = range(len(model.components))
         member_key, weight_key, *keys = jax.random.split(key, 2 + 2 * len(indices))
-        logs = model.weights(position)[0]
-        terms = [logs[i] + model.component(i, position)[0]._log_density(u) for i in indices]
-        member = pick(terms, jax.random.uniform(member_key, model.real.shape))
-        counts = model.total(member == jnp.arange(len(indices))[:, None])
-        gammas = log_gamma(weight_key, jnp.asarray(model.prior.weights) + counts, counts.shape)
+
+        def draw_members(chunk: Chunk, u: Prob) -> tuple[Array, tuple[Array, Array]]:
+            logs = model.weights(state.position)[0]
+            terms = [
+                logs[i] + model.component(i, state.position)[0]._log_density(u) for i in indices
+            ]
+            uniform = jax.random.uniform(model.chunk_key(member_key, chunk), chunk.weight.shape)
+            member = pick(terms, uniform)
+            counts = chunk.total(member == jnp.arange(len(indices))[:, None])
+            return member, (counts, jnp.isnan(jnp.stack(terms)).any().astype(jnp.int32))
+
+        member, (counts, broken) = model.over_chunks(draw_members, u)
+        gammas = sample_log_gamma(
+            weight_key, jnp.asarray(model.prior.weights) + counts, counts.shape
+        )
         position = position.at[model.blocks[-1]].set(gammas[:-1] - gammas[-1])
 
-        rates, walks, taken = [], [], jnp.zeros(member.shape, bool)
+        rates, walks, taken = [], [], jnp.zeros(2)
         for i in indices:
             position, accepted = self._move_parameters(keys[2 * i], i, position, u, member == i)
-            copula = model.component(i, position)[0]
-            redraw = self._redraw_elliptical if i in model.latent else self._redraw_by_column
-            new, moved = redraw(keys[2 * i + 1], i, copula, u)
-            moved &= member == i
-            u, taken = select(moved[:, None], new, u), taken | moved
+            redraw = functools.partial(self._redraw, keys[2 * i + 1], i, position)
+            u, moved = model.over_chunks(redraw, u, member == i)
             rates.append(accepted.mean())
             walks.append(accepted)
-        active = (self.cells.kind != Kind.POINT).any(1)
-        rates.append(model.total(taken & active) / jnp.maximum(model.total(active), 1))
-        broken = jnp.isnan(jnp.stack(terms)).any().astype(jnp.int32)
-        return PaperState(position, u), Info(jnp.stack(rates), broken, jnp.concatenate(walks))
+            taken += moved
+        rates.append(taken[0] / jnp.maximum(taken[1], 1))
+        info = Info(jnp.stack(rates), (broken > 0).astype(jnp.int32), jnp.concatenate(walks))
+        return PaperState(position, u), info
+
+    def _redraw(
+        self, key: Array, index: int, position: Array, chunk: Chunk, u: Prob, chosen: Array
+    ) -> tuple[Prob, Array]:
+        """The members' latent uniforms, and how many rows moved out of those that could."""
+        copula, key = self.model.component(index, position)[0], self.model.chunk_key(key, chunk)
+        if copula._has_latents:
+            new, moved = self._redraw_elliptical(key, chunk.parts[index], copula, u)
+        else:
+            new, moved = self._redraw_by_column(key, chunk.extra, copula, u)
+        active = chosen & (chunk.extra.cells.kind != Kind.POINT).any(1)
+        u = select((moved & chosen)[:, None], new, u)
+        return u, chunk.total(jnp.stack([moved & active, active]))
 
     def _move_parameters(
         self, key: Array, index: int, position: Array, u: Prob, chosen: Array
@@ -94,26 +124,31 @@ class PaperSampler(AbstractSampler):
         )
         rest, accepted = slice(corr_block.stop, block.stop), []
 
-        def log_density(values: Array) -> Array:
+        def log_rows(values: Array, _: Chunk, u: Prob, chosen: Array) -> tuple[Array, Array]:
             copula, log_prior = model.component(index, position.at[rest].set(values))
-            return model.total(jnp.where(chosen, copula._log_density(u), 0.0)) + log_prior
+            return jnp.where(chosen, copula._log_density(u), 0.0), log_prior
 
         if rest.start < rest.stop:
+            log_density = model.log_density(log_rows, position[rest], u, chosen)[0]
             values, rates = _walk_each(walk_key, log_density, position[rest], self.scales[rest])
             position, accepted = position.at[rest].set(values), [rates]
         if index in model.latent:
             copula = model.component(index, position)[0]
-            table = copula._quantile()(normal.quantile(u)).T
-            scatter = model.scatter(
-                table * model.parts[index].redraw_scale(copula, scale_key, table), chosen
-            )
+
+            def statistics(chunk: Chunk, u: Prob, chosen: Array) -> tuple[Array, Array]:
+                table, key = (
+                    copula._quantile()(normal.quantile(u)).T,
+                    model.chunk_key(scale_key, chunk),
+                )
+                table *= chunk.parts[index].redraw_scale(copula, key, table)
+                return chunk.scatter(table, chosen), chunk.total(chosen)
+
+            sums = model.sum(statistics, u, chosen)
+            density = correlation_density(model, index, copula.correlation, *sums)
 
             def log_corr_density(elements: Array) -> Array:
                 correlation, log_jacobian = copula.correlation.from_elements(elements)
-                return (
-                    correlation_density(model, index, correlation, scatter, model.total(chosen))
-                    + log_jacobian
-                )
+                return density(correlation) + log_jacobian
 
             start = copula.correlation.to_elements()
             elements, rates = _walk_each(corr_key, log_corr_density, start, self.scales[corr_block])
@@ -124,9 +159,9 @@ class PaperSampler(AbstractSampler):
         return position, jnp.concatenate(accepted)
 
     def _redraw_elliptical(
-        self, key: Array, index: int, copula: Any, u: Prob
+        self, key: Array, proposal: Proposal, copula: Any, u: Prob
     ) -> tuple[Prob, Array]:
-        proposal, (scale_key, noise_key) = self.model.parts[index], jax.random.split(key)
+        scale_key, noise_key = jax.random.split(key)
         frame, everyone = proposal.frame(copula), jnp.ones(len(u.log), bool)
         current = jax.tree.map(lambda part: proposal.to_slots(part.T), u)
         values = copula._quantile()(normal.quantile(current))
@@ -148,14 +183,16 @@ class PaperSampler(AbstractSampler):
         drawn = copula._margin_cdf(values)
         return jax.tree.map(lambda new, old: proposal.to_table(new, old.T).T, drawn, u), moved
 
-    def _redraw_by_column(self, key: Array, index: int, copula: Any, u: Prob) -> tuple[Prob, Array]:
-        point, columns = self.cells.kind == Kind.POINT, jnp.arange(u.log.shape[1])
-        uniforms, coin = open_uniforms(key, [self.unknown_rows.shape, (len(point),)])
+    def _redraw_by_column(
+        self, key: Array, unknown: _Unknown, copula: Any, u: Prob
+    ) -> tuple[Prob, Array]:
+        point, columns = unknown.cells.kind == Kind.POINT, jnp.arange(u.log.shape[1])
+        uniforms, coin = open_uniforms(key, [unknown.rows.shape, (len(point),)])
 
         def draw_column(carry: tuple[Prob, Array], j: Array) -> tuple[tuple[Prob, Array], None]:
-            (new, log_ratio), rows = carry, self.unknown_rows[j]
+            (new, log_ratio), rows = carry, unknown.rows[j]
             known = (columns != j) & (self.single | point[rows] | (columns < j))
-            cell, live = take(self.cells, (rows, j)), ~point[rows, j]
+            cell, live = take(unknown.cells, (rows, j)), ~point[rows, j]
             drawn, log_mass = copula._draw_cell(take(new, rows), known, cell, uniforms[j])
             if not self.single:
                 old_mass = copula._draw_cell(take(u, rows), known, cell, uniforms[j])[1]

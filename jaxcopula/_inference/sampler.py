@@ -26,7 +26,7 @@ class AbstractSampler(eqx.Module):
 
     @abc.abstractmethod
     def init(self, position: np.ndarray) -> Any:
-        """A state, with the free vector as its field `position`."""
+        """A named tuple: first the free vector, `position`, and then what runs over the chunks."""
 
     @abc.abstractmethod
     def step(self, key: Array, state: Any) -> tuple[Any, Info]: ...
@@ -49,6 +49,14 @@ class AbstractSampler(eqx.Module):
     @property
     @abc.abstractmethod
     def description(self) -> str: ...
+
+    @property
+    def form(self) -> dict[str, Any]:
+        """What may change in a run, beside the leaves."""
+        return {}
+
+    def with_form(self, form: dict[str, Any]) -> Self:
+        return self
 
     def strengthened(self, positions: np.ndarray) -> Self | None:
         """A costlier sampler to try if this one, which drew `positions`, mixes too slowly."""

@@ -2,40 +2,38 @@
 
 from collections.abc import Callable
 
-import jax
 import numpy as np
 
 from jaxcopula._cells.cells import Cells
+from jaxcopula._cells.table import Table
 from jaxcopula._copulas.base import replace
 from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._copulas.spec import Prior
-from jaxcopula._inference import modes
-from jaxcopula._inference.exact import Direct, DistinctRows, Tabulated
-from jaxcopula._inference.model import Model, pad_rows
+from jaxcopula._inference.exact import DistinctRows, Tabulated
+from jaxcopula._inference.model import Model
+from jaxcopula._inference.target import chunk_objective
 
 
 def gradient_at(
-    template: Mixture, prior: Prior, cells: Cells, free: np.ndarray
-) -> Callable[[Cells], np.ndarray]:
-    """The gradient at `free`, as a function of cells near `cells`.
+    template: Mixture, prior: Prior, table: Table, free: np.ndarray
+) -> Callable[[list[Cells]], np.ndarray]:
+    """The gradient at `free`, as a function of chunks near those of `table`.
 
     The model has the shapes of the one that was fitted, so its compiled gradient serves again.
     """
-    padded, real = pad_rows(cells)
-    parts = tuple(c._proposal(padded) or Direct(padded) for c in template.components)
-    model = Model(template, parts, jax.device_put(real), prior).tuned(free, padded)
-    distinct = DistinctRows(padded)
+    model = Model.build(template, table, prior, tabulate=False).tuned(free, table)
+    distinct = [DistinctRows(cells) for cells in table.chunks]
 
-    def gradient(moved: Cells) -> np.ndarray:
-        moved = pad_rows(moved)[0]
+    def of_chunk(number: int, cells: Cells) -> np.ndarray:
+        chunk = model.chunk(number)
         parts = tuple(
-            part.moved(moved)
-            if part.width
-            else Tabulated.tangent(copula, distinct, moved, free[block.start])
+            Tabulated.tangent(copula, distinct[number], cells, free[block.start])
+            if copula._free_range
+            else part.moved(cells)
             for part, copula, block in zip(
-                model.parts, template.components, model.blocks, strict=False
+                chunk.parts, model.components, model.blocks, strict=False
             )
         )
-        return modes.objective(replace(model, parts=parts), 2, with_prior=True)(free)[1]
+        return chunk_objective(model, replace(chunk, parts=parts), 2, with_prior=True)(free)[1:]
 
-    return gradient
+    return lambda chunks: np.sum([of_chunk(*each) for each in enumerate(chunks)], axis=0)

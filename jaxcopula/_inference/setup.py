@@ -1,51 +1,111 @@
-"""From a model to a tuned sampler and its chains' starting points."""
+"""From a table to a target, and from that to a tuned sampler and its chains' starting points."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxcopula._cells.cells import Cells
+from jaxcopula._cells.table import Table, chunk_count
+from jaxcopula._copulas.mixture import Mixture
+from jaxcopula._copulas.spec import Prior
 from jaxcopula._inference.chains import Chains
 from jaxcopula._inference.default import Choice, DefaultSampler
-from jaxcopula._inference.model import Model
+from jaxcopula._inference.layout import Layout
+from jaxcopula._inference.model import Model, Ranges
 from jaxcopula._inference.modes import COMPARABLE_MASS, Mode, find_modes, shares
 from jaxcopula._inference.paper import PaperSampler
 from jaxcopula._inference.sampler import AbstractSampler
+from jaxcopula._inference.target import Recall, Target
 from jaxcopula._numerics.threads import in_background
 
 SAMPLERS = ("auto", "paper", "paper-single")
+PILOT_FROM, _PILOT_ROWS = 24_000, 8192
+_RIVAL_NATS = 60  # about twice the noise in the gap between two modes of a pilot
+_MANY_CHAINS, _SUPERCHAINS = 32, 8
 
 
 class Setup(NamedTuple):
+    target: Target  # with its proposals tuned
     sampler: AbstractSampler
     starts: np.ndarray
     modes: list[Mode]
 
 
-def set_up(model: Model, cells: Cells, name: str, chains: int, seed: int) -> Setup:
+def superchains(chains: int) -> int | None:
+    """Many chains form groups that share a start, so that nested R-hat can judge short runs."""
+    return _SUPERCHAINS if chains >= _MANY_CHAINS else None
+
+
+def build_target(
+    template: Mixture,
+    prior: Prior,
+    cells_of: Callable[[slice], Cells],
+    weights: np.ndarray,
+    chunks: int,
+    recall: Recall = Target.recall,
+    like: Model | None = None,
+) -> Target:
+    """A long table's modes are first found on a pilot of its rows, evenly spaced. Its look-up
+    tables then need cover only their neighbourhood."""
+    table = Table.deal(cells_of, weights, chunks)
+    if table.rows <= PILOT_FROM:
+        return Target(Model.build(template, table, prior, like=like), table, recall)
+    stride = -(-table.rows // _PILOT_ROWS)
+    few = Table.deal(
+        lambda rows: cells_of(slice(stride * rows.start, None, stride * rows.step)),
+        weights[::stride],
+        chunk_count(_PILOT_ROWS, table.dim),
+    )
+    pilot = Target(Model.build(template, few, prior), few, recall)
+    modes = find_modes(pilot, np.random.default_rng(0))[1]
+    modes = [mode for mode in modes if mode.value > modes[0].value - _RIVAL_NATS]
+    model = Model.build(template, table, prior, _ranges(pilot.model, modes), like)
+    return Target(model, table, recall, tuple(mode.position for mode in modes))
+
+
+def _ranges(model: Model, modes: list[Mode]) -> Ranges:
+    centres = np.array([mode.position for mode in modes])
+    reach = 0.2 + 6 * np.array([np.linalg.norm(mode.root, axis=1) for mode in modes])
+    low, high = np.floor(4 * (centres - reach).min(0)) / 4, (centres + reach).max(0)
+    return [
+        part._free_range
+        and tuple(np.clip([low[at.start], high[at.start]], *part._free_range).tolist())
+        for part, at in zip(model.components, model.blocks, strict=False)
+    ]
+
+
+def set_up(target: Target, name: str, layout: Layout, seed: int) -> Setup:
     """Chains start at twice the Laplace spread around each mode of comparable mass, so that R-hat
     tests whether they cross between them."""
-    rng = np.random.default_rng(seed)
+    rng, model = np.random.default_rng(seed), target.model
     likely: AbstractSampler
     if name == "auto":
         likely = DefaultSampler.untuned(model, Choice.from_layout(model))
     else:
-        likely = PaperSampler.build(model, cells, single=name == "paper-single")
-    # Compile the sampler that will most likely be chosen while the optimiser runs.
-    compiling = in_background(
-        Chains(likely, np.zeros((chains, model.template._size)), seed).compile
-    )
-    tuned, modes = find_modes(model, cells, rng)
-    sampler = DefaultSampler.at_modes(tuned, modes) if name == "auto" else likely
-    compiling.result()
+        likely = PaperSampler.build(model, target.table.chunks, single=name == "paper-single")
+
+    def compile_likely() -> None:
+        one_batch = dataclasses.replace(layout, chains=layout.batch)
+        Chains(likely, np.zeros((layout.batch, model.size)), seed, one_batch).compile()
+
+    # On a long table the compiler's time is nothing beside the memory that this would take.
+    compiling = in_background(compile_likely) if not target.leads else None
+    try:
+        target, modes = find_modes(target, rng)
+    finally:
+        if compiling is not None:
+            compiling.result()
+    sampler = DefaultSampler.at_modes(target.model, modes) if name == "auto" else likely
 
     rivals = [
         mode for mode, share in zip(modes, shares(modes), strict=True) if share > COMPARABLE_MASS
     ]
     starts = []
-    for chain in range(chains):
-        mode = rivals[chain % len(rivals)]
+    for group in range(superchains(layout.chains) or layout.chains):
+        mode = rivals[group % len(rivals)]
         offset = 2 * mode.root @ rng.normal(size=len(mode.position))
         # Where the posterior is flat, Laplace's spread reaches far beyond the prior's mass.
         starts.append(mode.position + offset / max(1.0, np.abs(offset).max() / 1.5))
-    return Setup(sampler, np.array(starts), modes)
+    return Setup(target, sampler, np.resize(starts, (layout.chains, model.size)), modes)

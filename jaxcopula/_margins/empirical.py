@@ -1,6 +1,7 @@
 """Empirical margins: a column's own distribution, with its point masses."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,16 +17,21 @@ class EmpiricalMargin:
     counts: np.ndarray
     is_atom: np.ndarray
 
+    @functools.cached_property
+    def _running(self) -> np.ndarray:
+        return np.r_[0, np.cumsum(self.counts)]
+
     def bounds(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Lower and upper bounds and kinds, for values in which NaN is missing.
 
         An atom spans its share of the column. Any other value is a point at its mid-rank over
         n + 1, so it is never 0 or 1; for a value not seen before, that is (count below + 1/2).
         """
-        running = np.r_[0, np.cumsum(self.counts)]
-        first, past = (np.searchsorted(self.values, x, side) for side in ("left", "right"))
-        below, through, total = running[first], running[past], running[-1]
-        atom, missing = (past > first) & np.r_[self.is_atom, False][first], np.isnan(x)
+        first = np.searchsorted(self.values, x)
+        nearest = first.clip(max=len(self.values) - 1)
+        seen, total = self.values[nearest] == x, self._running[-1]
+        below, through = self._running[first], self._running[first + seen]
+        atom, missing = seen & self.is_atom[nearest], np.isnan(x)
         middle = (below + through + 1) / (2 * (total + 1))
         lower = np.select([missing, atom], [0.0, below / total], middle)
         upper = np.select([missing, atom], [1.0, through / total], middle)
@@ -38,7 +44,7 @@ class EmpiricalMargin:
 
     def quantile(self, u: np.ndarray) -> np.ndarray:
         """The smallest value at which the distribution function reaches `u`."""
-        running = np.cumsum(self.counts)
+        running = self._running[1:]
         return self.values[np.searchsorted(running, u * running[-1]).clip(max=len(running) - 1)]
 
 

@@ -24,6 +24,12 @@ def float_type() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
+def on_cpu() -> bool:
+    """Whether code is being prepared for a CPU. It may decide speed, and never a result."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
+
+
 def as_float(value: Any) -> Array:
     """`value` as a JAX array of the current precision; concrete input stays concrete under jit."""
     if not is_concrete(value):

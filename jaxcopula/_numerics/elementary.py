@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcopula._numerics.arrays import horner
+from jaxcopula._numerics.arrays import horner, on_cpu
 
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 _ATANH = [2 / (2 * k + 1) for k in range(11)]
 
 
 def _is_slow(x: Array) -> bool:
-    return jnp.result_type(x) == jnp.float64 and jax.default_backend() == "cpu"
+    return jnp.result_type(x) == jnp.float64 and on_cpu()
 
 
 def _log_sum(x: Array, excess: Array | None) -> Array:

@@ -6,7 +6,7 @@ from jax import Array
 from jax.scipy import stats
 
 
-def log_gamma(key: Array, shape: Array, size: tuple[int, ...]) -> Array:
+def sample_log_gamma(key: Array, shape: Array, size: tuple[int, ...]) -> Array:
     """Logs of Gamma(`shape`) draws, by Marsaglia and Tsang's method on whole arrays."""
     shape = jnp.broadcast_to(shape, size)
     d = jax.lax.stop_gradient(shape) + 2 / 3

@@ -1,0 +1,66 @@
+"""A table's cells, dealt into chunks of one shape."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from jaxcopula._cells.cells import Cells, Kind
+from jaxcopula._cells.groups import padded_size
+from jaxcopula._numerics.arrays import on_cpu
+from jaxcopula._numerics.logspace import LOG_HALF
+from jaxcopula._numerics.threads import in_parallel
+
+# A CPU is fastest on chunks whose working arrays stay in its cache; an accelerator wants more.
+_CPU_CELLS, _ACCELERATOR_CELLS = 1 << 16, 1 << 20
+
+
+def chunk_count(rows: int, dim: int, multiple: int = 1) -> int:
+    most = _CPU_CELLS if on_cpu() else _ACCELERATOR_CELLS
+    return -(-rows * dim // (most * multiple)) * multiple
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """Rows are dealt in turn, so every chunk of a sorted table has the same mix of rows.
+
+    Chunks are padded with harmless rows to one of a few sizes, so that tables share compiled code.
+    """
+
+    chunks: list[Cells]
+    weights: np.ndarray  # (chunk, row): how many times a row counts; 0 on the padding
+    rows: int
+
+    @classmethod
+    def deal(cls, cells_of: Callable[[slice], Cells], weights: np.ndarray, count: int) -> Self:
+        """`cells_of` gives the cells of some of the rows, of which there are as many as weights."""
+        size = padded_size(-(-len(weights) // count), steps=16)
+        chunks = in_parallel(lambda i: _padded(cells_of(slice(i, None, count)), size), range(count))
+        dealt = np.pad(weights.astype(float), (0, size * count - len(weights)))
+        return cls(chunks, np.ascontiguousarray(dealt.reshape(size, count).T), len(weights))
+
+    @classmethod
+    def of(cls, cells: Cells, count: int | None = None) -> Self:
+        host, count = jax.device_get(cells), count or chunk_count(*cells.shape)
+        return cls.deal(
+            lambda rows: jax.tree.map(lambda leaf: leaf[rows], host), np.ones(cells.shape[0]), count
+        )
+
+    @property
+    def dim(self) -> int:
+        return self.chunks[0].shape[1]
+
+    def in_order(self, by_chunk: Any) -> np.ndarray:
+        """Values (chunk, ..., row) as (..., row), in the table's own order and without padding."""
+        last = np.moveaxis(np.asarray(by_chunk), 0, -1)
+        return last.reshape(*last.shape[:-2], -1)[..., : self.rows]
+
+
+def _padded(cells: Cells, size: int) -> Cells:
+    def pad(part: Any, value: float) -> Any:
+        return np.pad(np.asarray(part), ((0, size - len(part)), (0, 0)), constant_values=value)
+
+    lower, upper = jax.tree.map(lambda part: pad(part, LOG_HALF), (cells.lower, cells.upper))
+    return Cells(lower, upper, pad(cells.log_width, 0.0), pad(cells.kind, Kind.POINT))

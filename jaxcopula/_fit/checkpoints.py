@@ -1,0 +1,125 @@
+"""Checkpoint files: each is whole by itself, and appears under its name only once it is."""
+
+import dataclasses
+import hashlib
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxcopula._errors import InputError
+from jaxcopula._fit.columns import Column
+
+FORMAT = 1
+FOLDER = "checkpoints"
+_DRAFT = "unfinished"
+
+
+@dataclasses.dataclass(frozen=True)
+class Checkpoint:
+    record: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+
+
+def stored(run: Path) -> list[Path]:
+    """A run folder's checkpoints, the oldest first."""
+    return sorted((run / FOLDER).glob("[0-9]" * 8 + ".npz"))
+
+
+def write(run: Path, checkpoint: Checkpoint, keep: int = 2) -> None:
+    earlier, folder = stored(run), run / FOLDER
+    text = json.dumps({"format": FORMAT, **checkpoint.record})
+    arrays: dict[str, Any] = {"record": np.frombuffer(text.encode(), np.uint8), **checkpoint.arrays}
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with (folder / _DRAFT).open("wb") as file:
+            np.savez(file, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        (folder / _DRAFT).replace(folder / f"{int(earlier[-1].stem) + 1 if earlier else 1:08}.npz")
+    except OSError as error:
+        (folder / _DRAFT).unlink(missing_ok=True)
+        left = f"The last good one, {earlier[-1].name}, is intact. " if earlier else ""
+        raise OSError(
+            f"Cannot write a checkpoint in {folder}: {error.strerror or error}. {left}Make room "
+            "there, then resume."
+        ) from error
+    for path in earlier[: len(earlier) + 1 - keep]:
+        path.unlink()
+
+
+def read_latest(run: Path) -> Checkpoint | None:
+    if not (paths := stored(run)):
+        return None
+    try:
+        with np.load(paths[-1], allow_pickle=False) as file:
+            arrays = dict(file)  # which checks each array against its checksum
+        record = json.loads(arrays.pop("record").tobytes())
+        known = record["format"] <= FORMAT
+    except (
+        OSError,
+        EOFError,
+        ValueError,
+        KeyError,
+        TypeError,
+        RuntimeError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
+        remedy = f"resume from {paths[-2].name}" if len(paths) > 1 else "start again"
+        raise InputError(
+            f"The checkpoint {paths[-1]} is damaged ({error}). Nothing was changed. Restore it, or "
+            f"remove it to {remedy}."
+        ) from error
+    if not known:
+        raise InputError(
+            f"{paths[-1]} has format {record['format']}, but this jaxcopula reads up to {FORMAT}. "
+            "Upgrade jaxcopula."
+        )
+    return Checkpoint(record, arrays)
+
+
+def identify(
+    columns: Sequence[Column], values: np.ndarray, settings: dict[str, Any]
+) -> dict[str, Any]:
+    """What a resumed fit must share with the stored one, under names that a user knows."""
+
+    def digest(array: np.ndarray) -> str:
+        return hashlib.sha256(np.where(np.isnan(array), np.inf, array + 0.0).tobytes()).hexdigest()
+
+    names = [str(column.name) for column in columns]
+    data = {
+        f"the values of column {name!r}": digest(np.sort(x))
+        for name, x in zip(names, values.T, strict=True)
+    }
+    data["which values share a row"] = digest(values)
+    data |= {
+        f"`margins` for {n!r}": digest(c.margin.is_atom)
+        for n, c in zip(names, columns, strict=True)
+    }
+    fixed = {name: value for name, value in settings.items() if name not in ("draws", "max_draws")}
+    shown = {"columns": names, "rows": len(values), **fixed}
+    return json.loads(json.dumps({"settings": shown, "data": data}))
+
+
+def check_same(run: Path, before: dict[str, Any], now: dict[str, Any]) -> None:
+    changes = [
+        f"`{name}` was {value!r} and is now {now['settings'].get(name)!r}"
+        for name, value in before["settings"].items()
+        if now["settings"].get(name) != value
+    ]
+    changes += [
+        f"there is a change in {name}"
+        for name, digest in before["data"].items()
+        if now["data"].get(name) != digest
+    ]
+    if changes:
+        raise InputError(
+            f"Cannot resume the run in {run}: {changes[0]}. Nothing was changed. Give the table "
+            "and settings that it began with, or choose another folder."
+        )

@@ -1,0 +1,154 @@
+"""Watch over a fit in progress: pace its blocks, write its checkpoints, and stop it on a signal."""
+
+import contextlib
+import signal
+import threading
+import time
+import warnings
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcopula._errors import FitWarning, Stopped
+from jaxcopula._fit import checkpoints
+from jaxcopula._fit.checkpoints import Checkpoint
+from jaxcopula._inference import processes, snapshot
+from jaxcopula._inference.blocks import BLOCK
+from jaxcopula._inference.chains import Chains
+
+# The time so far is a lower bound on the whole run's. A kill loses one interval and one block.
+_INTERVAL_SHARE, _LONGEST_INTERVAL = 1 / 20, 30.0
+_BLOCK_SHARE, _SHORTEST_BLOCK, _LONGEST_BLOCK = 1 / 40, 0.1, 5.0
+
+
+class Keeper:
+    """With no `folder` it only paces the blocks. Of several processes, only the `leader` writes.
+
+    `facts` are stored with every checkpoint, and hold those of the `earlier` one to begin with.
+    """
+
+    def __init__(
+        self, folder: Path | None = None, earlier: Checkpoint | None = None, leader: bool = True
+    ) -> None:
+        self.folder, self.leader, self.signal = folder, leader, 0
+        self.facts: dict[str, Any] = dict(earlier.record) if earlier else {}
+        self._arrays = dict(earlier.arrays) if earlier else {}
+        keys, values = (self._arrays.pop(f"search.{name}", ()) for name in ("keys", "values"))
+        self._known = {key.tobytes(): value for key, value in zip(keys, values, strict=True)}
+        self._saved = self._clock = time.perf_counter()
+        self._origin = self._clock - self.facts.get("seconds", 0.0)
+        self._lock, self._between_blocks = threading.Lock(), False
+
+    def recall(self, key: bytes, compute: Callable[[], np.ndarray]) -> np.ndarray:
+        """The search for modes is stored as its evaluations, so that a resumed fit retraces it."""
+        if self.signal:
+            raise self._stopped()
+        if self.folder is None:
+            return compute()
+        if key not in self._known:
+            value = compute()
+            with self._lock:
+                self._known[key] = value
+                if self._is_due():
+                    self._write()
+        return self._known[key]
+
+    def watch(self, chains: Chains, on_steps: Callable[[int], None]) -> None:
+        """Follow the chains, from where the earlier checkpoint left them."""
+        stack = {"jax": jax.__version__, "layout": str(chains.layout)}
+        if "chains" in self.facts:
+            whole = snapshot.restore(chains, self.facts["chains"], self._arrays)
+            if not whole or self.facts["stack"] != stack:
+                warnings.warn(
+                    "The run began on another version of JAX or other devices. It goes on rightly, "
+                    "but not to the very draws that it would have made there.",
+                    FitWarning,
+                    stacklevel=4,
+                )
+        self.facts["stack"], self._arrays = stack, {}
+        chains.block, self._between_blocks, self._clock = 1, True, time.perf_counter()
+
+        def after_block(size: int) -> None:
+            on_steps(size)
+            self._after_block(chains, size)
+
+        chains.after_block = after_block
+
+    def finish(self, chains: Chains) -> None:
+        """Leave one checkpoint, from which the run can be extended."""
+        self._save(chains, keep=1)
+
+    @contextlib.contextmanager
+    def catching_signals(self) -> Iterator[None]:
+        """Once the chains run, a first signal lets their block end. A second one does not wait."""
+
+        def on_signal(number: int, _: Any) -> None:
+            patient, self.signal = self._between_blocks and not self.signal, number
+            if not patient:
+                raise self._stopped()
+
+        able = self.folder is not None and threading.current_thread() is threading.main_thread()
+        before = {n: signal.signal(n, on_signal) for n in (signal.SIGINT, signal.SIGTERM) if able}
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, handler)
+        if self.signal:
+            raise self._stopped()
+
+    def _after_block(self, chains: Chains, size: int) -> None:
+        now = time.perf_counter()
+        aim = np.clip((now - self._origin) * _BLOCK_SHARE, _SHORTEST_BLOCK, _LONGEST_BLOCK)
+        block = int(np.clip(size * aim / (now - self._clock), 1, BLOCK))
+        due, stop = self._is_due(), self.signal
+        if processes.span_processes(chains.layout.devices):
+            digest = zlib.crc32(chains.held[-1].position.tobytes()) >> 1
+            heard = processes.exchange([block, due, stop, digest])
+            if np.ptp(heard[:, 3]):
+                raise FloatingPointError(
+                    "The processes have drifted apart, so their draws cannot be trusted. Give them "
+                    "the same table, versions and kind of hardware."
+                )
+            block, due, stop = (
+                int(heard[:, 0].min()),
+                bool(heard[:, 1].any()),
+                int(heard[:, 2].max()),
+            )
+        if due or stop:
+            self._save(chains)
+        if stop:
+            self.signal = stop
+            raise self._stopped()
+        chains.block, self._clock = block, time.perf_counter()
+
+    def _is_due(self) -> bool:
+        now = time.perf_counter()
+        interval = min((now - self._origin) * _INTERVAL_SHARE, _LONGEST_INTERVAL)
+        return self.folder is not None and now - self._saved >= interval
+
+    def _save(self, chains: Chains, keep: int = 2) -> None:
+        if self.folder is not None:
+            self.facts["chains"], self._arrays = snapshot.take_snapshot(chains)
+            self._write(keep)
+            self._arrays = {}
+
+    def _write(self, keep: int = 2) -> None:
+        self._saved = time.perf_counter()
+        if self.leader and self.folder is not None:
+            keys = [np.frombuffer(key, np.uint8) for key in self._known]
+            search = {
+                "search.keys": np.array(keys),
+                "search.values": np.array([*self._known.values()]),
+            }
+            record = {**self.facts, "seconds": self._saved - self._origin}
+            checkpoints.write(self.folder, Checkpoint(record, {**self._arrays, **search}), keep)
+
+    def _stopped(self) -> Stopped:
+        return Stopped(
+            self.signal, f"Give the same settings and resume to go on from {self.folder}."
+        )
