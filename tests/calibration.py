@@ -11,15 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcopula as jc
+from jaxcopula._cells.table import Table
 from jaxcopula._copulas.base import replace
-from jaxcopula._copulas.proposal import Proposal
+from jaxcopula._copulas.proposal import Proposal, Shape
 from jaxcopula._copulas.spec import Prior, Spec
-from jaxcopula._inference.chains import BLOCK, run_block
+from jaxcopula._inference.blocks import BLOCK, run_batch
 from jaxcopula._inference.default import Choice, DefaultSampler
 from jaxcopula._inference.exact import Tabulated
 from jaxcopula._inference.hamiltonian import Hamiltonian
 from jaxcopula._inference.jumps import Jumps
-from jaxcopula._inference.model import Model
+from jaxcopula._inference.model import Chunk, Model
 from jaxcopula._inference.paper import PaperSampler
 from jaxcopula._numerics.arrays import take
 
@@ -72,15 +73,13 @@ def observe(rng, u):
     return jc.Cells.from_bounds(np.where(missing, 0, lower), np.where(missing, 1, upper))
 
 
-def build_sampler(name, model, cells, rng):
+def build_sampler(name, model, table, rng):
     if name.startswith("paper"):
-        built = PaperSampler.build(model, cells, single=name == "paper-single")
-        everyone = np.tile(np.arange(ROWS, dtype=np.int32), (DIM, 1))
-        return replace(built, unknown_rows=everyone)
+        return PaperSampler.build(model, table.chunks, single=name == "paper-single", least=ROWS)
     # Any tuning must leave the posterior alone, so tilt and jump at random.
     size, plain = model.template._size, model.plain_coordinates
     built = DefaultSampler.untuned(
-        model.tuned(0.3 * rng.normal(size=size) + 0.5, cells), MOVES[name]
+        model.tuned(0.3 * rng.normal(size=size) + 0.5, table), MOVES[name]
     )
     centres, roots = 0.5 * rng.normal(size=(2, size)), 0.25 * rng.normal(size=(2, size, 2 * size))
     return replace(
@@ -96,12 +95,13 @@ def build_sampler(name, model, cells, rng):
 
 
 @jax.jit
-def quantities(model, free, uniforms):
+def quantities(model, free):
     """Loadings' signs are arbitrary, so correlations stand in for the free values."""
 
     def each(x):
         mixture = model.template._from_free(x)[0]
-        values = [mixture.weights[:-1], model.log_posterior(x, uniforms, 0.0)]
+        fit = model.sum(lambda c: model.log_rows(x, c, jnp.full((1, c.width), 0.5))[0].sum())
+        values = [mixture.weights[:-1], fit]
         for part in mixture.components:
             for name, value in part._parameters().items():
                 values.append(value[np.tril_indices(DIM, -1)] if name == "corr" else value)
@@ -110,7 +110,7 @@ def quantities(model, free, uniforms):
     return jax.vmap(each)(free)
 
 
-def ranks(spec, sampler, tables, thin, model_type=Model):
+def ranks(spec, sampler, tables, thin, model_type=Model, chunks=1):
     """The true values' ranks, from 0 to `KEPT`, as (table, quantity)."""
     rng, parsed = np.random.default_rng(0), Spec.parse(spec)
     like = parsed.template(DIM)
@@ -132,25 +132,29 @@ def ranks(spec, sampler, tables, thin, model_type=Model):
         for part in like.components
     ]
 
-    found = []
-    for table in range(tables):
-        rows = slice(table * ROWS, (table + 1) * ROWS)
-        cells = take(everything, rows)
+    def chunk(rows, number):
         parts = tuple(
             dataclasses.replace(whole, coefficients=whole.coefficients[..., rows])
             if whole
-            else Proposal.pack(part, cells, shape=(DIM, ROWS))
+            else Proposal.pack(part, take(everything, rows), Shape(DIM, len(rows), True))
             for part, whole in zip(like.components, exact, strict=True)
         )
-        model = model_type(like, parts, np.ones(ROWS, bool), prior)
-        kernel = jax.device_put(build_sampler(sampler, model, cells, rng))
-        state, draws = jax.device_put(kernel.init(truths[-1])), []
-        seed = rng.integers(2**32, size=2, dtype=np.uint32)
+        return Chunk(parts, np.ones(len(rows)), np.int32(number))
+
+    found = []
+    for table in range(tables):
+        shares = (table * ROWS + np.arange(ROWS)).reshape(chunks, -1)
+        dealt = Table([take(everything, rows) for rows in shares], np.ones(shares.shape), ROWS)
+        stacked = jax.tree.map(lambda *each: np.stack(each), *map(chunk, shares, range(chunks)))
+        model = model_type(like, stacked, prior)
+        kernel = jax.device_put(build_sampler(sampler, model, dealt, rng))
+        state, draws = jax.device_put(take(kernel.init(truths[-1]), None)), []
+        seed = rng.integers(2**32, size=(1, 2), dtype=np.uint32)
         for first in range(0, thin * (KEPT + 3), BLOCK):
-            state, block = run_block(kernel, seed, state, np.int32(first), np.int32(BLOCK))
-            draws.append(block.position)
+            state, block = run_batch(None, kernel, seed, state, np.int32(first), np.int32(BLOCK))
+            draws.append(np.asarray(block.position)[0])
         free = np.vstack([truths[table], np.concatenate(draws)[::-thin][:KEPT]])
-        values = np.asarray(quantities(model, free, np.full((1, model.width), 0.5)))
+        values = np.asarray(quantities(model, free))
         found.append((values[1:] < values[0]).sum(0))
     return np.array(found)
 

@@ -4,6 +4,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxcopula._cells.table import Table
+from jaxcopula._copulas.spec import Prior, Spec
+from jaxcopula._fit.columns import read_columns
+from jaxcopula._inference.model import Model
+from jaxcopula._inference.target import Target
+from jaxcopula._margins.empirical import to_cells
+
 CORR = np.array([[1, 0.7, 0.4], [0.7, 1, 0.55], [0.4, 0.55, 1]])
 PAIRS = np.triu_indices(3, 1)
 
@@ -37,3 +44,12 @@ def gaussian_incomes(rows=400, seed=0):
 
 def gaussian_panel(rows=400, seed=0):
     return gaussian_incomes(rows, seed).set_axis(["y2001", "y2002", "y2003"], axis=1)
+
+
+def target(frame, spec, chunks=1):
+    """The posterior of a frame under default priors, with its proposals untuned."""
+    columns, values = read_columns(frame, None, None)
+    parsed = Spec.parse(spec)
+    template = parsed.template(len(columns))
+    table = Table.of(to_cells([column.margin for column in columns], values), chunks)
+    return Target(Model.build(template, table, Prior.resolve(None, parsed.names, template)), table)

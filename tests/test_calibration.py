@@ -15,7 +15,7 @@ LIMIT = 3.8  # a right sampler passes 30 such scores together 99.6% of the time
 
 @pytest.mark.parametrize(("sampler", "thin"), [("all", 5), ("paper", 16), ("paper-single", 16)])
 def test_quickly(sampler, thin):
-    assert worst_score(ranks(PAPER, sampler, 100, thin)) < LIMIT
+    assert worst_score(ranks(PAPER, sampler, 100, thin, chunks=2)) < LIMIT
 
 
 def test_a_planted_error_is_caught_quickly():

@@ -12,12 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import jaxcopula as jc
-from jaxcopula._copulas.spec import Prior, Spec
 from jaxcopula._fit.columns import read_columns
 from jaxcopula._fit.posterior import _relabel
-from jaxcopula._inference.chains import Chains
-from jaxcopula._inference.default import Choice, DefaultSampler
-from jaxcopula._inference.model import Model, pad_rows
 from jaxcopula._margins.empirical import to_cells
 from tests import tables
 
@@ -153,15 +149,6 @@ def test_single_precision_matches(fit):
     single = jc.fit(FRAME, copula="gaussian", dtype="float32")
     assert single.posterior["gaussian_corr"].dtype == np.float32
     assert_allclose(single.summary()["mean"], fit.summary()["mean"], atol=0.008)
-
-
-def test_vectorised_chains_are_the_threaded_ones():
-    template = Spec.parse("gaussian").template(3)
-    model = Model.build(template, *pad_rows(cells_of(FRAME)), Prior.resolve(None, ["g"], template))
-    sampler = DefaultSampler.untuned(model, Choice(True, False, False))
-    runs = [Chains(sampler, np.zeros((2, 3)), 0, vectorised=v).run(5).position for v in (0, 1)]
-    assert_allclose(*runs, atol=1e-9)
-    assert np.ptp(runs[0], axis=0).min(1).max() > 0
 
 
 @pytest.mark.parametrize("draws", [200, pytest.param(None, marks=pytest.mark.slow)])

@@ -8,6 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcopula as jc
+from jaxcopula._analysis import simulation
+from jaxcopula._analysis.coding import Coded
 from jaxcopula._analysis.plan import Options, Plan
 from jaxcopula._fit.columns import read_columns
 from jaxcopula._fit.periods import time_order
@@ -23,8 +25,8 @@ def in_sample(frame, **options):
     columns, values = read_columns(frame, None, None)
     periods = list(range(len(columns)))
     run = SimpleNamespace(columns=columns, values=values, rows=len(values), periods=periods)
-    plan = Plan(run, Options(**options))
-    return pd.Series(plan.evaluate(plan.book.sample, exact=True), plan.index(False)), plan
+    plan = Plan(run, Coded.of(values), Options(**options))
+    return pd.Series(plan.evaluate(Coded.of(values), exact=True), plan.index(False)), plan
 
 
 @pytest.fixture(scope="module")
@@ -94,7 +96,8 @@ def test_an_undefined_rate_is_nan():
 def test_kendall_from_some_pairs_is_unbiased():
     exact, plan = in_sample(PANEL)
     orders = [np.random.default_rng(seed).permutation(400) for seed in range(100)]
-    found = pd.DataFrame([plan.evaluate(plan.book.sample[:, o]) for o in orders], None, exact.index)
+    sample = Coded.of(PANEL.to_numpy())
+    found = pd.DataFrame([plan.evaluate(sample.pick(o)) for o in orders], None, exact.index)
     assert_allclose(found.mean(), exact, atol=0.002)
     assert (found["kendall"].std() > 0.001).all()
 
@@ -151,6 +154,26 @@ def test_simulation_noise_does_not_widen_an_interval(fit):
     )
     assert_allclose(*(t["upper_95"] - t["lower_95"] for t in (usual, large)), rtol=0.07)
     assert_allclose(usual["mean"], large["mean"], atol=0.01)
+
+
+def test_a_thinned_table_gives_the_same_intervals(monkeypatch):
+    long = jc.fit(tables.gaussian_panel(6000), copula="gaussian")
+    options = {"line": 0.8, "draws": 200}
+    whole, checked = long.measures(**options), long.checks(**options)
+    monkeypatch.setattr(simulation, "THIN_FROM", 1500)
+    monkeypatch.setattr(simulation, "_THIN_ROWS", 1500)
+    thinned, rechecked = long.measures(**options), long.checks(**options)
+    assert_allclose(thinned["sample"], whole["sample"])
+    for before, after, side in [
+        (whole, thinned, ""),
+        (whole, thinned, "sample_"),
+        (checked, rechecked, ""),
+    ]:
+        widths = [table[f"{side}upper_95"] - table[f"{side}lower_95"] for table in (before, after)]
+        assert 0.85 < (widths[1] / widths[0]).median() < 1.15
+        assert (
+            (after[f"{side}lower_95"] - before[f"{side}lower_95"]) / widths[0]
+        ).abs().median() < 0.12
 
 
 def test_checks_are_quiet_under_the_right_model(fit):

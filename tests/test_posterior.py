@@ -7,10 +7,12 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import jaxcopula as jc
+from jaxcopula._cells.table import Table
 from jaxcopula._copulas.spec import Prior, Spec
-from jaxcopula._inference import modes, scores
+from jaxcopula._inference import scores
 from jaxcopula._inference.exact import Tabulated
-from jaxcopula._inference.model import Model, mix, pad_rows
+from jaxcopula._inference.model import Model
+from jaxcopula._inference.target import fixed_uniforms
 from tests import reference
 
 LOWER, UPPER = reference.random_rows(5, 48, 3)
@@ -21,11 +23,13 @@ def model_at(spec):
     parsed = Spec.parse(spec)
     like = parsed.template(3)
     free = 0.4 * np.random.default_rng(0).normal(size=len(jc.to_free(like)))
-    model = Model.build(like, *pad_rows(CELLS), Prior.resolve(None, parsed.labels, like))
-    return model.tuned(free, CELLS), free
+    table = Table.of(CELLS)
+    return Model.build(like, table, Prior.resolve(None, parsed.labels, like)).tuned(
+        free, table
+    ), free
 
 
-rows = jax.jit(lambda model, free, uniforms: mix(model.log_terms(free, uniforms)[0]))
+rows = jax.jit(lambda model, free, uniforms: model.log_rows(free, model.chunk(0), uniforms)[0])
 
 
 def test_a_table_reproduces_the_likelihood():
@@ -39,8 +43,8 @@ def test_a_table_reproduces_the_likelihood():
 def test_a_proposals_weights_average_to_the_likelihood(spec):
     model, free = model_at(spec)
     copula = jc.from_free(model.template, free)[0]
-    uniforms = np.random.default_rng(1).random((20_000, model.width))
-    logs = jax.jit(lambda u: model.log_terms(free, u)[0][0])(uniforms)
+    uniforms = np.random.default_rng(1).random((20_000, model.chunk(0).width))
+    logs = jax.jit(lambda chunk, u: model.log_terms(free, chunk, u)[0][0])(model.chunk(0), uniforms)
     assert_allclose(special.logsumexp(logs, axis=0), copula.log_likelihood(CELLS), atol=0.015)
 
 
@@ -49,7 +53,7 @@ def test_a_proposals_weights_average_to_the_likelihood(spec):
 )
 def test_row_scores_match_differences(spec):
     model, free = model_at(spec)
-    uniforms, steps = modes.fixed_uniforms(model, 2), 1e-5 * np.eye(len(free))
+    uniforms, steps = fixed_uniforms(model.chunk(0), 2), 1e-5 * np.eye(len(free))
     slopes = [rows(model, free + h, uniforms) - rows(model, free - h, uniforms) for h in steps]
     slopes = np.array(slopes) / 2e-5
-    assert_allclose(scores.outer_product(model, free, uniforms), slopes @ slopes.T, atol=1e-5)
+    assert_allclose(scores.outer_product(model, free, 2), slopes @ slopes.T, atol=1e-5)

@@ -1,9 +1,11 @@
 """Posterior predictive checks: does the sample look like tables that the model would give?"""
 
+import functools
+
 import numpy as np
 import pandas as pd
 
-from jaxcopula._analysis.intervals import interval
+from jaxcopula._analysis.intervals import centring_draws, interval, shrunk
 from jaxcopula._analysis.measures import simulator_for
 from jaxcopula._analysis.plan import Options, Plan
 from jaxcopula._fit.storage import Run
@@ -14,13 +16,18 @@ LEVEL = 0.05
 
 def check(run: Run, options: Options, draws: int, seed: int) -> pd.DataFrame:
     simulator = simulator_for(run, draws, seed)
-    plan = Plan(run, options)
-    sample = plan.evaluate(simulator.book.sample, exact=True, checking=True)
+    plan = Plan(run, simulator.whole, options)
+    measured = functools.partial(plan.evaluate, checking=True)
+    sample = measured(simulator.whole, exact=True)
     with run.precision():
         simulator.compile()
-        replicas = np.array(
-            in_parallel(lambda d: plan.evaluate(simulator.replica(d), checking=True), range(draws))
-        )
+        replicas = np.array(in_parallel(lambda d: measured(simulator.replica(d)), range(draws)))
+        if simulator.scale > 1:
+            whole = np.array(
+                [measured(simulator.replica(d, True)) for d in centring_draws(simulator)]
+            )
+            # The centre is itself an estimate, and the spread allows for that.
+            replicas = shrunk(replicas, interval(whole)[0], simulator.scale / (1 + 2 / len(whole)))
     index, (mean, lower, upper) = plan.index(checking=True), interval(replicas)
 
     # The sample is pooled with the replicas, so that under the model it is just one more of them.

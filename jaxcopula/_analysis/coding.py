@@ -1,42 +1,23 @@
 """Tables as places among each column's sorted distinct values, so that a measure needs no sort."""
 
-import functools
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from jaxcopula._fit.storage import Run
+from jaxcopula._fit.columns import Column
 
 
 class Codebook:
-    """A table is held as (column, row) indices into `values`, whose last column is for missing."""
+    """`values` is (column, place), padded with NaN. The last place stands for a missing cell."""
 
-    def __init__(self, run: Run) -> None:
-        self.columns = run.columns
-        margins = [column.margin for column in run.columns]
-        self.width = max(len(margin.values) for margin in margins) + 1
-        self.values = np.full((len(margins), self.width), np.nan)
-        self.starts = (self.width * np.arange(len(margins)))[:, None]
-        places = []
-        for row, margin, x in zip(self.values, margins, run.values.T, strict=True):
-            row[: len(margin.values)] = margin.values
-            places.append(np.where(np.isnan(x), self.width - 1, np.searchsorted(margin.values, x)))
-        self.sample = np.array(places) + self.starts
-
-    @functools.cached_property
-    def missing(self) -> np.ndarray:
-        return self.sample == self.starts + self.width - 1
-
-    @functools.cached_property
-    def sorted(self) -> np.ndarray:
-        return np.sort(self.sample)
-
-    def counts(self, table: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-        """How often each column takes each of its values."""
-        spread = None if weights is None else np.tile(weights, len(table))
-        found = np.bincount(table.ravel(), spread, self.values.size).reshape(self.values.shape)
-        found[:, -1] = 0
-        return found
+    def __init__(self, distinct: Sequence[np.ndarray]) -> None:
+        self.width = max(map(len, distinct)) + 1
+        self.values = np.full((len(distinct), self.width), np.nan)
+        for row, own in zip(self.values, distinct, strict=True):
+            row[: len(own)] = own
+        self.starts = (self.width * np.arange(len(distinct)))[:, None]
 
     def quantile(self, counts: np.ndarray, share: float) -> np.ndarray:
         """Each column's least value with `share` of the column at or below it."""
@@ -44,6 +25,40 @@ class Codebook:
         place = (running >= share * running[:, -1:] * (1 - 1e-12)).argmax(1)
         return self.values[np.arange(len(place)), place]
 
-    def frame(self, table: np.ndarray) -> pd.DataFrame:
-        pairs = zip(self.columns, self.values.take(table), strict=True)
+
+class Coded(NamedTuple):
+    book: Codebook
+    table: np.ndarray  # (column, row) indices into the book's flattened values
+    weights: np.ndarray | None = None  # of the rows, with mean 1
+
+    @classmethod
+    def of(cls, values: np.ndarray, weights: np.ndarray | None = None) -> Self:
+        """From (row, column), with a book of its own."""
+        found = [np.unique(x, return_inverse=True) for x in values.T]
+        book = Codebook([distinct[~np.isnan(distinct)] for distinct, _ in found])
+        table = np.where(np.isnan(values.T), book.width - 1, [places for _, places in found])
+        return cls(book, table + book.starts, None if weights is None else weights / weights.mean())
+
+    @property
+    def rows(self) -> int:
+        return self.table.shape[1]
+
+    @property
+    def seen(self) -> np.ndarray:
+        return self.table != self.book.starts + self.book.width - 1
+
+    def counts(self) -> np.ndarray:
+        """How often, by weight, each column takes each of its values."""
+        spread = None if self.weights is None else np.tile(self.weights, len(self.table))
+        found = np.bincount(self.table.ravel(), spread, self.book.values.size)
+        found = found.reshape(self.book.values.shape)
+        found[:, -1] = 0
+        return found
+
+    def pick(self, rows: np.ndarray) -> "Coded":
+        weights = None if self.weights is None else self.weights[rows]
+        return Coded(self.book, self.table[:, rows], weights)
+
+    def frame(self, columns: Sequence[Column]) -> pd.DataFrame:
+        pairs = zip(columns, self.book.values.take(self.table), strict=True)
         return pd.DataFrame({column.name: column.restore(x) for column, x in pairs})

@@ -22,7 +22,6 @@ from jaxcopula._fit.settings import Settings
 from jaxcopula._inference import processes
 from jaxcopula._inference.planning import with_chains
 from jaxcopula._inference.predictive import log_likelihoods
-from jaxcopula._margins.empirical import EmpiricalMargin
 
 PAPERS_MODELS = (
     "clayton",
@@ -173,11 +172,9 @@ def _by_row(
 
 def _refit(column: Column, x: np.ndarray) -> Column:
     """The margin of the training rows, with the atoms that the whole table decided."""
-    values, counts = np.unique(x[~np.isnan(x)], return_counts=True)
-    if not len(values):
+    if np.isnan(x).all():
         raise InputError(f"Column {column.name!r} is empty outside one fold. Use more `folds`.")
-    is_atom = column.margin.is_atom[np.searchsorted(column.margin.values, values)]
-    return dataclasses.replace(column, margin=EmpiricalMargin(values, counts, is_atom))
+    return dataclasses.replace(column, margin=column.margin.refitted(x))
 
 
 def _rank(by_row: dict[str, dict[str, np.ndarray]], group: np.ndarray, key: str) -> pd.DataFrame:

@@ -6,10 +6,11 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from jaxcopula._analysis.coding import Coded
 from jaxcopula._analysis.simulation import Simulator
 from jaxcopula._numerics.threads import in_background, in_parallel
 
-Statistic = Callable[[np.ndarray], np.ndarray]
+Statistic = Callable[[Coded], np.ndarray]
 _ROWS_A_ROOT = 400
 _FRESH_TABLES = 24
 
@@ -23,6 +24,16 @@ def interval(draws: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(draws).mean(0) > 0.5, np.nan, found)
 
 
+def centring_draws(simulator: Simulator) -> range:
+    """The draws at which tables on fresh random numbers fix a statistic's centre."""
+    return range(0, simulator.draws, max(1, simulator.draws // _FRESH_TABLES))
+
+
+def shrunk(draws: np.ndarray, centre: np.ndarray, scale: float) -> np.ndarray:
+    """Draws of a statistic of part of a table, with the spread that the whole would give."""
+    return centre + (draws - interval(draws)[0]) / scale**0.5
+
+
 def estimate(
     simulator: Simulator, statistic: Statistic, sample: np.ndarray, rows: int | None, threads: bool
 ) -> pd.DataFrame:
@@ -33,21 +44,24 @@ def estimate(
     """
     # Between two draws a share of about 1 / sqrt(n) of the rows changes sides, and they alone add
     # noise. So the rows needed for a given share of the interval's width grow as sqrt(n).
-    rows = rows or max(2 * simulator.run.rows, round(_ROWS_A_ROOT * simulator.run.rows**0.5))
+    count, thinned = simulator.run.rows, simulator.scale > 1
+    size = rows or max(2 * simulator.part.rows, round(_ROWS_A_ROOT * count**0.5))
     each = in_parallel if threads else lambda f, items: [f(item) for item in items]
-    draws = range(simulator.draws)
-    repeated = draws[:: max(1, simulator.draws // _FRESH_TABLES)]
+    draws, repeated = range(simulator.draws), centring_draws(simulator)
     compiling = in_background(simulator.compile)
     bootstrap = np.array([statistic(simulator.resample(d)) for d in draws])
     simulator.shifted  # noqa: B018 - computed once, before the threads ask
     compiling.result()
 
-    def measured(job: tuple[int, int]) -> np.ndarray:
-        return statistic(simulator.population(job[0], rows, stream=job[1]))
-
-    found = np.array(each(measured, [(d, 0) for d in draws] + [(d, d + 1) for d in repeated]))
-    shared, fresh = np.split(found, [len(draws)])
-    values = shared + np.nan_to_num(interval(fresh - shared[repeated])[0])
+    shared = np.array(each(lambda d: statistic(simulator.population(d, size, 0)), draws))
+    if thinned:
+        bootstrap, plain = shrunk(bootstrap, sample, simulator.scale), simulator.plain_population
+        rough = np.array(each(lambda d: statistic(plain(d, size, 0, False)), repeated))
+        fresh = np.array([statistic(plain(d, rows or count, d + 1, True)) for d in repeated])
+    else:
+        rough = shared[repeated]
+        fresh = np.array(each(lambda d: statistic(simulator.population(d, size, d + 1)), repeated))
+    values, found = shared + np.nan_to_num(interval(fresh - rough)[0]), np.vstack([shared, fresh])
     # The correction must not push a probability out of its range.
     values = np.where((found < 0).any(0), values, values.clip(min=0))
     values = np.where((found > 1).any(0), values, values.clip(max=1))

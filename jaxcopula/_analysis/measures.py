@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcopula._analysis import intervals
-from jaxcopula._analysis.coding import Codebook
+from jaxcopula._analysis.coding import Coded
 from jaxcopula._analysis.plan import Options, Plan
 from jaxcopula._analysis.simulation import Simulator
 from jaxcopula._copulas.base import check_count
@@ -20,13 +20,13 @@ Box = Mapping[Hashable, Any]
 def simulator_for(run: Run, draws: int, seed: int) -> Simulator:
     check_count("draws", draws, least=40)
     check_count("seed", seed, least=0)
-    return Simulator(run, Codebook(run), int(draws), int(seed))
+    return Simulator(run, int(draws), int(seed))
 
 
 def built_in(run: Run, options: Options, draws: int, seed: int) -> pd.DataFrame:
     simulator = simulator_for(run, draws, seed)
-    plan = Plan(run, options)
-    sample = plan.evaluate(simulator.book.sample, exact=True)
+    plan = Plan(run, simulator.whole, options)
+    sample = plan.evaluate(simulator.whole, exact=True)
     with run.precision():
         table = intervals.estimate(simulator, plan.evaluate, sample, rows=None, threads=True)
     table.index = plan.index(checking=False)
@@ -43,8 +43,8 @@ def of_function(
     if rows is not None:
         check_count("rows", rows, least=2)
 
-    def named(table: np.ndarray) -> pd.Series:
-        result = function(simulator.book.frame(table))
+    def named(table: Coded) -> pd.Series:
+        result = function(table.frame(run.columns))
         try:
             return pd.Series({"value": result} if np.isscalar(result) else result, dtype=float)
         except (TypeError, ValueError) as error:
@@ -53,9 +53,9 @@ def of_function(
                 f"{type(result).__name__} ({error})."
             ) from error
 
-    sample = named(simulator.book.sample)
+    sample = named(simulator.whole)
 
-    def statistic(table: np.ndarray) -> np.ndarray:
+    def statistic(table: Coded) -> np.ndarray:
         return named(table).reindex(sample.index).to_numpy()
 
     with run.precision():

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+import weakref
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self
@@ -11,13 +12,14 @@ import numpy as np
 import pandas as pd
 
 from jaxcopula._analysis import statistics
-from jaxcopula._analysis.coding import Codebook
+from jaxcopula._analysis.coding import Codebook, Coded
 from jaxcopula._copulas.base import check_count
 from jaxcopula._errors import InputError, suggest
 from jaxcopula._fit.storage import Run
 
 _ALL_PAIRS = 8  # columns, up to which a table that is not a panel has every pair measured
 _KENDALL_PAIRS = 48  # for each row of the sample: this widens a bootstrap interval by about 6%
+_KENDALL_ROWS = 24_000
 _TAIL = 0.1
 _MOST_BINS = 14
 Group = tuple[str, Sequence[str], Any]
@@ -53,34 +55,58 @@ class _Types(NamedTuple):
     high: np.ndarray
 
 
+class _Lookups(NamedTuple):
+    """What the measures need of each value in a codebook."""
+
+    zero: np.ndarray
+    type_of: np.ndarray
+    types: _Types
+    gaps: dict[float, np.ndarray]
+
+
 class Plan:
     """Every table is measured with the same classes and poverty line."""
 
-    def __init__(self, run: Run, options: Options) -> None:
-        book = Codebook(run)
-        self.book, self.names = book, [str(column.name) for column in run.columns]
+    def __init__(self, run: Run, sample: Coded, options: Options) -> None:
+        self.names = [str(column.name) for column in run.columns]
         self.panel, self.order = run.periods is not None, run.periods or range(len(self.names))
         every = not self.panel and len(self.names) <= _ALL_PAIRS
         self.pairs = list(
             itertools.combinations(self.order, 2) if every else itertools.pairwise(self.order)
         )
-        self.kendall_pairs = _KENDALL_PAIRS * run.rows
-        counts, values = book.counts(book.sample), book.values
-        self.zero = values == 0
-        low = values <= book.quantile(counts, _TAIL)[:, None]
-        high = values >= book.quantile(counts, 1 - _TAIL)[:, None]
-
+        self.kendall_pairs = max(_KENDALL_PAIRS * min(sample.rows, _KENDALL_ROWS), 2 * sample.rows)
+        counts, book = sample.counts(), sample.book
+        self.has_zeros, self.example = bool((book.values == 0).any()), sample.pick(np.zeros(1, int))
+        self.tails = [book.quantile(counts, share)[:, None] for share in (_TAIL, 1 - _TAIL)]
         self.cuts = _cuts(book, counts, options.classes)
-        class_of = (values[..., None] > self.cuts[:, None]).sum(2)
-        # Values that no measure of a pair tells apart share a type, so one count serves them all.
-        traits = np.stack([class_of, ~np.isnan(values), self.zero, values > 0, low, high], axis=2)
-        types, places = np.unique(traits.reshape(-1, 6), axis=0, return_inverse=True)
-        self.type_of, self.types = places.reshape(values.shape), _Types(*types.T)
         self.cutoff = _number("cutoff", options.cutoff, 0, 1)
-        self.line = _line(run.values, options.line)
-        alphas = [_number("alpha", a, 0, 100) for a in np.atleast_1d(options.alpha).tolist()]
-        self.gaps = {a: statistics.poverty_gaps(values, self.line, a) for a in alphas}
+        self.line = _line(book.values, counts, options.line)
+        self.alphas = [_number("alpha", a, 0, 100) for a in np.atleast_1d(options.alpha).tolist()]
         self.windows = _windows([self.names[j] for j in self.order], options.windows)
+        self._known: weakref.WeakKeyDictionary[Codebook, _Lookups] = weakref.WeakKeyDictionary()
+
+    def _lookups(self, book: Codebook) -> _Lookups:
+        if book not in self._known:
+            values, zero = book.values, book.values == 0
+            # Values that no measure of a pair tells apart share a type, so one count serves all.
+            code = np.array([np.searchsorted(*own) for own in zip(self.cuts, values, strict=True)])
+            for flag in (
+                ~np.isnan(values),
+                zero,
+                values > 0,
+                values <= self.tails[0],
+                values >= self.tails[1],
+            ):
+                code = 2 * code + flag
+            present = np.bincount(code.ravel()) > 0
+            codes = np.flatnonzero(present)
+            types = _Types(codes >> 5, *((codes >> bit) & 1 for bit in range(4, -1, -1)))
+            gaps = {
+                a: statistics.poverty_gaps(values, self.line, a) for a in self.alphas if self.panel
+            }
+            type_of = (present.cumsum(dtype=np.int32) - 1)[code]
+            self._known[book] = _Lookups(zero, type_of, types, gaps)
+        return self._known[book]
 
     def class_table(self) -> pd.DataFrame:
         """Each class's upper limit, which belongs to it, in each period."""
@@ -91,69 +117,73 @@ class Plan:
 
     def index(self, checking: bool) -> pd.MultiIndex:
         with np.errstate(all="ignore"):
-            groups = list(self._groups(self.book.sample, checking, exact=False))
+            groups = list(self._groups(self.example, checking, exact=False))
         keys = [(name, where) for name, wheres, _ in groups for where in wheres]
         return pd.MultiIndex.from_tuples(keys, names=["measure", "where"])
 
-    def evaluate(
-        self, table: np.ndarray, exact: bool = False, checking: bool = False
-    ) -> np.ndarray:
+    def evaluate(self, coded: Coded, exact: bool = False, checking: bool = False) -> np.ndarray:
         """In the order of `index`. Checks swap the measures of single columns for two more."""
         with np.errstate(all="ignore"):
-            return np.concatenate([np.ravel(g[2]) for g in self._groups(table, checking, exact)])
+            return np.concatenate([np.ravel(g[2]) for g in self._groups(coded, checking, exact)])
 
-    def _groups(self, table: np.ndarray, checking: bool, exact: bool) -> Iterator[Group]:
-        seen = table != self.book.starts + self.book.width - 1
-        counts = self.book.counts(table)
+    def _groups(self, coded: Coded, checking: bool, exact: bool) -> Iterator[Group]:
+        counts, lookups = coded.counts(), self._lookups(coded.book)
         if not checking:
-            yield from self._of_columns(counts)
+            yield from self._of_columns(coded.book, lookups, counts)
         wheres = [f"{self.names[i]}, {self.names[j]}" for i, j in self.pairs]
-        rho, tau = self._rank_correlations(
-            table, seen, counts, None if exact else self.kendall_pairs
-        )
+        rho, tau = self._rank_correlations(coded, counts, None if exact else self.kendall_pairs)
         yield from [("spearman", wheres, rho), ("kendall", wheres, tau)]
-        yield from self._joint_shares(table, wheres, checking)
+        yield from self._joint_shares(coded, lookups, wheres, checking)
         if self.panel and not np.isnan(self.line):
-            yield from self._chronic_poverty(table, seen)
-        if checking and self.zero.any():
-            size = math.ceil((len(table) + 1) / _MOST_BINS)
-            firsts = range(0, len(table) + 1, size)
+            yield from self._chronic_poverty(coded, lookups)
+        if checking and self.has_zeros:
+            size = math.ceil((len(self.names) + 1) / _MOST_BINS)
+            firsts = range(0, len(self.names) + 1, size)
             bins = [f"{k}" if size == 1 else f"{k} to {k + size - 1}" for k in firsts]
-            zeros = self.zero.take(table).sum(0) // size
-            yield "zeros_in_row", bins, np.bincount(zeros, minlength=len(bins)) / len(zeros)
+            found = np.bincount(
+                lookups.zero.take(coded.table).sum(0) // size, coded.weights, len(bins)
+            )
+            yield "zeros_in_row", bins, found / found.sum()
 
-    def _of_columns(self, counts: np.ndarray) -> Iterator[Group]:
-        found, shares = statistics.descriptives(self.book.values, counts), {}
-        if self.zero.any():
-            shares["zero_share"] = self.zero
-        if self.panel and not np.isnan(self.line):
-            shares |= {f"fgt_{alpha:g}": gaps for alpha, gaps in self.gaps.items()}
+    def _of_columns(self, book: Codebook, lookups: _Lookups, counts: np.ndarray) -> Iterator[Group]:
+        found, shares = statistics.descriptives(book.values, counts), {}
+        if self.has_zeros:
+            shares["zero_share"] = lookups.zero
+        if not np.isnan(self.line):
+            shares |= {f"fgt_{alpha:g}": gaps for alpha, gaps in lookups.gaps.items()}
         found |= {name: (counts * each).sum(1) / counts.sum(1) for name, each in shares.items()}
         for name, values in found.items():
             yield name, [self.names[j] for j in self.order], values[self.order]
 
-    def _rank_correlations(
-        self, table: np.ndarray, seen: np.ndarray, counts: np.ndarray, pairs: int | None
-    ) -> Any:
+    def _rank_correlations(self, coded: Coded, counts: np.ndarray, pairs: int | None) -> Any:
+        (book, table, weights), seen = coded, coded.seen
         if seen.all():
-            return statistics.rank_correlations(table, counts, self.pairs, pairs)
-        found, width = [], self.book.width
+            return statistics.rank_correlations(table, weights, counts, self.pairs, pairs)
+        found, width = [], book.width
         for i, j in self.pairs:
-            both = table[[i, j]][:, seen[i] & seen[j]] - self.book.starts[[i, j]] + [[0], [width]]
-            counts = np.bincount(both.ravel(), minlength=2 * width).reshape(2, width)
-            found.append(statistics.rank_correlations(both, counts, [(0, 1)], pairs))
+            rows = seen[i] & seen[j]
+            both = table[[i, j]][:, rows] - book.starts[[i, j]] + [[0], [width]]
+            own = None if weights is None else weights[rows]
+            counts = np.array([np.bincount(codes % width, own, width) for codes in both])
+            found.append(statistics.rank_correlations(both, own, counts, [(0, 1)], pairs))
         return np.hstack(found)
 
     def _joint_shares(
-        self, table: np.ndarray, wheres: list[str], checking: bool
+        self, coded: Coded, lookups: _Lookups, wheres: list[str], checking: bool
     ) -> Iterator[Group]:
-        types, kinds, size = self.types, self.type_of.take(table), len(self.types.seen)
-        joint = [np.bincount(kinds[i] * size + kinds[j], minlength=size**2) for i, j in self.pairs]
+        types, kinds, size = (
+            lookups.types,
+            lookups.type_of.take(coded.table),
+            len(lookups.types.seen),
+        )
+        joint = [
+            np.bincount(kinds[i] * size + kinds[j], coded.weights, size**2) for i, j in self.pairs
+        ]
         counts = np.reshape(joint, (-1, size, size)) * np.outer(types.seen, types.seen)
         if checking:
             for name, tail in ("both_low", types.low), ("both_high", types.high):
                 yield name, wheres, tail @ counts @ tail / counts.sum((1, 2))
-        if self.panel and self.zero.any():
+        if self.panel and self.has_zeros:
             from_zero, from_positive = types.zero @ counts, types.positive @ counts
             yield "zero_to_positive", wheres, from_zero @ types.positive / from_zero.sum(1)
             yield "positive_to_zero", wheres, from_positive @ types.zero / from_positive.sum(1)
@@ -165,21 +195,29 @@ class Plan:
             moves = [f"{a + 1} to {b + 1}" for a, b in np.ndindex(moved.shape[1:])]
             yield "transition", [f"{where}: {move}" for where in wheres for move in moves], matrices
 
-    def _chronic_poverty(self, table: np.ndarray, seen: np.ndarray) -> Iterator[Group]:
-        found = defaultdict(list)
+    def _chronic_poverty(self, coded: Coded, lookups: _Lookups) -> Iterator[Group]:
+        found, seen = defaultdict(list), coded.seen
+        poor = (coded.book.values < self.line).take(coded.table)
         for window in self.windows.values():
             periods = list(self.order[window])
-            whole, poor = seen[periods].all(0), (self.book.values < self.line).take(table)[periods]
-            chronic, units = (
-                whole & statistics.is_chronic(poor, self.cutoff),
-                np.float64(whole.sum()),
+            counted = np.where(
+                seen[periods].all(0), 1.0 if coded.weights is None else coded.weights, 0
             )
-            found["foster_headcount"].append(chronic.sum() / units)
-            cells = table.compress(chronic, axis=1)[periods]
-            for alpha, gaps in self.gaps.items():
-                found[f"foster_{alpha:g}"].append(gaps.take(cells).sum() / (units * len(periods)))
+            chronic = statistics.is_chronic(poor[periods], self.cutoff)
+            shares = counted[chronic] / counted.sum()
+            undefined = 0 / counted.sum()
+            found["foster_headcount"].append(shares.sum() + undefined)
+            cells = coded.table.compress(chronic, axis=1)[periods]
+            for alpha, gaps in lookups.gaps.items():
+                found[f"foster_{alpha:g}"].append(
+                    (gaps.take(cells).mean(0) * shares).sum() + undefined
+                )
         for name, values in found.items():
             yield name, list(self.windows), values
+
+
+def check_options(run: Run, options: Mapping[str, Any]) -> None:
+    Plan(run, Coded.of(run.values[:1]), Options.of(options))
 
 
 def _number(name: str, value: Any, least: float, most: float) -> float:
@@ -190,11 +228,16 @@ def _number(name: str, value: Any, least: float, most: float) -> float:
     return float(value)
 
 
-def _line(values: np.ndarray, given: Any) -> float:
+def _line(values: np.ndarray, counts: np.ndarray, given: Any) -> float:
     if given is not None:
         return _number("line", given, 1e-300, 1e300)
-    positive = values[values > 0]
-    return 0.6 * float(np.median(positive)) if len(positive) else np.nan
+    positive = values > 0
+    if not positive.any():
+        return np.nan
+    order = np.argsort(values[positive])
+    return 0.6 * float(
+        statistics.medians(values[positive][None, order], counts[positive][None, order])[0]
+    )
 
 
 def _cuts(book: Codebook, counts: np.ndarray, classes: Any) -> np.ndarray:

@@ -7,10 +7,11 @@ A few directions a column therefore serve any number of draws.
 """
 
 import dataclasses
+from collections.abc import Iterable
 
 import jax
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from jaxcopula._cells.cells import Cells
 from jaxcopula._cells.table import Table, chunk_count
@@ -29,16 +30,15 @@ class _Directions:
         z, u = self.scores, special.ndtr(self.scores)
         self.basis = np.column_stack([z**0, z, np.cos(np.pi * u), np.cos(2 * np.pi * u)])
         self.basis = self.basis[:, : len(z)] * min(0.2 / self.total**0.5, 0.01)
-        self.weights = np.sqrt(counts[1:] + counts[:-1])
+        weights = np.sqrt(counts[1:] + counts[:-1])
+        self.projection = np.linalg.pinv(self.basis * weights[:, None], 1e-6) * weights
 
     def counts(self, direction: int) -> np.ndarray:
         moved = special.ndtr(self.scores + self.basis[:, direction])
         return self.total * np.diff(moved, prepend=0.0, append=1.0)
 
     def coordinates(self, counts: np.ndarray) -> np.ndarray:
-        """(direction, draw), for counts as (draw, value)."""
-        changes = (_borders(counts) - self.scores) * self.weights
-        return linalg.lstsq(self.basis * self.weights[:, None], changes.T, cond=1e-6)[0]
+        return self.projection @ (_borders(counts[: len(self.scores) + 1]) - self.scores)
 
 
 def _borders(counts: np.ndarray) -> np.ndarray:
@@ -46,14 +46,18 @@ def _borders(counts: np.ndarray) -> np.ndarray:
     return special.ndtri(running[..., :-1] / running[..., -1:])
 
 
-def newton_steps(run: Run, counts: list[np.ndarray]) -> np.ndarray:
-    """(draw, free coordinate), centred, from each column's counts as (draw, value)."""
-    spec, margins = Spec.parse(run.spec), [column.margin for column in run.columns]
+def newton_steps(run: Run, rows: np.ndarray, counts: Iterable[np.ndarray]) -> np.ndarray:
+    """(draw, free coordinate), centred: the share of each step that is due to the given `rows`.
+
+    `counts` has an array (column, value) for each draw, over the values that those rows hold.
+    """
+    spec, values = Spec.parse(run.spec), run.values[rows]
+    margins = [c.margin.refitted(x) for c, x in zip(run.columns, values.T, strict=True)]
     template, (_, centre, root) = spec.template(len(margins)), run.geometry
     prior = Prior.resolve(run.settings.get("prior"), spec.names, template)
     directions = [_Directions(margin.counts) for margin in margins]
-    count = chunk_count(*run.values.shape)
-    table = Table.deal(lambda rows: to_cells(margins, run.values[rows]), np.ones(run.rows), count)
+    count = chunk_count(len(rows), len(margins))
+    table = Table.deal(lambda some: to_cells(margins, values[some]), np.ones(len(rows)), count)
     gradient = sensitivity.gradient_at(template, prior, table, centre)
     at_sample = gradient(table.chunks)  # this also compiles, before the threads ask
 
@@ -61,16 +65,18 @@ def newton_steps(run: Run, counts: list[np.ndarray]) -> np.ndarray:
         j, direction = job
         margin = dataclasses.replace(margins[j], counts=directions[j].counts(direction))
         moved = [
-            _with_column(cells, j, to_cells([margin], run.values[number::count, [j]]))
+            _with_column(cells, j, to_cells([margin], values[number::count, [j]]))
             for number, cells in enumerate(table.chunks)
         ]
         return gradient(moved) - at_sample
 
     jobs = [(j, k) for j, each in enumerate(directions) for k in range(each.basis.shape[1])]
-    amounts = np.vstack([d.coordinates(c) for d, c in zip(directions, counts, strict=True)]).T
+    amounts = np.array(
+        [np.concatenate([*map(_Directions.coordinates, directions, each)]) for each in counts]
+    )
     steps = (amounts - amounts.mean(0)) @ np.array(in_parallel(slope, jobs)) @ root @ root.T
     # Along a flat direction a Newton step can reach far beyond the posterior's mass.
-    return steps / np.maximum(1.0, np.abs(steps).max(1, keepdims=True))
+    return steps / np.maximum(1.0, np.abs(steps).max(1, keepdims=True) * run.rows / len(rows))
 
 
 def _with_column(cells: Cells, place: int, column: Cells) -> Cells:

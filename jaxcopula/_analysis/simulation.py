@@ -2,112 +2,97 @@
 
 import functools
 
-import jax
 import numpy as np
-from jax import Array
 
-from jaxcopula._analysis.coding import Codebook
+from jaxcopula._analysis.coding import Coded
 from jaxcopula._analysis.shifts import newton_steps
-from jaxcopula._copulas.base import AbstractFamily
-from jaxcopula._copulas.mixture import Mixture
+from jaxcopula._analysis.uniforms import Uniforms, Use
 from jaxcopula._copulas.spec import Spec
 from jaxcopula._fit.storage import Run
 
-_CHUNK = 2048
-Stream = tuple[int, int]
-_SHARED = (2, 0)  # the stream that every posterior draw's population uses
+THIN_FROM, _THIN_ROWS = 24_000, 12_000
 _LEVELS_A_ROW = 8  # of the sample, at which a quantile function is tabulated
-_SINGLE_ROWS = 50_000  # up to which float32, several times as fast, resolves those levels
+_SINGLE_ROWS = 2_000_000  # up to which float32, several times as fast, tells the rows apart
 
 
 class Simulator:
-    """Draw `d` pairs a posterior draw with a Bayesian bootstrap of the margins."""
+    """Draw `d` pairs a posterior draw with a Bayesian bootstrap of the margins.
 
-    def __init__(self, run: Run, book: Codebook, draws: int, seed: int) -> None:
-        self.run, self.book, self.draws, self.seed = run, book, draws, seed
-        self.dtype = np.dtype("float32" if run.rows <= _SINGLE_ROWS else run.settings["dtype"])
-        with jax.enable_x64(self.dtype == np.float64):
-            self.template: Mixture = Spec.parse(run.spec).template(len(run.columns))
-        self.blocks, self.shared_noise = self.template._blocks, functools.cache(self._noise)
-        free = run.geometry.draws
+    A long table is stood in for by a random `part` of its rows, `1 / scale` of them. That part
+    gives each statistic's spread, and a few tables made from the `whole` give its centre.
+    """
+
+    def __init__(self, run: Run, draws: int, seed: int) -> None:
+        self.run, self.draws = run, draws
+        dtype = np.dtype("float32" if run.rows <= _SINGLE_ROWS else run.settings["dtype"])
+        self.uniforms = Uniforms(Spec.parse(run.spec), len(run.columns), dtype, seed)
+        self.rng, free = self.uniforms.rng, run.geometry.draws
         self.free = free[np.linspace(0, len(free) - 1, draws).round().astype(int)]
+        self.whole = self.part = Coded.of(run.values)
+        self.rows = np.arange(run.rows)
+        if run.rows > THIN_FROM:
+            drawn = self.rng(Use.THINNING).choice(run.rows, _THIN_ROWS, replace=False)
+            self.rows = np.union1d(drawn, self.whole.seen.argmax(1))  # no column may be empty
+            self.part = Coded.of(run.values[self.rows])
+        self.scale = run.rows / self.part.rows
+        self._sorted = functools.cache(lambda whole: np.sort(self._sample(whole).table))
 
-    def rng(self, *purpose: int) -> np.random.Generator:
-        return np.random.default_rng([self.seed, *purpose])
+    def compile(self) -> None:
+        self.uniforms.compile(self.free[0])
+
+    def _sample(self, whole: bool) -> Coded:
+        return self.whole if whole else self.part
 
     def _bootstrap_counts(self, draw: int) -> np.ndarray:
-        """Whole rows are weighted, which keeps the dependence between the columns' errors."""
-        weights = self.rng(0, draw).exponential(size=self.run.rows)
-        return self.book.counts(self.book.sample, weights / weights.mean())
+        """Whole rows are weighted, which keeps the dependence between the columns' errors. Each
+        weight is that of all the rows for which it stands."""
+        weights = self.rng(Use.WEIGHTS, draw).standard_gamma(self.scale, self.part.rows)
+        return self.part._replace(weights=weights / weights.mean()).counts()
 
     @functools.cached_property
     def shifted(self) -> np.ndarray:
         """The posterior draws, each moved to suit its own margins."""
-        counts = np.array([self._bootstrap_counts(draw) for draw in range(self.draws)])
-        sizes = enumerate(len(column.margin.values) for column in self.run.columns)
-        return self.free + newton_steps(self.run, [counts[:, j, :size] for j, size in sizes])
+        counts = map(self._bootstrap_counts, range(self.draws))
+        return self.free + self.scale * newton_steps(self.run, self.rows, counts)
 
-    def population(self, draw: int, rows: int, stream: int) -> np.ndarray:
+    def population(self, draw: int, rows: int, stream: int) -> Coded:
         """A large table. Those of one `stream` share their random numbers."""
-        u = self._uniforms(self.shifted[draw], (np.arange(rows) + 0.5) / rows, (2, stream))
-        running, levels = self._bootstrap_counts(draw).cumsum(1), _LEVELS_A_ROW * self.run.rows
+        u = self._shuffled(self.shifted[draw], rows, stream)
+        running = self._bootstrap_counts(draw).cumsum(1)
+        levels = round(_LEVELS_A_ROW * self.part.rows * self.scale**0.5)
         ends = (running * (levels / running[:, -1:])).round().astype(int)
-        widths = np.diff(ends, prepend=0)
-        table, order = np.empty(u.shape, np.intp), self.rng(1, stream).permutation(rows)
+        widths, table = np.diff(ends, prepend=0), np.empty(u.shape, np.intp)
         for j, codes in enumerate(np.arange(ends.size).reshape(ends.shape)):
-            places = (u[j].take(order) * levels).astype(np.intp)
-            codes.repeat(widths[j]).take(places, out=table[j], mode="clip")
-        return table
+            codes.repeat(widths[j]).take((u[j] * levels).astype(np.intp), out=table[j], mode="clip")
+        return Coded(self.part.book, table)
 
-    def replica(self, draw: int) -> np.ndarray:
+    def plain_population(self, draw: int, rows: int, stream: int, whole: bool) -> Coded:
+        """The same, under the margins of the sample or of its part, as they are."""
+        u, sample = self._shuffled(self.free[draw], rows, stream), self._sample(whole)
+        table = np.empty(u.shape, np.intp)
+        for j, (codes, count) in enumerate(
+            zip(self._sorted(whole), sample.seen.sum(1), strict=True)
+        ):
+            codes[:count].take((u[j] * float(count)).astype(np.intp), out=table[j], mode="clip")
+        return Coded(sample.book, table)
+
+    def replica(self, draw: int, whole: bool = False) -> Coded:
         """The sample's own values and gaps, arranged as the model would arrange them."""
-        rng = self.rng(3, draw)
-        u = self._uniforms(self.free[draw], np.sort(rng.random(self.run.rows)), (5, draw))
-        u = u.take(rng.permutation(self.run.rows), axis=1)
-        u[self.book.missing[:, rng.permutation(self.run.rows)]] = 2.0
-        table = np.empty_like(self.book.sample)
-        np.put_along_axis(table, u.argsort(1), self.book.sorted, axis=1)
-        return table
+        rng, sample = self.rng(Use.ARRANGEMENT, draw), self._sample(whole)
+        u = self.uniforms.draw(
+            self.free[draw], np.sort(rng.random(sample.rows)), (Use.REPLICA, draw)
+        )
+        u = u.take(rng.permutation(sample.rows), axis=1)
+        u[~sample.seen[:, rng.permutation(sample.rows)]] = 2.0
+        table = np.empty_like(sample.table)
+        for j, codes in enumerate(self._sorted(whole)):
+            table[j, u[j].argsort()] = codes
+        return Coded(sample.book, table)
 
-    def resample(self, draw: int) -> np.ndarray:
-        return self.book.sample[:, self.rng(4, draw).integers(self.run.rows, size=self.run.rows)]
+    def resample(self, draw: int) -> Coded:
+        rows = self.part.rows
+        return self.part.pick(self.rng(Use.RESAMPLE, draw).integers(rows, size=rows))
 
-    def compile(self) -> None:
-        for place in range(len(self.template.components)):
-            self._chunk(place, self.free[0], _SHARED, 0)
-
-    def _noise(self, place: int, stream: Stream, first: int) -> tuple[np.ndarray, np.ndarray]:
-        """A seed, and a variate a cell: NumPy draws those several times as fast as XLA."""
-        rng = self.rng(*stream, place, first)
-        law = getattr(rng, f"standard_{self.template.components[place]._noise_law}")
-        seed = rng.integers(2**32, size=4, dtype=np.uint32)
-        return seed, law((_CHUNK, len(self.run.columns)), self.dtype)
-
-    def _chunk(self, place: int, free: np.ndarray, stream: Stream, first: int) -> np.ndarray:
-        noise = (self.shared_noise if stream == _SHARED else self._noise)(place, stream, first)
-        own = free[self.blocks[place]].astype(self.dtype)
-        with jax.enable_x64(self.dtype == np.float64):
-            return np.asarray(_sample(self.template.components[place], own, *noise))
-
-    def _uniforms(self, free: np.ndarray, choices: np.ndarray, stream: Stream) -> np.ndarray:
-        """(column, row), where a row's uniform in the rising `choices` picks its component.
-
-        Each component fills one stretch, so a row keeps its random numbers when the weights move.
-        """
-        odds, rows = np.exp(np.append(free[self.blocks[-1]], 0.0)), len(choices)
-        ends = [0, *np.searchsorted(choices, odds.cumsum()[:-1] / odds.sum()), rows]
-        u = np.empty((len(self.run.columns), rows), self.dtype)
-        for k in range(len(odds)):
-            for first in range(ends[k] // _CHUNK * _CHUNK, ends[k + 1], _CHUNK):
-                start, stop = max(first, ends[k]), min(first + _CHUNK, ends[k + 1])
-                u[:, start:stop] = self._chunk(k, free, stream, first)[
-                    :, start - first : stop - first
-                ]
-        return u
-
-
-@jax.jit
-def _sample(like: AbstractFamily, free: Array, seed: Array, noise: Array) -> Array:
-    # Every chunk has a seed of its own, so this generator's simple way of splitting keys is enough.
-    key = jax.random.wrap_key_data(seed, impl="unsafe_rbg")
-    return like._from_free(free)[0]._from_noise(key, noise).T
+    def _shuffled(self, free: np.ndarray, rows: int, stream: int) -> np.ndarray:
+        u = self.uniforms.draw(free, (np.arange(rows) + 0.5) / rows, (Use.POPULATION, stream))
+        return u.take(self.rng(Use.ORDER, stream).permutation(rows), axis=1)

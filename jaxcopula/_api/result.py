@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxcopula._analysis import checks, measures
-from jaxcopula._analysis.coding import Codebook
+from jaxcopula._analysis.coding import Coded
 from jaxcopula._analysis.plan import Options
 from jaxcopula._copulas.base import check_count
 from jaxcopula._copulas.spec import Spec
@@ -199,13 +199,13 @@ class Fit:
         """The same fit with each mixed column taken as continuous, to show what that costs."""
         from jaxcopula._api.fitting import fit  # which returns this class
 
-        run, book = self._run, Codebook(self._run)
+        run = self._run
         if not any(column.kind == "mixed" for column in run.columns):
             raise InputError(
                 "No continuous column of this fit has an atom, so none can be ignored."
             )
         plain = fit(
-            book.frame(book.sample),
+            Coded.of(run.values).frame(run.columns),
             copula=run.spec,
             margins={
                 c.name: "continuous" if c.kind in ("mixed", "continuous") else "discrete"

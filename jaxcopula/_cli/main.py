@@ -107,11 +107,13 @@ def fit(
     quiet
         Show no progress.
     """
+    from jaxcopula._cli import hardware
+
+    hardware.cache_compiled_code()
+    hardware.connect(device, cpu_devices, coordinator, processes, process)
     from jaxcopula._cli import inputs, runs
     from jaxcopula._fit import storage
 
-    runs.prepare()
-    runs.connect(device, cpu_devices, coordinator, processes, process)
     storage.check_target(out, resume)
     frame, config, settings = inputs.read_source(source, columns, margin, encoding)
     settings |= inputs.given(copula=copula, periods=periods, method=method, sampler=sampler)
@@ -156,9 +158,9 @@ def compare(
     groups
         A column whose equal values keep rows in one fold. It is not modelled.
     """
-    from jaxcopula._cli import inputs, runs
+    from jaxcopula._cli import hardware, inputs, runs
 
-    runs.prepare()
+    hardware.cache_compiled_code()
     frame, config, settings = inputs.read_source(source, columns, margin, encoding)
     settings |= inputs.given(chains=chains, warmup=warmup, draws=draws, seed=seed, device=device)
     settings["prior"] |= inputs.priors(prior)
@@ -202,9 +204,9 @@ def report(
     quiet
         Show no progress.
     """
-    from jaxcopula._cli import inputs, runs
+    from jaxcopula._cli import hardware, inputs, runs
 
-    runs.prepare()
+    hardware.cache_compiled_code()
     options = inputs.given(line=line, cutoff=cutoff)
     if classes is not None:
         options["classes"] = (
@@ -233,10 +235,10 @@ def sample(run: Path, /, *, out: Path, rows: int | None = None, seed: int = 0) -
         The same seed gives the same rows.
     """
     from jaxcopula._api.result import load
-    from jaxcopula._cli import inputs, runs
+    from jaxcopula._cli import hardware, inputs, runs
 
     inputs.check_new_file(out)
-    runs.prepare()
+    hardware.cache_compiled_code()
     result = load(run)
     runs.write_table(result.sample(result._run.rows if rows is None else rows, seed), out)
 
@@ -258,11 +260,11 @@ def simulate(
     seed
         In place of the config's seed.
     """
-    from jaxcopula._cli import inputs, runs, simulation
+    from jaxcopula._cli import hardware, inputs, runs, simulation
     from jaxcopula._cli.config import read_config
 
     inputs.check_new_file(out)
-    runs.prepare()
+    hardware.cache_compiled_code()
     recipe = read_config(config).simulate
     if recipe is None:
         raise InputError(f"{config} has no [simulate] section. See configs/paper.toml for one.")

@@ -1,7 +1,5 @@
 """The work behind the commands that fit, compare and report."""
 
-import contextlib
-import os
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +7,12 @@ import jax
 import pandas as pd
 
 from jaxcopula._analysis.comparison import compare, fingerprint
-from jaxcopula._analysis.plan import Options, Plan
+from jaxcopula._analysis.plan import check_options
 from jaxcopula._api.fitting import fit
 from jaxcopula._api.result import load
 from jaxcopula._cli import display, inputs
 from jaxcopula._cli.config import Config
 from jaxcopula._cli.study import Study
-from jaxcopula._copulas.base import check_count
 from jaxcopula._errors import InputError
 from jaxcopula._fit.columns import read_columns
 from jaxcopula._fit.periods import chosen_columns
@@ -24,34 +21,6 @@ from jaxcopula._inference import processes
 from jaxcopula._report.tables import csv_text
 
 _SHARED = ("margins", "prior", "chains", "warmup", "draws", "seed", "dtype", "device")
-
-
-def prepare() -> None:
-    """Keep compiled code between commands."""
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        with contextlib.suppress(OSError, RuntimeError):
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxcopula"
-            folder.mkdir(parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-
-
-def connect(
-    device: str | None,
-    cpu_devices: int | None,
-    coordinator: str | None,
-    count: int | None,
-    process: int | None,
-) -> None:
-    """Settle what JAX must know before its first operation, and refuse a missing device early."""
-    if cpu_devices is not None:
-        check_count("--cpu-devices", cpu_devices, least=1)
-        jax.config.update("jax_num_cpu_devices", cpu_devices)
-    if coordinator is not None and count is not None and process is not None:
-        processes.join(coordinator, count, process)
-    elif (coordinator, count, process) != (None, None, None):
-        raise InputError("Give --coordinator, --processes and --process together, or none of them.")
-    processes.find_devices(device)
 
 
 def fit_and_report(
@@ -74,7 +43,7 @@ def fit_and_report(
     print(f"{display.fit_text(result)}\nWrote posterior.nc and summary.csv in {out}.", flush=True)
     study = Study.load(out)
     study.options |= config.report.model_dump(exclude_none=True, exclude={"without_atoms"})
-    Plan(result._run, Options.of(study.options))  # refuse a bad setting before the long part
+    check_options(result._run, study.options)  # refuse a bad setting before the long part
     study.save(out)
     if choices is not None:
         study.comparison = _compare(frame, settings, choices, progress)
@@ -122,7 +91,7 @@ def report_again(
 ) -> None:
     result, study = load(folder), Study.load(folder)
     study.options |= options
-    Plan(result._run, Options.of(study.options))
+    check_options(result._run, study.options)
     if without_atoms and study.without_atoms is None:
         study.without_atoms = result.without_atoms(progress=progress)
     study.save(folder)

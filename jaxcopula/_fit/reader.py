@@ -25,11 +25,13 @@ def read_table(path: str | os.PathLike[str], *, encoding: str | None = None) -> 
 
     The file is taken to be UTF-8, or UTF-16 if it is so marked, unless `encoding` is given.
     """
-    text = _read_text(Path(path), encoding)
+    text = _read_text(
+        Path(path), encoding
+    ).encode()  # a stream of text would take four bytes a character
     try:
         separator, names = _check_layout(text, path)
         frame = pd.read_csv(
-            io.StringIO(text),
+            io.BytesIO(text),
             sep=separator,
             header=0,
             names=names,
@@ -73,13 +75,15 @@ def _read_text(path: Path, encoding: str | None) -> str:
     return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n").lstrip("\n")
 
 
-def _check_layout(text: str, path: object) -> tuple[str, list[str]]:
+def _check_layout(text: bytes, path: object) -> tuple[str, list[str]]:
     """The separator and the column names. pandas would hide the faults that this refuses."""
     if not text.strip():
         raise InputError(f"{path} is empty: it has no header and no rows.")
 
     def lines(separator: str) -> Any:
-        return csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+        return csv.reader(
+            map(bytes.decode, io.BytesIO(text)), delimiter=separator, skipinitialspace=True
+        )
 
     def fit(separator: str) -> tuple[bool, int]:
         reader = lines(separator)

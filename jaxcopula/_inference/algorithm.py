@@ -60,4 +60,5 @@ def gibbs(
 
 @jax.jit
 def _step(sampler: Any, key: Array, state: Any) -> Any:
-    return sampler.step(key, state)
+    with jax.default_matmul_precision("highest"):
+        return sampler.step(key, state)

@@ -33,7 +33,8 @@ def run_block(
     key = jax.random.wrap_key_data(seed, impl="threefry2x32")
 
     def one(i: Array, state: Any) -> tuple[Any, Draws]:
-        state, info = sampler.step(jax.random.fold_in(key, first + i), state)
+        with jax.default_matmul_precision("highest"):  # for BlackJAX's products
+            state, info = sampler.step(jax.random.fold_in(key, first + i), state)
         return state, Draws(state.position, info)
 
     def record(i: Array, carry: tuple[Any, Draws]) -> tuple[Any, Draws]:

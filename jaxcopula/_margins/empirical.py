@@ -42,6 +42,11 @@ class EmpiricalMargin:
         )
         return lower, upper, kind
 
+    def refitted(self, x: np.ndarray) -> "EmpiricalMargin":
+        """The margin of some of this one's cells, with the same values as atoms."""
+        values, counts = np.unique(x[~np.isnan(x)], return_counts=True)
+        return EmpiricalMargin(values, counts, self.is_atom[np.searchsorted(self.values, values)])
+
     def quantile(self, u: np.ndarray) -> np.ndarray:
         """The smallest value at which the distribution function reaches `u`."""
         running = self._running[1:]

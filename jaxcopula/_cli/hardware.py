@@ -1,0 +1,38 @@
+"""JAX's global settings, to be made before BlackJAX is imported, which starts the backend."""
+
+import contextlib
+import os
+from pathlib import Path
+
+import jax
+
+from jaxcopula._errors import InputError
+from jaxcopula._inference import processes
+
+
+def cache_compiled_code() -> None:
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        with contextlib.suppress(OSError, RuntimeError):
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxcopula"
+            folder.mkdir(parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+
+
+def connect(
+    device: str | None,
+    cpu_devices: int | None,
+    coordinator: str | None,
+    count: int | None,
+    process: int | None,
+) -> None:
+    """Also refuses a missing device, before a large table is read."""
+    if cpu_devices is not None:
+        if not 1 <= cpu_devices <= 1024:
+            raise InputError(f"--cpu-devices must be from 1 to 1024, not {cpu_devices}.")
+        jax.config.update("jax_num_cpu_devices", cpu_devices)
+    if coordinator is not None and count is not None and process is not None:
+        processes.join(coordinator, count, process)
+    elif (coordinator, count, process) != (None, None, None):
+        raise InputError("Give --coordinator, --processes and --process together, or none of them.")
+    processes.find_devices(device)

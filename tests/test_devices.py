@@ -1,0 +1,103 @@
+"""One command on one device, on several, and in several processes."""
+
+import re
+import socket
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxcopula as jc
+from jaxcopula._cells import table as dealing
+from tests import tables
+
+# Neither the rows nor the chains divide evenly.
+FRAME = tables.gaussian_incomes(401)
+SETTINGS = {"copula": "gaussian", "chains": 3, "warmup": 20, "draws": 30}
+pytestmark = pytest.mark.filterwarnings("ignore::jaxcopula.ConvergenceWarning")
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    FRAME.to_csv("table.csv", index=False)
+    return tmp_path
+
+
+def launch(*flags, **settings):
+    command = [sys.executable, "-m", "jaxcopula", "fit", "table.csv", "--out", "run", "--no-report"]
+    command += [f"--{name}={value}" for name, value in (SETTINGS | settings).items()]
+    return subprocess.Popen(
+        [*command, *flags], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+    )
+
+
+def finish(*running):
+    try:
+        texts = [process.communicate(timeout=400)[0] for process in running]
+    finally:
+        for process in running:
+            process.kill()
+    assert [process.returncode for process in running] == [0] * len(running), texts
+    return texts
+
+
+def launch_two(*flags, **settings):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    flags = (*flags, "--coordinator", address, "--processes", "2")
+    return [launch(*flags, "--process", str(number), **settings) for number in range(2)]
+
+
+def assert_as_on_one_device(monkeypatch, chunks, **settings):
+    """Given the same chunks, only the order of sums differs."""
+    monkeypatch.setattr(dealing, "_CPU_CELLS", -(-FRAME.size // chunks))
+    alone = jc.fit(FRAME, **SETTINGS | settings).posterior
+    for name, values in jc.load("run").posterior.items():
+        assert_allclose(values, alone[name], atol=1e-6)
+        assert np.ptp(values.values, axis=1).max() > 0.01
+
+
+def test_chains_and_rows_on_four_devices(monkeypatch):
+    (text,) = finish(launch("--cpu-devices", "4", "--device", "cpu"))
+    assert "3 chains on 4 cpu devices, chains split 2 ways, rows split 2 ways" in text
+    assert_as_on_one_device(monkeypatch, 2)
+
+
+def test_rows_in_two_processes(monkeypatch):
+    first, second = finish(*launch_two("--shard", "rows"))
+    assert "in 2 processes, rows split 2 ways" in first
+    assert "Wrote" not in second
+    assert_as_on_one_device(monkeypatch, 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", ["auto", "paper"])
+def test_a_mixture_in_two_processes_of_two_devices_is_extended(monkeypatch, sampler):
+    settings = {"copula": "gaussian+clayton", "sampler": sampler, "warmup": 10}
+    finish(*launch_two("--cpu-devices", "2", **settings, draws=5))
+    finish(*launch_two("--cpu-devices", "2", "--resume", **settings, draws=12))
+    assert_as_on_one_device(monkeypatch, 2, **settings, draws=12)
+
+
+@pytest.mark.slow
+def test_only_sums_cross_between_devices():
+    script = """
+import jax, numpy as np
+jax.config.update("jax_num_cpu_devices", 2)
+from jaxcopula._inference import blocks, chains, default, layout
+from tests import tables
+model = tables.target(tables.gaussian_incomes(), "gaussian+clayton", chunks=2).model
+sampler = default.DefaultSampler.untuned(model, default.Choice(True, True, True))
+grid = layout.Layout(jax.devices(), 1, row_shards=2)
+run = chains.Chains(sampler, np.zeros((1, model.size)), 0, grid)
+own = run._placed(), run._seeds[0], run._states[0], np.int32(0), np.int32(1)
+print(blocks.run_batch.lower(grid.mesh, *own).compile().as_text())
+"""
+    root = tables.__file__.removesuffix("tests/tables.py")
+    text = subprocess.check_output([sys.executable, "-c", script], cwd=root, text=True)
+    crossing = re.findall(r"= (.*?) (all-[a-z-]+|collective-[a-z]+|reduce-scatter)\(", text)
+    assert {kind for _, kind in crossing} == {"all-reduce"}
+    assert max(int(n) for shapes, _ in crossing for n in re.findall(r"[\[,](\d+)", shapes)) < 10
