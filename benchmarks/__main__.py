@@ -3,14 +3,19 @@
 import argparse
 import importlib.util
 import json
+import os
 import subprocess
 import sys
 
-from benchmarks.common import RESULTS, ROOT
+from benchmarks.common import OUTCOMES, QUICK_FLAG, ROOT, results_folder
 
 PEERS = {
     "speed": "numpyro",
+    "floor": None,
     "study": None,
+    "rows": None,
+    "columns": None,
+    "devices": None,
     "routes": "mpmath",
     "rectangles": "mpmath",
     "continuous": "statsmodels",
@@ -24,12 +29,14 @@ def run(name: str) -> list[tuple[str, str]]:
     peer = PEERS[name]
     if peer and importlib.util.find_spec(peer) is None:
         return [("skipped", f"{peer} is missing; install the `benchmarks` extra")]
+    if name == "devices" and len(getattr(os, "sched_getaffinity", lambda _: ())(0)) < 2:
+        return [("skipped", "it needs two cores, and a system that can pin a process to one")]
     print(f"\n== {name}", flush=True)
     if status := subprocess.call([sys.executable, "-m", f"benchmarks.{name}"], cwd=ROOT):
         return [("FAILED", f"it ended with status {status}")]
-    targets = json.loads((RESULTS / f"{name}.json").read_text())["targets"]
+    targets = json.loads((results_folder() / f"{name}.json").read_text())["targets"]
     return [
-        ("met" if found["met"] else "MISSED", f"{target}: {found['figure']:.3g}")
+        (OUTCOMES[found["met"]], f"{target}: {found['figure']:.4g}")
         for target, found in targets.items()
     ]
 
@@ -37,11 +44,18 @@ def run(name: str) -> list[tuple[str, str]]:
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"of {', '.join(PEERS)}; by default, all")
-    names = parser.parse_args().names or list(PEERS)
+    parser.add_argument("--quick", action="store_true", help="at small sizes, to see that all runs")
+    arguments = parser.parse_args()
+    names = arguments.names or list(PEERS)
     for name in set(names) - set(PEERS):
         parser.error(f"There is no benchmark {name!r}. Choose from {', '.join(PEERS)}.")
+    os.environ[QUICK_FLAG] = "1" if arguments.quick else ""
     lines = [(outcome, name, text) for name in names for outcome, text in run(name)]
-    print("", *(f"{outcome:8} {name:12} {text}" for outcome, name, text in lines), sep="\n")
+    rows = [("Outcome", "Benchmark", "Target"), ("---",) * 3, *lines]
+    table = "".join(f"| {outcome:8} | {name:12} | {text} |\n" for outcome, name, text in rows)
+    table += "\nThe targets are set for the full sizes.\n" * arguments.quick
+    (results_folder() / "summary.md").write_text(table)
+    print(f"\n{table}\nTables, plots, hardware and versions are in {results_folder()}.")
     return any(outcome == "FAILED" for outcome, _, _ in lines)
 
 

@@ -3,25 +3,46 @@
 import json
 import os
 import platform
+import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
 ROOT = Path(__file__).resolve().parents[1]
-RESULTS = ROOT / "benchmarks" / "results"
+QUICK_FLAG = "JAXCOPULA_BENCHMARKS_QUICK"
+OUTCOMES = {True: "met", False: "MISSED", None: "measured"}
+Size = TypeVar("Size")
+
+
+def sized(full: Size, quick: Size) -> Size:
+    return quick if os.environ.get(QUICK_FLAG) else full
+
+
+def results_folder() -> Path:
+    folder = ROOT / "benchmarks" / "results" / sized("full", "quick")
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+def paper_recipe() -> Any:
+    from jaxcopula._cli.config import read_config
+
+    return read_config(ROOT / "configs" / "paper.toml").simulate
 
 
 def paper_panel(rows: int | None = None) -> pd.DataFrame:
-    from jaxcopula._cli.config import read_config
     from jaxcopula._cli.simulation import simulate
 
-    recipe = read_config(ROOT / "configs" / "paper.toml").simulate
-    assert recipe is not None
+    recipe = paper_recipe()
     return simulate(recipe.model_copy(update={"rows": rows or recipe.rows}))
+
+
+def peak_gib(usage: Any) -> float:
+    return usage.ru_maxrss / 2 ** (30 if sys.platform == "darwin" else 20)
 
 
 def best_time(call: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
@@ -45,28 +66,46 @@ def machine(*peers: str) -> dict[str, Any]:
     return {
         "processor": models[0] if models else platform.processor(),
         "cores": os.cpu_count(),
-        "device": jax.devices()[0].device_kind,
+        "device": f"{jax.device_count()} x {jax.devices()[0].device_kind}",
         "python": platform.python_version(),
         **{name: metadata.version(name) for name in ("jaxcopula", "jax", *peers)},
     }
 
 
 def report(
-    name: str, table: pd.DataFrame, targets: dict[str, tuple[float, bool]], *peers: str
+    name: str,
+    table: pd.DataFrame,
+    targets: dict[str, tuple[float, bool | None]],
+    *peers: str,
+    plotted: Sequence[str] = (),
 ) -> None:
     """Print a table and its targets, each a figure and whether it was met, and store them."""
     setting = machine(*peers)
-    print(f"\n{table.to_string(float_format='{:.4g}'.format)}\n")
-    for target, (figure, met) in targets.items():
-        print(f"{'met   ' if met else 'MISSED'}  {target}: {figure:.3g}")
-    print(", ".join(f"{key} {value}" for key, value in setting.items()))
-    RESULTS.mkdir(exist_ok=True)
-    record = {
-        "machine": setting,
-        "table": json.loads(table.reset_index().to_json(orient="records")),
-        "targets": {
-            key: {"figure": float(figure), "met": bool(met)}
-            for key, (figure, met) in targets.items()
-        },
+    caption = ", ".join(f"{key} {value}" for key, value in setting.items())
+    outcomes = {
+        key: {"figure": float(figure), "met": None if met is None else bool(met)}
+        for key, (figure, met) in targets.items()
     }
-    (RESULTS / f"{name}.json").write_text(json.dumps(record, indent=2) + "\n")
+    lines = [f"{OUTCOMES[o['met']]:8}  {key}: {o['figure']:.4g}" for key, o in outcomes.items()]
+    text = "\n".join([table.to_string(float_format="{:.4g}".format), "", *lines, caption])
+    print(f"\n{text}")
+    rows = json.loads(table.reset_index().to_json(orient="records"))
+    record = {"machine": setting, "table": rows, "targets": outcomes}
+    (results_folder() / f"{name}.json").write_text(json.dumps(record, indent=2) + "\n")
+    (results_folder() / f"{name}.txt").write_text(text + "\n")
+    if plotted:
+        _plot(table[list(plotted)], caption).savefig(results_folder() / f"{name}.png", dpi=120)
+
+
+def _plot(table: pd.DataFrame, caption: str) -> Any:
+    from matplotlib.figure import Figure
+
+    figure = Figure((3 + 2.6 * table.shape[1], 1.4 + 0.3 * len(table)), layout="constrained")
+    panels = figure.subplots(1, table.shape[1], sharey=True, squeeze=False)[0]
+    for axes, (name, values) in zip(panels, table.astype(float).items(), strict=True):
+        axes.bar_label(axes.barh(list(map(str, table.index)), values), fmt="%.3g", fontsize=8)
+        axes.set(title=name, xscale="log" if values.max() > 30 * values.min() > 0 else "linear")
+        axes.margins(x=0.2)
+    panels[0].invert_yaxis()
+    figure.supxlabel(caption, fontsize=6, wrap=True)
+    return figure

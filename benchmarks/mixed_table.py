@@ -15,9 +15,9 @@ from gcimpute.gaussian_copula import GaussianCopula
 from scipy import special
 
 import jaxcopula as jc
-from benchmarks.common import report
+from benchmarks.common import report, sized
 
-TABLES, DRAWS = 10, 300
+TABLES, DRAWS = sized(10, 1), 300
 
 
 def simulate(seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -58,7 +58,7 @@ def main() -> None:
         for tool, measure in [("mcmc", "error"), ("ml", "error"), ("ml", "seconds")]
         for ratio in [ratios.loc[tool, measure]]
     }
-    report("mixed_table", table, targets, "gcimpute")
+    report("mixed_table", table, targets, "gcimpute", plotted=["error", "seconds"])
 
 
 if __name__ == "__main__":

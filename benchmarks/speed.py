@@ -1,7 +1,8 @@
 """The samplers against NumPyro's NUTS on the paper-size panel, in float64 with four chains.
 
-Each contender has a fresh process with no compilation cache. Its cold start runs from the launch of
-that process to convergence. Its rate is the worst parameter's bulk ESS per second of sampling.
+Each contender has a fresh process with an empty compilation cache, and then another with what that
+one left. A start runs from the launch of the process to convergence.
+A rate is the worst parameter's bulk ESS per second of sampling.
 """
 
 import json
@@ -13,16 +14,19 @@ import tempfile
 import time
 import warnings
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
-from benchmarks.common import ROOT, paper_panel, report
+from benchmarks.common import ROOT, paper_panel, peak_gib, report, sized
 
 CHAINS = 4
-DRAWS = {"auto": 5000, "nuts": 1000, "paper": 4000, "paper-single": 4000}
+DRAWS = sized(
+    {"auto": 5000, "nuts": 1000, "paper": 4000, "paper-single": 4000}, {"auto": 1000, "nuts": 100}
+)
 
 
-def measure(name: str, table: str, launched: float) -> dict[str, object]:
+def measure(name: str, table: str, launched: float, cached: bool) -> dict[str, object]:
     import jax
 
     import jaxcopula as jc
@@ -32,9 +36,11 @@ def measure(name: str, table: str, launched: float) -> dict[str, object]:
     frame, found = pd.read_csv(table), {}
 
     def converged() -> None:
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        found["cold start, s"] = time.time() - launched
-        found["peak GiB"] = peak / 2 ** (30 if sys.platform == "darwin" else 20)
+        found["start, s"] = time.time() - launched
+        found["peak GiB"] = peak_gib(resource.getrusage(resource.RUSAGE_SELF))
+        if cached:
+            print(json.dumps(found))
+            sys.exit()
 
     if name == "nuts":
         from benchmarks import nuts
@@ -54,34 +60,48 @@ def measure(name: str, table: str, launched: float) -> dict[str, object]:
     return {"row": found, "mean": summary["mean"].tolist(), "error": error.tolist()}
 
 
+def launch(name: str, table: str, state: str) -> Any:
+    cache = {
+        "JAX_COMPILATION_CACHE_DIR": str(Path(table).parent / name),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    command = [sys.executable, "-m", "benchmarks.speed", name, table, str(time.time()), state]
+    return json.loads(subprocess.check_output(command, cwd=ROOT, env={**os.environ, **cache}))
+
+
 def main() -> None:
     results = {}
     with tempfile.TemporaryDirectory() as folder:
         table = str(Path(folder) / "panel.csv")
-        paper_panel().to_csv(table, index=False)
+        paper_panel(sized(None, 400)).to_csv(table, index=False)
         for name in DRAWS:
             print(f"Running {name}", flush=True)
-            command = [sys.executable, "-m", "benchmarks.speed", name, table, str(time.time())]
-            cold = {**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "false"}
-            results[name] = json.loads(subprocess.check_output(command, cwd=ROOT, env=cold))
+            results[name] = launch(name, table, "cold")
+            if name in ("auto", "nuts"):
+                results[name]["row"]["cached start, s"] = launch(name, table, "cached")["start, s"]
     rows = pd.DataFrame({name: result["row"] for name, result in results.items()}).T
     mean, error = (pd.DataFrame({n: r[k] for n, r in results.items()}) for k in ("mean", "error"))
     gaps = mean.sub(mean["auto"], axis=0) / error.pow(2).add(error["auto"] ** 2, axis=0) ** 0.5
     rows["largest z from auto"] = gaps.abs().max()
     ours, theirs = rows.loc["auto"], rows.loc["nuts"]
-    rate, start = ours["ESS/s"] / theirs["ESS/s"], theirs["cold start, s"] / ours["cold start, s"]
-    gap = rows["largest z from auto"].max()
+    rate, gap = ours["ESS/s"] / theirs["ESS/s"], rows["largest z from auto"].max()
+    cold, cached = (theirs[name] / ours[name] for name in ("start, s", "cached start, s"))
     targets = {
-        "ESS a second over NUTS's, 50 or more": (rate, rate >= 50),
-        "times sooner from a cold start, 5 or more": (start, start >= 5),
+        "ESS a second over NUTS's, 100 or more": (rate, rate >= 100),
+        "times sooner from a cold start, 10 or more": (cold, cold >= 10),
+        "times sooner with cached code, 20 or more": (cached, cached >= 20),
         "peak GiB, under 1.5": (ours["peak GiB"], ours["peak GiB"] < 1.5),
         "largest z between posterior means, under 4.5": (gap, gap < 4.5),
     }
-    report("speed", rows.rename_axis("sampler"), targets, "numpyro")
+    report("speed", rows.rename_axis("sampler"), targets, "numpyro", plotted=["ESS/s", "start, s"])
 
 
 if __name__ == "__main__":
     if len(sys.argv) > 1:
-        print(json.dumps(measure(sys.argv[1], sys.argv[2], float(sys.argv[3]))))
+        print(
+            json.dumps(
+                measure(sys.argv[1], sys.argv[2], float(sys.argv[3]), sys.argv[4] == "cached")
+            )
+        )
     else:
         main()

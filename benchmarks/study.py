@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks.common import ROOT, report
+from benchmarks.common import ROOT, report, sized
 
 _RUN_SAVED = "Wrote posterior.nc"
 
@@ -39,7 +39,9 @@ def main() -> None:
         rows = {
             "fit and report, cold": command("paper", folder / "cold", folder / "cache"),
             "fit and report, cached": command("paper", folder / "cached", folder / "cache"),
-            "whole study, cold": command("study", folder / "study", folder / "empty"),
+            "whole study, cold": command(
+                sized("study", "quick"), folder / "study", folder / "empty"
+            ),
         }
     table = pd.DataFrame(rows).T.rename_axis("command")
     cold = table.loc["fit and report, cold"]
@@ -48,7 +50,7 @@ def main() -> None:
         "the report over a cold fit, at most 0.25": (share, share <= 0.25),
         "the study in cold fits, at most 15": (study, study <= 15),
     }
-    report("study", table, targets)
+    report("study", table, targets, plotted=list(table))
 
 
 if __name__ == "__main__":

@@ -167,7 +167,8 @@ def _estimate(
         "layout": str(chains.layout),
         "warmup": chains.steps - kept,
         "modes": _describe_modes(problem, setup.modes),
-        "seconds": seconds,
+        "sweeps": chains.sweeps,
+        "seconds": {**seconds, "stepping": chains.seconds},
     }
     doubts = problem.table_doubts(draws.position)
     if divergent > 0.05 * kept * count:

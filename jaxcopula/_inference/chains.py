@@ -1,5 +1,6 @@
 """Chains in progress. A draw depends on the seed, the chain and the step alone."""
 
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -46,6 +47,7 @@ class Chains:
         self.after_block: Callable[[int], None] = lambda _: None
         self.block, self.steps, self.began = BLOCK, 0, 0
         self.held: list[Draws] = []
+        self.seconds, self.sweeps = 0.0, 0  # of the blocks run in this process
         # The last batch is filled up with repeats, whose draws are dropped.
         self._members = np.resize(np.arange(layout.chains), (layout.batches, layout.batch))
         seeds = [np.random.SeedSequence([seed, i]).generate_state(2) for i in range(layout.chains)]
@@ -90,10 +92,13 @@ class Chains:
 
     def advance_to(self, length: int) -> None:
         sampler = self._placed()
-        if self.length < length and self.layout.threads > 1:
+        if self.length < length:
             self._run(sampler, 0, 0)
         while (size := min(self.block, length - self.length)) > 0:
+            clock = time.perf_counter()
             self._advance(sampler, size)
+            self.seconds += time.perf_counter() - clock
+            self.sweeps += size * self.sampler.sweeps_a_step
             self.after_block(size)
 
     def warm_up(self, count: int) -> None:

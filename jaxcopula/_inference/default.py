@@ -114,6 +114,10 @@ class DefaultSampler(AbstractSampler):
         )
 
     @property
+    def sweeps_a_step(self) -> int:
+        return int(self.sweeps)
+
+    @property
     def form(self) -> dict[str, Any]:
         return {name: bool(made) for name, made in self.choice._asdict().items()}
 

@@ -51,6 +51,10 @@ class AbstractSampler(eqx.Module):
     def description(self) -> str: ...
 
     @property
+    def sweeps_a_step(self) -> int:
+        return 1
+
+    @property
     def form(self) -> dict[str, Any]:
         """What may change in a run, beside the leaves."""
         return {}
