@@ -11,7 +11,7 @@ import pandas as pd
 from statsmodels.distributions.copula import api as peer
 
 import jaxcopula as jc
-from benchmarks.common import best_time, report
+from benchmarks.common import best_time, report, sized
 
 ROWS = 100_000
 
@@ -32,7 +32,7 @@ def pairs(dim: int) -> dict[str, tuple]:
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     rows = {}
-    for dim in 2, 4, 13:
+    for dim in sized((2, 4, 13), (4,)):
         u = np.random.default_rng(0).uniform(0.001, 0.999, (ROWS, dim))
         for name, (ours, theirs) in pairs(dim).items():
             seconds, values = best_time(functools.partial(ours.log_prob, u), repeats=9)
@@ -49,7 +49,7 @@ def main() -> None:
         "least ratio, over 1": (least, least > 1),
         "largest difference, under 1e-6": (gap, gap < 1e-6),
     }
-    report("continuous", table, targets, "statsmodels")
+    report("continuous", table, targets, "statsmodels", plotted=["ratio"])
 
 
 if __name__ == "__main__":

@@ -1,5 +1,4 @@
-"""How far a sweep of the paper-size panel is from its floor: its calls of special functions, each at
-the least cost that was measured for it, on one core."""
+"""A sweep of the paper-size panel on one core, against its special functions at their cheapest."""
 
 import os
 import warnings

@@ -15,10 +15,10 @@ import pandas as pd
 from scipy import special, stats
 
 import jaxcopula as jc
-from benchmarks.common import best_time, report
+from benchmarks.common import best_time, report, sized
 from tests import reference
 
-ROWS, CHECKED = 1024, 64
+ROWS, CHECKED = sized((1024, 64), (128, 8))
 POINTS = [share << k for k in range(7, 19) for share in (2, 3)]
 SETTINGS = {
     "defaults": {},
@@ -69,7 +69,7 @@ def main() -> None:
         f"least ratio at {cells} cells, 20 or more": (ratio, ratio >= 20)
         for cells, ratio in table.groupby("cells")["ratio"].min().items()
     }
-    report("rectangles", table, targets, "scipy")
+    report("rectangles", table, targets, "scipy", plotted=["ratio"])
 
 
 if __name__ == "__main__":

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 import jaxcopula as jc
-from benchmarks.common import RESULTS, best_time, report
+from benchmarks.common import best_time, report, results_folder, sized
 from jaxcopula._cells.corners import CornerSum, corner_sum
 from jaxcopula._copulas.archimedean import AbstractArchimedean, _on_generator_scale
 from jaxcopula._copulas.frailty import Rectangles, log_expectation
 from tests import reference
 
-COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 20, 30, 40, 50)
+COUNTS = sized((1, 2, 3, 4, 6, 8, 12, 16, 20, 30, 40, 50), (2, 12, 50))
 MOST_CORNERS = 20  # a million corners a row
 THETA = 2.0
 
@@ -76,7 +76,7 @@ def plot(table: pd.DataFrame) -> None:
                 axes.semilogy(COUNTS, values, f"C{colour}{style}", label=f"{name}, {route}")
         axes.set(xlabel="discrete cells", ylabel=label)
     axes.legend(frameon=False, fontsize="small")
-    figure.savefig(RESULTS / "routes.png", dpi=110)
+    figure.savefig(results_folder() / "routes.png", dpi=110)
 
 
 def main() -> None:

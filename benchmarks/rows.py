@@ -1,4 +1,4 @@
-"""Whole `jaxcopula fit` commands on ever longer panels of 13 columns, with two chains and a report."""
+"""Whole `jaxcopula fit` commands on long panels of 13 columns, with two chains and a report."""
 
 import json
 import os

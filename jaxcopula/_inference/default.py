@@ -195,7 +195,12 @@ class DefaultSampler(AbstractSampler):
             )
             plain = plain.adapted(next(rates), gain, root)
         for index, move in zip(self.model.latent, self.correlations, strict=True):
-            hamiltonian = move.hamiltonian.adapted(next(rates), gain)
+            # Where the rows cost far more than this move, a rejection wastes more than it saves.
+            cheap = (
+                self.model.rows * (self.model.template._dim or 0)
+                > 1e4 + move.hamiltonian.root.size / 10
+            )
+            hamiltonian = move.hamiltonian.adapted(next(rates), gain, target=0.95 if cheap else 0.8)
             move = move._replace(hamiltonian=hamiltonian)
             if positions is not None:
                 move = _correlation_move(

@@ -5,14 +5,15 @@ from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import blackjax
+import jax
 import jax.numpy as jnp
 import numpy as np
+from blackjax.mcmc.hmc import HMCState
 from jax import Array
 from scipy import special
 
 from jaxcopula._numerics.arrays import AnyArray, float_type
 
-_TARGET = 0.8
 _DURATION = 1.9  # a little past a quarter turn, which offsets the pull of the latent values
 _MOST_STEPS = 24
 
@@ -37,9 +38,12 @@ class Hamiltonian(NamedTuple):
         dtype = float_type()
         return cls(np.asarray(root, dtype), np.asarray(step, dtype), np.asarray(steps, np.int32))
 
-    def adapted(self, acceptance: float, gain: float, root: np.ndarray | None = None) -> Self:
+    def adapted(
+        self, acceptance: float, gain: float, root: np.ndarray | None = None, target: float = 0.8
+    ) -> Self:
         """On a normal target the acceptance rate is `2 Phi(-c step**2)`: solve for the step."""
-        ratio = special.ndtri(_TARGET / 2) / special.ndtri(np.clip(acceptance, 0.01, 0.98) / 2)
+        reached = np.clip(acceptance, 0.01, 0.9 + 0.1 * target)
+        ratio = special.ndtri(target / 2) / special.ndtri(reached / 2)
         return self.of(
             self.root if root is None else root, float(self.step) * min(ratio**0.5, 1.6) ** gain
         )
@@ -63,9 +67,15 @@ class Hamiltonian(NamedTuple):
         # Varying the step prevents cycles, and one move in twenty is short enough for a chain that
         # has strayed where the curvature is much greater.
         step = self.step * jnp.where(jitter < 0.05, 0.02 + 8 * jitter, 0.8 + 0.4 * jitter)
-        state = blackjax.hmc.init(jnp.zeros_like(start), target)
-        new, info = blackjax.hmc.build_kernel()(
-            key, state, target, step, jnp.ones_like(start), self.steps
-        )
-        outcome = Outcome(info.acceptance_rate, info.is_divergent)
-        return moved(new.position), outcome, state.logdensity_grad
+        kernel, zeros = blackjax.hmc.build_kernel(), jnp.zeros_like(start)
+
+        def trajectory(state: HMCState, settings: tuple[Array, Array]) -> tuple[HMCState, tuple]:
+            new, info = kernel(key, state, target, settings[0], zeros + 1, settings[1])
+            return new, (info.acceptance_rate, info.is_divergent, new.logdensity_grad)
+
+        # The first trajectory stands still and is sure to be accepted. It only evaluates the start,
+        # so that the gradient is compiled once.
+        unseen = HMCState(zeros, jnp.full((), -1e30, zeros.dtype), zeros)
+        settings = jnp.stack([0 * step, step]), jnp.stack([1, self.steps])
+        new, (rates, divergent, slopes) = jax.lax.scan(trajectory, unseen, settings)
+        return moved(new.position), Outcome(rates[1], divergent.any()), slopes[0]
