@@ -14,6 +14,7 @@ PEERS = {
     "floor": None,
     "study": None,
     "rows": None,
+    "million": None,
     "columns": None,
     "devices": None,
     "routes": "mpmath",

@@ -1,6 +1,8 @@
 """JAX's global settings, to be made before BlackJAX is imported, which starts the backend."""
 
 import contextlib
+import ctypes
+import gc
 import os
 from pathlib import Path
 
@@ -36,3 +38,10 @@ def connect(
     elif (coordinator, count, process) != (None, None, None):
         raise InputError("Give --coordinator, --processes and --process together, or none of them.")
     processes.find_devices(device)
+
+
+def return_memory() -> None:
+    """Hand back what a fit has freed. The C library would keep it for threads that have ended."""
+    gc.collect()
+    with contextlib.suppress(OSError, AttributeError):
+        ctypes.CDLL("libc.so.6").malloc_trim(0)

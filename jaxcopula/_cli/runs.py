@@ -10,7 +10,7 @@ from jaxcopula._analysis.comparison import compare, fingerprint
 from jaxcopula._analysis.plan import check_options
 from jaxcopula._api.fitting import fit
 from jaxcopula._api.result import load
-from jaxcopula._cli import display, inputs
+from jaxcopula._cli import display, hardware, inputs
 from jaxcopula._cli.config import Config
 from jaxcopula._cli.study import Study
 from jaxcopula._errors import InputError
@@ -37,6 +37,7 @@ def fit_and_report(
     result = fit(frame, out=out, progress=progress, **settings)
     if jax.process_index():
         return
+    hardware.return_memory()
     # The other processes have left, so the rest is done on this one's devices.
     devices = processes.find_devices(settings.get("device"))
     settings["device"] = [device for device in devices if device.process_index == 0]
