@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from jaxcopula._errors import ConvergenceWarning, FitWarning, InputError
     from jaxcopula._fit.reader import read_table
     from jaxcopula._inference.algorithm import gibbs
+    from jaxcopula._margins.family import Margin
+    from jaxcopula._numerics.incomplete import log_beta_tails, log_gamma_tails
 
 __version__ = "0.1.0"
 
@@ -47,6 +49,9 @@ _HOMES = {
     "gibbs": "_inference.algorithm",
     "load": "_api.result",
     "log_likelihood": "_copulas.functions",
+    "Margin": "_margins.family",
+    "log_beta_tails": "_numerics.incomplete",
+    "log_gamma_tails": "_numerics.incomplete",
     "read_table": "_fit.reader",
     "to_free": "_copulas.functions",
 }
@@ -62,6 +67,7 @@ __all__ = [
     "InputError",
     "Joe",
     "Kind",
+    "Margin",
     "Mixture",
     "StudentT",
     "Survival",
@@ -70,6 +76,8 @@ __all__ = [
     "from_free",
     "gibbs",
     "load",
+    "log_beta_tails",
+    "log_gamma_tails",
     "log_likelihood",
     "read_table",
     "to_free",

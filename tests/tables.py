@@ -6,7 +6,7 @@ from scipy import special
 
 from jaxcopula._cells.table import Table
 from jaxcopula._copulas.spec import Prior, Spec
-from jaxcopula._fit.columns import read_columns
+from jaxcopula._fit.sample import read_sample
 from jaxcopula._inference.model import Model
 from jaxcopula._inference.target import Target
 from jaxcopula._margins.empirical import to_cells
@@ -44,6 +44,12 @@ def gaussian_incomes(rows=400, seed=0):
 
 def gaussian_panel(rows=400, seed=0):
     return gaussian_incomes(rows, seed).set_axis(["y2001", "y2002", "y2003"], axis=1)
+
+
+def read_columns(frame, names, margins):
+    """The columns, and their numbers in the frame's own order."""
+    sample, rows = read_sample(frame, names, margins)
+    return sample.columns, sample.data.values[np.argsort(rows)]
 
 
 def target(frame, spec, chunks=1):

@@ -10,8 +10,8 @@ from scipy import stats
 import jaxcopula as jc
 from benchmarks.common import paper_panel
 from jaxcopula._analysis import comparison, criteria
-from jaxcopula._fit.columns import read_columns
 from tests import tables
+from tests.tables import read_columns
 
 FRAME = tables.gaussian_incomes()
 
@@ -69,7 +69,7 @@ def test_a_value_unseen_in_training_has_a_finite_score():
 
 def test_folds_share_the_whole_tables_atoms():
     column = read_columns(FRAME, None, None)[0][1]
-    margin = comparison._refit(column, np.r_[0.0, FRAME["y1"][FRAME["y1"] > 0][:50]]).margin
+    margin = column.refitted(np.r_[0.0, FRAME["y1"][FRAME["y1"] > 0][:50]], {}, np.ones(51)).margin
     assert list(margin.values[margin.is_atom]) == [0]
     assert margin.counts.sum() == 51
 

@@ -12,10 +12,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import jaxcopula as jc
-from jaxcopula._fit.columns import read_columns
 from jaxcopula._fit.posterior import _relabel
 from jaxcopula._margins.empirical import to_cells
 from tests import tables
+from tests.tables import read_columns
 
 FRAME = tables.gaussian_incomes()
 
@@ -71,7 +71,8 @@ def test_score_is_the_log_mean_likelihood(fit):
 
     cells = to_cells([c.margin for c in read_columns(FRAME, None, None)[0]], new.to_numpy())
     matrices = fit.posterior["gaussian_corr"].values.reshape(-1, 3, 3)
-    chosen = matrices[np.linspace(0, len(matrices) - 1, 25).round().astype(int)]
+    kept = matrices[np.linspace(0, len(matrices) - 1, 1000).round().astype(int)]
+    chosen = kept[np.linspace(0, 999, 25).round().astype(int)]
     rows = [jc.Gaussian(corr).log_likelihood(cells) for corr in chosen]
     exact = special.logsumexp(rows, axis=0, b=1 / 25) - cells.log_width.sum(1)
     assert_allclose(found, exact, atol=5e-3)

@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcopula as jc
-from jaxcopula._fit.columns import read_columns
 from jaxcopula._margins.empirical import to_cells
+from tests.tables import read_columns
 
 RNG = np.random.default_rng(0)
 SMOOTH = RNG.lognormal(size=1000)

@@ -11,10 +11,10 @@ import jaxcopula as jc
 from jaxcopula._analysis import simulation
 from jaxcopula._analysis.coding import Coded
 from jaxcopula._analysis.plan import Options, Plan
-from jaxcopula._fit.columns import read_columns
 from jaxcopula._fit.periods import time_order
 from tests import tables
 from tests.plain_measures import by_pandas
+from tests.tables import read_columns
 
 PANEL = tables.gaussian_panel()
 SMALL = pd.DataFrame({"a": [0, 0, 1, 2, 4, 8], "b": [0, 1, 0, 4, 2, 8], "c": [1, 4, 0, 8, 2, 8]})

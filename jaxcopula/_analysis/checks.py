@@ -8,7 +8,7 @@ import pandas as pd
 from jaxcopula._analysis.intervals import centring_draws, interval, shrunk
 from jaxcopula._analysis.measures import simulator_for
 from jaxcopula._analysis.plan import Options, Plan
-from jaxcopula._fit.storage import Run
+from jaxcopula._fit.run import Run
 from jaxcopula._numerics.threads import in_parallel
 
 LEVEL = 0.05

@@ -8,6 +8,8 @@ import pandas as pd
 
 from jaxcopula._fit.columns import Column
 
+_REPEATS = 20
+
 
 class Codebook:
     """`values` is (column, place), padded with NaN. The last place stands for a missing cell."""
@@ -58,6 +60,13 @@ class Coded(NamedTuple):
     def pick(self, rows: np.ndarray) -> "Coded":
         weights = None if self.weights is None else self.weights[rows]
         return Coded(self.book, self.table[:, rows], weights)
+
+    def evened(self) -> "Coded":
+        """A longer table without weights, whose rows repeat about in proportion to them."""
+        if self.weights is None:
+            return self
+        running = (_REPEATS * self.weights.cumsum()).round().astype(int)
+        return Coded(self.book, self.table.repeat(np.diff(running, prepend=0), axis=1))
 
     def frame(self, columns: Sequence[Column]) -> pd.DataFrame:
         pairs = zip(columns, self.book.values.take(self.table), strict=True)

@@ -11,13 +11,15 @@ import numpy as np
 import pandas as pd
 
 from jaxcopula._analysis import criteria
-from jaxcopula._copulas.base import check_count
+from jaxcopula._cells.cells import Kind
+from jaxcopula._copulas.base import check_count, replace
 from jaxcopula._copulas.spec import Prior, Spec
 from jaxcopula._errors import ConvergenceWarning, FitWarning, InputError, suggest
 from jaxcopula._fit import checks, mcmc
-from jaxcopula._fit.columns import Column, as_frame, pick_columns, read_columns
-from jaxcopula._fit.estimate import Problem, plan_for
+from jaxcopula._fit.columns import as_frame, pick_columns
+from jaxcopula._fit.problem import Problem, plan_for
 from jaxcopula._fit.progress import Progress, shown_if
+from jaxcopula._fit.sample import Sample, read_sample
 from jaxcopula._fit.settings import Settings
 from jaxcopula._inference import processes
 from jaxcopula._inference.planning import with_chains
@@ -40,7 +42,7 @@ _FOLD_RHAT = 1.2
 
 def compare(
     frame: Any,
-    copulas: Sequence[str] = PAPERS_MODELS,
+    copulas: Sequence[str] | Mapping[str, Any] = PAPERS_MODELS,
     *,
     columns: Sequence[Hashable] | None = None,
     margins: Mapping[Hashable, Any] | str | None = None,
@@ -64,28 +66,39 @@ def compare(
     Parameters
     ----------
     copulas
-        The specs to compare; by default, the paper's seven.
+        The specs to compare; by default, the paper's seven. To compare margins too, give a dict
+        from a name to that model's own `copula` and `margins`. Scores are then of kind "joint".
     folds
         The number of folds, in each of which the margins and the copula are fitted again. With 0
         there is no cross-validation, and `loo` ranks the models.
     groups
         A column's name, or a label for each row. A group's rows share a fold.
     """
-    specs, dtype, frame = _read_specs(copulas), checks.dtype_name(dtype), as_frame(frame)
+    models, dtype, frame = _read_models(copulas, margins), checks.dtype_name(dtype), as_frame(frame)
     settings = Settings(chains=chains, warmup=warmup, draws=draws, seed=seed)
     devices = processes.find_devices(device)
     if draws is not None and draws * (chains or 4) < 100:
         raise InputError("PSIS-LOO needs at least 100 draws over all chains. Raise `draws`.")
     if groups is not None and np.isscalar(groups):
-        columns = [name for name in frame if name != groups] if columns is None else columns
-        groups = pick_columns(frame, [groups])[0]
-    modelled, values = read_columns(frame, columns, margins)
-    order = np.lexsort(values.T)
-    values, group = values[order], _group_numbers(groups, order)
+        frame, groups = (
+            frame.drop(columns=groups if groups in frame else []),
+            pick_columns(frame, [groups])[0],
+        )
+    prior, margin_prior = checks.split_prior(prior)
+    read = [read_sample(frame, columns, own) for _, own in models.values()]
+    (first, order), specs = read[0], [spec for spec, _ in models.values()]
+    for name, (sample, _) in zip(models, read, strict=True):
+        if fingerprint(sample) != fingerprint(first):
+            raise InputError(
+                f"The scores of {name!r} and {next(iter(models))!r} would be against different "
+                "measures. Give them the same `columns`, with the same ones parametric and the same "
+                "cells discrete."
+            )
+    group = _group_numbers(groups, order)
     fold = _deal_folds(group, folds, seed)
-    for doubt in checks.table_doubts(modelled, values):
+    for doubt in checks.table_doubts(first, order):
         warnings.warn(doubt, FitWarning, stacklevel=2)
-    checks.dependence_doubts(modelled, values, "", positive=False)
+    checks.dependence_doubts(first.columns, first.data.values, "", positive=False)
 
     by_row, facts = {}, {}
     with (
@@ -93,32 +106,36 @@ def compare(
         jax.default_device(processes.local_device(devices)),
         shown_if(progress) as shown,
     ):
-        for spec, own in zip(specs, _share_prior(prior, specs, len(modelled)), strict=True):
-            shown.stage(f"Fitting {spec}", 1 + folds)
-            plan = plan_for(spec, modelled, values, settings, devices)
-            problem = Problem.build(spec, own, modelled, values, plan)
-            by_row[str(spec)], facts[str(spec)] = _assess(
-                problem, modelled, values, fold, settings, shown
+        priors = _share_prior(prior, specs, len(first.columns))
+        for name, spec, own, (sample, rows) in zip(models, specs, priors, read, strict=True):
+            shown.stage(f"Fitting {name}", 1 + folds)
+            sample, place = dataclasses.replace(sample, prior=margin_prior), np.argsort(order)[rows]
+            problem = Problem.build(
+                spec, own, sample, settings, plan_for(spec, sample, settings, devices)
             )
+            found, facts[name] = _assess(problem, fold[place], settings, shown)
+            by_row[name] = {key: values[np.argsort(place)] for key, values in found.items()}
     table = _rank(by_row, group, "cv" if folds else "loo").join(
         pd.DataFrame.from_dict(facts, "index")
     )
-    table.attrs = {"measure": fingerprint(modelled, values)}
+    table.attrs = {"measure": fingerprint(first)}
     _warn(table)
     return table
 
 
-def fingerprint(columns: Sequence[Column], values: np.ndarray) -> str:
-    """Names the table and its atoms. Scores are comparable only where it is the same."""
-    atoms = np.concatenate([column.margin.is_atom for column in columns])
-    table = np.where(np.isnan(values), np.inf, values + 0.0)
-    return hashlib.sha256(table[np.lexsort(table.T)].tobytes() + atoms.tobytes()).hexdigest()
+def fingerprint(sample: Sample) -> str:
+    """Names the table, its discrete cells and its parametric columns. Scores are comparable only
+    where it is the same."""
+    marginals, data = dataclasses.replace(sample).marginals, sample.data
+    points = marginals.kinds(data) == Kind.POINT
+    table = np.c_[np.where(np.isnan(data.values), np.inf, data.values + 0.0), points]
+    return hashlib.sha256(
+        table[np.lexsort(table.T)].tobytes() + bytes(marginals.module.parametric)
+    ).hexdigest()
 
 
 def _assess(
     problem: Problem,
-    columns: list[Column],
-    values: np.ndarray,
     fold: np.ndarray,
     settings: Settings,
     shown: Progress,
@@ -140,9 +157,9 @@ def _assess(
     brief = dataclasses.replace(settings, draws=_FOLD_LENGTH)
     for held in (fold == number for number in range(fold.max() + 1)):
         # Held-out rows stay in the table, masked, so that every fold has the whole fit's shapes.
-        refitted = [_refit(c, x) for c, x in zip(columns, values[~held].T, strict=True)]
+        training = problem.sample.refitted(~held * 1.0)
         masked = Problem.build(
-            problem.spec, problem.model.prior, refitted, values, plan, weights=~held, like=problem
+            problem.spec, problem.model.prior, training, brief, plan, held_out=held, like=problem
         )
         estimate = mcmc.sample_posterior(masked, brief, Progress())
         free = estimate.geometry.draws[:: max(1, len(estimate.geometry.draws) // _FOLD_DRAWS)]
@@ -162,19 +179,14 @@ def _by_row(
     problem: Problem, free: np.ndarray, criterion: Callable[[np.ndarray], Any]
 ) -> np.ndarray:
     """A criterion of the scores (draw, row), which are held for one chunk of rows at a time."""
-    table = problem.target.table
+    table, model = problem.target.table, replace(problem.model, measure="joint")
     found = [
-        criterion(log_likelihoods(problem.model, number, free) - cells.log_width.sum(1))
+        criterion(
+            log_likelihoods(model, number, free) - (model.margins is None) * cells.log_width.sum(1)
+        )
         for number, cells in enumerate(table.chunks)
     ]
     return table.in_order(found)[..., problem.copy_of]
-
-
-def _refit(column: Column, x: np.ndarray) -> Column:
-    """The margin of the training rows, with the atoms that the whole table decided."""
-    if np.isnan(x).all():
-        raise InputError(f"Column {column.name!r} is empty outside one fold. Use more `folds`.")
-    return dataclasses.replace(column, margin=column.margin.refitted(x))
 
 
 def _rank(by_row: dict[str, dict[str, np.ndarray]], group: np.ndarray, key: str) -> pd.DataFrame:
@@ -192,11 +204,22 @@ def _rank(by_row: dict[str, dict[str, np.ndarray]], group: np.ndarray, key: str)
     return pd.DataFrame(columns, pd.Index(specs, name="copula"))
 
 
-def _read_specs(copulas: Any) -> list[Spec]:
-    specs = [Spec.parse(text) for text in ([copulas] if isinstance(copulas, str) else copulas)]
-    if not specs:
+def _read_models(copulas: Any, margins: Any) -> dict[str, tuple[Spec, Any]]:
+    """Each model's spec and margins, by name."""
+    if not isinstance(copulas, Mapping):
+        specs = map(Spec.parse, [copulas] if isinstance(copulas, str) else copulas)
+        copulas = {str(spec): {"copula": str(spec)} for spec in specs}
+    if not copulas:
         raise InputError("`copulas` is empty. List specs such as ['gaussian', 'gaussian+clayton'].")
-    return list(dict.fromkeys(specs))
+    for name, own in copulas.items():
+        if not isinstance(own, Mapping) or "copula" not in own or set(own) - {"copula", "margins"}:
+            raise InputError(
+                f"The model {name!r} must be a dict of `copula` and, if it has its own, `margins`."
+            )
+    return {
+        str(n): (Spec.parse(own["copula"]), own.get("margins", margins))
+        for n, own in copulas.items()
+    }
 
 
 def _share_prior(prior: Any, specs: list[Spec], dim: int) -> list[Prior]:

@@ -9,10 +9,10 @@ import pandas as pd
 from jaxcopula._analysis import intervals
 from jaxcopula._analysis.coding import Coded
 from jaxcopula._analysis.plan import Options, Plan
-from jaxcopula._analysis.simulation import Simulator
+from jaxcopula._analysis.simulation import GeneralSimulator, Simulator
 from jaxcopula._copulas.base import check_count
 from jaxcopula._errors import InputError, suggest
-from jaxcopula._fit.storage import Run
+from jaxcopula._fit.run import Run
 
 Box = Mapping[Hashable, Any]
 
@@ -20,7 +20,7 @@ Box = Mapping[Hashable, Any]
 def simulator_for(run: Run, draws: int, seed: int) -> Simulator:
     check_count("draws", draws, least=40)
     check_count("seed", seed, least=0)
-    return Simulator(run, int(draws), int(seed))
+    return (Simulator if run.sample.is_plain else GeneralSimulator)(run, int(draws), int(seed))
 
 
 def built_in(run: Run, options: Options, draws: int, seed: int) -> pd.DataFrame:
@@ -44,7 +44,8 @@ def of_function(
         check_count("rows", rows, least=2)
 
     def named(table: Coded) -> pd.Series:
-        result = function(table.frame(run.columns))
+        # A function cannot know of weights, so it gets rows in proportion to them.
+        result = function(table.evened().frame(run.columns))
         try:
             return pd.Series({"value": result} if np.isscalar(result) else result, dtype=float)
         except (TypeError, ValueError) as error:

@@ -15,7 +15,7 @@ from jaxcopula._analysis import statistics
 from jaxcopula._analysis.coding import Codebook, Coded
 from jaxcopula._copulas.base import check_count
 from jaxcopula._errors import InputError, suggest
-from jaxcopula._fit.storage import Run
+from jaxcopula._fit.run import Run
 
 _ALL_PAIRS = 8  # columns, up to which a table that is not a panel has every pair measured
 _KENDALL_PAIRS = 48  # for each row of the sample: this widens a bootstrap interval by about 6%

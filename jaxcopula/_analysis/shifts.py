@@ -15,8 +15,7 @@ from scipy import special
 
 from jaxcopula._cells.cells import Cells
 from jaxcopula._cells.table import Table, chunk_count
-from jaxcopula._copulas.spec import Prior, Spec
-from jaxcopula._fit.storage import Run
+from jaxcopula._fit.run import Run
 from jaxcopula._inference import sensitivity
 from jaxcopula._margins.empirical import to_cells
 from jaxcopula._numerics.threads import in_parallel
@@ -51,10 +50,12 @@ def newton_steps(run: Run, rows: np.ndarray, counts: Iterable[np.ndarray]) -> np
 
     `counts` has an array (column, value) for each draw, over the values that those rows hold.
     """
-    spec, values = Spec.parse(run.spec), run.values[rows]
-    margins = [c.margin.refitted(x) for c, x in zip(run.columns, values.T, strict=True)]
-    template, (_, centre, root) = spec.template(len(margins)), run.geometry
-    prior = Prior.resolve(run.settings.get("prior"), spec.names, template)
+    template, prior, (_, centre, root) = run.template, run.prior, run.geometry
+    values = run.values[rows]
+    margins = [
+        c.refitted(x, {}, np.ones(len(x))).margin
+        for c, x in zip(run.columns, values.T, strict=True)
+    ]
     directions = [_Directions(margin.counts) for margin in margins]
     count = chunk_count(len(rows), len(margins))
     table = Table.deal(lambda some: to_cells(margins, values[some]), np.ones(len(rows)), count)

@@ -8,7 +8,9 @@ from jaxcopula._analysis.coding import Coded
 from jaxcopula._analysis.shifts import newton_steps
 from jaxcopula._analysis.uniforms import Uniforms, Use
 from jaxcopula._copulas.spec import Spec
-from jaxcopula._fit.storage import Run
+from jaxcopula._fit.prediction import draw_contexts
+from jaxcopula._fit.run import Run
+from jaxcopula._fit.sample import Sample
 
 THIN_FROM, _THIN_ROWS = 24_000, 12_000
 _LEVELS_A_ROW = 8  # of the sample, at which a quantile function is tabulated
@@ -28,12 +30,12 @@ class Simulator:
         self.uniforms = Uniforms(Spec.parse(run.spec), len(run.columns), dtype, seed)
         self.rng, free = self.uniforms.rng, run.geometry.draws
         self.free = free[np.linspace(0, len(free) - 1, draws).round().astype(int)]
-        self.whole = self.part = Coded.of(run.values)
+        self.whole = self.part = Coded.of(run.values, run.sample.data.weights)
         self.rows = np.arange(run.rows)
         if run.rows > THIN_FROM:
             drawn = self.rng(Use.THINNING).choice(run.rows, _THIN_ROWS, replace=False)
             self.rows = np.union1d(drawn, self.whole.seen.argmax(1))  # no column may be empty
-            self.part = Coded.of(run.values[self.rows])
+            self.part = Coded.of(run.values[self.rows], run.sample.data[self.rows].weights)
         self.scale = run.rows / self.part.rows
         self._sorted = functools.cache(lambda whole: np.sort(self._sample(whole).table))
 
@@ -43,11 +45,14 @@ class Simulator:
     def _sample(self, whole: bool) -> Coded:
         return self.whole if whole else self.part
 
-    def _bootstrap_counts(self, draw: int) -> np.ndarray:
+    def _bootstrap_weights(self, draw: int) -> np.ndarray:
         """Whole rows are weighted, which keeps the dependence between the columns' errors. Each
         weight is that of all the rows for which it stands."""
         weights = self.rng(Use.WEIGHTS, draw).standard_gamma(self.scale, self.part.rows)
-        return self.part._replace(weights=weights / weights.mean()).counts()
+        return weights / weights.mean()
+
+    def _bootstrap_counts(self, draw: int) -> np.ndarray:
+        return self.part._replace(weights=self._bootstrap_weights(draw)).counts()
 
     @functools.cached_property
     def shifted(self) -> np.ndarray:
@@ -96,3 +101,63 @@ class Simulator:
     def _shuffled(self, free: np.ndarray, rows: int, stream: int) -> np.ndarray:
         u = self.uniforms.draw(free, (np.arange(rows) + 0.5) / rows, (Use.POPULATION, stream))
         return u.take(self.rng(Use.ORDER, stream).permutation(rows), axis=1)
+
+
+class GeneralSimulator(Simulator):
+    """For margins with parameters, censoring or survey weights.
+
+    A margin's parameters come from the posterior, and one that has none from the bootstrap.
+    """
+
+    @functools.cached_property
+    def shifted(self) -> np.ndarray:
+        return self.free
+
+    def population(self, draw: int, rows: int, stream: int) -> Coded:
+        sample = self.run.sample
+        if not (sample.attrition or all(column.rule.is_parametric for column in sample.columns)):
+            weights = np.zeros(self.run.rows)
+            weights[self.rows] = self._bootstrap_weights(draw)
+            sample = self._reweighted(weights)
+        return Coded.of(
+            self._values(sample, draw, self._shuffled(self.free[draw], rows, stream), stream)
+        )
+
+    def plain_population(self, draw: int, rows: int, stream: int, whole: bool) -> Coded:
+        sample = self.run.sample
+        if not (whole or sample.attrition):
+            sample = self._reweighted(np.bincount(self.rows, minlength=self.run.rows) * 1.0)
+        return Coded.of(
+            self._values(sample, draw, self._shuffled(self.free[draw], rows, stream), stream)
+        )
+
+    def replica(self, draw: int, whole: bool = False) -> Coded:
+        """Values are taken at even steps of the sample's weighted distribution, so that the rows'
+        weights add their noise but no bias."""
+        rng, sample = self.rng(Use.ARRANGEMENT, draw), self._sample(whole)
+        u = self.uniforms.draw(
+            self.free[draw], np.sort(rng.random(sample.rows)), (Use.REPLICA, draw)
+        )
+        values = self._values(
+            self.run.sample, draw, u.take(rng.permutation(sample.rows), axis=1), draw + 1
+        )
+        gaps, table = ~sample.seen[:, rng.permutation(sample.rows)], np.empty_like(sample.table)
+        for j, counts in enumerate(sample.counts()):
+            seen = sample.rows - gaps[j].sum()
+            steps = (np.arange(sample.rows) + 0.5) / seen * counts.sum()
+            codes = np.searchsorted(counts.cumsum(), steps).clip(max=len(counts) - 1)
+            table[j, np.lexsort([values[:, j], gaps[j]])] = codes + sample.book.starts[j]
+        return Coded(sample.book, table, sample.weights)
+
+    def _reweighted(self, factors: np.ndarray) -> Sample:
+        weights = self.run.sample.data.weights
+        return self.run.sample.refitted(factors if weights is None else factors * weights)
+
+    def _values(self, sample: Sample, draw: int, u: np.ndarray, stream: int) -> np.ndarray:
+        context = draw_contexts(self.run, u.shape[1], self.rng(Use.MARGINS, stream))
+        below, free = (
+            u.T.astype(float).clip(1e-12, 1 - 3e-8),
+            self.free[draw, self.run.template._size :],
+        )
+        values = sample.marginals.quantiles(free, below, 1 - below, context)
+        return sample.marginals.as_recorded(values, context)

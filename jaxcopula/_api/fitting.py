@@ -14,14 +14,16 @@ from jaxcopula._api.result import Fit
 from jaxcopula._copulas.spec import Prior, Spec
 from jaxcopula._errors import ConvergenceWarning, FitWarning, InputError
 from jaxcopula._fit import checkpoints, checks, mcmc, ml, storage
-from jaxcopula._fit.columns import read_columns
-from jaxcopula._fit.estimate import Problem, plan_for
 from jaxcopula._fit.keeper import Keeper
 from jaxcopula._fit.periods import chosen_columns, time_order
+from jaxcopula._fit.problem import Problem, plan_for
 from jaxcopula._fit.progress import shown_if
+from jaxcopula._fit.run import Run
+from jaxcopula._fit.sample import read_sample
 from jaxcopula._fit.settings import MAX_DRAWS, Settings
 from jaxcopula._inference import processes
 from jaxcopula._inference.memory import GIB
+from jaxcopula._margins.family import Margin
 
 
 def fit(
@@ -30,7 +32,11 @@ def fit(
     copula: str = "gaussian+clayton+gumbel",
     columns: Sequence[Hashable] | None = None,
     periods: Sequence[Hashable] | bool | None = None,
-    margins: Mapping[Hashable, Any] | str | None = None,
+    margins: Mapping[Hashable, Any] | str | Margin | None = None,
+    survey_weights: Any = None,
+    frequency_weights: Any = None,
+    attrition: bool = False,
+    two_stage: bool = False,
     prior: Mapping[str, Any] | None = None,
     method: str = "mcmc",
     sampler: str = "auto",
@@ -46,7 +52,7 @@ def fit(
     resume: bool = False,
     progress: bool = False,
 ) -> Fit:
-    """Fit a copula, with empirical margins, to a DataFrame that has one row a unit.
+    """Fit a copula and its margins to a DataFrame that has one row a unit.
 
     Parameters
     ----------
@@ -60,8 +66,18 @@ def fit(
         Whether the columns are one outcome's periods, in order, or a list of those columns. By
         default names such as y1980 or wave3 say so. Panel measures need periods.
     margins
-        By column, or one for all: "continuous", "discrete" or {"atoms": [values]}. Detected where
-        not given.
+        By column, with "*" for the rest, or one for all. Where none is given the margin is
+        empirical, with its atoms detected. An entry is "continuous", "discrete", a family such as
+        "dagum", a `jaxcopula.Margin`, or a dict with the keys family, atoms, location, atom_odds,
+        shared, censor_below, censor_above, censored, bracket, truncate_below and truncate_above.
+    survey_weights, frequency_weights
+        A column's name, or a number for each row. Survey weights may have any scale. Frequency
+        weights are whole numbers, and repeat their rows.
+    attrition
+        Whether to re-estimate the empirical margins under the copula, as is needed when who is
+        missing depends on their other cells.
+    two_stage
+        Whether to fit parametric margins first and then hold them, which is faster.
     prior
         Hyperparameters by name, such as {"clayton_theta": (2, 0.5), "corr": 2, "weights": 1}.
     method
@@ -86,12 +102,20 @@ def fit(
         Whether to show progress on standard error.
     """
     spec, dtype = Spec.parse(copula), checks.dtype_name(dtype)
-    settings = Settings(method, sampler, chains, warmup, draws, max_draws, seed, shard)
+    settings = Settings(
+        method, sampler, chains, warmup, draws, max_draws, seed, shard, bool(two_stage)
+    )
     devices = processes.find_devices(device)
     keeper = _keeper(out, resume, devices)
     if chains is None and "identity" in keeper.facts:
         chains = keeper.facts["identity"]["settings"].get("chains")
-    modelled, values = read_columns(frame, chosen_columns(columns, periods), margins)
+    prior, margin_prior = checks.split_prior(prior)
+    sample, source = read_sample(
+        frame, chosen_columns(columns, periods), margins, survey_weights, frequency_weights
+    )
+    sample = dataclasses.replace(sample, attrition=bool(attrition), prior=margin_prior)
+    checks.check_combination(sample, sampler, two_stage)
+    modelled, values = sample.columns, sample.data.values
     order = time_order([column.name for column in modelled], periods)
 
     with (
@@ -103,20 +127,19 @@ def fit(
         template = spec.template(len(modelled))
         resolved = Prior.resolve(prior, spec.names, template)
         positive = all(part._is_positive for part in template.components)
-        doubts = checks.table_doubts(modelled, values)
+        doubts = checks.table_doubts(sample, source)
         doubts += checks.dependence_doubts(modelled, values, str(spec), positive)
         _warn(doubts, FitWarning)
 
-        values = values[np.lexsort(values.T)]
-        plan = plan_for(
-            spec, modelled, values, dataclasses.replace(settings, chains=chains), devices
-        )
+        plan = plan_for(spec, sample, dataclasses.replace(settings, chains=chains), devices)
         settings = dataclasses.replace(settings, chains=plan.layout.chains)
         stored = settings.stored() | {"dtype": dtype}
         if method == "mcmc":
-            stored["prior"] = resolved.as_dict(spec.names)
+            stored["prior"] = resolved.as_dict(spec.names) | (
+                margin_prior if sample.has_parameters else {}
+            )
         if keeper.folder is not None:
-            identity = checkpoints.identify(modelled, values, {"copula": str(spec), **stored})
+            identity = checkpoints.identify(sample, {"copula": str(spec), **stored})
             checkpoints.check_same(
                 keeper.folder, keeper.facts.setdefault("identity", identity), identity
             )
@@ -126,25 +149,16 @@ def fit(
             f"Preparing {spec} for {len(values)} rows and {len(modelled)} columns. "
             f"{how} about {plan.peak / GIB:.1f} GiB"
         )
-        problem = Problem.build(
-            spec,
-            resolved,
-            modelled,
-            values,
-            plan,
-            collapse=not settings.augments,
-            recall=keeper.recall,
-        )
+        problem = Problem.build(spec, resolved, sample, settings, plan, recall=keeper.recall)
         if method == "ml":
             estimate = ml.maximise_likelihood(problem, seed, shown)
         else:
             estimate = mcmc.sample_posterior(problem, settings, shown, keeper)
         shortfall = [estimate.shortfall] if estimate.shortfall else []
-        run = storage.Run(
+        run = Run(
             spec=str(spec),
-            columns=modelled,
+            sample=sample,
             periods=order,
-            values=values,
             settings=stored,
             diagnostics={**estimate.diagnostics, "warnings": doubts + estimate.doubts + shortfall},
             geometry=estimate.geometry,

@@ -15,11 +15,12 @@ from jaxcopula._analysis import checks, measures
 from jaxcopula._analysis.coding import Coded
 from jaxcopula._analysis.plan import Options
 from jaxcopula._copulas.base import check_count
-from jaxcopula._copulas.spec import Spec
 from jaxcopula._errors import InputError, suggest
-from jaxcopula._fit import prediction, storage
-from jaxcopula._fit.columns import as_frame, describe, pick_columns, to_numbers
-from jaxcopula._margins.empirical import to_cells
+from jaxcopula._fit import imputation, prediction, storage
+from jaxcopula._fit.checks import check_choice
+from jaxcopula._fit.columns import as_frame, describe
+from jaxcopula._fit.run import Run
+from jaxcopula._margins.family import Margin
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,7 +31,7 @@ _PLOTS = ("margins", "traces", "posteriors", "correlations", "measures", "checks
 class Fit:
     """A fitted copula with its margins. `jaxcopula.fit` and `jaxcopula.load` make one."""
 
-    def __init__(self, run: storage.Run) -> None:
+    def __init__(self, run: Run) -> None:
         self._run = run
 
     @property
@@ -65,17 +66,17 @@ class Fit:
 
     @property
     def log_likelihood(self) -> float:
-        """The maximised log-likelihood, without the margins' densities."""
+        """The maximised log-likelihood, with the densities of those margins that have parameters."""
         return self._of_maximum("log_likelihood")
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, counting the copula's parameters."""
+        """Akaike's criterion, counting the copula's parameters and any of the margins."""
         return self._of_maximum("aic")
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion, counting the copula's parameters and the table's rows."""
+        """Schwarz's criterion, counting the same parameters and the table's rows."""
         return self._of_maximum("bic")
 
     def summary(self) -> pd.DataFrame:
@@ -85,42 +86,54 @@ class Fit:
         """
         return self._run.summary.copy()
 
-    def score(self, frame: Any, *, draws: int = 1000) -> pd.Series:
+    def score(self, frame: Any, *, draws: int = 1000, kind: str = "copula") -> pd.Series:
         """Each row's log predictive score in nats; 0 means no better than independence.
 
-        It is the log of the row's likelihood, averaged over `draws` evenly spaced posterior draws,
-        less the log widths of its discrete cells. Columns match by name and keep the training
-        table's margins.
+        It is the log of the row's likelihood, averaged over up to 1,000 evenly spaced posterior
+        `draws`, less the log widths of its discrete cells. Columns match by name and keep the
+        training table's margins. `kind="joint"` adds the log densities of the parametric margins.
         """
         check_count("draws", draws, least=1)
-        frame, columns = as_frame(frame), self._run.columns
-        # A name that JSON cannot hold, such as a date, is stored as its text.
-        spelt = {str(name): name for name in frame.columns}
-        names = [
-            c.name if c.name in frame.columns else spelt.get(str(c.name), c.name) for c in columns
-        ]
-        pairs = zip(pick_columns(frame, names), columns, strict=True)
-        values = np.stack([to_numbers(series, column.levels) for series, column in pairs], axis=1)
-        scores, seen = np.zeros(len(frame)), ~np.isnan(values).all(1)
-        if seen.any():
-            with self._run.precision():
-                cells = to_cells([column.margin for column in columns], values[seen])
-                scores[seen] = prediction.score_rows(*self._parameters(), cells, draws)
-        return pd.Series(scores, index=frame.index, name="score")
+        check_choice("kind", kind, ("copula", "joint"))
+        frame, run = as_frame(frame), self._run
+        data, scores = run.sample.read(frame), np.zeros(len(frame))
+        if not np.isnan(data.values).all():
+            with run.precision():
+                intervals = run.sample.marginals.intervals(data)
+                scores = prediction.score_rows(run, intervals, data.context, draws, kind)
+        return pd.Series(
+            np.where(np.isnan(data.values).all(1), 0.0, scores), frame.index, name="score"
+        )
 
-    def sample(self, n: int, seed: int = 0) -> pd.DataFrame:
-        """`n` new rows on the data's scale, each under a posterior draw of its own.
+    def sample(
+        self, n: int, seed: int = 0, *, given: Mapping[Hashable, Any] | None = None
+    ) -> pd.DataFrame:
+        """`n` new rows on the data's scale, which carry the posterior's uncertainty.
 
-        The margins are empirical, so every value is one that its column held.
+        `given` maps columns to a value, or to `(lowest, highest)` with both ends included and `None`
+        for no limit. Covariates are drawn from the sample's rows unless given, and follow the
+        modelled columns. An empirical margin gives only values that its column held.
         """
         check_count("n", n, least=0)
         check_count("seed", seed, least=0)
-        columns = self._run.columns
+        run = self._run
+        with run.precision():
+            drawn = prediction.sample_rows(run, int(n), given, np.random.default_rng(seed))
+        table = {c.name: c.restore(x) for c, x in zip(run.columns, drawn.values.T, strict=True)}
+        for name in (name for column in run.columns for name in column.rule.covariates):
+            x, levels = drawn.context[name], run.sample.levels.get(name)
+            table[name] = x if levels is None else pd.Categorical.from_codes(x.astype(int), levels)
+        return pd.DataFrame(table)
+
+    def impute(self, frame: Any, draws: int = 5, seed: int = 0) -> list[pd.DataFrame]:
+        """Copies of `frame` with each missing modelled cell drawn given the rest of its row.
+
+        Each copy has a posterior draw of its own. All else is left as it is, dtypes included.
+        """
+        check_count("draws", draws, least=1)
+        check_count("seed", seed, least=0)
         with self._run.precision():
-            u = prediction.sample_rows(*self._parameters(), len(columns), int(n), seed)
-        return pd.DataFrame(
-            {c.name: c.restore(c.margin.quantile(x)) for c, x in zip(columns, u.T, strict=True)}
-        )
+            return imputation.impute(self._run, as_frame(frame), draws, np.random.default_rng(seed))
 
     def measures(
         self,
@@ -200,6 +213,10 @@ class Fit:
         from jaxcopula._api.fitting import fit  # which returns this class
 
         run = self._run
+        if not run.sample.is_plain:
+            raise InputError(
+                "`without_atoms` is for empirical margins with no censoring or survey weights."
+            )
         if not any(column.kind == "mixed" for column in run.columns):
             raise InputError(
                 "No continuous column of this fit has an atom, so none can be ignored."
@@ -267,10 +284,6 @@ class Fit:
         table = f"{run.rows} rows and {len(run.columns)} columns"
         return f"<Fit of {self.spec} to {table}: {how}, {state}>"
 
-    def _parameters(self) -> tuple[Spec, prediction.Parameters]:
-        spec = Spec.parse(self.spec)
-        return spec, prediction.pooled_parameters(spec, self.posterior)
-
     def _of_maximum(self, name: str) -> float:
         if name not in self._run.diagnostics:
             raise _NotMaximised(f"`{name}` belongs to a fit with method='ml'.")
@@ -281,6 +294,9 @@ class _NotMaximised(InputError, AttributeError):
     """An AttributeError too, so that `hasattr` and tab completion work."""
 
 
-def load(folder: str | os.PathLike[str]) -> Fit:
-    """The fit that `Fit.save` or the command line wrote to `folder`."""
-    return Fit(storage.read(Path(folder)))
+def load(folder: str | os.PathLike[str], *, families: Sequence[Margin] = ()) -> Fit:
+    """The fit that `Fit.save` or the command line wrote to `folder`.
+
+    A run holds no code, so to predict from one that has margins of your own, give those `families`.
+    """
+    return Fit(storage.read(Path(folder), families))

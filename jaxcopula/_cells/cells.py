@@ -2,7 +2,7 @@
 
 import enum
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -33,6 +33,25 @@ class Kind(enum.IntEnum):
     """Nothing is known."""
 
 
+class Steps(NamedTuple):
+    """What compiled code may assume of kinds that it cannot see."""
+
+    lower: int  # the most cells in a row that are discrete and have a lower bound
+    upper: int
+    two_sided: bool
+
+    @classmethod
+    def of(cls, kind: np.ndarray) -> "Steps":
+        inside = kind == Kind.INTERIOR
+        counts = (
+            int((inside | (kind == side)).sum(1).max(initial=0)) for side in (Kind.RIGHT, Kind.LEFT)
+        )
+        return cls(*counts, two_sided=bool(inside.any()))  # type: ignore[misc]
+
+    def flip(self) -> "Steps":
+        return Steps(self.upper, self.lower, self.two_sided)
+
+
 class Cells(eqx.Module):
     """A table's cells as bounds `F(x-)` and `F(x)`, in arrays of shape (rows, columns).
 
@@ -45,6 +64,7 @@ class Cells(eqx.Module):
     upper: Prob
     log_width: Array  # 0 for a point; NaN marks an invalid traced cell
     kind: Any
+    steps: Steps | None = eqx.field(static=True, default=None)
 
     @classmethod
     def from_bounds(cls, lower: ArrayLike, upper: ArrayLike, kinds: Any = None) -> "Cells":
@@ -130,7 +150,13 @@ class Cells(eqx.Module):
 def flip(cells: Cells) -> Cells:
     """The cells of `1 - u`."""
     kind = cells.kind + (cells.kind == Kind.LEFT) * 1 - (cells.kind == Kind.RIGHT) * 1
-    return Cells(cells.upper.flip(), cells.lower.flip(), cells.log_width, kind)
+    return Cells(
+        cells.upper.flip(),
+        cells.lower.flip(),
+        cells.log_width,
+        kind,
+        cells.steps and cells.steps.flip(),
+    )
 
 
 def is_discrete(cells: Cells) -> Any:
@@ -169,10 +195,14 @@ def _read(kinds: Any, **named: Any) -> tuple[ModuleType, list[Any]]:
     return xp, arrays
 
 
+def kinds_of(point: Any, from_zero: Any, to_one: Any, xp: ModuleType = np) -> Any:
+    discrete = xp.where(from_zero, xp.where(to_one, 4, 1), xp.where(to_one, 2, 3))
+    return xp.where(point, 0, discrete).astype(np.int32)
+
+
 def _kinds(given: Any, xp: ModuleType, equal: Any, from_zero: Any, to_one: Any) -> Any:
     if given is None:
-        discrete = xp.where(from_zero, xp.where(to_one, 4, 1), xp.where(to_one, 2, 3))
-        return xp.where(equal, 0, discrete).astype(np.int32)
+        return kinds_of(equal, from_zero, to_one, xp)
     host = is_concrete(given)
     kind = np.asarray(given) if host else jnp.asarray(given)
     if kind.dtype.kind not in "iu" or (host and not np.isin(kind, list(Kind)).all()):

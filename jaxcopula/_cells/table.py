@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcopula._cells.cells import Cells, Kind
 from jaxcopula._cells.groups import padded_size
-from jaxcopula._numerics.arrays import on_cpu
+from jaxcopula._numerics.arrays import on_cpu, take
 from jaxcopula._numerics.logspace import LOG_HALF
 from jaxcopula._numerics.threads import in_parallel
 
@@ -22,6 +22,16 @@ def chunk_count(rows: int, dim: int, multiple: int = 1) -> int:
     return -(-rows * dim // (most * multiple)) * multiple
 
 
+def dealt_rows(weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each chunk's rows and weights. The padding is the first row, with no weight."""
+    spare = count * padded_size(-(-len(weights) // count), steps=16) - len(weights)
+    index, dealt = (
+        np.pad(a, (0, spare)).reshape(-1, count).T.copy()
+        for a in (np.arange(len(weights)), weights * 1.0)
+    )
+    return index, dealt
+
+
 @dataclasses.dataclass(frozen=True)
 class Table:
     """Rows are dealt in turn, so every chunk of a sorted table has the same mix of rows.
@@ -32,21 +42,29 @@ class Table:
     chunks: list[Cells]
     weights: np.ndarray  # (chunk, row): how many times a row counts; 0 on the padding
     rows: int
+    observed: list[Any] | None = None  # what margins with parameters need to remake the cells
 
     @classmethod
-    def deal(cls, cells_of: Callable[[slice], Cells], weights: np.ndarray, count: int) -> Self:
+    def deal(
+        cls,
+        cells_of: Callable[[np.ndarray], Cells],
+        weights: np.ndarray,
+        count: int,
+        observed: Any = None,
+    ) -> Self:
         """`cells_of` gives the cells of some of the rows, of which there are as many as weights."""
-        size = padded_size(-(-len(weights) // count), steps=16)
-        chunks = in_parallel(lambda i: _padded(cells_of(slice(i, None, count)), size), range(count))
-        dealt = np.pad(weights.astype(float), (0, size * count - len(weights)))
-        return cls(chunks, np.ascontiguousarray(dealt.reshape(size, count).T), len(weights))
+        index, dealt = dealt_rows(weights, count)
+        if observed is not None:
+            chunks = [jax.device_get(cells_of(rows)) for rows in index]
+            return cls(chunks, dealt, len(weights), [take(observed, rows) for rows in index])
+        own = (np.arange(number, len(weights), count) for number in range(count))
+        chunks = in_parallel(lambda rows: _padded(cells_of(rows), index.shape[1]), own)
+        return cls(chunks, dealt, len(weights))
 
     @classmethod
     def of(cls, cells: Cells, count: int | None = None) -> Self:
         host, count = jax.device_get(cells), count or chunk_count(*cells.shape)
-        return cls.deal(
-            lambda rows: jax.tree.map(lambda leaf: leaf[rows], host), np.ones(cells.shape[0]), count
-        )
+        return cls.deal(lambda rows: take(host, rows), np.ones(cells.shape[0]), count)
 
     @property
     def dim(self) -> int:

@@ -48,6 +48,10 @@ class Fitting(_Section):
     copula: str | None = None
     columns: list[str] | None = None
     periods: bool | list[str] | None = None
+    survey_weights: str | None = None
+    frequency_weights: str | None = None
+    attrition: bool | None = None
+    two_stage: bool | None = None
     method: str | None = None
     sampler: str | None = None
     chains: int | None = None
@@ -61,7 +65,7 @@ class Fitting(_Section):
 
 
 class Comparing(_Section):
-    copulas: list[str] | None = None
+    copulas: list[str] | dict[str, Any] | None = None
     folds: int | None = None
     groups: str | None = None
 

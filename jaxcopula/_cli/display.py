@@ -16,14 +16,12 @@ def margins_text(described: list[dict[str, Any]], reasons: bool) -> str:
     width = max(len(column["name"]) for column in described)
     lines = []
     for column in described:
-        if column["kind"] == "mixed":
-            detail = "atoms at " + ", ".join(
-                f"{a['value']:.10g} ({a['share']:.1%})" for a in column["atoms"]
-            )
-        else:
-            detail = (
-                "no atoms" if column["kind"] == "continuous" else f"{column['distinct']} levels"
-            )
+        atoms = ", ".join(f"{a['value']:.10g} ({a['share']:.1%})" for a in column["atoms"])
+        detail = f"atoms at {atoms}" if atoms else "no atoms"
+        detail = (
+            f"{column['distinct']} levels" if len(column["atoms"]) == column["distinct"] else detail
+        )
+        detail += "".join(f"; {key} = {value}" for key, value in column["settings"].items())
         missing = f"; {column['missing']} missing" * bool(column["missing"])
         lines.append(f"  {column['name']:<{width}}  {column['kind']:<10}  {detail}{missing}")
         if reasons:

@@ -27,10 +27,44 @@ def read_source(
     settings |= {"margins": config.margins, "prior": config.prior}
     if columns is not None:
         settings["columns"] = names(columns)
-    for name, text in pairs("--margin", margin):
-        atoms = text.startswith("atoms:") and numbers("--margin", text.removeprefix("atoms:"))
-        settings["margins"][name] = {"atoms": atoms} if atoms else text
+    settings["margins"] |= dict(map(_margin, margin or []))
     return frame, config, settings
+
+
+def _margin(entry: str) -> tuple[str, dict[str, Any]]:
+    """From "COLUMN=FAMILY; KEY=VALUE; ...", or "COLUMN=atoms:0,5000"."""
+    head, *rest = entry.split(";")
+    ((name, family),) = pairs("--margin", [head])
+    settings: dict[str, Any] = {"family": family.strip()}
+    if family.startswith("atoms:"):
+        settings, rest = {}, [family.replace(":", "=", 1), *rest]
+    for key, _, text in (part.partition("=") for part in rest if part.strip()):
+        key, text = key.strip(), text.strip()
+        if key == "atoms":
+            settings[key] = numbers("--margin", text)
+        elif key == "bracket":
+            settings[key] = names(text)
+        else:
+            settings[key] = (
+                _number_or_text(text) if key.endswith(("_below", "_above")) else text or True
+            )
+    return name, settings
+
+
+def conditions(entries: list[str] | None) -> dict[str, Any]:
+    """From "COLUMN=VALUE" or "COLUMN=LOWEST..HIGHEST", where either end may be left out."""
+    sides = {
+        name: [_number_or_text(end) for end in text.split("..")]
+        for name, text in pairs("--given", entries)
+    }
+    return {name: side[0] if len(side) == 1 else side for name, side in sides.items()}
+
+
+def _number_or_text(text: str) -> Any:
+    try:
+        return float(text)
+    except ValueError:
+        return text or None
 
 
 def given(**flags: Any) -> dict[str, Any]:

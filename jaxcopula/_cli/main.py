@@ -32,6 +32,10 @@ def fit(
     columns: str | None = None,
     periods: Annotated[bool | None, cyclopts.Parameter(negative="--no-periods")] = None,
     margin: list[str] | None = None,
+    survey_weights: str | None = None,
+    frequency_weights: str | None = None,
+    attrition: bool | None = None,
+    two_stage: bool | None = None,
     prior: list[str] | None = None,
     method: str | None = None,
     sampler: str | None = None,
@@ -67,7 +71,16 @@ def fit(
     periods
         Whether the columns are periods, in order. By default names such as y1980 say so.
     margin
-        COLUMN=continuous, COLUMN=discrete or COLUMN=atoms:0,5000. Repeat it for more columns.
+        COLUMN=discrete, COLUMN=atoms:0,5000, or a family and its settings, as in
+        "hours=normal; location=educ + age; censor_below=0". Repeat it; * is every other column.
+    survey_weights
+        A column of survey weights, at any scale.
+    frequency_weights
+        A column that says how many times each row occurs.
+    attrition
+        Re-estimate the empirical margins under the copula, to allow for who is missing.
+    two_stage
+        Fit parametric margins first and then hold them, which is faster.
     prior
         NAME=NUMBERS, such as clayton_theta=2,0.5. Repeat it for more priors.
     method
@@ -119,6 +132,8 @@ def fit(
     settings |= inputs.given(copula=copula, periods=periods, method=method, sampler=sampler)
     settings |= inputs.given(chains=chains, warmup=warmup, draws=draws, max_draws=max_draws)
     settings |= inputs.given(seed=seed, dtype=dtype, device=device, shard=shard, resume=resume)
+    settings |= inputs.given(survey_weights=survey_weights, frequency_weights=frequency_weights)
+    settings |= inputs.given(attrition=attrition, two_stage=two_stage)
     settings["prior"] |= inputs.priors(prior)
     runs.fit_and_report(frame, config, settings, out, report=not no_report, progress=not quiet)
 
@@ -220,7 +235,15 @@ def report(
 
 
 @app.command
-def sample(run: Path, /, *, out: Path, rows: int | None = None, seed: int = 0) -> None:
+def sample(
+    run: Path,
+    /,
+    *,
+    out: Path,
+    rows: int | None = None,
+    given: list[str] | None = None,
+    seed: int = 0,
+) -> None:
     """Write new rows drawn from a fitted run.
 
     Parameters
@@ -231,6 +254,8 @@ def sample(run: Path, /, *, out: Path, rows: int | None = None, seed: int = 0) -
         The CSV file to write. It must not exist.
     rows
         How many. The default is as many as were fitted.
+    given
+        COLUMN=VALUE or COLUMN=LOWEST..HIGHEST, with either end left out. Repeat it for more.
     seed
         The same seed gives the same rows.
     """
@@ -240,7 +265,43 @@ def sample(run: Path, /, *, out: Path, rows: int | None = None, seed: int = 0) -
     inputs.check_new_file(out)
     hardware.cache_compiled_code()
     result = load(run)
-    runs.write_table(result.sample(result._run.rows if rows is None else rows, seed), out)
+    rows = result._run.rows if rows is None else rows
+    runs.write_table(result.sample(rows, seed, given=inputs.conditions(given)), out)
+
+
+@app.command
+def impute(
+    run: Path,
+    table: Path,
+    /,
+    *,
+    out: Path,
+    draws: int = 5,
+    seed: int = 0,
+    encoding: str | None = None,
+) -> None:
+    """Write completed copies of a table, one below another, numbered in a first column.
+
+    Parameters
+    ----------
+    run
+        A folder that fit wrote.
+    table
+        A CSV file with the run's columns. Its other columns are kept as they are.
+    out
+        The CSV file to write. It must not exist.
+    draws
+        How many copies.
+    seed
+        The same seed gives the same copies.
+    encoding
+        The file's encoding, if it is not UTF-8.
+    """
+    from jaxcopula._cli import hardware, inputs, runs
+
+    inputs.check_new_file(out)
+    hardware.cache_compiled_code()
+    runs.impute_file(run, table, out, draws, seed, encoding)
 
 
 @app.command
@@ -302,12 +363,15 @@ def describe(
     from jaxcopula._fit import checks
     from jaxcopula._fit import columns as reading
     from jaxcopula._fit.periods import chosen_columns
+    from jaxcopula._fit.sample import read_sample
 
     frame, _, settings = inputs.read_source(source, columns, margin, encoding)
     chosen = chosen_columns(settings.get("columns"), settings.get("periods"))
-    modelled, values = reading.read_columns(frame, chosen, settings["margins"])
+    weights = settings.get("survey_weights"), settings.get("frequency_weights")
+    sample, source_rows = read_sample(frame, chosen, settings["margins"], *weights)
+    modelled, values = sample.columns, sample.data.values
     described = reading.describe(modelled, len(values))
-    for doubt in checks.table_doubts(modelled, values):
+    for doubt in checks.table_doubts(sample, source_rows):
         warnings.warn(doubt, FitWarning, stacklevel=1)
     if json:
         print(json_module.dumps({"rows": len(values), "columns": described}, indent=2))

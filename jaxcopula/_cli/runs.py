@@ -14,12 +14,14 @@ from jaxcopula._cli import display, hardware, inputs
 from jaxcopula._cli.config import Config
 from jaxcopula._cli.study import Study
 from jaxcopula._errors import InputError
-from jaxcopula._fit.columns import read_columns
 from jaxcopula._fit.periods import chosen_columns
 from jaxcopula._fit.progress import shown_if
+from jaxcopula._fit.reader import read_table, read_text_cells
+from jaxcopula._fit.sample import read_sample
 from jaxcopula._inference import processes
 from jaxcopula._report.tables import csv_text
 
+_ONE_FIT = ("survey_weights", "frequency_weights", "attrition", "two_stage")
 _SHARED = ("margins", "prior", "chains", "warmup", "draws", "seed", "dtype", "device")
 
 
@@ -33,7 +35,7 @@ def fit_and_report(
 ) -> None:
     """The run is saved first, and each later result as it comes, so that a failure loses none."""
     choices = config.compare.model_dump(exclude_none=True) if config.compare else None
-    settings["columns"] = _columns(frame, settings, choices or {})
+    settings["columns"] = _columns(frame, settings, choices)
     result = fit(frame, out=out, progress=progress, **settings)
     if jax.process_index():
         return
@@ -76,8 +78,8 @@ def compare_and_keep(
             write_table(table.reset_index(), out)
         return
     result, study = load(out), Study.load(out)
-    given = read_columns(frame, settings["columns"], settings["margins"])
-    if fingerprint(*given) != fingerprint(result._run.columns, result._run.values):
+    given = read_sample(frame, settings["columns"], settings["margins"])[0]
+    if fingerprint(given) != fingerprint(result._run.sample):
         raise InputError(
             f"The run in {out} has another table or other atoms, so its scores are against another "
             "measure. Give the columns and margins that it was fitted with."
@@ -99,15 +101,39 @@ def report_again(
     print(f"Wrote {study.report(result, folder)}.")
 
 
+def impute_file(
+    run: Path, table: Path, out: Path, draws: int, seed: int, encoding: str | None
+) -> None:
+    """All cells but the imputed ones keep their very text."""
+    frame, text = read_table(table, encoding=encoding), read_text_cells(table, encoding)
+    if "imputation" in frame:
+        raise InputError(f"{table} has a column 'imputation', which the result needs. Rename it.")
+    copies = []
+    for number, filled in enumerate(load(run).impute(frame, draws, seed), 1):
+        drawn = filled.notna() & frame.reindex(columns=filled.columns).isna()
+        copies.append(text.reindex(columns=filled.columns).astype(object).mask(drawn, filled))
+        copies[-1].insert(0, "imputation", number)
+    write_table(pd.concat(copies), out)
+
+
 def write_table(table: pd.DataFrame, path: Path) -> None:
     with path.open("x", encoding="utf-8", newline="") as file:
         file.write(csv_text(table))
     print(f"Wrote {len(table)} rows to {path}.")
 
 
-def _columns(frame: pd.DataFrame, settings: dict[str, Any], choices: dict[str, Any]) -> list[Any]:
+def _columns(frame: pd.DataFrame, settings: dict[str, Any], choices: dict[str, Any] | None) -> Any:
+    """`choices` are those of a comparison, if there is to be one."""
     chosen = chosen_columns(settings.get("columns"), settings.get("periods"))
-    return [name for name in frame if name != choices.get("groups")] if chosen is None else chosen
+    for name in _ONE_FIT if choices is not None else ():
+        if settings.get(name):
+            raise InputError(
+                f"Models are compared without `{name}`, so leave out one or the other."
+            )
+    if chosen is None and choices and "groups" in choices:
+        rest = frame.drop(columns=choices["groups"], errors="ignore")
+        return [column.name for column in read_sample(rest, None, settings["margins"])[0].columns]
+    return chosen
 
 
 def _compare(

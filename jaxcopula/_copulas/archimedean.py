@@ -6,7 +6,7 @@ over corners, and the rows on which that would cancel are integrated over the fr
 """
 
 import abc
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Self
 
 import equinox as eqx
@@ -62,8 +62,11 @@ class AbstractArchimedean(AbstractFamily):
 
     def _log_rows(self, cells: Cells, points: int) -> tuple[Array, AnyArray]:
         steps = ((cells.kind == Kind.RIGHT) | (cells.kind == Kind.INTERIOR)).sum(1)
-        width = capacity(steps, cells.shape[1]) if is_wanted(steps > 0) else 0
+        most = cells.steps.lower if cells.steps else cells.shape[1]
+        width = capacity(steps, most) if is_wanted(steps > 0) else 0
         value, log_slopes, rows = _on_generator_scale(self, cells, width)
+        if not width:
+            return value + log_slopes, np.zeros(value.shape, value.dtype)
         few = (steps > 0) & (steps <= corners.MOST_CELLS)
         shared = (self, cells.shape[1], min(capacity(steps * few, width), corners.MOST_CELLS))
         value, sound = fill_rows(_by_corners, shared, rows, few, (value, steps == 0), chunk=256)
@@ -137,9 +140,6 @@ class AbstractArchimedean(AbstractFamily):
 
     def _parameters(self) -> dict[str, Array]:
         return {"theta": self.theta}
-
-    def _from_parameters(self, parameters: Mapping[str, Array]) -> Self:
-        return replace(self, theta=parameters["theta"])
 
     @property
     def _default_prior(self) -> Hyper:

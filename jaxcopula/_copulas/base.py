@@ -155,10 +155,6 @@ class AbstractFamily(AbstractCopula):
     def _parameters(self) -> dict[str, Array]:
         """What the posterior reports, by name. The data must identify each."""
 
-    @abc.abstractmethod
-    def _from_parameters(self, parameters: Mapping[str, Array]) -> "AbstractFamily":
-        """A copula with the law that `_parameters` describes."""
-
     @property
     @abc.abstractmethod
     def _default_prior(self) -> Hyper: ...

@@ -181,7 +181,7 @@ class AbstractElliptical(AbstractFamily):
 
 
 def has_two_sides(cells: Cells) -> bool:
-    return is_wanted(cells.kind == Kind.INTERIOR)
+    return cells.steps.two_sided if cells.steps else is_wanted(cells.kind == Kind.INTERIOR)
 
 
 def to_scores(cells: Cells) -> Scores:

@@ -1,6 +1,6 @@
 """The Gaussian copula."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, Self, final
 
 import jax.numpy as jnp
@@ -71,9 +71,6 @@ class Gaussian(AbstractElliptical):
 
     def _parameters(self) -> dict[str, Array]:
         return {**self.correlation.parameters(), "corr": self.corr}
-
-    def _from_parameters(self, parameters: Mapping[str, Array]) -> Self:
-        return Gaussian(parameters["corr"])
 
     @property
     def _default_prior(self) -> Hyper:

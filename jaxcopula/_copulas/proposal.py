@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcopula._cells.cells import Cells, Kind, is_discrete
+from jaxcopula._cells.cells import Cells, Kind, finite_bounds, is_discrete
 from jaxcopula._cells.groups import fill_rows
 from jaxcopula._cells.lanes import pack_lanes
 from jaxcopula._copulas import elliptical, tilting
 from jaxcopula._copulas.base import replace
 from jaxcopula._copulas.elliptical import AbstractElliptical, Scores
 from jaxcopula._copulas.tilting import Tilt
-from jaxcopula._numerics import truncated
+from jaxcopula._numerics import normal, truncated
 from jaxcopula._numerics.arrays import AnyArray, take
 from jaxcopula._numerics.truncated import Interval
 
@@ -98,10 +98,13 @@ class Proposal(eqx.Module):
             cells, row, np.asarray(self.turn), jax.device_get(plan), self.two_sided
         )
 
+    @jax.jit
     def moved(self, cells: Cells) -> Self:
         """This proposal for cells of the same kinds, with other bounds."""
-        row, column = np.asarray(self.row), np.asarray(self.column)
-        points, scores = _lay_out(cells, np.where(row < cells.shape[0], row, -1), column)
+        live = self.row < cells.shape[0]
+        scores = elliptical.to_scores(take(cells, (self.row * live, self.column)))
+        scores = jax.tree.map(lambda part: jnp.where(live, part, jnp.zeros_like(part)), scores)
+        points = jnp.where(self.is_point, normal.quantile(finite_bounds(cells)[2]).T, 0.0)
         return replace(self, points=points, scores=scores)
 
     @classmethod
@@ -140,6 +143,10 @@ class Proposal(eqx.Module):
         """Each uniform's place in its row's order of drawing. A scale comes first."""
         scales = np.zeros(self.width - self.row.size, np.int32)
         return np.r_[np.asarray(self.turn).ravel() + (len(scales) > 0), scales]
+
+    def owners(self) -> Array:
+        """Each uniform's row, or one past the last for padding."""
+        return jnp.append(self.row, jnp.arange(self.width - self.row.size, dtype=self.row.dtype))
 
     def frame(self, copula: AbstractElliptical) -> Frame:
         quantile = copula._quantile()
@@ -190,8 +197,8 @@ class Proposal(eqx.Module):
                 copula._df, known, distance, scale_uniforms, held and (held[0].scale, keep)
             )
             log_rows += jnp.where(known < len(pull), log_weight, 0.0)
-            by_slot = self._by_slot(scale).swapaxes(0, 1)
-            shift += self._by_slot(relative).swapaxes(0, 1) * self.tilt.slope[:, None]
+            by_slot = self.by_slot(scale).swapaxes(0, 1)
+            shift += self.by_slot(relative).swapaxes(0, 1) * self.tilt.slope[:, None]
 
         def draw_slot(state: tuple[Array, ...], slot: tuple) -> tuple[tuple, tuple[Array, ...]]:
             j, coupling, solved, unit, bounds, scale, shift, u, kept = slot
@@ -215,7 +222,7 @@ class Proposal(eqx.Module):
             by_slot,
             shift,
             uniforms[:, : self.row.size].reshape(count, length, lanes).swapaxes(0, 1),
-            held and (held[0].values, self._by_slot(keep).swapaxes(0, 1)),
+            held and (held[0].values, self.by_slot(keep).swapaxes(0, 1)),
         )
         start = tuple(map(jnp.zeros, [(length, count, lanes), (length, lanes), (count, lanes)]))
         values, log_weight, used = jax.lax.scan(draw_slot, start, slots, reverse=True)[1]
@@ -245,7 +252,7 @@ class Proposal(eqx.Module):
 
     def choose(self, candidates: Candidates, second: Array) -> Latent:
         """Each row's second candidate where `second`, and otherwise its first."""
-        values = jnp.where(self._by_slot(second), candidates.values[:, 1], candidates.values[:, 0])
+        values = jnp.where(self.by_slot(second), candidates.values[:, 1], candidates.values[:, 0])
         return Latent(values, jnp.where(second, candidates.scale[1], candidates.scale[0]))
 
     def blank(self) -> Latent:
@@ -302,7 +309,7 @@ class Proposal(eqx.Module):
         rows = jnp.zeros(self.points.shape[1], by_slot.dtype)
         return rows.at[self.row].add(by_slot, mode="drop")
 
-    def _by_slot(self, by_row: Array) -> Array:
+    def by_slot(self, by_row: Array) -> Array:
         return jnp.take(by_row, self.row, axis=-1, mode="clip")
 
 

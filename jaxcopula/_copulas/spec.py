@@ -120,7 +120,7 @@ class Prior:
             for parameter, default in chosen.items():
                 for key in parameter, f"{name}_{parameter}":
                     if key in given:
-                        chosen[parameter] = _positive(
+                        chosen[parameter] = positive_numbers(
                             key, given[key], len(default), spread=parameter == "shares"
                         )
             components.append(tuple(chosen.items()))
@@ -128,7 +128,7 @@ class Prior:
             if key not in known:
                 raise InputError(f"This model has no prior called {key!r}. {suggest(key, known)}")
         return cls(
-            _positive("weights", given.get("weights", 1.0), len(names), spread=True),
+            positive_numbers("weights", given.get("weights", 1.0), len(names), spread=True),
             tuple(components),
         )
 
@@ -149,7 +149,7 @@ class Prior:
         return {"weights": list(self.weights), **named}
 
 
-def _positive(key: str, value: Any, count: int, spread: bool) -> tuple[float, ...]:
+def positive_numbers(key: str, value: Any, count: int, spread: bool) -> tuple[float, ...]:
     try:
         numbers = np.atleast_1d(np.asarray(value, float))
     except (TypeError, ValueError):

@@ -1,7 +1,7 @@
 """The Student t copula."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, Self, final
 
 import jax.numpy as jnp
@@ -82,9 +82,6 @@ class StudentT(AbstractElliptical):
 
     def _parameters(self) -> dict[str, Array]:
         return {"df": self.df, **self.correlation.parameters(), "corr": self.corr}
-
-    def _from_parameters(self, parameters: Mapping[str, Array]) -> Self:
-        return StudentT(parameters["corr"], parameters["df"])
 
     @property
     def _default_prior(self) -> Hyper:

@@ -1,6 +1,5 @@
 """The survival copula: the law of `1 - U`."""
 
-from collections.abc import Mapping
 from typing import Any, Self, final
 
 import numpy as np
@@ -46,9 +45,6 @@ class Survival(AbstractFamily):
     def _from_free(self, free: Array) -> tuple[Self, Array]:
         base, log_jacobian = self.base._from_free(free)
         return Survival(base), log_jacobian
-
-    def _from_parameters(self, parameters: Mapping[str, Array]) -> Self:
-        return Survival(self.base._from_parameters(parameters))
 
     # The rest does not depend on which way up the copula is.
 

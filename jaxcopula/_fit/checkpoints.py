@@ -6,14 +6,13 @@ import json
 import os
 import zipfile
 import zlib
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxcopula._errors import InputError
-from jaxcopula._fit.columns import Column
+from jaxcopula._fit.sample import Sample
 
 FORMAT = 1
 FOLDER = "checkpoints"
@@ -84,26 +83,27 @@ def read_latest(run: Path) -> Checkpoint | None:
     return Checkpoint(record, arrays)
 
 
-def identify(
-    columns: Sequence[Column], values: np.ndarray, settings: dict[str, Any]
-) -> dict[str, Any]:
+def identify(sample: Sample, settings: dict[str, Any]) -> dict[str, Any]:
     """What a resumed fit must share with the stored one, under names that a user knows."""
 
     def digest(array: np.ndarray) -> str:
         return hashlib.sha256(np.where(np.isnan(array), np.inf, array + 0.0).tobytes()).hexdigest()
 
-    names = [str(column.name) for column in columns]
-    data = {
-        f"the values of column {name!r}": digest(np.sort(x))
-        for name, x in zip(names, values.T, strict=True)
+    names, whole = [str(column.name) for column in sample.columns], sample.data.whole
+    labels = [
+        *(f"the values of column {name!r}" for name in (*names, *sample.data.context)),
+        "the weights",
+    ]
+    data = dict.fromkeys(labels) | {
+        label: digest(np.sort(x)) for label, x in zip(labels, whole.T, strict=False)
     }
-    data["which values share a row"] = digest(values)
-    data |= {
-        f"`margins` for {n!r}": digest(c.margin.is_atom)
-        for n, c in zip(names, columns, strict=True)
-    }
+    data["which values share a row"] = digest(whole)
+    for name, column in zip(names, sample.columns, strict=True):
+        data[f"`margins` for {name!r}"] = digest(column.margin.is_atom) + json.dumps(
+            column.rule.stored()
+        )
     fixed = {name: value for name, value in settings.items() if name not in ("draws", "max_draws")}
-    shown = {"columns": names, "rows": len(values), **fixed}
+    shown = {"columns": names, "rows": len(whole), "attrition": sample.attrition, **fixed}
     return json.loads(json.dumps({"settings": shown, "data": data}))
 
 

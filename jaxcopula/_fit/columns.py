@@ -1,34 +1,99 @@
 """A DataFrame's columns as numbers with margins, and back."""
 
 import dataclasses
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from jaxcopula._errors import InputError, suggest
-from jaxcopula._margins.detect import decide
+from jaxcopula._margins.detect import Decision, decide
 from jaxcopula._margins.empirical import EmpiricalMargin
+from jaxcopula._margins.formula import Context
+from jaxcopula._margins.marginals import Data
+from jaxcopula._margins.rule import Rule
 
 
 @dataclasses.dataclass(frozen=True)
 class Column:
-    """A modelled column. An ordered category's numbers are its places in `levels`."""
+    """A modelled column. An ordered category's numbers are its places in `levels`.
 
-    name: Hashable
+    If its rule is parametric, `margin` only describes the recorded values.
+    """
+
+    rule: Rule
     margin: EmpiricalMargin
     kind: str
     reason: str
     dtype: str
     levels: list[Any] | None
 
+    @classmethod
+    def of(cls, rule: Rule, series: pd.Series | None, x: np.ndarray, data: Data) -> Self:
+        levels, (low, high) = levels_of(series), _ends(rule, x, data.context)
+        values, counts = np.unique(x[low == high] + 0.0, return_counts=True)
+        if len(values) < 2 and len(np.unique(x[~np.isnan(x)])) < 2:
+            seen = x[~np.isnan(x)]
+            state = (
+                f"has the single value {levels[int(seen[0])] if levels else f'{seen[0]:.10g}'}"
+                if len(seen)
+                else "is empty"
+            )
+            raise InputError(
+                f"Column {rule.column!r} {state}, so it says nothing of dependence. Leave it out with `columns`."
+            )
+        if rule.is_parametric or not len(values):
+            kind = rule.family_name if rule.is_parametric else "brackets"
+            decision = Decision(kind, np.isin(values, rule.atoms or ()), "set by the user")
+        else:
+            decision = decide(
+                rule.column, values, counts, rule.family, rule.atoms, levels is not None
+            )
+        margin = EmpiricalMargin.estimate(low, high, data.weights, values[decision.is_atom])
+        dtype = (
+            str(series.dtype) if series is not None and series.dtype.kind in "biuf" else "float64"
+        )
+        return cls(rule, margin, decision.kind, decision.reason, dtype, levels)
+
+    @property
+    def name(self) -> Hashable:
+        return self.rule.column
+
+    def refitted(self, x: np.ndarray, context: Context, weights: np.ndarray) -> Self:
+        """With an empirical margin estimated under other weights, and the same values as atoms."""
+        if self.rule.is_parametric:
+            return self
+        used = (weights > 0) & ~np.isnan(x)
+        if not used.any():
+            raise InputError(f"Column {self.name!r} is empty outside one fold. Use more `folds`.")
+        low, high = _ends(self.rule, x, context)
+        atoms = self.margin.values[self.margin.is_atom]
+        return dataclasses.replace(
+            self, margin=EmpiricalMargin.estimate(low[used], high[used], weights[used], atoms)
+        )
+
     def restore(self, values: np.ndarray) -> Any:
-        """Numbers from the margin, in the column's own type."""
+        """Numbers from the margin, in the column's own type. Whole numbers that a continuous margin
+        has made into fractions stay so."""
         if self.levels is not None:
-            codes = np.nan_to_num(values, nan=-1).astype(int)
+            codes = np.nan_to_num(values, nan=-1).round().clip(-1, len(self.levels) - 1).astype(int)
             return pd.Categorical.from_codes(codes, self.levels, ordered=True)
-        return pd.Series(values).astype(self.dtype)
+        fits = pd.api.types.pandas_dtype(self.dtype).kind == "f" or not (values % 1 > 0).any()
+        return pd.Series(values).astype(self.dtype if fits else float)
+
+
+def _ends(rule: Rule, x: np.ndarray, context: Context) -> tuple[np.ndarray, np.ndarray]:
+    return (x, x) if rule.is_parametric or not rule.is_censored else rule.intervals(x, context)
+
+
+def levels_of(series: pd.Series | None) -> list[Any] | None:
+    ordered = (
+        series is not None
+        and isinstance(series.dtype, pd.CategoricalDtype)
+        and series.dtype.ordered
+    )
+    return series.cat.categories.tolist() if series is not None and ordered else None
 
 
 def as_frame(table: Any) -> pd.DataFrame:
@@ -52,51 +117,7 @@ def pick_columns(frame: pd.DataFrame, names: Sequence[Hashable]) -> list[pd.Seri
     return [frame.iloc[:, present.index(name)] for name in names]
 
 
-def read_columns(table: Any, names: Any, margins: Any) -> tuple[list[Column], np.ndarray]:
-    """The chosen columns with their margins, and their numbers as (row, column)."""
-    frame = as_frame(table)
-    names = (
-        list(frame.columns) if names is None else [names] if isinstance(names, str) else list(names)
-    )
-    chosen = pick_columns(frame, names)
-    if not len(frame):
-        raise InputError("The table has no rows. It needs one for each unit, below the header.")
-    if len(names) < 2:
-        raise InputError(
-            "A copula needs at least two columns, but there "
-            f"{'is one' if names else 'are none'}{f', {names[0]!r}' if names else ''}. Check the "
-            "file's separator and the choice of columns."
-        )
-    if not isinstance(margins, Mapping):
-        margins = dict.fromkeys(names, "auto" if margins is None else margins)
-    for name in margins:
-        if name not in names:
-            raise InputError(
-                f"A margin is given for {name!r}, which is not a modelled column. "
-                f"{suggest(name, names)}"
-            )
-    read = [_read_column(series, margins.get(series.name, "auto")) for series in chosen]
-    return [column for column, _ in read], np.stack([x for _, x in read], axis=1)
-
-
-def _read_column(series: pd.Series, override: Any) -> tuple[Column, np.ndarray]:
-    ordered = isinstance(series.dtype, pd.CategoricalDtype) and bool(series.dtype.ordered)
-    levels = series.cat.categories.tolist() if ordered else None
-    x = to_numbers(series, levels)
-    values, counts = np.unique(x[~np.isnan(x)] + 0.0, return_counts=True)
-    if len(values) < 2:
-        state = f"has the single value {series.dropna().iloc[0]}" if len(values) else "is empty"
-        raise InputError(
-            f"Column {series.name!r} {state}, so it says nothing of dependence. Leave it out with "
-            "`columns`."
-        )
-    decision = decide(series.name, values, counts, override, ordered)
-    margin = EmpiricalMargin(values, counts, decision.is_atom)
-    dtype = str(series.dtype) if series.dtype.kind in "biuf" else "float64"
-    return Column(series.name, margin, decision.kind, decision.reason, dtype, levels), x
-
-
-def to_numbers(series: pd.Series, levels: list[Any] | None) -> np.ndarray:
+def to_numbers(series: pd.Series, levels: list[Any] | None, infinite: bool = False) -> np.ndarray:
     """A column as floats, with NaN for missing."""
 
     def refuse(wrong: np.ndarray, fault: str, remedy: str) -> None:
@@ -129,7 +150,11 @@ def to_numbers(series: pd.Series, levels: list[Any] | None) -> np.ndarray:
         "text",
         f"Recode it as numbers or ordered categories, {leave_out}",
     )
-    refuse(np.isinf(x), "an infinite value", "Replace it with a top code or a missing value.")
+    refuse(
+        np.isinf(x) & (not infinite),
+        "an infinite value",
+        "Replace it with a top code or a missing value.",
+    )
     return x
 
 
@@ -138,7 +163,7 @@ def describe(columns: Sequence[Column], rows: int) -> list[dict[str, Any]]:
     described = []
     for column in columns:
         margin = column.margin
-        total = int(margin.counts.sum())
+        total = round(margin.counts.sum())
         atoms = zip(
             margin.values[margin.is_atom].tolist(),
             margin.counts[margin.is_atom].tolist(),
@@ -152,10 +177,15 @@ def describe(columns: Sequence[Column], rows: int) -> list[dict[str, Any]]:
                 "missing": rows - total,
                 "distinct": len(margin.values),
                 "atoms": [
-                    {"value": value, "count": count, "share": count / total}
+                    {"value": value, "count": round(count), "share": count / total}
                     for value, count in atoms
                 ],
                 "reason": column.reason,
+                "settings": {
+                    k: v
+                    for k, v in column.rule.stored().items()
+                    if k not in ("period", "family", "atoms")
+                },
             }
         )
     return described

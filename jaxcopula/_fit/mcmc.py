@@ -9,9 +9,12 @@ import xarray as xr
 
 from jaxcopula._errors import InputError, Stopped
 from jaxcopula._fit import diagnostics
-from jaxcopula._fit.estimate import KEPT_DRAWS, Estimate, Geometry, Problem
+from jaxcopula._fit.estimate import KEPT_DRAWS, Estimate
 from jaxcopula._fit.keeper import Keeper
+from jaxcopula._fit.posterior import scalars
+from jaxcopula._fit.problem import Problem
 from jaxcopula._fit.progress import Progress
+from jaxcopula._fit.run import Geometry
 from jaxcopula._fit.settings import Settings
 from jaxcopula._inference.blocks import BLOCK, Draws
 from jaxcopula._inference.chains import Chains
@@ -95,7 +98,7 @@ def _sample(
         if settings.draws is not None or wanted >= cap:
             return None
         draws = chains.draws(warmup)
-        series = problem.scalars(draws.position)[1]
+        series = problem.scalars(problem.with_margins(draws.position))[1]
         worst = series[diagnostics.likely_worst(series)]
         if (needed := diagnostics.shortfall(diagnostics.diagnose(worst, groups))) < 1:
             table = diagnostics.diagnose(series, groups)
@@ -141,12 +144,13 @@ def _estimate(
     stopped: bool,
 ) -> Estimate:
     draws, groups = chains.draws(_warmup_length(chains, settings)), superchains(len(setup.starts))
-    names, series = problem.scalars(draws.position)
+    positions = problem.with_margins(draws.position)
+    posterior = problem.dataset(positions)
+    names, series = scalars(posterior)
     table = diagnostics.diagnose(series, groups) if table is None else table
     summary = diagnostics.summarise(names, series, table)
     del series
     moves, (count, kept) = chains.sampler.move_names(problem.spec.labels), draws.position.shape[:2]
-    posterior = problem.dataset(draws.position)
     stats = xr.Dataset(
         {
             "diverging": (("chain", "draw"), draws.info.divergent > 0),
@@ -180,9 +184,11 @@ def _estimate(
     if stopped:
         doubts.append(f"The run was stopped after {kept} draws a chain. Resume it to go on.")
     shortfall = None if report["converged"] else _shortfall(summary, settings, kept, setup.modes)
-    free = np.concatenate(draws.position).astype(float)
+    free = np.concatenate(positions).astype(float)
     chosen = np.linspace(0, len(free) - 1, min(len(free), KEPT_DRAWS)).round().astype(int)
-    geometry = Geometry(free[chosen], setup.modes[0].position, setup.modes[0].root)
+    geometry = Geometry(
+        free[chosen], *problem.normal_limit(setup.modes[0].position, setup.modes[0].root)
+    )
     return Estimate(geometry, posterior, stats, summary, report, doubts, shortfall)
 
 
@@ -191,7 +197,9 @@ def _describe_modes(problem: Problem, modes: list[Mode]) -> list[dict[str, Any]]
     for mode, share in zip(modes, shares(modes), strict=True):
         names, values = problem.scalars(mode.position[None, None])
         leading = {
-            n: v for n, v in zip(names, values.ravel().tolist(), strict=True) if "_corr[" not in n
+            n: v
+            for n, v in zip(names, values.ravel().tolist(), strict=True)
+            if "_corr[" not in n and not n.startswith("margins[")
         }
         described.append(
             {

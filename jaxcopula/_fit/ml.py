@@ -7,8 +7,10 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from jaxcopula._fit.estimate import KEPT_DRAWS, Estimate, Geometry, Problem
+from jaxcopula._fit.estimate import KEPT_DRAWS, Estimate
+from jaxcopula._fit.problem import Problem
 from jaxcopula._fit.progress import Progress
+from jaxcopula._fit.run import Geometry
 from jaxcopula._inference.maximum import Maximum, maximum_likelihood
 from jaxcopula._numerics.arrays import float_type
 
@@ -16,6 +18,11 @@ from jaxcopula._numerics.arrays import float_type
 def maximise_likelihood(problem: Problem, seed: int, progress: Progress) -> Estimate:
     progress.stage("Maximising the likelihood from several starts")
     found = maximum_likelihood(problem.target, problem.spec.twins, seed)
+    if problem.first is not None:
+        centre, root = problem.normal_limit(found.position, found.root)
+        flat = np.pad(found.flat, ((0, len(centre) - len(found.flat)), (0, 0)))
+        height = found.log_likelihood + problem.first.log_density
+        found = found._replace(position=centre, root=root, flat=flat, log_likelihood=height)
     summary = _summarise(problem, found)
     size, rows = len(found.position), problem.model.rows
     report = {

@@ -61,31 +61,32 @@ def _relabel(weights: np.ndarray, parts: list[Named]) -> np.ndarray:
     return flat[rows, order].reshape(weights.shape)
 
 
-def to_dataset(named: Named, labels: Sequence[str], columns: Sequence[str]) -> xr.Dataset:
+def to_dataset(
+    named: Named, margins: Named, labels: Sequence[str], columns: Sequence[str]
+) -> xr.Dataset:
+    """The margins' parameters share one variable, since their names hold the user's own text."""
     extra = {2: (), 3: ("component",), 4: ("column_a", "column_b")}
-    dataset = xr.Dataset(
-        {name: (("chain", "draw", *extra[v.ndim]), v) for name, v in named.items()}
-    )
-    coordinates = {"component": labels, "column_a": columns, "column_b": columns}
+    variables = {name: (("chain", "draw", *extra[v.ndim]), v) for name, v in named.items()}
+    if margins:
+        variables["margins"] = ("chain", "draw", "margin"), np.dstack([*margins.values()])
+    dataset = xr.Dataset(variables)
+    coordinates = {"component": labels, "column_a": columns, "column_b": columns, "margin": margins}
     return dataset.assign_coords(
         {d: list(coordinates.get(str(d), range(n))) for d, n in dataset.sizes.items()}
     )
 
 
-def scalars(
-    named: Named, labels: Sequence[str], columns: Sequence[str]
-) -> tuple[list[str], np.ndarray]:
+def scalars(dataset: xr.Dataset) -> tuple[list[str], np.ndarray]:
     """Every distinct number's name, and its draws as (number, chain, draw)."""
     names, series = [], []
-    for name, value in named.items():
+    for name, variable in dataset.items():
+        value, labels = variable.values, variable[variable.dims[-1]].values.tolist()
         if value.ndim == 4:
-            first, second = np.triu_indices(len(columns), 1)
-            names += [
-                f"{name}[{columns[a]}, {columns[b]}]"
-                for a, b in zip(first.tolist(), second.tolist(), strict=True)
-            ]
-            value = value[..., first, second]
-        else:
-            names += [f"{name}[{label}]" for label in labels] if value.ndim == 3 else [name]
+            first, second = np.triu_indices(len(labels), 1)
+            labels, value = (
+                [f"{labels[a]}, {labels[b]}" for a, b in zip(first, second, strict=True)],
+                value[..., first, second],
+            )
+        names += [f"{name}[{label}]" for label in labels] if value.ndim == 3 else [str(name)]
         series.append(np.moveaxis(np.atleast_3d(value), -1, 0))
-    return names, np.concatenate(series).astype(float)
+    return names, np.concatenate(series, dtype=float)

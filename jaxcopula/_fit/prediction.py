@@ -1,96 +1,215 @@
-"""Score and simulate rows under a posterior's draws."""
+"""Score, simulate and complete rows under a posterior's draws."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import jax
 import numpy as np
-import xarray as xr
+import pandas as pd
 from jax import Array
+from scipy import special
 
-from jaxcopula._cells.cells import Cells
 from jaxcopula._cells.groups import padded_size
-from jaxcopula._cells.table import Table
+from jaxcopula._cells.table import Table, chunk_count
 from jaxcopula._copulas.base import replace
 from jaxcopula._copulas.mixture import Mixture
-from jaxcopula._copulas.spec import Prior, Spec
+from jaxcopula._errors import InputError, suggest
+from jaxcopula._fit.columns import to_numbers
+from jaxcopula._fit.run import Run
+from jaxcopula._inference.completion import Completer
 from jaxcopula._inference.model import Model
 from jaxcopula._inference.predictive import log_mean_likelihood
 from jaxcopula._inference.target import Target
+from jaxcopula._margins.formula import Context
+from jaxcopula._margins.marginals import Data, Intervals
 from jaxcopula._numerics.arrays import float_type, take
 
 _SCORE_POINTS = 4096
 _SAMPLE_CHUNK = 4096
-
-Parameters = tuple[np.ndarray, list[dict[str, np.ndarray]]]
-"""The weights and each component's named parameters, over the pooled draws."""
-
-
-def pooled_parameters(spec: Spec, posterior: xr.Dataset) -> Parameters:
-    pooled = {
-        str(name): v.values.reshape(-1, *v.shape[2:]).astype(float_type())
-        for name, v in posterior.items()
-    }
-    count = posterior.sizes["chain"] * posterior.sizes["draw"]
-    parts = [
-        {
-            name.removeprefix(f"{label}_"): value
-            for name, value in pooled.items()
-            if name.startswith(f"{label}_")
-        }
-        for label in spec.labels
-    ]
-    return pooled.get("weights", np.ones((count, 1), float_type())), parts
+_MOST_GROUPS = 100
+_MOST_CONTEXTS = 5000
 
 
-def score_rows(spec: Spec, parameters: Parameters, cells: Cells, draws: int) -> np.ndarray:
-    """The log posterior mean of each row's likelihood, less its discrete cells' log widths."""
-    count = len(parameters[0])
-    chosen = np.linspace(0, count - 1, min(draws, count)).round().astype(int)
-    # The draws' matrices are complete, so their structure no longer matters.
-    template = Spec(tuple(type(term)(term.name) for term in spec.terms)).template(cells.shape[1])
-    free = np.asarray(_free_vectors(template, take(parameters, chosen)), float)
+def score_rows(
+    run: Run, intervals: Intervals, context: Context, draws: int, measure: str, seen: bool = True
+) -> np.ndarray:
+    """The log posterior mean of each row's likelihood, against one of `Model.measure`. Unless the
+    rows had to be `seen`, truncation plays no part."""
+    free, marginals, template = run.some_draws(draws), run.sample.marginals, run.template
+    centre = np.median(free, axis=0)
+    cells = marginals.cells(intervals, context, centre[template._size :])
+    if marginals.size:
+        observed = marginals.observe(intervals, context)
+        if not seen:
+            observed = replace(observed, window=None, steps=(observed.steps[0], None))
+        rows, dim = cells.shape
+        table = Table.deal(
+            lambda some: take(cells, some), np.ones(rows), chunk_count(rows, dim), observed
+        )
+        model = replace(
+            Model.build(template, table, run.prior, margins=marginals.module), measure=measure
+        )
+        return log_mean_likelihood(Target(model, table).tuned(centre), free, _SCORE_POINTS)
     ranges = [
         part._free_range and (free[:, block].min(), free[:, block].max() + 1e-3)
         for part, block in zip(template.components, template._blocks, strict=False)
     ]
-    table, prior = Table.of(cells), Prior.resolve(None, spec.labels, template)
-    target = Target(Model.build(template, table, prior, ranges), table)
-    logs = log_mean_likelihood(target.tuned(np.median(free, axis=0)), free, _SCORE_POINTS)
-    return logs - np.asarray(cells.log_width, float).sum(1)
+    table = Table.of(cells)
+    target = Target(Model.build(template, table, run.prior, ranges), table).tuned(centre)
+    return log_mean_likelihood(target, free, _SCORE_POINTS) - np.asarray(
+        cells.log_width, float
+    ).sum(1)
 
 
-def sample_rows(spec: Spec, parameters: Parameters, dim: int, count: int, seed: int) -> np.ndarray:
-    """Uniforms (row, column), each row under a posterior draw of its own."""
-    rng, template = np.random.default_rng(seed), spec.template(dim)
-    size, parts = min(padded_size(max(count, 256)), _SAMPLE_CHUNK), [np.empty((0, dim))]
-    for _ in range(0, count, size):
-        chosen = take(parameters, rng.integers(len(parameters[0]), size=size))
-        parts.append(
-            np.asarray(
-                _sample_each(
-                    template, chosen, rng.integers(2**32, size=(size, 2), dtype=np.uint32), dim
-                )
-            )
+def sample_rows(run: Run, count: int, given: Any, rng: np.random.Generator) -> Data:
+    """Each row has a posterior draw of its own, unless margins or conditions make that too slow."""
+    marginals, start = run.sample.marginals, run.template._size
+    ends, fixed = _read_given(run, given)
+    conditional = bool(np.isfinite(ends).any())
+    groups = max(min(count, _MOST_GROUPS) if conditional or marginals.size else count, 1)
+    size = padded_size(-(-count // groups), steps=4)
+    free = run.draws[rng.integers(len(run.draws), size=groups)]
+    context = draw_contexts(run, groups * size, rng, fixed, ends if conditional else None)
+    places = np.arange(groups * size).reshape(groups, size)
+    contexts = ({name: x[rows] for name, x in context.items()} for rows in places)
+    if conditional:
+        intervals = tuple(np.tile(side, (size, 1)) for side in ends)
+        values = np.concatenate(
+            [*complete_rows(run, intervals, zip(free, contexts, strict=True), rng)]
+        )  # type: ignore[arg-type]
+    else:
+        u = _sample_uniforms(run, free.repeat(size, axis=0), rng)
+        each: Any = (
+            zip(free, u[places], contexts, strict=True) if marginals.size else [(free[0], u, {})]
         )
-    return np.concatenate(parts)[:count]
+        values = np.concatenate(
+            [marginals.quantiles(x[start:], v, 1 - v, own) for x, v, own in each]
+        )
+    drawn = Data(marginals.as_recorded(values, context), context)
+    return drawn[rng.permutation(len(drawn))[:count]]
 
 
-def _mixture(template: Mixture, parameters: Parameters) -> Mixture:
-    pairs = zip(template.components, parameters[1], strict=True)
-    return replace(
-        template, components=tuple(c._from_parameters(p) for c, p in pairs), weights=parameters[0]
+def complete_rows(
+    run: Run,
+    intervals: Intervals,
+    draws: Iterator[tuple[np.ndarray, Context]],
+    rng: np.random.Generator,
+) -> Iterator[np.ndarray]:
+    """For each free vector and its covariates, values that lie within the `intervals`."""
+    marginals, start, completer = run.sample.marginals, run.template._size, None
+    for free, context in draws:
+        if completer is None or marginals.size:
+            cells = jax.device_get(marginals.cells(intervals, context, free[start:]))
+        completer = completer or Completer(run.template, run.prior, cells, free)
+        u = completer.draw(free, cells, rng)
+        yield marginals.quantiles(free[start:], *u, context).clip(*intervals)
+
+
+def draw_contexts(
+    run: Run,
+    count: int,
+    rng: np.random.Generator,
+    fixed: Mapping[str, np.ndarray] | None = None,
+    ends: np.ndarray | None = None,
+) -> Context:
+    """Covariates and limits of the sample's own rows. One that is `fixed` is set to that value or
+    kept within that range, and rows count by their chance of giving outcomes within `ends`."""
+    data = run.sample.data
+    if not data.context:
+        return {}
+    context, chances = (
+        dict(data.context),
+        np.ones(len(data)) if data.weights is None else data.weights,
     )
+    for name, (low, high) in (fixed or {}).items():
+        context[name] = np.full(len(data), low) if low == high else context[name]
+        chances = chances * ((context[name] >= low) & (context[name] <= high))
+    covariates = {name for column in run.columns for name in column.rule.covariates}
+    rows = np.flatnonzero(
+        chances * np.all([~np.isnan(context[name]) for name in covariates], axis=0)
+    )
+    if not len(rows):
+        raise InputError("No row of the sample has all of its covariates within `given`. Widen it.")
+    chances = chances[rows]
+    if ends is not None and covariates:
+        some = rng.permutation(len(rows))[:_MOST_CONTEXTS]
+        rows, (low, high) = rows[some], (np.tile(side, (len(some), 1)) for side in ends)
+        own = {name: x[rows] for name, x in context.items()}
+        chances = chances[some] * special.softmax(
+            score_rows(run, (low, high), own, 20, "joint", seen=False)
+        )
+    chosen = rng.choice(rows, count, p=chances / chances.sum())
+    return {name: x[chosen] for name, x in context.items()}
 
 
-@jax.jit
-def _free_vectors(template: Mixture, parameters: Parameters) -> Array:
-    # A parameter that has rounded to the end of its range has an infinite free value.
-    return jax.vmap(lambda one: _mixture(template, one)._to_free())(parameters).clip(-30, 30)
+def _read_given(run: Run, given: Any) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The modelled columns' least and greatest values, as (2, column), and other columns'."""
+    if given is not None and not isinstance(given, Mapping):
+        raise InputError(f"`given` is a dict such as {{'a': 0, 'b': (1, None)}}, not {given!r}.")
+    names, fixed = [column.name for column in run.columns], {}
+    ends = np.tile([[-np.inf], [np.inf]], len(names))
+    for name, side in (given or {}).items():
+        if name not in [*names, *run.sample.data.context]:
+            raise InputError(
+                f"The fit has no column {name!r}. {suggest(name, [*names, *run.sample.data.context])}"
+            )
+        if np.shape(side) not in ((), (2,)):
+            raise InputError(f"For {name!r} give a value or (lowest, highest), not {side!r}.")
+        column = run.columns[names.index(name)] if name in names else None
+        levels = column.levels if column else run.sample.levels.get(name)
+        pair = to_numbers(
+            pd.Series(list(side) if np.ndim(side) else [side] * 2, dtype=object, name=name),
+            levels,
+            infinite=True,
+        )
+        low, high = pair = np.where(np.isnan(pair), [-np.inf, np.inf], pair)
+        if low > high:
+            raise InputError(f"The range {side!r} for {name!r} runs backwards. Swap its ends.")
+        if column is None:
+            fixed[name] = pair
+            continue
+        held = (column.margin.values >= low) & (column.margin.values <= high)
+        if not (
+            column.rule.is_parametric
+            or held.any()
+            or (low == high and not column.margin.is_atom.all())
+        ):
+            raise InputError(
+                f"Column {name!r} has an empirical margin, which has no value in {side!r}. Widen "
+                "that, or fit a parametric margin."
+            )
+        # A value that is recorded at a fixed limit stands for all beyond it.
+        floor, ceiling = (
+            x if isinstance(x, float) else np.nan
+            for x in (column.rule.censor_below, column.rule.censor_above)
+        )
+        ends[:, names.index(name)] = (
+            -np.inf if low <= floor else low,
+            np.inf if high >= ceiling else high,
+        )
+    return ends, fixed
+
+
+def _sample_uniforms(run: Run, free: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    dim, size = len(run.columns), min(padded_size(max(len(free), 256)), _SAMPLE_CHUNK)
+    batches = np.resize(np.arange(len(free)), (-(-len(free) // size), size))
+    parts = [
+        _sample_each(
+            run.template,
+            free[rows].astype(float_type()),
+            rng.integers(2**32, size=(size, 2), dtype=np.uint32),
+            dim,
+        )
+        for rows in batches
+    ]
+    edge = np.finfo(float_type()).epsneg
+    return np.concatenate(parts, dtype=float)[: len(free)].clip(edge**2, 1 - edge)
 
 
 @jax.jit(static_argnums=3)
-def _sample_each(template: Mixture, parameters: Parameters, seeds: Array, dim: int) -> Array:
-    def one_row(one: Parameters, seed: Array) -> Array:
-        return _mixture(template, one)._sample(
-            jax.random.wrap_key_data(seed, impl="threefry2x32"), 1, dim
-        )[0]
+def _sample_each(template: Mixture, free: Array, seeds: Array, dim: int) -> Array:
+    def one_row(free: Array, seed: Array) -> Array:
+        key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+        return template._from_free(free)[0]._sample(key, 1, dim)[0]
 
-    return jax.vmap(one_row)(parameters, seeds)
+    return jax.vmap(one_row)(free, seeds)

@@ -25,6 +25,15 @@ def read_table(path: str | os.PathLike[str], *, encoding: str | None = None) -> 
 
     The file is taken to be UTF-8, or UTF-16 if it is so marked, unless `encoding` is given.
     """
+    return _parse(path, encoding, na_values=_MISSING, **EXACT_FLOATS)
+
+
+def read_text_cells(path: Path, encoding: str | None) -> pd.DataFrame:
+    """The same table with each cell as it is written."""
+    return _parse(path, encoding, na_values=[""], dtype=str)
+
+
+def _parse(path: str | os.PathLike[str], encoding: str | None, **options: Any) -> pd.DataFrame:
     text = _read_text(
         Path(path), encoding
     ).encode()  # a stream of text would take four bytes a character
@@ -37,10 +46,9 @@ def read_table(path: str | os.PathLike[str], *, encoding: str | None = None) -> 
             names=names,
             index_col=False,
             keep_default_na=False,
-            na_values=_MISSING,
             skipinitialspace=True,
             low_memory=False,
-            **EXACT_FLOATS,
+            **options,
         )
     except (csv.Error, pd.errors.ParserError) as error:
         raise InputError(

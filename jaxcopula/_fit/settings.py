@@ -22,6 +22,7 @@ class Settings:
     max_draws: int = MAX_DRAWS
     seed: int = 0
     shard: str = "auto"
+    two_stage: bool = False
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, ("mcmc", "ml"))
@@ -40,6 +41,6 @@ class Settings:
 
     def stored(self) -> dict[str, Any]:
         """Those that decide the result."""
-        names = ["method", "seed"]
+        names = ["method", "seed", "two_stage"]
         names += ["sampler", "chains", "warmup", "draws", "max_draws"] * (self.method == "mcmc")
         return {name: getattr(self, name) for name in names}

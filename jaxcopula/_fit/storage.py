@@ -6,10 +6,10 @@ import os
 import shutil
 import tempfile
 import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -18,38 +18,18 @@ from jaxcopula import __version__
 from jaxcopula._errors import InputError
 from jaxcopula._fit import checkpoints
 from jaxcopula._fit.columns import Column
-from jaxcopula._fit.estimate import Geometry
 from jaxcopula._fit.reader import EXACT_FLOATS
+from jaxcopula._fit.run import Geometry, Run
+from jaxcopula._fit.sample import Sample
 from jaxcopula._margins.empirical import EmpiricalMargin
+from jaxcopula._margins.family import Margin
+from jaxcopula._margins.marginals import Data
+from jaxcopula._margins.rule import Rule
 
 FORMAT = 1
 _FILES = ("posterior.nc", "summary.csv", "arrays.npz", "run.json")  # the last marks a whole run
 _PACKED_CELLS = 1 << 20  # past these, compressing takes long and saves little
 _BESIDE = ("report.html", "tables", "study.json", "without-atoms")
-
-
-@dataclasses.dataclass(frozen=True)
-class Run:
-    """All that a result holds."""
-
-    spec: str
-    columns: list[Column]
-    periods: list[int] | None  # the columns in order of time, if they are periods
-    values: np.ndarray  # the table, with its rows sorted
-    settings: dict[str, Any]
-    diagnostics: dict[str, Any]
-    geometry: Geometry
-    posterior: xr.Dataset
-    sample_stats: xr.Dataset
-    summary: pd.DataFrame
-
-    @property
-    def rows(self) -> int:
-        return len(self.values)
-
-    def precision(self) -> Any:
-        """A context in which JAX computes as the fit did."""
-        return jax.enable_x64(self.settings["dtype"] == "float64")
 
 
 def check_target(folder: Path, resuming: bool = False) -> None:
@@ -73,9 +53,11 @@ def write(run: Run, folder: Path, own: bool = False) -> None:
     """In a fit's `own` folder, this replaces what an earlier part of the same run left there."""
     if not own:
         check_target(folder)
+    data = run.sample.data
     columns = [
         {
             "name": column.name,
+            "margin": column.rule.stored(),
             "kind": column.kind,
             "reason": column.reason,
             "dtype": column.dtype,
@@ -90,6 +72,8 @@ def write(run: Run, folder: Path, own: bool = False) -> None:
         "rows": run.rows,
         "periods": run.periods,
         "columns": columns,
+        "context": [{"name": name, "levels": run.sample.levels.get(name)} for name in data.context],
+        "attrition": run.sample.attrition,
         "settings": run.settings,
         "diagnostics": run.diagnostics,
     }
@@ -98,6 +82,8 @@ def write(run: Run, folder: Path, own: bool = False) -> None:
         for i, c in enumerate(run.columns)
         for field in dataclasses.fields(c.margin)
     } | {"table": run.values, **run.geometry._asdict()}
+    arrays |= {f"context_{i}": x for i, x in enumerate(data.context.values())}
+    arrays |= {} if data.weights is None else {"weights": data.weights}
     groups = {"posterior": run.posterior} | (
         {"sample_stats": run.sample_stats} if run.sample_stats else {}
     )
@@ -119,7 +105,7 @@ def write(run: Run, folder: Path, own: bool = False) -> None:
             (draft / file).replace(folder / file)
 
 
-def read(folder: Path) -> Run:
+def read(folder: Path, families: Sequence[Margin] = ()) -> Run:
     if not (folder / "run.json").is_file():
         remedy = (
             "Its fit was stopped before it had draws to save: resume it"
@@ -139,7 +125,10 @@ def read(folder: Path) -> Run:
         facts["diagnostics"] = {
             k: np.nan if v is None else v for k, v in record["diagnostics"].items()
         }
-        described = [{**entry, "name": _hashable(entry["name"])} for entry in record["columns"]]
+        described = [_column(entry, families) for entry in record["columns"]]
+        others = record["context"]
+        levels = {entry["name"]: entry["levels"] for entry in others if entry["levels"] is not None}
+        attrition = record["attrition"]
         file = "arrays.npz"
         with np.load(folder / file, allow_pickle=False) as arrays:
             fields = [field.name for field in dataclasses.fields(EmpiricalMargin)]
@@ -148,14 +137,15 @@ def read(folder: Path) -> Run:
                 for i, entry in enumerate(described)
             ]
             values, geometry = arrays["table"], Geometry(*(arrays[key] for key in Geometry._fields))
+            context = {entry["name"]: arrays[f"context_{i}"] for i, entry in enumerate(others)}
+            data = Data(values, context, arrays.get("weights"))
         file = "summary.csv"
         summary = pd.read_csv(folder / file, index_col="parameter", **EXACT_FLOATS)
         file = "posterior.nc"
         with xr.open_datatree(folder / file, engine="h5netcdf") as tree:
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
         return Run(
-            columns=columns,
-            values=values,
+            sample=Sample(columns, data, levels, attrition),
             geometry=geometry,
             posterior=groups["posterior"],
             sample_stats=groups.get("sample_stats", xr.Dataset()),
@@ -177,6 +167,16 @@ def read(folder: Path) -> Run:
             f"The run in {folder} is damaged: {file} cannot be read ({error}). Restore it, or fit "
             "again."
         ) from error
+
+
+def _column(entry: dict[str, Any], families: Sequence[Margin]) -> dict[str, Any]:
+    """A column's fields. Its formulas are checked again, as any others are, when they are used."""
+    fields = {key: _hashable(value) for key, value in entry.pop("margin").items()}
+    own = {family.name: family for family in families}
+    if fields.get("family") in own:
+        fields["family"] = own[fields["family"]]
+    rule = Rule(_hashable(entry.pop("name")), **fields)
+    return {"rule": rule, **entry}
 
 
 def _plain(value: Any) -> Any:

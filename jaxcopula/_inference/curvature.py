@@ -35,6 +35,8 @@ def complete_precision(model: Model, free: np.ndarray) -> np.ndarray:
     precision = np.zeros((len(free), len(free)))
     for block, count in zip(model.blocks, [*members, members[:-1]], strict=True):
         precision[block, block] = np.diag(1 + count / 2 * np.ones(block.stop - block.start))
+    if model.guess is not None:
+        precision[model.margin_block, model.margin_block] = model.rows * model.guess.precision
     for index in model.latent:
         block = model.correlation_block(index)
         information = members[index] * member_information(model, index, free)

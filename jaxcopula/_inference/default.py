@@ -15,7 +15,7 @@ from jaxcopula._inference import curvature, moves
 from jaxcopula._inference.hamiltonian import Hamiltonian
 from jaxcopula._inference.jumps import Jumps
 from jaxcopula._inference.model import Model
-from jaxcopula._inference.modes import COMPARABLE_MASS, PRECISION_FLOOR, Mode, shares
+from jaxcopula._inference.modes import PRECISION_FLOOR, Mode, has_rivals, shares
 from jaxcopula._inference.moves import CorrelationMove, GibbsState
 from jaxcopula._inference.sampler import AbstractSampler, Info
 from jaxcopula._numerics.arrays import AnyArray, float_type
@@ -73,8 +73,7 @@ class DefaultSampler(AbstractSampler):
             choice,
         )
 
-    @classmethod
-    def at_modes(cls, model: Model, modes: list[Mode]) -> Self:
+    def at_modes(self, model: Model, modes: list[Mode]) -> Self:
         """Preconditioned at the first of `modes`, with the moves that they call for."""
         mode, masses = modes[0], shares(modes)
         choice, plain = Choice.from_layout(model), np.ix_(*[model.plain_coordinates] * 2)
@@ -86,15 +85,10 @@ class DefaultSampler(AbstractSampler):
         whitened = np.linalg.solve(mode.root, curvature.inverse_root(conditional, PRECISION_FLOOR))
         pace = linalg.svdvals(whitened)[-1] ** 2
         joint_cost = _LEAPFROG * (int(joint.steps) + 2)
-        # A rival mode needs jumps unless it lies within the best one's own spread.
-        spread = np.linalg.norm(mode.root, axis=1)
-        gaps = np.array([np.abs(m.position - mode.position) / spread for m in modes])
-        apart = gaps[:, model.plain_coordinates].max(1, initial=0) > 2
-        rivals = (apart & (masses > COMPARABLE_MASS)).any()
-        if rivals or (model.latent and mode.whole and pace * joint_cost < 0.5):
+        if has_rivals(model, modes) or (model.latent and mode.whole and pace * joint_cost < 0.5):
             choice = choice._replace(joint=True)
         sweeps = math.ceil(joint_cost / 4) if choice.joint else int(np.clip(0.3 / pace, 1, 8))
-        sampler = cls.untuned(model, choice)
+        sampler = self.untuned(model, choice)
         return replace(
             sampler,
             plain=sampler.plain
@@ -208,13 +202,7 @@ class DefaultSampler(AbstractSampler):
                 )
             correlations.append(move)
         if self.choice.joint:
-            root = None
-            if positions is not None:
-                unit = np.linalg.solve(joint.root, (positions - positions.mean(0)).T).T
-                root = joint.root @ np.linalg.cholesky(_shrunk_moment(unit))
-                if jumps is not None and len(positions) > jumps.seen:
-                    jumps = jumps.refitted(positions, self.model.plain_coordinates)
-            joint = joint.adapted(next(rates), gain, root)
+            joint, jumps = adapted_joint(self.model, joint, jumps, next(rates), gain, positions)
         return replace(
             self, plain=plain, correlations=tuple(correlations), joint=joint, jumps=jumps
         )
@@ -239,6 +227,23 @@ class DefaultSampler(AbstractSampler):
             + f" with {' and '.join(latent)} updates" * bool(latent)
             + " and a joint HMC move" * self.choice.joint
         )
+
+
+def adapted_joint(
+    model: Model,
+    joint: Hamiltonian,
+    jumps: Jumps | None,
+    rate: float,
+    gain: float,
+    positions: np.ndarray | None,
+) -> tuple[Hamiltonian, Jumps | None]:
+    root = None
+    if positions is not None:
+        unit = np.linalg.solve(joint.root, (positions - positions.mean(0)).T).T
+        root = joint.root @ np.linalg.cholesky(_shrunk_moment(unit))
+        if jumps is not None and len(positions) > jumps.seen:
+            jumps = jumps.refitted(positions, model.plain_coordinates)
+    return joint.adapted(rate, gain, root), jumps
 
 
 def _shrunk_moment(samples: np.ndarray) -> np.ndarray:

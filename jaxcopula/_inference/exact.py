@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -26,7 +26,7 @@ _OUTSIDE = -1e4  # each row's log-likelihood past the top of a table, where the 
 class Direct(eqx.Module):
     """The family's own likelihood, evaluated afresh at every step."""
 
-    cells: Cells
+    cells: Any  # None until moved, if the margins have parameters
     width = 0
 
     def estimate(self, copula: AbstractFamily, free: Array, uniforms: Array) -> Array:

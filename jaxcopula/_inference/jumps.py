@@ -20,7 +20,7 @@ from jaxcopula._numerics.logspace import log_sum_exp
 MOST_MODES = 4
 _CLUSTERS = 8
 _DF = 5
-_TRIES = 4
+TRIES = 4
 
 
 class Jumps(NamedTuple):
@@ -102,9 +102,9 @@ class Jumps(NamedTuple):
 
         noise_key, gumbel_key = jax.random.split(key)
         turns = (
-            jnp.arange(_TRIES + 1) == 0,
-            jax.random.normal(noise_key, (_TRIES + 1, size + _DF)),
-            jax.random.gumbel(gumbel_key, (_TRIES + 1, 3, len(self.shares))),
+            jnp.arange(TRIES + 1) == 0,
+            jax.random.normal(noise_key, (TRIES + 1, size + _DF)),
+            jax.random.gumbel(gumbel_key, (TRIES + 1, 3, len(self.shares))),
         )
         (position, _), taken = jax.lax.scan(attempt, (start, jnp.zeros(())), turns)
         return position, taken[1:].astype(start.dtype).mean()

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxcopula._inference import curvature, modes, scores
 from jaxcopula._inference.predictive import log_mean_likelihood
-from jaxcopula._inference.target import Target
+from jaxcopula._inference.target import Target, affordable_points
 
 _FLAT = 0.2  # a curvature under this, on the free scale, marks a boundary or a ridge
 _POINT_BUDGET = 400_000  # uniforms in one evaluation of the objective
@@ -25,13 +25,12 @@ def maximum_likelihood(target: Target, twins: list[list[int]], seed: int) -> Max
     """Search with 2 points a row, then climb the best two optima with as many as is affordable."""
     target, optima = modes.distinct_optima(target, np.random.default_rng(seed), with_prior=False)
     model = target.model
-    width = model.count * model.chunk(0).width
-    points = 1 << int(np.log2(np.clip(_POINT_BUDGET / width, 8, 256))) if width else 2
+    points = affordable_points(model, _POINT_BUDGET)
     gradient = target.objective(points, with_prior=False)
     rivals = [found for found, _ in optima[:2] if found.value > optima[0][0].value - 5]
     by_scores = scores.suits(model)
     # Stopping 0.001 nats a parameter short leaves each about a twentieth of a standard error out.
-    tolerance = 1e-3 * model.size if by_scores else 1e-4
+    tolerance = 1e-3 * model.size if by_scores else 1e-4 if model.margins is None else 1e-6
     climbed = [modes.climb(model, gradient, f.position, tolerance, by_scores) for f in rivals]
     best = max(climbed, key=lambda found: found.value)
     best = best._replace(position=model.sort_twins(best.position, twins))

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -16,10 +16,12 @@ from jaxcopula._copulas.mixture import Mixture, log_weights
 from jaxcopula._copulas.proposal import Proposal
 from jaxcopula._copulas.spec import Prior
 from jaxcopula._inference.exact import Direct, Tabulated
+from jaxcopula._margins.joint import Margins, Moved
 from jaxcopula._numerics.arrays import AnyArray, float_type, is_single, take
 from jaxcopula._numerics.logspace import LOG_ZERO, log_sum_exp
 from jaxcopula._numerics.threads import in_parallel, stack_results
 
+_WINDOW_POINTS = 256
 _BATCH_ENTRIES = 1 << 16
 Ranges = Sequence[tuple[float, float] | None]
 
@@ -34,6 +36,7 @@ class Chunk(eqx.Module):
     parts: tuple[Any, ...]
     weight: AnyArray  # how many times each row counts; never above 1 if a row has latent values
     number: AnyArray
+    observed: Any = None  # if the margins have parameters
     extra: Any = None  # whatever else a sampler keeps for these rows
 
     @property
@@ -43,6 +46,9 @@ class Chunk(eqx.Module):
     def turns(self) -> np.ndarray:
         """Each uniform's place in its row's order of drawing."""
         return np.concatenate([np.zeros(0, np.int32), *(p.turns() for p in self.parts if p.width)])
+
+    def owners(self) -> Array:
+        return jnp.concatenate([part.owners() for part in self.parts if part.width])
 
     def split(self, uniforms: Array) -> list[Array]:
         """Each part's share of uniforms of shape (candidate, width)."""
@@ -63,13 +69,28 @@ class Chunk(eqx.Module):
         return jnp.where(self.number == 0, value, 0.0)
 
 
+class Guess(NamedTuple):
+    """The margins' free values if the columns were independent, and their precision a row."""
+
+    position: AnyArray
+    precision: AnyArray
+
+
 class Model(eqx.Module):
-    """Data are leaves, so tables of like shape share compiled code."""
+    """Data are leaves, so tables of like shape share compiled code.
+
+    If there are `margins`, their parameters follow the copula's in the free vector, and a row's
+    likelihood is taken against a `measure`. It holds the densities of all margins ("data"), of the
+    parametric ones ("joint") or of none ("copula").
+    """
 
     template: Mixture
     chunks: Chunk  # every leaf runs over the chunks first
     prior: Prior = eqx.field(static=True)
     axis: str | None = eqx.field(static=True, default=None)  # of the mesh, if chunks are sharded
+    margins: Margins | None = None
+    guess: Guess | None = None
+    measure: str = eqx.field(static=True, default="data")
 
     @classmethod
     def build(
@@ -80,6 +101,8 @@ class Model(eqx.Module):
         ranges: Ranges | None = None,
         like: "Model | None" = None,
         tabulate: bool = True,
+        margins: Margins | None = None,
+        guess: Guess | None = None,
     ) -> Self:
         """`ranges` narrows what the look-up tables must cover, and the shapes are those of `like`
         where they can be."""
@@ -93,6 +116,8 @@ class Model(eqx.Module):
                 return stack_results(
                     lambda cells: Proposal.pack(copula, cells, shape), table.chunks
                 )
+            if margins is not None:
+                return Direct(None)
             span = (ranges and ranges[index]) or copula._free_range
             if tabulate and span and Tabulated.fits(table.weights.size, *span):
                 return stack_results(lambda c: Tabulated.build(copula, c, *span), table.chunks)
@@ -100,11 +125,13 @@ class Model(eqx.Module):
 
         parts = tuple(in_parallel(part, range(len(template.components))))
         weights = table.weights.astype(float_type())
-        return cls(template, Chunk(parts, weights, np.arange(count, dtype=np.int32)), prior)
+        observed = table.observed and stack_results(lambda own: own, table.observed)
+        chunks = Chunk(parts, weights, np.arange(count, dtype=np.int32), observed)
+        return cls(template, chunks, prior, margins=margins, guess=guess)
 
     def tuned(self, free: np.ndarray, table: Table) -> Self:
         """With every proposal ordered and tilted for the parameters `free`."""
-        copulas = _mixture_at(self.template, free.astype(float_type())).components
+        copulas = mixture_at(self.template, free).components
 
         def part(index: int) -> Any:
             whole = self.chunks.parts[index]
@@ -197,7 +224,15 @@ class Model(eqx.Module):
     @property
     def size(self) -> int:
         """The length of the free vector."""
-        return self.blocks[-1].stop
+        return self.blocks[-1].stop + (0 if self.margins is None else self.margins.size)
+
+    @property
+    def margin_block(self) -> slice:
+        return slice(self.blocks[-1].stop, self.size)
+
+    @property
+    def is_weighted(self) -> bool:
+        return not np.isin(self.chunks.weight, (0, 1)).all()
 
     @property
     def components(self) -> tuple[Any, ...]:
@@ -231,13 +266,34 @@ class Model(eqx.Module):
     def log_terms(self, free: Array, chunk: Chunk, uniforms: Array) -> tuple[list[Array], Array]:
         """Each component's estimates (candidate, row) times its weight, and the log prior."""
         logs, log_prior = self.weights(free)
-        terms = []
-        for index, (part, own) in enumerate(zip(chunk.parts, chunk.split(uniforms), strict=True)):
+        terms, parts, shared = [], chunk.parts, jnp.zeros(())
+        if self.margins is not None:
+            moved = self.margins.at(free[self.margin_block], chunk.observed)
+            parts, shared = (
+                tuple(part.moved(moved.cells) for part in parts),
+                self._of_margins(free, moved),
+            )
+            log_prior += self.margins.log_prior(free[self.margin_block])
+        for index, (part, own) in enumerate(zip(parts, chunk.split(uniforms), strict=True)):
             copula, own_prior = self.component(index, free)
             estimates = part.estimate(copula, free[self.blocks[index]], own)
-            terms.append(estimates + logs[index] - np.log(len(estimates)).item())
+            terms.append(estimates + shared + logs[index] - np.log(len(estimates)).item())
             log_prior += own_prior
         return terms, log_prior
+
+    def _of_margins(self, free: Array, moved: Moved) -> Any:
+        """What the margins add to each row's log-likelihood."""
+        assert self.margins is not None
+        counted = (np.array(self.margins.parametric) & (self.measure == "joint")) | (
+            self.measure == "data"
+        )
+        seen = 0.0 if moved.window is None else moved.window.log_width
+        rows = jnp.where(counted, moved.log_density, seen - moved.cells.log_width).sum(1)
+        if moved.window is None:
+            return rows
+        if self.margins.truncated == 1:
+            return rows - moved.window.log_width.sum(1)
+        return rows - self.template._from_free(free)[0]._log_rows(moved.window, _WINDOW_POINTS)[0]
 
     def log_rows(self, free: Array, chunk: Chunk, uniforms: Array) -> tuple[Array, Array]:
         """Each row's log-likelihood, with its indicator summed out and its rectangle estimated
@@ -251,11 +307,12 @@ class Model(eqx.Module):
         logits, order = np.append(logits, 0.0), np.arange(len(blocks))
         for group in map(np.asarray, twins):
             order[group] = group[np.argsort(-logits[group], kind="stable")]
-        return np.concatenate([*(blocks[i] for i in order), logits[order[:-1]] - logits[order[-1]]])
+        logits = logits[order[:-1]] - logits[order[-1]]
+        return np.concatenate([*(blocks[i] for i in order), logits, free[self.margin_block]])
 
     def parameters(self, free: np.ndarray) -> tuple[np.ndarray, list[dict[str, np.ndarray]]]:
         """The weights and each component's named parameters, for vectors (..., free)."""
-        flat = free.reshape(-1, free.shape[-1]).astype(float_type())
+        flat = free.reshape(-1, free.shape[-1])[:, : self.template._size].astype(float_type())
         size = int(np.clip(_BATCH_ENTRIES // (self.template._dim or 1) ** 2, 16, 256))
         batches = np.resize(flat, (-(-len(flat) // size), size, flat.shape[1]))
         found = jax.device_get([_parameters(self.template, batch) for batch in batches])
@@ -271,6 +328,10 @@ class Model(eqx.Module):
 def mix(terms: Sequence[Array]) -> Array:
     """Each row's log-likelihood from the output of `Model.log_terms`."""
     return log_sum_exp(jnp.maximum(jnp.concatenate(terms), LOG_ZERO), axis=0)
+
+
+def mixture_at(template: Mixture, free: np.ndarray) -> Mixture:
+    return _mixture_at(template, free[: template._size].astype(float_type()))
 
 
 @jax.jit

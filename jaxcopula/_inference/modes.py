@@ -48,6 +48,14 @@ def shares(modes: list[Mode]) -> np.ndarray:
     return special.softmax([mode.log_mass for mode in modes])
 
 
+def has_rivals(model: Model, modes: list[Mode]) -> bool:
+    """Whether a mode of comparable mass lies beyond the best one's own spread, and so needs jumps."""
+    spread = np.linalg.norm(modes[0].root, axis=1)
+    gaps = np.array([np.abs(mode.position - modes[0].position) / spread for mode in modes])
+    apart = gaps[:, model.plain_coordinates].max(1, initial=0) > 2
+    return bool((apart & (shares(modes) > COMPARABLE_MASS)).any())
+
+
 def score_correlation(table: Table) -> np.ndarray:
     """The pairwise correlation of the cells' mid-point normal scores, made positive definite."""
     cells = jax.tree.map(lambda *each: np.concatenate(each), *table.chunks)
@@ -116,7 +124,8 @@ def distinct_optima(
         found = [(climb(model, gradient, lead, 0.02), 1) for lead in target.leads]
         return target, _merge(model, found)
     corr = score_correlation(target.table)
-    starts = starting_points(model, corr, rng)
+    margins = [] if model.guess is None else model.guess.position
+    starts = [np.r_[start, margins] for start in starting_points(model, corr, rng)]
     target = target.tuned(np.mean(starts, axis=0))
     model, gradient = target.model, target.objective(2, with_prior)
     # Maximum likelihood climbs again with more points, so a lone start need only come near.
@@ -172,7 +181,8 @@ def find_modes(target: Target, rng: np.random.Generator) -> tuple[Target, list[M
     model, gradient = target.model, target.objective(2, with_prior=True)
     work = target.table.weights.size * target.table.dim
     work += sum(model.chunks.parts[index].pair.size for index in model.latent)
-    whole = 2 * model.size * work * 20 < _HESSIAN_WORK
+    whole = 2 * model.size * work * 20 < _HESSIAN_WORK or model.margins is not None
+    whole |= model.is_weighted
 
     def refine(entry: tuple[Optimum, int]) -> tuple[Optimum, int]:
         return climb(model, gradient, entry[0].position, 0.005), entry[1]

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcopula._inference.model import Model
+from jaxcopula._inference.modes import Mode
 from jaxcopula._numerics.arrays import AnyArray
 
 
@@ -23,6 +24,10 @@ class AbstractSampler(eqx.Module):
     """A Markov kernel with its settings as leaves, so that adapting them compiles nothing."""
 
     model: eqx.AbstractVar[Model]
+
+    def at_modes(self, model: Model, modes: list[Mode]) -> Self:
+        """Ready to run, given the model with its proposals tuned, and its modes, the best first."""
+        return self
 
     @abc.abstractmethod
     def init(self, position: np.ndarray) -> Any:

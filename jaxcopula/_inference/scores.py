@@ -22,7 +22,8 @@ _MOST_BYTES = 1 << 29
 def suits(model: Model) -> bool:
     """Whether the product is both much cheaper than a Hessian and close to it."""
     return (
-        model.size - len(model.plain_coordinates) >= _LEAST_CORRELATIONS
+        model.margins is None
+        and model.size - len(model.plain_coordinates) >= _LEAST_CORRELATIONS
         and model.rows >= _LEAST_ROWS_EACH * model.size
         and 8 * model.chunks.weight.shape[1] * (model.template._dim or 0) ** 2 < _MOST_BYTES
     )

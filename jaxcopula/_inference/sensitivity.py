@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
 from jaxcopula._cells.cells import Cells
@@ -29,7 +30,7 @@ def gradient_at(
         parts = tuple(
             Tabulated.tangent(copula, distinct[number], cells, free[block.start])
             if copula._free_range
-            else part.moved(cells)
+            else jax.device_get(part.moved(cells))
             for part, copula, block in zip(
                 chunk.parts, model.components, model.blocks, strict=False
             )

@@ -1,6 +1,7 @@
 """From a table to a target, and from that to a tuned sampler and its chains' starting points."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,12 +13,15 @@ from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._copulas.spec import Prior
 from jaxcopula._inference.chains import Chains
 from jaxcopula._inference.default import Choice, DefaultSampler
+from jaxcopula._inference.joint import JointSampler
 from jaxcopula._inference.layout import Layout
-from jaxcopula._inference.model import Model, Ranges
+from jaxcopula._inference.model import Guess, Model, Ranges
 from jaxcopula._inference.modes import COMPARABLE_MASS, Mode, find_modes, shares
 from jaxcopula._inference.paper import PaperSampler
 from jaxcopula._inference.sampler import AbstractSampler
 from jaxcopula._inference.target import Recall, Target
+from jaxcopula._margins.joint import Margins, Observed
+from jaxcopula._numerics.arrays import take
 from jaxcopula._numerics.threads import in_background
 
 SAMPLERS = ("auto", "paper", "paper-single")
@@ -33,6 +37,22 @@ class Setup(NamedTuple):
     modes: list[Mode]
 
 
+class Source(NamedTuple):
+    """A table's rows. If its margins have parameters, the cells are those at their `guess`."""
+
+    cells_of: Callable[[np.ndarray], Cells]
+    weights: np.ndarray
+    observed: Observed | None = None
+    margins: Margins | None = None
+    guess: Guess | None = None
+
+    def table(self, chunks: int, stride: int = 1) -> Table:
+        observed = take(self.observed, slice(None, None, stride))
+        return Table.deal(
+            lambda rows: self.cells_of(stride * rows), self.weights[::stride], chunks, observed
+        )
+
+
 def superchains(chains: int) -> int | None:
     """Many chains form groups that share a start, so that nested R-hat can judge short runs."""
     return _SUPERCHAINS if chains >= _MANY_CHAINS else None
@@ -41,27 +61,22 @@ def superchains(chains: int) -> int | None:
 def build_target(
     template: Mixture,
     prior: Prior,
-    cells_of: Callable[[slice], Cells],
-    weights: np.ndarray,
+    source: Source,
     chunks: int,
     recall: Recall = Target.recall,
     like: Model | None = None,
 ) -> Target:
     """A long table's modes are first found on a pilot of its rows, evenly spaced. Its look-up
     tables then need cover only their neighbourhood."""
-    table = Table.deal(cells_of, weights, chunks)
+    table = source.table(chunks)
+    build = functools.partial(Model.build, template, margins=source.margins, guess=source.guess)
     if table.rows <= PILOT_FROM:
-        return Target(Model.build(template, table, prior, like=like), table, recall)
-    stride = -(-table.rows // _PILOT_ROWS)
-    few = Table.deal(
-        lambda rows: cells_of(slice(stride * rows.start, None, stride * rows.step)),
-        weights[::stride],
-        chunk_count(_PILOT_ROWS, table.dim),
-    )
-    pilot = Target(Model.build(template, few, prior), few, recall)
+        return Target(build(table, prior, like=like), table, recall)
+    few = source.table(chunk_count(_PILOT_ROWS, table.dim), stride=-(-table.rows // _PILOT_ROWS))
+    pilot = Target(build(few, prior), few, recall)
     modes = find_modes(pilot, np.random.default_rng(0))[1]
     modes = [mode for mode in modes if mode.value > modes[0].value - _RIVAL_NATS]
-    model = Model.build(template, table, prior, _ranges(pilot.model, modes), like)
+    model = build(table, prior, _ranges(pilot.model, modes), like)
     return Target(model, table, recall, tuple(mode.position for mode in modes))
 
 
@@ -81,7 +96,9 @@ def set_up(target: Target, name: str, layout: Layout, seed: int) -> Setup:
     tests whether they cross between them."""
     rng, model = np.random.default_rng(seed), target.model
     likely: AbstractSampler
-    if name == "auto":
+    if model.margins is not None or (model.latent and model.is_weighted):
+        likely = JointSampler.untuned(model)
+    elif name == "auto":
         likely = DefaultSampler.untuned(model, Choice.from_layout(model))
     else:
         likely = PaperSampler.build(model, target.table.chunks, single=name == "paper-single")
@@ -97,7 +114,7 @@ def set_up(target: Target, name: str, layout: Layout, seed: int) -> Setup:
     finally:
         if compiling is not None:
             compiling.result()
-    sampler = DefaultSampler.at_modes(target.model, modes) if name == "auto" else likely
+    sampler = likely.at_modes(target.model, modes)
 
     rivals = [
         mode for mode, share in zip(modes, shares(modes), strict=True) if share > COMPARABLE_MASS

@@ -54,6 +54,12 @@ class Target:
         return gradient
 
 
+def affordable_points(model: Model, budget: int) -> int:
+    """Fixed points a row, for about `budget` uniforms in all."""
+    width = model.count * model.chunk(0).width
+    return 1 << int(np.log2(np.clip(budget / width, 8, 256))) if width else 2
+
+
 def fixed_uniforms(chunk: Chunk, count: int) -> np.ndarray:
     """`count` candidates a row: antithetic pairs of Sobol points, shifted anew for each cell."""
     turns = chunk.turns()

@@ -4,12 +4,11 @@ The rules read only the distinct values and their counts, so row order cannot ch
 """
 
 import dataclasses
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxcopula._errors import InputError, suggest
+from jaxcopula._errors import InputError
 
 MOST_LEVELS = 20
 MOST_COUNTS = 200
@@ -19,6 +18,8 @@ EDGE_ATOM = (5, 0.01)
 INNER_ATOM = (10, 0.05)
 
 _DISCRETE = ("discrete", "binary", "ordinal", "count")
+_TOLD = "set by the user"
+TREATMENTS = ("auto", "continuous", *_DISCRETE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,12 +32,14 @@ class Decision:
 
 
 def decide(
-    name: Any, values: np.ndarray, counts: np.ndarray, override: Any, ordered: bool
+    name: Any, values: np.ndarray, counts: np.ndarray, treatment: str, atoms: Any, ordered: bool
 ) -> Decision:
     """`ordered` says that the column was declared as categories."""
     everywhere = np.ones(len(values), bool)
-    if not (isinstance(override, str) and override == "auto"):
-        return _as_told(name, values, override)
+    if atoms is not None:
+        return _with_atoms(name, values, atoms)
+    if treatment != "auto":
+        return Decision(treatment, everywhere & (treatment in _DISCRETE), _TOLD)
     distinct, total = len(values), counts.sum()
     whole = bool((values == np.round(values)).all())
     if ordered:
@@ -75,22 +78,7 @@ def decide(
     )
 
 
-def _as_told(name: Any, values: np.ndarray, override: Any) -> Decision:
-    reason = "set by the user"
-    if isinstance(override, str):
-        if override not in ("continuous", *_DISCRETE):
-            remedy = suggest(override, ["auto", "continuous", *_DISCRETE, "{'atoms': [...]}"])
-            raise InputError(f"Unknown margin {override!r} for column {name!r}. {remedy}")
-        return Decision(override, np.full(len(values), override in _DISCRETE), reason)
-    try:
-        if not isinstance(override, Mapping) or set(override) != {"atoms"}:
-            raise TypeError
-        atoms = np.asarray(override["atoms"], float).ravel()
-    except (TypeError, ValueError):
-        raise InputError(
-            f"The margin of column {name!r} is {override!r}. "
-            "Give 'continuous', 'discrete' or a list of atoms, as in {'atoms': [0, 5000]}."
-        ) from None
+def _with_atoms(name: Any, values: np.ndarray, atoms: Any) -> Decision:
     is_atom = np.zeros(len(values), bool)
     for atom in atoms:
         nearest = np.abs(values - atom).argmin()
@@ -101,4 +89,4 @@ def _as_told(name: Any, values: np.ndarray, override: Any) -> Decision:
                 f"Its nearest value is {values[nearest]:.10g}."
             )
         is_atom[nearest] = True
-    return Decision("mixed" if is_atom.any() else "continuous", is_atom, reason)
+    return Decision("mixed" if is_atom.any() else "continuous", is_atom, _TOLD)

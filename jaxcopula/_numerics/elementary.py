@@ -48,3 +48,12 @@ def log1p(x: Array) -> Array:
 
 log.defjvps(lambda step, _, x: step / x)
 log1p.defjvps(lambda step, _, x: step / (1 + x))
+
+
+@jax.custom_jvp
+def softplus(x: Array) -> Array:
+    """`log(1 + exp(x))`."""
+    return jnp.maximum(x, 0.0) + log1p(jnp.exp(-jnp.abs(x)))
+
+
+softplus.defjvps(lambda step, _, x: step * jax.nn.sigmoid(x))

@@ -46,6 +46,11 @@ def log1mexp(x: Array) -> Array:
     )
 
 
+def complement(x: Array) -> Array:
+    """A quicker `log1mexp`, whose result has only absolute accuracy where it is near 0."""
+    return elementary.log(-jnp.expm1(jnp.minimum(x, -jnp.finfo(x.dtype).tiny)))
+
+
 @jax.jit
 def log_exprel(x: Array) -> Array:
     """`log((exp(x) - 1) / x)`, which is 0 at 0."""

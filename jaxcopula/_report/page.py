@@ -13,17 +13,24 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxcopula import __version__
-from jaxcopula._analysis import checks, measures
+from jaxcopula._analysis import checks, margin_checks, measures
 from jaxcopula._analysis.comparison import fingerprint
 from jaxcopula._analysis.plan import Options
 from jaxcopula._errors import InputError
 from jaxcopula._fit.columns import describe
-from jaxcopula._fit.storage import Run
+from jaxcopula._fit.run import Run
 from jaxcopula._numerics.threads import in_background
 from jaxcopula._report import plots, tables, verdict
 
 _DRAWS = 200
-_OPTIONAL = ("comparison", "classes", "without_atoms", "without_atoms_parameters")
+_OPTIONAL = (
+    "comparison",
+    "classes",
+    "without_atoms",
+    "without_atoms_parameters",
+    "margin_fit",
+    "attrition",
+)
 
 
 def write(
@@ -31,7 +38,7 @@ def write(
 ) -> Path:
     """`plain` is the fit that ignores the atoms."""
     if comparison is not None and getattr(comparison, "attrs", {}).get("measure") != fingerprint(
-        run.columns, run.values
+        run.sample
     ):
         raise InputError(
             "The comparison was not made on this fit's table with its atoms, so their scores are "
@@ -56,6 +63,11 @@ def write(
         "measures": measured,
         "checks": checked,
     }
+    with run.precision():
+        if any(column.rule.is_parametric for column in run.columns):
+            found["margin_fit"] = margin_checks.parametric_fit(run)
+        if run.sample.attrition:
+            found["attrition"] = margin_checks.attrition_moves(run)
     if comparison is not None:
         found["comparison"] = comparison
     if "classes" in measured.attrs:
@@ -69,7 +81,8 @@ def write(
     source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     page = environment.from_string(source).render(
         run=run,
-        findings=verdict.findings(run, checked, comparison),
+        findings=verdict.findings(run, checked, comparison, found.get("margin_fit")),
+        selective=None if run.sample.attrition else margin_checks.selective_gaps(run),
         images=images,
         tables=found,
         parameters=run.summary.sort_index(key=_is_correlation, kind="stable"),
@@ -104,7 +117,10 @@ def _margins(run: Run) -> pd.DataFrame:
         else "every value"
         for atoms, distinct in zip(table["atoms"], table["distinct"], strict=True)
     ]
-    return table.drop(columns="reason")
+    table["settings"] = [
+        "; ".join(f"{k} = {v}" for k, v in own.items()) for own in table["settings"]
+    ]
+    return table.drop(columns=["reason"] + ["settings"] * (not table["settings"].any()))
 
 
 def _beside(kept: pd.DataFrame, ignored: pd.DataFrame) -> pd.DataFrame:

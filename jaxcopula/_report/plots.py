@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxcopula._fit import posterior
-from jaxcopula._fit.storage import Run
+from jaxcopula._fit.run import Run
 
 MODEL, SAMPLE, ALERT, OTHER = "#1f5fa8", "#333333", "#c2410c", "#8a8a2a"
 _WIDTH = 8.0
@@ -99,9 +99,7 @@ def margins(run: Run) -> Figure:
 
 def _leading(run: Run) -> dict[str, np.ndarray]:
     """The slowest parameter, and the first others, with correlations last."""
-    coordinates = [run.posterior.coords.get(name, []) for name in ("component", "column_a")]
-    named = {str(name): value.values for name, value in run.posterior.items()}
-    names, series = posterior.scalars(named, *(np.asarray(c).tolist() for c in coordinates))
+    names, series = posterior.scalars(run.posterior)
     draws = dict(zip(names, series, strict=True))
     slowest = (
         list(run.summary.sort_values("ess_bulk").index[:1]) if "ess_bulk" in run.summary else []

@@ -1,5 +1,6 @@
 """Tables as CSV and LaTeX. A user's text stays text in both."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ _LATEX = {
 def _as_text(value: Any) -> Any:
     """A spreadsheet would run text that starts like a formula, but not after an apostrophe."""
     risky = isinstance(value, str) and value.lstrip().startswith(FORMULA_MARKS)
+    risky = risky and not re.fullmatch(r"[+-]?[\d.]+([eE][+-]?\d+)?", value)
     return f"'{value}" if risky else value
 
 

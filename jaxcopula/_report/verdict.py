@@ -5,7 +5,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from jaxcopula._copulas.spec import Spec
-from jaxcopula._fit.storage import Run
+from jaxcopula._fit.run import Run
 from jaxcopula._report.plots import title
 
 
@@ -16,7 +16,9 @@ class Finding(NamedTuple):
     good: bool | None
 
 
-def findings(run: Run, checks: pd.DataFrame, comparison: pd.DataFrame | None) -> list[Finding]:
+def findings(
+    run: Run, checks: pd.DataFrame, comparison: pd.DataFrame | None, margins: pd.DataFrame | None
+) -> list[Finding]:
     missed = list(dict.fromkeys(checks.index[checks["misfit"]].get_level_values("measure")))
     count = f"{checks['flagged'].sum()} of {checks['z'].notna().sum()} values are flagged"
     if missed:
@@ -29,8 +31,20 @@ def findings(run: Run, checks: pd.DataFrame, comparison: pd.DataFrame | None) ->
         )
     else:
         detail = f"No measure is missed as a whole. {count}, and chance alone flags up to 5%."
-    fits = Finding("Does it fit?", "No" if missed else "No misfit found", detail, not missed)
-    return [_convergence(run), fits, Finding("What next?", *_advice(run, missed, comparison), None)]
+    advice, wrong = (
+        _advice(run, missed, comparison),
+        [] if margins is None else list(margins.index[margins["misfit"]]),
+    )
+    if wrong:
+        detail = f"The margin misses its column: {', '.join(wrong)}. {detail}"
+        if run.diagnostics["converged"]:
+            advice = (
+                "Mend the margins first",
+                "Try another family, more covariates or an empirical margin.",
+            )
+    good = not (missed or wrong)
+    fits = Finding("Does it fit?", "No misfit found" if good else "No", detail, good)
+    return [_convergence(run), fits, Finding("What next?", *advice, None)]
 
 
 def _convergence(run: Run) -> Finding:

@@ -1,0 +1,81 @@
+"""How margins that have parameters compare with their columns."""
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from jaxcopula._cells.cells import Kind
+from jaxcopula._fit.run import Run
+
+_MOST_ROWS = 50_000
+_GRID = np.linspace(0, 1, 201)[1:-1]
+_SUSPECT_Z = 4
+
+
+def parametric_fit(run: Run) -> pd.DataFrame:
+    """The greatest gap between each parametric column's probability transform and the uniform law.
+
+    A discrete or censored cell is spread over its interval. The limit is Kolmogorov's at 5%, which
+    is cautious, since the margin was fitted to these cells.
+    """
+    marginals, data = run.sample.marginals, run.sample.data[:: -(-run.rows // _MOST_ROWS)]
+    free = run.geometry.draws.mean(0)[run.template._size :]
+    cells = run.sample.cells(data, free)
+    windows = [rule.limits("truncate", data.context, len(data)) for rule in marginals.rules]
+    window = marginals.cells(tuple(np.transpose(windows, (1, 2, 0))), data.context, free)  # type: ignore[arg-type]
+    start, width = np.exp(window.lower.log), np.exp(window.log_width)
+    low, high = ((np.exp(bound.log) - start) / width for bound in (cells.lower, cells.upper))
+    found = {}
+    for j, column in enumerate(run.columns):
+        if column.rule.is_parametric:
+            seen = (cells.kind[:, j] != Kind.MISSING) & ~np.isnan(data.values[:, j])
+            w = np.ones(seen.sum()) if data.weights is None else data.weights[seen]
+            below = ((_GRID[:, None] - low[seen, j]) / np.maximum(high - low, 1e-12)[seen, j]).clip(
+                0, 1
+            )
+            gap, limit = (
+                np.abs(below @ w / w.sum() - _GRID).max(),
+                1.358 * np.linalg.norm(w) / w.sum(),
+            )
+            found[str(column.name)] = column.kind, gap, limit, gap > limit
+    return pd.DataFrame.from_dict(
+        found, "index", columns=["family", "largest_gap", "limit_95", "misfit"]
+    ).rename_axis("column")
+
+
+def attrition_moves(run: Run) -> pd.DataFrame:
+    """Where re-estimating each empirical margin moved it most, and how far."""
+    marginals, found = run.sample.marginals, {}
+    free = run.geometry.draws[:, run.template._size :]
+    for column, own, index in zip(run.columns, marginals.columns, marginals.index, strict=True):
+        if not column.rule.is_parametric:
+            values = np.unique(column.margin.quantile(_GRID))
+            before = column.margin.bounds(np.full(len(values), -np.inf), values)[1]
+            after = np.array([own.share(free[:, index], share) for share in before])
+            k = np.abs(after.mean(1) - before).argmax()
+            ends = np.quantile(after[k], [0.025, 0.975])
+            found[str(column.name)] = (
+                values[k],
+                before[k],
+                after[k].mean(),
+                *ends,
+                after[k].mean() - before[k],
+            )
+    names = ["up_to", "observed_share", "mean", "lower_95", "upper_95", "moved"]
+    return pd.DataFrame.from_dict(found, "index", columns=names).rename_axis("column")
+
+
+def selective_gaps(run: Run) -> tuple[str, str] | None:
+    """An empirical column whose gaps depend on the values of the column before it, and that one."""
+    order = run.periods or list(range(len(run.columns)))
+    for before, j in zip(np.roll(order, 1), order, strict=True):
+        x, gone = run.values[:, before], np.isnan(run.values[:, j])
+        groups = [x[chosen & ~np.isnan(x)] for chosen in (gone, ~gone)]
+        enough = gone.mean() > 0.03 and min(map(len, groups)) >= 10
+        if (
+            enough
+            and not run.columns[j].rule.is_parametric
+            and abs(stats.ranksums(*groups).statistic) > _SUSPECT_Z
+        ):
+            return str(run.columns[j].name), str(run.columns[before].name)
+    return None

@@ -1,0 +1,54 @@
+"""Completed copies of a table."""
+
+import numpy as np
+import pandas as pd
+
+from jaxcopula._fit.columns import Column
+from jaxcopula._fit.prediction import complete_rows
+from jaxcopula._fit.run import Run
+
+
+def impute(
+    run: Run, frame: pd.DataFrame, draws: int, rng: np.random.Generator
+) -> list[pd.DataFrame]:
+    data, marginals = run.sample.read(frame), run.sample.marginals
+    spelt = {str(name): name for name in frame.columns}
+    names = [spelt.get(str(column.name), column.name) for column in run.columns]
+    # A bracket's value is missing too, unless the table has a column that holds it.
+    missing = np.column_stack(
+        [frame[n].isna() if n in frame else np.ones(len(frame), bool) for n in names]
+    )
+    rows, tables = np.flatnonzero(missing.any(1)), [frame.copy() for _ in range(draws)]
+    if not len(rows):
+        return tables
+    low, high = marginals.intervals(data)
+    marginals.observe(
+        (low, high), data.context, complete=missing
+    )  # faults, by the user's numbering
+    context = data[rows].context
+    free = run.draws[rng.choice(len(run.draws), draws, replace=draws > len(run.draws))]
+    completed = complete_rows(run, (low[rows], high[rows]), ((x, context) for x in free), rng)
+    for table, values in zip(tables, completed, strict=True):
+        filled = np.full(missing.shape, np.nan)
+        filled[rows] = marginals.as_recorded(values, context)
+        for name, column, gaps, x in zip(names, run.columns, missing.T, filled.T, strict=True):
+            if gaps.any():
+                table[name] = _filled(table.get(name), column, gaps, x[gaps])
+    return tables
+
+
+def _filled(series: pd.Series | None, column: Column, gaps: np.ndarray, x: np.ndarray) -> object:
+    if series is None:
+        return x
+    dtype, whole = series.dtype, series.astype(object).to_numpy(copy=True)
+    if column.levels is not None:
+        whole[gaps] = np.array(column.levels, object)[x.round().astype(int)]
+    else:
+        whole[gaps] = (
+            x.round().astype(bool if dtype.kind == "b" else int) if dtype.kind in "biu" else x
+        )
+    if isinstance(dtype, pd.CategoricalDtype):
+        dtype = series.cat.add_categories(
+            pd.Index(whole).unique().difference(dtype.categories)
+        ).dtype
+    return pd.Series(whole, series.index, object).astype(dtype)

@@ -1,0 +1,167 @@
+"""What every method of fitting starts from."""
+
+import dataclasses
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from scipy import linalg
+
+from jaxcopula._cells.table import chunk_count
+from jaxcopula._copulas.spec import Prior, Spec
+from jaxcopula._fit import posterior
+from jaxcopula._fit.sample import Sample
+from jaxcopula._fit.settings import Settings
+from jaxcopula._inference.exact import Tabulated
+from jaxcopula._inference.first_stage import FirstStage, fit_margins
+from jaxcopula._inference.memory import Needs
+from jaxcopula._inference.model import Guess, Model
+from jaxcopula._inference.planning import Plan, plan
+from jaxcopula._inference.processes import local_device
+from jaxcopula._inference.setup import Source, build_target
+from jaxcopula._inference.target import Recall, Target
+from jaxcopula._margins.empirical import to_cells
+from jaxcopula._numerics.arrays import float_type, take
+
+_SAMPLE_ROWS = 20_000
+
+
+def plan_for(spec: Spec, sample: Sample, settings: Settings, devices: Any) -> Plan:
+    data, marginals = sample.data, sample.marginals
+    some = to_cells(marginals.seen, *marginals.intervals(data[:: -(-len(data) // _SAMPLE_ROWS)]))
+    moving = sample.has_parameters and not settings.two_stage
+    needs = Needs.estimate(
+        spec.template(len(sample.columns)), some, len(data), settings.augments or moving
+    )
+    if settings.method == "ml":
+        return plan(needs, [local_device(devices)], 1, 1, "chains")
+    return plan(needs, devices, settings.chains, settings.draws, settings.shard)
+
+
+@dataclasses.dataclass
+class Problem:
+    target: Target
+    plan: Plan
+    spec: Spec
+    sample: Sample
+    copy_of: np.ndarray  # for each row of the sample, the target's row that stands for it
+    first: FirstStage | None  # if the margins were fitted first, and are then held
+
+    @classmethod
+    def build(
+        cls,
+        spec: Spec,
+        prior: Prior,
+        sample: Sample,
+        settings: Settings,
+        plan: Plan,
+        *,
+        held_out: np.ndarray | None = None,
+        like: "Problem | None" = None,
+        recall: Recall = Target.recall,
+    ) -> Self:
+        """A row that is `held_out` has a likelihood, but adds nothing to the posterior.
+
+        Identical rows collapse into one only if no row has latent values, since each copy would
+        need its own.
+        """
+        template, data, marginals = (
+            spec.template(len(sample.columns)),
+            sample.data,
+            sample.marginals,
+        )
+        new = np.ones(len(data), bool)
+        if not (settings.augments or any(part._has_latents for part in template.components)):
+            whole = data.whole
+            new[1:] = ~(
+                (whole[1:] == whole[:-1]) | (np.isnan(whole[1:]) & np.isnan(whole[:-1]))
+            ).all(1)
+        distinct, copy_of = data if new.all() else data[new], new.cumsum() - 1
+        weights = np.ones(len(data)) if data.weights is None else data.weights
+        weights = np.bincount(copy_of, weights if held_out is None else weights * ~held_out)
+
+        source, first = Source(lambda rows: sample.cells(distinct[rows]), weights), None
+        if marginals.size:
+            observed = marginals.observe(marginals.intervals(distinct), distinct.context)
+            first = stage = fit_margins(
+                marginals.module, observed, weights, settings.method == "mcmc"
+            )
+            source = Source(
+                lambda rows: marginals.fixed(take(observed, rows), stage.position), weights
+            )
+            if not settings.two_stage:
+                guess = Guess(
+                    *(
+                        a.astype(float_type())
+                        for a in (stage.position, stage.precision / weights.sum())
+                    )
+                )
+                source, first = (
+                    source._replace(observed=observed, margins=marginals.module, guess=guess),
+                    None,
+                )
+        chunks = chunk_count(len(distinct), len(sample.columns), plan.layout.row_shards)
+        target = build_target(template, prior, source, chunks, recall, like.model if like else None)
+        return cls(target, plan, spec, sample, copy_of, first)
+
+    @property
+    def model(self) -> Model:
+        return self.target.model
+
+    def with_margins(self, free: np.ndarray) -> np.ndarray:
+        """Free vectors (chain, draw), with draws of the first stage's normal limit if there was one."""
+        if self.first is None:
+            return free
+        chains, draws = free.shape[:2]
+        noise = (
+            np.random.default_rng(0)
+            .normal(size=(draws, chains, len(self.first.root)))
+            .swapaxes(0, 1)
+        )
+        return np.dstack([free, self.first.position + noise @ self.first.root.T]).astype(free.dtype)
+
+    def normal_limit(self, centre: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same for a mode and a factor of its covariance."""
+        if self.first is None:
+            return centre, root
+        return np.r_[centre, self.first.position], linalg.block_diag(root, self.first.root)
+
+    def dataset(self, free: np.ndarray, relabel: bool = True) -> xr.Dataset:
+        """From free vectors (chain, draw). The margins are left out if those stop at the copula."""
+        own, start = self.sample.marginals, self.model.blocks[-1].stop
+        named = posterior.name_draws(self.model, self.spec, free[..., :start], relabel)
+        margins = own.reported(free[..., start:].astype(float)) if free.shape[-1] > start else {}
+        columns = [str(column.name) for column in self.sample.columns]
+        return posterior.to_dataset(named, margins, self.spec.labels, columns)
+
+    def scalars(self, free: np.ndarray, relabel: bool = True) -> tuple[list[str], np.ndarray]:
+        """The reported numbers' names, and their values (number, chain, draw) at free vectors."""
+        return posterior.scalars(self.dataset(free, relabel))
+
+    def table_doubts(self, free: np.ndarray) -> list[str]:
+        """Whether the interpolated likelihoods held over the values that `free` visited."""
+        doubts = []
+        model = self.model
+        for label, copula, part, block in zip(
+            self.spec.labels, model.components, model.chunks.parts, model.blocks, strict=False
+        ):
+            if isinstance(part, Tabulated):
+                visited, (least, most) = free[..., block.start].ravel(), copula._free_range
+                start = part.grid.start if part.grid.start > least else -np.inf
+                if visited.max() > most - 0.5:
+                    doubts.append(
+                        f"{label}_theta has reached the largest value that a fit allows, about "
+                        f"{np.exp(most):.0f}. Some columns are nearly copies of each "
+                        "other; drop one."
+                    )
+                elif visited.min() < start + 0.02 or visited.max() > part.grid.stop - 0.02:
+                    doubts.append(
+                        f"{label}_theta has left the range that a subsample of the rows foretold, "
+                        "so its estimate is unsound. Drop that component, or fit fewer rows."
+                    )
+                elif (error := part.error(visited)) > (1e-5 if free.dtype == np.float64 else 1e-2):
+                    doubts.append(
+                        f"The {label} likelihood of some rows is accurate only to {error:.1g} at "
+                        "the fitted theta."
+                    )
+        return doubts

@@ -1,0 +1,160 @@
+"""The sampler for margins that have parameters, and for fractional weights.
+
+Its state holds the uniforms behind the latent values, never the values. So a margin can move the
+cells' bounds and no latent value is left outside them.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcopula._copulas.base import replace
+from jaxcopula._inference import jumps as jumping
+from jaxcopula._inference.default import adapted_joint
+from jaxcopula._inference.hamiltonian import Hamiltonian
+from jaxcopula._inference.jumps import Jumps
+from jaxcopula._inference.model import Chunk, Model, mix
+from jaxcopula._inference.modes import Mode, has_rivals, shares
+from jaxcopula._inference.moves import open_uniforms
+from jaxcopula._inference.sampler import AbstractSampler, Info
+from jaxcopula._inference.target import affordable_points, fixed_uniforms
+from jaxcopula._numerics.arrays import AnyArray, float_type
+from jaxcopula._numerics.threads import stack_results
+
+_POINT_BUDGET = 50_000
+
+
+class JointState(NamedTuple):
+    position: AnyArray
+    uniforms: AnyArray  # (chunk, 1, width); of no width if they are fixed
+
+
+class JointSampler(AbstractSampler):
+    """A step redraws each row's uniforms by Metropolis-Hastings, then moves all parameters by HMC.
+
+    That is exact, because a row's estimate is unbiased. A power of it is not, so with fractional
+    weights the uniforms are many and fixed, as each chunk's `extra`.
+    """
+
+    model: Model
+    hamiltonian: Hamiltonian
+    jumps: Jumps | None
+    jumping: bool = eqx.field(static=True)
+
+    @classmethod
+    def untuned(cls, model: Model) -> Self:
+        if model.is_weighted and model.latent:
+            points = affordable_points(model, _POINT_BUDGET)
+            fixed = stack_results(
+                lambda i: fixed_uniforms(model.chunk(i), points), range(model.count)
+            )
+            model = replace(model, chunks=replace(model.chunks, extra=fixed))
+        unit = np.eye(model.size)
+        jumps = (
+            Jumps.between([0 * unit[0]], [unit], np.ones(1), model.plain_coordinates)
+            if len(model.plain_coordinates)
+            else None
+        )
+        return cls(model, Hamiltonian.of(unit), jumps, False)
+
+    def at_modes(self, model: Model, modes: list[Mode]) -> Self:
+        sampler, centres = self.untuned(model), [mode.position for mode in modes]
+        jumps = sampler.jumps and Jumps.between(
+            centres, [mode.root for mode in modes], shares(modes), model.plain_coordinates
+        )
+        return replace(
+            sampler,
+            hamiltonian=Hamiltonian.of(modes[0].root),
+            jumps=jumps,
+            jumping=has_rivals(model, modes),
+        )
+
+    @property
+    def _redraws(self) -> bool:
+        return bool(self.model.latent) and self.model.chunks.extra is None
+
+    def init(self, position: np.ndarray) -> JointState:
+        shape = self.model.count, 1, self.model.chunk(0).width * self._redraws
+        return JointState(position, np.full(shape, 0.5, float_type()))
+
+    def step(self, key: Array, state: JointState) -> tuple[JointState, Info]:
+        model, (position, uniforms) = self.model, state
+        noise_key, jump_key, move_key = jax.random.split(key, 3)
+
+        def redraw(chunk: Chunk, old: Array) -> tuple[Array, tuple[Array, ...]]:
+            shapes = [old.shape, chunk.weight.shape, ()]
+            fresh, coin, jitter = open_uniforms(model.chunk_key(noise_key, chunk), shapes)
+            taken = coin >= 0
+            if self._redraws:
+                terms = model.log_terms(position, chunk, jnp.concatenate([old, fresh]))[0]
+                # With two candidates a term is halved, but here each stands alone.
+                before, after = (
+                    mix([t[i][None] + np.log(len(t)).item() for t in terms]) for i in (0, -1)
+                )
+                taken = jnp.log(coin) < after - before
+                old = jnp.where(jnp.append(taken, False)[chunk.owners()], fresh, old)
+            return old, (chunk.total(taken), chunk.weight.sum(), chunk.once(jitter))
+
+        uniforms, (taken, rows, jitter) = model.over_chunks(redraw, uniforms)
+        held = uniforms if model.chunks.extra is None else model.chunks.extra
+        log_density, with_gradient = model.log_density(model.log_rows, position, held)
+        rates = [taken / rows] * self._redraws
+        if self.jumps is not None and self.jumping:
+            position, rate = self.jumps.move(
+                jump_key, log_density, position, model.plain_coordinates
+            )
+            rates.append(rate)
+        position, outcome, _ = self.hamiltonian.move(move_key, with_gradient, position, jitter)
+        info = Info(
+            jnp.stack([outcome.acceptance, *rates]),
+            outcome.divergent.astype(jnp.int32),
+            jnp.zeros(0),
+        )
+        return JointState(position, uniforms), info
+
+    def adapted(self, info: Info, gain: float, positions: np.ndarray | None) -> Self:
+        rate = float(np.mean(info.acceptance[:, 0]))
+        hamiltonian, jumps = adapted_joint(
+            self.model, self.hamiltonian, self.jumps, rate, gain, positions
+        )
+        return replace(self, hamiltonian=hamiltonian, jumps=jumps)
+
+    def strengthened(self, positions: np.ndarray) -> Self:
+        """With the preconditioner and the jumps fitted to far more draws than a warm-up has."""
+        hamiltonian, jumps = adapted_joint(
+            self.model, self.hamiltonian, self.jumps, 0.8, 0.0, positions
+        )
+        return replace(self, hamiltonian=hamiltonian, jumps=jumps, jumping=True)
+
+    @property
+    def cost(self) -> float:
+        sweep = self.model.count * self.model.chunk(0).width + self.model.rows * len(
+            self.model.components
+        )
+        return sweep * float(4 * self.hamiltonian.steps + 6 + jumping.TRIES * self.jumping)
+
+    @property
+    def form(self) -> dict[str, Any]:
+        return {"jumping": self.jumping}
+
+    def with_form(self, form: dict[str, Any]) -> Self:
+        return replace(self, jumping=form["jumping"])
+
+    def move_names(self, labels: list[str]) -> list[str]:
+        return (
+            ["joint"]
+            + ["latent"] * self._redraws
+            + ["jump"] * (self.jumping and self.jumps is not None)
+        )
+
+    @property
+    def default_warmup(self) -> int:
+        return 150
+
+    @property
+    def description(self) -> str:
+        return "a joint HMC move" + " after new uniforms" * self._redraws

@@ -1,0 +1,27 @@
+"""The negative binomial margin, with variance `mean + mean**2 / size`."""
+
+from typing import Any, final
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import stats
+
+from jaxcopula._margins.family import Margin
+from jaxcopula._numerics.elementary import softplus
+from jaxcopula._numerics.incomplete import beta_tails_of_logs
+
+
+@final
+class NegativeBinomial(Margin):
+    name, support, shapes = "negative_binomial", "counts", ("size",)
+
+    def log_tails(self, x: Array, location: Array, *shapes: Array) -> tuple[Array, Array]:
+        odds = location - jnp.log(shapes[0])
+        return beta_tails_of_logs(-softplus(odds), -softplus(-odds), shapes[0], x + 1)
+
+    def quantile(
+        self, below: np.ndarray, above: np.ndarray, location: np.ndarray, *shapes: Any
+    ) -> np.ndarray:
+        (size,) = shapes
+        return stats.nbinom.ppf(below.clip(max=1 - 1e-15), size, size / (size + np.exp(location)))

@@ -1,0 +1,209 @@
+"""What the user says of one column's margin, and what that makes of its recorded values."""
+
+import dataclasses
+import functools
+from collections.abc import Hashable, Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from jaxcopula._errors import InputError, suggest
+from jaxcopula._margins.detect import TREATMENTS
+from jaxcopula._margins.families import FAMILIES
+from jaxcopula._margins.family import SUPPORTS, Margin
+from jaxcopula._margins.formula import Context, Formula
+
+Limit = float | str | None
+"""A number, or the name of a column that holds each row's. A missing one is no limit."""
+
+_LIMITS = ("censor_below", "censor_above", "truncate_below", "truncate_above")
+_PARAMETRIC = ("location", "atom_odds", "shared", "truncate_below", "truncate_above")
+
+
+@dataclasses.dataclass(frozen=True)
+class Rule:
+    """The fields after `period` are the keys of an entry of `margins`."""
+
+    column: Hashable
+    period: float = 0.0
+    family: Any = "auto"  # a name, or a user's `Margin`
+    atoms: tuple[float, ...] | None = None
+    location: str = "1"
+    atom_odds: str = "1"
+    shared: str | None = None
+    censor_below: Limit = None
+    censor_above: Limit = None
+    censored: str | None = None
+    bracket: tuple[str, ...] | None = None
+    truncate_below: Limit = None
+    truncate_above: Limit = None
+
+    @classmethod
+    def parse(cls, column: Hashable, given: Any, period: str) -> Self:
+        """`period` is the text that `{period}` stands for in names and formulas."""
+        given = dict(given) if isinstance(given, Mapping) else {"family": given}
+        known, fields = [field.name for field in dataclasses.fields(cls)][2:], {}
+        for key, value in given.items():
+            if key not in known:
+                raise InputError(
+                    f"The margin of column {column!r} has no setting {key!r}. {suggest(key, known)}"
+                )
+            if value is not None and value is not False:
+                fields[key] = _read(column, key, value, period)
+        rule = cls(column, float(period), **fields)
+        for key in set(fields) & set(() if rule.is_parametric else _PARAMETRIC):
+            raise InputError(
+                f"Column {column!r} has `{key}`, which needs a parametric margin. Give it a "
+                f"`family`: {', '.join(FAMILIES)}."
+            )
+        if "atom_odds" in fields and not rule.atoms:
+            raise InputError(
+                f"Column {column!r} has `atom_odds` but no `atoms`. List them, as in [0]."
+            )
+        return rule
+
+    def stored(self) -> dict[str, Any]:
+        """In plain types, with a user's family as its name."""
+        plain = {**vars(self), "family": self.family_name}
+        fields = dataclasses.fields(self)[1:]
+        return {f.name: plain[f.name] for f in fields if plain[f.name] != f.default}
+
+    @property
+    def family_name(self) -> str:
+        return self.family if isinstance(self.family, str) else self.family.name
+
+    @property
+    def is_parametric(self) -> bool:
+        return self.family not in TREATMENTS
+
+    @property
+    def is_truncated(self) -> bool:
+        return (self.truncate_below, self.truncate_above) != (None, None)
+
+    @property
+    def is_censored(self) -> bool:
+        return any(
+            each is not None
+            for each in (self.censor_below, self.censor_above, self.censored, self.bracket)
+        )
+
+    @functools.cached_property
+    def formulas(self) -> tuple[Formula, Formula]:
+        location, odds = (
+            Formula(t, self.column, self.period) for t in (self.location, self.atom_odds)
+        )
+        return location, odds
+
+    @property
+    def covariates(self) -> list[str]:
+        return [name for formula in self.formulas for name in formula.names]
+
+    @property
+    def references(self) -> list[str]:
+        """The other columns that it reads."""
+        named = [*(getattr(self, key) for key in _LIMITS), self.censored, *(self.bracket or ())]
+        return [*self.covariates, *(name for name in named if isinstance(name, str))]
+
+    def limits(self, what: str, context: Context, rows: int) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper limits at which to "censor" or "truncate"."""
+
+        def side(limit: Limit, none: float) -> np.ndarray:
+            found = context[limit] if isinstance(limit, str) else np.full(rows, limit, float)
+            return np.where(np.isnan(found), none, found)
+
+        return side(getattr(self, f"{what}_below"), -np.inf), side(
+            getattr(self, f"{what}_above"), np.inf
+        )
+
+    def recorded(self, context: Context) -> np.ndarray:
+        """A value for each bracket, to show in tables: its middle, or its one end."""
+        low, high = (context[name] for name in self.bracket or ())
+        return (np.where(np.isnan(low), high, low) + np.where(np.isnan(high), low, high)) / 2
+
+    def intervals(self, x: np.ndarray, context: Context) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest value that each cell could have. Both ends are included."""
+        if not (self.is_censored or self.is_truncated):
+            return np.where(np.isnan(x), -np.inf, x), np.where(np.isnan(x), np.inf, x)
+        low, high = (context[name] for name in self.bracket) if self.bracket else (x, x)
+        floor, ceiling = self.limits("censor", context, len(x))
+        low, high = (
+            np.where(np.isnan(low) | (high <= floor), -np.inf, np.minimum(low, ceiling)),
+            np.where(np.isnan(high) | (low >= ceiling), np.inf, np.maximum(high, floor)),
+        )
+        if self.censored:
+            flag = np.nan_to_num(context[self.censored])
+            self.refuse(
+                ~np.isin(flag, (-1, 0, 1)),
+                flag,
+                f"its flag {self.censored!r} is",
+                "Use 1 for at least the value, -1 for at most, and 0 for exact.",
+            )
+            if not self.is_parametric:  # Kaplan and Meier's rule for ties
+                low, high = (
+                    np.nextafter(a, np.where(flag * side > 0, side * np.inf, a))
+                    for a, side in ((low, 1), (high, -1))
+                )
+            low, high = np.where(flag < 0, -np.inf, low), np.where(flag > 0, np.inf, high)
+        self.refuse(low > high, low, "its interval runs backwards from", "Swap its ends.")
+        least, most = self.limits("truncate", context, len(x))
+        self.refuse(
+            (high < least) | (low > most),
+            x,
+            "it lies beyond its truncation limit, at",
+            "Such a row cannot be seen: check the limit, or drop the row.",
+        )
+        return np.maximum(low, least), np.minimum(high, most)
+
+    def refuse(self, wrong: np.ndarray, values: np.ndarray, fault: str, remedy: str) -> None:
+        if wrong.any():
+            row = int(wrong.argmax())
+            raise InputError(
+                f"Column {self.column!r}, data row {row + 1}: {fault} {values[row]:.10g}. {remedy}"
+            )
+
+
+def _read(column: Hashable, key: str, value: Any, period: str) -> Any:
+    def refuse(wanted: str) -> InputError:
+        return InputError(f"`{key}` of column {column!r} must be {wanted}, but is {value!r}.")
+
+    def text(name: Any) -> str:
+        if not isinstance(name, str):
+            raise refuse("two columns' names" if key == "bracket" else "text")
+        return name.replace("{period}", period)
+
+    if key == "family":
+        return _family(column, value)
+    if key == "bracket":
+        if np.shape(value) != (2,):
+            raise refuse("two columns' names")
+        return tuple(map(text, value))
+    if key == "atoms" or (key in _LIMITS and not isinstance(value, str)):
+        try:
+            numbers = (
+                np.unique(np.asarray(value, float)) if key == "atoms" else np.array([float(value)])
+            )
+        except (TypeError, ValueError):
+            raise refuse(
+                "a list of numbers" if key == "atoms" else "a number or a column's name"
+            ) from None
+        if key == "atoms" and not np.isfinite(numbers).all():
+            raise refuse("finite")
+        return tuple(numbers.tolist()) if key == "atoms" else numbers.item()
+    return "shared" if key == "shared" and value is True else text(value)
+
+
+def _family(column: Hashable, value: Any) -> Any:
+    known = [*TREATMENTS, *FAMILIES]
+    if not isinstance(value, Margin):
+        if not (isinstance(value, str) and value in known):
+            raise InputError(
+                f"Unknown margin {value!r} for column {column!r}. {suggest(value, known)}"
+            )
+        return value
+    supports = [name for name in SUPPORTS if name != "levels"]
+    if getattr(value, "name", "auto") in known or getattr(value, "support", None) not in supports:
+        raise InputError(
+            f"The margin of column {column!r} needs a `name` of its own, and a `support` from: "
+            f"{', '.join(supports)}."
+        )
+    return value

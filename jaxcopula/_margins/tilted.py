@@ -1,0 +1,69 @@
+"""An empirical column on the host, as one of a set of margins that have parameters."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxcopula._cells.cells import Kind
+from jaxcopula._margins.empirical import EmpiricalMargin
+from jaxcopula._margins.formula import Context
+from jaxcopula._margins.laws import BINS, Rows, TiltedLaw, tilt_basis
+from jaxcopula._margins.rule import Rule
+from jaxcopula._numerics.arrays import float_type
+from jaxcopula._numerics.logspace import LOG_ZERO, Prob
+
+_TERMS = 8
+_SHOWN = (0.1, 0.25, 0.5, 0.75, 0.9)
+_EDGES = np.linspace(0, 1, BINS + 1)
+
+
+class Tilted:
+    """It has parameters only if it `moves`."""
+
+    law = TiltedLaw()
+
+    def __init__(self, rule: Rule, margin: EmpiricalMargin, moves: bool) -> None:
+        self.rule, self.margin = rule, margin
+        self.terms = min(_TERMS, len(margin.values) - 1) * moves
+
+    @property
+    def form(self) -> Any:
+        return self.terms
+
+    def running(self, free: np.ndarray) -> np.ndarray:
+        """The new share under each edge of the bins, from free values (..., term)."""
+        running = np.exp(free @ tilt_basis(self.terms).T).cumsum(-1)
+        return np.concatenate([0 * running[..., :1], running / running[..., -1:]], axis=-1)
+
+    def share(self, free: np.ndarray, observed: float) -> np.ndarray:
+        """The new share of the column under the point that has the share `observed` of its cells."""
+        return self.running(free) @ (1 - BINS * np.abs(_EDGES - observed)).clip(0)
+
+    def reported(self, free: np.ndarray) -> dict[str, np.ndarray]:
+        values = np.unique(self.margin.quantile(np.array(_SHOWN))).clip(max=self.margin.values[-2])
+        shares = self.margin.bounds(np.full(len(values), -np.inf), values)[1]
+        pairs = zip(values, shares, strict=True) if self.terms else ()
+        return {f"{self.rule.column}: share up to {x:.6g}": self.share(free, u) for x, u in pairs}
+
+    def observe(
+        self, low: np.ndarray, high: np.ndarray, context: Context, needed: np.ndarray
+    ) -> tuple[Any, Any, Rows]:
+        def logs(u: np.ndarray) -> Prob:
+            with np.errstate(divide="ignore"):
+                return Prob(
+                    *(
+                        np.maximum(a, LOG_ZERO).astype(float_type())
+                        for a in (np.log(u), np.log1p(-u))
+                    )
+                )
+
+        lower, upper, kind = self.margin.bounds(low, high)
+        bounds = logs(upper), logs(lower)
+        return kind, np.full(len(kind), Kind.MISSING), Rows(None, *bounds, *bounds)
+
+    def quantile(
+        self, free: np.ndarray, below: np.ndarray, above: np.ndarray, context: Context
+    ) -> np.ndarray:
+        return self.margin.quantile(
+            np.interp(below, self.running(free), _EDGES) if self.terms else below
+        )
