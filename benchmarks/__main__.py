@@ -7,10 +7,11 @@ import os
 import subprocess
 import sys
 
-from benchmarks.common import OUTCOMES, QUICK_FLAG, ROOT, results_folder
+from benchmarks.common import DATA_FLAG, OUTCOMES, QUICK_FLAG, ROOT, results_folder
 
 PEERS = {
     "speed": "numpyro",
+    "dagum": "numpyro",
     "floor": None,
     "study": None,
     "rows": None,
@@ -21,8 +22,12 @@ PEERS = {
     "rectangles": "mpmath",
     "continuous": "statsmodels",
     "mixed_table": "gcimpute",
+    "imputation": "gcimpute",
     "precision": "mpmath",
 }
+
+
+ON_REAL_TABLES = ("imputation",)
 
 
 def run(name: str) -> list[tuple[str, str]]:
@@ -32,6 +37,8 @@ def run(name: str) -> list[tuple[str, str]]:
         return [("skipped", f"{peer} is missing; install the `benchmarks` extra")]
     if name == "devices" and len(getattr(os, "sched_getaffinity", lambda _: ())(0)) < 2:
         return [("skipped", "it needs two cores, and a system that can pin a process to one")]
+    if name in ON_REAL_TABLES and not os.environ.get(DATA_FLAG):
+        return [("skipped", "it needs the real tables; give their folder with --data")]
     print(f"\n== {name}", flush=True)
     if status := subprocess.call([sys.executable, "-m", f"benchmarks.{name}"], cwd=ROOT):
         return [("FAILED", f"it ended with status {status}")]
@@ -46,7 +53,10 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"of {', '.join(PEERS)}; by default, all")
     parser.add_argument("--quick", action="store_true", help="at small sizes, to see that all runs")
+    parser.add_argument("--data", help="the folder of the real tables; see docs/data.md")
     arguments = parser.parse_args()
+    if arguments.data:
+        os.environ[DATA_FLAG] = os.path.abspath(arguments.data)
     names = arguments.names or list(PEERS)
     for name in set(names) - set(PEERS):
         parser.error(f"There is no benchmark {name!r}. Choose from {', '.join(PEERS)}.")

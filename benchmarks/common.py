@@ -14,6 +14,7 @@ import pandas as pd
 
 ROOT = Path(__file__).resolve().parents[1]
 QUICK_FLAG = "JAXCOPULA_BENCHMARKS_QUICK"
+DATA_FLAG = "JAXCOPULA_DATA"
 OUTCOMES = {True: "met", False: "MISSED", None: "measured"}
 Size = TypeVar("Size")
 
@@ -39,6 +40,10 @@ def paper_panel(rows: int | None = None) -> pd.DataFrame:
 
     recipe = paper_recipe()
     return simulate(recipe.model_copy(update={"rows": rows or recipe.rows}))
+
+
+def real_table(name: str) -> pd.DataFrame:
+    return pd.read_csv(Path(os.environ[DATA_FLAG]) / f"{name}.csv")
 
 
 def peak_gib(usage: Any) -> float:

@@ -5,7 +5,8 @@ It has one latent variable for each zero cell, and the indicators are summed out
 - every transform of an observed cell is computed once, and rows without a zero are kept apart;
 - latent cells are gathered into place, and their normal scores come from one `erfc`;
 - correlations are in partial-correlation coordinates, which suit a diagonal mass matrix;
-- chains start in the best mode, and have shallow trees in warm-up.
+- chains start in the best mode, and have shallow trees in warm-up;
+- parametric margins have a dense mass matrix, and use the same special functions as jaxcopula.
 """
 
 import itertools
@@ -23,6 +24,8 @@ from numpyro.infer import NUTS
 from scipy import special
 
 from jaxcopula._fit import diagnostics
+from jaxcopula._numerics import elementary, normal
+from jaxcopula._numerics.logspace import Prob
 from jaxcopula._numerics.threads import in_parallel
 
 WARMUP = 300
@@ -62,19 +65,40 @@ def _log_densities(root: Array, thetas: Array, z: Any, log_u: Any, log_log_u: An
     return jnp.stack([gaussian, lower, upper + (gumbel - 1) * log_log_u.sum(0) - total])
 
 
-def build(frame: pd.DataFrame) -> tuple[Callable[[dict[str, Array]], Array], dict[str, np.ndarray]]:
-    """The potential energy and a starting point."""
+def _dagum(free: Array, log_x: np.ndarray, zero: np.ndarray) -> tuple[Array, Array, Array]:
+    """The forms of the cells, each column's score at its zeros, and the margins' log posterior."""
+    shift, log_a, log_p, logit = free.reshape(4, -1, 1)
+    centre = log_x.mean(1, keepdims=True, where=~zero)
+    power = jnp.exp(log_a) * (centre + shift - log_x)
+    depth, mass = elementary.softplus(power), jax.nn.sigmoid(logit)
+    above = (1 - mass) * -jnp.expm1(-jnp.exp(log_p) * depth)
+    u = Prob(elementary.log1p(-above), elementary.log(above))
+    density = jnp.log1p(-mass) + log_a + log_p + power - (jnp.exp(log_p) + 1) * depth
+    log_prior = -((shift / 5) ** 2 + (log_a / 2) ** 2 + (log_p / 2) ** 2 + (logit / 5) ** 2) / 2
+    return (
+        jnp.stack([normal.quantile(u), u.log, elementary.log(-u.log)]),
+        jax.scipy.special.ndtri(mass[:, 0]),
+        jnp.where(zero, 0.0, density).sum() + log_prior.sum(),
+    )
+
+
+def build(
+    frame: pd.DataFrame, dagum: bool
+) -> tuple[Callable[[dict[str, Array]], Array], dict[str, np.ndarray]]:
+    """The potential energy and a starting point, with empirical or zero-inflated Dagum margins."""
+    frame = frame.iloc[np.argsort((frame == 0).any(axis=1).to_numpy(), kind="stable")]
     zero, dim = (frame == 0).to_numpy().T, frame.shape[1]
-    u = (frame.rank() / (len(frame) + 1)).to_numpy().T
+    u, log_x = (frame.rank() / (len(frame) + 1)).to_numpy().T, np.log(frame.to_numpy().T + zero)
     forms = np.stack([special.ndtri(u), np.log(u), np.log(-np.log(u))])
-    partial = zero.any(0)
-    hidden = zero[:, partial]
+    whole = int((~zero.any(0)).sum())
+    hidden = zero[:, whole:]
     place = np.where(hidden, hidden.cumsum().reshape(hidden.shape) - 1, 0)
-    top = special.ndtri(zero.mean(1))[np.nonzero(hidden)[0]]
+    fixed = forms, special.ndtri(zero.mean(1)), 0.0
 
     def potential(state: dict[str, Array]) -> Array:
+        forms, tops, of_margins = _dagum(state["margins"], log_x, zero) if dagum else fixed
         depth = jax.nn.softplus(state["latent"])
-        z = top - depth
+        z = tops[np.nonzero(hidden)[0]] - depth
         log_u = jnp.log(jax.lax.erfc(-z / math.sqrt(2)) / 2)
         latent = z, log_u, jnp.log(-log_u)
         factor, log_prior = _factor(state["corr"], dim)
@@ -85,12 +109,12 @@ def build(frame: pd.DataFrame) -> tuple[Callable[[dict[str, Array]], Array], dic
             jax.nn.log_softmax(jnp.append(state["logits"], 0.0)),
         )
         log_prior += log_weights.sum() + (state["theta"] - 0.1 * excess).sum()
-        log_prior += (state["latent"] - depth - z * z / 2).sum()
+        log_prior += (state["latent"] - depth - z * z / 2).sum() + of_margins
         filled = [
-            jnp.where(hidden, new[place], form[:, partial])
+            jnp.where(hidden, new[place], form[:, whole:])
             for new, form in zip(latent, forms, strict=True)
         ]
-        for table in forms[:, :, ~partial], filled:
+        for table in forms[:, :, :whole], filled:
             terms = _log_densities(root, thetas, *table) + log_weights[:, None]
             log_prior += jax.nn.logsumexp(terms, axis=0).sum()
         return -log_prior
@@ -99,11 +123,14 @@ def build(frame: pd.DataFrame) -> tuple[Callable[[dict[str, Array]], Array], dic
     rest = np.sqrt(np.cumsum(factor[:, ::-1] ** 2, axis=1)[:, ::-1])
     row, column = np.tril_indices(dim, -1)
     start = {
-        "latent": np.zeros(len(top)),
+        "latent": np.zeros(hidden.sum()),
         "corr": np.arcsinh(factor[row, column] / rest[row, column + 1]),
         "theta": np.array([-1.5, 0.0]),
         "logits": np.array([1.0, 0.0]),
     }
+    if dagum:
+        a = np.pi / 3**0.5 / log_x.std(1, where=~zero)
+        start["margins"] = np.r_[0 * a, np.log(a), 0 * a, special.logit(zero.mean(1))]
     return potential, start
 
 
@@ -113,26 +140,28 @@ def _factors(free: Array, dim: int) -> Array:
 
 
 def _scalars(samples: dict[str, Any], dim: int) -> np.ndarray:
-    """In the order of `Fit.summary`, as (parameter, chain, draw)."""
+    """As (parameter, chain, draw): the copula's in the order of `Fit.summary`, then any others."""
     factors = np.asarray(_factors(samples["corr"], dim))
     corr = (factors @ factors.swapaxes(-1, -2))[..., *np.triu_indices(dim, 1)]
     weights = special.softmax(np.pad(samples["logits"], ((0, 0), (0, 0), (0, 1))), axis=-1)
-    return np.moveaxis(np.dstack([weights, corr, np.exp(samples["theta"]) + np.arange(2)]), -1, 0)
+    found = [weights, corr, np.exp(samples["theta"]) + np.arange(2)]
+    return np.moveaxis(np.dstack(found + [samples[k] for k in samples if k == "margins"]), -1, 0)
 
 
 def run(
     frame: pd.DataFrame,
     chains: int,
     least_draws: int,
-    on_converged: Callable[[], None],
-    **options: Any,
+    on_converged: Callable[[], None] | None,
+    dagum: bool = False,
 ) -> tuple[np.ndarray, float]:
-    """Sample until converged and for at least `least_draws`; give the draws and their seconds.
+    """Sample for `least_draws`, and until converged if that is watched; give draws and seconds.
 
     One compiled block serves warm-up and sampling, and each chain has a thread, as in jaxcopula.
     """
-    potential, start = build(frame)
-    kernel, rng = NUTS(potential_fn=potential, **{**OPTIONS, **options}), np.random.default_rng(0)
+    potential, start = build(frame, dagum)
+    kernel = NUTS(potential_fn=potential, dense_mass=dagum and [("margins",)], **OPTIONS)
+    rng = np.random.default_rng(0)
     begin = jax.jit(lambda key, x: kernel.init(key, WARMUP, x, (), {}))
     states = [
         begin(
@@ -149,7 +178,7 @@ def run(
     block = (
         jax.jit(lambda state: jax.lax.scan(step, state, None, _BATCH)).lower(states[0]).compile()
     )
-    kept, seconds, converged = [], 0.0, False
+    kept, seconds = [], 0.0
     for steps in itertools.count(_BATCH, _BATCH):
         clock = time.perf_counter()
         states, draws = zip(
@@ -160,12 +189,12 @@ def run(
         seconds += time.perf_counter() - clock
         kept.append(_scalars(jax.tree.map(lambda *each: np.stack(each), *draws), frame.shape[1]))
         series = np.concatenate(kept, axis=2)
-        if not converged and all(
+        if on_converged and all(
             diagnostics.shortfall(diagnostics.diagnose(series[chosen])) < 1
             for chosen in (diagnostics.likely_worst(series), slice(None))
         ):
-            converged = True
             on_converged()
-        if converged and steps - WARMUP >= least_draws:
+            on_converged = None
+        if not on_converged and steps - WARMUP >= least_draws:
             return series, seconds
     raise AssertionError("unreachable")

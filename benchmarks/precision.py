@@ -35,7 +35,9 @@ def main() -> None:
             rows[name, strength] = {"median": np.median(error), "worst": error.max()}
     table = pd.DataFrame(rows).T.rename_axis(["family", "dependence"])
     worst = table["worst"].max(skipna=False)
-    report("precision", table, {"worst error, under 1e-3": (worst, worst < 1e-3)})
+    report(
+        "precision", table, {"worst error, under 1e-3": (worst, worst < 1e-3)}, plotted=["worst"]
+    )
 
 
 if __name__ == "__main__":

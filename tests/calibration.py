@@ -9,19 +9,23 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 import jaxcopula as jc
 from jaxcopula._cells.table import Table
 from jaxcopula._copulas.base import replace
 from jaxcopula._copulas.proposal import Proposal, Shape
 from jaxcopula._copulas.spec import Prior, Spec
+from jaxcopula._fit.sample import read_sample
 from jaxcopula._inference.blocks import BLOCK, run_batch
 from jaxcopula._inference.default import Choice, DefaultSampler
-from jaxcopula._inference.exact import Tabulated
+from jaxcopula._inference.exact import Direct, Tabulated
 from jaxcopula._inference.hamiltonian import Hamiltonian
+from jaxcopula._inference.joint import JointSampler
 from jaxcopula._inference.jumps import Jumps
 from jaxcopula._inference.model import Chunk, Model
 from jaxcopula._inference.paper import PaperSampler
+from jaxcopula._margins.marginals import Data
 from jaxcopula._numerics.arrays import take
 
 ROWS, DIM, KEPT = 16, 3, 15
@@ -101,7 +105,7 @@ def quantities(model, free):
     def each(x):
         mixture = model.template._from_free(x)[0]
         fit = model.sum(lambda c: model.log_rows(x, c, jnp.full((1, c.width), 0.5))[0].sum())
-        values = [mixture.weights[:-1], fit]
+        values = [mixture.weights[:-1], fit, x[model.margin_block]]
         for part in mixture.components:
             for name, value in part._parameters().items():
                 values.append(value[np.tril_indices(DIM, -1)] if name == "corr" else value)
@@ -110,22 +114,39 @@ def quantities(model, free):
     return jax.vmap(each)(free)
 
 
-def ranks(spec, sampler, tables, thin, model_type=Model, chunks=1):
-    """The true values' ranks, from 0 to `KEPT`, as (table, quantity)."""
-    rng, parsed = np.random.default_rng(0), Spec.parse(spec)
+def from_the_prior(spec, rng, tables):
+    """The template, the prior, and for each table a free vector and its uniforms."""
+    parsed = Spec.parse(spec)
     like = parsed.template(DIM)
     known = {key for part in like.components for key in part._default_prior}
-    given = {"weights": 4, **{key: HYPER[key] for key in known}}
+    given = {"weights": 4, **{key: HYPER[key] for key in known & set(HYPER)}}
     prior = Prior.resolve(given, parsed.labels, like)
     drawn = replace(
         like,
-        components=tuple(draw_component(rng, part, tables + 1) for part in like.components),
-        weights=rng.dirichlet([4] * len(like.components), tables + 1),
+        components=tuple(draw_component(rng, part, tables) for part in like.components),
+        weights=rng.dirichlet([4] * len(like.components), tables),
     )
     simulate = jax.vmap(lambda copula, key: (jc.to_free(copula), copula.sample(key, ROWS, DIM)))
-    truths, u = jax.device_get(
-        jax.jit(simulate)(drawn, jax.random.split(jax.random.key(0), tables + 1))
-    )
+    keys = jax.random.split(jax.random.key(0), tables)
+    return like, prior, *jax.device_get(jax.jit(simulate)(drawn, keys))
+
+
+def rank_among_draws(kernel, truth, start, thin, rng):
+    kernel = jax.device_put(kernel)
+    state, draws = jax.device_put(take(kernel.init(start), None)), []
+    seed = rng.integers(2**32, size=(1, 2), dtype=np.uint32)
+    for first in range(0, thin * (KEPT + 3), BLOCK):
+        state, block = run_batch(None, kernel, seed, state, np.int32(first), np.int32(BLOCK))
+        draws.append(np.asarray(block.position)[0])
+    free = np.vstack([truth, np.concatenate(draws)[::-thin][:KEPT]])
+    values = np.asarray(quantities(kernel.model, free))
+    return (values[1:] < values[0]).sum(0)
+
+
+def ranks(spec, sampler, tables, thin, model_type=Model, chunks=1):
+    """The true values' ranks, from 0 to `KEPT`, as (table, quantity)."""
+    rng = np.random.default_rng(0)
+    like, prior, truths, u = from_the_prior(spec, rng, tables + 1)
     everything = jax.device_get(observe(rng, u.reshape(-1, DIM)))
     exact = [
         part._free_range and jax.device_get(Tabulated.build(part, everything, -6.0, 4.5))
@@ -146,16 +167,42 @@ def ranks(spec, sampler, tables, thin, model_type=Model, chunks=1):
         shares = (table * ROWS + np.arange(ROWS)).reshape(chunks, -1)
         dealt = Table([take(everything, rows) for rows in shares], np.ones(shares.shape), ROWS)
         stacked = jax.tree.map(lambda *each: np.stack(each), *map(chunk, shares, range(chunks)))
-        model = model_type(like, stacked, prior)
-        kernel = jax.device_put(build_sampler(sampler, model, dealt, rng))
-        state, draws = jax.device_put(take(kernel.init(truths[-1]), None)), []
-        seed = rng.integers(2**32, size=(1, 2), dtype=np.uint32)
-        for first in range(0, thin * (KEPT + 3), BLOCK):
-            state, block = run_batch(None, kernel, seed, state, np.int32(first), np.int32(BLOCK))
-            draws.append(np.asarray(block.position)[0])
-        free = np.vstack([truths[table], np.concatenate(draws)[::-thin][:KEPT]])
-        values = np.asarray(quantities(model, free))
-        found.append((values[1:] < values[0]).sum(0))
+        kernel = build_sampler(sampler, model_type(like, stacked, prior), dealt, rng)
+        found.append(rank_among_draws(kernel, truths[table], truths[-1], thin, rng))
+    return np.array(found)
+
+
+def ranks_with_margins(spec, tables, thin, model_type=Model):
+    """The same where the margins move: a hurdle with a covariate, a tobit and a probit."""
+    rng = np.random.default_rng(0)
+    like, prior, truths, u = from_the_prior(spec, rng, tables + 1)
+    frame = pd.DataFrame(rng.normal(size=(50, 4)), columns=list("abcx"))
+    frame = frame.assign(a=frame["a"].clip(0), b=frame["b"].clip(-0.3), c=frame["c"] > 0)
+    margins = {
+        "a": {"family": "lognormal", "atoms": [0], "location": "x"},
+        "b": {"family": "normal", "censor_below": -0.3},
+        "c": "probit",
+    }
+    sample = read_sample(frame, None, margins)[0]  # it fixes the priors' centres and nothing else
+    own = dataclasses.replace(sample, prior=dict.fromkeys(sample.prior, 0.4)).marginals
+    free, context = 0.4 * rng.normal(size=(tables + 1, own.size)), {"x": rng.normal(size=ROWS)}
+    values = np.vstack([own.quantiles(x, v, 1 - v, context) for x, v in zip(free, u, strict=True)])
+    values[rng.random(values.shape) < 0.1] = np.nan
+    data = Data(values, {"x": np.tile(context["x"], tables + 1)})
+    observed, truths = own.observe(own.intervals(data), data.context), np.hstack([truths, free])
+    everything, found = own.fixed(observed, 0 * free[0]), []
+    for table, rows in enumerate(np.arange(tables * ROWS).reshape(tables, ROWS)):
+        parts = tuple(
+            Proposal.pack(part, take(everything, rows), Shape(DIM, ROWS, False))
+            if part._has_latents
+            else Direct(None)
+            for part in like.components
+        )
+        chunk = Chunk(parts, np.ones(ROWS), np.int32(0), take(observed, rows))
+        model = model_type(like, take(chunk, None), prior, margins=own.module)
+        moves = Hamiltonian.of(0.3 * np.eye(model.size), 0.4)
+        kernel = replace(JointSampler.untuned(model), hamiltonian=moves, jumping=True)
+        found.append(rank_among_draws(kernel, truths[table], truths[-1], thin, rng))
     return np.array(found)
 
 

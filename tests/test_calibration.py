@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxcopula._inference.jumps import Jumps
-from tests.calibration import WithoutJacobian, ranks, worst_score
+from tests.calibration import WithoutJacobian, ranks, ranks_with_margins, worst_score
 
 PAPER = "gaussian+clayton+gumbel"
 OTHERS, HEAVY = "frank+joe+survival_clayton", "student_t+clayton"
@@ -44,6 +44,12 @@ def test_thoroughly(spec, sampler):
 @pytest.mark.parametrize(("sampler", "thin"), [("all", 5), ("paper", 16), ("paper-single", 16)])
 def test_a_planted_error_is_caught(sampler, thin):
     assert worst_score(ranks(PAPER, sampler, 300, thin, WithoutJacobian)) > LIMIT + 1
+
+
+@pytest.mark.slow
+def test_margins_that_move():
+    assert worst_score(ranks_with_margins("gaussian+clayton", 500, 5)) < LIMIT
+    assert worst_score(ranks_with_margins("gaussian+clayton", 150, 5, WithoutJacobian)) > LIMIT + 1
 
 
 def test_jumps_keep_the_masses_of_two_modes():

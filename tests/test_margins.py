@@ -60,7 +60,8 @@ def test_overrides():
 def test_bounds_of_atoms_ties_gaps_and_unseen_values():
     frame = pd.DataFrame({"x": [0, 0, 1, 2, 2, 3, 9, 9, np.nan], "other": range(9)})
     margin = read_columns(frame, None, {"x": {"atoms": [0, 9]}})[0][0].margin
-    lower, upper, _ = margin.bounds(np.array([0, 1, 2, 9, np.nan, 2.5, -1, 10]))
+    cells = to_cells([margin], np.array([[0, 1, 2, 9, np.nan, 2.5, -1, 10]]).T)
+    lower, upper = np.exp(cells.lower.log[:, 0]), np.exp(cells.upper.log[:, 0])
     assert_allclose(lower, [0, 3 / 9, 4.5 / 9, 6 / 8, 0, 5.5 / 9, 0.5 / 9, 8.5 / 9])
     assert_allclose(upper, [2 / 8, 3 / 9, 4.5 / 9, 1, 1, 5.5 / 9, 0.5 / 9, 8.5 / 9])
 

@@ -91,8 +91,8 @@ def compare(
         if fingerprint(sample) != fingerprint(first):
             raise InputError(
                 f"The scores of {name!r} and {next(iter(models))!r} would be against different "
-                "measures. Give them the same `columns`, with the same ones parametric and the same "
-                "cells discrete."
+                "measures. Give them the same `columns`, with the same ones parametric and the "
+                "same cells discrete."
             )
     group = _group_numbers(groups, order)
     fold = _deal_folds(group, folds, seed)

@@ -131,12 +131,13 @@ class Plan:
         if not checking:
             yield from self._of_columns(coded.book, lookups, counts)
         wheres = [f"{self.names[i]}, {self.names[j]}" for i, j in self.pairs]
-        rho, tau = self._rank_correlations(coded, counts, None if exact else self.kendall_pairs)
-        yield from [("spearman", wheres, rho), ("kendall", wheres, tau)]
-        yield from self._joint_shares(coded, lookups, wheres, checking)
+        if self.pairs:
+            rho, tau = self._rank_correlations(coded, counts, None if exact else self.kendall_pairs)
+            yield from [("spearman", wheres, rho), ("kendall", wheres, tau)]
+            yield from self._joint_shares(coded, lookups, wheres, checking)
         if self.panel and not np.isnan(self.line):
             yield from self._chronic_poverty(coded, lookups)
-        if checking and self.has_zeros:
+        if checking and (self.has_zeros or not self.pairs):
             size = math.ceil((len(self.names) + 1) / _MOST_BINS)
             firsts = range(0, len(self.names) + 1, size)
             bins = [f"{k}" if size == 1 else f"{k} to {k + size - 1}" for k in firsts]

@@ -116,6 +116,7 @@ def fit(
     sample = dataclasses.replace(sample, attrition=bool(attrition), prior=margin_prior)
     checks.check_combination(sample, sampler, two_stage)
     modelled, values = sample.columns, sample.data.values
+    spec = spec if len(modelled) > 1 else Spec.parse("gaussian")  # which then has no parameter
     order = time_order([column.name for column in modelled], periods)
 
     with (

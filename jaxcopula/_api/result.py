@@ -66,7 +66,7 @@ class Fit:
 
     @property
     def log_likelihood(self) -> float:
-        """The maximised log-likelihood, with the densities of those margins that have parameters."""
+        """The maximised log-likelihood, with the densities of the parametric margins."""
         return self._of_maximum("log_likelihood")
 
     @property
@@ -110,9 +110,9 @@ class Fit:
     ) -> pd.DataFrame:
         """`n` new rows on the data's scale, which carry the posterior's uncertainty.
 
-        `given` maps columns to a value, or to `(lowest, highest)` with both ends included and `None`
-        for no limit. Covariates are drawn from the sample's rows unless given, and follow the
-        modelled columns. An empirical margin gives only values that its column held.
+        `given` maps columns to a value, or to `(lowest, highest)` with both ends included and
+        `None` for no limit. Covariates are drawn from the sample's rows unless given, and follow
+        the modelled columns. An empirical margin gives only values that its column held.
         """
         check_count("n", n, least=0)
         check_count("seed", seed, least=0)

@@ -43,10 +43,10 @@ class Steps(NamedTuple):
     @classmethod
     def of(cls, kind: np.ndarray) -> "Steps":
         inside = kind == Kind.INTERIOR
-        counts = (
+        lower, upper = (
             int((inside | (kind == side)).sum(1).max(initial=0)) for side in (Kind.RIGHT, Kind.LEFT)
         )
-        return cls(*counts, two_sided=bool(inside.any()))  # type: ignore[misc]
+        return cls(lower, upper, bool(inside.any()))
 
     def flip(self) -> "Steps":
         return Steps(self.upper, self.lower, self.two_sided)

@@ -51,7 +51,7 @@ def _margin(entry: str) -> tuple[str, dict[str, Any]]:
     return name, settings
 
 
-def conditions(entries: list[str] | None) -> dict[str, Any]:
+def conditions(entries: list[str] | None) -> dict[Any, Any]:
     """From "COLUMN=VALUE" or "COLUMN=LOWEST..HIGHEST", where either end may be left out."""
     sides = {
         name: [_number_or_text(end) for end in text.split("..")]

@@ -41,7 +41,8 @@ class Column:
                 else "is empty"
             )
             raise InputError(
-                f"Column {rule.column!r} {state}, so it says nothing of dependence. Leave it out with `columns`."
+                f"Column {rule.column!r} {state}, so it says nothing of dependence. Leave it out "
+                "with `columns`."
             )
         if rule.is_parametric or not len(values):
             kind = rule.family_name if rule.is_parametric else "brackets"

@@ -27,10 +27,10 @@ def time_order(names: Sequence[Hashable], periods: Any) -> list[int] | None:
     number after a word for time (wave3).
     """
     if periods is not None:
-        return None if periods is False else list(range(len(names)))
+        return None if periods is False or len(names) < 2 else list(range(len(names)))
     matches = [re.fullmatch(r"(.*?)(\d{1,4})(\D*)", str(name)) for name in names]
     parts = [match.groups() for match in matches if match]
-    if len(parts) < len(names) or len({(before, after) for before, _, after in parts}) > 1:
+    if len(parts) < max(len(names), 2) or len({(before, after) for before, _, after in parts}) > 1:
         return None
     numbers = [int(number) for _, number, _ in parts]
     years = all(1800 <= n < 2200 for n in numbers) or all(60 <= n < 100 for n in numbers)

@@ -73,10 +73,10 @@ def sample_rows(run: Run, count: int, given: Any, rng: np.random.Generator) -> D
     places = np.arange(groups * size).reshape(groups, size)
     contexts = ({name: x[rows] for name, x in context.items()} for rows in places)
     if conditional:
-        intervals = tuple(np.tile(side, (size, 1)) for side in ends)
+        low, high = (np.tile(side, (size, 1)) for side in ends)
         values = np.concatenate(
-            [*complete_rows(run, intervals, zip(free, contexts, strict=True), rng)]
-        )  # type: ignore[arg-type]
+            [*complete_rows(run, (low, high), zip(free, contexts, strict=True), rng)]
+        )
     else:
         u = _sample_uniforms(run, free.repeat(size, axis=0), rng)
         each: Any = (
@@ -148,11 +148,10 @@ def _read_given(run: Run, given: Any) -> tuple[np.ndarray, dict[str, np.ndarray]
         raise InputError(f"`given` is a dict such as {{'a': 0, 'b': (1, None)}}, not {given!r}.")
     names, fixed = [column.name for column in run.columns], {}
     ends = np.tile([[-np.inf], [np.inf]], len(names))
+    known = [*names, *run.sample.data.context]
     for name, side in (given or {}).items():
-        if name not in [*names, *run.sample.data.context]:
-            raise InputError(
-                f"The fit has no column {name!r}. {suggest(name, [*names, *run.sample.data.context])}"
-            )
+        if name not in known:
+            raise InputError(f"The fit has no column {name!r}. {suggest(name, known)}")
         if np.shape(side) not in ((), (2,)):
             raise InputError(f"For {name!r} give a value or (lowest, highest), not {side!r}.")
         column = run.columns[names.index(name)] if name in names else None

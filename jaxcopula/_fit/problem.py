@@ -24,6 +24,7 @@ from jaxcopula._margins.empirical import to_cells
 from jaxcopula._numerics.arrays import float_type, take
 
 _SAMPLE_ROWS = 20_000
+_FEW_PATTERNS = 1 / 8  # of the rows
 
 
 def plan_for(spec: Spec, sample: Sample, settings: Settings, devices: Any) -> Plan:
@@ -62,8 +63,8 @@ class Problem:
     ) -> Self:
         """A row that is `held_out` has a likelihood, but adds nothing to the posterior.
 
-        Identical rows collapse into one only if no row has latent values, since each copy would
-        need its own.
+        Identical rows collapse into one if no row has latent values, since each copy would need its
+        own. Maximum likelihood also collapses a table of few patterns, and gives each more points.
         """
         template, data, marginals = (
             spec.template(len(sample.columns)),
@@ -71,11 +72,13 @@ class Problem:
             sample.marginals,
         )
         new = np.ones(len(data), bool)
-        if not (settings.augments or any(part._has_latents for part in template.components)):
+        latent = settings.augments or any(part._has_latents for part in template.components)
+        if not latent or settings.method == "ml":
             whole = data.whole
             new[1:] = ~(
                 (whole[1:] == whole[:-1]) | (np.isnan(whole[1:]) & np.isnan(whole[:-1]))
             ).all(1)
+            new |= latent and new.mean() > _FEW_PATTERNS
         distinct, copy_of = data if new.all() else data[new], new.cumsum() - 1
         weights = np.ones(len(data)) if data.weights is None else data.weights
         weights = np.bincount(copy_of, weights if held_out is None else weights * ~held_out)
@@ -109,7 +112,7 @@ class Problem:
         return self.target.model
 
     def with_margins(self, free: np.ndarray) -> np.ndarray:
-        """Free vectors (chain, draw), with draws of the first stage's normal limit if there was one."""
+        """Free vectors (chain, draw), with draws from any first stage's normal limit."""
         if self.first is None:
             return free
         chains, draws = free.shape[:2]

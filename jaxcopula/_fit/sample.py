@@ -162,7 +162,7 @@ def _rules(frame: pd.DataFrame, names: Any, margins: Any, spare: Sequence[Hashab
     pick_columns(frame, [rule.column for rule in rules if not rule.bracket])
     if not len(frame):
         raise InputError("The table has no rows. It needs one for each unit, below the header.")
-    if len(names) < 2:
+    if len(names) < 2 and not any(rule.is_parametric for rule in rules):
         raise InputError(
             "A copula needs at least two columns, but there "
             f"{'is one' if names else 'are none'}{f', {names[0]!r}' if names else ''}. Check the "
@@ -171,7 +171,8 @@ def _rules(frame: pd.DataFrame, names: Any, margins: Any, spare: Sequence[Hashab
     for name in margins:
         if name not in [*names, "*"]:
             raise InputError(
-                f"A margin is given for {name!r}, which is not a modelled column. {suggest(name, names)}"
+                f"A margin is given for {name!r}, which is not a modelled column. "
+                + suggest(name, names)
             )
     for rule in rules:
         for name in set(rule.references) & set(names):
@@ -230,7 +231,7 @@ def _weights(frame: pd.DataFrame, given: Any, what: str, whole: bool = False) ->
     if wrong.any() or not weights.any():
         raise InputError(
             f"The weight column {series.name!r} holds {weights[wrong.argmax()]:g} in data row "
-            f"{wrong.argmax() + 1}. `{what}` are {'whole ' * whole}numbers from 0, none missing and "
-            "not all 0."
+            f"{wrong.argmax() + 1}. `{what}` are {'whole ' * whole}numbers from 0, none missing "
+            "and not all 0."
         )
     return weights

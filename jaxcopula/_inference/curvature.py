@@ -20,7 +20,7 @@ def member_information(model: Model, index: int, free: np.ndarray) -> np.ndarray
     corr = corr.astype(float)
     root = inverse_root(corr[0], 1e-12)
     slopes = root.T @ np.subtract(*np.split(corr[1:], 2)) @ root / (2 * step)
-    slopes = slopes.reshape(len(slopes), -1)
+    slopes = slopes.reshape(len(slopes), corr[0].size)
     return slopes @ slopes.T / 2
 
 

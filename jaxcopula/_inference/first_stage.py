@@ -48,8 +48,8 @@ def fit_margins(
         position, value, _ = maximise(gradient, position, root, tolerance, 400)
         if not np.isfinite(value):
             raise InputError(
-                "A margin's log-likelihood is not finite at its starting values. Look for an extreme "
-                "value or covariate, or choose a family with heavier tails."
+                "A margin's log-likelihood is not finite at its starting values. Look for an "
+                "extreme value or covariate, or choose a family with heavier tails."
             )
         pairs = [
             (evaluate(position + move), evaluate(position - move)) for move in step * np.eye(size)

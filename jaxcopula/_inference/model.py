@@ -1,6 +1,7 @@
 """The posterior of a mixture's free parameters, given a table's cells."""
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -312,7 +313,8 @@ class Model(eqx.Module):
 
     def parameters(self, free: np.ndarray) -> tuple[np.ndarray, list[dict[str, np.ndarray]]]:
         """The weights and each component's named parameters, for vectors (..., free)."""
-        flat = free.reshape(-1, free.shape[-1])[:, : self.template._size].astype(float_type())
+        flat = free.reshape(math.prod(free.shape[:-1]), free.shape[-1])
+        flat = flat[:, : self.template._size].astype(float_type())
         size = int(np.clip(_BATCH_ENTRIES // (self.template._dim or 1) ** 2, 16, 256))
         batches = np.resize(flat, (-(-len(flat) // size), size, flat.shape[1]))
         found = jax.device_get([_parameters(self.template, batch) for batch in batches])

@@ -17,7 +17,7 @@ from jaxcopula._inference import curvature, scores
 from jaxcopula._inference.jumps import MOST_MODES
 from jaxcopula._inference.lbfgs import Optimum, maximise
 from jaxcopula._inference.model import Model
-from jaxcopula._inference.target import Gradient, Target
+from jaxcopula._inference.target import Gradient, Target, rough_points
 from jaxcopula._numerics.threads import in_parallel
 
 PRECISION_FLOOR = 0.3  # about the prior's, on the free scale
@@ -49,7 +49,7 @@ def shares(modes: list[Mode]) -> np.ndarray:
 
 
 def has_rivals(model: Model, modes: list[Mode]) -> bool:
-    """Whether a mode of comparable mass lies beyond the best one's own spread, and so needs jumps."""
+    """Whether a mode of comparable mass lies beyond the best one's spread, and so needs jumps."""
     spread = np.linalg.norm(modes[0].root, axis=1)
     gaps = np.array([np.abs(mode.position - modes[0].position) / spread for mode in modes])
     apart = gaps[:, model.plain_coordinates].max(1, initial=0) > 2
@@ -120,14 +120,14 @@ def distinct_optima(
     model = target.model
     if target.leads:
         target = target.tuned(target.leads[0])
-        gradient = target.objective(2, with_prior)
+        gradient = target.objective(rough_points(model), with_prior)
         found = [(climb(model, gradient, lead, 0.02), 1) for lead in target.leads]
         return target, _merge(model, found)
     corr = score_correlation(target.table)
     margins = [] if model.guess is None else model.guess.position
     starts = [np.r_[start, margins] for start in starting_points(model, corr, rng)]
     target = target.tuned(np.mean(starts, axis=0))
-    model, gradient = target.model, target.objective(2, with_prior)
+    model, gradient = target.model, target.objective(rough_points(model), with_prior)
     # Maximum likelihood climbs again with more points, so a lone start need only come near.
     by_scores = not with_prior and scores.suits(model)
     tolerance = 10.0 if by_scores and len(starts) == 1 else 0.02

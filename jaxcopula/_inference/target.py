@@ -57,14 +57,24 @@ class Target:
 def affordable_points(model: Model, budget: int) -> int:
     """Fixed points a row, for about `budget` uniforms in all."""
     width = model.count * model.chunk(0).width
-    return 1 << int(np.log2(np.clip(budget / width, 8, 256))) if width else 2
+    most = 128 * rough_points(model)
+    return 1 << int(np.log2(np.clip(budget / width, most / 32, most))) if width else 2
+
+
+def rough_points(model: Model) -> int:
+    """Two points for each row, counted before identical ones collapsed."""
+    copies = model.rows / np.count_nonzero(model.chunks.weight)
+    return 2 << int(np.log2(np.clip(copies, 1, 32))) if model.latent else 2
 
 
 def fixed_uniforms(chunk: Chunk, count: int) -> np.ndarray:
-    """`count` candidates a row: antithetic pairs of Sobol points, shifted anew for each cell."""
+    """`count` candidates a row: antithetic pairs of Sobol points, with their digits flipped anew
+    for each cell."""
     turns = chunk.turns()
-    points = sobol(turns.max(initial=0) + 1, count // 2)[turns].T if count > 2 else 0.0
-    half = np.atleast_2d(points + np.random.default_rng(int(chunk.number)).random(len(turns))) % 1
+    half = np.random.default_rng(int(chunk.number)).random((1, len(turns)))
+    if count > 2:
+        points = sobol(turns.max(initial=0) + 1, count // 2)[turns].T
+        half = np.bitwise_xor(*((u * 2.0**32).astype(np.uint32) for u in (points, half))) / 2.0**32
     return np.vstack([half, 1 - half]).clip(1e-7, 1 - 1e-7).astype(float_type())
 
 

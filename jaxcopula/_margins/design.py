@@ -27,7 +27,8 @@ def raw_design(
             else f"term {names[place]} is not finite"
         )
         raise InputError(
-            f"Column {formula.owner!r}, data row {row + 1}: its {fault}. Fill it in, or drop the row."
+            f"Column {formula.owner!r}, data row {row + 1}: its {fault}. Fill it in, or drop "
+            "the row."
         )
     return names, np.where(np.isfinite(matrix), matrix, 0.0)
 
@@ -41,10 +42,11 @@ def to_standard(names: list[str], matrix: np.ndarray, intercept: bool, owner: An
     left = np.zeros(len(names))
     left[: len(triangle)] = np.abs(np.diag(triangle)) / len(matrix) ** 0.5
     if (left < 1e-7).any():
+        culprit = names[int((left < 1e-7).argmax())]
         raise InputError(
-            f"The covariates of column {owner!r} are collinear: {names[int((left < 1e-7).argmax())]} "
-            "is constant, or a combination of the terms before it, where that column is observed. "
-            "Drop it from the formula."
+            f"The covariates of column {owner!r} are collinear: {culprit} is constant, or a "
+            "combination of the terms before it, where that column is observed. Drop it from the "
+            "formula."
         )
     change = np.diag(1 / spreads)
     change[:1] -= centres / spreads
@@ -54,7 +56,7 @@ def to_standard(names: list[str], matrix: np.ndarray, intercept: bool, owner: An
 def check_separation(
     names: list[str], design: np.ndarray, level: np.ndarray, owner: Any, what: str
 ) -> None:
-    """Refuse covariates that put ordered outcomes in perfect order: no coefficient is then finite."""
+    """Refuse covariates that put ordered outcomes in perfect order, which has no finite fit."""
     slopes = [place for place, name in enumerate(names) if name != "intercept"]
     distinct, level = np.unique(level, return_inverse=True)
     if not slopes or len(distinct) < 2:

@@ -53,7 +53,7 @@ class Margin(abc.ABC):
             lambda x: self.log_tails(x, location, *shapes), (x,), (jnp.ones_like(x),)
         )
         low = tails[0] < tails[1]
-        return jnp.where(low, *tails) + jnp.log(jnp.where(low, slopes[0], -slopes[1]))
+        return jnp.where(low, tails[0], tails[1]) + jnp.log(jnp.where(low, slopes[0], -slopes[1]))
 
     def quantile(
         self, below: np.ndarray, above: np.ndarray, location: np.ndarray, *shapes: Any

@@ -124,8 +124,9 @@ class Formula:
             spanned |= whole and len(coded[0]) > 1
             if len(found) + np.prod([float(len(each)) for each in coded]) > _MOST_COEFFICIENTS:
                 raise InputError(
-                    f"The formula of column {self.owner!r} has over {_MOST_COEFFICIENTS} coefficients "
-                    f"by the term {term[0].text}. Is a column of text or ids taken as categories?"
+                    f"The formula of column {self.owner!r} has over {_MOST_COEFFICIENTS} "
+                    f"coefficients by the term {term[0].text}. Is a column of text or ids taken as "
+                    "categories?"
                 )
             for parts in itertools.product(*(each.items() for each in coded)):
                 product = np.prod([np.broadcast_to(x, rows) for _, x in parts], axis=0)
@@ -141,8 +142,8 @@ class Formula:
             return {factor.text: x}
         if not factor.is_name:
             raise InputError(
-                f"The formula of column {self.owner!r} does arithmetic on {coded[0]!r}, which holds "
-                "categories. Name that column alone."
+                f"The formula of column {self.owner!r} does arithmetic on {coded[0]!r}, which "
+                "holds categories. Name that column alone."
             )
         listed = list(enumerate(levels[coded[0]]))[0 if whole else 1 :]
         return {f"{coded[0]}[{level}]": (x == place) + 0 * x for place, level in listed}

@@ -15,7 +15,7 @@ from jaxcopula._numerics.logspace import LOG_HALF, Prob, complement
 
 
 class Group(NamedTuple):
-    """Columns whose laws have one form, so that one piece of code serves them. Leaves run over them."""
+    """Columns whose laws have one form, and so share their code. Leaves run over them."""
 
     law: Any
     index: AnyArray  # each column's parameters' places in the margins' free vector

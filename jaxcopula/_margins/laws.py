@@ -1,4 +1,4 @@
-"""Margins under `jit`: from a column's free parameters and rows to its bounds on the copula scale."""
+"""Margins under `jit`: from a column's free parameters to its bounds on the copula scale."""
 
 from typing import Any, NamedTuple
 
@@ -42,7 +42,7 @@ class Setting(NamedTuple):
 
 
 class ParametricLaw(eqx.Module):
-    """Its parameters are the location's coefficients, the log shapes, and each atom's coefficients."""
+    """Its parameters are the location's coefficients, the log shapes, and then each atom's."""
 
     family: Margin = eqx.field(static=True)
     centre: AnyArray
@@ -99,7 +99,7 @@ class ParametricLaw(eqx.Module):
 
 
 class TiltedLaw(eqx.Module):
-    """An empirical margin, whose bounds are the data's own, reweighted by a smooth function of rank.
+    """An empirical margin, reweighted by a smooth function of rank.
 
     The log weights are a cosine series, constant on each of `BINS` bins. With no terms it is fixed.
     """

@@ -69,7 +69,7 @@ class Marginals:
         prior: Mapping[str, float] = PRIOR,
         check: bool = False,
     ) -> None:
-        """From the training `data`. `check` looks for perfect separation too, which takes a while."""
+        """From the training `data`. `check` looks for perfect separation, which is slow."""
         self.rules, self.seen = rules, seen
         self.columns: list[Any] = [
             Parametric(rule, _family(rule), margin, levels)
@@ -103,7 +103,8 @@ class Marginals:
     def _number(self, prior: Mapping[str, float]) -> tuple[list[np.ndarray], list[float]]:
         """Each column's places in the free vector, and the prior's standard deviation at each."""
         places: dict[Any, int] = {}
-        index, spreads = [], []
+        index = []
+        spreads: list[float] = []
         for j, (rule, column) in enumerate(zip(self.rules, self.columns, strict=True)):
             if rule.is_parametric:
                 owners = rule.shared or j, j, rule.shared or j

@@ -1,4 +1,4 @@
-"""A parametric column on the host: its rows for the law, its reported numbers, and its quantiles."""
+"""A parametric column on the host: its rows for the law, its reported numbers and quantiles."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -69,8 +69,8 @@ class Parametric:
         for member, form in zip(members, forms, strict=True):
             if form != forms[0]:
                 raise InputError(
-                    f"Columns {owner!r} and {member.rule.column!r} share coefficients, so they need "
-                    "one family, and as many levels, atoms and terms as each other."
+                    f"Columns {owner!r} and {member.rule.column!r} share coefficients, so they "
+                    "need one family, and as many levels, atoms and terms as each other."
                 )
         atom = np.concatenate([m._atom_of(x) for m, x in zip(members, values, strict=True)])
         x = np.concatenate(values)
@@ -145,7 +145,8 @@ class Parametric:
     def observe(
         self, low: np.ndarray, high: np.ndarray, context: Context, needed: np.ndarray
     ) -> tuple[Any, Any, Rows]:
-        """The cells' kinds, their windows' kinds, and the rows. Covariates must be there where `needed`."""
+        """The kinds of the cells and of their windows, and the rows. A `needed` row must have its
+        covariates."""
         kind, upper, lower = self._cells(low, high)
         window, most, least = self._cells(*self.rule.limits("truncate", context, len(low)))
         needed = needed | (kind != Kind.MISSING)

@@ -36,7 +36,7 @@ class Tilted:
         return np.concatenate([0 * running[..., :1], running / running[..., -1:]], axis=-1)
 
     def share(self, free: np.ndarray, observed: float) -> np.ndarray:
-        """The new share of the column under the point that has the share `observed` of its cells."""
+        """The new share of the column under the point with the share `observed` of its cells."""
         return self.running(free) @ (1 - BINS * np.abs(_EDGES - observed)).clip(0)
 
     def reported(self, free: np.ndarray) -> dict[str, np.ndarray]:

@@ -150,7 +150,7 @@ def measures(table: pd.DataFrame, without_atoms: pd.DataFrame | None = None) -> 
     """The model's intervals as a band, and the sample's as bars."""
     present = set(table.index.get_level_values("measure"))
     wanted = ["spearman", "shorrocks", "zero_to_positive", "positive_to_zero", "fgt_0", "kendall"]
-    chosen = [name for name in wanted if name in present][:4]
+    chosen = [name for name in wanted if name in present][:4] or ["mean", "sd"]
     figure, panels = _grid(len(chosen), 2, 1.6, left=0.85, bottom=1.0)
     for axes, name in zip(panels, chosen, strict=True):
         part = table.loc[name]
