@@ -89,6 +89,7 @@ def read_sample(
     chosen = dict(zip(present, pick_columns(frame, present), strict=True))
     levels = _covariate_levels(frame, rules)
     data = _numbers(frame, names, rules, [levels_of(chosen.get(name)) for name in names], levels)
+    rules = [rule.for_values(x) for rule, x in zip(rules, data.values.T, strict=True)]
     weights = _weights(frame, survey_weights, "survey_weights")
     repeats = _weights(frame, frequency_weights, "frequency_weights", whole=True)
     if (cells := (repeats * (weights > 0)).sum() * len(names)) > max(_MOST_CELLS, data.values.size):

@@ -62,6 +62,14 @@ class Rule:
             )
         return rule
 
+    def for_values(self, x: np.ndarray) -> Self:
+        """Without a parametric margin's atoms that the column never takes. No cell would hold such
+        a mass down, and a copula that misfits could use it to move the other cells."""
+        if not (self.is_parametric and self.atoms) or self.shared or self.bracket:
+            return self
+        atoms = tuple(a for a in self.atoms if (np.abs(x - a) <= 1e-7 * abs(a)).any())
+        return dataclasses.replace(self, atoms=atoms, atom_odds=self.atom_odds if atoms else "1")
+
     def stored(self) -> dict[str, Any]:
         """In plain types, with a user's family as its name."""
         plain = {**vars(self), "family": self.family_name}
