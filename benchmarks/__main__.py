@@ -23,11 +23,13 @@ PEERS = {
     "continuous": "statsmodels",
     "mixed_table": "gcimpute",
     "imputation": "gcimpute",
+    "prediction": "pyvinecopulib",
+    "periods": None,
     "precision": "mpmath",
 }
 
 
-ON_REAL_TABLES = ("imputation",)
+ON_REAL_TABLES = ("imputation", "prediction")
 
 
 def run(name: str) -> list[tuple[str, str]]:

@@ -26,8 +26,11 @@ def by_jaxcopula(frame: pd.DataFrame) -> np.ndarray:
 
 
 def by_gcimpute(frame: pd.DataFrame) -> np.ndarray:
-    peer = GaussianCopula(random_state=0)
-    peer.fit(frame.to_numpy(copy=True))  # which finds the truncated columns itself
+    """Told which columns have zeros and top codes, which it does not find by itself."""
+    piles = (frame == 0).any().to_numpy(), ((frame == frame.max()).mean() > 0.01).to_numpy()
+    kinds = np.array(["continuous", "lower_truncated", "upper_truncated", "twosided_truncated"])
+    kinds, peer = kinds[piles[0] + 2 * piles[1]], GaussianCopula(random_state=0)
+    peer.fit(frame.to_numpy(copy=True), **{k: np.flatnonzero(kinds == k).tolist() for k in kinds})
     return np.moveaxis(peer.sample_imputation(frame.to_numpy(copy=True), num=DRAWS), -1, 0)
 
 
@@ -38,7 +41,7 @@ def by_chained_equations(frame: pd.DataFrame) -> np.ndarray:
     return drawn.clip(frame.min().to_numpy(), frame.max().to_numpy())
 
 
-TOOLS = {"jaxcopula": by_jaxcopula, "gcimpute": by_gcimpute, "sklearn": by_chained_equations}
+TOOLS = {"gcimpute": by_gcimpute, "sklearn": by_chained_equations, "jaxcopula": by_jaxcopula}
 
 
 def assess(drawn: np.ndarray, truth: np.ndarray) -> dict[str, float]:

@@ -16,8 +16,10 @@ if TYPE_CHECKING:
     from jaxcopula._copulas.functions import from_free, log_likelihood, to_free
     from jaxcopula._copulas.gaussian import Gaussian
     from jaxcopula._copulas.gumbel import Gumbel
+    from jaxcopula._copulas.hidden_markov import HiddenMarkov
     from jaxcopula._copulas.joe import Joe
     from jaxcopula._copulas.mixture import Mixture
+    from jaxcopula._copulas.normal_mixture import NormalMixture
     from jaxcopula._copulas.student_t import StudentT
     from jaxcopula._copulas.survival import Survival
     from jaxcopula._errors import ConvergenceWarning, FitWarning, InputError
@@ -37,10 +39,12 @@ _HOMES = {
     "Frank": "_copulas.frank",
     "Gaussian": "_copulas.gaussian",
     "Gumbel": "_copulas.gumbel",
+    "HiddenMarkov": "_copulas.hidden_markov",
     "InputError": "_errors",
     "Joe": "_copulas.joe",
     "Kind": "_cells.cells",
     "Mixture": "_copulas.mixture",
+    "NormalMixture": "_copulas.normal_mixture",
     "StudentT": "_copulas.student_t",
     "Survival": "_copulas.survival",
     "compare": "_analysis.comparison",
@@ -64,11 +68,13 @@ __all__ = [
     "Frank",
     "Gaussian",
     "Gumbel",
+    "HiddenMarkov",
     "InputError",
     "Joe",
     "Kind",
     "Margin",
     "Mixture",
+    "NormalMixture",
     "StudentT",
     "Survival",
     "compare",

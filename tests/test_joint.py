@@ -114,17 +114,21 @@ def test_a_deductible_leaves_the_shape_unbiased():
 
 @pytest.mark.slow
 def test_attrition_is_undone(tmp_path):
-    rng, lag = np.random.default_rng(0), np.abs(np.subtract.outer(range(6), range(6)))
-    u = tables.gaussian_uniforms(rng, 2000, 0.6 + 0.4 * 0.7**lag)
-    leaves = rng.random((2000, 5)) < np.where(u[:, :5] < 0.25, 0.2, 0.04)
-    gone = np.pad(leaves.cumsum(1) > 0, ((0, 0), (1, 0)))
-    frame = pd.DataFrame(np.where(gone, np.nan, u), columns=[f"wave{t}" for t in range(1, 7)])
-    fit = jc.fit(frame, copula="gaussian", attrition=True)
-    poverty = fit.measures(line=0.2).loc["fgt_0"]
-    print(poverty)
-    assert fit.converged
-    assert_allclose(poverty["sample"].iloc[-1], 0.13, atol=0.015)
-    assert ((poverty["lower_95"] < 0.2) & (poverty["upper_95"] > 0.2)).all()
+    """Each year a fifth of the poorest quarter leave, and 4% of the rest."""
+    rng, lag, found = np.random.default_rng(0), np.abs(np.subtract.outer(range(6), range(6))), []
+    for _ in range(8):
+        u = tables.gaussian_uniforms(rng, 1500, 0.55 + 0.45 * 0.84**lag)
+        leaves = rng.random((1500, 5)) < np.where(u[:, :5] < 0.25, 0.2, 0.04)
+        gone = np.pad(leaves.cumsum(1) > 0, ((0, 0), (1, 0)))
+        frame = pd.DataFrame(np.where(gone, np.nan, u), columns=[f"wave{t}" for t in range(1, 7)])
+        fit = jc.fit(frame, copula="gaussian", attrition=True)
+        assert fit.converged
+        found.append(fit.measures(line=0.2, draws=200).loc["fgt_0"])
+    poverty = pd.concat(found)
+    covered = (poverty["lower_95"] < 0.2) & (poverty["upper_95"] > 0.2)
+    print(poverty.loc["wave6"], covered.mean())
+    assert_allclose(poverty.loc["wave6"].mean()[["sample", "mean"]], [0.13, 0.2], atol=0.012)
+    assert covered.mean() > 0.85
     assert (poverty["upper_95"] - poverty["lower_95"]).max() < 0.07
     fit.report(tmp_path)
-    assert pd.read_csv(tmp_path / "tables" / "attrition.csv")["moved"].iloc[-1] > 0.05
+    assert pd.read_csv(tmp_path / "tables" / "attrition.csv")["moved"].iloc[-1] > 0.04

@@ -17,6 +17,7 @@ from jaxcopula._copulas.spec import Prior, Spec
 from jaxcopula._errors import ConvergenceWarning, FitWarning, InputError, suggest
 from jaxcopula._fit import checks, mcmc
 from jaxcopula._fit.columns import as_frame, pick_columns
+from jaxcopula._fit.periods import column_times
 from jaxcopula._fit.problem import Problem, plan_for
 from jaxcopula._fit.progress import Progress, shown_if
 from jaxcopula._fit.sample import Sample, read_sample
@@ -94,7 +95,8 @@ def compare(
                 "measures. Give them the same `columns`, with the same ones parametric and the "
                 "same cells discrete."
             )
-    group = _group_numbers(groups, order)
+    times = column_times([column.name for column in first.columns], None)
+    specs, group = [spec.at_times(times) for spec in specs], _group_numbers(groups, order)
     fold = _deal_folds(group, folds, seed)
     for doubt in checks.table_doubts(first, order):
         warnings.warn(doubt, FitWarning, stacklevel=2)

@@ -11,11 +11,11 @@ import jax
 import numpy as np
 
 from jaxcopula._api.result import Fit
-from jaxcopula._copulas.spec import Prior, Spec
+from jaxcopula._copulas.spec import Prior, Spec, positive_numbers
 from jaxcopula._errors import ConvergenceWarning, FitWarning, InputError
-from jaxcopula._fit import checkpoints, checks, mcmc, ml, storage
+from jaxcopula._fit import checkpoints, checks, mcmc, ml, search, storage
 from jaxcopula._fit.keeper import Keeper
-from jaxcopula._fit.periods import chosen_columns, time_order
+from jaxcopula._fit.periods import chosen_columns, column_times, time_order
 from jaxcopula._fit.problem import Problem, plan_for
 from jaxcopula._fit.progress import shown_if
 from jaxcopula._fit.run import Run
@@ -30,6 +30,7 @@ def fit(
     frame: Any,
     *,
     copula: str = "gaussian+clayton+gumbel",
+    search_seconds: float = 300,
     columns: Sequence[Hashable] | None = None,
     periods: Sequence[Hashable] | bool | None = None,
     margins: Mapping[Hashable, Any] | str | Margin | None = None,
@@ -59,7 +60,10 @@ def fit(
     copula
         Families joined by "+": gaussian, student_t, clayton, gumbel, frank, joe, or one of them
         after "survival_". gaussian and student_t take a correlation structure in brackets:
-        exchangeable, ar1, panel or factors=K.
+        exchangeable, ar1, panel or factors=K. Richer families are hidden_markov(regimes=K), for
+        panels, and normal_mixture(components=K). "auto" searches among all of these.
+    search_seconds
+        The time for that search, after which it takes the best so far.
     columns
         The columns to model; by default, all.
     periods
@@ -101,7 +105,9 @@ def fit(
     progress
         Whether to show progress on standard error.
     """
-    spec, dtype = Spec.parse(copula), checks.dtype_name(dtype)
+    searching = isinstance(copula, str) and copula.strip().lower() == "auto"
+    spec, dtype = Spec.parse("gaussian" if searching else copula), checks.dtype_name(dtype)
+    positive_numbers("search_seconds", search_seconds, 1, spread=False, what="The setting")
     settings = Settings(
         method, sampler, chains, warmup, draws, max_draws, seed, shard, bool(two_stage)
     )
@@ -117,7 +123,7 @@ def fit(
     checks.check_combination(sample, sampler, two_stage)
     modelled, values = sample.columns, sample.data.values
     spec = spec if len(modelled) > 1 else Spec.parse("gaussian")  # which then has no parameter
-    order = time_order([column.name for column in modelled], periods)
+    times = column_times([column.name for column in modelled], periods)
 
     with (
         jax.enable_x64(dtype == "float64"),
@@ -125,7 +131,20 @@ def fit(
         shown_if(progress and keeper.leader) as shown,
         keeper.catching_signals(),
     ):
+        searched = {}
+        if searching and len(modelled) > 1:
+            if (
+                "search" not in keeper.facts
+            ):  # the clock has a say, so a resumed run must not repeat it
+                keeper.facts["search"] = search.rank_models(
+                    sample, times, prior, seed, search_seconds, devices, shown
+                )
+            searched = {"search": keeper.facts["search"]}
+            spec = Spec.parse(searched["search"][0]["copula"])
+            prior = search.applicable(prior, spec, len(modelled))
+        spec = spec.at_times(times)
         template = spec.template(len(modelled))
+        checks.check_sampler(template, sampler)
         resolved = Prior.resolve(prior, spec.names, template)
         positive = all(part._is_positive for part in template.components)
         doubts = checks.table_doubts(sample, source)
@@ -156,12 +175,17 @@ def fit(
         else:
             estimate = mcmc.sample_posterior(problem, settings, shown, keeper)
         shortfall = [estimate.shortfall] if estimate.shortfall else []
+        found = estimate.doubts + problem.family_doubts(estimate.geometry.centre)
         run = Run(
             spec=str(spec),
             sample=sample,
-            periods=order,
+            periods=time_order(times),
             settings=stored,
-            diagnostics={**estimate.diagnostics, "warnings": doubts + estimate.doubts + shortfall},
+            diagnostics={
+                **estimate.diagnostics,
+                **searched,
+                "warnings": doubts + found + shortfall,
+            },
             geometry=estimate.geometry,
             posterior=estimate.posterior,
             sample_stats=estimate.sample_stats,
@@ -169,7 +193,7 @@ def fit(
         )
         if keeper.folder is not None and keeper.leader:
             storage.write(run, keeper.folder, own=True)
-    _warn(estimate.doubts, FitWarning)
+    _warn(found, FitWarning)
     _warn(shortfall, ConvergenceWarning)
     return Fit(run)
 

@@ -46,6 +46,7 @@ class Fitting(_Section):
     """`jaxcopula.fit` holds the defaults and checks the ranges."""
 
     copula: str | None = None
+    search_seconds: float | None = None
     columns: list[str] | None = None
     periods: bool | list[str] | None = None
     survey_weights: str | None = None

@@ -42,6 +42,9 @@ def fit_text(fit: "Fit") -> str:
             f"{len(means)} correlations, from {means.min():.3f} to {means.max():.3f}, are in "
             "summary.csv."
         )
+    if "search" in report:
+        tried = pd.DataFrame(report["search"]).set_index("copula")
+        parts.insert(1, f"The search tried, best first:\n{_table(tried)}")
     verdict = "Converged" if fit.converged else "NOT CONVERGED"
     if "aic" in report:
         lines = [

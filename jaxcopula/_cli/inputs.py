@@ -1,5 +1,6 @@
 """From a command's source and flags to a table and settings."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -77,6 +78,11 @@ def priors(entries: list[str] | None) -> dict[str, list[float]]:
 
 def names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
+
+
+def specs(text: str) -> list[str]:
+    """Split at the commas that are outside brackets."""
+    return [spec.strip() for spec in re.split(r",(?![^()]*\))", text)]
 
 
 def pairs(flag: str, entries: list[str] | None) -> list[tuple[str, str]]:

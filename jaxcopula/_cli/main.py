@@ -29,6 +29,7 @@ def fit(
     *,
     out: Path,
     copula: str | None = None,
+    search_seconds: float | None = None,
     columns: str | None = None,
     periods: Annotated[bool | None, cyclopts.Parameter(negative="--no-periods")] = None,
     margin: list[str] | None = None,
@@ -65,7 +66,9 @@ def fit(
     out
         The folder to write. It must not hold a run already, unless that is resumed.
     copula
-        Families joined by "+". The default is gaussian+clayton+gumbel.
+        Families joined by "+". The default is gaussian+clayton+gumbel, and auto searches.
+    search_seconds
+        The time that auto may take to choose. The default is 300.
     columns
         The columns to model, as A,B,C. The default is all.
     periods
@@ -133,7 +136,9 @@ def fit(
     settings |= inputs.given(chains=chains, warmup=warmup, draws=draws, max_draws=max_draws)
     settings |= inputs.given(seed=seed, dtype=dtype, device=device, shard=shard, resume=resume)
     settings |= inputs.given(survey_weights=survey_weights, frequency_weights=frequency_weights)
-    settings |= inputs.given(attrition=attrition, two_stage=two_stage)
+    settings |= inputs.given(
+        attrition=attrition, two_stage=two_stage, search_seconds=search_seconds
+    )
     settings["prior"] |= inputs.priors(prior)
     runs.fit_and_report(frame, config, settings, out, report=not no_report, progress=not quiet)
 
@@ -179,7 +184,7 @@ def compare(
     frame, config, settings = inputs.read_source(source, columns, margin, encoding)
     settings |= inputs.given(chains=chains, warmup=warmup, draws=draws, seed=seed, device=device)
     settings["prior"] |= inputs.priors(prior)
-    listed = inputs.names(",".join(copula)) if copula else None
+    listed = inputs.specs(",".join(copula)) if copula else None
     choices = config.compare.model_dump(exclude_none=True) if config.compare else {}
     choices |= inputs.given(copulas=listed, folds=folds, groups=groups)
     runs.compare_and_keep(frame, settings, choices, out, progress=not quiet)

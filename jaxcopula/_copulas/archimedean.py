@@ -21,7 +21,7 @@ from jaxcopula._cells.groups import capacity, fill_rows, is_wanted
 from jaxcopula._copulas.base import AbstractFamily, Hyper, log_gamma_prior, replace
 from jaxcopula._copulas.frailty import AbstractFrailty, Rectangles, log_expectation
 from jaxcopula._errors import InputError
-from jaxcopula._numerics.arrays import AnyArray, is_concrete, row_sum, take
+from jaxcopula._numerics.arrays import AnyArray, is_concrete, row_sum, select, take
 from jaxcopula._numerics.logspace import LOG_ZERO, Prob, log1mexp, log_sum_exp
 from jaxcopula._numerics.quadrature import gauss_legendre
 from jaxcopula._numerics.roots import solve_increasing
@@ -103,6 +103,14 @@ class AbstractArchimedean(AbstractFamily):
         edge = jnp.finfo(top.dtype).eps
         share = jnp.maximum(jnp.where(has_lower, -jnp.expm1(log_cdf(far) - top), 1.0), edge)
         target = top + jnp.log1p(-(1 - uniform) * share)
+        # Where the cell adds next to nothing to the sum, that difference cancels. The density of
+        # phi is then flat across the cell.
+        log_near = jnp.where(has_upper, near, LOG_ZERO)
+        log_gap = far + log1mexp(jnp.minimum(log_near - far, -edge))
+        log_sum = jnp.logaddexp(log_start, log_near)
+        flat = has_lower & (log_gap < log_sum + 0.45 * jnp.log(edge))
+        within = jnp.logaddexp(log_near, log_gap + jnp.log1p(-uniform))
+        log_flat = derivative(log_sum, order + 1) - given + log_gap
         # An open end is searched 60 units of log u beyond the other bound and the known cells.
         centre = jnp.where(order > 0, log_start, 0.0)
         reach = 60 * (1 + jnp.abs(self.theta))
@@ -114,7 +122,8 @@ class AbstractArchimedean(AbstractFamily):
             far,
             centre,
         )
-        return self._inverse(root), top + jnp.log(share)
+        root, log_mass = select(flat, (within, log_flat), (root, top + jnp.log(share)))
+        return self._inverse(root), log_mass
 
     def _is_valid(self) -> Array:
         return jnp.isfinite(self.theta) & (self.theta >= self._independence)

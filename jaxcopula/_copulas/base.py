@@ -2,7 +2,8 @@
 
 import abc
 import dataclasses
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcopula._cells.cells import Cells, Kind
-from jaxcopula._errors import InputError
+from jaxcopula._errors import InputError, suggest
 from jaxcopula._numerics.arrays import as_float, is_concrete, on_cpu, row_sum
 from jaxcopula._numerics.logspace import Prob
 
@@ -22,6 +23,14 @@ Hyper = Mapping[str, tuple[float, ...]]
 
 DEFAULT_POINTS = 8192
 _CACHED_CELLS = 1 << 17
+_RULES: dict[str, Any] = {
+    "finite": np.isfinite,
+    "above 0": lambda x: x > 0,
+    "between 0 and 1": lambda x: (x > 0) & (x < 1),
+    "positive chances that sum to 1": lambda x: (
+        (x > 0) & (abs(x.sum(-1, keepdims=True) - 1) < 1e-5)
+    ),
+}
 
 
 class AbstractCopula(eqx.Module):
@@ -99,9 +108,10 @@ class AbstractCopula(eqx.Module):
     def _log_rows(self, cells: Cells, points: int) -> tuple[Array, Array]:
         """Row log-likelihoods and their simulation errors."""
 
-    @abc.abstractmethod
     def _log_density(self, u: Prob) -> Array:
         """Log densities of rows of points."""
+        cells = Cells(u, u, jnp.zeros_like(u.log), np.full(u.log.shape, Kind.POINT, np.int32))
+        return self._log_rows(cells, DEFAULT_POINTS)[0]
 
     def _log_density_at(self, u: Array) -> Array:
         """The same from plain `u`, for a family that has a shorter way."""
@@ -175,8 +185,44 @@ class AbstractFamily(AbstractCopula):
 
     @property
     def _has_latents(self) -> bool:
-        """Whether the samplers draw the cells' latent values, through a `Proposal`."""
+        """Whether a fit estimates its rows from uniforms, through what `_pack` gives."""
         return False
+
+    @property
+    def _has_gibbs_block(self) -> bool:
+        """Whether that is a `Proposal`, and a `correlation` can move given the latent values."""
+        return False
+
+    @property
+    def _is_penalised(self) -> bool:
+        """Whether maximum likelihood keeps the prior, without which there might be no maximum."""
+        return False
+
+    @property
+    def _work_a_cell(self) -> int:
+        """About how many numbers a gradient holds for each cell, if that is many."""
+        return 0
+
+    def _pack(self, chunks: Sequence[Cells], like: Any, fixed: bool) -> Any:
+        """The form in which a fit holds a table's chunks, if the family has one of its own.
+
+        It has a `width`, `estimate` and `moved`, as `Proposal` has, and to be imputed from, a
+        `complete`. Its shapes should be those of `like`. `fixed` cells will never be moved.
+        """
+        return None
+
+    @classmethod
+    def _at_times(cls, option: str | None, times: Sequence[int]) -> str | None:
+        """The spec's option for a panel whose columns have these times."""
+        return option
+
+    def _doubts(self, cells: Callable[[], Cells]) -> list[str]:
+        """Warnings about this fitted member, given a way to get some of the table's rows."""
+        return []
+
+    def _explain(self, means: Mapping[str, float]) -> list[str]:
+        """Sentences for the report, from the estimates of `_parameters`."""
+        return []
 
     def _draw_cell(self, u: Prob, known: Array, cell: Cells, uniform: Array) -> tuple[Prob, Array]:
         """For each row, draw one more cell within its bounds given the `known` cells of `u`.
@@ -195,9 +241,43 @@ def replace(module: Any, **fields: Any) -> Any:
     return copy
 
 
-def check_count(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise InputError(f"`{name}` must be a whole number, {least} or more, but is {value!r}.")
+def check_count(name: str, value: Any, least: int, most: float = np.inf) -> None:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, int | np.integer)
+        or not least <= value <= most
+    ):
+        span = f"{least} or more" if np.isinf(most) else f"from {least} to {most}"
+        raise InputError(f"`{name}` must be a whole number, {span}, but is {value!r}.")
+
+
+def read_options(family: str, option: str | None, **defaults: Any) -> dict[str, Any]:
+    """From a spec's "key=3,other=1/2/4". A number alone is for the first key."""
+    found = dict(defaults)
+    for part in option.split(",") if option else ():
+        key, _, text = part.rpartition("=")
+        key = key or next(iter(defaults))
+        if key not in defaults:
+            raise InputError(f"{family} has no option {key!r}. {suggest(key, defaults)}")
+        single = isinstance(defaults[key], int)
+        if not re.fullmatch(r"[0-9]{1,9}" + r"(/[0-9]{1,9})*" * (not single), text):
+            wanted = "a whole number" if single else "whole numbers joined by /"
+            raise InputError(f"The option {key!r} of {family} takes {wanted}, not {text!r}.")
+        found[key] = int(text) if single else [int(number) for number in text.split("/")]
+    return found
+
+
+def array_parameter(owner: str, name: str, value: Any, shape: tuple[int, ...], rule: str) -> Array:
+    """An array that is checked against one of `_RULES`, if its values can be read."""
+    try:
+        array = as_float(value)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{owner}'s {name} must be numbers, but is {value!r}.") from error
+    if array.shape != shape:
+        raise InputError(f"{owner}'s {name} must have shape {shape}, but has {array.shape}.")
+    if is_concrete(value) and not np.all(np.isfinite(x := np.asarray(value)) & _RULES[rule](x)):
+        raise InputError(f"{owner}'s {name} must be {rule}, but is {x.tolist()}.")
+    return array
 
 
 def scalar_parameter(

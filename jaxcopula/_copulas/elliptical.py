@@ -6,7 +6,7 @@ other cells, and missing cells then drop out exactly.
 """
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -121,9 +121,22 @@ class AbstractElliptical(AbstractFamily):
         return Interval(lower, upper, jnp.where(scores.narrow, gap, upper - lower))
 
     def _log_rows(self, cells: Cells, points: int) -> tuple[Array, Array]:
+        return self._log_rectangles(
+            cells, points, *on_latent_scale(self, cells, has_two_sides(cells))
+        )
+
+    def _log_rectangles(
+        self,
+        cells: Cells,
+        points: int,
+        value: Array,
+        log_margins: Array,
+        precision: Precision,
+        rows: tuple[Array, Interval],
+    ) -> tuple[Array, Array]:
+        """From the output of `on_latent_scale`. Only the kinds of the `cells` are read."""
         dim = cells.shape[1]
         discrete, unknown = is_discrete(cells).sum(1), (cells.kind != Kind.POINT).sum(1)
-        value, log_margins, precision, rows = on_latent_scale(self, cells, has_two_sides(cells))
         values: tuple[Array, AnyArray] = value, np.zeros(value.shape, value.dtype)
         groups = [((unknown > 0) & (discrete <= 1), 1), (discrete == 2, 2)]
         for needed, width in groups[:dim]:
@@ -147,7 +160,7 @@ class AbstractElliptical(AbstractFamily):
 
     def _log_density(self, u: Prob) -> Array:
         x = self._quantile()(normal.quantile(u))
-        return _log_joint(self, self._precision(), x) - row_sum(self._log_margin(x))
+        return log_joint(self, self._precision(), x) - row_sum(self._log_margin(x))
 
     @property
     def _noise_law(self) -> str:
@@ -178,6 +191,15 @@ class AbstractElliptical(AbstractFamily):
     @property
     def _has_latents(self) -> bool:
         return True
+
+    @property
+    def _has_gibbs_block(self) -> bool:
+        return True
+
+    def _pack(self, chunks: Sequence[Cells], like: Any, fixed: bool) -> Any:
+        from jaxcopula._copulas.proposal import Proposal  # which needs this class
+
+        return Proposal.stack(self, chunks, like)
 
 
 def has_two_sides(cells: Cells) -> bool:
@@ -238,7 +260,7 @@ def find_tilt(row: Conditioned, differentiable: bool) -> tilting.Tilt:
     return tilting.student_tilt(row.problem, row.df)
 
 
-def _log_joint(copula: AbstractElliptical, precision: Precision, x: Array) -> Array:
+def log_joint(copula: AbstractElliptical, precision: Precision, x: Array) -> Array:
     distance = row_sum(jnp.matmul(x, precision.root.T, precision="highest") ** 2)
     return copula._log_radial(distance, x.shape[-1]) - precision.log_det / 2
 
@@ -259,7 +281,7 @@ def on_latent_scale(
     point = cells.kind == Kind.POINT
     x, precision = jnp.where(point, bounds.upper, 0.0), copula._precision()
     log_margins = jnp.where(point, copula._log_margin(x), 0.0).sum(1)
-    return _log_joint(copula, precision, x), log_margins, precision, (cells.kind, bounds)
+    return log_joint(copula, precision, x), log_margins, precision, (cells.kind, bounds)
 
 
 def _by_quadrature(shared: tuple, rows: tuple[Array, Interval]) -> tuple[Array, Array]:

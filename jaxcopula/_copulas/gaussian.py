@@ -39,8 +39,7 @@ class Gaussian(AbstractElliptical):
         return normal.cdf(x)
 
     def _to_uniform(self, x: Array) -> Array:
-        tail = normal.scaled_tail(jnp.abs(x)) * jnp.exp(-x * x / 2)
-        return jnp.where(x < 0, tail, 1 - tail)
+        return normal.tails(x)[0]
 
     def _log_margin(self, x: Array) -> Array:
         return normal.log_pdf(x)

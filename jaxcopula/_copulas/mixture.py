@@ -62,11 +62,11 @@ class Mixture(AbstractCopula):
 
     def _log_rows(self, cells: Cells, points: int) -> tuple[Array, Array]:
         values, errors = zip(*(p._log_rows(cells, points) for p in self.components), strict=True)
-        return _combine(self.weights, values, errors)
+        return combine(self.weights, values, errors)
 
     def _log_density(self, u: Prob) -> Array:
         values = [part._log_density(u) for part in self.components]
-        return _combine(self.weights, values, values)[0]
+        return combine(self.weights, values, values)[0]
 
     def _sample(self, key: Array, n: int, dim: int) -> Array:
         choice_key, *keys = jax.random.split(key, len(self.components) + 1)
@@ -107,7 +107,7 @@ def log_weights(logits: Array) -> Array:
 
 
 @eqx.filter_jit
-def _combine(
+def combine(
     weights: Array, values: Sequence[Array], errors: Sequence[Array]
 ) -> tuple[Array, Array]:
     # Weights stay out of the logarithm, so that a weight of 0 has a finite gradient.

@@ -23,7 +23,11 @@ from jaxcopula._copulas.elliptical import AbstractElliptical, Scores
 from jaxcopula._copulas.tilting import Tilt
 from jaxcopula._numerics import normal, truncated
 from jaxcopula._numerics.arrays import AnyArray, take
+from jaxcopula._numerics.logspace import Prob, log_sum_exp
+from jaxcopula._numerics.threads import stack_results
 from jaxcopula._numerics.truncated import Interval
+
+CANDIDATES = 48  # from which a completed row is chosen
 
 
 class Frame(NamedTuple):
@@ -69,14 +73,15 @@ class Proposal(eqx.Module):
     two_sided: bool = eqx.field(static=True)
     probe: tuple[Array, ...] | None = None  # zeros added wherever a row reads the precision matrix
 
-    @staticmethod
-    def common_shape(chunks: Sequence[Cells], wished: tuple[int, ...] | None = None) -> Shape:
-        """One that every chunk fits, and `wished` if they all fit that."""
+    @classmethod
+    def stack(cls, copula: AbstractElliptical, chunks: Sequence[Cells], like: Any = None) -> Self:
+        """In a shape that every chunk fits: that of `like`, if they all fit it."""
         counts = [(np.asarray(cells.kind) != Kind.POINT).sum(1) for cells in chunks]
-        length, lanes = wished or (1, 0)
+        length, lanes = (1, 0) if like is None else like.row.shape[1:]
         length = max(length, *(int(each.max()) for each in counts))
         lanes = max(pack_lanes(each, (length, lanes))[0].shape[1] for each in counts)
-        return Shape(length, lanes, any(map(elliptical.has_two_sides, chunks)))
+        shape = Shape(length, lanes, any(map(elliptical.has_two_sides, chunks)))
+        return stack_results(lambda cells: cls.pack(copula, cells, shape), chunks)
 
     @classmethod
     def pack(cls, copula: AbstractElliptical, cells: Cells, shape: Shape) -> Self:
@@ -157,6 +162,22 @@ class Proposal(eqx.Module):
     def estimate(self, copula: AbstractElliptical, free: Array, uniforms: Array) -> Array:
         """One estimate of each row's log-likelihood for each row of `uniforms`."""
         return self.propose(copula, self.frame(copula), uniforms).log_weight
+
+    def complete(self, copula: AbstractElliptical, key: Array) -> tuple[Array, Prob]:
+        """Each row's log-likelihood, and a draw of its cells as (row, column)."""
+        frame = self.frame(copula)
+        found = self.propose(copula, frame, self.many_uniforms(key))
+        log_rows, _, values = self.resample(key, found.log_weight, found.values)
+        return log_rows, copula._margin_cdf(self.to_table(values, frame.points).T)
+
+    def many_uniforms(self, key: Array) -> Array:
+        return jax.random.uniform(key, (CANDIDATES, self.width), minval=1e-7, maxval=1 - 1e-7)
+
+    def resample(self, key: Array, log_weight: Array, values: Array) -> tuple[Array, Array, Array]:
+        """Each row's log mean weight, a candidate chosen by weight, and that one's values."""
+        chosen = jax.random.categorical(jax.random.fold_in(key, 1), log_weight, axis=0)
+        values = jnp.take_along_axis(values, self.by_slot(chosen)[:, None], axis=1)[:, 0]
+        return log_sum_exp(log_weight, axis=0) - np.log(len(log_weight)).item(), chosen, values
 
     def propose(
         self,

@@ -13,8 +13,10 @@ from jaxcopula._copulas.clayton import Clayton
 from jaxcopula._copulas.frank import Frank
 from jaxcopula._copulas.gaussian import Gaussian
 from jaxcopula._copulas.gumbel import Gumbel
+from jaxcopula._copulas.hidden_markov import HiddenMarkov
 from jaxcopula._copulas.joe import Joe
 from jaxcopula._copulas.mixture import Mixture
+from jaxcopula._copulas.normal_mixture import NormalMixture
 from jaxcopula._copulas.student_t import StudentT
 from jaxcopula._copulas.survival import Survival
 from jaxcopula._errors import InputError, suggest
@@ -26,6 +28,8 @@ FAMILIES: dict[str, Any] = {
     "gumbel": Gumbel,
     "frank": Frank,
     "joe": Joe,
+    "hidden_markov": HiddenMarkov,
+    "normal_mixture": NormalMixture,
 }
 MOST_COMPONENTS = 12
 
@@ -40,9 +44,13 @@ class Term:
     def __str__(self) -> str:
         return self.name if self.option is None else f"{self.name}({self.option})"
 
+    @property
+    def family(self) -> Any:
+        return FAMILIES[self.name.removeprefix("survival_")]
+
     def template(self, dim: int) -> AbstractFamily:
-        base = FAMILIES[self.name.removeprefix("survival_")]._template(dim, self.option)
-        # An elliptical copula is its own survival copula.
+        base = self.family._template(dim, self.option)
+        # A family whose parameters fix its columns holds its own survival copulas.
         return Survival(base) if self.name.startswith("survival_") and base._dim is None else base
 
 
@@ -93,6 +101,14 @@ class Spec:
         """The groups of identical components, whose labels the data cannot tell apart."""
         repeated = [term for term, count in Counter(self.terms).items() if count > 1]
         return [[i for i, other in enumerate(self.terms) if other == term] for term in repeated]
+
+    def at_times(self, times: Sequence[int] | None) -> Self:
+        """For columns that are periods at these times, if they are periods."""
+        if times is None:
+            return self
+        return type(self)(
+            tuple(Term(t.name, t.family._at_times(t.option, times)) for t in self.terms)
+        )
 
     def template(self, dim: int) -> Mixture:
         count = len(self.terms)
@@ -149,7 +165,9 @@ class Prior:
         return {"weights": list(self.weights), **named}
 
 
-def positive_numbers(key: str, value: Any, count: int, spread: bool) -> tuple[float, ...]:
+def positive_numbers(
+    key: str, value: Any, count: int, spread: bool, what: str = "The prior"
+) -> tuple[float, ...]:
     try:
         numbers = np.atleast_1d(np.asarray(value, float))
     except (TypeError, ValueError):
@@ -158,7 +176,7 @@ def positive_numbers(key: str, value: Any, count: int, spread: bool) -> tuple[fl
         numbers = np.repeat(numbers, count)
     if numbers.shape != (count,) or not (np.isfinite(numbers) & (numbers > 0)).all():
         wanted = "a number" if count == 1 else f"{count} numbers"
-        raise InputError(f"The prior {key!r} takes {wanted} above 0, but is {value!r}.")
+        raise InputError(f"{what} {key!r} takes {wanted} above 0, but is {value!r}.")
     return tuple(numbers.tolist())
 
 

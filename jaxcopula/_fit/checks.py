@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcopula._copulas.spec import positive_numbers
+from jaxcopula._copulas.mixture import Mixture
+from jaxcopula._copulas.spec import family_name, positive_numbers
 from jaxcopula._errors import InputError, suggest
 from jaxcopula._fit.columns import Column
 from jaxcopula._fit.sample import Sample
@@ -70,6 +71,14 @@ def check_combination(sample: Sample, sampler: str, two_stage: bool) -> None:
             "The paper's samplers take neither survey weights nor margins that move. Use "
             "sampler='auto', or `two_stage` for parametric margins."
         )
+
+
+def check_sampler(template: Mixture, sampler: str) -> None:
+    for part in template.components if sampler != "auto" else ():
+        if not (part._has_gibbs_block or part._size == 1):
+            raise InputError(
+                f"The paper's samplers cannot fit {family_name(part)}. Use sampler='auto'."
+            )
 
 
 def split_prior(prior: Any) -> tuple[Any, dict[str, float]]:

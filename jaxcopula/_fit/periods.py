@@ -20,21 +20,30 @@ def chosen_columns(columns: Any, periods: Any) -> Any:
     return list(periods)
 
 
-def time_order(names: Sequence[Hashable], periods: Any) -> list[int] | None:
-    """The columns' places in order of time, or `None` if they are not periods.
+def column_times(names: Sequence[Hashable], periods: Any) -> list[int] | None:
+    """Each column's time, or `None` if the columns are not periods.
 
     Unless declared, they are periods if their names differ only in a year (y1980, re74) or in a
-    number after a word for time (wave3).
+    number after a word for time (wave3). Declared ones are evenly spaced unless such numbers rise.
     """
-    if periods is not None:
-        return None if periods is False or len(names) < 2 else list(range(len(names)))
+    if periods is False or len(names) < 2:
+        return None
+    numbers = _numbers_in(names)
+    if periods is not None and (numbers is None or numbers != sorted(numbers)):
+        return list(range(len(names)))
+    return numbers
+
+
+def time_order(times: Sequence[int] | None) -> list[int] | None:
+    return None if times is None else sorted(range(len(times)), key=times.__getitem__)
+
+
+def _numbers_in(names: Sequence[Hashable]) -> list[int] | None:
     matches = [re.fullmatch(r"(.*?)(\d{1,4})(\D*)", str(name)) for name in names]
     parts = [match.groups() for match in matches if match]
-    if len(parts) < max(len(names), 2) or len({(before, after) for before, _, after in parts}) > 1:
-        return None
     numbers = [int(number) for _, number, _ in parts]
+    if len(set(numbers)) < len(names) or len({(before, after) for before, _, after in parts}) > 1:
+        return None
     years = all(1800 <= n < 2200 for n in numbers) or all(60 <= n < 100 for n in numbers)
     word = re.split(r"[\W_]+", parts[0][0].lower().strip(" _-."))[-1]
-    return (
-        sorted(range(len(names)), key=numbers.__getitem__) if years or word in _TIME_WORDS else None
-    )
+    return numbers if years or word in _TIME_WORDS else None

@@ -211,4 +211,4 @@ def _sample_each(template: Mixture, free: Array, seeds: Array, dim: int) -> Arra
         key = jax.random.wrap_key_data(seed, impl="threefry2x32")
         return template._from_free(free)[0]._sample(key, 1, dim)[0]
 
-    return jax.vmap(one_row)(free, seeds)
+    return jax.lax.map(lambda each: one_row(*each), (free, seeds), batch_size=256)

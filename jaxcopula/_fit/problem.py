@@ -1,6 +1,7 @@
 """What every method of fitting starts from."""
 
 import dataclasses
+import functools
 from typing import Any, Self
 
 import numpy as np
@@ -15,7 +16,7 @@ from jaxcopula._fit.settings import Settings
 from jaxcopula._inference.exact import Tabulated
 from jaxcopula._inference.first_stage import FirstStage, fit_margins
 from jaxcopula._inference.memory import Needs
-from jaxcopula._inference.model import Guess, Model
+from jaxcopula._inference.model import Guess, Model, mixture_at
 from jaxcopula._inference.planning import Plan, plan
 from jaxcopula._inference.processes import local_device
 from jaxcopula._inference.setup import Source, build_target
@@ -23,7 +24,7 @@ from jaxcopula._inference.target import Recall, Target
 from jaxcopula._margins.empirical import to_cells
 from jaxcopula._numerics.arrays import float_type, take
 
-_SAMPLE_ROWS = 20_000
+_SAMPLE_ROWS, _DOUBT_ROWS = 20_000, 600
 _FEW_PATTERNS = 1 / 8  # of the rows
 
 
@@ -140,6 +141,13 @@ class Problem:
     def scalars(self, free: np.ndarray, relabel: bool = True) -> tuple[list[str], np.ndarray]:
         """The reported numbers' names, and their values (number, chain, draw) at free vectors."""
         return posterior.scalars(self.dataset(free, relabel))
+
+    def family_doubts(self, free: np.ndarray) -> list[str]:
+        """What the components at `free` say of themselves, on some of the rows."""
+        data, parts = self.sample.data, mixture_at(self.model.template, free).components
+        some = data[:: -(-len(data) // _DOUBT_ROWS)]
+        cells = functools.cache(lambda: self.sample.cells(some, free[self.model.template._size :]))
+        return [doubt for part in parts for doubt in part._doubts(cells)]
 
     def table_doubts(self, free: np.ndarray) -> list[str]:
         """Whether the interpolated likelihoods held over the values that `free` visited."""

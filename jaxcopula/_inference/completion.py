@@ -16,14 +16,12 @@ from jaxcopula._cells.cells import Cells, Kind, finite_bounds, is_discrete
 from jaxcopula._cells.table import Table
 from jaxcopula._copulas.base import DEFAULT_POINTS
 from jaxcopula._copulas.mixture import Mixture
-from jaxcopula._copulas.proposal import Proposal
+from jaxcopula._copulas.proposal import CANDIDATES
 from jaxcopula._copulas.spec import Prior
 from jaxcopula._inference.model import Model, mixture_at
-from jaxcopula._inference.moves import open_uniforms
 from jaxcopula._numerics.arrays import float_type, select, take
-from jaxcopula._numerics.logspace import Prob, log_sum_exp
+from jaxcopula._numerics.logspace import Prob
 
-_CANDIDATES = 48
 _BATCH = 1024
 
 
@@ -50,8 +48,8 @@ class Completer:
         for k, (copula, part) in enumerate(
             zip(mixture.components, self.model.chunk(number).parts, strict=True)
         ):
-            if copula._has_latents:
-                logs[k], drawn[k] = _by_proposal(copula, part, cells, rng.integers(2**31))
+            if hasattr(part, "complete"):
+                logs[k], drawn[k] = _by_own_method(copula, part, cells, rng.integers(2**31))
             elif len(logs) > 1:
                 logs[k] = copula._log_rows(cells, DEFAULT_POINTS)[0]
         member = (
@@ -70,20 +68,12 @@ class Completer:
 
 
 @jax.jit
-def _by_proposal(copula: Any, proposal: Proposal, cells: Cells, seed: Array) -> tuple[Array, Prob]:
-    proposal = proposal.moved(cells)
-    shapes = [(_CANDIDATES, proposal.width), (_CANDIDATES, cells.shape[0])]
-    uniforms, coins = open_uniforms(jax.random.key(seed), shapes)
-    frame = proposal.frame(copula)
-    found = proposal.propose(copula, frame, uniforms)
-    chosen = (found.log_weight - jnp.log(-jnp.log(coins))).argmax(0)
-    values = jnp.take_along_axis(found.values, proposal.by_slot(chosen)[:, None], axis=1)[:, 0]
-    u = copula._margin_cdf(proposal.to_table(values, frame.points).T)
-    return log_sum_exp(found.log_weight, axis=0) - np.log(_CANDIDATES), u
+def _by_own_method(copula: Any, part: Any, cells: Cells, seed: Array) -> tuple[Array, Prob]:
+    return part.moved(cells).complete(copula, jax.random.key(seed))
 
 
 def _by_turns(copula: Any, cells: Cells, rng: np.random.Generator) -> np.ndarray:
-    copies = np.where(is_discrete(cells).sum(1) > 1, _CANDIDATES, 1)
+    copies = np.where(is_discrete(cells).sum(1) > 1, CANDIDATES, 1)
     rows, dim = np.arange(len(copies)).repeat(copies), cells.shape[1]
     order = np.argsort(np.where(cells.kind == Kind.POINT, 1, cells.log_width), axis=1).astype(
         np.int32

@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxcopula._inference.model import Model
 from jaxcopula._inference.target import Gradient
+from jaxcopula._numerics.threads import in_parallel
 
 
 def inverse_root(precision: np.ndarray, floor: float) -> np.ndarray:
@@ -60,7 +61,12 @@ def observed_precision(
         block = np.ix_(measured, measured)
         steps = np.zeros((measured.sum(), len(free)))
         steps[:, measured] = 0.1 * inverse_root(precision[block], 1.0).T
-        changes = np.array([gradient(free - s)[1] - gradient(free + s)[1] for s in steps]) / 2
+        gradient(free)  # which may compile, before the threads ask
+        below, above = (
+            np.array(in_parallel(lambda x: gradient(x)[1], ends))
+            for ends in (free - steps, free + steps)
+        )
+        changes = (below - above) / 2
         found = np.linalg.solve(steps[:, measured], changes[:, measured])
         if np.isfinite(found).all():
             precision[block] = (found + found.T) / 2

@@ -1,4 +1,4 @@
-"""The sampler for margins that have parameters, and for fractional weights.
+"""The sampler for margins that move, fractional weights, and families with no Gibbs block.
 
 Its state holds the uniforms behind the latent values, never the values. So a margin can move the
 cells' bounds and no latent value is left outside them.
@@ -47,7 +47,7 @@ class JointSampler(AbstractSampler):
 
     @classmethod
     def untuned(cls, model: Model) -> Self:
-        if model.is_weighted and model.latent:
+        if model.is_weighted and model.is_simulated:
             points = affordable_points(model, _POINT_BUDGET)
             fixed = stack_results(
                 lambda i: fixed_uniforms(model.chunk(i), points), range(model.count)
@@ -75,7 +75,7 @@ class JointSampler(AbstractSampler):
 
     @property
     def _redraws(self) -> bool:
-        return bool(self.model.latent) and self.model.chunks.extra is None
+        return self.model.is_simulated and self.model.chunks.extra is None
 
     def init(self, position: np.ndarray) -> JointState:
         shape = self.model.count, 1, self.model.chunk(0).width * self._redraws

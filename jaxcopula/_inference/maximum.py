@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcopula._inference import curvature, modes, scores
+from jaxcopula._inference.lbfgs import Optimum, maximise
 from jaxcopula._inference.predictive import log_mean_likelihood
-from jaxcopula._inference.target import Target, affordable_points
+from jaxcopula._inference.target import Target, affordable_points, rough_points
 
 _FLAT = 0.2  # a curvature under this, on the free scale, marks a boundary or a ridge
 _POINT_BUDGET = 400_000  # uniforms in one evaluation of the objective
@@ -22,25 +23,14 @@ class Maximum(NamedTuple):
 
 
 def maximum_likelihood(target: Target, twins: list[list[int]], seed: int) -> Maximum:
-    """Search with 2 points a row, then climb the best two optima with as many as is affordable."""
+    """Search with few points a row, then climb with as many as is affordable."""
     target, optima = modes.distinct_optima(target, np.random.default_rng(seed), with_prior=False)
-    model = target.model
-    points = affordable_points(model, _POINT_BUDGET)
-    gradient = target.objective(points, with_prior=False)
-    rivals = [found for found, _ in optima[:2] if found.value > optima[0][0].value - 5]
-    by_scores = scores.suits(model)
-    # Stopping 0.001 nats a parameter short leaves each about a twentieth of a standard error out.
-    tolerance = 1e-3 * model.size if by_scores else 1e-4 if model.margins is None else 1e-6
-    climbed = [modes.climb(model, gradient, f.position, tolerance, by_scores) for f in rivals]
-    best = max(climbed, key=lambda found: found.value)
-    best = best._replace(position=model.sort_twins(best.position, twins))
-    target = target.tuned(best.position) if twins else target
-
-    if by_scores:
-        information = scores.outer_product(target.model, best.position, points)
+    points = affordable_points(target.model, _POINT_BUDGET)
+    if any(part._is_penalised for part in target.model.components):
+        best, information = _finish_by_newton(target, optima[0][0].position, points)
     else:
-        rough = target.objective(points if points >= 64 else 2, with_prior=False)
-        information = curvature.observed_precision(model, rough, best.position, whole=True)
+        rivals = [found for found, _ in optima[:2] if found.value > optima[0][0].value - 5]
+        target, best, information = _finish(target, rivals, points, twins)
     values, vectors = np.linalg.eigh(information)
     firm = values > _FLAT
     rows = log_mean_likelihood(target, best.position[None], points=8 * points)
@@ -52,3 +42,35 @@ def maximum_likelihood(target: Target, twins: list[list[int]], seed: int) -> Max
         vectors[:, ~firm],
         [(found.value, starts) for found, starts in optima],
     )
+
+
+def _finish(
+    target: Target, rivals: list[Optimum], points: int, twins: list[list[int]]
+) -> tuple[Target, Optimum, np.ndarray]:
+    model, gradient = target.model, target.objective(points, with_prior=False)
+    by_scores = scores.suits(model)
+    # Stopping 0.001 nats a parameter short leaves each about a twentieth of a standard error out.
+    tolerance = 1e-3 * model.size if by_scores else 1e-4 if model.margins is None else 1e-6
+    climbed = [modes.climb(model, gradient, f.position, tolerance, by_scores) for f in rivals]
+    best = max(climbed, key=lambda found: found.value)
+    best = best._replace(position=model.sort_twins(best.position, twins))
+    target = target.tuned(best.position) if twins else target
+    if by_scores:
+        return target, best, scores.outer_product(target.model, best.position, points)
+    return target, best, _hessian(target, best.position, points)
+
+
+def _finish_by_newton(target: Target, start: np.ndarray, points: int) -> tuple[Optimum, np.ndarray]:
+    """For families whose curvature cannot be guessed. The Hessian comes first, and serves twice."""
+    information, size = _hessian(target, start, points), len(start)
+    root = curvature.inverse_root(information, modes.PRECISION_FLOOR)
+    best = maximise(target.objective(points, with_prior=False), start, root, 5e-3 * size, 200)
+    far = (best.position - start) @ information @ (best.position - start) > size
+    return best, _hessian(target, best.position, points) if far else information
+
+
+def _hessian(target: Target, free: np.ndarray, points: int) -> np.ndarray:
+    rough = target.objective(
+        points if points >= 64 else rough_points(target.model), with_prior=False
+    )
+    return curvature.observed_precision(target.model, rough, free, whole=True)

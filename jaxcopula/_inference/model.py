@@ -14,7 +14,6 @@ from jax import Array
 from jaxcopula._cells.table import Table
 from jaxcopula._copulas.base import replace
 from jaxcopula._copulas.mixture import Mixture, log_weights
-from jaxcopula._copulas.proposal import Proposal
 from jaxcopula._copulas.spec import Prior
 from jaxcopula._inference.exact import Direct, Tabulated
 from jaxcopula._margins.joint import Margins, Moved
@@ -111,12 +110,9 @@ class Model(eqx.Module):
 
         def part(index: int) -> Any:
             copula = template.components[index]
-            if copula._has_latents:
-                wished = like.chunks.parts[index].row.shape[1:] if like else None
-                shape = Proposal.common_shape(table.chunks, wished)
-                return stack_results(
-                    lambda cells: Proposal.pack(copula, cells, shape), table.chunks
-                )
+            wished, fixed = like and like.chunks.parts[index], tabulate and margins is None
+            if (own := copula._pack(table.chunks, wished, fixed)) is not None:
+                return own
             if margins is not None:
                 return Direct(None)
             span = (ranges and ranges[index]) or copula._free_range
@@ -241,13 +237,26 @@ class Model(eqx.Module):
 
     @property
     def latent(self) -> list[int]:
-        """The components that have a proposal."""
-        return [index for index, part in enumerate(self.components) if part._has_latents]
+        """The components whose latent values a Gibbs sweep draws."""
+        return [index for index, part in enumerate(self.components) if part._has_gibbs_block]
+
+    @property
+    def is_simulated(self) -> bool:
+        """Whether any component's rows are estimated from uniforms."""
+        return any(part._has_latents for part in self.components)
+
+    @property
+    def suits_gibbs(self) -> bool:
+        """Whether each component has a Gibbs block or one parameter, and nothing else moves."""
+        simple = all(part._has_gibbs_block or part._size == 1 for part in self.components)
+        return simple and self.margins is None and not (self.latent and self.is_weighted)
 
     @property
     def plain_coordinates(self) -> np.ndarray:
-        """The coordinates that no latent value depends on: exact components' and the weights'."""
-        chosen = [block for index, block in enumerate(self.blocks) if index not in self.latent]
+        """Those of the one-parameter components that have exact rows, and the weights'."""
+        parts = zip(self.components, self.blocks, strict=False)
+        chosen = [block for part, block in parts if part._size == 1 and not part._has_latents]
+        chosen.append(self.blocks[-1])
         return np.concatenate([np.arange(block.start, block.stop) for block in chosen])
 
     def correlation_block(self, index: int) -> slice:
@@ -258,6 +267,11 @@ class Model(eqx.Module):
         """A component at the whole vector `free`, and its log prior on the free scale."""
         copula, log_jacobian = self.components[index]._from_free(free[self.blocks[index]])
         return copula, copula._log_prior(self.prior.hyper(index)) + log_jacobian
+
+    def log_penalty(self, free: Array) -> Any:
+        """The part of the log prior that maximum likelihood keeps."""
+        kept = [index for index, part in enumerate(self.components) if part._is_penalised]
+        return sum(self.component(index, free)[1] for index in kept)
 
     def weights(self, free: Array) -> tuple[Array, Array]:
         """The log weights, and their log prior on the free scale."""
@@ -316,6 +330,7 @@ class Model(eqx.Module):
         flat = free.reshape(math.prod(free.shape[:-1]), free.shape[-1])
         flat = flat[:, : self.template._size].astype(float_type())
         size = int(np.clip(_BATCH_ENTRIES // (self.template._dim or 1) ** 2, 16, 256))
+        size = 16 if any(part._work_a_cell for part in self.components) else size
         batches = np.resize(flat, (-(-len(flat) // size), size, flat.shape[1]))
         found = jax.device_get([_parameters(self.template, batch) for batch in batches])
 

@@ -79,7 +79,8 @@ def climb(
     Preconditioning `by_scores` allows for what discrete and missing cells hide, and so takes far
     fewer steps, but it is one more function to compile.
     """
-    for most in (6, 8, 12, 20, 60, 200, 400) if by_scores else (20, 60, 200, 400):
+    stages = (20, 60, 200, 400) if model.latent or len(model.components) > 1 else (300, 400)
+    for most in (6, 8, 12, *stages) if by_scores else stages:
         if by_scores:
             precision = scores.outer_product(model, start, 2)
             precision += np.eye(len(start))
@@ -181,8 +182,7 @@ def find_modes(target: Target, rng: np.random.Generator) -> tuple[Target, list[M
     model, gradient = target.model, target.objective(2, with_prior=True)
     work = target.table.weights.size * target.table.dim
     work += sum(model.chunks.parts[index].pair.size for index in model.latent)
-    whole = 2 * model.size * work * 20 < _HESSIAN_WORK or model.margins is not None
-    whole |= model.is_weighted
+    whole = 2 * model.size * work * 20 < _HESSIAN_WORK or not model.suits_gibbs
 
     def refine(entry: tuple[Optimum, int]) -> tuple[Optimum, int]:
         return climb(model, gradient, entry[0].position, 0.005), entry[1]

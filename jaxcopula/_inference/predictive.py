@@ -24,7 +24,7 @@ def log_mean_likelihood(target: Target, free: np.ndarray, points: int) -> np.nda
     """
     model, dtype = target.model, float_type()
     each = _LEAST_POINTS if len(free) * 32 > points else 32
-    if model.latent:
+    if model.is_simulated:
         free = np.tile(free, (max(1, points // (each * len(free))), 1))
     sequence = sobol(target.table.dim + 1, len(free) * each).T.reshape(len(free), each, -1)
     draws = free.astype(dtype), sequence.astype(dtype)

@@ -23,7 +23,8 @@ def suits(model: Model) -> bool:
     """Whether the product is both much cheaper than a Hessian and close to it."""
     return (
         model.margins is None
-        and model.size - len(model.plain_coordinates) >= _LEAST_CORRELATIONS
+        and sum(model.components[index].correlation.size for index in model.latent)
+        >= _LEAST_CORRELATIONS
         and model.rows >= _LEAST_ROWS_EACH * model.size
         and 8 * model.chunks.weight.shape[1] * (model.template._dim or 0) ** 2 < _MOST_BYTES
     )

@@ -96,7 +96,7 @@ def set_up(target: Target, name: str, layout: Layout, seed: int) -> Setup:
     tests whether they cross between them."""
     rng, model = np.random.default_rng(seed), target.model
     likely: AbstractSampler
-    if model.margins is not None or (model.latent and model.is_weighted):
+    if not model.suits_gibbs:
         likely = JointSampler.untuned(model)
     elif name == "auto":
         likely = DefaultSampler.untuned(model, Choice.from_layout(model))

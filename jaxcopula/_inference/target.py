@@ -64,7 +64,7 @@ def affordable_points(model: Model, budget: int) -> int:
 def rough_points(model: Model) -> int:
     """Two points for each row, counted before identical ones collapsed."""
     copies = model.rows / np.count_nonzero(model.chunks.weight)
-    return 2 << int(np.log2(np.clip(copies, 1, 32))) if model.latent else 2
+    return 2 << int(np.log2(np.clip(copies, 1, 32))) if model.is_simulated else 2
 
 
 def fixed_uniforms(chunk: Chunk, count: int) -> np.ndarray:
@@ -95,6 +95,8 @@ def _value_and_slope(structure: object, leaves: list[Array], free: Array) -> Arr
 
     def share(free: Array) -> Array:
         rows, log_prior = model.log_rows(free, chunk, uniforms)
-        return chunk.total(rows) + chunk.once(power * log_prior)
+        return chunk.total(rows) + chunk.once(
+            power * log_prior + (1 - power) * model.log_penalty(free)
+        )
 
     return jnp.append(*jax.value_and_grad(share)(free))

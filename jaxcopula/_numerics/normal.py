@@ -92,3 +92,18 @@ def _cdf_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Prob, Prob]
     u, density = cdf(*primals), log_pdf(*primals)
     (step,) = tangents
     return u, Prob(jnp.exp(density - u.log) * step, -jnp.exp(density - u.log_c) * step)
+
+
+@jax.custom_jvp
+def tails(x: Array) -> tuple[Array, Array]:
+    """`P(Z <= x)` and `P(Z > x)`, each with all its digits."""
+    small = scaled_tail(jnp.abs(x)) * jnp.exp(-x * x / 2)
+    return jnp.where(x < 0, small, 1 - small), jnp.where(x < 0, 1 - small, small)
+
+
+@tails.defjvp
+def _tails_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    change = jnp.exp(log_pdf(*primals)) * tangents[0]
+    return tails(*primals), (change, -change)

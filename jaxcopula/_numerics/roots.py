@@ -1,4 +1,4 @@
-"""One root finder for increasing functions, element by element."""
+"""Increasing functions, element by element: their roots, and their interpolation."""
 
 from collections.abc import Callable
 
@@ -9,12 +9,14 @@ from jax import Array
 from jaxcopula._numerics.arrays import is_single
 
 
-def solve_increasing(f: Callable[[Array], Array], low: Array, high: Array, guess: Array) -> Array:
+def solve_increasing(
+    f: Callable[[Array], Array], low: Array, high: Array, guess: Array, tolerance: float = 0.0
+) -> Array:
     """The root of `f` between `low` and `high`, by Newton's method with a bisection safeguard.
 
     The result carries no gradient. A caller that needs one takes further Newton steps from it.
     """
-    tolerance = 1e-5 if is_single(guess) else 1e-11
+    tolerance = tolerance or (1e-5 if is_single(guess) else 1e-11)
     State = tuple[Array, Array, Array, Array, int]
 
     def improve(state: State) -> State:
@@ -29,3 +31,15 @@ def solve_increasing(f: Callable[[Array], Array], low: Array, high: Array, guess
     guess, low, high = jax.lax.stop_gradient(tuple(jnp.broadcast_arrays(guess, low, high)))
     state = (jnp.clip(guess, low, high), low, high, jnp.ones_like(guess), 0)
     return jax.lax.while_loop(lambda s: (s[3] > tolerance).any() & (s[4] < 80), improve, state)[0]
+
+
+def monotone_cubic(x: Array, nodes: Array, values: Array, slopes: Array) -> Array:
+    """Hermite's interpolant of a rising table, with slopes cut down where it would overshoot."""
+    place = (jnp.searchsorted(nodes, x) - 1).clip(0, len(nodes) - 2)
+    run, rise = (
+        jnp.maximum(nodes[place + 1] - nodes[place], 1e-12),
+        values[place + 1] - values[place],
+    )
+    t = ((x - nodes[place]) / run).clip(0, 1)
+    first, last = (jnp.minimum(slopes[place + k] * run, 3 * rise) for k in (0, 1))
+    return values[place] + t * (rise + (1 - t) * ((first - rise) * (1 - t) - (last - rise) * t))

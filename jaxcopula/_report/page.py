@@ -16,6 +16,7 @@ from jaxcopula import __version__
 from jaxcopula._analysis import checks, margin_checks, measures
 from jaxcopula._analysis.comparison import fingerprint
 from jaxcopula._analysis.plan import Options
+from jaxcopula._copulas.spec import Spec
 from jaxcopula._errors import InputError
 from jaxcopula._fit.columns import describe
 from jaxcopula._fit.run import Run
@@ -30,6 +31,7 @@ _OPTIONAL = (
     "without_atoms_parameters",
     "margin_fit",
     "attrition",
+    "search",
 )
 
 
@@ -70,6 +72,8 @@ def write(
             found["attrition"] = margin_checks.attrition_moves(run)
     if comparison is not None:
         found["comparison"] = comparison
+    if "search" in run.diagnostics:
+        found["search"] = pd.DataFrame(run.diagnostics["search"]).set_index("copula")
     if "classes" in measured.attrs:
         found["classes"] = pd.DataFrame(measured.attrs["classes"]).T.rename_axis("period")
     if plain is not None:
@@ -83,6 +87,7 @@ def write(
         run=run,
         findings=verdict.findings(run, checked, comparison, found.get("margin_fit")),
         selective=None if run.sample.attrition else margin_checks.selective_gaps(run),
+        explained=_explained(run),
         images=images,
         tables=found,
         parameters=run.summary.sort_index(key=_is_correlation, kind="stable"),
@@ -107,6 +112,15 @@ def _image(figure: Figure) -> str:
 
 def _is_correlation(names: pd.Index) -> np.ndarray:
     return names.str.contains("_corr[", regex=False)
+
+
+def _explained(run: Run) -> list[str]:
+    means, parts = run.summary["mean"], run.template.components
+    return [
+        sentence
+        for label, part in zip(Spec.parse(run.spec).labels, parts, strict=True)
+        for sentence in part._explain({n.removeprefix(f"{label}_"): x for n, x in means.items()})
+    ]
 
 
 def _margins(run: Run) -> pd.DataFrame:

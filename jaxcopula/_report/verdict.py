@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from jaxcopula._copulas.spec import Spec
 from jaxcopula._fit.run import Run
 from jaxcopula._report.plots import title
 
@@ -73,10 +72,7 @@ def _advice(run: Run, missed: list[str], comparison: pd.DataFrame | None) -> tup
             return f"Fit {comparison.index[0]}", "It predicts clearly better than this model."
     if not missed:
         return "Use the estimates", "They assume that any missing cells are missing at random."
-    names = Spec.parse(run.spec).names
-    extra = next((n for n in ("student_t", "survival_clayton") if n not in names), "gaussian")
-    return (
-        "Try a richer model",
-        f"For the measures that it misses, quote the sample's own value and interval. Run "
-        f"jaxcopula compare with a further component, such as {extra}.",
-    )
+    quote = "For the measures that it misses, quote the sample's own value and interval."
+    if "search" in run.diagnostics:
+        return "Use it with care", f"The search found no better model. {quote}"
+    return "Try a richer model", f'Fit with --copula auto, or copula="auto" in Python. {quote}'

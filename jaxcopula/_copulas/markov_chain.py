@@ -1,0 +1,139 @@
+"""The hidden Markov copula's latent process: its states, their margins, and simulation.
+
+A state is a level and a regime, and arrays over states are (level, regime, ...).
+"""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcopula._numerics import elementary, normal
+from jaxcopula._numerics.arrays import is_single
+from jaxcopula._numerics.logspace import Prob
+from jaxcopula._numerics.roots import monotone_cubic
+
+
+class Chain(eqx.Module):
+    levels: Array
+    first: Array  # (level, regime)
+    move: Array  # (from level, to level)
+    switch: Array  # (new level, from regime, to regime)
+    offsets: Array
+    noise: Array
+    times: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def columns(self) -> np.ndarray:
+        """Each period's column, or one past the last if it has none."""
+        found = np.full(max(self.times) + 1, len(self.times))
+        found[list(self.times)] = np.arange(len(self.times))
+        return found
+
+    def advance(self, chances: Array) -> Array:
+        """The states' chances one period later."""
+        return (product(self.move.T, chances)[..., None] * self.switch).sum(1)
+
+    def marginals(self) -> Array:
+        """The states' chances in every period, as (period, level, regime)."""
+
+        def step(chances: Array, _: None) -> tuple[Array, Array]:
+            return self.advance(chances), chances
+
+        return jax.lax.scan(step, self.first, length=len(self.columns))[1]
+
+    def standardised(self, y: Array) -> Array:
+        """Latent values in each state's own noise, as (level, regime, value)."""
+        return (y - self.offsets[:, None] - self.levels[:, None, None]) * (1 / self.noise[:, None])
+
+    def cdf(self, chances: Array, y: Array) -> Prob:
+        """The margin whose states have the `chances`, summed afresh at each value."""
+        tails = normal.tails(self.standardised(y))
+        return Prob(*(_floored_log(over_states(chances, tail)) for tail in tails))
+
+
+class Margins(eqx.Module):
+    """Each column's normal score and its slope, at values that resolve the narrowest noise."""
+
+    nodes: Array
+    scores: Array  # (column, node)
+    log_slopes: Array
+
+    @classmethod
+    def of(cls, chain: Chain, marginals: Array) -> "Margins":
+        nodes = jnp.asarray(_nodes(len(chain.levels)), marginals.dtype)
+        x, chances = chain.standardised(nodes), marginals[np.array(chain.times)]
+        parts = *normal.tails(x), jnp.exp(normal.log_pdf(x)) / chain.noise[:, None]
+        below, above, density = (_floored_log(over_states(chances, part)) for part in parts)
+        scores = normal.quantile(Prob(below, above))
+        return cls(nodes, scores, density - normal.log_pdf(scores))
+
+    def latent(self, scores: Array) -> Array:
+        """The latent values of normal scores (column, cell)."""
+        reach = 10.5 if is_single(scores) else 30.0  # past which the table underflows
+
+        def of_column(z: Array, table: Array, log_slopes: Array) -> Array:
+            return monotone_cubic(z, table, self.nodes, jnp.exp(jnp.minimum(-log_slopes, 30.0)))
+
+        return jax.vmap(of_column)(scores.clip(-reach, reach), self.scores, self.log_slopes)
+
+    def uniforms(self, y: Array) -> Array:
+        def of_column(y: Array, table: Array, log_slopes: Array) -> Array:
+            return monotone_cubic(y, self.nodes, table, jnp.exp(log_slopes))
+
+        return normal.tails(jax.vmap(of_column)(y, self.scores, self.log_slopes))[0]
+
+
+def product(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision="highest")
+
+
+def over_states(chances: Array, values: Array) -> Array:
+    """The mean of values (level, regime, cell) under chances (..., level, regime)."""
+    return product(chances.reshape(*chances.shape[:-2], -1), values.reshape(-1, values.shape[-1]))
+
+
+def simulate(chain: Chain, key: Array, noise: Array) -> Array:
+    """Uniforms (column, row), from a standard normal for each."""
+    (levels, regimes), rows = chain.first.shape, noise.shape[1]
+    u = jax.random.uniform(key, (len(chain.columns), 2, rows))
+
+    def choose(chances: Array, line: Array | int, u: Array) -> Array:
+        """From each row's own line of a table of chances, by bisection."""
+        size = chances.shape[-1]
+        running = chances.reshape(-1, size).cumsum(1).ravel()
+        place = jnp.zeros(rows, jnp.int32)
+        for bit in reversed(range((size - 1).bit_length())):
+            further = place + (1 << bit)
+            passed = running[line * size + jnp.minimum(further, size) - 1] <= u
+            place = jnp.where(passed & (further < size), further, place)
+        return place
+
+    def step(
+        state: tuple[Array, Array], u: Array
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        level = choose(chain.move, state[0], u[0])
+        return (level, choose(chain.switch, level * regimes + state[1], u[1])), state
+
+    start = choose(chain.first.sum(1), 0, u[-1, 0]), choose(chain.first.sum(0), 0, u[-1, 1])
+    level, regime = (path[np.array(chain.times)] for path in jax.lax.scan(step, start, u)[1])
+    y = chain.levels[level] + chain.offsets[regime] + chain.noise[regime] * noise
+    marginals = chain.marginals()
+    if y.size > len(_nodes(levels)):
+        return Margins.of(chain, marginals).uniforms(y)
+    return jnp.exp(jax.vmap(chain.cdf)(marginals[np.array(chain.times)], y).log)
+
+
+def _floored_log(x: Array) -> Array:
+    return elementary.log(jnp.maximum(x, 1e3 * jnp.finfo(x.dtype).tiny))
+
+
+@functools.cache
+def _nodes(levels: int) -> np.ndarray:
+    """About four to each step of the grid, and ever fewer beyond it."""
+    middle = 4 * np.sinh(np.linspace(-1.9, 1.9, max(8 * levels, 256)))
+    outer = middle[-1] * 1.06 ** np.arange(1, 49)
+    return np.r_[-outer[::-1], middle, outer]
