@@ -26,11 +26,10 @@ def by_jaxcopula(frame: pd.DataFrame) -> np.ndarray:
 
 
 def by_gcimpute(frame: pd.DataFrame) -> np.ndarray:
-    """Told which columns have zeros and top codes, which it does not find by itself."""
-    piles = (frame == 0).any().to_numpy(), ((frame == frame.max()).mean() > 0.01).to_numpy()
-    kinds = np.array(["continuous", "lower_truncated", "upper_truncated", "twosided_truncated"])
-    kinds, peer = kinds[piles[0] + 2 * piles[1]], GaussianCopula(random_state=0)
-    peer.fit(frame.to_numpy(copy=True), **{k: np.flatnonzero(kinds == k).tolist() for k in kinds})
+    """With continuous columns. Version 0.0.4 raises an error if one is truncated at its zeros,
+    whether that is declared or left to it to find."""
+    peer = GaussianCopula(random_state=0)
+    peer.fit(frame.to_numpy(copy=True), continuous=list(range(frame.shape[1])))
     return np.moveaxis(peer.sample_imputation(frame.to_numpy(copy=True), num=DRAWS), -1, 0)
 
 
@@ -69,11 +68,11 @@ def main() -> None:
             rows[name, tool] = {**found, "seconds": time.perf_counter() - start}
             print(name, tool, rows[name, tool], flush=True)
         crps, covered, zeros, _ = rows[name, "jaxcopula"].values()
-        ratio = min(rows[name, peer]["CRPS"] for peer in ("gcimpute", "sklearn")) / crps
+        ratio = min(rows[name, peer]["CRPS"] for peer in TOOLS if peer != "jaxcopula") / crps
         targets |= {
             f"{name}: coverage of 80% intervals, 0.77 to 0.83": (covered, 0.77 <= covered <= 0.83),
             f"{name}: error in the share of zeros, within 0.02": (zeros, abs(zeros) <= 0.02),
-            f"{name}: the better peer's CRPS over ours, above 1": (ratio, ratio > 1),
+            f"{name}: the best peer's CRPS over ours, above 1": (ratio, ratio > 1),
         }
     table = pd.DataFrame(rows).T.rename_axis(["table", "tool"])
     report("imputation", table, targets, "gcimpute", "scikit-learn", plotted=["CRPS", "coverage"])

@@ -23,10 +23,10 @@ if TYPE_CHECKING:
     from jaxcopula._copulas.student_t import StudentT
     from jaxcopula._copulas.survival import Survival
     from jaxcopula._errors import ConvergenceWarning, FitWarning, InputError
-    from jaxcopula._fit.reader import read_table
     from jaxcopula._inference.algorithm import gibbs
     from jaxcopula._margins.family import Margin
     from jaxcopula._numerics.incomplete import log_beta_tails, log_gamma_tails
+    from jaxcopula._reading.reader import read_table
 
 __version__ = "0.1.0"
 
@@ -56,7 +56,7 @@ _HOMES = {
     "Margin": "_margins.family",
     "log_beta_tails": "_numerics.incomplete",
     "log_gamma_tails": "_numerics.incomplete",
-    "read_table": "_fit.reader",
+    "read_table": "_reading.reader",
     "to_free": "_copulas.functions",
 }
 __all__ = [

@@ -27,6 +27,7 @@ class Stopped(KeyboardInterrupt):
 def suggest(word: object, choices: Iterable[object]) -> str:
     """The remedy for an unknown name: the nearest known one, and the list."""
     names = [str(choice) for choice in choices]
-    nearest = difflib.get_close_matches(str(word), names, n=1)
+    nearest = [name for name in names if name.lower() == str(word).strip().lower()]
+    nearest = nearest or difflib.get_close_matches(str(word)[:200], names, n=1)
     listed = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
     return (f"Did you mean {nearest[0]!r}? " if nearest else "") + f"Choose from: {listed}."

@@ -16,7 +16,7 @@ from jaxcopula._cells.table import Table
 from jaxcopula._copulas.base import replace
 from jaxcopula._copulas.proposal import Proposal, Shape
 from jaxcopula._copulas.spec import Prior, Spec
-from jaxcopula._fit.sample import read_sample
+from jaxcopula._fit.intake import read_sample
 from jaxcopula._inference.blocks import BLOCK, run_batch
 from jaxcopula._inference.default import Choice, DefaultSampler
 from jaxcopula._inference.exact import Direct, Tabulated

@@ -6,7 +6,7 @@ from scipy import special
 
 from jaxcopula._cells.table import Table
 from jaxcopula._copulas.spec import Prior, Spec
-from jaxcopula._fit.sample import read_sample
+from jaxcopula._fit.intake import read_sample
 from jaxcopula._inference.model import Model
 from jaxcopula._inference.target import Target
 from jaxcopula._margins.empirical import to_cells

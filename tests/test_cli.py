@@ -1,4 +1,4 @@
-"""The command line, and the reading of files."""
+"""The command line."""
 
 import json
 import subprocess
@@ -91,6 +91,10 @@ def test_describe(capsys):
         ("c.toml", '[data]\npath = "good.csv"\n[fit]\nchain = 2', [], "Did you mean 'chains'"),
         ("c.toml", "format = 2", [], "Upgrade"),
         ("c.toml", "[data", [], "not valid TOML"),
+        ("c.toml", '[data]\npath = "good.csv"\n[fit]\ncolumns = ["y0", "Y1"]', [], "mean 'y1'"),
+        pytest.param("c.toml", "a = " + "[" * 5000, [], "too deeply", id="nested"),
+        pytest.param("c.toml", "#" * 2**21, [], "over 1 MiB", id="long"),
+        ("t.csv", "a;b\n1,234;2\n5;3\n", [], "--decimal"),
     ],
 )
 def test_bad_input_gets_one_message(folder, capsys, name, text, flags, message):
@@ -103,25 +107,13 @@ def test_bad_input_gets_one_message(folder, capsys, name, text, flags, message):
     assert not (folder / "run").exists()
 
 
-@pytest.mark.parametrize(
-    "raw",
-    [
-        b"a,b\n1.5,\n2,3\n",
-        b"\xef\xbb\xbfa,b\r\n1.5,NA\r\n2,3\r\n\r\n",
-        b"a; b\n1.5; .\n2; 3",
-        b"a,b,\n1.5,,\n2,3,\n",
-        b'"a"\t"b"\n"1.5"\t""\n"2"\t"3"\n',
-        "a,b\n1.5,\n2,3\n".encode("utf-16"),
-    ],
-)
-def test_a_table_as_programs_save_it(folder, raw):
-    (folder / "t.csv").write_bytes(raw)
-    expected = pd.DataFrame({"a": [1.5, 2], "b": [np.nan, 3]})
-    pd.testing.assert_frame_equal(jc.read_table("t.csv"), expected)
-
-
-def test_another_encoding_is_asked_for(folder):
-    (folder / "t.csv").write_bytes("année,b\n1,2\n".encode("cp1252"))
-    with pytest.raises(ValueError, match="give its encoding"):
-        jc.read_table("t.csv")
-    assert list(jc.read_table("t.csv", encoding="cp1252")) == ["année", "b"]
+def test_help_and_describe_compile_nothing():
+    code = (
+        "import sys; from jaxcopula._cli.main import main; main(['fit', '--help']);"
+        "assert not {'jax', 'numpy', 'pandas'} & set(sys.modules);"
+        "import jax; jax.config.update('jax_log_compiles', True);"
+        "sys.exit(main(['describe', 'good.csv', '--margin', 'y1=dagum; atoms=0']))"
+    )
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert "--decimal" in done.stdout
+    assert "ompil" not in done.stderr

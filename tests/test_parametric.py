@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxcopula as jc
-from jaxcopula._fit.sample import read_sample
+from jaxcopula._fit.intake import read_sample
 from jaxcopula._margins.families import FAMILIES
 from jaxcopula._margins.formula import Formula
 

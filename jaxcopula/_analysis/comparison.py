@@ -17,10 +17,12 @@ from jaxcopula._copulas.spec import Prior, Spec
 from jaxcopula._errors import ConvergenceWarning, FitWarning, InputError, suggest
 from jaxcopula._fit import checks, mcmc
 from jaxcopula._fit.columns import as_frame, pick_columns
-from jaxcopula._fit.periods import column_times
+from jaxcopula._fit.intake import read_sample
+from jaxcopula._fit.long import Long
+from jaxcopula._fit.periods import column_times, time_order
 from jaxcopula._fit.problem import Problem, plan_for
 from jaxcopula._fit.progress import Progress, shown_if
-from jaxcopula._fit.sample import Sample, read_sample
+from jaxcopula._fit.sample import Sample
 from jaxcopula._fit.settings import Settings
 from jaxcopula._inference import processes
 from jaxcopula._inference.planning import with_chains
@@ -46,6 +48,10 @@ def compare(
     copulas: Sequence[str] | Mapping[str, Any] = PAPERS_MODELS,
     *,
     columns: Sequence[Hashable] | None = None,
+    id: Hashable | None = None,
+    time: Hashable | None = None,
+    value: Hashable | Sequence[Hashable] | None = None,
+    missing: Sequence[float] | Mapping[Hashable, Sequence[float]] = (),
     margins: Mapping[Hashable, Any] | str | None = None,
     prior: Mapping[str, Any] | None = None,
     folds: int = 5,
@@ -81,12 +87,14 @@ def compare(
     if draws is not None and draws * (chains or 4) < 100:
         raise InputError("PSIS-LOO needs at least 100 draws over all chains. Raise `draws`.")
     if groups is not None and np.isscalar(groups):
-        frame, groups = (
-            frame.drop(columns=groups if groups in frame else []),
-            pick_columns(frame, [groups])[0],
-        )
+        layout, name = Long.of(frame, id, time, value), groups
+        groups = pick_columns(layout.widen(frame, (), [name]) if layout else frame, [name])[0]
+        frame = frame if layout else frame.drop(columns=name)
     prior, margin_prior = checks.split_prior(prior)
-    read = [read_sample(frame, columns, own) for _, own in models.values()]
+    read = [
+        read_sample(frame, columns, own, long=(id, time, value), missing=missing)
+        for _, own in models.values()
+    ]
     (first, order), specs = read[0], [spec for spec, _ in models.values()]
     for name, (sample, _) in zip(models, read, strict=True):
         if fingerprint(sample) != fingerprint(first):
@@ -95,12 +103,13 @@ def compare(
                 "measures. Give them the same `columns`, with the same ones parametric and the "
                 "same cells discrete."
             )
-    times = column_times([column.name for column in first.columns], None)
+    times = column_times(first, None)
     specs, group = [spec.at_times(times) for spec in specs], _group_numbers(groups, order)
     fold = _deal_folds(group, folds, seed)
-    for doubt in checks.table_doubts(first, order):
+    for doubt in checks.table_doubts(first) + checks.dependence_doubts(
+        first, time_order(times), "", False
+    ):
         warnings.warn(doubt, FitWarning, stacklevel=2)
-    checks.dependence_doubts(first.columns, first.data.values, "", positive=False)
 
     by_row, facts = {}, {}
     with (

@@ -14,12 +14,12 @@ from jaxcopula._api.result import Fit
 from jaxcopula._copulas.spec import Prior, Spec, positive_numbers
 from jaxcopula._errors import ConvergenceWarning, FitWarning, InputError
 from jaxcopula._fit import checkpoints, checks, mcmc, ml, search, storage
+from jaxcopula._fit.intake import read_sample
 from jaxcopula._fit.keeper import Keeper
 from jaxcopula._fit.periods import chosen_columns, column_times, time_order
 from jaxcopula._fit.problem import Problem, plan_for
 from jaxcopula._fit.progress import shown_if
 from jaxcopula._fit.run import Run
-from jaxcopula._fit.sample import read_sample
 from jaxcopula._fit.settings import MAX_DRAWS, Settings
 from jaxcopula._inference import processes
 from jaxcopula._inference.memory import GIB
@@ -33,6 +33,10 @@ def fit(
     search_seconds: float = 300,
     columns: Sequence[Hashable] | None = None,
     periods: Sequence[Hashable] | bool | None = None,
+    id: Hashable | None = None,
+    time: Hashable | None = None,
+    value: Hashable | Sequence[Hashable] | None = None,
+    missing: Sequence[float] | Mapping[Hashable, Sequence[float]] = (),
     margins: Mapping[Hashable, Any] | str | Margin | None = None,
     survey_weights: Any = None,
     frequency_weights: Any = None,
@@ -65,10 +69,15 @@ def fit(
     search_seconds
         The time for that search, after which it takes the best so far.
     columns
-        The columns to model; by default, all.
+        The columns to model; by default, all but ids and dates.
     periods
         Whether the columns are one outcome's periods, in order, or a list of those columns. By
         default names such as y1980 or wave3 say so. Panel measures need periods.
+    id, time, value
+        For a long table: the columns of the unit, the period, and one outcome or several. The
+        modelled columns are then named like pay_1980, and `sample` and `impute` answer as long.
+    missing
+        Codes for a missing value, such as [-9, 99999], for all columns or by column.
     margins
         By column, with "*" for the rest, or one for all. Where none is given the margin is
         empirical, with its atoms detected. An entry is "continuous", "discrete", a family such as
@@ -116,14 +125,20 @@ def fit(
     if chains is None and "identity" in keeper.facts:
         chains = keeper.facts["identity"]["settings"].get("chains")
     prior, margin_prior = checks.split_prior(prior)
-    sample, source = read_sample(
-        frame, chosen_columns(columns, periods), margins, survey_weights, frequency_weights
+    sample, _ = read_sample(
+        frame,
+        chosen_columns(columns, periods),
+        margins,
+        survey_weights,
+        frequency_weights,
+        long=(id, time, value),
+        missing=missing,
     )
     sample = dataclasses.replace(sample, attrition=bool(attrition), prior=margin_prior)
     checks.check_combination(sample, sampler, two_stage)
     modelled, values = sample.columns, sample.data.values
     spec = spec if len(modelled) > 1 else Spec.parse("gaussian")  # which then has no parameter
-    times = column_times([column.name for column in modelled], periods)
+    times = column_times(sample, periods)
 
     with (
         jax.enable_x64(dtype == "float64"),
@@ -147,8 +162,8 @@ def fit(
         checks.check_sampler(template, sampler)
         resolved = Prior.resolve(prior, spec.names, template)
         positive = all(part._is_positive for part in template.components)
-        doubts = checks.table_doubts(sample, source)
-        doubts += checks.dependence_doubts(modelled, values, str(spec), positive)
+        doubts = checks.table_doubts(sample)
+        doubts += checks.dependence_doubts(sample, time_order(times), str(spec), positive)
         _warn(doubts, FitWarning)
 
         plan = plan_for(spec, sample, dataclasses.replace(settings, chains=chains), devices)

@@ -95,7 +95,7 @@ class Fit:
         """
         check_count("draws", draws, least=1)
         check_choice("kind", kind, ("copula", "joint"))
-        frame, run = as_frame(frame), self._run
+        frame, run = self._run.sample.as_wide(frame), self._run
         data, scores = run.sample.read(frame), np.zeros(len(frame))
         if not np.isnan(data.values).all():
             with run.precision():
@@ -123,12 +123,14 @@ class Fit:
         for name in (name for column in run.columns for name in column.rule.covariates):
             x, levels = drawn.context[name], run.sample.levels.get(name)
             table[name] = x if levels is None else pd.Categorical.from_codes(x.astype(int), levels)
-        return pd.DataFrame(table)
+        wide = pd.DataFrame(table)
+        return run.sample.long.lengthen(wide.set_axis(wide.index + 1)) if run.sample.long else wide
 
     def impute(self, frame: Any, draws: int = 5, seed: int = 0) -> list[pd.DataFrame]:
         """Copies of `frame` with each missing modelled cell drawn given the rest of its row.
 
-        Each copy has a posterior draw of its own. All else is left as it is, dtypes included.
+        Each copy has a posterior draw of its own. All else is left as it is, dtypes included. A
+        long table gains a row for each period that a unit lacks, unless the model has covariates.
         """
         check_count("draws", draws, least=1)
         check_count("seed", seed, least=0)

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import pydantic
 
+from jaxcopula import _limits
 from jaxcopula._errors import InputError, suggest
 
 
@@ -16,6 +17,11 @@ class _Section(pydantic.BaseModel):
 class Data(_Section):
     path: str  # relative to the config
     encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    header: int | None = None
+    sheet: str | None = None
+    missing: list[float | str] | dict[str, list[float]] | None = None
 
 
 class Correlation(_Section):
@@ -35,7 +41,7 @@ class Component(_Section):
 
 class Simulation(_Section):
     rows: int = pydantic.Field(ge=1)
-    columns: int = pydantic.Field(ge=1)
+    columns: int = pydantic.Field(ge=1, le=_limits.COLUMNS)
     first_period: int = 1
     zero_share: float = pydantic.Field(0.0, ge=0, lt=1)
     seed: int = pydantic.Field(0, ge=0)
@@ -49,6 +55,9 @@ class Fitting(_Section):
     search_seconds: float | None = None
     columns: list[str] | None = None
     periods: bool | list[str] | None = None
+    id: str | None = None
+    time: str | None = None
+    value: str | list[str] | None = None
     survey_weights: str | None = None
     frequency_weights: str | None = None
     attrition: bool | None = None
@@ -105,11 +114,22 @@ _SECTIONS: dict[str | None, type[_Section]] = {
 
 def read_config(path: Path) -> Config:
     try:
-        config = Config.model_validate(tomllib.loads(path.read_text(encoding="utf-8-sig")))
+        with path.open("rb") as file:
+            raw = file.read(_limits.CONFIG_BYTES + 1)
+        if len(raw) > _limits.CONFIG_BYTES:
+            raise InputError(f"{path} is over 1 MiB, the most for a config. Keep data in a table.")
+        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        config = Config.model_validate(tomllib.loads(text))
+    except RecursionError:
+        raise InputError(
+            f"{path} nests its values too deeply. No setting needs over 4 levels."
+        ) from None
     except FileNotFoundError:
         raise InputError(f"There is no such file: {path}. Check the path.") from None
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise InputError(f"{path} is not valid TOML in UTF-8: {error}.") from error
+        raise InputError(
+            f"{path} is not valid TOML in UTF-8: {error}. Check its quotes, and write paths with /."
+        ) from error
     except pydantic.ValidationError as error:
         raise InputError(_explain(path, error)) from error
     if (config.data is None) == (config.simulate is None):

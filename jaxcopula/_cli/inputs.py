@@ -7,29 +7,58 @@ from typing import Any
 import pandas as pd
 
 from jaxcopula._cli.config import Config, Data, read_config
+from jaxcopula._cli.flags import Choosing, Reading
 from jaxcopula._errors import InputError
-from jaxcopula._fit.reader import read_table
+from jaxcopula._fit.intake import read_sample
+from jaxcopula._fit.periods import chosen_columns
+from jaxcopula._fit.sample import Sample
+from jaxcopula._reading.options import split_missing
+from jaxcopula._reading.reader import read_table
 
 
 def read_source(
-    source: Path, columns: str | None, margin: list[str] | None, encoding: str | None
+    source: Path, reading: Reading, choosing: Choosing
 ) -> tuple[pd.DataFrame, Config, dict[str, Any]]:
     """The table, the config, and the arguments of `jaxcopula.fit` that it and these flags give."""
     is_config = source.suffix.lower() == ".toml"
     config = read_config(source) if is_config else Config(data=Data(path=str(source)))
+    settings = config.fit.model_dump(exclude_none=True)
     if config.data:
-        frame = read_table(config.data.path, encoding=encoding or config.data.encoding)
+        how = config.data.model_dump(exclude_none=True) | reader_settings(reading)
+        # A fit keeps the numeric codes, so that its later tables are read alike.
+        if isinstance(how.get("missing"), dict):
+            settings["missing"] = how.pop("missing")
+        else:
+            settings["missing"] = split_missing(how.get("missing", ()))[1]
+        frame = read_table(**how)
     else:
         from jaxcopula._cli.simulation import simulate
 
         assert config.simulate is not None
         frame = simulate(config.simulate)
-    settings = config.fit.model_dump(exclude_none=True)
     settings |= {"margins": config.margins, "prior": config.prior}
-    if columns is not None:
-        settings["columns"] = names(columns)
-    settings["margins"] |= dict(map(_margin, margin or []))
+    settings |= given(id=choosing.id, time=choosing.time)
+    for key, text in given(columns=choosing.columns, value=choosing.value).items():
+        settings[key] = [text] if text in frame else names(text)
+    settings["margins"] |= dict(map(_margin, choosing.margin or []))
     return frame, config, settings
+
+
+def reader_settings(reading: Reading) -> dict[str, Any]:
+    return given(**{**vars(reading), "missing": reading.missing and names(reading.missing)})
+
+
+def sample_of(frame: pd.DataFrame, settings: dict[str, Any]) -> Sample:
+    """What `jaxcopula.fit` would make of the table under these settings."""
+    get = settings.get
+    chosen = chosen_columns(get("columns"), get("periods"))
+    weights, long = (
+        (get("survey_weights"), get("frequency_weights")),
+        (get("id"), get("time"), get("value")),
+    )
+    return read_sample(frame, chosen, get("margins"), *weights, long=long, missing=get("missing"))[
+        0
+    ]
 
 
 def _margin(entry: str) -> tuple[str, dict[str, Any]]:

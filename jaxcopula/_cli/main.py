@@ -10,6 +10,7 @@ from typing import Annotated
 import cyclopts
 
 from jaxcopula import __version__
+from jaxcopula._cli.flags import ALL, AS_FOUND, Choosing, Reading
 from jaxcopula._errors import FitWarning, InputError, Stopped
 
 app = cyclopts.App(
@@ -30,9 +31,8 @@ def fit(
     out: Path,
     copula: str | None = None,
     search_seconds: float | None = None,
-    columns: str | None = None,
+    choosing: Choosing = ALL,
     periods: Annotated[bool | None, cyclopts.Parameter(negative="--no-periods")] = None,
-    margin: list[str] | None = None,
     survey_weights: str | None = None,
     frequency_weights: str | None = None,
     attrition: bool | None = None,
@@ -53,7 +53,7 @@ def fit(
     processes: int | None = None,
     process: int | None = None,
     resume: bool = False,
-    encoding: str | None = None,
+    reading: Reading = AS_FOUND,
     no_report: bool = False,
     quiet: bool = False,
 ) -> None:
@@ -62,20 +62,15 @@ def fit(
     Parameters
     ----------
     source
-        A CSV file with one row a unit, or a TOML config. Flags override the config.
+        A table (CSV, TSV, Excel, Stata, SPSS or Parquet), or a TOML config that flags override.
     out
         The folder to write. It must not hold a run already, unless that is resumed.
     copula
         Families joined by "+". The default is gaussian+clayton+gumbel, and auto searches.
     search_seconds
         The time that auto may take to choose. The default is 300.
-    columns
-        The columns to model, as A,B,C. The default is all.
     periods
         Whether the columns are periods, in order. By default names such as y1980 say so.
-    margin
-        COLUMN=discrete, COLUMN=atoms:0,5000, or a family and its settings, as in
-        "hours=normal; location=educ + age; censor_below=0". Repeat it; * is every other column.
     survey_weights
         A column of survey weights, at any scale.
     frequency_weights
@@ -116,8 +111,6 @@ def fit(
         Which this one is, from 0.
     resume
         Go on from the last checkpoint in --out, or extend its run to more --draws.
-    encoding
-        The file's encoding, if it is not UTF-8.
     no_report
         Write no report; the report command can add it later.
     quiet
@@ -131,7 +124,7 @@ def fit(
     from jaxcopula._fit import storage
 
     storage.check_target(out, resume)
-    frame, config, settings = inputs.read_source(source, columns, margin, encoding)
+    frame, config, settings = inputs.read_source(source, reading, choosing)
     settings |= inputs.given(copula=copula, periods=periods, method=method, sampler=sampler)
     settings |= inputs.given(chains=chains, warmup=warmup, draws=draws, max_draws=max_draws)
     settings |= inputs.given(seed=seed, dtype=dtype, device=device, shard=shard, resume=resume)
@@ -152,15 +145,14 @@ def compare(
     copula: list[str] | None = None,
     folds: int | None = None,
     groups: str | None = None,
-    columns: str | None = None,
-    margin: list[str] | None = None,
+    choosing: Choosing = ALL,
     prior: list[str] | None = None,
     chains: int | None = None,
     warmup: int | None = None,
     draws: int | None = None,
     seed: int | None = None,
     device: str | None = None,
-    encoding: str | None = None,
+    reading: Reading = AS_FOUND,
     quiet: bool = False,
 ) -> None:
     """Rank models by cross-validation, PSIS-LOO and DIC3. Flags not explained are those of fit.
@@ -168,7 +160,7 @@ def compare(
     Parameters
     ----------
     source
-        A CSV file with one row a unit, or a TOML config.
+        A table (CSV, TSV, Excel, Stata, SPSS or Parquet), or a TOML config.
     out
         A new CSV file for the ranking, or a run of this table, whose report then shows it.
     copula
@@ -181,7 +173,7 @@ def compare(
     from jaxcopula._cli import hardware, inputs, runs
 
     hardware.cache_compiled_code()
-    frame, config, settings = inputs.read_source(source, columns, margin, encoding)
+    frame, config, settings = inputs.read_source(source, reading, choosing)
     settings |= inputs.given(chains=chains, warmup=warmup, draws=draws, seed=seed, device=device)
     settings["prior"] |= inputs.priors(prior)
     listed = inputs.specs(",".join(copula)) if copula else None
@@ -283,7 +275,7 @@ def impute(
     out: Path,
     draws: int = 5,
     seed: int = 0,
-    encoding: str | None = None,
+    reading: Reading = AS_FOUND,
 ) -> None:
     """Write completed copies of a table, one below another, numbered in a first column.
 
@@ -292,21 +284,19 @@ def impute(
     run
         A folder that fit wrote.
     table
-        A CSV file with the run's columns. Its other columns are kept as they are.
+        A table with the run's columns. Its other columns are kept as they are.
     out
         The CSV file to write. It must not exist.
     draws
         How many copies.
     seed
         The same seed gives the same copies.
-    encoding
-        The file's encoding, if it is not UTF-8.
     """
     from jaxcopula._cli import hardware, inputs, runs
 
     inputs.check_new_file(out)
     hardware.cache_compiled_code()
-    runs.impute_file(run, table, out, draws, seed, encoding)
+    runs.impute_file(run, table, out, draws, seed, reading)
 
 
 @app.command
@@ -343,9 +333,8 @@ def describe(
     source: Source,
     /,
     *,
-    columns: str | None = None,
-    margin: list[str] | None = None,
-    encoding: str | None = None,
+    choosing: Choosing = ALL,
+    reading: Reading = AS_FOUND,
     json: bool = False,
 ) -> None:
     """Show what was read, and how each column will be treated and why.
@@ -353,38 +342,24 @@ def describe(
     Parameters
     ----------
     source
-        A CSV file with one row a unit, or a TOML config.
-    columns
-        The columns to describe, as A,B,C. The default is all.
-    margin
-        COLUMN=continuous, COLUMN=discrete or COLUMN=atoms:0,5000. Repeat it for more columns.
-    encoding
-        The file's encoding, if it is not UTF-8.
+        A table (CSV, TSV, Excel, Stata, SPSS or Parquet), or a TOML config.
     json
         Print JSON.
     """
-    from jaxcopula._cli import inputs
-    from jaxcopula._cli.display import margins_text
-    from jaxcopula._fit import checks
-    from jaxcopula._fit import columns as reading
-    from jaxcopula._fit.periods import chosen_columns
-    from jaxcopula._fit.sample import read_sample
+    from jaxcopula._cli import display, inputs
+    from jaxcopula._fit import checks, columns, periods
 
-    frame, _, settings = inputs.read_source(source, columns, margin, encoding)
-    chosen = chosen_columns(settings.get("columns"), settings.get("periods"))
-    weights = settings.get("survey_weights"), settings.get("frequency_weights")
-    sample, source_rows = read_sample(frame, chosen, settings["margins"], *weights)
-    modelled, values = sample.columns, sample.data.values
-    described = reading.describe(modelled, len(values))
-    for doubt in checks.table_doubts(sample, source_rows):
+    frame, _, settings = inputs.read_source(source, reading, choosing)
+    sample = inputs.sample_of(frame, settings)
+    order = periods.time_order(periods.column_times(sample, settings.get("periods")))
+    for doubt in checks.table_doubts(sample) + checks.dependence_doubts(sample, order, "", False):
         warnings.warn(doubt, FitWarning, stacklevel=1)
+    rows = len(sample.data)
+    described = columns.describe(sample.columns, rows)
     if json:
-        print(json_module.dumps({"rows": len(values), "columns": described}, indent=2))
+        print(json_module.dumps({"rows": rows, "columns": described}, indent=2))
     else:
-        print(
-            f"{len(values)} rows, {len(modelled)} "
-            f"columns\n\n{margins_text(described, reasons=True)}"
-        )
+        print(f"{rows} rows, {len(described)} columns\n\n{display.margins_text(described, True)}")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -398,6 +373,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             app(arguments, exit_on_error=False, print_error=False)
     except (InputError, OSError, FloatingPointError, cyclopts.CycloptsError) as error:
         print(f"Error: {error}", file=sys.stderr)
+        return 2
+    except MemoryError:
+        print("Error: There is not enough memory. Use fewer rows or columns.", file=sys.stderr)
         return 2
     except Stopped as stop:
         print(stop, file=sys.stderr)

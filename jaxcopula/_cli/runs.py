@@ -12,17 +12,30 @@ from jaxcopula._api.fitting import fit
 from jaxcopula._api.result import load
 from jaxcopula._cli import display, hardware, inputs
 from jaxcopula._cli.config import Config
+from jaxcopula._cli.flags import Reading
 from jaxcopula._cli.study import Study
 from jaxcopula._errors import InputError
 from jaxcopula._fit.periods import chosen_columns
 from jaxcopula._fit.progress import shown_if
-from jaxcopula._fit.reader import read_table, read_text_cells
-from jaxcopula._fit.sample import read_sample
 from jaxcopula._inference import processes
+from jaxcopula._reading.reader import read_as_written, read_table
 from jaxcopula._report.tables import csv_text
 
 _ONE_FIT = ("survey_weights", "frequency_weights", "attrition", "two_stage")
-_SHARED = ("margins", "prior", "chains", "warmup", "draws", "seed", "dtype", "device")
+_SHARED = (
+    "margins",
+    "prior",
+    "chains",
+    "warmup",
+    "draws",
+    "seed",
+    "dtype",
+    "device",
+    "id",
+    "time",
+    "value",
+    "missing",
+)
 
 
 def fit_and_report(
@@ -78,7 +91,7 @@ def compare_and_keep(
             write_table(table.reset_index(), out)
         return
     result, study = load(out), Study.load(out)
-    given = read_sample(frame, settings["columns"], settings["margins"])[0]
+    given = inputs.sample_of(frame, settings)
     if fingerprint(given) != fingerprint(result._run.sample):
         raise InputError(
             f"The run in {out} has another table or other atoms, so its scores are against another "
@@ -101,17 +114,19 @@ def report_again(
     print(f"Wrote {study.report(result, folder)}.")
 
 
-def impute_file(
-    run: Path, table: Path, out: Path, draws: int, seed: int, encoding: str | None
-) -> None:
-    """All cells but the imputed ones keep their very text."""
-    frame, text = read_table(table, encoding=encoding), read_text_cells(table, encoding)
+def impute_file(run: Path, table: Path, out: Path, draws: int, seed: int, reading: Reading) -> None:
+    """All cells but the imputed ones keep their very text, unless that is no plain number."""
+    how, result = inputs.reader_settings(reading), load(run)
+    frame, text = read_table(table, **how), read_as_written(table, **how)
     if "imputation" in frame:
         raise InputError(f"{table} has a column 'imputation', which the result needs. Rename it.")
-    copies = []
-    for number, filled in enumerate(load(run).impute(frame, draws, seed), 1):
-        drawn = filled.notna() & frame.reindex(columns=filled.columns).isna()
-        copies.append(text.reindex(columns=filled.columns).astype(object).mask(drawn, filled))
+    text, copies = text.reindex_like(frame).astype(object), []
+    for name in frame.select_dtypes("number"):
+        same = pd.to_numeric(text[name], errors="coerce") - frame[name]
+        text[name] = text[name].where(same.abs() <= 1e-12 * frame[name].abs(), frame[name])
+    for number, filled in enumerate(result.impute(frame, draws, seed), 1):
+        kept = filled.astype(object) == frame.astype(object).reindex_like(filled)
+        copies.append(text.reindex_like(filled).astype(object).where(kept, filled.astype(object)))
         copies[-1].insert(0, "imputation", number)
     write_table(pd.concat(copies), out)
 
@@ -130,9 +145,9 @@ def _columns(frame: pd.DataFrame, settings: dict[str, Any], choices: dict[str, A
             raise InputError(
                 f"Models are compared without `{name}`, so leave out one or the other."
             )
-    if chosen is None and choices and "groups" in choices:
+    if chosen is None and choices and "groups" in choices and "id" not in settings:
         rest = frame.drop(columns=choices["groups"], errors="ignore")
-        return [column.name for column in read_sample(rest, None, settings["margins"])[0].columns]
+        return [column.name for column in inputs.sample_of(rest, settings).columns]
     return chosen
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxcopula import _limits
 from jaxcopula._cli.config import Component, Simulation
 from jaxcopula._copulas.base import check_count
 from jaxcopula._copulas.mixture import Mixture
@@ -19,6 +20,7 @@ from jaxcopula._errors import InputError
 def simulate(recipe: Simulation) -> pd.DataFrame:
     """A cell is 0 where its uniform is under `zero_share`, and otherwise log-normal."""
     check_count("seed", recipe.seed, least=0)
+    check_count("rows", recipe.rows, least=1, most=_limits.CELLS // recipe.columns)
     with jax.enable_x64(True):
         parts = [_component(entry, recipe.columns) for entry in recipe.component]
         copula = Mixture(parts, [entry.weight for entry in recipe.component])

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcopula import _limits
 from jaxcopula._cells.cells import Cells, Kind
 from jaxcopula._errors import InputError, suggest
 from jaxcopula._numerics.arrays import as_float, is_concrete, on_cpu, row_sum
@@ -239,6 +240,16 @@ def replace(module: Any, **fields: Any) -> Any:
     for field in dataclasses.fields(module):
         object.__setattr__(copy, field.name, fields.get(field.name, getattr(module, field.name)))
     return copy
+
+
+def check_nesting(part: Any, depth: int = 1) -> None:
+    """For a copula that is about to be wrapped in another."""
+    if depth > _limits.NESTING:
+        raise InputError(
+            f"Copulas can be nested at most {_limits.NESTING} deep. List them in one Mixture."
+        )
+    for inner in getattr(part, "components", [part.base] if hasattr(part, "base") else []):
+        check_nesting(inner, depth + 1)
 
 
 def check_count(name: str, value: Any, least: int, most: float = np.inf) -> None:

@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcopula._cells.cells import Cells
-from jaxcopula._copulas.base import AbstractCopula, replace
+from jaxcopula._copulas.base import AbstractCopula, check_nesting, replace
 from jaxcopula._errors import InputError
 from jaxcopula._numerics.arrays import as_float, is_concrete
 from jaxcopula._numerics.logspace import Prob
@@ -35,6 +35,8 @@ class Mixture(AbstractCopula):
             raise InputError(
                 "Mixture takes a list of copulas, such as [Clayton(2.0), Gumbel(1.5)]."
             )
+        for part in listed:
+            check_nesting(part)
         dims = {part._dim for part in listed} - {None}
         if len(dims) > 1:
             raise InputError(f"A mixture's correlation matrices must be one size, not {dims}.")

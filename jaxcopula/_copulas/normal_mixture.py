@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from scipy import linalg, special
 
+from jaxcopula import _limits
 from jaxcopula._cells.cells import Cells, Kind
 from jaxcopula._copulas import elliptical
 from jaxcopula._copulas.base import (
@@ -34,7 +35,6 @@ from jaxcopula._numerics.quadrature import sobol
 from jaxcopula._numerics.threads import stack_results
 from jaxcopula._numerics.truncated import Interval, far
 
-MOST_COMPONENTS = 12
 _SUMMARY_POINTS, _TAIL_POWER = 512, 8
 
 
@@ -155,7 +155,7 @@ class NormalMixture(AbstractFamily):
     @classmethod
     def _template(cls, dim: int, option: str | None) -> Self:
         count = read_options("normal_mixture", option, components=3)["components"]
-        check_count("components", count, least=2, most=MOST_COMPONENTS)
+        check_count("components", count, least=2, most=_limits.COMPONENTS)
         ones = np.ones((count, dim))
         return cls(ones[:, 0] / count, 0 * ones, ones, np.tile(np.eye(dim), (count, 1, 1)))
 

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from jaxcopula import _limits
 from jaxcopula._copulas.base import AbstractFamily, Hyper
 from jaxcopula._copulas.clayton import Clayton
 from jaxcopula._copulas.frank import Frank
@@ -31,7 +32,6 @@ FAMILIES: dict[str, Any] = {
     "hidden_markov": HiddenMarkov,
     "normal_mixture": NormalMixture,
 }
-MOST_COMPONENTS = 12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,9 +74,9 @@ class Spec:
                 names = [*FAMILIES, *(f"survival_{name}" for name in FAMILIES)]
                 raise InputError(f"Unknown copula family {match[1]!r}. {suggest(match[1], names)}")
             terms.append(Term(match[1], match[2]))
-        if len(terms) > MOST_COMPONENTS:
+        if len(terms) > _limits.COMPONENTS:
             raise InputError(
-                f"A mixture has at most {MOST_COMPONENTS} components, not {len(terms)}."
+                f"A mixture has at most {_limits.COMPONENTS} components, not {len(terms)}."
             )
         return cls(tuple(terms))
 

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxcopula._cells.cells import Cells, flip
-from jaxcopula._copulas.base import AbstractCopula, AbstractFamily, Hyper
+from jaxcopula._copulas.base import AbstractCopula, AbstractFamily, Hyper, check_nesting
 from jaxcopula._errors import InputError
 from jaxcopula._numerics.logspace import Prob
 
@@ -20,6 +20,7 @@ class Survival(AbstractFamily):
     def __init__(self, base: AbstractCopula) -> None:
         if not isinstance(base, AbstractCopula):
             raise InputError(f"Survival takes a copula, such as Clayton(2.0), not {base!r}.")
+        check_nesting(base)
         self.base = base
 
     def _log_rows(self, cells: Cells, points: int) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """Faults and doubts in a table, a model and the settings, found before any fitting."""
 
-import itertools
+import re
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,53 +11,78 @@ import pandas as pd
 from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._copulas.spec import family_name, positive_numbers
 from jaxcopula._errors import InputError, suggest
-from jaxcopula._fit.columns import Column
 from jaxcopula._fit.sample import Sample
 from jaxcopula._margins.marginals import PRIOR
 
 
-def table_doubts(sample: Sample, source: np.ndarray) -> list[str]:
-    """`source` is the table's row for each of the sample's."""
-    columns, (rows, count) = sample.columns, sample.data.values.shape
-    doubts = []
+def table_doubts(sample: Sample) -> list[str]:
+    doubts, (rows, count) = list(sample.doubts), sample.data.values.shape
     if rows < max(2 * count, 10):
         doubts.append(
             f"The table has only {rows} rows for {count} columns, so the prior dominates the fit. "
             "Use more rows, fewer columns or a structured correlation."
         )
-    for column, x in zip(columns, sample.data.values.T, strict=True):
-        if rows >= 20 and x[0] - source[0] in (0, 1) and (x - source == x[0] - source[0]).all():
-            doubts.append(
-                f"Column {column.name!r} counts the rows, like an id. If it is one, leave it out "
-                "with `columns`."
-            )
-    return doubts
+    suspects = defaultdict(list)
+    for column in sample.columns:
+        for code in _suspect_codes(column.margin.values) if column.levels is None else ():
+            suspects[code].append(repr(column.name))
+    return doubts + [
+        f"The value {code:.0f} in {', '.join(names[:6])}{' and others' * (len(names) > 6)} looks "
+        f"like a survey's code for a missing answer. If it is one, give --missing={code:.0f} "
+        "(`missing` in Python)."
+        for code, names in suspects.items()
+    ]
+
+
+def _suspect_codes(values: np.ndarray) -> list[float]:
+    """A few negative whole numbers below all the rest, or nines far above them."""
+    low, rest = values[values < 0], values[values >= 0]
+    nines = [x for x in rest[-3:] if re.fullmatch(r"9+[789]?\.0", str(x))]
+    top = max(rest[: len(rest) - len(nines)], default=np.inf)
+    coded = all(re.fullmatch(r"-(\d|9+[6-9]|([78])\2+)\.0", str(x)) for x in low[:10])
+    scale = (np.isin(-low, rest).all() and (not len(low) or -low[0] == top)) or len(rest) < 2
+    coded &= len(low) < 10 and not scale
+    return [*(low if coded else ()), *(x for x in nines if x >= max(1.5 * top, top + 3))]
 
 
 def dependence_doubts(
-    columns: Sequence[Column], values: np.ndarray, spec: str, positive: bool
+    sample: Sample, order: list[int] | None, spec: str, positive: bool
 ) -> list[str]:
-    """`positive` says that every component of the model describes positive dependence only."""
+    """`order` is that of the periods, and `positive` says that every component of the model
+    describes positive dependence only."""
+    columns, values, doubts = sample.columns, sample.data.values, []
     ranks, seen = pd.DataFrame(values).rank(pct=True), (~np.isnan(values)).astype(float)
     corr, shared = np.nan_to_num(ranks.corr().to_numpy()), seen.T @ seen
-    for a, b in itertools.combinations(range(len(columns)), 2):
-        if abs(corr[a, b]) > 0.99:
-            pair = ranks[[a, b]].dropna().rank()
-            if pair[a].nunique() >= 20 and abs(pair[a].corr(pair[b])) > 1 - 1e-14:
-                raise InputError(
-                    f"Columns {columns[a].name!r} and {columns[b].name!r} put the rows in the "
-                    "same or the reverse order, so their copula has no density. Leave one out "
-                    "with `columns`."
-                )
+    for a, b in np.argwhere(np.triu(abs(corr) > 0.99, 1) & (shared >= 20)):
+        pair = ranks[[a, b]].dropna().rank()
+        if abs(pair[a].corr(pair[b])) > 1 - 1e-14:
+            text = (
+                f"Columns {columns[a].name!r} and {columns[b].name!r} put the rows in the same or "
+                "the reverse order, so their copula has no density. Leave one out with `columns`."
+            )
+            if pair[a].nunique() >= 20:
+                raise InputError(text)
+            doubts.append(text)
+    periods = order if order and len(order) > 2 else []
+    for place, j in enumerate(periods):
+        first = min(max(place - 1, 0), len(periods) - 3)
+        near = [k for k in periods[first : first + 3] if k != j]
+        own, between = abs(corr[j, near]).max(), corr[near[0], near[1]]
+        if shared[j, near].min() >= 30 and between > 0.3 and own < between / 3:
+            doubts.append(
+                f"Period {columns[j].name!r} is nearly unrelated to {columns[near[0]].name!r} and "
+                f"{columns[near[1]].name!r} (rank correlation {own:.2f}), which have {between:.2f} "
+                "with each other. Its rows may have been sorted or merged apart from the rest."
+            )
     evidence = np.where(corr < -0.1, corr * np.sqrt(shared), 0.0)
     a, b = divmod(int(evidence.argmin()), len(corr))
     if positive and evidence[a, b] < -3.5:
-        return [
+        doubts += [
             f"The copula {spec!r} cannot describe negative dependence, but columns "
             f"{columns[a].name!r} and {columns[b].name!r} have a rank correlation of "
             f"{corr[a, b]:.2f}. Add a gaussian component, or reverse a column."
         ]
-    return []
+    return doubts
 
 
 def check_combination(sample: Sample, sampler: str, two_stage: bool) -> None:

@@ -1,6 +1,7 @@
 """A DataFrame's columns as numbers with margins, and back."""
 
 import dataclasses
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from typing import Any, Self
 
@@ -89,12 +90,13 @@ def _ends(rule: Rule, x: np.ndarray, context: Context) -> tuple[np.ndarray, np.n
 
 
 def levels_of(series: pd.Series | None) -> list[Any] | None:
-    ordered = (
-        series is not None
-        and isinstance(series.dtype, pd.CategoricalDtype)
-        and series.dtype.ordered
-    )
-    return series.cat.categories.tolist() if series is not None and ordered else None
+    """The categories in their order, if they have one. Arrow's dictionaries count too."""
+    if series is None:
+        return None
+    if getattr(getattr(series.dtype, "pyarrow_dtype", None), "ordered", False):
+        return series.array.__arrow_array__().combine_chunks().dictionary.to_pylist()
+    ordered = isinstance(series.dtype, pd.CategoricalDtype) and series.dtype.ordered
+    return series.cat.categories.tolist() if ordered else None
 
 
 def as_frame(table: Any) -> pd.DataFrame:
@@ -109,13 +111,14 @@ def as_frame(table: Any) -> pd.DataFrame:
 
 
 def pick_columns(frame: pd.DataFrame, names: Sequence[Hashable]) -> list[pd.Series]:
-    present = list(frame.columns)
+    places = {name: place for place, name in enumerate(frame.columns)}
+    present, chosen = Counter(frame.columns), Counter(map(str, names))
     for name in names:
-        if name not in present:
-            raise InputError(f"The table has no column {name!r}. {suggest(name, present)}")
-        if present.count(name) > 1 or [str(other) for other in names].count(str(name)) > 1:
+        if not isinstance(name, Hashable) or name not in places:
+            raise InputError(f"The table has no column {name!r}. {suggest(name, places)}")
+        if present[name] > 1 or chosen[str(name)] > 1:
             raise InputError(f"The column name {name!r} appears twice. Rename or drop one.")
-    return [frame.iloc[:, present.index(name)] for name in names]
+    return [frame.iloc[:, places[name]] for name in names]
 
 
 def to_numbers(series: pd.Series, levels: list[Any] | None, infinite: bool = False) -> np.ndarray:
@@ -185,7 +188,7 @@ def describe(columns: Sequence[Column], rows: int) -> list[dict[str, Any]]:
                 "settings": {
                     k: v
                     for k, v in column.rule.stored().items()
-                    if k not in ("period", "family", "atoms")
+                    if k not in ("period", "suffix", "family", "atoms")
                 },
             }
         )

@@ -11,6 +11,18 @@ from jaxcopula._fit.run import Run
 def impute(
     run: Run, frame: pd.DataFrame, draws: int, rng: np.random.Generator
 ) -> list[pd.DataFrame]:
+    long = run.sample.long
+    if long is None or set(long.columns) <= set(frame.columns):
+        return _of_wide(run, run.sample.as_wide(frame), frame, draws, rng)
+    frame = frame if run.sample.data.context else long.with_every_period(frame)
+    wide = run.sample.as_wide(frame)
+    return [long.filled(frame, each) for each in _of_wide(run, wide, wide, draws, rng)]
+
+
+def _of_wide(
+    run: Run, frame: pd.DataFrame, given: pd.DataFrame, draws: int, rng: np.random.Generator
+) -> list[pd.DataFrame]:
+    """Copies of `given`, filled wherever `frame` has a gap."""
     data, marginals = run.sample.read(frame), run.sample.marginals
     spelt = {str(name): name for name in frame.columns}
     names = [spelt.get(str(column.name), column.name) for column in run.columns]
@@ -18,13 +30,21 @@ def impute(
     missing = np.column_stack(
         [frame[n].isna() if n in frame else np.ones(len(frame), bool) for n in names]
     )
-    rows, tables = np.flatnonzero(missing.any(1)), [frame.copy() for _ in range(draws)]
+    if run.sample.long is not None and data.context:  # a period with no row has no covariates
+        missing &= np.column_stack(
+            [
+                ~np.isnan(data.context[c.rule.covariates[0]])
+                if c.rule.covariates
+                else np.ones(len(frame), bool)
+                for c in run.columns
+            ]
+        )
+    rows, tables = np.flatnonzero(missing.any(1)), [given.copy() for _ in range(draws)]
     if not len(rows):
         return tables
     low, high = marginals.intervals(data)
-    marginals.observe(
-        (low, high), data.context, complete=missing
-    )  # faults, by the user's numbering
+    # Any fault is found here, while the rows have the user's numbering.
+    marginals.observe((low, high), data.context, complete=missing)
     context = data[rows].context
     free = run.draws[rng.choice(len(run.draws), draws, replace=draws > len(run.draws))]
     completed = complete_rows(run, (low[rows], high[rows]), ((x, context) for x in free), rng)

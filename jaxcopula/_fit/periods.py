@@ -5,6 +5,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 from jaxcopula._errors import InputError
+from jaxcopula._fit.sample import Sample
 
 _TIME_WORDS = {"t", "w", "wave", "period", "round", "year", "yr", "quarter", "month", "week", "day"}
 
@@ -20,14 +21,17 @@ def chosen_columns(columns: Any, periods: Any) -> Any:
     return list(periods)
 
 
-def column_times(names: Sequence[Hashable], periods: Any) -> list[int] | None:
+def column_times(sample: Sample, periods: Any) -> list[int] | None:
     """Each column's time, or `None` if the columns are not periods.
 
     Unless declared, they are periods if their names differ only in a year (y1980, re74) or in a
     number after a word for time (wave3). Declared ones are evenly spaced unless such numbers rise.
     """
+    names = [column.name for column in sample.columns]
     if periods is False or len(names) < 2:
         return None
+    if sample.long is not None:
+        return sample.long.steps if len(sample.long.values) == 1 else None
     numbers = _numbers_in(names)
     if periods is not None and (numbers is None or numbers != sorted(numbers)):
         return list(range(len(names)))

@@ -6,6 +6,7 @@ import os
 import shutil
 import tempfile
 import zipfile
+import zlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -18,13 +19,14 @@ from jaxcopula import __version__
 from jaxcopula._errors import InputError
 from jaxcopula._fit import checkpoints
 from jaxcopula._fit.columns import Column
-from jaxcopula._fit.reader import EXACT_FLOATS
+from jaxcopula._fit.long import Long
 from jaxcopula._fit.run import Geometry, Run
 from jaxcopula._fit.sample import Sample
 from jaxcopula._margins.empirical import EmpiricalMargin
 from jaxcopula._margins.family import Margin
 from jaxcopula._margins.marginals import Data
 from jaxcopula._margins.rule import Rule
+from jaxcopula._reading.delimited import EXACT_FLOATS
 
 FORMAT = 1
 _FILES = ("posterior.nc", "summary.csv", "arrays.npz", "run.json")  # the last marks a whole run
@@ -74,6 +76,8 @@ def write(run: Run, folder: Path, own: bool = False) -> None:
         "columns": columns,
         "context": [{"name": name, "levels": run.sample.levels.get(name)} for name in data.context],
         "attrition": run.sample.attrition,
+        "long": run.sample.long and dataclasses.asdict(run.sample.long),
+        "missing": run.sample.missing,
         "settings": run.settings,
         "diagnostics": run.diagnostics,
     }
@@ -128,7 +132,8 @@ def read(folder: Path, families: Sequence[Margin] = ()) -> Run:
         described = [_column(entry, families) for entry in record["columns"]]
         others = record["context"]
         levels = {entry["name"]: entry["levels"] for entry in others if entry["levels"] is not None}
-        attrition = record["attrition"]
+        layout = {key: record[key] for key in ("attrition", "missing")}
+        layout["long"] = record["long"] and Long(**record["long"])
         file = "arrays.npz"
         with np.load(folder / file, allow_pickle=False) as arrays:
             fields = [field.name for field in dataclasses.fields(EmpiricalMargin)]
@@ -144,14 +149,21 @@ def read(folder: Path, families: Sequence[Margin] = ()) -> Run:
         file = "posterior.nc"
         with xr.open_datatree(folder / file, engine="h5netcdf") as tree:
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
-        return Run(
-            sample=Sample(columns, data, levels, attrition),
+        run = Run(
+            sample=Sample(columns, data, levels, **layout),
             geometry=geometry,
             posterior=groups["posterior"],
             sample_stats=groups.get("sample_stats", xr.Dataset()),
             summary=summary,
             **facts,
         )
+        file = "run.json"
+        if (
+            values.shape != (record["rows"], len(columns))
+            or geometry.draws.shape[1] < run.template._size
+        ):
+            raise ValueError("it does not describe the arrays beside it")
+        return run
     except InputError:
         raise
     except (
@@ -161,6 +173,8 @@ def read(folder: Path, families: Sequence[Margin] = ()) -> Run:
         KeyError,
         TypeError,
         AttributeError,
+        RecursionError,
+        zlib.error,
         zipfile.BadZipFile,
     ) as error:
         raise InputError(

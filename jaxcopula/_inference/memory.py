@@ -49,6 +49,7 @@ class Needs:
         work += (augmented * 12 + sum(p._work_a_cell for p in template.components)) * unit * cells
         draw = 8 * (4 * template._size + 4 * latent * dim**2)
         host = _PROGRAM + 8 * 8 * cells + whole + data
+        host += 8 * template._size * (8 * template._size + 6 * latent * dim**2)  # preconditioners
         return cls(host, data, state, work / chunk_count(rows, dim), draw, cells)
 
 

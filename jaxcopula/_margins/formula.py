@@ -86,8 +86,8 @@ class _Factor:
 class Formula:
     """The right side of a formula. In it, `period` is the column's own period, as a number."""
 
-    def __init__(self, text: str, owner: Any, period: float) -> None:
-        self.owner, self.period = owner, period
+    def __init__(self, text: str, owner: Any, period: float, suffix: str = "") -> None:
+        self.owner, self.period, self.suffix = owner, period, suffix
         try:
             terms = [[("1", "literal")]] if text == "1" else _parse(text)
             self.intercept = [("1", "literal")] in terms
@@ -106,11 +106,13 @@ class Formula:
     def names(self) -> list[str]:
         """The columns that it reads."""
         factors = itertools.chain.from_iterable(self.terms)
-        return [name for factor in factors for name in factor.names if name != "period"]
+        return [
+            name + self.suffix for factor in factors for name in factor.names if name != "period"
+        ]
 
     @property
     def categories(self) -> list[str]:
-        return [f.names[0] for term in self.terms for f in term if f.categorical]
+        return [f.names[0] + self.suffix for term in self.terms for f in term if f.categorical]
 
     def matrix(
         self, context: Context, levels: Mapping[str, Sequence[Any]], rows: int
@@ -137,15 +139,17 @@ class Formula:
         self, factor: _Factor, context: Context, levels: Mapping[str, Sequence[Any]], whole: bool
     ) -> dict[str, Any]:
         with np.errstate(all="ignore"):
-            x = factor.value(lambda name: self.period if name == "period" else context[name])
-        if not (coded := [name for name in factor.names if name in levels]):
+            x = factor.value(
+                lambda name: self.period if name == "period" else context[name + self.suffix]
+            )
+        if not (coded := [name for name in factor.names if name + self.suffix in levels]):
             return {factor.text: x}
         if not factor.is_name:
             raise InputError(
                 f"The formula of column {self.owner!r} does arithmetic on {coded[0]!r}, which "
                 "holds categories. Name that column alone."
             )
-        listed = list(enumerate(levels[coded[0]]))[0 if whole else 1 :]
+        listed = list(enumerate(levels[coded[0] + self.suffix]))[0 if whole else 1 :]
         return {f"{coded[0]}[{level}]": (x == place) + 0 * x for place, level in listed}
 
 

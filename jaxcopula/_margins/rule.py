@@ -22,10 +22,11 @@ _PARAMETRIC = ("location", "atom_odds", "shared", "truncate_below", "truncate_ab
 
 @dataclasses.dataclass(frozen=True)
 class Rule:
-    """The fields after `period` are the keys of an entry of `margins`."""
+    """A covariate `x` is the column `x<suffix>`. The later fields are the keys of a margin."""
 
     column: Hashable
     period: float = 0.0
+    suffix: str = ""
     family: Any = "auto"  # a name, or a user's `Margin`
     atoms: tuple[float, ...] | None = None
     location: str = "1"
@@ -41,8 +42,10 @@ class Rule:
     @classmethod
     def parse(cls, column: Hashable, given: Any, period: str) -> Self:
         """`period` is the text that `{period}` stands for in names and formulas."""
+        if isinstance(given, cls):
+            return given
         given = dict(given) if isinstance(given, Mapping) else {"family": given}
-        known, fields = [field.name for field in dataclasses.fields(cls)][2:], {}
+        known, fields = [field.name for field in dataclasses.fields(cls)][3:], {}
         for key, value in given.items():
             if key not in known:
                 raise InputError(
@@ -61,6 +64,13 @@ class Rule:
                 f"Column {column!r} has `atom_odds` but no `atoms`. List them, as in [0]."
             )
         return rule
+
+    def in_period(self, suffix: str) -> Self:
+        """Reading the columns whose names end in `suffix`."""
+        named = {key: getattr(self, key) for key in (*_LIMITS, "censored")}
+        fields: dict[str, Any] = {k: n + suffix for k, n in named.items() if isinstance(n, str)}
+        bracket = self.bracket and tuple(name + suffix for name in self.bracket)
+        return dataclasses.replace(self, suffix=suffix, bracket=bracket, **fields)
 
     def for_values(self, x: np.ndarray) -> Self:
         """Without a parametric margin's atoms that the column never takes. No cell would hold such
@@ -98,7 +108,8 @@ class Rule:
     @functools.cached_property
     def formulas(self) -> tuple[Formula, Formula]:
         location, odds = (
-            Formula(t, self.column, self.period) for t in (self.location, self.atom_odds)
+            Formula(t, self.column, self.period, self.suffix)
+            for t in (self.location, self.atom_odds)
         )
         return location, odds
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcopula._fit.reader import FORMULA_MARKS
+from jaxcopula._reading.grid import FORMULA_MARKS
 
 _LATEX = {
     **{mark: f"\\{mark}" for mark in "&%$#_{}"},

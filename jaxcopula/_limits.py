@@ -1,0 +1,9 @@
+"""Limits on input, set above real use. Past one, a refusal comes before the work does."""
+
+FILE_BYTES = 2 * 2**30  # after unpacking
+FILE_COLUMNS = 20_000
+CELLS = 10**8  # of a sheet, or of a table after widening it or repeating its rows
+COLUMNS = 1000  # that are modelled
+COMPONENTS = 12
+NESTING = 8  # of mixtures and survival copulas within each other
+CONFIG_BYTES = 2**20

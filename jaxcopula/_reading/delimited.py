@@ -1,0 +1,141 @@
+"""Delimited text. The layout is checked first, since pandas would hide its faults."""
+
+import codecs
+import csv
+import io
+import itertools
+import warnings
+from collections import Counter, deque
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxcopula._errors import InputError
+from jaxcopula._reading import grid, numbers
+from jaxcopula._reading.options import Options
+
+# From 3.1 pandas reads every digit unasked, and warns of the option.
+_PANDAS = tuple(int(part) for part in pd.__version__.split(".")[:2])
+EXACT_FLOATS = {} if _PANDAS >= (3, 1) else {"float_precision": "round_trip"}
+_SEPARATORS = "\t;|, "  # where several would serve, the earlier is meant
+_MOST_NOTES = 20
+
+
+def read(raw: bytes, path: Path, options: Options) -> pd.DataFrame:
+    text = _as_utf8(raw, path, options.encoding)
+    try:
+        separator = options.separator or _find_separator(text)
+        names, body = _split(text, separator, path, options.header)
+        del text
+
+        def parse(**settings: Any) -> pd.DataFrame:
+            with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+                return pd.read_csv(
+                    io.BytesIO(body),
+                    sep=separator,
+                    names=names,
+                    index_col=False,
+                    keep_default_na=False,
+                    skipinitialspace=True,
+                    **settings,
+                )
+
+        if options.as_written:
+            return grid.without_blank_columns(parse(na_values=[""], dtype=str))
+        # Most files hold plain numbers, which pandas reads far quicker than it reads text.
+        frame = parse(na_values=["", "NA", "."], **EXACT_FLOATS)
+        other = [name for name, dtype in frame.dtypes.items() if dtype.kind not in "biuf"]
+        if separator != "," or options.decimal == "," or (other and not options.decimal):
+            other += [name for name, dtype in frame.dtypes.items() if dtype.kind == "f"]
+            plain = [name for name in other if numbers.has_decimal_point(frame[name])]
+            other = [name for name in other if options.decimal == "," or name not in plain]
+        else:
+            plain = []
+        texts = parse(na_values=[""], dtype=str, usecols=other) if other else frame[[]]
+    except (csv.Error, pd.errors.ParserError) as error:
+        raise InputError(
+            f"Cannot read {path} as CSV: {str(error).strip()}. Check its quotes."
+        ) from error
+    found = numbers.convert(texts, path, options, bool(plain), separator == ",")
+    frame = pd.DataFrame({name: found.get(name, frame[name]) for name in names}, copy=False)
+    return numbers.without_codes(grid.without_blank_columns(frame), options.codes)
+
+
+def _as_utf8(raw: bytes, path: Path, encoding: str | None) -> bytes:
+    marks = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16"}
+    marks |= {codecs.BOM_UTF16_BE: "utf-16", codecs.BOM_UTF8: "utf-8"}
+    marked = next((name for mark, name in marks.items() if raw.startswith(mark)), None)
+    try:
+        text = raw.decode(marked or encoding or "utf-8")
+    except LookupError:
+        raise InputError(f"Unknown encoding {encoding!r}. Try utf-8, cp1252 or latin-1.") from None
+    except UnicodeDecodeError as error:
+        raise InputError(
+            f"{path} is not {error.encoding} text (see byte {error.start}). Save it as UTF-8, or "
+            "give its encoding: --encoding cp1252 suits most files from Windows."
+        ) from error
+    if "\0" in text:
+        raise InputError(
+            f"{path} is not a text file, or is UTF-16 with no mark. Save it as CSV in UTF-8, or "
+            "give --encoding utf-16-le."
+        )
+    if not text.strip('\ufeff\x1a" \t\r\n,;|'):
+        raise InputError(f"{path} is empty: it has no header and no rows.")
+    text = text.removeprefix("\ufeff").removesuffix("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n").encode()
+
+
+def _records(stream: io.BytesIO, separator: str) -> Any:
+    lines = map(bytes.decode, stream)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def _find_separator(text: bytes) -> str:
+    """The one that splits most of the first lines into equally many fields."""
+
+    def agreeing(separator: str) -> int:
+        rows = itertools.islice(_records(io.BytesIO(text), separator), grid.LOOK_AHEAD)
+        try:
+            widths = Counter(len(row) for row in rows if len(row) > 1 and grid.filled(row))
+        except csv.Error:
+            return 0
+        return max(widths.values(), default=0)
+
+    found = {separator: agreeing(separator) for separator in _SEPARATORS}
+    likely = [each for each, count in found.items() if count > 0.7 * max(found.values())]
+    return likely[0] if likely else ","
+
+
+def _split(text: bytes, separator: str, path: Path, header: int | None) -> tuple[list[str], bytes]:
+    """The columns' names, and the lines of the table's own rows."""
+    start = list(
+        itertools.islice(_records(io.BytesIO(text), separator), max(grid.LOOK_AHEAD, header or 0))
+    )
+    if not any(map(grid.filled, start)) or (header or 0) > len(start):
+        raise InputError(f"{path} has no header in its first {len(start)} lines. Check --header.")
+    first = grid.find_header(start, path) + 1 if header is None else header
+    given = start[first - 1] if first else [f"column_{k + 1}" for k in range(max(map(len, start)))]
+    names, stream = grid.column_names(given or [""], path), io.BytesIO(text)
+    reader = _records(stream, separator)
+    deque(itertools.islice(reader, first), 0)
+    begin = end = stream.tell()
+    last: deque[tuple[list[str], int]] = deque(maxlen=_MOST_NOTES)
+    blanks, ragged = [], None
+    for fields in reader:
+        here, end = end, stream.tell()
+        last.append((fields, here))
+        if not (fields and fields[0].strip()) and not grid.filled(fields):
+            blanks.append((here, end))
+        elif len(fields) != len(names) and not ragged:
+            spare = len(fields) > len(names) and not grid.filled(fields[len(names) :])
+            ragged = None if spare else (here, reader.line_num, len(fields))
+    if notes := grid.footer_length([fields for fields, _ in last], path):
+        end = last[-notes][1]
+    if ragged and ragged[0] < end:
+        raise InputError(
+            f"Line {ragged[1]} of {path} has {ragged[2]} fields, but its header has {len(names)}. "
+            f"Quote any value that holds {separator!r}, or give --separator or --header."
+        )
+    edges = [begin, *(edge for blank in blanks if blank[0] < end for edge in blank), end]
+    return names, b"".join(text[a:b] for a, b in zip(edges[::2], edges[1::2], strict=True))

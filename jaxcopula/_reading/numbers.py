@@ -1,0 +1,178 @@
+"""Numbers as people write them: with a decimal comma, thousands, a currency or brackets."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcopula._errors import FitWarning, InputError
+from jaxcopula._reading.options import Options
+
+_ALWAYS_MISSING = {"", "NA", "N/A", "#N/A", "."}
+_DASHES = {"-", "--", "\u2013", "\u2014"}
+_MISSING_NUMBER = re.compile(
+    r"(?i)n[./]?a\.?|nan|null|none|nil|missing|<na>|#n/a|#null!|\\n|\?|\.{1,3}|\.[a-z]"
+)
+_TRUTHS = {"true": True, "false": False, "yes": True, "no": False}
+_CURRENCY = re.compile(
+    r"[A-Z]{0,2}\$|[¢£¥\u20a0-\u20bf]|\b(?:USD|EUR|GBP|CHF|JPY|CAD|AUD|kr)(?![a-zA-Z])"
+)
+_SIGNED = re.compile(r"\((.*)\)|(.*\d)-|-(.*)|\+?(.*)", re.S)
+_LONGEST = 400
+
+
+def _convention(decimal: str, thousands: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{thousands} '\u2019]\d{{3}})+"
+    grouped += rf"|[1-9]\d?(?:{thousands}\d\d)+{thousands}\d{{3}}"  # as in India
+    return re.compile(rf"(?=.*\d)({grouped}|\d*)(?:{decimal}(\d*))?([eE][+-]?\d+)?", re.ASCII)
+
+
+_CONVENTIONS = {".": _convention(r"\.", ","), ",": _convention(",", r"\.")}
+
+
+class _Reading(NamedTuple):
+    """A text's value under each decimal mark with which it is a number, and its currency."""
+
+    values: dict[str, float]
+    currency: str | None
+
+
+def _read(text: str) -> _Reading:
+    currency = _CURRENCY.search(text[:_LONGEST])
+    bare = " ".join(_CURRENCY.sub("", text, count=1).replace("\u2212", "-").split())
+    if currency and bare in _DASHES:  # how accountants write nothing
+        return _Reading(dict.fromkeys(_CONVENTIONS, 0.0), currency[0])
+    signed, values = _SIGNED.fullmatch(bare), {}
+    assert signed is not None and signed.lastindex is not None
+    sign, digits = 1 if signed.lastindex == 4 else -1, signed[signed.lastindex].strip()
+    for mark, pattern in _CONVENTIONS.items():
+        if digits.lower() in ("inf", "infinity"):
+            values[mark] = sign * np.inf
+        elif len(digits) < _LONGEST and (found := pattern.fullmatch(digits)):
+            whole = re.sub(r"\D", "", found[1])
+            if whole or found[2]:
+                values[mark] = sign * float(f"{whole}.{found[2] or ''}{found[3] or ''}")
+    return _Reading(values, currency and currency[0])
+
+
+def is_number(text: str) -> bool:
+    return bool(_read(text).values)
+
+
+def has_decimal_point(column: pd.Series) -> bool:
+    """Whether some value that was read with a decimal point cannot have been whole thousands."""
+    if column.dtype.kind != "f":
+        return False
+    size = np.abs(column.to_numpy())
+    size = size[np.isfinite(size)]
+    return bool(((size % 1 > 0) & ((size < 1) | (size > 1000) | (size.round(3) != size))).any())
+
+
+def convert(
+    texts: pd.DataFrame, path: Path, options: Options, point_seen: bool, point_usual: bool
+) -> dict[Any, pd.Series]:
+    """Each column as numbers, truth values or text. A cell that is not text stays as it is.
+
+    A column's decimal mark is the one that its own cells need, or else that of the other columns.
+    If the `point_usual` for this kind of file, 1.234 needs no evidence.
+    """
+    read = {
+        name: {text: _read(text) for text in column.dropna().unique() if isinstance(text, str)}
+        for name, column in texts.items()
+    }
+    needs = {name: _needed_marks(texts[name], each) for name, each in read.items()}
+    usual = {mark for marks in needs.values() for mark in marks or ()} | set("." * point_seen)
+    found = {}
+    for name, readings in read.items():
+        if needs[name] is None:
+            found[name] = _as_text(texts[name], options.marks)
+            continue
+        marks = set(options.decimal or needs[name] or usual)
+        mark = _choose(marks, readings, needs[name], point_usual, f"Column {name!r} of {path}")
+        found[name] = _as_numbers(texts[name], readings, mark, options.marks, path)
+    return found
+
+
+def _is_missing(text: str, marks: Sequence[str]) -> bool:
+    text = text.strip()
+    return not text or text in marks or text in _DASHES or bool(_MISSING_NUMBER.fullmatch(text))
+
+
+def _needed_marks(column: pd.Series, readings: dict[str, _Reading]) -> set[str] | None:
+    """The marks that some cell cannot do without, or `None` if most cells are text."""
+    words = [t for t, reading in readings.items() if not reading.values and not _is_missing(t, ())]
+    if words and 2 * column.isin(words).sum() > column.notna().sum():
+        return None
+    return {mark for each in readings.values() if len(each.values) == 1 for mark in each.values}
+
+
+def _choose(
+    marks: set[str], readings: dict[str, _Reading], own: Any, point_usual: bool, place: str
+) -> str:
+    if len(own) > 1 and len(marks) > 1:
+        point, comma = (next(t for t, r in readings.items() if set(r.values) == {m}) for m in ".,")
+        raise InputError(
+            f"{place} holds both {point!r} and {comma!r}. Write its numbers with one decimal mark."
+        )
+    if len(marks) == 1:
+        return next(iter(marks))
+    for text, reading in readings.items():
+        if len(set(reading.values.values())) > 1 and ("," in text or marks or not point_usual):
+            raise InputError(
+                f"{place} holds {text.strip()!r}, which could be {reading.values['.']:.10g} or "
+                f"{reading.values[',']:.10g}. Give the decimal mark: --decimal . or --decimal , "
+                "(`decimal` in Python)."
+            )
+    return "."
+
+
+def _as_numbers(
+    column: pd.Series, readings: dict[str, _Reading], mark: str, marks: Sequence[str], path: Path
+) -> pd.Series:
+    """Any text that is left stays, so that a fit can name it."""
+    currencies = sorted(
+        {each.currency for each in readings.values() if each.values and each.currency}
+    )
+    if len(currencies) > 1:
+        raise InputError(
+            f"Column {column.name!r} of {path} mixes {' and '.join(currencies)}. Convert it to one."
+        )
+    values = {
+        text: np.nan if _is_missing(text, marks) else reading.values.get(mark, text.strip())
+        for text, reading in readings.items()
+    }
+    found = column.astype(object).map(lambda cell: values.get(cell, cell)).infer_objects()
+    if _DASHES & {text.strip() for text in readings} - set(marks) and not (found == 0).any():
+        warnings.warn(
+            f"The dashes in column {column.name!r} of {path} were read as missing. If they stand "
+            "for zero, write 0.",
+            FitWarning,
+            stacklevel=2,
+        )
+    whole = found.dtype.kind == "f" and ((found % 1 == 0) & (found.abs() < 2**53)).all()
+    return found.astype("int64") if whole else found
+
+
+def _as_text(column: pd.Series, marks: Sequence[str]) -> pd.Series:
+    """Only the plainest marks are missing here, since "None" may well be a category."""
+    found = column.astype(object).map(lambda cell: cell.strip() if isinstance(cell, str) else cell)
+    found = found.mask(found.isin({*_ALWAYS_MISSING, *marks}))
+    truths = found.map(lambda cell: _TRUTHS.get(str(cell).lower()), na_action="ignore")
+    if truths.count() < found.count():
+        return found.infer_objects()
+    return truths.astype("boolean" if truths.hasnans else bool)
+
+
+def without_codes(frame: pd.DataFrame, codes: Sequence[float], names: Any = None) -> pd.DataFrame:
+    """With the codes for a missing value blanked, in the named columns or in all."""
+    frame = frame.copy(deep=False)
+    for place, (name, column) in enumerate(frame.items() if codes else ()):
+        if (names is None or name in names) and column.dtype.kind not in "bmM":
+            found = column.isin(codes)
+            if found.any():
+                frame.isetitem(place, column.mask(found))
+    return frame

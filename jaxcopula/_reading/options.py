@@ -1,0 +1,55 @@
+"""How a file is to be read."""
+
+import dataclasses
+from typing import Any, Self
+
+import numpy as np
+
+from jaxcopula._errors import InputError
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The keywords of `jaxcopula.read_table`, with `missing` split into `marks` and `codes`."""
+
+    encoding: str | None
+    separator: str | None
+    decimal: str | None
+    header: int | None
+    sheet: str | None
+    marks: tuple[str, ...]
+    codes: tuple[float, ...]
+    as_written: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        encoding: str | None = None,
+        separator: str | None = None,
+        decimal: str | None = None,
+        header: int | None = None,
+        sheet: str | None = None,
+        missing: Any = (),
+    ) -> Self:
+        separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(separator or "", separator)
+        if separator is not None and (len(separator.encode()) != 1 or separator in '"\r\n'):
+            raise InputError(f"`separator` must be one character, or 'tab', not {separator!r}.")
+        if decimal not in (None, ".", ","):
+            raise InputError(f"`decimal` must be '.' or ',', not {decimal!r}.")
+        if header is not None and (type(header) is not int or header < 0):
+            raise InputError(f"`header` must be a line's number from 1, or 0, not {header!r}.")
+        return cls(encoding, separator, decimal, header, sheet, *split_missing(missing))
+
+
+def split_missing(missing: Any) -> tuple[tuple[str, ...], tuple[float, ...]]:
+    """The entries that are text, and those that are numbers."""
+    marks, codes = [], []
+    listed: Any = [missing] if np.isscalar(missing) else missing
+    for entry in listed:
+        try:
+            codes.append(float(entry))
+        except ValueError:
+            marks.append(entry.strip())
+        except TypeError:
+            raise InputError(f"`missing` must list numbers or text, not {entry!r}.") from None
+    return tuple(marks), tuple(codes)
