@@ -30,6 +30,7 @@ from jaxcopula._numerics.arrays import take
 
 ROWS, DIM, KEPT = 16, 3, 15
 HYPER = {"theta": (2, 1), "corr": 2, "df": (8, 1), "rho": (3, 2), "shares": 3, "loadings": 1}
+HYPER["spread"] = 0.7
 MOVES = {
     "gibbs": Choice(block=True, single=False, joint=False),
     "one-margin": Choice(block=True, single=True, joint=False),
@@ -51,6 +52,11 @@ def draw_component(rng, like, count):
     """`count` copulas of the form of `like` from the prior, as one pytree."""
     if isinstance(like, jc.Survival):
         return jc.Survival(draw_component(rng, like.base, count))
+    if isinstance(like, jc.HiddenMarkov):
+        free = like._centre() + HYPER["spread"] * rng.normal(size=(count, like._size))
+        return jax.vmap(lambda x: jc.from_free(like, x)[0])(free)
+    if isinstance(like, jc.NormalMixture):
+        return draw_normal_mixture(rng, like, count)
     if not hasattr(like, "correlation"):
         return replace(like, theta=like._independence + rng.gamma(2, 1, count))
     form, least = like.correlation, getattr(like.correlation, "least", 0.0)
@@ -63,6 +69,23 @@ def draw_component(rng, like, count):
         "loadings": rng.normal(size=(count, DIM, 1)),
     }
     return replace(like, correlation=replace(form, **drawn), df=rng.gamma(8, 1, count))
+
+
+def draw_normal_mixture(rng, like, count):
+    """Of two components. The ridge is applied by rejection."""
+    tries, opposite = 4 * count, np.array([[1], [-1]]) / 2**0.5
+    gaussians = draw_component(rng, take(like.gaussians, 0), 2 * tries)
+    factors = gaussians.correlation.factor.reshape(tries, 2, DIM, DIM)
+    means, logs = (sd * opposite * rng.normal(size=(tries, 1, DIM)) for sd in (1.5, 0.7))
+    traces = (np.linalg.inv(np.exp(logs)[..., None] * factors) ** 2).sum((1, 2, 3))
+    kept = np.flatnonzero(rng.random(tries) < np.exp(-0.02 * traces))[:count]
+    return replace(
+        like,
+        weights=rng.dirichlet([3, 3], count),
+        means=means[kept],
+        scales=np.exp(logs[kept]),
+        gaussians=jax.tree.map(lambda _: factors[kept], gaussians),
+    )
 
 
 def observe(rng, u):
@@ -107,8 +130,8 @@ def quantities(model, free):
         fit = model.sum(lambda c: model.log_rows(x, c, jnp.full((1, c.width), 0.5))[0].sum())
         values = [mixture.weights[:-1], fit, x[model.margin_block]]
         for part in mixture.components:
-            for name, value in part._parameters().items():
-                values.append(value[np.tril_indices(DIM, -1)] if name == "corr" else value)
+            for value in part._parameters().values():
+                values.append(value[np.tril_indices(DIM, -1)] if value.ndim == 2 else value)
         return jnp.concatenate([jnp.ravel(value) for value in values])
 
     return jax.vmap(each)(free)
@@ -168,6 +191,21 @@ def ranks(spec, sampler, tables, thin, model_type=Model, chunks=1):
         dealt = Table([take(everything, rows) for rows in shares], np.ones(shares.shape), ROWS)
         stacked = jax.tree.map(lambda *each: np.stack(each), *map(chunk, shares, range(chunks)))
         kernel = build_sampler(sampler, model_type(like, stacked, prior), dealt, rng)
+        found.append(rank_among_draws(kernel, truths[table], truths[-1], thin, rng))
+    return np.array(found)
+
+
+def ranks_of_a_rich_family(spec, tables, thin, model_type=Model):
+    """The same for a family that packs its own rows, and that joint HMC moves."""
+    rng = np.random.default_rng(0)
+    like, prior, truths, u = from_the_prior(spec, rng, tables + 1)
+    cells = [jax.device_get(observe(rng, each)) for each in u[:tables]]
+    packed, found = like.components[0]._pack(cells, None, True), []
+    for table in range(tables):
+        chunk = Chunk((take(packed, table),), np.ones(ROWS), np.int32(0))
+        model = model_type(like, take(chunk, None), prior)
+        moves = Hamiltonian.of(0.5 * np.eye(model.size), 0.35)
+        kernel = replace(JointSampler.untuned(model), hamiltonian=moves)
         found.append(rank_among_draws(kernel, truths[table], truths[-1], thin, rng))
     return np.array(found)
 

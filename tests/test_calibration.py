@@ -5,7 +5,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxcopula._inference.jumps import Jumps
-from tests.calibration import WithoutJacobian, ranks, ranks_with_margins, worst_score
+from tests.calibration import (
+    WithoutJacobian,
+    ranks,
+    ranks_of_a_rich_family,
+    ranks_with_margins,
+    worst_score,
+)
 
 PAPER = "gaussian+clayton+gumbel"
 OTHERS, HEAVY = "frank+joe+survival_clayton", "student_t+clayton"
@@ -50,6 +56,13 @@ def test_a_planted_error_is_caught(sampler, thin):
 def test_margins_that_move():
     assert worst_score(ranks_with_margins("gaussian+clayton", 500, 5)) < LIMIT
     assert worst_score(ranks_with_margins("gaussian+clayton", 150, 5, WithoutJacobian)) > LIMIT + 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("spec", ["hidden_markov(regimes=2,levels=10)", "normal_mixture(2)"])
+def test_the_rich_families(spec):
+    assert worst_score(ranks_of_a_rich_family(spec, 200, 5)) < LIMIT
+    assert worst_score(ranks_of_a_rich_family(spec, 50, 5, WithoutJacobian)) > LIMIT + 1
 
 
 def test_jumps_keep_the_masses_of_two_modes():

@@ -1,5 +1,6 @@
-"""The README's example and the how-tos, run as printed."""
+"""The examples of the README and the manual, run as printed."""
 
+import os
 import re
 import shlex
 from pathlib import Path
@@ -16,12 +17,33 @@ from jaxcopula._cli.main import main
 ROOT = Path(__file__).parents[1]
 
 
-def run(page):
+real_tables = pytest.mark.skipif("JAXCOPULA_DATA" not in os.environ, reason="see docs/data.md")
+ON_REAL_TABLES = {
+    "claims": {"fit": (-31748.81, {"theta": 1.4533, "loss: scale": 14041, "alae: shape": 2.119})},
+    "probit": {"fit": (-794.738, {"intercept": -1.1218, "coef smoke": 0.1586, "8, age9": 0.687})},
+    "selection": {
+        "tobit": (-3819.0946, {"educ": 80.646, "sigma": 1122.02}),
+        "fit": (-832.8851, {"lwage: coef educ": 0.1084, "sigma": 0.6634, "inlf]": 0.0266}),
+    },
+}
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", (ROOT / page).read_text(), re.S | re.M)
+
+
+def run(page, method="ml"):
     """The variables that a page's Python blocks leave."""
-    blocks = re.findall(r"^```python\n(.*?)^```", (ROOT / page).read_text(), re.S | re.M)
-    names = {}
-    exec(compile("".join(blocks), page, "exec"), names)
+    names, code = {}, "".join(blocks(page, "python")).replace('"ml"', repr(method))
+    exec(compile(code, page, "exec"), names)
     return names
+
+
+def test_every_page_with_an_example_is_run_here():
+    source = Path(__file__).read_text()
+    for page in (ROOT / "docs").glob("*.md"):
+        if blocks(page, "python") or re.search("(?m)^jaxcopula ", page.read_text()):
+            assert f"docs/{page.name}" in source or page.stem[6:] in ON_REAL_TABLES
 
 
 def test_readme(tmp_path, monkeypatch):
@@ -70,3 +92,46 @@ def test_tutorial(tmp_path, monkeypatch):
         assert main(shlex.split(line)) == 0
     stored = pd.read_csv("run/tables/measures.csv")
     assert_allclose(run("docs/tutorial.md")["measures"]["sample"], stored["sample"])
+
+
+@pytest.mark.slow
+@real_tables
+@pytest.mark.parametrize("method", ["ml", "mcmc"])
+@pytest.mark.parametrize("page", ON_REAL_TABLES)
+def test_published_fits(page, method, monkeypatch):
+    if method == "mcmc":
+        monkeypatch.setattr(jc.Fit, "log_likelihood", None)  # which the pages print
+    names = run(f"docs/howto-{page}.md", method)
+    for name, (log_likelihood, estimates) in ON_REAL_TABLES[page].items():
+        fit = names[name]
+        assert fit.converged
+        if method == "ml":
+            assert_allclose(fit.log_likelihood, log_likelihood, atol=0.005)
+        for part, value in estimates.items():
+            found = fit.summary().filter(like=part, axis=0).iloc[0]
+            assert abs(found["mean"] - value) < (0.01 if method == "ml" else 0.6) * found["sd"]
+
+
+@pytest.mark.slow
+def test_long_panels():
+    assert_allclose(
+        run("docs/files.md")["fit"].summary().loc["gaussian_rho", "mean"], 0.5, atol=0.1
+    )
+
+
+@pytest.mark.slow
+def test_margins():
+    names = run("docs/margins.md")
+    assert_allclose(names["fit"].summary().loc["margins[pay: coef age]", "mean"], 0.02, atol=0.005)
+    assert not names["completed"][0].isna().any(axis=None)
+
+
+@pytest.mark.slow
+def test_the_commands_and_the_config_of_the_guide(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert main(["simulate", str(ROOT / "configs/quick.toml"), "--out", "table.csv"]) == 0
+    for line in blocks("docs/fitting.md", "sh")[0].splitlines():
+        assert main(shlex.split(line, comments=True)[1:]) == 0
+    Path("c.toml").write_text(blocks("docs/fitting.md", "toml")[0])
+    assert main(["fit", "c.toml", "--out", "second", "--method", "ml", "--no-report"]) == 0
+    assert jc.load("second").margins["kind"].tolist() == ["mixed", "dagum", "dagum", "dagum"]

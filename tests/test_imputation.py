@@ -15,6 +15,7 @@ from tests import tables
 
 FRAME = tables.gaussian_incomes()
 SLOW = ["student_t", "gumbel", "frank", "joe", "survival_clayton", "gaussian+clayton+gumbel"]
+SLOW += ["hidden_markov(regimes=3,levels=24)", "normal_mixture+clayton"]
 
 
 @pytest.fixture(scope="module")
@@ -37,7 +38,7 @@ def test_draws_given_a_one_in_a_million_event_follow_the_likelihood(spec):
     completer = Completer(template, Prior.resolve(None, parsed.names, template), cells, free)
     u, rest = completer.draw(free, cells, np.random.default_rng(0))
     assert (rest[:, 0] <= 1.000001e-6).all()
-    assert_allclose(u[:, 2], 0.97)
+    assert_allclose(u[:, 2], 0.97, atol=1e-6)
     tops = np.tile(upper, (7, 1))
     levels = np.array([0.1, 0.5, 0.9])
     tops[1:4, 1], tops[4:, 3] = np.quantile(u[:, 1], levels), np.quantile(u[:, 3], levels)

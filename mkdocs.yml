@@ -1,0 +1,42 @@
+site_name: jaxcopula
+site_dir: build/site
+strict: true
+use_directory_urls: false
+theme:
+  name: readthedocs
+  highlightjs: false
+markdown_extensions: [tables]
+validation:
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: { warnings: false }
+            docstring_section_style: list
+            filters: ["!^_"]
+            merge_init_into_class: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - index.md
+  - tutorial.md
+  - Guide: [files.md, fitting.md, models.md, margins.md, analysis.md, scaling.md, likelihood.md]
+  - How-tos:
+      - howto-claims.md
+      - howto-probit.md
+      - howto-selection.md
+      - howto-risk.md
+      - howto-numpyro.md
+      - howto-blackjax.md
+      - howto-optax.md
+      - data.md
+  - method.md
+  - reference.md
+  - limits.md
+  - benchmarks.md
+  - architecture.md

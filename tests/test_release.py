@@ -1,0 +1,73 @@
+"""What a release promises: its names, signatures and flags, and that its stored runs load.
+
+`stored/interface.txt` may gain lines and keyword arguments. Nothing else in `stored` may change.
+"""
+
+import inspect
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxcopula as jc
+from jaxcopula._cli.config import _SECTIONS
+from jaxcopula._cli.main import app
+
+STORED = Path(__file__).parent / "stored"
+
+
+def signature(function):
+    found = inspect.signature(function)
+    bare = [p.replace(annotation=p.empty) for p in found.parameters.values()]
+    return found.replace(parameters=bare, return_annotation=found.empty)
+
+
+def interface():
+    for name in jc.__all__:
+        public = getattr(jc, name)
+        if not inspect.isclass(public):
+            yield f"{name}{signature(public)}"
+            continue
+        own = [c for c in public.__mro__ if c.__module__.startswith("jaxcopula")]
+        made = hasattr(public, "sample") and public is not jc.Fit
+        yield f"{name}{signature(public.__init__) if made else ''}"
+        for member in sorted({m for c in own for m in vars(c) if not m.startswith("_")}):
+            value = getattr(public, member, None)
+            yield f"{name}.{member}{signature(value) if inspect.isroutine(value) else ''}"
+    for command in ("fit", "compare", "report", "sample", "impute", "simulate", "describe"):
+        arguments = app[command].assemble_argument_collection()
+        yield from (f"jaxcopula {command} {name}" for each in arguments for name in each.names)
+    for section, model in _SECTIONS.items():
+        yield from (f"[{section or ''}] {key}" for key in model.model_fields)
+
+
+def test_the_interface_is_the_pinned_one():
+    assert list(interface()) == (STORED / "interface.txt").read_text().splitlines()
+
+
+def test_a_run_of_format_1_loads_whole():
+    """A long panel with an empirical and a parametric outcome, a covariate and a missing code."""
+    fit, table = jc.load(STORED / "run-1"), pd.read_csv(STORED / "table.csv")
+    assert fit.posterior["clayton_theta"].shape == (2, 20)
+    assert_allclose(fit.posterior["clayton_theta"].mean(), fit.summary()["mean"].iloc[0])
+    assert fit.margins["kind"].tolist() == ["lognormal"] * 2 + ["count"] * 2
+    assert_allclose(fit.score(table, kind="joint"), np.loadtxt(STORED / "scores.txt"), atol=1e-7)
+    assert list(fit.sample(3)) == list(table)
+
+
+def test_a_run_cannot_make_loading_run_code(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run = shutil.copytree(STORED / "run-1", tmp_path / "run")
+    record = (run / "run.json").read_text()
+    assert '"location": "age"' in record
+    (run / "run.json").write_text(record.replace('": "age"', "\": \"open('made', 'w')\""))
+    with pytest.raises(jc.InputError, match="not allowed"):
+        jc.load(run).sample(1)
+    arrays = dict(np.load(run / "arrays.npz"))
+    np.savez(run / "arrays.npz", **{**arrays, "table": np.array([print], object)})
+    with pytest.raises(jc.InputError, match="damaged: arrays"):
+        jc.load(run)
+    assert not (tmp_path / "made").exists()
