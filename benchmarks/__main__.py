@@ -24,12 +24,14 @@ PEERS = {
     "mixed_table": "gcimpute",
     "imputation": "gcimpute",
     "prediction": "pyvinecopulib",
+    "chosen": None,
     "periods": None,
+    "reading": None,
     "precision": "mpmath",
 }
 
 
-ON_REAL_TABLES = ("imputation", "prediction")
+ON_REAL_TABLES = ("imputation", "prediction", "chosen")
 
 
 def run(name: str) -> list[tuple[str, str]]:
