@@ -1,4 +1,4 @@
-"""`copula="auto"` with default MCMC on real tables, and its predictive checks beside the paper's."""
+"""`copula="auto"` with default MCMC on real tables, and its checks beside the paper's mixture."""
 
 import time
 import warnings
@@ -20,10 +20,10 @@ def main() -> None:
     warnings.simplefilter("ignore", jc.FitWarning)
     rows, targets = {}, {}
     for name, copula in CASES:
-        start = time.perf_counter()
+        start = time.process_time()
         fit = jc.fit(real_table(name), copula=copula, progress=True)
         facts, checks = fit.diagnostics, fit.checks().dropna(subset="sample")
-        row = {"minutes": (time.perf_counter() - start) / 60, "R-hat": facts["max_r_hat"]}
+        row = {"processor minutes": (time.process_time() - start) / 60, "R-hat": facts["max_r_hat"]}
         if copula == "auto":
             targets[f"{name}: {fit.spec} converges, with R-hat"] = row["R-hat"], fit.converged
         for measure, least in LEAST_HELD.items() if name == "psid_women" else ():
@@ -35,7 +35,7 @@ def main() -> None:
         rows[name, fit.spec] = row
         print(fit, row, facts.get("search"), facts["seconds"], flush=True)
     table = pd.DataFrame(rows).T.rename_axis(["table", "model"])
-    report("chosen", table, targets, plotted=["minutes"])
+    report("chosen", table, targets, plotted=["processor minutes"])
 
 
 if __name__ == "__main__":

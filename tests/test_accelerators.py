@@ -12,6 +12,7 @@ import jaxcopula as jc
 from jaxcopula._copulas.spec import Prior, Spec
 from jaxcopula._inference import blocks, moves
 from jaxcopula._inference.default import Choice, DefaultSampler
+from jaxcopula._inference.joint import JointSampler
 from jaxcopula._inference.model import Chunk, Model
 from jaxcopula._inference.paper import PaperSampler
 from tests import tables
@@ -37,6 +38,7 @@ def assert_lowers(function, *arguments):
         ("gaussian+clayton", "auto", True),
         pytest.param("student_t(panel)+gaussian(factors=1)+gumbel", "auto", False, marks=SLOW),
         pytest.param("gaussian+clayton+gumbel", "paper", False, marks=SLOW),
+        pytest.param("hidden_markov(2)+normal_mixture(2)", "joint", False, marks=SLOW),
     ],
 )
 def test_a_block_of_sweeps_lowers(spec, name, double):
@@ -45,6 +47,8 @@ def test_a_block_of_sweeps_lowers(spec, name, double):
         sampler = DefaultSampler.untuned(target.model, Choice(True, True, True))
         if name == "paper":
             sampler = PaperSampler.build(target.model, target.table.chunks, single=False)
+        if name == "joint":
+            sampler = JointSampler.untuned(target.model)
         state = sampler.init(np.zeros(target.model.size, target.model.chunks.weight.dtype))
         states = jax.tree.map(lambda leaf: np.stack([leaf] * 3), state)
         block = jax.jit(lambda *rest: blocks.run_batch(None, sampler, *rest))

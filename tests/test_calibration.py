@@ -62,7 +62,7 @@ def test_margins_that_move():
 @pytest.mark.parametrize("spec", ["hidden_markov(regimes=2,levels=10)", "normal_mixture(2)"])
 def test_the_rich_families(spec):
     assert worst_score(ranks_of_a_rich_family(spec, 200, 5)) < LIMIT
-    assert worst_score(ranks_of_a_rich_family(spec, 50, 5, WithoutJacobian)) > LIMIT + 1
+    assert worst_score(ranks_of_a_rich_family(spec, 200, 5, WithoutJacobian)) > LIMIT + 1
 
 
 def test_jumps_keep_the_masses_of_two_modes():

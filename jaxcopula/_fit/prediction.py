@@ -66,7 +66,8 @@ def sample_rows(run: Run, count: int, given: Any, rng: np.random.Generator) -> D
     marginals, start = run.sample.marginals, run.template._size
     ends, fixed = _read_given(run, given)
     conditional = bool(np.isfinite(ends).any())
-    groups = max(min(count, _MOST_GROUPS) if conditional or marginals.size else count, 1)
+    most = min(_MOST_GROUPS, len(run.draws)) if conditional or marginals.size else count
+    groups = max(min(count, most), 1)
     size = padded_size(-(-count // groups), steps=4)
     free = run.draws[rng.integers(len(run.draws), size=groups)]
     context = draw_contexts(run, groups * size, rng, fixed, ends if conditional else None)
