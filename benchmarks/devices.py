@@ -13,7 +13,7 @@ from benchmarks.common import ROOT, paper_panel, report, sized
 
 CASES = {
     "chains": {"rows": 1745, "chains": 4, "draws": sized(1500, 300)},
-    "rows": {"rows": sized(20_000, 10_000), "chains": 1, "draws": sized(600, 100)},
+    "rows": {"rows": sized(100_000, 10_000), "chains": 1, "warmup": 100, "draws": sized(300, 100)},
 }
 
 

@@ -25,6 +25,7 @@ from jaxcopula._inference.joint import JointSampler
 from jaxcopula._inference.jumps import Jumps
 from jaxcopula._inference.model import Chunk, Model
 from jaxcopula._inference.paper import PaperSampler
+from jaxcopula._inference.rotation import Rotation
 from jaxcopula._margins.marginals import Data
 from jaxcopula._numerics.arrays import take
 
@@ -204,8 +205,8 @@ def ranks_of_a_rich_family(spec, tables, thin, model_type=Model):
     for table in range(tables):
         chunk = Chunk((take(packed, table),), np.ones(ROWS), np.int32(0))
         model = model_type(like, take(chunk, None), prior)
-        moves = Hamiltonian.of(0.5 * np.eye(model.size), 0.35)
-        kernel = replace(JointSampler.untuned(model), hamiltonian=moves)
+        moves = Rotation.of(truths[-1], 0.5 * np.eye(model.size), 0.35)
+        kernel = replace(JointSampler.untuned(model), rotation=moves)
         found.append(rank_among_draws(kernel, truths[table], truths[-1], thin, rng))
     return np.array(found)
 
@@ -238,8 +239,8 @@ def ranks_with_margins(spec, tables, thin, model_type=Model):
         )
         chunk = Chunk(parts, np.ones(ROWS), np.int32(0), take(observed, rows))
         model = model_type(like, take(chunk, None), prior, margins=own.module)
-        moves = Hamiltonian.of(0.3 * np.eye(model.size), 0.4)
-        kernel = replace(JointSampler.untuned(model), hamiltonian=moves, jumping=True)
+        moves = Rotation.of(0.2 * rng.normal(size=model.size), 0.3 * np.eye(model.size), 0.4)
+        kernel = replace(JointSampler.untuned(model), rotation=moves, jumping=True)
         found.append(rank_among_draws(kernel, truths[table], truths[-1], thin, rng))
     return np.array(found)
 

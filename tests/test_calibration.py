@@ -3,8 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 from jaxcopula._inference.jumps import Jumps
+from jaxcopula._inference.rotation import Rotation
 from tests.calibration import (
     WithoutJacobian,
     ranks,
@@ -63,6 +65,24 @@ def test_margins_that_move():
 def test_the_rich_families(spec):
     assert worst_score(ranks_of_a_rich_family(spec, 200, 5)) < LIMIT
     assert worst_score(ranks_of_a_rich_family(spec, 200, 5, WithoutJacobian)) > LIMIT + 1
+
+
+def test_a_rotation_about_the_wrong_centre_keeps_a_skewed_target():
+    """From exact draws of the logs of three Gamma(2) variables."""
+    rng = np.random.default_rng(0)
+    rotation = Rotation.of(np.array([1.0, 0.0, 0.5]), 0.6 * np.eye(3) + 0.1, 0.9)
+
+    def log_density(x):
+        return (2 * x - jnp.exp(x)).sum()
+
+    def move(key, x, jitter):
+        return rotation.move(key, log_density, log_density, x, jitter)[0]
+
+    start = np.log(rng.gamma(2, size=(100_000, 3)))
+    keys = jax.random.split(jax.random.key(0), len(start))
+    end = np.exp(jax.jit(jax.vmap(move))(keys, start, rng.random(len(start))))
+    assert np.corrcoef(start[:, 0], end[:, 0])[0, 1] < 0.6
+    assert stats.kstest(end, stats.gamma(2).cdf).pvalue.min() > 1e-3
 
 
 def test_jumps_keep_the_masses_of_two_modes():

@@ -202,7 +202,12 @@ class DefaultSampler(AbstractSampler):
                 )
             correlations.append(move)
         if self.choice.joint:
-            joint, jumps = adapted_joint(self.model, joint, jumps, next(rates), gain, positions)
+            root = None
+            if positions is not None:
+                unit = np.linalg.solve(joint.root, (positions - positions.mean(0)).T).T
+                root = joint.root @ np.linalg.cholesky(_shrunk_moment(unit))
+            joint = joint.adapted(next(rates), gain, root)
+            jumps = jumps and jumps.learnt(positions, self.model.plain_coordinates)
         return replace(
             self, plain=plain, correlations=tuple(correlations), joint=joint, jumps=jumps
         )
@@ -227,23 +232,6 @@ class DefaultSampler(AbstractSampler):
             + f" with {' and '.join(latent)} updates" * bool(latent)
             + " and a joint HMC move" * self.choice.joint
         )
-
-
-def adapted_joint(
-    model: Model,
-    joint: Hamiltonian,
-    jumps: Jumps | None,
-    rate: float,
-    gain: float,
-    positions: np.ndarray | None,
-) -> tuple[Hamiltonian, Jumps | None]:
-    root = None
-    if positions is not None:
-        unit = np.linalg.solve(joint.root, (positions - positions.mean(0)).T).T
-        root = joint.root @ np.linalg.cholesky(_shrunk_moment(unit))
-        if jumps is not None and len(positions) > jumps.seen:
-            jumps = jumps.refitted(positions, model.plain_coordinates)
-    return joint.adapted(rate, gain, root), jumps
 
 
 def _shrunk_moment(samples: np.ndarray) -> np.ndarray:

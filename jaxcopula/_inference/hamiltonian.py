@@ -15,7 +15,7 @@ from scipy import special
 from jaxcopula._numerics.arrays import AnyArray, float_type
 
 _DURATION = 1.9  # a little past a quarter turn, which offsets the pull of the latent values
-_MOST_STEPS = 24
+MOST_STEPS = 24
 
 
 class Outcome(NamedTuple):
@@ -34,19 +34,15 @@ class Hamiltonian(NamedTuple):
     @classmethod
     def of(cls, root: np.ndarray, step: float | None = None) -> Self:
         step = min(1.1 * len(root) ** -0.25 if step is None else step, _DURATION / 2)
-        steps = min(math.ceil(_DURATION / step - 0.25), _MOST_STEPS)
+        steps = min(math.ceil(_DURATION / step - 0.25), MOST_STEPS)
         dtype = float_type()
         return cls(np.asarray(root, dtype), np.asarray(step, dtype), np.asarray(steps, np.int32))
 
     def adapted(
         self, acceptance: float, gain: float, root: np.ndarray | None = None, target: float = 0.8
     ) -> Self:
-        """On a normal target the acceptance rate is `2 Phi(-c step**2)`: solve for the step."""
-        reached = np.clip(acceptance, 0.01, 0.9 + 0.1 * target)
-        ratio = special.ndtri(target / 2) / special.ndtri(reached / 2)
-        return self.of(
-            self.root if root is None else root, float(self.step) * min(ratio**0.5, 1.6) ** gain
-        )
+        step = float(self.step) * step_factor(acceptance, target) ** gain
+        return self.of(self.root if root is None else root, step)
 
     def move(
         self,
@@ -64,9 +60,7 @@ class Hamiltonian(NamedTuple):
         def target(unit: Array) -> Array:
             return log_density(moved(unit))
 
-        # Varying the step prevents cycles, and one move in twenty is short enough for a chain that
-        # has strayed where the curvature is much greater.
-        step = self.step * jnp.where(jitter < 0.05, 0.02 + 8 * jitter, 0.8 + 0.4 * jitter)
+        step = jittered(self.step, jitter)
         kernel, zeros = blackjax.hmc.build_kernel(), jnp.zeros_like(start)
 
         def trajectory(state: HMCState, settings: tuple[Array, Array]) -> tuple[HMCState, tuple]:
@@ -79,3 +73,15 @@ class Hamiltonian(NamedTuple):
         settings = jnp.stack([0 * step, step]), jnp.stack([1, self.steps])
         new, (rates, divergent, slopes) = jax.lax.scan(trajectory, unseen, settings)
         return moved(new.position), Outcome(rates[1], divergent.any()), slopes[0]
+
+
+def step_factor(acceptance: float, target: float) -> float:
+    """On a normal target the acceptance rate is `2 Phi(-c step**2)`: solve for the step."""
+    reached = np.clip(acceptance, 0.01, 0.9 + 0.1 * target)
+    return min((special.ndtri(target / 2) / special.ndtri(reached / 2)) ** 0.5, 1.6)
+
+
+def jittered(step: Array, jitter: Array) -> Array:
+    """Varying the step prevents cycles, and one move in twenty is short enough for a chain that has
+    strayed where the curvature is much greater."""
+    return step * jnp.where(jitter < 0.05, 0.02 + 8 * jitter, 0.8 + 0.4 * jitter)

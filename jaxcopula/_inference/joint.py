@@ -14,12 +14,11 @@ from jax import Array
 
 from jaxcopula._copulas.base import replace
 from jaxcopula._inference import jumps as jumping
-from jaxcopula._inference.default import adapted_joint
-from jaxcopula._inference.hamiltonian import Hamiltonian
 from jaxcopula._inference.jumps import Jumps
 from jaxcopula._inference.model import Chunk, Model, mix
 from jaxcopula._inference.modes import Mode, has_rivals, shares
 from jaxcopula._inference.moves import open_uniforms
+from jaxcopula._inference.rotation import Rotation
 from jaxcopula._inference.sampler import AbstractSampler, Info
 from jaxcopula._inference.target import affordable_points, fixed_uniforms
 from jaxcopula._numerics.arrays import AnyArray, float_type
@@ -41,7 +40,7 @@ class JointSampler(AbstractSampler):
     """
 
     model: Model
-    hamiltonian: Hamiltonian
+    rotation: Rotation
     jumps: Jumps | None
     jumping: bool = eqx.field(static=True)
 
@@ -59,7 +58,7 @@ class JointSampler(AbstractSampler):
             if len(model.plain_coordinates)
             else None
         )
-        return cls(model, Hamiltonian.of(unit), jumps, False)
+        return cls(model, Rotation.of(0 * unit[0], unit), jumps, False)
 
     def at_modes(self, model: Model, modes: list[Mode]) -> Self:
         sampler, centres = self.untuned(model), [mode.position for mode in modes]
@@ -68,7 +67,7 @@ class JointSampler(AbstractSampler):
         )
         return replace(
             sampler,
-            hamiltonian=Hamiltonian.of(modes[0].root),
+            rotation=Rotation.of(centres[0], modes[0].root),
             jumps=jumps,
             jumping=has_rivals(model, modes),
         )
@@ -85,21 +84,22 @@ class JointSampler(AbstractSampler):
         model, (position, uniforms) = self.model, state
         noise_key, jump_key, move_key = jax.random.split(key, 3)
 
-        def redraw(chunk: Chunk, old: Array) -> tuple[Array, tuple[Array, ...]]:
+        def redraw(chunk: Chunk, old: Array) -> tuple[Array, tuple[Any, ...]]:
             shapes = [old.shape, chunk.weight.shape, ()]
             fresh, coin, jitter = open_uniforms(model.chunk_key(noise_key, chunk), shapes)
-            taken = coin >= 0
+            taken, height = coin >= 0, None
             if self._redraws:
-                terms = model.log_terms(position, chunk, jnp.concatenate([old, fresh]))[0]
+                terms, log_prior = model.log_terms(position, chunk, jnp.concatenate([old, fresh]))
                 # With two candidates a term is halved, but here each stands alone.
                 before, after = (
                     mix([t[i][None] + np.log(len(t)).item() for t in terms]) for i in (0, -1)
                 )
                 taken = jnp.log(coin) < after - before
                 old = jnp.where(jnp.append(taken, False)[chunk.owners()], fresh, old)
-            return old, (chunk.total(taken), chunk.weight.sum(), chunk.once(jitter))
+                height = model.at_start(chunk, jnp.where(taken, after, before), log_prior)
+            return old, (chunk.total(taken), chunk.weight.sum(), chunk.once(jitter), height)
 
-        uniforms, (taken, rows, jitter) = model.over_chunks(redraw, uniforms)
+        uniforms, (taken, rows, jitter, height) = model.over_chunks(redraw, uniforms)
         held = uniforms if model.chunks.extra is None else model.chunks.extra
         log_density, with_gradient = model.log_density(model.log_rows, position, held)
         rates = [taken / rows] * self._redraws
@@ -107,8 +107,10 @@ class JointSampler(AbstractSampler):
             position, rate = self.jumps.move(
                 jump_key, log_density, position, model.plain_coordinates
             )
-            rates.append(rate)
-        position, outcome, _ = self.hamiltonian.move(move_key, with_gradient, position, jitter)
+            rates, height = [*rates, rate], None
+        position, outcome = self.rotation.move(
+            move_key, log_density, with_gradient, position, jitter, height
+        )
         info = Info(
             jnp.stack([outcome.acceptance, *rates]),
             outcome.divergent.astype(jnp.int32),
@@ -117,25 +119,22 @@ class JointSampler(AbstractSampler):
         return JointState(position, uniforms), info
 
     def adapted(self, info: Info, gain: float, positions: np.ndarray | None) -> Self:
-        rate = float(np.mean(info.acceptance[:, 0]))
-        hamiltonian, jumps = adapted_joint(
-            self.model, self.hamiltonian, self.jumps, rate, gain, positions
-        )
-        return replace(self, hamiltonian=hamiltonian, jumps=jumps)
+        return self._retuned(float(np.mean(info.acceptance[:, 0])), gain, positions)
 
     def strengthened(self, positions: np.ndarray) -> Self:
         """With the preconditioner and the jumps fitted to far more draws than a warm-up has."""
-        hamiltonian, jumps = adapted_joint(
-            self.model, self.hamiltonian, self.jumps, 0.8, 0.0, positions
-        )
-        return replace(self, hamiltonian=hamiltonian, jumps=jumps, jumping=True)
+        return replace(self._retuned(0.8, 0.0, positions), jumping=True)
+
+    def _retuned(self, rate: float, gain: float, positions: np.ndarray | None) -> Self:
+        jumps = self.jumps and self.jumps.learnt(positions, self.model.plain_coordinates)
+        return replace(self, rotation=self.rotation.adapted(rate, gain, positions), jumps=jumps)
 
     @property
     def cost(self) -> float:
         sweep = self.model.count * self.model.chunk(0).width + self.model.rows * len(
             self.model.components
         )
-        return sweep * float(4 * self.hamiltonian.steps + 6 + jumping.TRIES * self.jumping)
+        return sweep * float(4 * self.rotation.steps + 6 + jumping.TRIES * self.jumping)
 
     @property
     def form(self) -> dict[str, Any]:

@@ -52,6 +52,10 @@ class Jumps(NamedTuple):
         # Laplace's masses are rough, so a mode is tried more often than its own would say.
         return cls.of(np.sqrt(masses), centres, factors, proposed, seen=0)
 
+    def learnt(self, draws: np.ndarray | None, proposed: np.ndarray) -> Self:
+        """Refitted, if there are more `draws` than it has seen."""
+        return self if draws is None or len(draws) <= self.seen else self.refitted(draws, proposed)
+
     def refitted(self, draws: np.ndarray, proposed: np.ndarray) -> Self:
         """With the clusters fitted to `draws`. The modes keep a fifth of the proposals."""
         draws = draws[np.linspace(0, len(draws) - 1, min(len(draws), 4000)).astype(int)]

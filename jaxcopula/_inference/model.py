@@ -213,6 +213,11 @@ class Model(eqx.Module):
 
         return value, value if self.is_whole else with_gradient
 
+    @staticmethod
+    def at_start(chunk: Chunk, rows: Array, log_prior: Array) -> Array:
+        """A chunk's share of that density at its `start`, from the terms there."""
+        return chunk.once(log_prior) + (0.0 if is_single(rows) else chunk.total(rows))
+
     @property
     def blocks(self) -> list[slice]:
         """Where each component, and last the weights, lie in the free vector."""

@@ -45,6 +45,7 @@ class ParametricLaw(eqx.Module):
     """Its parameters are the location's coefficients, the log shapes, and then each atom's."""
 
     family: Margin = eqx.field(static=True)
+    fixed_odds: bool = eqx.field(static=True)  # whether the atoms' masses are the same in every row
     centre: AnyArray
     spread: AnyArray
     atoms: AnyArray
@@ -55,6 +56,7 @@ class ParametricLaw(eqx.Module):
         location = self.centre + self.spread * (design * coefficients).sum(1)
         units = [self.spread if name in family.scales else 1.0 for name in family.shapes]
         shapes = tuple(jnp.exp(log) * unit for log, unit in zip(logs, units, strict=True))
+        odds_design = jnp.ones((1, 1)) if self.fixed_odds else odds_design
         logits = (odds.reshape(len(self.atoms), 1, odds_design.shape[1]) * odds_design).sum(2)
         masses = jax.nn.log_softmax(jnp.pad(logits, ((0, 1), (0, 0))), axis=0)
         taken = jnp.zeros((len(self.atoms), 1))

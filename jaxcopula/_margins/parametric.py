@@ -100,7 +100,7 @@ class Parametric:
         for member in members:
             leaves = (np.asarray(leaf, float_type()) for leaf in (centre, spread, member.atoms))
             member.law, member.names, member.changes = (
-                ParametricLaw(first.family, *leaves),
+                ParametricLaw(first.family, names[1] == ["intercept"], *leaves),
                 names,
                 changes,
             )
@@ -112,7 +112,7 @@ class Parametric:
 
     @property
     def form(self) -> Any:
-        return self.family, len(self.atoms), *map(len, self.names)
+        return self.family, self.law.fixed_odds, len(self.atoms), *map(len, self.names)
 
     def reported(self, free: np.ndarray) -> dict[str, np.ndarray]:
         """Its parameters in the data's units, from its own free values (..., parameter)."""

@@ -57,7 +57,7 @@ def log_exprel(x: Array) -> Array:
     small = jnp.abs(x) < 0.2
     near, size = jnp.where(small, x, 0.0), jnp.where(small, 1.0, jnp.abs(x))
     series = near / 2 + horner([0, 1 / 24, -1 / 2880, 1 / 181440, -1 / 9676800], near * near)
-    return jnp.where(small, series, jnp.maximum(x, 0.0) + jnp.log(-jnp.expm1(-size) / size))
+    return jnp.where(small, series, jnp.maximum(x, 0.0) + elementary.log(-jnp.expm1(-size) / size))
 
 
 @jax.jit
