@@ -11,7 +11,8 @@ import jaxcopula as jc
 from jaxcopula._analysis import simulation
 from jaxcopula._analysis.coding import Coded
 from jaxcopula._analysis.plan import Options, Plan
-from jaxcopula._fit.periods import time_order
+from jaxcopula._fit.intake import read_sample
+from jaxcopula._fit.periods import column_times, time_order
 from tests import tables
 from tests.plain_measures import by_pandas
 from tests.tables import read_columns
@@ -114,7 +115,8 @@ def test_kendall_from_some_pairs_is_unbiased():
     ],
 )
 def test_periods_are_read_from_names(names, order):
-    assert time_order(names, None) == order
+    frame = pd.DataFrame(np.random.default_rng(0).random((5, len(names))), columns=names)
+    assert time_order(column_times(read_sample(frame)[0], None)) == order
 
 
 def test_the_model_and_the_sample_side_by_side(measures):
@@ -156,6 +158,7 @@ def test_simulation_noise_does_not_widen_an_interval(fit):
     assert_allclose(usual["mean"], large["mean"], atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_thinned_table_gives_the_same_intervals(monkeypatch):
     long = jc.fit(tables.gaussian_panel(6000), copula="gaussian")
     options = {"line": 0.8, "draws": 200}

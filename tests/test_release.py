@@ -56,6 +56,9 @@ def test_a_run_of_format_1_loads_whole():
     assert fit.margins["kind"].tolist() == ["lognormal"] * 2 + ["count"] * 2
     assert_allclose(fit.score(table, kind="joint"), np.loadtxt(STORED / "scores.txt"), atol=1e-7)
     assert list(fit.sample(3)) == list(table)
+    with pytest.raises(jc.InputError, match="covariate 'age_2020' is missing"):
+        fit.impute(table.assign(pay=np.nan, age=np.nan))
+    assert (fit.impute(table[1:], draws=1)[0]["visits"] >= 0).all()
 
 
 def test_a_run_cannot_make_loading_run_code(tmp_path, monkeypatch):

@@ -75,6 +75,7 @@ def test_a_finished_run_is_extended(unbroken, tmp_path):
     assert_same(jc.load(tmp_path), unbroken)
 
 
+@pytest.mark.slow
 def test_a_run_that_strengthens_its_sampler_resumes(tmp_path, monkeypatch):
     monkeypatch.setattr(mcmc.diagnostics, "LEAST_ESS", 4000)
     monkeypatch.setattr(mcmc, "_TRIAL_DRAWS", 0)

@@ -84,6 +84,7 @@ def test_chunks_keep_every_row_and_its_place():
     assert_allclose(table.in_order([cells.upper.log.T for cells in table.chunks]).T, np.log(bounds))
 
 
+@pytest.mark.slow
 def test_chunks_and_a_pilot_leave_the_posterior_alone(fit, monkeypatch):
     scores = fit.score(FRAME)
     monkeypatch.setattr(dealing, "_CPU_CELLS", 450)

@@ -58,7 +58,9 @@ def differences(f, x, step=1e-4):
     return np.array([(f(x + h) - f(x - h)) / (2 * step) for h in step * np.eye(len(x))])
 
 
-@pytest.mark.parametrize("kinds", [KINDS, None], ids=["given", "traced"])
+@pytest.mark.parametrize(
+    "kinds", [KINDS, pytest.param(None, marks=pytest.mark.slow)], ids=["given", "traced"]
+)
 @pytest.mark.parametrize("name", among("mixture"))
 def test_gradient_in_parameters_and_bounds(name, kinds):
     total, x = moved_likelihood(MAKERS[name](), kinds)

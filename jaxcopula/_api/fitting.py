@@ -148,12 +148,11 @@ def fit(
     ):
         searched = {}
         if searching and len(modelled) > 1:
-            if (
-                "search" not in keeper.facts
-            ):  # the clock has a say, so a resumed run must not repeat it
-                keeper.facts["search"] = search.rank_models(
-                    sample, times, prior, seed, search_seconds, devices, shown
-                )
+            checks.dependence_doubts(sample, None, "", False)  # its errors come before the search
+            # The clock has a say in a search, so a resumed run must not repeat it.
+            keeper.facts["search"] = keeper.facts.get("search") or search.rank_models(
+                sample, times, prior, seed, search_seconds, devices, shown
+            )
             searched = {"search": keeper.facts["search"]}
             spec = Spec.parse(searched["search"][0]["copula"])
             prior = search.applicable(prior, spec, len(modelled))

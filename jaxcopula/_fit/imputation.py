@@ -13,16 +13,22 @@ def impute(
 ) -> list[pd.DataFrame]:
     long = run.sample.long
     if long is None or set(long.columns) <= set(frame.columns):
-        return _of_wide(run, run.sample.as_wide(frame), frame, draws, rng)
+        return _of_wide(run, run.sample.as_wide(frame), frame, True, draws, rng)
     frame = frame if run.sample.data.context else long.with_every_period(frame)
     wide = run.sample.as_wide(frame)
-    return [long.filled(frame, each) for each in _of_wide(run, wide, wide, draws, rng)]
+    completed = _of_wide(run, wide, wide, long.has_row(frame), draws, rng)
+    return [long.filled(frame, each) for each in completed]
 
 
 def _of_wide(
-    run: Run, frame: pd.DataFrame, given: pd.DataFrame, draws: int, rng: np.random.Generator
+    run: Run,
+    frame: pd.DataFrame,
+    given: pd.DataFrame,
+    wanted: np.ndarray | bool,
+    draws: int,
+    rng: np.random.Generator,
 ) -> list[pd.DataFrame]:
-    """Copies of `given`, filled wherever `frame` has a gap."""
+    """Copies of `given`, filled wherever `frame` has a gap that is `wanted`."""
     data, marginals = run.sample.read(frame), run.sample.marginals
     spelt = {str(name): name for name in frame.columns}
     names = [spelt.get(str(column.name), column.name) for column in run.columns]
@@ -30,15 +36,7 @@ def _of_wide(
     missing = np.column_stack(
         [frame[n].isna() if n in frame else np.ones(len(frame), bool) for n in names]
     )
-    if run.sample.long is not None and data.context:  # a period with no row has no covariates
-        missing &= np.column_stack(
-            [
-                ~np.isnan(data.context[c.rule.covariates[0]])
-                if c.rule.covariates
-                else np.ones(len(frame), bool)
-                for c in run.columns
-            ]
-        )
+    missing &= wanted
     rows, tables = np.flatnonzero(missing.any(1)), [given.copy() for _ in range(draws)]
     if not len(rows):
         return tables
@@ -69,6 +67,6 @@ def _filled(series: pd.Series | None, column: Column, gaps: np.ndarray, x: np.nd
         )
     if isinstance(dtype, pd.CategoricalDtype):
         dtype = series.cat.add_categories(
-            pd.Index(whole).unique().difference(dtype.categories)
+            pd.Index(whole).dropna().unique().difference(dtype.categories)
         ).dtype
     return pd.Series(whole, series.index, object).astype(dtype)

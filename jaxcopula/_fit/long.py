@@ -107,11 +107,16 @@ class Long:
             table[name] = pd.concat(parts).array[period * len(wide) + unit]
         return pd.DataFrame(table)
 
+    def has_row(self, frame: pd.DataFrame) -> np.ndarray:
+        """Which modelled cells of the wide table have a row in the long one."""
+        unit, period, ids = self._places(frame)
+        found = np.zeros((len(ids), len(self.labels)), bool)
+        found[unit, period] = True
+        return np.tile(found, len(self.values))
+
     def with_every_period(self, frame: pd.DataFrame) -> pd.DataFrame:
         """With a blank row added, below the others, for each period that a unit lacks."""
-        unit, period, ids = self._places(frame)
-        absent = np.ones((len(ids), len(self.labels)), bool)
-        absent[unit, period] = False
+        absent, ids = ~self.has_row(frame)[:, : len(self.labels)], self._places(frame)[2]
         if not absent.any():
             return frame
         added = self.lengthen(pd.DataFrame(np.nan, ids, self.columns))[absent.ravel()]

@@ -45,7 +45,11 @@ def _role(name: str, column: pd.Series) -> tuple[str | None, bool]:
     dated = column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype)
     if dated or (len(texts) > 2 and all(map(_DATE.fullmatch, texts))):
         return "holds dates", True
-    if column.dtype.kind == "b" or not len(seen) or (x is not None and (x != x.round()).any()):
+    if (
+        column.dtype.kind == "b"
+        or not len(seen)
+        or (x is not None and (np.isinf(x) | (x != x.round())).any())
+    ):
         return None, False
     if _ID.fullmatch(name):
         many = seen.nunique() > min(20, len(seen) / 2)

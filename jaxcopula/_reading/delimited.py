@@ -46,18 +46,16 @@ def read(raw: bytes, path: Path, options: Options) -> pd.DataFrame:
         # Most files hold plain numbers, which pandas reads far quicker than it reads text.
         frame = parse(na_values=["", "NA", "."], **EXACT_FLOATS)
         other = [name for name, dtype in frame.dtypes.items() if dtype.kind not in "biuf"]
-        if separator != "," or options.decimal == "," or (other and not options.decimal):
-            other += [name for name, dtype in frame.dtypes.items() if dtype.kind == "f"]
-            plain = [name for name in other if numbers.has_decimal_point(frame[name])]
-            other = [name for name in other if options.decimal == "," or name not in plain]
-        else:
-            plain = []
+        floats = [name for name, dtype in frame.dtypes.items() if dtype.kind == "f"]
+        sure = {n for n in floats if options.decimal != "," and numbers.has_decimal_point(frame[n])}
+        if other or separator != "," or options.decimal == ",":
+            other += [name for name in floats if name not in sure]
         texts = parse(na_values=[""], dtype=str, usecols=other) if other else frame[[]]
     except (csv.Error, pd.errors.ParserError) as error:
         raise InputError(
             f"Cannot read {path} as CSV: {str(error).strip()}. Check its quotes."
         ) from error
-    found = numbers.convert(texts, path, options, bool(plain), separator == ",")
+    found = numbers.convert(texts, path, options, bool(sure), separator == ",")
     frame = pd.DataFrame({name: found.get(name, frame[name]) for name in names}, copy=False)
     return numbers.without_codes(grid.without_blank_columns(frame), options.codes)
 
