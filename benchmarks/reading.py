@@ -40,7 +40,10 @@ def main() -> None:
                 found.append(cost("describe", path))
             rows[form, ROWS], rows[form, 10 * ROWS] = found[1] - found[0], found[2] - found[0]
             for key, ratio in (rows[form, 10 * ROWS] / rows[form, ROWS]).items():
-                targets[f"{form}: {key} at ten times the rows, under 15 times"] = ratio, ratio < 15
+                targets[f"{form}: {key} at ten times the rows, under 15 times"] = (
+                    ratio,
+                    0 < ratio < 15,
+                )
     quickest = min(cost("--help")["seconds"] for _ in range(5))
     targets["seconds for --help, under 0.5"] = quickest, quickest < 0.5
     table = pd.DataFrame(rows).T.rename_axis(["form", "rows"])
