@@ -53,6 +53,7 @@ def test_readme(tmp_path, monkeypatch):
     assert abs(jc.load("run").summary().loc["clayton_theta", "mean"] - 2) < 0.3
 
 
+@pytest.mark.slow
 def test_numpyro():
     draws = run("docs/howto-numpyro.md")["draws"]
     assert_allclose(draws["theta"].mean(), 2.0, atol=3 * draws["theta"].std())

@@ -22,6 +22,7 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_a_run_keeps_its_study(folder, capsys):
     page = folder / "run" / "report.html"
     assert main(["fit", "table.csv", "--out", "run", "--copula", "clayton", "--no-report"]) == 0
