@@ -78,12 +78,16 @@ def decide(
     )
 
 
+def matches_atom(x: Any, atom: Any) -> np.ndarray:
+    """A value that was stored in single precision matches its decimal spelling."""
+    return np.abs(x - atom) <= 1e-7 * np.abs(atom)
+
+
 def _with_atoms(name: Any, values: np.ndarray, atoms: Any) -> Decision:
     is_atom = np.zeros(len(values), bool)
     for atom in atoms:
         nearest = np.abs(values - atom).argmin()
-        # A value that was stored in single precision matches its decimal spelling.
-        if not abs(values[nearest] - atom) <= 1e-7 * abs(atom):
+        if not matches_atom(values[nearest], atom):
             raise InputError(
                 f"Column {name!r} never takes the value {atom:.10g}, which is given as an atom. "
                 f"Its nearest value is {values[nearest]:.10g}."

@@ -12,6 +12,7 @@ from scipy import special
 from jaxcopula._cells.cells import Kind, kinds_of
 from jaxcopula._errors import InputError
 from jaxcopula._margins import design
+from jaxcopula._margins.detect import matches_atom
 from jaxcopula._margins.empirical import EmpiricalMargin
 from jaxcopula._margins.family import SUPPORTS, Margin
 from jaxcopula._margins.formula import Context
@@ -195,11 +196,8 @@ class Parametric:
         )
 
     def _atom_of(self, x: np.ndarray) -> np.ndarray:
-        """The place of the atom that each value is, or one past the last.
-
-        A value that was stored in single precision matches its decimal spelling.
-        """
-        near = np.abs(x[:, None] - self.atoms) <= 1e-7 * np.abs(self.atoms)
+        """The place of the atom that each value is, or one past the last."""
+        near = matches_atom(x[:, None], self.atoms)
         return np.c_[near, np.ones(len(x), bool)].argmax(1)
 
     def _cells(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, Bound, Bound]:

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from jaxcopula._errors import InputError, suggest
-from jaxcopula._margins.detect import TREATMENTS
+from jaxcopula._margins.detect import TREATMENTS, matches_atom
 from jaxcopula._margins.families import FAMILIES
 from jaxcopula._margins.family import SUPPORTS, Margin
 from jaxcopula._margins.formula import Context, Formula
@@ -77,7 +77,7 @@ class Rule:
         a mass down, and a copula that misfits could use it to move the other cells."""
         if not (self.is_parametric and self.atoms) or self.shared or self.bracket:
             return self
-        atoms = tuple(a for a in self.atoms if (np.abs(x - a) <= 1e-7 * abs(a)).any())
+        atoms = tuple(a for a in self.atoms if matches_atom(x, a).any())
         return dataclasses.replace(self, atoms=atoms, atom_odds=self.atom_odds if atoms else "1")
 
     def stored(self) -> dict[str, Any]:
