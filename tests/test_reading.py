@@ -79,7 +79,7 @@ FORMS = {
     "empty rows": TEXT.replace("\n", "\n,,\n\n"),
     "empty columns": "".join(f",{line.replace(',', ',,')},\n" for line in TEXT.splitlines()),
     "stray spaces": TEXT.replace(",", " , ").replace("\n", " \n"),
-    "gzip": gzip.compress(TEXT.encode()),
+    "gzip": gzip.compress(TEXT.encode(), mtime=0),
 }
 
 
@@ -111,7 +111,7 @@ def test_what_is_ambiguous_names_the_flag_that_settles_it(read, content, message
     [
         ("a;b\n1,5;2\n2.5;6\n", "both '2.5' and '1,5'"),
         ("a,b\n$1,2\n€2,6\n", r"mixes \$ and €"),
-        (gzip.compress(TEXT.encode())[:30], "damaged gzip"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:30], "damaged gzip"),
         *((start + bytes(99), "Save it again") for start in (b"PK\3\4", b"PAR1", b"<stata_dta>")),
         pytest.param(",".join(f"x{k}" for k in range(20_001)), "most is 20000", id="wide"),
     ],
