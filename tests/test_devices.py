@@ -83,6 +83,14 @@ def test_a_mixture_in_two_processes_of_two_devices_is_extended(monkeypatch, samp
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("copula", ["hidden_markov(regimes=2,levels=16)", "normal_mixture(2)"])
+def test_the_rich_families_on_four_devices(monkeypatch, copula):
+    settings = {"copula": copula, "warmup": 0, "draws": 12}
+    finish(launch("--cpu-devices", "4", **settings))
+    assert_as_on_one_device(monkeypatch, 2, **settings)
+
+
+@pytest.mark.slow
 def test_only_sums_cross_between_devices():
     script = """
 import jax, numpy as np

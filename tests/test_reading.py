@@ -165,6 +165,19 @@ def test_value_labels_are_ordered_levels(tmp_path, write):
     pd.testing.assert_extension_array_equal(found["health"].array, health)
 
 
+@pytest.mark.parametrize("write", [pyreadstat.write_dta, pyreadstat.write_sav])
+def test_a_label_for_no_answer_is_pointed_out_and_can_be_declared(tmp_path, write):
+    frame, path = pd.DataFrame({"age": [9, 98, 40], "health": [1, 2, 9]}), tmp_path / "survey"
+    labels = {"health": {1: "poor", 2: "good", 9: "Refused"}, "age": {98: "Don't know"}}
+    write(frame, str(path), variable_value_labels=labels)
+    with pytest.warns(jc.FitWarning, match="""--missing="Don't know,Refused"""):
+        jc.read_table(path)
+    with warnings.catch_warnings(action="error", category=jc.FitWarning):
+        found = jc.read_table(path, missing=["Don't know", "Refused"])
+    assert found["age"].fillna(-1).tolist() == [9, -1, 40]
+    assert found["health"].cat.codes.tolist() == [0, 1, -1]
+
+
 @pytest.mark.parametrize("version", [114, 118])
 def test_stata_as_pandas_writes_it(tmp_path, version):
     clean = CLEAN.rename(columns={"année": "a"})

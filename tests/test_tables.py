@@ -27,7 +27,7 @@ RNG = np.random.default_rng(0)
 def doubts(frame, **options):
     sample = read_sample(frame, **options)[0]
     order = time_order(column_times(sample, None))
-    found = checks.table_doubts(sample) + checks.dependence_doubts(sample, order, "", False)
+    found = checks.table_doubts(sample, order)
     return " ".join(found), [column.name for column in sample.columns]
 
 

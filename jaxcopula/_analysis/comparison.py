@@ -106,9 +106,7 @@ def compare(
     times = column_times(first, None)
     specs, group = [spec.at_times(times) for spec in specs], _group_numbers(groups, order)
     fold = _deal_folds(group, folds, seed)
-    for doubt in checks.table_doubts(first) + checks.dependence_doubts(
-        first, time_order(times), "", False
-    ):
+    for doubt in checks.table_doubts(first, time_order(times)):
         warnings.warn(doubt, FitWarning, stacklevel=2)
 
     by_row, facts = {}, {}
@@ -235,15 +233,11 @@ def _read_models(copulas: Any, margins: Any) -> dict[str, tuple[Spec, Any]]:
 
 def _share_prior(prior: Any, specs: list[Spec], dim: int) -> list[Prior]:
     """Each model takes the entries that name its parameters."""
-    if prior is not None and not isinstance(prior, Mapping):
-        raise InputError(f"`prior` must be a dict such as {{'theta': (2, 0.5)}}, not {prior!r}.")
-    priors, known = [], set()
-    for spec in specs:
-        template = spec.template(dim)
-        keys = Prior.keys(spec.names, template)
-        own = {key: value for key, value in (prior or {}).items() if key in keys}
-        priors.append(Prior.resolve(own, spec.names, template))
-        known |= set(keys)
+    priors = [
+        Prior.resolve(spec.own_entries(prior, dim), spec.names, spec.template(dim))
+        for spec in specs
+    ]
+    known = {key for spec in specs for key in Prior.keys(spec.names, spec.template(dim))}
     for key in set(prior or {}) - known:
         raise InputError(f"No model has a prior called {key!r}. {suggest(key, sorted(known))}")
     return priors

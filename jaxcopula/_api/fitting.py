@@ -14,15 +14,18 @@ from jaxcopula._api.result import Fit
 from jaxcopula._copulas.spec import Prior, Spec, positive_numbers
 from jaxcopula._errors import ConvergenceWarning, FitWarning, InputError
 from jaxcopula._fit import checkpoints, checks, mcmc, ml, search, storage
+from jaxcopula._fit.estimate import Estimate
 from jaxcopula._fit.intake import read_sample
 from jaxcopula._fit.keeper import Keeper
 from jaxcopula._fit.periods import chosen_columns, column_times, time_order
 from jaxcopula._fit.problem import Problem, plan_for
-from jaxcopula._fit.progress import shown_if
+from jaxcopula._fit.progress import Progress, shown_if
 from jaxcopula._fit.run import Run
+from jaxcopula._fit.sample import Sample
 from jaxcopula._fit.settings import MAX_DRAWS, Settings
 from jaxcopula._inference import processes
 from jaxcopula._inference.memory import GIB
+from jaxcopula._inference.planning import Plan
 from jaxcopula._margins.family import Margin
 
 
@@ -136,9 +139,9 @@ def fit(
     )
     sample = dataclasses.replace(sample, attrition=bool(attrition), prior=margin_prior)
     checks.check_combination(sample, sampler, two_stage)
-    modelled, values = sample.columns, sample.data.values
-    spec = spec if len(modelled) > 1 else Spec.parse("gaussian")  # which then has no parameter
-    times = column_times(sample, periods)
+    dim, times = len(sample.columns), column_times(sample, periods)
+    spec = spec if dim > 1 else Spec.parse("gaussian")  # which then has no parameter
+    doubts = _warned(checks.table_doubts(sample, time_order(times)))
 
     with (
         jax.enable_x64(dtype == "float64"),
@@ -146,60 +149,40 @@ def fit(
         shown_if(progress and keeper.leader) as shown,
         keeper.catching_signals(),
     ):
-        searched = {}
-        if searching and len(modelled) > 1:
-            checks.dependence_doubts(sample, None, "", False)  # its errors come before the search
+        notes: dict[str, Any] = {}
+        if searching and dim > 1:
             # The clock has a say in a search, so a resumed run must not repeat it.
             keeper.facts["search"] = keeper.facts.get("search") or search.rank_models(
                 sample, times, prior, seed, search_seconds, devices, shown
             )
-            searched = {"search": keeper.facts["search"]}
-            spec = Spec.parse(searched["search"][0]["copula"])
-            prior = search.applicable(prior, spec, len(modelled))
+            notes = {"search": keeper.facts["search"]}
+            spec = Spec.parse(notes["search"][0]["copula"])
+            prior = spec.own_entries(prior, dim)
         spec = spec.at_times(times)
-        template = spec.template(len(modelled))
-        checks.check_sampler(template, sampler)
-        resolved = Prior.resolve(prior, spec.names, template)
-        positive = all(part._is_positive for part in template.components)
-        doubts = checks.table_doubts(sample)
-        doubts += checks.dependence_doubts(sample, time_order(times), str(spec), positive)
-        _warn(doubts, FitWarning)
+        checks.check_sampler(spec.template(dim), sampler)
+        resolved = Prior.resolve(prior, spec.names, spec.template(dim))
+        doubts += _warned(checks.sign_doubts(sample, spec))
 
         plan = plan_for(spec, sample, dataclasses.replace(settings, chains=chains), devices)
         settings = dataclasses.replace(settings, chains=plan.layout.chains)
         stored = settings.stored() | {"dtype": dtype}
         if method == "mcmc":
-            stored["prior"] = resolved.as_dict(spec.names) | (
-                margin_prior if sample.has_parameters else {}
-            )
+            stored["prior"] = resolved.as_dict(spec.names)
+            stored["prior"] |= margin_prior if sample.has_parameters else {}
         if keeper.folder is not None:
             identity = checkpoints.identify(sample, {"copula": str(spec), **stored})
-            checkpoints.check_same(
-                keeper.folder, keeper.facts.setdefault("identity", identity), identity
-            )
+            earlier = keeper.facts.setdefault("identity", identity)
+            checkpoints.check_same(keeper.folder, earlier, identity)
 
-        how = f"{plan.layout}, in" if method == "mcmc" else "In"
-        shown.stage(
-            f"Preparing {spec} for {len(values)} rows and {len(modelled)} columns. "
-            f"{how} about {plan.peak / GIB:.1f} GiB"
-        )
-        problem = Problem.build(spec, resolved, sample, settings, plan, recall=keeper.recall)
-        if method == "ml":
-            estimate = ml.maximise_likelihood(problem, seed, shown)
-        else:
-            estimate = mcmc.sample_posterior(problem, settings, shown, keeper)
+        estimate = _estimate(spec, resolved, sample, settings, plan, shown, keeper)
         shortfall = [estimate.shortfall] if estimate.shortfall else []
-        found = estimate.doubts + problem.family_doubts(estimate.geometry.centre)
+        notes["warnings"] = doubts + estimate.doubts + shortfall
         run = Run(
             spec=str(spec),
             sample=sample,
             periods=time_order(times),
             settings=stored,
-            diagnostics={
-                **estimate.diagnostics,
-                **searched,
-                "warnings": doubts + found + shortfall,
-            },
+            diagnostics=estimate.diagnostics | notes,
             geometry=estimate.geometry,
             posterior=estimate.posterior,
             sample_stats=estimate.sample_stats,
@@ -207,9 +190,32 @@ def fit(
         )
         if keeper.folder is not None and keeper.leader:
             storage.write(run, keeper.folder, own=True)
-    _warn(found, FitWarning)
-    _warn(shortfall, ConvergenceWarning)
+    _warned(estimate.doubts)
+    _warned(shortfall, ConvergenceWarning)
     return Fit(run)
+
+
+def _estimate(
+    spec: Spec,
+    prior: Prior,
+    sample: Sample,
+    settings: Settings,
+    plan: Plan,
+    shown: Progress,
+    keeper: Keeper,
+) -> Estimate:
+    how = f"{plan.layout}, in" if settings.method == "mcmc" else "In"
+    shown.stage(
+        f"Preparing {spec} for {len(sample.data)} rows and {len(sample.columns)} columns. "
+        f"{how} about {plan.peak / GIB:.1f} GiB"
+    )
+    problem = Problem.build(spec, prior, sample, settings, plan, recall=keeper.recall)
+    if settings.method == "ml":
+        estimate = ml.maximise_likelihood(problem, settings.seed, shown)
+    else:
+        estimate = mcmc.sample_posterior(problem, settings, shown, keeper)
+    estimate.doubts.extend(problem.family_doubts(estimate.geometry.centre))
+    return estimate
 
 
 def _keeper(out: Any, resume: bool, devices: Sequence[Any]) -> Keeper:
@@ -231,6 +237,7 @@ def _keeper(out: Any, resume: bool, devices: Sequence[Any]) -> Keeper:
     return Keeper(folder, earlier, leader)
 
 
-def _warn(doubts: Sequence[str], category: type[Warning]) -> None:
+def _warned(doubts: list[str], category: type[Warning] = FitWarning) -> list[str]:
     for doubt in doubts:
         warnings.warn(doubt, category, stacklevel=3)
+    return doubts

@@ -15,10 +15,14 @@ from jaxcopula._numerics.threads import in_parallel
 
 # A CPU is fastest on chunks whose working arrays stay in its cache; an accelerator wants more.
 _CPU_CELLS, _ACCELERATOR_CELLS = 1 << 16, 1 << 20
+_USUAL_WORK = 40  # numbers held for a cell, up to which those sizes serve
+_LEAST_ROWS = 1024  # under which a chunk's fixed costs outweigh the cache
 
 
-def chunk_count(rows: int, dim: int, multiple: int = 1) -> int:
+def chunk_count(rows: int, dim: int, multiple: int = 1, work: int = 0) -> int:
+    """`work` is how many numbers a gradient holds for each cell."""
     most = _CPU_CELLS if on_cpu() else _ACCELERATOR_CELLS
+    most = min(most, max(most * _USUAL_WORK // max(work, 1), _LEAST_ROWS * dim))
     return -(-rows * dim // (most * multiple)) * multiple
 
 

@@ -20,7 +20,7 @@ class Reading:
     sheet: str | None = None
     """The workbook's sheet."""
     missing: Annotated[str | None, cyclopts.Parameter(allow_leading_hyphen=True)] = None
-    """Codes for a missing value, such as -9,99999."""
+    """Codes for a missing value, such as -9,99999, or value labels, such as Refused."""
 
 
 @cyclopts.Parameter(name="*", group="Choosing the columns")

@@ -52,13 +52,10 @@ def sample_of(frame: pd.DataFrame, settings: dict[str, Any]) -> Sample:
     """What `jaxcopula.fit` would make of the table under these settings."""
     get = settings.get
     chosen = chosen_columns(get("columns"), get("periods"))
-    weights, long = (
-        (get("survey_weights"), get("frequency_weights")),
-        (get("id"), get("time"), get("value")),
-    )
-    return read_sample(frame, chosen, get("margins"), *weights, long=long, missing=get("missing"))[
-        0
-    ]
+    weights = get("survey_weights"), get("frequency_weights")
+    long = get("id"), get("time"), get("value")
+    found = read_sample(frame, chosen, get("margins"), *weights, long=long, missing=get("missing"))
+    return found[0]
 
 
 def _margin(entry: str) -> tuple[str, dict[str, Any]]:

@@ -352,7 +352,7 @@ def describe(
     frame, _, settings = inputs.read_source(source, reading, choosing)
     sample = inputs.sample_of(frame, settings)
     order = periods.time_order(periods.column_times(sample, settings.get("periods")))
-    for doubt in checks.table_doubts(sample) + checks.dependence_doubts(sample, order, "", False):
+    for doubt in checks.table_doubts(sample, order):
         warnings.warn(doubt, FitWarning, stacklevel=1)
     rows = len(sample.data)
     described = columns.describe(sample.columns, rows)

@@ -86,6 +86,10 @@ class Mixture(AbstractCopula):
         return self._blocks[-1].stop
 
     @property
+    def _work_a_cell(self) -> int:
+        return sum(part._work_a_cell for part in self.components)
+
+    @property
     def _blocks(self) -> list[slice]:
         """Where each component, and last the weights, lie in the free vector."""
         sizes = [0, *(part._size for part in self.components), len(self.components) - 1]

@@ -114,6 +114,13 @@ class Spec:
         count = len(self.terms)
         return Mixture([term.template(dim) for term in self.terms], [1 / count] * count)
 
+    def own_entries(self, prior: Any, dim: int) -> Any:
+        """Of a prior that several models share, the entries that name this one's parameters."""
+        if not isinstance(prior, Mapping):
+            return prior
+        keys = Prior.keys(self.names, self.template(dim))
+        return {key: value for key, value in prior.items() if key in keys}
+
 
 @dataclasses.dataclass(frozen=True)
 class Prior:

@@ -9,24 +9,29 @@ import numpy as np
 import pandas as pd
 
 from jaxcopula._copulas.mixture import Mixture
-from jaxcopula._copulas.spec import family_name, positive_numbers
+from jaxcopula._copulas.spec import Spec, family_name, positive_numbers
 from jaxcopula._errors import InputError, suggest
 from jaxcopula._fit.sample import Sample
 from jaxcopula._margins.marginals import PRIOR
 
 
-def table_doubts(sample: Sample) -> list[str]:
+def table_doubts(sample: Sample, order: list[int] | None) -> list[str]:
+    """Those that hold under any model. `order` is that of the periods, if there are any."""
     doubts, (rows, count) = list(sample.doubts), sample.data.values.shape
     if rows < max(2 * count, 10):
         doubts.append(
             f"The table has only {rows} rows for {count} columns, so the prior dominates the fit. "
             "Use more rows, fewer columns or a structured correlation."
         )
+    return doubts + _code_doubts(sample) + _copy_doubts(sample) + _period_doubts(sample, order)
+
+
+def _code_doubts(sample: Sample) -> list[str]:
     suspects = defaultdict(list)
     for column in sample.columns:
         for code in _suspect_codes(column.margin.values) if column.levels is None else ():
             suspects[code].append(repr(column.name))
-    return doubts + [
+    return [
         f"The value {code:.0f} in {', '.join(names[:6])}{' and others' * (len(names) > 6)} looks "
         f"like a survey's code for a missing answer. If it is one, give --missing={code:.0f} "
         "(`missing` in Python)."
@@ -45,16 +50,10 @@ def _suspect_codes(values: np.ndarray) -> list[float]:
     return [*(low if coded else ()), *(x for x in nines if x >= max(1.5 * top, top + 3))]
 
 
-def dependence_doubts(
-    sample: Sample, order: list[int] | None, spec: str, positive: bool
-) -> list[str]:
-    """`order` is that of the periods, and `positive` says that every component of the model
-    describes positive dependence only."""
-    columns, values, doubts = sample.columns, sample.data.values, []
-    ranks, seen = pd.DataFrame(values).rank(pct=True), (~np.isnan(values)).astype(float)
-    corr, shared = np.nan_to_num(ranks.corr().to_numpy()), seen.T @ seen
+def _copy_doubts(sample: Sample) -> list[str]:
+    columns, (corr, shared), doubts = sample.columns, sample.rank_correlation, []
     for a, b in np.argwhere(np.triu(abs(corr) > 0.99, 1) & (shared >= 20)):
-        pair = ranks[[a, b]].dropna().rank()
+        pair = pd.DataFrame(sample.data.values[:, [a, b]], columns=[a, b]).dropna().rank()
         if abs(pair[a].corr(pair[b])) > 1 - 1e-14:
             text = (
                 f"Columns {columns[a].name!r} and {columns[b].name!r} put the rows in the same or "
@@ -63,6 +62,11 @@ def dependence_doubts(
             if pair[a].nunique() >= 20:
                 raise InputError(text)
             doubts.append(text)
+    return doubts
+
+
+def _period_doubts(sample: Sample, order: list[int] | None) -> list[str]:
+    columns, (corr, shared), doubts = sample.columns, sample.rank_correlation, []
     periods = order if order and len(order) > 2 else []
     for place, j in enumerate(periods):
         first = min(max(place - 1, 0), len(periods) - 3)
@@ -74,15 +78,22 @@ def dependence_doubts(
                 f"{columns[near[1]].name!r} (rank correlation {own:.2f}), which have {between:.2f} "
                 "with each other. Its rows may have been sorted or merged apart from the rest."
             )
+    return doubts
+
+
+def sign_doubts(sample: Sample, spec: Spec) -> list[str]:
+    """Whether the table has negative dependence that the model cannot describe."""
+    columns, (corr, shared) = sample.columns, sample.rank_correlation
     evidence = np.where(corr < -0.1, corr * np.sqrt(shared), 0.0)
     a, b = divmod(int(evidence.argmin()), len(corr))
-    if positive and evidence[a, b] < -3.5:
-        doubts += [
-            f"The copula {spec!r} cannot describe negative dependence, but columns "
-            f"{columns[a].name!r} and {columns[b].name!r} have a rank correlation of "
-            f"{corr[a, b]:.2f}. Add a gaussian component, or reverse a column."
-        ]
-    return doubts
+    positive = all(part._is_positive for part in spec.template(len(columns)).components)
+    if not positive or evidence[a, b] >= -3.5:
+        return []
+    return [
+        f"The copula {str(spec)!r} cannot describe negative dependence, but columns "
+        f"{columns[a].name!r} and {columns[b].name!r} have a rank correlation of "
+        f"{corr[a, b]:.2f}. Add a gaussian component, or reverse a column."
+    ]
 
 
 def check_combination(sample: Sample, sampler: str, two_stage: bool) -> None:

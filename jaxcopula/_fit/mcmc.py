@@ -174,7 +174,7 @@ def _estimate(
         "sweeps": chains.sweeps,
         "seconds": {**seconds, "stepping": chains.seconds},
     }
-    doubts = problem.table_doubts(draws.position)
+    doubts = problem.interpolation_doubts(draws.position)
     if divergent > 0.05 * kept * count:
         doubts.append(
             f"{divergent} of {kept * count} draws met a divergent trajectory, so part "

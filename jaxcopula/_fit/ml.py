@@ -36,7 +36,7 @@ def maximise_likelihood(problem: Problem, seed: int, progress: Progress) -> Esti
         ],
     }
     position = found.position[None, None].astype(float_type())
-    doubts = problem.table_doubts(position)
+    doubts = problem.interpolation_doubts(position)
     if len(blank := summary.index[summary["sd"].isna()]):
         doubts.append(
             "There is no standard error for "

@@ -104,7 +104,9 @@ class Problem:
                     source._replace(observed=observed, margins=marginals.module, guess=guess),
                     None,
                 )
-        chunks = chunk_count(len(distinct), len(sample.columns), plan.layout.row_shards)
+        chunks = chunk_count(
+            len(distinct), len(sample.columns), plan.layout.row_shards, template._work_a_cell
+        )
         target = build_target(template, prior, source, chunks, recall, like.model if like else None)
         return cls(target, plan, spec, sample, copy_of, first)
 
@@ -149,7 +151,7 @@ class Problem:
         cells = functools.cache(lambda: self.sample.cells(some, free[self.model.template._size :]))
         return [doubt for part in parts for doubt in part._doubts(cells)]
 
-    def table_doubts(self, free: np.ndarray) -> list[str]:
+    def interpolation_doubts(self, free: np.ndarray) -> list[str]:
         """Whether the interpolated likelihoods held over the values that `free` visited."""
         doubts = []
         model = self.model

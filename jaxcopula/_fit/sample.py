@@ -41,6 +41,12 @@ class Sample:
             rules, seen, self.data, self.levels, attrition=self.attrition, prior=self.prior
         )
 
+    @functools.cached_property
+    def rank_correlation(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of each pair of columns, and the number of rows in which both are seen."""
+        ranks, seen = pd.DataFrame(self.data.values).rank(pct=True), ~np.isnan(self.data.values)
+        return np.nan_to_num(ranks.corr().to_numpy()), seen.T @ seen.astype(float)
+
     @property
     def has_parameters(self) -> bool:
         return self.attrition or any(column.rule.is_parametric for column in self.columns)

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,14 +25,6 @@ _LEAST_PERIODS = 4
 
 class _OutOfTime(Exception):
     pass
-
-
-def applicable(prior: Any, spec: Spec, dim: int) -> Any:
-    """The entries of a prior that name this model's parameters."""
-    if not isinstance(prior, Mapping):
-        return prior
-    keys = Prior.keys(spec.names, spec.template(dim))
-    return {key: value for key, value in prior.items() if key in keys}
 
 
 def rank_models(
@@ -67,7 +59,7 @@ def rank_models(
         shown.stage(f"Trying {text}")
         tried[text] = {"copula": str(spec), "parameters": template._size, "bic": None}
         entry = tried[text]
-        own = Prior.resolve(applicable(prior, spec, dim), spec.names, template)
+        own = Prior.resolve(spec.own_entries(prior, dim), spec.names, template)
         plan = plan_for(spec, sample, settings, devices)
         try:
             target = Problem.build(spec, own, sample, settings, plan, recall=in_time).target

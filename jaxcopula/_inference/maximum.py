@@ -27,7 +27,9 @@ def maximum_likelihood(target: Target, twins: list[list[int]], seed: int) -> Max
     target, optima = modes.distinct_optima(target, np.random.default_rng(seed), with_prior=False)
     points = affordable_points(target.model, _POINT_BUDGET)
     if any(part._is_penalised for part in target.model.components):
-        best, information = _finish_by_newton(target, optima[0][0].position, points)
+        start = target.model.sort_twins(optima[0][0].position, twins)
+        target = target.tuned(start) if twins else target
+        best, information = _finish_by_newton(target, start, points)
     else:
         rivals = [found for found, _ in optima[:2] if found.value > optima[0][0].value - 5]
         target, best, information = _finish(target, rivals, points, twins)

@@ -46,11 +46,12 @@ class Needs:
         state = 3 * (4 * rows + latent * unit * (slots + rows) + augmented * 2 * unit * cells)
         state += latent * unit * (cells + 3 * slots + 2 * rows)
         work = unit * (latent * (6 * slots * (length + 8) + 6 * cells) + exact * 24 * rows)
-        work += (augmented * 12 + sum(p._work_a_cell for p in template.components)) * unit * cells
+        work += (augmented * 12 + template._work_a_cell) * unit * cells
         draw = 8 * (4 * template._size + 4 * latent * dim**2)
         host = _PROGRAM + 8 * 8 * cells + whole + data
         host += 8 * template._size * (8 * template._size + 6 * latent * dim**2)  # preconditioners
-        return cls(host, data, state, work / chunk_count(rows, dim), draw, cells)
+        work /= chunk_count(rows, dim, work=template._work_a_cell)
+        return cls(host, data, state, work, draw, cells)
 
 
 def host_capacity() -> float:

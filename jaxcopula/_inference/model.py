@@ -335,7 +335,7 @@ class Model(eqx.Module):
         flat = free.reshape(math.prod(free.shape[:-1]), free.shape[-1])
         flat = flat[:, : self.template._size].astype(float_type())
         size = int(np.clip(_BATCH_ENTRIES // (self.template._dim or 1) ** 2, 16, 256))
-        size = 16 if any(part._work_a_cell for part in self.components) else size
+        size = 16 if self.template._work_a_cell else size
         batches = np.resize(flat, (-(-len(flat) // size), size, flat.shape[1]))
         found = jax.device_get([_parameters(self.template, batch) for batch in batches])
 

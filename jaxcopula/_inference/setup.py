@@ -72,7 +72,8 @@ def build_target(
     build = functools.partial(Model.build, template, margins=source.margins, guess=source.guess)
     if table.rows <= PILOT_FROM:
         return Target(build(table, prior, like=like), table, recall)
-    few = source.table(chunk_count(_PILOT_ROWS, table.dim), stride=-(-table.rows // _PILOT_ROWS))
+    count = chunk_count(_PILOT_ROWS, table.dim, work=template._work_a_cell)
+    few = source.table(count, stride=-(-table.rows // _PILOT_ROWS))
     pilot = Target(build(few, prior), few, recall)
     modes = find_modes(pilot, np.random.default_rng(0))[1]
     modes = [mode for mode in modes if mode.value > modes[0].value - _RIVAL_NATS]

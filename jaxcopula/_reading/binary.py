@@ -2,6 +2,7 @@
 
 import io
 import re
+import warnings
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -10,11 +11,15 @@ from typing import Any
 import pandas as pd
 
 from jaxcopula import _limits
-from jaxcopula._errors import InputError, suggest
+from jaxcopula._errors import FitWarning, InputError, suggest
 from jaxcopula._reading import grid, numbers
 from jaxcopula._reading.options import Options
 
 Reader = Callable[[bytes, Path, Options], pd.DataFrame]
+_NO_ANSWER = re.compile(
+    r"(?i)\b(refus|declined|do(n.?t| not|es not) (know|apply)|no (answer|response)|missing|unknown"
+    r"|not (applicable|asked|answered|stated|ascertained|in universe)|inap|(dk|n/?a|niu)\b)"
+)
 
 
 def reader_for(raw: bytes, path: Path) -> Reader | None:
@@ -130,12 +135,28 @@ def _labelled(read: Any, raw: bytes, path: Path, options: Options) -> pd.DataFra
     _check_cells(facts.number_rows or 0, facts.number_columns, path)
     frame = read(io.BytesIO(raw), encoding=options.encoding)[0].infer_objects()
     frame = numbers.without_codes(frame, options.codes)
+    doubtful: dict[str, str] = {}
     for name, labels in facts.variable_value_labels.items():
+        declared = [code for code, label in labels.items() if label.strip() in options.marks]
+        frame = numbers.without_codes(frame, declared, [name]) if declared else frame
         used = sorted(frame[name].dropna().unique())
+        for label in (labels[code].strip() for code in used if code in labels):
+            if _NO_ANSWER.search(label):
+                doubtful.setdefault(label, name)
         if frame[name].dtype.kind in "iuf" and used and set(used) <= set(labels):
             unique = len({labels[code] for code in used}) == len(used)
             levels = [labels[code] if unique else f"{labels[code]} ({code:g})" for code in used]
             frame[name] = pd.Categorical(frame[name], used, ordered=True).rename_categories(levels)
+    if doubtful:
+        shown = list(doubtful)[:6]
+        warnings.warn(
+            f"{path} has values labelled "
+            f"{', '.join(f'{label!r} (as in {doubtful[label]!r})' for label in shown)}, which were "
+            f'read as answers. If they are none, give --missing="{",".join(shown)}" (`missing` in '
+            "jaxcopula.read_table).",
+            FitWarning,
+            stacklevel=2,
+        )
     return frame
 
 

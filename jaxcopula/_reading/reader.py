@@ -43,7 +43,8 @@ def read_table(
     sheet
         A workbook's sheet, by name.
     missing
-        Codes for a missing value, such as -9, beside the empty cell, NA, "." and the like.
+        Codes for a missing value, such as -9, beside the empty cell, NA, "." and the like. In a
+        Stata or SPSS file, text is matched to the value labels, as in "Refused".
     """
     return read(Path(path), Options.of(encoding, separator, decimal, header, sheet, missing))
 
