@@ -30,6 +30,7 @@ MOST_REGIMES, MOST_LEVELS, MOST_PERIODS = 8, 512, 2000
 _REACH = 3.5  # of the grid, in the first period's standard deviations
 _LEAST_SHOCK, _LEAST_NOISE = 0.4, 0.6  # in steps of the grid, which can carry nothing narrower
 _SHOCK_KINDS = 3
+_TIE = 0.25
 _COARSE = 0.1  # nats a row
 
 
@@ -162,11 +163,11 @@ class HiddenMarkov(AbstractFamily):
     def _to_free(self) -> Array:
         """Chances are taken against the first, or against staying; so are offsets and tilts."""
         leaving = (self.switch / jnp.diag(self.switch)[:, None])[_off_diagonal(len(self.noise))]
-        ratios = [self.persistence / (1 - self.persistence), self._excess()[0]]
-        ratios += [self.shock_shares[1:] / self.shock_shares[0], leaving]
-        ratios += [self.first[1:] / self.first[0]]
+        kinds = self.persistence / (1 - self.persistence), self._excess()[0]
+        odds = self.shock_shares[1:] / self.shock_shares[0], leaving, self.first[1:] / self.first[0]
         gaps = [each[1:] - each[0] for each in (self.tilt, self.offsets)]
-        return jnp.concatenate([*map(jnp.log, ratios), *gaps, jnp.log(self._excess()[1])])
+        logs = [*(_tie(jnp.log(each)) for each in kinds), *map(jnp.log, odds)]
+        return jnp.concatenate([*logs, *gaps, jnp.log(self._excess()[1])])
 
     def _from_free(self, free: Array) -> tuple[Self, Array]:
         rho, shocks, shares, leaving, *rest, noise = jnp.split(free, np.cumsum(self._sizes[:-1]))
@@ -174,8 +175,8 @@ class HiddenMarkov(AbstractFamily):
         logits = jnp.zeros(self.switch.shape).at[_off_diagonal(len(noise))].set(leaving)
         copula = replace(
             self,
-            persistence=jax.nn.sigmoid(rho),
-            shocks=_LEAST_SHOCK * self._step + jnp.exp(shocks),
+            persistence=jax.nn.sigmoid(_untie(rho)),
+            shocks=_LEAST_SHOCK * self._step + jnp.exp(_untie(shocks)),
             shock_shares=jax.nn.softmax(shares),
             switch=jax.nn.softmax(logits),
             first=jax.nn.softmax(first),
@@ -187,7 +188,8 @@ class HiddenMarkov(AbstractFamily):
 
     def _log_jacobian(self) -> Array:
         chances = self.persistence, 1 - self.persistence, self.shock_shares, self.switch, self.first
-        return sum((jnp.log(part).sum() for part in (*chances, *self._excess())), jnp.zeros(()))
+        ties = jnp.asarray(2 * math.log(_TIE) * (len(self.shocks) > 1))
+        return sum((jnp.log(part).sum() for part in (*chances, *self._excess())), ties)
 
     def _centre(self) -> np.ndarray:
         """Of the prior: shocks from small to large; regimes from calm to noisy, then a low one."""
@@ -196,7 +198,13 @@ class HiddenMarkov(AbstractFamily):
         noise = np.linspace(-3, -0.3, others) if others > 1 else [-1.5]
         leaving = np.full(others * (others + 1), -2.5)
         regimes = -2.0 * low, 0.0 * low, -4.0 * low, noise, [0.0][:others]
-        return np.concatenate([4 - 2 * kinds, 2.5 * kinds - 3, -2.5 * kinds[1:], leaving, *regimes])
+        rho, shocks = 4 - 2 * kinds, 2.5 * kinds - 3
+        if len(kinds) > 1:
+            rho[0], shocks[0] = (
+                0.0,
+                -2 / _TIE,
+            )  # as persistent as the second, and a seventh its size
+        return np.concatenate([rho, shocks, -2.5 * kinds[1:], leaving, *regimes])
 
     @classmethod
     def _template(cls, dim: int, option: str | None) -> Self:
@@ -229,7 +237,7 @@ class HiddenMarkov(AbstractFamily):
     def _start(self, corr: np.ndarray, strong: bool) -> np.ndarray:
         start = self._centre()
         if not strong:  # with no low regime, and a level that fades
-            start[: len(self.shocks)] -= 1.5
+            start[1 : len(self.shocks)] -= 1.5
             start[-len(self.noise) - 1] /= 4
         return start
 
@@ -266,6 +274,19 @@ class HiddenMarkov(AbstractFamily):
     @property
     def _work_a_cell(self) -> int:
         return 6 * self.levels * len(self.noise)
+
+
+def _tie(logs: Array) -> Array:
+    """The first kind of shock is measured from the second, in a small unit.
+
+    The data hardly tell one small kind from two. Were the first as free as the rest, the posterior
+    would be a long bent ridge.
+    """
+    return logs.at[0].set((logs[0] - logs[1]) / _TIE) if len(logs) > 1 else logs
+
+
+def _untie(free: Array) -> Array:
+    return free.at[0].set(free[1] + _TIE * free[0]) if len(free) > 1 else free
 
 
 def _off_diagonal(size: int) -> tuple[np.ndarray, ...]:

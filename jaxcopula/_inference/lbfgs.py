@@ -32,7 +32,7 @@ def maximise(
         value, slope = gradient(start + root @ point)
         return (-value, -root.T @ slope) if np.isfinite(value + slope.sum()) else (np.inf, slope)
 
-    dtype, point = float_type(), np.zeros(len(start))
+    dtype, point = float_type(), np.zeros(root.shape[1])
     value, slope = loss(point)
     state, history = _begin(point.astype(dtype)), [value]
     for _ in range(most if np.isfinite(value) else 0):
