@@ -33,7 +33,7 @@ def main() -> None:
             met = held >= least if copula == "auto" else None
             targets[f"{name}: of {len(part)} values of {measure}, {fit.spec} holds"] = held, met
         rows[name, fit.spec] = row
-        print(fit, row, facts.get("search"), facts["seconds"], flush=True)
+        print(fit, row, targets, facts, sep="\n", flush=True)
     table = pd.DataFrame(rows).T.rename_axis(["table", "model"])
     report("chosen", table, targets, plotted=["processor minutes"])
 

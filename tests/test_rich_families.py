@@ -143,6 +143,25 @@ def test_gradients_in_the_parameters_and_the_bounds(make):
     assert_allclose(total(free)[1], slopes, atol=2e-5)
 
 
+def test_rows_in_blocks_have_the_same_values_and_true_slopes():
+    """More rows than a block holds, and no multiple of it. The rough slopes steer HMC."""
+    like, rows = markov(), np.arange(4003) % 5
+    cells, free = jc.Cells.from_bounds(LOWER[rows], UPPER[rows]), np.asarray(jc.to_free(like))
+    weights = np.random.default_rng(0).dirichlet(np.ones(len(rows)))
+
+    def total(x, like):
+        values = jc.from_free(like, x)[0].log_likelihood(cells)
+        return weights @ values, values
+
+    both = jax.jit(jax.value_and_grad(total, has_aux=True))
+    (_, values), slopes = both(free, like)
+    assert_allclose(values, jc.log_likelihood(like, LOWER, UPPER)[rows], atol=1e-10)
+    steps = 1e-5 * np.eye(len(free))
+    changes = [both(free + h, like)[0][0] - both(free - h, like)[0][0] for h in steps]
+    assert_allclose(slopes, np.array(changes) / 2e-5, atol=1e-6)
+    assert 0 < np.abs(both(free, like._rough)[1] - slopes).max() < 1e-4
+
+
 @pytest.mark.slow
 @FAMILIES
 def test_single_precision_and_traced_kinds(make):

@@ -200,6 +200,11 @@ class AbstractFamily(AbstractCopula):
         return False
 
     @property
+    def _rough(self) -> Self:
+        """A quicker and less precise copy. It only steers HMC, whose test uses the precise one."""
+        return self
+
+    @property
     def _work_a_cell(self) -> int:
         """About how many numbers a gradient holds for each cell, if that is many."""
         return 0

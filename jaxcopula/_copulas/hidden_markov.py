@@ -59,6 +59,7 @@ class HiddenMarkov(AbstractFamily):
     levels: int = eqx.field(static=True)
     times: tuple[int, ...] | None = eqx.field(static=True)
     _reach: float = eqx.field(static=True, default=_REACH, repr=False)
+    _single: bool = eqx.field(static=True, default=False, repr=False)  # the recursion's precision
 
     def __init__(
         self,
@@ -200,10 +201,8 @@ class HiddenMarkov(AbstractFamily):
         regimes = -2.0 * low, 0.0 * low, -4.0 * low, noise, [0.0][:others]
         rho, shocks = 4 - 2 * kinds, 2.5 * kinds - 3
         if len(kinds) > 1:
-            rho[0], shocks[0] = (
-                0.0,
-                -2 / _TIE,
-            )  # as persistent as the second, and a seventh its size
+            # The first kind is as persistent as the second, and a seventh its size.
+            rho[0], shocks[0] = 0.0, -2 / _TIE
         return np.concatenate([rho, shocks, -2.5 * kinds[1:], leaving, *regimes])
 
     @classmethod
@@ -266,6 +265,10 @@ class HiddenMarkov(AbstractFamily):
     @property
     def _is_penalised(self) -> bool:
         return True
+
+    @property
+    def _rough(self) -> Self:
+        return replace(self, _single=True)
 
     @property
     def _is_positive(self) -> bool:

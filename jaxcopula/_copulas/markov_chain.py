@@ -52,7 +52,7 @@ class Chain(eqx.Module):
     def cdf(self, chances: Array, y: Array) -> Prob:
         """The margin whose states have the `chances`, summed afresh at each value."""
         tails = normal.tails(self.standardised(y))
-        return Prob(*(_floored_log(over_states(chances, tail)) for tail in tails))
+        return Prob(*(floored_log(over_states(chances, tail)) for tail in tails))
 
 
 class Margins(eqx.Module):
@@ -67,7 +67,7 @@ class Margins(eqx.Module):
         nodes = jnp.asarray(_nodes(len(chain.levels)), marginals.dtype)
         x, chances = chain.standardised(nodes), marginals[np.array(chain.times)]
         parts = *normal.tails(x), jnp.exp(normal.log_pdf(x)) / chain.noise[:, None]
-        below, above, density = (_floored_log(over_states(chances, part)) for part in parts)
+        below, above, density = (floored_log(over_states(chances, part)) for part in parts)
         scores = normal.quantile(Prob(below, above))
         return cls(nodes, scores, density - normal.log_pdf(scores))
 
@@ -127,7 +127,7 @@ def simulate(chain: Chain, key: Array, noise: Array) -> Array:
     return jnp.exp(jax.vmap(chain.cdf)(marginals[np.array(chain.times)], y).log)
 
 
-def _floored_log(x: Array) -> Array:
+def floored_log(x: Array) -> Array:
     return elementary.log(jnp.maximum(x, 1e3 * jnp.finfo(x.dtype).tiny))
 
 

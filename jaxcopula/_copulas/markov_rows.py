@@ -16,8 +16,8 @@ from jaxcopula._cells.cells import Cells, Kind, is_discrete
 from jaxcopula._cells.groups import padded_size
 from jaxcopula._copulas import markov_forward
 from jaxcopula._copulas.elliptical import Scores, to_scores
-from jaxcopula._copulas.markov_chain import Chain, Margins
-from jaxcopula._copulas.markov_forward import Period, densities, depth, emitted, switched
+from jaxcopula._copulas.markov_chain import Chain, Margins, floored_log, product
+from jaxcopula._copulas.markov_forward import Period, depth, emitted, log_densities
 from jaxcopula._numerics import normal, truncated
 from jaxcopula._numerics.arrays import AnyArray, is_concrete, is_single, take
 from jaxcopula._numerics.logspace import Prob
@@ -63,9 +63,10 @@ class MarkovRows(eqx.Module):
 
     def estimate(self, copula: Any, free: Any, uniforms: Any) -> Array:
         chain = copula._chain(len(self.points))
-        return (markov_forward.log_ratios(chain, self._on_timeline(chain)[0]) + self.log_width)[
-            None
-        ]
+        inputs = chain, self._on_timeline(chain)[0]
+        if copula._single:
+            inputs = jax.tree.map(lambda a: a.astype("float32") if a.dtype == float else a, inputs)
+        return (markov_forward.log_ratios(*inputs) + self.log_width)[None]
 
     def complete(self, copula: Any, key: Array) -> tuple[Array, Prob]:
         """Each row's log-likelihood, and a draw of its cells, by backward sampling."""
@@ -75,7 +76,7 @@ class MarkovRows(eqx.Module):
 
         def earlier(onward: Array, each: tuple) -> tuple[Array, tuple[Array, Array]]:
             own, before, u = each
-            joint = switched(own.switch, before) * emitted(chain, own) * onward
+            joint = product(own.switch.mT, before) * emitted(chain, own) * onward
             running = joint.reshape(-1, len(u)).cumsum(0)
             level, regime = jnp.divmod((running < u * running[-1]).sum(0), len(chain.noise))
             return chain.move[:, None, level] * chain.switch[level, :, regime].T, (level, regime)
@@ -107,11 +108,11 @@ class MarkovRows(eqx.Module):
             jnp.pad(part, ((0, 1), (0, 0)), constant_values=value)[chain.columns]
             for part, value in zip(parts, missing, strict=True)
         )
-        masses = jax.vmap(_masses, (None, 0, 0))(chain, lower, upper)
-        masses = jnp.pad(masses, [(0, 0)] * 3 + [(0, 1)], constant_values=1)
+        logs = jax.vmap(_log_masses, (None, 0, 0))(chain, lower, upper)
+        logs = jnp.pad(logs, [(0, 0)] * 3 + [(0, 1)])
         later = jnp.arange(len(y))[:, None, None, None] > 0
         switches = jnp.where(later, chain.switch, jnp.eye(len(chain.noise)))
-        return Period(y, is_point, slot, masses, marginals, switches), lower, upper
+        return Period(y, is_point, slot, logs, marginals, switches), lower, upper
 
 
 def _list_cells(cells: Cells, merge: bool) -> list[tuple[np.ndarray, ...]]:
@@ -136,11 +137,12 @@ def _filled(cells: Cells, slot: Array, source: Array) -> Any:
     return MarkovRows(points, point, slot, source, listed, cells.log_width.sum(1))
 
 
-def _masses(chain: Chain, lower: Array, upper: Array) -> Array:
+def _log_masses(chain: Chain, lower: Array, upper: Array) -> Array:
     lift, ends = depth(chain, lower, upper), chain.standardised(jnp.append(lower, upper))
     outer = jnp.where(ends < 0, -ends, ends)
     beyond = normal.scaled_tail(outer) * jnp.exp(jnp.append(lift, lift) - outer**2 / 2)
     (a, b), (at_a, at_b) = jnp.split(ends, 2, axis=2), jnp.split(beyond, 2, axis=2)
     mass = jnp.where(a >= 0, at_a - at_b, jnp.where(b < 0, at_b - at_a, 1 - at_a - at_b))
     narrow = upper - lower < chain.noise.min() * (0.03 if is_single(lower) else 1e-4)
-    return jnp.where(narrow, densities(chain, jnp.where(narrow, (lower + upper) / 2, 0.0)), mass)
+    middle = jnp.where(narrow, (lower + upper) / 2, 0.0)
+    return jnp.where(narrow, log_densities(chain, middle), floored_log(mass))

@@ -101,7 +101,8 @@ class JointSampler(AbstractSampler):
 
         uniforms, (taken, rows, jitter, height) = model.over_chunks(redraw, uniforms)
         held = uniforms if model.chunks.extra is None else model.chunks.extra
-        log_density, with_gradient = model.log_density(model.log_rows, position, held)
+        log_density = model.log_density(model.log_rows, position, held)[0]
+        with_gradient = model.log_density(model.rough.log_rows, position, held)[1]
         rates = [taken / rows] * self._redraws
         if self.jumps is not None and self.jumping:
             position, rate = self.jumps.move(

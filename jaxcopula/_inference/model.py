@@ -155,6 +155,12 @@ class Model(eqx.Module):
         return replace(self, chunks=None)
 
     @property
+    def rough(self) -> Self:
+        """With each family's quicker and less precise form, where it has one."""
+        parts = tuple(part._rough for part in self.components)
+        return replace(self, template=replace(self.template, components=parts))
+
+    @property
     def rows(self) -> float:
         return float(np.asarray(self.chunks.weight, float).sum())
 
@@ -349,7 +355,17 @@ class Model(eqx.Module):
 
 def mix(terms: Sequence[Array]) -> Array:
     """Each row's log-likelihood from the output of `Model.log_terms`."""
-    return log_sum_exp(jnp.maximum(jnp.concatenate(terms), LOG_ZERO), axis=0)
+    logs = jnp.concatenate(terms)
+    return _floored(logs[0]) if len(logs) == 1 else log_sum_exp(jnp.maximum(logs, LOG_ZERO), axis=0)
+
+
+@jax.custom_jvp
+def _floored(logs: Array) -> Array:
+    """Its slope is one everywhere, so that a gradient need not wait for the rows' values."""
+    return jnp.maximum(logs, LOG_ZERO)
+
+
+_floored.defjvps(lambda slope, *_: slope)
 
 
 def mixture_at(template: Mixture, free: np.ndarray) -> Mixture:
