@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxcopula as jc
 from tests import reference
+from tests.marks import among
 
 FAMILIES = {"clayton": jc.Clayton, "gumbel": jc.Gumbel, "frank": jc.Frank, "joe": jc.Joe}
 THETAS = {
@@ -39,7 +40,7 @@ def assert_close(found, exact, tolerance):
     assert_allclose((found - np.asarray(exact)) / np.maximum(1, np.abs(exact)), 0, atol=tolerance)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", among(FAMILIES, "clayton", "gumbel"))
 def test_any_row_and_its_slope(family):
     lower, upper = hard_rows()
     cells, rows = jc.Cells.from_bounds(lower, upper), list(zip(lower, upper, strict=True))
@@ -94,7 +95,9 @@ def test_the_edge_of_the_range(family, theta, value):
 def test_franks_short_formula(dim, thetas):
     u = np.random.default_rng(0).beta(0.3, 0.3, (8, dim)).clip(1e-12, 1 - 1e-12)
     for theta in thetas:
-        exact = [reference.archimedean("frank", theta, row, row, digits=900) for row in u]
+        exact = [
+            reference.archimedean("frank", theta, row, row, 150 + int(abs(theta))) for row in u
+        ]
         assert_close(jc.Frank(theta).log_prob(u), exact, 1e-11)
 
 

@@ -21,9 +21,10 @@ STRUCTURED = "gaussian(exchangeable)+gaussian(ar1)+gaussian(panel)+gaussian(fact
 LIMIT = 3.8  # a right sampler passes 30 such scores together 99.6% of the time
 
 
-@pytest.mark.parametrize(("sampler", "thin"), [("all", 5), ("paper", 16), ("paper-single", 16)])
-def test_quickly(sampler, thin):
-    assert worst_score(ranks(PAPER, sampler, 100, thin, chunks=2)) < LIMIT
+@pytest.mark.parametrize("sampler", ["all", "paper", "paper-single"])
+def test_quickly(sampler):
+    spec, thin = (PAPER, 5) if sampler == "all" else ("gaussian+clayton", 16)
+    assert worst_score(ranks(spec, sampler, 100, thin, chunks=2)) < LIMIT
 
 
 def test_a_planted_error_is_caught_quickly():

@@ -66,6 +66,7 @@ def test_chains_and_rows_on_four_devices(monkeypatch):
     assert_as_on_one_device(monkeypatch, 2)
 
 
+@pytest.mark.slow
 def test_rows_in_two_processes(monkeypatch):
     first, second = finish(*launch_two("--shard", "rows"))
     assert "in 2 processes, rows split 2 ways" in first

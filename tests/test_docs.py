@@ -61,6 +61,7 @@ def test_numpyro():
     assert 0.05 < draws["theta"].std() < 0.5
 
 
+@pytest.mark.slow
 def test_blackjax():
     names = run("docs/howto-blackjax.md")
     nuts, gibbs = (np.asarray(names[key]) for key in ("nuts_draws", "gibbs_draws"))
@@ -69,6 +70,7 @@ def test_blackjax():
     assert_allclose(names["thetas"].mean(), 2.0, atol=0.3)
 
 
+@pytest.mark.slow
 def test_optax():
     names = run("docs/howto-optax.md")
     assert_allclose(names["fitted"].corr[0, 1], 0.6, atol=0.06)

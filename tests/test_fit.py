@@ -152,7 +152,8 @@ def test_single_precision_matches(fit):
     assert_allclose(single.summary()["mean"], fit.summary()["mean"], atol=0.008)
 
 
-@pytest.mark.parametrize("draws", [200, pytest.param(None, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("draws", [200, None])
 def test_fewer_rows_than_columns(draws):
     """The posterior crowds to singular matrices, so a short run cannot cover it, and says so."""
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(5, 8)))
@@ -166,13 +167,21 @@ def test_fewer_rows_than_columns(draws):
         assert fit.summary()["sd"].min() > 0.15
 
 
-def test_negative_dependence():
-    rng = np.random.default_rng(0)
-    frame = pd.DataFrame(rng.multivariate_normal([0, 0], [[1, -0.6], [-0.6, 1]], 300))
-    for family in "clayton", "gumbel":
-        with pytest.warns(jc.FitWarning, match="cannot describe negative dependence"):
-            jc.fit(frame, copula=family, method="ml")
-    assert jc.fit(frame).summary().loc["weights[gaussian]", "mean"] > 0.85
+OPPOSED = pd.DataFrame(
+    np.random.default_rng(0).multivariate_normal([0, 0], [[1, -0.6], [-0.6, 1]], 300)
+)
+
+
+@pytest.mark.filterwarnings("ignore:There is no standard error")
+@pytest.mark.parametrize("family", ["clayton", pytest.param("gumbel", marks=pytest.mark.slow)])
+def test_negative_dependence_is_named(family):
+    with pytest.warns(jc.FitWarning, match="cannot describe negative dependence"):
+        jc.fit(OPPOSED, copula=family, method="ml")
+
+
+@pytest.mark.slow
+def test_negative_dependence_goes_to_the_gaussian():
+    assert jc.fit(OPPOSED).summary().loc["weights[gaussian]", "mean"] > 0.85
 
 
 def test_switched_labels_are_undone():

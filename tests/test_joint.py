@@ -25,7 +25,8 @@ def test_frequency_weights_are_repeated_rows():
     xr.testing.assert_identical(weighted.posterior, repeated.posterior)
 
 
-@pytest.mark.parametrize("method", ["ml", pytest.param("mcmc", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["ml", "mcmc"])
 def test_survey_weights_have_no_scale_and_undo_the_sampling(method):
     rng = np.random.default_rng(0)
     people = tables.gaussian_panel(3000)

@@ -145,6 +145,7 @@ def test_a_box_has_the_copulas_probability(fit):
     assert fit.probability(box, {"y2001": (50, None)}, draws=40).isna().all()
 
 
+@pytest.mark.slow
 def test_simulation_noise_does_not_widen_an_interval(fit):
     def rates(table):
         zero = table.to_numpy() == 0

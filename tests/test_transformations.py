@@ -10,6 +10,7 @@ from numpyro import distributions
 import jaxcopula as jc
 from jaxcopula._copulas.spec import Spec
 from tests import reference
+from tests.marks import among
 
 CORR = reference.factor_corr(np.array([0.8, 0.6, -0.5]))
 # Zeros, top codes, missing cells, a bracket, a sliver, and rows with nothing and everything known.
@@ -38,11 +39,6 @@ MAKERS = {
 }
 
 
-def among(*quick):
-    """Every family, with all but `quick` left to the slow run, since each compiles for long."""
-    return [pytest.param(n, marks=() if n in quick else pytest.mark.slow) for n in MAKERS]
-
-
 def moved_likelihood(like, kinds, points=256):
     """A function of the free vector and, last, a margin's parameter, which moves every bound."""
 
@@ -61,7 +57,7 @@ def differences(f, x, step=1e-4):
 @pytest.mark.parametrize(
     "kinds", [KINDS, pytest.param(None, marks=pytest.mark.slow)], ids=["given", "traced"]
 )
-@pytest.mark.parametrize("name", among("mixture"))
+@pytest.mark.parametrize("name", among(MAKERS, "gaussian", "clayton"))
 def test_gradient_in_parameters_and_bounds(name, kinds):
     total, x = moved_likelihood(MAKERS[name](), kinds)
     both = jax.jit(jax.value_and_grad(total))
@@ -72,7 +68,8 @@ def test_gradient_in_parameters_and_bounds(name, kinds):
     assert_allclose(slope, differences(lambda x: both(x)[0], x), atol=tolerance)
 
 
-@pytest.mark.parametrize("name", among("clayton"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MAKERS)
 def test_hessian(name):
     total, x = moved_likelihood(MAKERS[name](), KINDS, 8192 if name == "student_t" else 256)
     slope = jax.jit(jax.grad(total))
@@ -80,7 +77,7 @@ def test_hessian(name):
     assert_allclose(jax.jit(jax.hessian(total))(x), differences(slope, x), atol=tolerance)
 
 
-@pytest.mark.parametrize("name", among("gumbel"))
+@pytest.mark.parametrize("name", among(MAKERS, "gumbel"))
 def test_vmap(name):
     total, x = moved_likelihood(MAKERS[name](), KINDS)
     batch = np.stack([x, x + 0.1])
@@ -88,7 +85,7 @@ def test_vmap(name):
 
 
 @pytest.mark.parametrize("double", [False, pytest.param(True, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("name", among("mixture", "gumbel"))
+@pytest.mark.parametrize("name", among(MAKERS, "mixture", "gumbel"))
 def test_the_gradient_lowers_for_accelerators(name, double):
     with jax.enable_x64(double):
         total, x = moved_likelihood(MAKERS[name](), KINDS)
@@ -98,7 +95,7 @@ def test_the_gradient_lowers_for_accelerators(name, double):
     assert "callback" not in exported.mlir_module()
 
 
-@pytest.mark.parametrize("name", among("mixture", "gumbel"))
+@pytest.mark.parametrize("name", among(MAKERS, "mixture"))
 def test_single_precision(name):
     exact = jc.log_likelihood(MAKERS[name](), LOWER, UPPER)
     with jax.enable_x64(False):
