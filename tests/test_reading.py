@@ -132,6 +132,13 @@ def test_years_as_names_text_codes_and_totals(read):
         jc.fit(read("a;b\n1,5;1\n2,5;2\nnone yet;3\n"))
 
 
+def test_plain_decimal_commas_obey_the_options(read):
+    text = "a;b\n1,5;1\n-2,25;2\n9,99;3\n1,234;4\n"
+    assert read(text)["a"].tolist() == [1.5, -2.25, 9.99, 1.234]
+    assert read(text, missing=["9,99"])["a"].isna().tolist() == [False, False, True, False]
+    assert read(text, decimal=".")["a"].tolist() == ["1,5", "-2,25", "9,99", 1234]
+
+
 def test_a_workbook(tmp_path):
     book, path = openpyxl.Workbook(), tmp_path / "claims.xlsx"
     rows = CLEAN.astype(object).where(CLEAN.notna(), "NA").to_numpy().tolist()

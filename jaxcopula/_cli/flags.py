@@ -35,8 +35,8 @@ class Choosing:
     value: str | None = None
     """The outcome, or several as A,B."""
     margin: list[str] | None = None
-    """COLUMN=discrete, COLUMN=atoms:0,5000, or a family and its settings, as in
-    "hours=normal; location=educ + age; censor_below=0". Repeat it; * is every other column."""
+    """Repeat it for each column, or use * for the rest: COLUMN=discrete, COLUMN=atoms:0,5000, or \
+"hours=normal; location=educ + age; censor_below=0"."""
 
 
 AS_FOUND, ALL = Reading(), Choosing()

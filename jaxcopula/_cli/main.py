@@ -17,6 +17,7 @@ app = cyclopts.App(
     name="jaxcopula",
     help="Copula models whose margins are continuous, discrete or both at once.",
     version=__version__,
+    help_format="plaintext",  # Markdown takes a third of the time of --help
     default_parameter=cyclopts.Parameter(negative=()),
     result_action="return_value",
 )

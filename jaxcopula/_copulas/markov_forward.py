@@ -73,7 +73,7 @@ def log_ratios(chain: Chain, periods: Period) -> Array:
     # To run a block forward again is cheaper than to keep every block's weights.
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def of_block(own: list[Array]) -> Array:
-        return _log_ratios(chain, Period(*own, *periods[3:]))
+        return _log_ratios(chain, Period._make([*own, *periods[3:]]))
 
     return jax.lax.map(of_block, [part.swapaxes(0, 1) for part in blocks]).ravel()[:rows]
 

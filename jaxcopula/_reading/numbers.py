@@ -23,6 +23,7 @@ _CURRENCY = re.compile(
 )
 _SIGNED = re.compile(r"\((.*)\)|(.*\d)-|-(.*)|\+?(.*)", re.S)
 _LONGEST = 400
+_ONLY_DECIMAL_COMMA = re.compile(r"-?\d{1,99},(?!\d{3}(?!\d))\d{1,99}", re.ASCII)
 
 
 def _convention(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -80,11 +81,12 @@ def convert(
     A column's decimal mark is the one that its own cells need, or else that of the other columns.
     If the `point_usual` for this kind of file, 1.234 needs no evidence.
     """
+    cells = {name: _with_plain_cells_read(column, options) for name, column in texts.items()}
     read = {
         name: {text: _read(text) for text in column.dropna().unique() if isinstance(text, str)}
-        for name, column in texts.items()
+        for name, column in cells.items()
     }
-    needs = {name: _needed_marks(texts[name], each) for name, each in read.items()}
+    needs = {name: _needed_marks(cells[name], each) for name, each in read.items()}
     usual = {mark for marks in needs.values() for mark in marks or ()} | set("." * point_seen)
     found = {}
     for name, readings in read.items():
@@ -93,8 +95,19 @@ def convert(
             continue
         marks = set(options.decimal or needs[name] or usual)
         mark = _choose(marks, readings, needs[name], point_usual, f"Column {name!r} of {path}")
-        found[name] = _as_numbers(texts[name], readings, mark, options.marks, path)
+        found[name] = _as_numbers(cells[name], readings, mark, options.marks, path)
     return found
+
+
+def _with_plain_cells_read(column: pd.Series, options: Options) -> pd.Series:
+    """A short cut for cells such as 12,5. The first stays text, as evidence of its mark."""
+    cells, marks, match = column.tolist(), set(options.marks), _ONLY_DECIMAL_COMMA.fullmatch
+    plain = [i for i, c in enumerate(cells) if isinstance(c, str) and match(c) and c not in marks]
+    if options.decimal == "." or not plain:
+        return column
+    for place in plain[1:]:
+        cells[place] = float(cells[place].replace(",", "."))
+    return pd.Series(cells, column.index, object, column.name)
 
 
 def _is_missing(text: str, marks: Sequence[str]) -> bool:
