@@ -67,6 +67,23 @@ def test_every_setting_of_the_template_can_be_switched_on(folder):
     assert config.report.without_atoms
 
 
+@pytest.mark.parametrize(
+    ("section", "cause"),
+    [
+        ('[margins]\ny2001 = { family = "dagum", atoms = [0] }', "is for empirical margins"),
+        ("[fit]\nattrition = true", "is for empirical margins"),
+        ('[margins]\n"*" = "continuous"', "none can be ignored"),
+    ],
+    ids=["family", "attrition", "no atom"],
+)
+def test_atoms_that_cannot_be_ignored_are_refused_before_the_fit(folder, capsys, section, cause):
+    text = f'format = 1\n[data]\npath = "table.csv"\n[report]\nwithout_atoms = true\n{section}\n'
+    (folder / "my.toml").write_text(text)
+    assert main(["fit", "my.toml", "--out", "run"]) == 2
+    assert cause in capsys.readouterr().err
+    assert not (folder / "run").exists()
+
+
 def test_the_study_is_of_the_papers_panel():
     study, paper = (read_config(CONFIGS / f"{name}.toml") for name in ("study", "paper"))
     assert (study.simulate, study.fit) == (paper.simulate, paper.fit)

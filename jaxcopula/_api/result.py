@@ -215,14 +215,7 @@ class Fit:
         from jaxcopula._api.fitting import fit  # which returns this class
 
         run = self._run
-        if not run.sample.is_plain:
-            raise InputError(
-                "`without_atoms` is for empirical margins with no censoring or survey weights."
-            )
-        if not any(column.kind == "mixed" for column in run.columns):
-            raise InputError(
-                "No continuous column of this fit has an atom, so none can be ignored."
-            )
+        run.sample.check_atoms_can_be_ignored()
         plain = fit(
             Coded.of(run.values).frame(run.columns),
             copula=run.spec,

@@ -1,5 +1,6 @@
 """The work behind the commands that fit, compare and report."""
 
+import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -49,6 +50,9 @@ def fit_and_report(
     """The run is saved first, and each later result as it comes, so that a failure loses none."""
     choices = config.compare.model_dump(exclude_none=True) if config.compare else None
     settings["columns"] = _columns(frame, settings, choices)
+    if config.report.without_atoms:
+        given, attrition = inputs.sample_of(frame, settings), bool(settings.get("attrition"))
+        dataclasses.replace(given, attrition=attrition).check_atoms_can_be_ignored()
     result = fit(frame, out=out, progress=progress, **settings)
     if jax.process_index():
         return

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcopula._cells.cells import Cells
+from jaxcopula._errors import InputError
 from jaxcopula._fit.columns import Column, as_frame, pick_columns, to_numbers
 from jaxcopula._fit.long import Long
 from jaxcopula._margins.marginals import PRIOR, Data, Marginals
@@ -56,6 +57,18 @@ class Sample:
         """Whether each margin is just its column's own distribution."""
         censored = any(column.rule.is_censored for column in self.columns)
         return not (self.has_parameters or censored) and self.data.weights is None
+
+    def check_atoms_can_be_ignored(self) -> None:
+        if not self.is_plain:
+            raise InputError(
+                "`without_atoms` is for empirical margins with no censoring, survey weights or "
+                "attrition. Leave it out, or fit without those."
+            )
+        if not any(column.kind == "mixed" for column in self.columns):
+            raise InputError(
+                "No continuous column has an atom, so none can be ignored. "
+                "Leave out `without_atoms`."
+            )
 
     def cells(self, data: Data, free: np.ndarray | None = None) -> Cells:
         """Under the margins' free values, which are 0 unless given."""
