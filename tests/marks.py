@@ -1,6 +1,10 @@
-"""The choice of a test's cases for the quick run."""
+"""Which tests, and which of a test's cases, a run takes."""
+
+import os
 
 import pytest
+
+real_tables = pytest.mark.skipif("JAXCOPULA_DATA" not in os.environ, reason="see docs/data.md")
 
 
 def among(cases, *quick):

@@ -1,6 +1,5 @@
 """The examples of the README and the manual, run as printed."""
 
-import os
 import re
 import shlex
 from pathlib import Path
@@ -13,11 +12,10 @@ from numpy.testing import assert_allclose
 
 import jaxcopula as jc
 from jaxcopula._cli.main import main
+from tests.marks import real_tables
 
 ROOT = Path(__file__).parents[1]
 
-
-real_tables = pytest.mark.skipif("JAXCOPULA_DATA" not in os.environ, reason="see docs/data.md")
 ON_REAL_TABLES = {
     "claims": {"fit": (-31748.81, {"theta": 1.4533, "loss: scale": 14041, "alae: shape": 2.119})},
     "probit": {"fit": (-794.738, {"intercept": -1.1218, "coef smoke": 0.1586, "8, age9": 0.687})},
