@@ -22,7 +22,12 @@ def _compilation_cache(tmp_path_factory):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
-@pytest.fixture(scope="module", autouse=True)
+def _release_scope(fixture_name, config):
+    """The quick tests of a file share their compiled code; one slow test compiles as much alone."""
+    return "module" if config.option.markexpr == "not slow" else "function"
+
+
+@pytest.fixture(scope=_release_scope, autouse=True)
 def _release_compiled_code():
     """A process may hold only so many memory maps, and each compiled kernel takes several."""
     yield

@@ -1,6 +1,5 @@
 """Default fits of the real tables, against values that other programs found."""
 
-import jax
 import pytest
 from numpy.testing import assert_allclose
 
@@ -19,12 +18,6 @@ PAIR_BY_PAIR = {
     "cps1": {"re74, re75": 0.890, "re74, re78": 0.687, "re75, re78": 0.719},
     "bfi": {"A1, A2": -0.409, "A2, A3": 0.556, "A3, A5": 0.573, "N1, N2": 0.764},
 }
-
-
-@pytest.fixture(autouse=True)
-def _release_compiled_code():
-    yield
-    jax.clear_caches()
 
 
 def converged_means(name, **options):

@@ -1,6 +1,5 @@
 """Whole fits at full size, with default settings."""
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,12 +11,6 @@ from benchmarks.common import paper_panel
 from tests import tables
 
 pytestmark = pytest.mark.slow
-
-
-@pytest.fixture(autouse=True)
-def _release_compiled_code():
-    yield
-    jax.clear_caches()
 
 
 def assert_recovered(fit, truth):

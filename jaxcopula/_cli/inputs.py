@@ -1,5 +1,6 @@
 """From a command's source and flags to a table and settings."""
 
+import dataclasses
 import re
 from pathlib import Path
 from typing import Any
@@ -55,7 +56,7 @@ def sample_of(frame: pd.DataFrame, settings: dict[str, Any]) -> Sample:
     weights = get("survey_weights"), get("frequency_weights")
     long = get("id"), get("time"), get("value")
     found = read_sample(frame, chosen, get("margins"), *weights, long=long, missing=get("missing"))
-    return found[0]
+    return dataclasses.replace(found[0], attrition=bool(get("attrition")))
 
 
 def _margin(entry: str) -> tuple[str, dict[str, Any]]:

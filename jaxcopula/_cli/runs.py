@@ -1,6 +1,5 @@
 """The work behind the commands that fit, compare and report."""
 
-import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -51,8 +50,7 @@ def fit_and_report(
     choices = config.compare.model_dump(exclude_none=True) if config.compare else None
     settings["columns"] = _columns(frame, settings, choices)
     if config.report.without_atoms:
-        given, attrition = inputs.sample_of(frame, settings), bool(settings.get("attrition"))
-        dataclasses.replace(given, attrition=attrition).check_atoms_can_be_ignored()
+        inputs.sample_of(frame, settings).check_atoms_can_be_ignored()  # before the long part
     result = fit(frame, out=out, progress=progress, **settings)
     if jax.process_index():
         return
