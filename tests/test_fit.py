@@ -108,6 +108,30 @@ def test_a_damaged_run_is_named(fit, tmp_path, file):
         jc.load(tmp_path)
 
 
+@pytest.mark.parametrize("file", ["posterior.nc", "arrays.npz", "summary.csv"])
+def test_a_changed_bit_in_a_run_is_found(fit, tmp_path, file):
+    fit.save(tmp_path, report=False)
+    raw = (tmp_path / file).read_bytes()
+    for place in np.random.default_rng(0).integers(len(raw), size=30):
+        (tmp_path / file).write_bytes(raw[:place] + bytes([raw[place] ^ 1]) + raw[place + 1 :])
+        with pytest.raises(jc.InputError, match=f"{file} has changed"):
+            jc.load(tmp_path)
+
+
+def test_a_summary_may_change_its_line_ends_but_not_lose_a_row(fit, tmp_path):
+    fit.save(tmp_path, report=False)
+    lines = (tmp_path / "summary.csv").read_bytes().splitlines()
+    (tmp_path / "summary.csv").write_bytes(b"\r\n".join(lines))
+    assert jc.load(tmp_path).summary().equals(fit.summary())
+    (tmp_path / "summary.csv").write_bytes(b"\n".join(lines[:-1]))
+    with pytest.raises(jc.InputError, match='remove "sha256"'):
+        jc.load(tmp_path)
+    record = json.loads((tmp_path / "run.json").read_text())
+    del record["sha256"]
+    (tmp_path / "run.json").write_text(json.dumps(record))
+    assert len(jc.load(tmp_path).summary()) == len(lines) - 2
+
+
 def test_a_later_format_is_refused(fit, tmp_path):
     fit.save(tmp_path, report=False)
     record = json.loads((tmp_path / "run.json").read_text())

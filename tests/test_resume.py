@@ -124,6 +124,23 @@ def test_a_damaged_checkpoint_leaves_the_one_before(unbroken, tmp_path, damage):
     assert_same(jc.fit(FRAME, out=tmp_path, resume=True, **SETTINGS), unbroken)
 
 
+def test_no_changed_bit_in_a_checkpoint_is_read_wrongly(tmp_path):
+    """The arrays' headers and the archive's index are at the two ends of the file."""
+    arrays = {"long": np.arange(900.0), "short": np.ones(3)}
+    checkpoints.write(tmp_path, checkpoints.Checkpoint({"steps": 1}, arrays))
+    (path,) = checkpoints.stored(tmp_path)
+    raw, refused = path.read_bytes(), 0
+    for place in [*range(600), *range(len(raw) - 200, len(raw))]:
+        path.write_bytes(raw[:place] + bytes([raw[place] ^ 1]) + raw[place + 1 :])
+        try:
+            found = checkpoints.read_latest(tmp_path)
+        except jc.InputError:
+            refused += 1
+        else:
+            np.testing.assert_equal(found.arrays, arrays)
+    assert 0 < refused < 800  # some bits, such as a time stamp's, mean nothing
+
+
 def test_a_full_disk_leaves_the_last_checkpoint(unbroken, tmp_path):
     def full(_):
         raise OSError(errno.ENOSPC, "No space left on device")

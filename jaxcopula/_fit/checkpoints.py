@@ -4,8 +4,6 @@ import dataclasses
 import hashlib
 import json
 import os
-import zipfile
-import zlib
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +30,7 @@ def stored(run: Path) -> list[Path]:
 
 def write(run: Path, checkpoint: Checkpoint, keep: int = 2) -> None:
     earlier, folder = stored(run), run / FOLDER
-    text = json.dumps({"format": FORMAT, **checkpoint.record})
+    text = json.dumps({"format": FORMAT, "arrays": list(checkpoint.arrays), **checkpoint.record})
     arrays: dict[str, Any] = {"record": np.frombuffer(text.encode(), np.uint8), **checkpoint.arrays}
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -57,19 +55,17 @@ def read_latest(run: Path) -> Checkpoint | None:
         return None
     try:
         with np.load(paths[-1], allow_pickle=False) as file:
-            arrays = dict(file)  # which checks each array against its checksum
+            # NumPy reaches an array's checksum only if the array's header has the right shape.
+            if (name := file.zip.testzip()) is not None:
+                raise ValueError(f"{name} fails its checksum")
+            arrays = dict(file)
         record = json.loads(arrays.pop("record").tobytes())
         known = record["format"] <= FORMAT
-    except (
-        OSError,
-        EOFError,
-        ValueError,
-        KeyError,
-        TypeError,
-        RuntimeError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
+        if known and (lost := set(record.pop("arrays", ())) - set(arrays)):
+            raise ValueError(f"it has lost {min(lost)}")
+    except MemoryError:
+        raise
+    except Exception as error:  # each decoder has exceptions of its own for a damaged file
         remedy = f"resume from {paths[-2].name}" if len(paths) > 1 else "start again"
         raise InputError(
             f"The checkpoint {paths[-1]} is damaged ({error}). Nothing was changed. Restore it, or "

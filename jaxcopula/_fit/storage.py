@@ -1,12 +1,11 @@
 """Run folders. They hold JSON, netCDF and plain arrays, so loading one runs no code."""
 
 import dataclasses
+import hashlib
 import json
 import os
 import shutil
 import tempfile
-import zipfile
-import zlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -99,6 +98,7 @@ def write(run: Run, folder: Path, own: bool = False) -> None:
         (np.savez if run.values.size > _PACKED_CELLS else np.savez_compressed)(
             draft / "arrays.npz", **arrays
         )
+        record["sha256"] = {file: _checksum(draft / file) for file in _FILES[:-1]}
         (draft / "run.json").write_text(
             json.dumps(_plain(record), indent=2) + "\n", encoding="utf-8"
         )
@@ -134,6 +134,14 @@ def read(folder: Path, families: Sequence[Margin] = ()) -> Run:
         levels = {entry["name"]: entry["levels"] for entry in others if entry["levels"] is not None}
         layout = {key: record[key] for key in ("attrition", "missing")}
         layout["long"] = record["long"] and Long(**record["long"])
+        checksums = dict(record.get("sha256", {}))
+        for file in _FILES[:-1]:
+            if file in checksums and checksums[file] != _checksum(folder / file):
+                raise InputError(
+                    f"The run in {folder} is damaged: {file} has changed since it was saved. "
+                    'Restore it, or fit again. If you meant the change, remove "sha256" from '
+                    "run.json."
+                )
         file = "arrays.npz"
         with np.load(folder / file, allow_pickle=False) as arrays:
             fields = [field.name for field in dataclasses.fields(EmpiricalMargin)]
@@ -164,23 +172,21 @@ def read(folder: Path, families: Sequence[Margin] = ()) -> Run:
         ):
             raise ValueError("it does not describe the arrays beside it")
         return run
-    except InputError:
+    except (InputError, MemoryError):
         raise
-    except (
-        OSError,
-        EOFError,
-        ValueError,
-        KeyError,
-        TypeError,
-        AttributeError,
-        RecursionError,
-        zlib.error,
-        zipfile.BadZipFile,
-    ) as error:
+    except Exception as error:  # each library has exceptions of its own for a damaged file
         raise InputError(
             f"The run in {folder} is damaged: {file} cannot be read ({error}). Restore it, or fit "
             "again."
         ) from error
+
+
+def _checksum(path: Path) -> str:
+    """A text file's line ends do not count, since git and file transfers convert them."""
+    if path.suffix == ".csv":
+        return hashlib.sha256(b"\n".join(path.read_bytes().splitlines())).hexdigest()
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _column(entry: dict[str, Any], families: Sequence[Margin]) -> dict[str, Any]:
