@@ -62,10 +62,13 @@ def test_margins_that_move():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("spec", ["hidden_markov(regimes=2,levels=10)", "normal_mixture(2)"])
-def test_the_rich_families(spec):
-    assert worst_score(ranks_of_a_rich_family(spec, 200, 5)) < LIMIT
-    assert worst_score(ranks_of_a_rich_family(spec, 200, 5, WithoutJacobian)) > LIMIT + 1
+@pytest.mark.parametrize(
+    ("spec", "tables"), [("hidden_markov(regimes=2,levels=10)", 400), ("normal_mixture(2)", 1000)]
+)
+def test_the_rich_families(spec, tables):
+    """The planted error moves a normal mixture little, so it takes more tables to show."""
+    assert worst_score(ranks_of_a_rich_family(spec, tables, 5)) < LIMIT
+    assert worst_score(ranks_of_a_rich_family(spec, tables, 5, WithoutJacobian)) > LIMIT + 1
 
 
 def test_a_rotation_about_the_wrong_centre_keeps_a_skewed_target():
