@@ -1,8 +1,14 @@
-"""Progress on standard error: a live line on a terminal, and a line a stage elsewhere."""
+"""Progress on standard error: a live line on a terminal, and a line now and then elsewhere."""
 
 import contextlib
-from collections.abc import Iterator
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
 from typing import Any
+
+_QUIET_SECONDS = 15.0  # between two lines about one stage, in a file
+_LOOK_SECONDS = 1.0  # between two looks at whether such a line is due
 
 
 class Progress:
@@ -12,21 +18,128 @@ class Progress:
         """Begin a stage of `steps` steps, if their number is known."""
 
     def advance(self, steps: int) -> None:
-        """Count steps of the present stage as done."""
+        """Count steps of the present stage as done. Any thread may call this."""
 
 
-class _Shown(Progress):
-    def __init__(self, display: Any) -> None:
-        self.display, self.task = display, display.add_task("")
+class Stage:
+    """A stage's count of steps, and the time left at their pace."""
+
+    def __init__(self, text: str, steps: int | None, now: float) -> None:
+        self.text = text
+        self.steps = steps
+        self.done = 0
+        self.began = now
+        self._first = (now, 0)  # the time and the count when steps were first reported
+        self._latest = now
+
+    def advance(self, steps: int, now: float) -> None:
+        if not self.done:
+            self._first = (now, steps)
+        self.done += steps
+        self._latest = now
+
+    def seconds_left(self, now: float) -> float | None:
+        """None until there is a pace to go by, and once the stage has outrun it."""
+        if not self.steps or not 0 < self.done < self.steps:
+            return None
+        since, before = self._first
+        # The first steps wait for the compiler, so they set the pace only until as many again are
+        # done. Threads that started together report together, which says nothing of the pace.
+        if self.done < 2 * before or self._latest - since < 0.1 * (since - self.began):
+            since, before = self.began, 0
+        pace = (self._latest - since) / (self.done - before)
+        left = pace * (self.steps - self.done) - (now - self._latest)
+        return left if left > 0 else None
+
+    def status(self, now: float) -> str:
+        parts = [f"{_duration(now - self.began)} so far"]
+        if self.steps:
+            parts.insert(0, f"{min(100 * self.done // self.steps, 100)}% done")
+        if (left := self.seconds_left(now)) is not None:
+            parts.append(f"about {_duration(max(left, 1))} left")
+        return ", ".join(parts)
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    minutes = round(seconds / 60)
+    if minutes < 100:
+        return f"{minutes} min"
+    return f"{minutes // 60} h {minutes % 60} min"
+
+
+class _Counted(Progress):
+    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        self.clock = clock
+        self.lock = threading.RLock()
+        self.present: Stage | None = None
 
     def stage(self, text: str, steps: int | None = None) -> None:
-        self.display.remove_task(self.task)
-        self.task = self.display.add_task(text, total=steps)
-        if not self.display.console.is_terminal:
-            self.display.console.out(text, highlight=False)
+        with self.lock:
+            self.present = Stage(text, steps, self.clock())
 
     def advance(self, steps: int) -> None:
-        self.display.advance(self.task, steps)
+        with self.lock:
+            if self.present is not None:
+                self.present.advance(steps, self.clock())
+
+
+class Lines(_Counted):
+    """For a file: each stage's name as it begins, and how it stands after each quiet spell."""
+
+    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        super().__init__(clock)
+        self._written = clock()
+
+    def stage(self, text: str, steps: int | None = None) -> None:
+        with self.lock:
+            super().stage(text, steps)
+            self._write(text)
+
+    def write_if_due(self) -> None:
+        with self.lock:
+            now = self.clock()
+            if self.present is not None and now - self._written >= _QUIET_SECONDS:
+                self._write(f"  {self.present.status(now)}")
+
+    def _write(self, line: str) -> None:
+        self._written = self.clock()
+        with contextlib.suppress(OSError):  # a full disk or a closed pipe is no reason to stop
+            print(line, file=sys.stderr, flush=True)
+
+
+class _LiveLine(_Counted):
+    """For a terminal, where Rich draws it several times a second."""
+
+    def __rich__(self) -> Any:
+        from rich import progress_bar, table, text
+
+        line = table.Table.grid(padding=(0, 1))
+        with self.lock:
+            if (stage := self.present) is not None:
+                bar = progress_bar.ProgressBar(stage.steps or None, stage.done, width=20)
+                line.add_row(text.Text(stage.text), bar, stage.status(self.clock()))
+        return line
+
+
+@contextlib.contextmanager
+def _in_a_file() -> Iterator[Progress]:
+    """A thread writes the lines, so that they also come while the fit compiles."""
+    lines = Lines()
+    ended = threading.Event()
+
+    def keep_writing() -> None:
+        while not ended.wait(_LOOK_SECONDS):
+            lines.write_if_due()
+
+    writer = threading.Thread(target=keep_writing, daemon=True)
+    writer.start()
+    try:
+        yield lines
+    finally:
+        ended.set()
+        writer.join()
 
 
 @contextlib.contextmanager
@@ -34,15 +147,13 @@ def shown_if(wanted: bool) -> Iterator[Progress]:
     if not wanted:
         yield Progress()
         return
-    from rich import console, progress
+    from rich import console, live
 
-    columns = (
-        progress.TextColumn("{task.description}", markup=False),
-        progress.BarColumn(),
-        progress.TimeElapsedColumn(),
-    )
     screen = console.Console(stderr=True)
-    with progress.Progress(
-        *columns, console=screen, transient=True, disable=not screen.is_terminal
-    ) as display:
-        yield _Shown(display)
+    if screen.is_terminal and not screen.is_dumb_terminal:
+        line = _LiveLine()
+        with live.Live(line, console=screen, transient=True):
+            yield line
+    else:
+        with _in_a_file() as lines:
+            yield lines
