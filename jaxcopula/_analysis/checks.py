@@ -19,7 +19,7 @@ def check(run: Run, options: Options, draws: int, seed: int) -> pd.DataFrame:
     plan = Plan(run, simulator.whole, options)
     measured = functools.partial(plan.evaluate, checking=True)
     sample = measured(simulator.whole, exact=True)
-    with run.precision():
+    with run.as_fitted():
         simulator.compile()
         replicas = np.array(in_parallel(lambda d: measured(simulator.replica(d)), range(draws)))
         if simulator.scale > 1:

@@ -27,7 +27,7 @@ def built_in(run: Run, options: Options, draws: int, seed: int) -> pd.DataFrame:
     simulator = simulator_for(run, draws, seed)
     plan = Plan(run, simulator.whole, options)
     sample = plan.evaluate(simulator.whole, exact=True)
-    with run.precision():
+    with run.as_fitted():
         table = intervals.estimate(simulator, plan.evaluate, sample, rows=None, threads=True)
     table.index = plan.index(checking=False)
     if plan.panel:
@@ -59,7 +59,7 @@ def of_function(
     def statistic(table: Coded) -> np.ndarray:
         return named(table).reindex(sample.index).to_numpy()
 
-    with run.precision():
+    with run.as_fitted():
         table = intervals.estimate(simulator, statistic, sample.to_numpy(), rows, threads=False)
     return table.set_axis(sample.index)
 

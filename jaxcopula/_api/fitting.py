@@ -187,6 +187,7 @@ def fit(
             posterior=estimate.posterior,
             sample_stats=estimate.sample_stats,
             summary=estimate.summary,
+            device=processes.local_device(devices),
         )
         if keeper.folder is not None and keeper.leader:
             storage.write(run, keeper.folder, own=True)

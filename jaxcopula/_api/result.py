@@ -98,7 +98,7 @@ class Fit:
         frame, run = self._run.sample.as_wide(frame), self._run
         data, scores = run.sample.read(frame), np.zeros(len(frame))
         if not np.isnan(data.values).all():
-            with run.precision():
+            with run.as_fitted():
                 intervals = run.sample.marginals.intervals(data)
                 scores = prediction.score_rows(run, intervals, data.context, draws, kind)
         return pd.Series(
@@ -117,7 +117,7 @@ class Fit:
         check_count("n", n, least=0)
         check_count("seed", seed, least=0)
         run = self._run
-        with run.precision():
+        with run.as_fitted():
             drawn = prediction.sample_rows(run, int(n), given, np.random.default_rng(seed))
         table = {c.name: c.restore(x) for c, x in zip(run.columns, drawn.values.T, strict=True)}
         for name in (name for column in run.columns for name in column.rule.covariates):
@@ -134,7 +134,7 @@ class Fit:
         """
         check_count("draws", draws, least=1)
         check_count("seed", seed, least=0)
-        with self._run.precision():
+        with self._run.as_fitted():
             return imputation.impute(self._run, as_frame(frame), draws, np.random.default_rng(seed))
 
     def measures(
@@ -223,6 +223,7 @@ class Fit:
                 c.name: "continuous" if c.kind in ("mixed", "continuous") else "discrete"
                 for c in run.columns
             },
+            device=run.device,
             progress=progress,
             **run.settings,
         )

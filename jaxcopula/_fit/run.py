@@ -1,7 +1,9 @@
 """All that a result holds."""
 
+import contextlib
 import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -35,6 +37,11 @@ class Run:
     posterior: xr.Dataset
     sample_stats: xr.Dataset
     summary: pd.DataFrame
+    device: Any = None  # of the fit. It is never stored, and without it JAX's default serves.
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A device belongs to its process, and cannot be pickled."""
+        return self.__dict__ | {"device": None}
 
     @property
     def columns(self) -> list[Column]:
@@ -48,13 +55,16 @@ class Run:
     def rows(self) -> int:
         return len(self.values)
 
-    def precision(self) -> Any:
-        """A context in which JAX computes as the fit did."""
-        return jax.enable_x64(self.settings["dtype"] == "float64")
+    @contextlib.contextmanager
+    def as_fitted(self) -> Iterator[None]:
+        """A context in which JAX computes as the fit did: in its precision, and on its device."""
+        device = self.device or jax.config.jax_default_device  # type: ignore[attr-defined]
+        with jax.enable_x64(self.settings["dtype"] == "float64"), jax.default_device(device):
+            yield
 
     @functools.cached_property
     def template(self) -> Mixture:
-        with self.precision():
+        with self.as_fitted():
             return Spec.parse(self.spec).template(len(self.columns))
 
     @property

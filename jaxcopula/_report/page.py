@@ -65,7 +65,7 @@ def write(
         "measures": measured,
         "checks": checked,
     }
-    with run.precision():
+    with run.as_fitted():
         if any(column.rule.is_parametric for column in run.columns):
             found["margin_fit"] = margin_checks.parametric_fit(run)
         if run.sample.attrition:
