@@ -6,12 +6,6 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 
 
-def pytest_configure(config):
-    """The quick tests mostly compile, and XLA's older code generator takes half the time."""
-    if config.option.markexpr == "not slow" and jax.__version_info__ < (0, 11):
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
-
-
 @pytest.fixture(scope="session", autouse=True)
 def _compilation_cache(tmp_path_factory):
     """One cache for the run's workers and subprocesses, and none in the user's home."""
