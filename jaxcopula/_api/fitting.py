@@ -147,13 +147,13 @@ def fit(
         jax.enable_x64(dtype == "float64"),
         jax.default_device(processes.local_device(devices)),
         shown_if(progress and keeper.leader) as shown,
-        keeper.catching_signals(),
+        keeper.signals.caught(),
     ):
         notes: dict[str, Any] = {}
         if searching and dim > 1:
             # The clock has a say in a search, so a resumed run must not repeat it.
-            keeper.facts["search"] = keeper.facts.get("search") or search.rank_models(
-                sample, times, prior, seed, search_seconds, devices, shown
+            keeper.facts["search"] = keeper.facts.get("search") or keeper.attend(
+                search.rank_models, sample, times, prior, seed, search_seconds, devices, shown
             )
             notes = {"search": keeper.facts["search"]}
             spec = Spec.parse(notes["search"][0]["copula"])
@@ -174,7 +174,7 @@ def fit(
             earlier = keeper.facts.setdefault("identity", identity)
             checkpoints.check_same(keeper.folder, earlier, identity)
 
-        estimate = _estimate(spec, resolved, sample, settings, plan, shown, keeper)
+        estimate = keeper.attend(_estimate, spec, resolved, sample, settings, plan, shown, keeper)
         shortfall = [estimate.shortfall] if estimate.shortfall else []
         notes["warnings"] = doubts + estimate.doubts + shortfall
         run = Run(

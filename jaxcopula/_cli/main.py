@@ -10,6 +10,7 @@ from typing import Annotated
 import cyclopts
 
 from jaxcopula import __version__
+from jaxcopula._cli import watchdog
 from jaxcopula._cli.flags import ALL, AS_FOUND, Choosing, Reading
 from jaxcopula._errors import FitWarning, InputError, Stopped
 
@@ -20,6 +21,7 @@ app = cyclopts.App(
     help_format="plaintext",  # Markdown takes a third of the time of --help
     default_parameter=cyclopts.Parameter(negative=()),
     result_action="return_value",
+    suppress_keyboard_interrupt=False,  # `main` says how to resume, and tells the signals apart
 )
 Source = Annotated[Path, cyclopts.Parameter(name="DATA_OR_CONFIG")]
 
@@ -364,7 +366,12 @@ def describe(
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit status."""
+    """Run the command, and return its exit status.
+
+    With no `arguments` the process is the command's own, and a signal is sure to end it.
+    """
+    if arguments is None:
+        watchdog.start()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", FitWarning)

@@ -1,24 +1,26 @@
 """Watch over a fit in progress: pace its blocks, write its checkpoints, and stop it on a signal."""
 
-import contextlib
-import signal
 import threading
 import time
 import warnings
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from jaxcopula._errors import FitWarning, Stopped
+from jaxcopula._errors import FitWarning
 from jaxcopula._fit import checkpoints
 from jaxcopula._fit.checkpoints import Checkpoint
+from jaxcopula._fit.signals import Signals
 from jaxcopula._inference import processes, snapshot
 from jaxcopula._inference.blocks import BLOCK
 from jaxcopula._inference.chains import Chains
+from jaxcopula._numerics.threads import with_settings
+
+Result = TypeVar("Result")
 
 # The time so far is a lower bound on the whole run's. A kill loses one interval and one block.
 _INTERVAL_SHARE, _LONGEST_INTERVAL = 1 / 20, 30.0
@@ -34,23 +36,33 @@ class Keeper:
     def __init__(
         self, folder: Path | None = None, earlier: Checkpoint | None = None, leader: bool = True
     ) -> None:
-        self.folder, self.leader, self.signal = folder, leader, 0
+        self.folder, self.leader = folder, leader
+        self.signals = Signals(folder)
         self.facts: dict[str, Any] = dict(earlier.record) if earlier else {}
         self._arrays = dict(earlier.arrays) if earlier else {}
         keys, values = (self._arrays.pop(f"search.{name}", ()) for name in ("keys", "values"))
         self._known = {key.tobytes(): value for key, value in zip(keys, values, strict=True)}
         self._saved = self._clock = time.perf_counter()
         self._origin = self._clock - self.facts.get("seconds", 0.0)
-        self._lock, self._between_blocks = threading.Lock(), False
+        self._lock = threading.Lock()
+
+    @property
+    def signal(self) -> int:
+        return self.signals.number
+
+    def attend(self, function: Callable[..., Result], *args: Any) -> Result:
+        """Call `function` so that a signal need not wait for its compiled code."""
+        call = with_settings(function)
+        return self.signals.attend(lambda: call(*args))
 
     def recall(self, key: bytes, compute: Callable[[], np.ndarray]) -> np.ndarray:
         """The search for modes is stored as its evaluations, so that a resumed fit retraces it."""
-        if self.signal:
-            raise self._stopped()
+        self.signals.check()
         if self.folder is None:
             return compute()
         if key not in self._known:
             value = compute()
+            self.signals.check()
             with self._lock:
                 self._known[key] = value
                 if self._is_due():
@@ -70,7 +82,8 @@ class Keeper:
                     stacklevel=4,
                 )
         self.facts["stack"], self._arrays = stack, {}
-        chains.block, self._between_blocks, self._clock = 1, True, time.perf_counter()
+        chains.block, self._clock = 1, time.perf_counter()
+        self.signals.patient = True
 
         def after_block(size: int) -> None:
             on_steps(size)
@@ -82,30 +95,11 @@ class Keeper:
         """Leave one checkpoint, from which the run can be extended."""
         self._save(chains, keep=1)
 
-    @contextlib.contextmanager
-    def catching_signals(self) -> Iterator[None]:
-        """Once the chains run, a first signal lets their block end. A second one does not wait."""
-
-        def on_signal(number: int, _: Any) -> None:
-            patient, self.signal = self._between_blocks and not self.signal, number
-            if not patient:
-                raise self._stopped()
-
-        able = self.folder is not None and threading.current_thread() is threading.main_thread()
-        before = {n: signal.signal(n, on_signal) for n in (signal.SIGINT, signal.SIGTERM) if able}
-        try:
-            yield
-        finally:
-            for number, handler in before.items():
-                signal.signal(number, handler)
-        if self.signal:
-            raise self._stopped()
-
     def _after_block(self, chains: Chains, size: int) -> None:
         now = time.perf_counter()
         aim = np.clip((now - self._origin) * _BLOCK_SHARE, _SHORTEST_BLOCK, _LONGEST_BLOCK)
         block = int(np.clip(size * aim / (now - self._clock), 1, BLOCK))
-        due, stop = self._is_due(), self.signal
+        due, stop = self._is_due(), self.signals.received()
         if processes.span_processes(chains.layout.devices):
             digest = zlib.crc32(chains.held[-1].position.tobytes()) >> 1
             heard = processes.exchange([block, due, stop, digest])
@@ -122,8 +116,9 @@ class Keeper:
         if due or stop:
             self._save(chains)
         if stop:
-            self.signal = stop
-            raise self._stopped()
+            self.signals.number = stop
+            self.signals.allow_summary()
+            raise self.signals.stopped()
         chains.block, self._clock = block, time.perf_counter()
 
     def _is_due(self) -> bool:
@@ -147,8 +142,3 @@ class Keeper:
             }
             record = {**self.facts, "seconds": self._saved - self._origin}
             checkpoints.write(self.folder, Checkpoint(record, {**self._arrays, **search}), keep)
-
-    def _stopped(self) -> Stopped:
-        return Stopped(
-            self.signal, f"Give the same settings and resume to go on from {self.folder}."
-        )

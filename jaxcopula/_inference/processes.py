@@ -57,6 +57,8 @@ def join(coordinator: str, processes: int, process: int) -> None:
         raise InputError(f"--coordinator takes HOST:PORT, such as node1:7770, not {coordinator!r}.")
     if not 0 <= process < processes:
         raise InputError(f"--process counts from 0 to {processes - 1}, so it cannot be {process}.")
+    # That service takes SIGTERM for a notice, so the signal would no longer end the process.
+    jax.config.update("jax_enable_preemption_service", False)
     jax.distributed.initialize(
         coordinator,
         processes,

@@ -1,8 +1,14 @@
 """Host threads. Compiled code and the compiler both release the GIL, so each thread gets a core."""
 
+import atexit
+import collections
+import contextlib
+import contextvars
 import os
+import threading
+import time
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Any, TypeVar
 
 import jax
@@ -10,32 +16,58 @@ import numpy as np
 
 Result = TypeVar("Result")
 
+_NAME = "jaxcopula worker"
+_EXIT_SECONDS = 2.0
+
 
 def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _with_settings(function: Callable[..., Result]) -> Callable[..., Result]:
+def with_settings(function: Callable[..., Result]) -> Callable[..., Result]:
     """JAX's precision and default device belong to a thread, so hand the caller's on."""
     double, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
+    context = contextvars.copy_context()  # NumPy's error state is there
 
     def call(*args: Any) -> Result:
         with jax.enable_x64(double), jax.default_device(device):
-            return function(*args)
+            return context.copy().run(function, *args)
 
     return call
 
 
 def in_parallel(function: Callable[[Any], Result], items: Iterable[Any]) -> list[Result]:
-    """`function` on each item, one a core at a time; results keep the items' order."""
+    """`function` on each item, one a core at a time; results keep the items' order.
+
+    After an error the calls in hand are waited for, but not after an interrupt: they may be stuck.
+    """
     items = list(items)
     if len(items) < 2:
         return list(map(function, items))
-    pool = ThreadPoolExecutor(core_count())
+    futures: list[Future[Result]] = [Future() for _ in items]
+    pending = collections.deque(zip(futures, items, strict=True))
+    call = with_settings(function)
+
+    def work() -> None:
+        with contextlib.suppress(IndexError):
+            while True:
+                future, item = pending.popleft()
+                _settle(future, call, item)
+
     try:
-        return list(pool.map(_with_settings(function), items))
+        workers = [_start(work) for _ in range(min(core_count(), len(items)))]
+        for future in futures:
+            error = future.exception()
+            if error is not None:
+                pending.clear()
+                if not isinstance(error, Exception):
+                    raise error
+                break
+        for worker in workers:
+            worker.join()
+        return [future.result() for future in futures]
     finally:
-        pool.shutdown(cancel_futures=True)
+        pending.clear()
 
 
 def stack_results(function: Callable[[Any], Result], items: Sequence[Any]) -> Result:
@@ -56,7 +88,29 @@ def stack_results(function: Callable[[Any], Result], items: Sequence[Any]) -> Re
 
 
 def in_background(function: Callable[[], Result]) -> Future[Result]:
-    pool = ThreadPoolExecutor(1)
-    future = pool.submit(_with_settings(function))
-    pool.shutdown(wait=False)
+    future: Future[Result] = Future()
+    _start(_settle, future, with_settings(function))
     return future
+
+
+def _settle(future: Future[Result], function: Callable[..., Result], *args: Any) -> None:
+    try:
+        future.set_result(function(*args))
+    except BaseException as error:
+        future.set_exception(error)
+
+
+def _start(function: Callable[..., None], *args: Any) -> threading.Thread:
+    """Unlike an executor's threads, a daemon that is stuck does not keep Python from exiting."""
+    thread = threading.Thread(target=function, args=args, name=_NAME, daemon=True)
+    thread.start()
+    return thread
+
+
+@atexit.register
+def _let_threads_end() -> None:
+    """A daemon that returns from native code while Python is exiting can abort the process."""
+    deadline = time.monotonic() + _EXIT_SECONDS
+    for thread in threading.enumerate():
+        if thread.name == _NAME:
+            thread.join(max(0.0, deadline - time.monotonic()))
