@@ -6,8 +6,10 @@ import subprocess
 import sys
 import threading
 
+import jax
 import pytest
 
+from jaxcopula._fit.keeper import Keeper
 from jaxcopula._fit.signals import Signals
 from jaxcopula._numerics.threads import in_parallel
 from tests import tables
@@ -144,6 +146,15 @@ def test_abandoned_work_is_interrupted_and_may_save_nothing(tmp_path):
     assert unwound.wait(60)
     with pytest.raises(KeyboardInterrupt):
         signals.received()
+
+
+def test_a_fits_thread_has_its_callers_settings():
+    def settings():
+        return jax.config.jax_enable_x64, jax.config.jax_log_compiles
+
+    with jax.enable_x64(False), jax.log_compiles():
+        assert Keeper().attend(settings) == (False, True)
+    assert Keeper().attend(settings) == (True, False)
 
 
 def test_threads_keep_the_order_and_raise_the_first_error():

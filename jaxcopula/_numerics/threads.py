@@ -18,6 +18,18 @@ Result = TypeVar("Result")
 
 _NAME = "jaxcopula worker"
 _EXIT_SECONDS = 2.0
+# Those of JAX's context managers that a caller may put around a fit.
+_SETTINGS = (
+    "enable_x64",
+    "default_device",
+    "default_matmul_precision",
+    "debug_nans",
+    "debug_infs",
+    "disable_jit",
+    "log_compiles",
+    "transfer_guard_device_to_host",
+    "transfer_guard_host_to_device",
+)
 
 
 def core_count() -> int:
@@ -25,12 +37,14 @@ def core_count() -> int:
 
 
 def with_settings(function: Callable[..., Result]) -> Callable[..., Result]:
-    """JAX's precision and default device belong to a thread, so hand the caller's on."""
-    double, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
+    """JAX's settings belong to a thread, so hand the caller's on."""
+    settings = {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS}
     context = contextvars.copy_context()  # NumPy's error state is there
 
     def call(*args: Any) -> Result:
-        with jax.enable_x64(double), jax.default_device(device):
+        with contextlib.ExitStack() as stack:
+            for name, value in settings.items():
+                stack.enter_context(getattr(jax, name)(value))
             return context.copy().run(function, *args)
 
     return call
