@@ -37,7 +37,7 @@ def _frozen(scores: np.ndarray) -> np.ndarray:
 
 def _trapped(in_tail: np.ndarray) -> np.ndarray:
     """The share of chains that never leave a tail. Ranks hide how far out in it they are."""
-    is_trapped = in_tail.all(2)
+    is_trapped = in_tail.sum(2) == in_tail.shape[2]
     visits = _total(in_tail[..., :-1].sum(2), ~is_trapped)
     stays = _total((in_tail[..., :-1] & in_tail[..., 1:]).sum(2), ~is_trapped)
     lasting = _chance_of_lasting(stays / np.maximum(visits, 1), in_tail.shape[2])
