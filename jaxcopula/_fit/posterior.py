@@ -1,7 +1,11 @@
 """Free vectors as named, labelled parameters."""
 
+import itertools
+import math
 from collections.abc import Sequence
+from typing import Any
 
+import jax
 import numpy as np
 import xarray as xr
 from scipy import optimize
@@ -11,11 +15,12 @@ from jaxcopula._inference.model import Model
 
 Named = dict[str, np.ndarray]
 """Parameters by their names in the posterior, each over (chain, draw, ...)."""
+_BATCH_ENTRIES = 1 << 22  # of correlation matrices
 
 
 def name_draws(model: Model, spec: Spec, free: np.ndarray, relabel: bool = True) -> Named:
     """From free vectors over (chain, draw)."""
-    weights, parts = model.parameters(free)
+    weights, parts = _parameters(model, free)
     for twins in spec.twins if relabel else []:
         weights[..., twins] = _relabel(weights[..., twins], [parts[i] for i in twins])
     named = {"weights": weights} if len(parts) > 1 else {}
@@ -23,6 +28,21 @@ def name_draws(model: Model, spec: Spec, free: np.ndarray, relabel: bool = True)
         order = sorted(part, key=lambda key: part[key].ndim)
         named |= {f"{label}_{key}": part[key] for key in order}
     return named
+
+
+def _parameters(model: Model, free: np.ndarray) -> tuple[np.ndarray, list[Named]]:
+    """`Model.parameters` in batches, since it holds a second copy of what it is given to do."""
+    chains, draws, size = free.shape
+    flat = free.reshape(chains * draws, size)
+    batch = max(16, _BATCH_ENTRIES // (model.template._dim or 1) ** 2)
+    whole: Any = None
+    for first in range(0, len(flat), batch):
+        found = model.parameters(flat[first : first + batch])
+        if whole is None:
+            whole = jax.tree.map(lambda a: np.empty((len(flat), *a.shape[1:]), a.dtype), found)
+        for leaf, part in zip(jax.tree.leaves(whole), jax.tree.leaves(found), strict=True):
+            leaf[first : first + batch] = part
+    return jax.tree.map(lambda leaf: leaf.reshape(chains, draws, *leaf.shape[1:]), whole)
 
 
 def _relabel(weights: np.ndarray, parts: list[Named]) -> np.ndarray:
@@ -78,15 +98,33 @@ def to_dataset(
 
 def scalars(dataset: xr.Dataset) -> tuple[list[str], np.ndarray]:
     """Every distinct number's name, and its draws as (number, chain, draw)."""
-    names, series = [], []
+    names = []
     for name, variable in dataset.items():
-        value, labels = variable.values, variable[variable.dims[-1]].values.tolist()
+        labels = variable[variable.dims[-1]].values.tolist()
+        if variable.ndim == 4:
+            labels = [f"{a}, {b}" for a, b in itertools.combinations(labels, 2)]
+        names += [f"{name}[{label}]" for label in labels] if variable.ndim > 2 else [str(name)]
+    return names, scalar_draws(dataset)
+
+
+def scalar_draws(dataset: xr.Dataset) -> np.ndarray:
+    """The same without the names. A matrix gives the entries above its diagonal, row by row."""
+    views = []
+    for variable in dataset.values():
+        value = variable.values
         if value.ndim == 4:
-            first, second = np.triu_indices(len(labels), 1)
-            labels, value = (
-                [f"{labels[a]}, {labels[b]}" for a, b in zip(first, second, strict=True)],
-                value[..., first, second],
-            )
-        names += [f"{name}[{label}]" for label in labels] if value.ndim == 3 else [str(name)]
-        series.append(np.moveaxis(np.atleast_3d(value), -1, 0))
-    return names, np.concatenate(series, dtype=float)
+            views += [value[..., row, row + 1 :] for row in range(value.shape[2])]
+        else:
+            views.append(np.atleast_3d(value))
+    return np.concatenate([np.moveaxis(view, -1, 0) for view in views], dtype=float)
+
+
+def is_correlation(dataset: xr.Dataset) -> np.ndarray:
+    """Which of those numbers are entries of a correlation matrix."""
+    found = []
+    for variable in dataset.values():
+        if variable.ndim == 4:
+            found += [True] * math.comb(variable.shape[2], 2)
+        else:
+            found += [False] * math.prod(variable.shape[2:])
+    return np.array(found, bool)

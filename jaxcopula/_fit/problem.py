@@ -13,6 +13,7 @@ from jaxcopula._copulas.spec import Prior, Spec
 from jaxcopula._fit import posterior
 from jaxcopula._fit.sample import Sample
 from jaxcopula._fit.settings import Settings
+from jaxcopula._inference import compiled
 from jaxcopula._inference.exact import Tabulated
 from jaxcopula._inference.first_stage import FirstStage, fit_margins
 from jaxcopula._inference.memory import Needs
@@ -67,6 +68,7 @@ class Problem:
         Identical rows collapse into one if no row has latent values, since each copy would need its
         own. Maximum likelihood also collapses a table of few patterns, and gives each more points.
         """
+        compiled.release_if_crowded()
         template, data, marginals = (
             spec.template(len(sample.columns)),
             sample.data,

@@ -1,0 +1,97 @@
+"""Standard errors and intervals of what a maximum likelihood fit reports, by the delta method.
+
+A wide table reports tens of thousands of correlations, so nothing here is as large as their number
+squared.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxcopula._fit import posterior
+from jaxcopula._fit.problem import Problem
+from jaxcopula._inference.maximum import Maximum
+from jaxcopula._numerics.arrays import float_type
+
+_REACH = special.ndtri(0.975)
+_BATCH_NUMBERS = 1 << 21
+_MOST_NUMBERS = 50_000_000  # that may be computed to map one end of every interval
+_FLAT_SHARE = 0.3  # of a number's slope along flat directions, from which it has no error
+
+
+def summarise(problem: Problem, found: Maximum) -> pd.DataFrame:
+    """An interval's ends are mapped from the free scale, so they stay within their range.
+
+    Where that would take too long, those of correlations are mapped from Fisher's z.
+    """
+    dataset = problem.dataset(found.position[None, None], relabel=False)
+    names, values = posterior.scalars(dataset)
+    estimate = values.ravel()
+    loadings, is_flat = _loadings(problem, found, len(names))
+    error = np.sqrt(np.einsum("ij,ij->i", loadings, loadings))
+    directions = np.divide(loadings, np.maximum(error, 1e-300)[:, None], out=loadings)
+
+    # Under a structure, many numbers grow fastest in one direction, and so share their two points.
+    marks = directions @ np.random.default_rng(0).normal(size=directions.shape[1])
+    leader = _first_alike(marks.round(13))
+    is_mapped = np.ones(len(names), bool)
+    if len(np.unique(leader)) * len(names) > _MOST_NUMBERS:
+        is_mapped = ~posterior.is_correlation(dataset)
+    ends = np.empty((2, len(names)))
+    ends[:, ~is_mapped] = _fisher_ends(estimate[~is_mapped], error[~is_mapped])
+    leaders = np.unique(leader[is_mapped])
+    for batch in _batches(len(leaders), len(names)):
+        reach = _REACH * directions[leaders[batch]] @ found.root.T
+        own = np.flatnonzero(is_mapped & np.isin(leader, leaders[batch]))
+        place = np.searchsorted(leaders[batch], leader[own])
+        ends[0, own] = _numbers_at(problem, found.position - reach)[own, place]
+        ends[1, own] = _numbers_at(problem, found.position + reach)[own, place]
+
+    columns = {"mean": estimate, "sd": error, "lower_95": ends[0], "upper_95": ends[1]}
+    table = pd.DataFrame(columns, index=pd.Index(names, name="parameter"))
+    table.loc[is_flat, ["sd", "lower_95", "upper_95"]] = np.nan
+    return table
+
+
+def _loadings(problem: Problem, found: Maximum, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each number's slopes along the columns of the covariance's factor, and whether it leans on
+    a flat direction."""
+    size = len(found.position)
+    step = 1e-5 if float_type() == np.float64 else 1e-2
+    slopes = np.empty((count, size))
+    for batch in _batches(size, count):
+        moves = step * (np.arange(size)[batch, None] == np.arange(size))
+        above = _numbers_at(problem, found.position + moves)
+        below = _numbers_at(problem, found.position - moves)
+        slopes[:, batch] = (above - below) / (2 * step)
+    is_flat = np.empty(count, bool)
+    loadings = slopes[:, : found.root.shape[1]]  # which overwrite the slopes
+    for batch in _batches(count, size):
+        leaning = np.linalg.norm(slopes[batch] @ found.flat, axis=1)
+        is_flat[batch] = leaning >= _FLAT_SHARE * np.linalg.norm(slopes[batch], axis=1)
+        loadings[batch] = slopes[batch] @ found.root
+    return loadings, is_flat
+
+
+def _numbers_at(problem: Problem, free: np.ndarray) -> np.ndarray:
+    """(number, vector), for free vectors in rows."""
+    return posterior.scalar_draws(problem.dataset(free[None], relabel=False))[:, 0]
+
+
+def _batches(count: int, width: int) -> Iterator[slice]:
+    size = max(16, _BATCH_NUMBERS // max(width, 1))
+    return (slice(first, first + size) for first in range(0, count, size))
+
+
+def _first_alike(marks: np.ndarray) -> np.ndarray:
+    """For each mark, the place of the first that equals it."""
+    _, first, kind = np.unique(marks, return_index=True, return_inverse=True)
+    return first[kind]
+
+
+def _fisher_ends(correlation: np.ndarray, error: np.ndarray) -> np.ndarray:
+    inside = correlation.clip(-1 + 1e-15, 1 - 1e-15)
+    reach = _REACH * error / (1 - inside**2)
+    return np.tanh(np.arctanh(inside) + np.array([-reach, reach]))
