@@ -1,5 +1,6 @@
 """Many chains, long tables, and the plan that fits them into memory."""
 
+import dataclasses
 from types import SimpleNamespace
 
 import jax
@@ -111,6 +112,20 @@ def test_the_layout_follows_the_hardware():
     assert plan(PAPER_SIZE, accelerators(4, 16), 2, None, "auto").layout.row_shards == 2
     long = Needs(host=GIB, data=20 * GIB, state=GIB, work=1e8, draw=1e4, cells=10**8)
     assert plan(long, accelerators(4, 16), None, None, "auto").layout.row_shards == 2
+
+
+def test_an_accelerator_gets_many_chains_as_far_as_its_memory_goes(monkeypatch):
+    monkeypatch.setattr(memory, "host_capacity", lambda: 64 * GIB)
+    long = Needs(host=GIB, data=GIB, state=GIB / 8, work=GIB / 8, draw=1e4, cells=13 * 10**6)
+
+    def layout(needs, gib, draws=None):
+        return plan(needs, accelerators(1, gib), None, draws, "auto").layout
+
+    assert [layout(long, gib).chains for gib in (80, 16, 2)] == [128, 48, 4]
+    assert layout(long, 80).batches == layout(long, 16).batches == 1
+    assert layout(dataclasses.replace(PAPER_SIZE, cells=1000), 80).chains == 1024
+    # The host has to hold the draws of them all.
+    assert layout(dataclasses.replace(PAPER_SIZE, draw=GIB / 1000), 80, draws=1000).chains == 56
 
 
 def test_what_will_not_fit_is_batched_or_refused(monkeypatch):

@@ -13,9 +13,12 @@ from jaxcopula._inference.memory import GIB, Needs
 from jaxcopula._numerics.threads import core_count
 
 _LEAST_CHAINS, _MOST_THREADED, _MOST_CHAINS = 4, 16, 1024
+_ACCELERATOR_CHAINS = 128  # at least, if they fit
+_ROUND_CHAINS = 8  # many chains come in multiples of this, which deals them evenly into groups
 _BUSY_CELLS = 1 << 22  # in one step of all its chains, to keep an accelerator busy
 _CACHED_CELLS = 1 << 16  # and to stay in a CPU's cache
 _LEAST_DRAWS = 4000  # over all chains, for which there must be room
+_SHORT_RUN = 100  # draws a chain, for which an accelerator's many chains leave room
 
 
 class Plan(NamedTuple):
@@ -50,6 +53,10 @@ def plan(
     most = int((spare - needs.work) // state)  # on one line
     if chains is None:
         wished = _usual_chains(needs, cpu, lines, row_shards)
+        if not cpu:
+            in_lockstep = lines * int(spare // (state + needs.work))
+            on_host = int(host // (needs.state + (draws or _SHORT_RUN) * needs.draw))
+            wished = _rounded(min(wished, in_lockstep, on_host))
         chains = lines * min(-(-wished // lines), most)
     each = -(-chains // lines)
     if each > most:
@@ -89,7 +96,11 @@ def _usual_chains(needs: Needs, cpu: bool, lines: int, row_shards: int) -> int:
         cores = core_count() if lines * row_shards == 1 else lines
         return max(_LEAST_CHAINS, min(cores, _MOST_THREADED))
     filling = 1 << int(np.log2(max(_BUSY_CELLS * row_shards / needs.cells, 1)))
-    return int(np.clip(lines * filling, _LEAST_CHAINS, _MOST_CHAINS))
+    return int(np.clip(lines * filling, _ACCELERATOR_CHAINS, _MOST_CHAINS))
+
+
+def _rounded(chains: int) -> int:
+    return chains - chains % _ROUND_CHAINS if chains > _ROUND_CHAINS else max(chains, _LEAST_CHAINS)
 
 
 def _addressable(devices: Sequence[Any]) -> list[Any]:
