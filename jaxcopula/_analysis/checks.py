@@ -9,7 +9,7 @@ from jaxcopula._analysis.intervals import centring_draws, interval, shrunk
 from jaxcopula._analysis.measures import simulator_for
 from jaxcopula._analysis.plan import Options, Plan
 from jaxcopula._fit.run import Run
-from jaxcopula._numerics.threads import in_parallel
+from jaxcopula._numerics.threads import stack_results
 
 LEVEL = 0.05
 
@@ -21,7 +21,7 @@ def check(run: Run, options: Options, draws: int, seed: int) -> pd.DataFrame:
     sample = measured(simulator.whole, exact=True)
     with run.as_fitted():
         simulator.compile()
-        replicas = np.array(in_parallel(lambda d: measured(simulator.replica(d)), range(draws)))
+        replicas = stack_results(lambda d: measured(simulator.replica(d)), range(draws))
         if simulator.scale > 1:
             whole = np.array(
                 [measured(simulator.replica(d, True)) for d in centring_draws(simulator)]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcopula._fit.columns import Column
+from jaxcopula._numerics.arrays import AnyArray
 
 _REPEATS = 20
 
@@ -30,7 +31,7 @@ class Codebook:
 
 class Coded(NamedTuple):
     book: Codebook
-    table: np.ndarray  # (column, row) indices into the book's flattened values
+    table: AnyArray  # (column, row) indices into the book's flattened values
     weights: np.ndarray | None = None  # of the rows, with mean 1
 
     @classmethod

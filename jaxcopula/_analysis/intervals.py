@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxcopula._analysis.coding import Coded
 from jaxcopula._analysis.simulation import Simulator
-from jaxcopula._numerics.threads import in_background, in_parallel
+from jaxcopula._numerics.threads import in_background, stack_results
 
 Statistic = Callable[[Coded], np.ndarray]
 _ROWS_A_ROOT = 400
@@ -46,7 +46,7 @@ def estimate(
     # noise. So the rows needed for a given share of the interval's width grow as sqrt(n).
     count, thinned = simulator.run.rows, simulator.scale > 1
     size = rows or max(2 * simulator.part.rows, round(_ROWS_A_ROOT * count**0.5))
-    each = in_parallel if threads else lambda f, items: [f(item) for item in items]
+    each = stack_results if threads else lambda f, items: [f(item) for item in items]
     draws, repeated = range(simulator.draws), centring_draws(simulator)
     compiling = in_background(simulator.compile)
     bootstrap = np.array([statistic(simulator.resample(d)) for d in draws])

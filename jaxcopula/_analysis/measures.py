@@ -20,7 +20,8 @@ Box = Mapping[Hashable, Any]
 def simulator_for(run: Run, draws: int, seed: int) -> Simulator:
     check_count("draws", draws, least=40)
     check_count("seed", seed, least=0)
-    return (Simulator if run.sample.is_plain else GeneralSimulator)(run, int(draws), int(seed))
+    with run.as_fitted():
+        return (Simulator if run.sample.is_plain else GeneralSimulator)(run, int(draws), int(seed))
 
 
 def built_in(run: Run, options: Options, draws: int, seed: int) -> pd.DataFrame:

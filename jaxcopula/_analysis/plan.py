@@ -4,15 +4,16 @@ import dataclasses
 import itertools
 import math
 import weakref
-from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxcopula._analysis import statistics
 from jaxcopula._analysis.coding import Codebook, Coded
+from jaxcopula._analysis.tallies import Tallies, Wanted, tally
 from jaxcopula._copulas.base import check_count
 from jaxcopula._errors import InputError, suggest
 from jaxcopula._fit.run import Run
@@ -83,6 +84,8 @@ class Plan:
         self.line = _line(book.values, counts, options.line)
         self.alphas = [_number("alpha", a, 0, 100) for a in np.atleast_1d(options.alpha).tolist()]
         self.windows = _windows([self.names[j] for j in self.order], options.windows)
+        self.has_poverty = self.panel and not np.isnan(self.line)
+        self._placed: weakref.WeakKeyDictionary[Codebook, Any] = weakref.WeakKeyDictionary()
         self._known: weakref.WeakKeyDictionary[Codebook, _Lookups] = weakref.WeakKeyDictionary()
 
     def _lookups(self, book: Codebook) -> _Lookups:
@@ -127,24 +130,58 @@ class Plan:
             return np.concatenate([np.ravel(g[2]) for g in self._groups(coded, checking, exact)])
 
     def _groups(self, coded: Coded, checking: bool, exact: bool) -> Iterator[Group]:
-        counts, lookups = coded.counts(), self._lookups(coded.book)
+        lookups = self._lookups(coded.book)
+        if isinstance(coded.table, jax.Array):
+            found = self._tally_on_device(coded, lookups)
+        else:
+            found = self._tally(coded, lookups, exact)
         if not checking:
-            yield from self._of_columns(coded.book, lookups, counts)
+            yield from self._of_columns(coded.book, lookups, found.counts)
         wheres = [f"{self.names[i]}, {self.names[j]}" for i, j in self.pairs]
         if self.pairs:
-            rho, tau = self._rank_correlations(coded, counts, None if exact else self.kendall_pairs)
-            yield from [("spearman", wheres, rho), ("kendall", wheres, tau)]
-            yield from self._joint_shares(coded, lookups, wheres, checking)
-        if self.panel and not np.isnan(self.line):
-            yield from self._chronic_poverty(coded, lookups)
+            yield from [("spearman", wheres, found.rho), ("kendall", wheres, found.tau)]
+            yield from self._joint_shares(found.joint, lookups.types, wheres, checking)
+        if self.has_poverty:
+            names = ["foster_headcount", *(f"foster_{alpha:g}" for alpha in lookups.gaps)]
+            for name, values in zip(names, np.transpose(found.chronic), strict=False):
+                yield name, list(self.windows), values
         if checking and (self.has_zeros or not self.pairs):
             size = math.ceil((len(self.names) + 1) / _MOST_BINS)
             firsts = range(0, len(self.names) + 1, size)
             bins = [f"{k}" if size == 1 else f"{k} to {k + size - 1}" for k in firsts]
-            found = np.bincount(
+            rows = np.bincount(
                 lookups.zero.take(coded.table).sum(0) // size, coded.weights, len(bins)
             )
-            yield "zeros_in_row", bins, found / found.sum()
+            yield "zeros_in_row", bins, rows / rows.sum()
+
+    def _tally(self, coded: Coded, lookups: _Lookups, exact: bool) -> Tallies:
+        counts = coded.counts()
+        chronic = self._chronic_poverty(coded, lookups) if self.has_poverty else None
+        if not self.pairs:
+            return Tallies(counts, None, None, None, chronic)
+        rho, tau = self._rank_correlations(coded, counts, None if exact else self.kendall_pairs)
+        kinds = lookups.type_of.take(coded.table)
+        size = len(lookups.types.seen)
+        joint = [
+            np.bincount(kinds[i] * size + kinds[j], coded.weights, size**2) for i, j in self.pairs
+        ]
+        return Tallies(counts, rho, tau, np.reshape(joint, (-1, size, size)), chronic)
+
+    def _tally_on_device(self, coded: Coded, lookups: _Lookups) -> Tallies:
+        book = coded.book
+        if book not in self._placed:
+            gaps = np.reshape([*lookups.gaps.values()], (-1, *book.values.shape))
+            self._placed[book] = jax.device_put((lookups.type_of, book.values < self.line, gaps))
+        windows = self.windows.values() if self.has_poverty else []
+        wanted = Wanted(
+            tuple(self.pairs),
+            self.kendall_pairs,
+            len(lookups.types.seen),
+            tuple(tuple(self.order[window]) for window in windows),
+            self.cutoff,
+        )
+        found = jax.device_get(tally(wanted, coded.table, *self._placed[book]))
+        return jax.tree.map(lambda part: part.astype(float), found)
 
     def _of_columns(self, book: Codebook, lookups: _Lookups, counts: np.ndarray) -> Iterator[Group]:
         found, shares = statistics.descriptives(book.values, counts), {}
@@ -170,17 +207,9 @@ class Plan:
         return np.hstack(found)
 
     def _joint_shares(
-        self, coded: Coded, lookups: _Lookups, wheres: list[str], checking: bool
+        self, joint: np.ndarray, types: _Types, wheres: list[str], checking: bool
     ) -> Iterator[Group]:
-        types, kinds, size = (
-            lookups.types,
-            lookups.type_of.take(coded.table),
-            len(lookups.types.seen),
-        )
-        joint = [
-            np.bincount(kinds[i] * size + kinds[j], coded.weights, size**2) for i, j in self.pairs
-        ]
-        counts = np.reshape(joint, (-1, size, size)) * np.outer(types.seen, types.seen)
+        counts = joint * np.outer(types.seen, types.seen)
         if checking:
             for name, tail in ("both_low", types.low), ("both_high", types.high):
                 yield name, wheres, tail @ counts @ tail / counts.sum((1, 2))
@@ -196,9 +225,9 @@ class Plan:
             moves = [f"{a + 1} to {b + 1}" for a, b in np.ndindex(moved.shape[1:])]
             yield "transition", [f"{where}: {move}" for where in wheres for move in moves], matrices
 
-    def _chronic_poverty(self, coded: Coded, lookups: _Lookups) -> Iterator[Group]:
-        found, seen = defaultdict(list), coded.seen
-        poor = (coded.book.values < self.line).take(coded.table)
+    def _chronic_poverty(self, coded: Coded, lookups: _Lookups) -> list[list[float]]:
+        found, seen = [], coded.seen
+        poor: np.ndarray = (coded.book.values < self.line).take(coded.table)
         for window in self.windows.values():
             periods = list(self.order[window])
             counted = np.where(
@@ -207,14 +236,10 @@ class Plan:
             chronic = statistics.is_chronic(poor[periods], self.cutoff)
             shares = counted[chronic] / counted.sum()
             undefined = 0 / counted.sum()
-            found["foster_headcount"].append(shares.sum() + undefined)
             cells = coded.table.compress(chronic, axis=1)[periods]
-            for alpha, gaps in lookups.gaps.items():
-                found[f"foster_{alpha:g}"].append(
-                    (gaps.take(cells).mean(0) * shares).sum() + undefined
-                )
-        for name, values in found.items():
-            yield name, list(self.windows), values
+            depths = [(gaps.take(cells).mean(0) * shares).sum() for gaps in lookups.gaps.values()]
+            found.append([value + undefined for value in (shares.sum(), *depths)])
+        return found
 
 
 def check_options(run: Run, options: Mapping[str, Any]) -> None:

@@ -1,16 +1,21 @@
 """Tables simulated from a fit: populations under uncertain margins, and replicas of the sample."""
 
 import functools
+from collections.abc import Iterable
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxcopula._analysis.coding import Coded
 from jaxcopula._analysis.shifts import newton_steps
-from jaxcopula._analysis.uniforms import Uniforms, Use
+from jaxcopula._analysis.uniforms import DeviceUniforms, Uniforms, Use
 from jaxcopula._copulas.spec import Spec
 from jaxcopula._fit.prediction import draw_contexts
 from jaxcopula._fit.run import Run
 from jaxcopula._fit.sample import Sample
+from jaxcopula._numerics.arrays import AnyArray, on_cpu
 
 THIN_FROM, _THIN_ROWS = 24_000, 12_000
 _LEVELS_A_ROW = 8  # of the sample, at which a quantile function is tabulated
@@ -22,12 +27,15 @@ class Simulator:
 
     A long table is stood in for by a random `part` of its rows, `1 / scale` of them. That part
     gives each statistic's spread, and a few tables made from the `whole` give its centre.
+
+    On an accelerator a population stays on the device.
     """
 
     def __init__(self, run: Run, draws: int, seed: int) -> None:
         self.run, self.draws = run, draws
         dtype = np.dtype("float32" if run.rows <= _SINGLE_ROWS else run.settings["dtype"])
-        self.uniforms = Uniforms(Spec.parse(run.spec), len(run.columns), dtype, seed)
+        source = Uniforms if on_cpu() else DeviceUniforms
+        self.uniforms = source(Spec.parse(run.spec), len(run.columns), dtype, seed)
         self.rng, free = self.uniforms.rng, run.geometry.draws
         self.free = free[np.linspace(0, len(free) - 1, draws).round().astype(int)]
         self.whole = self.part = Coded.of(run.values, run.sample.data.weights)
@@ -38,6 +46,7 @@ class Simulator:
             self.part = Coded.of(run.values[self.rows], run.sample.data[self.rows].weights)
         self.scale = run.rows / self.part.rows
         self._sorted = functools.cache(lambda whole: np.sort(self._sample(whole).table))
+        self._running = functools.cache(lambda whole: self._sample(whole).counts().cumsum(1))
 
     def compile(self) -> None:
         self.uniforms.compile(self.free[0])
@@ -62,10 +71,12 @@ class Simulator:
 
     def population(self, draw: int, rows: int, stream: int) -> Coded:
         """A large table. Those of one `stream` share their random numbers."""
-        u = self._shuffled(self.shifted[draw], rows, stream)
+        u = self.uniforms.population(self.shifted[draw], rows, stream)
         running = self._bootstrap_counts(draw).cumsum(1)
         levels = round(_LEVELS_A_ROW * self.part.rows * self.scale**0.5)
         ends = (running * (levels / running[:, -1:])).round().astype(int)
+        if isinstance(u, Array):
+            return Coded(self.part.book, _codes(u, ends))
         widths, table = np.diff(ends, prepend=0), np.empty(u.shape, np.intp)
         for j, codes in enumerate(np.arange(ends.size).reshape(ends.shape)):
             codes.repeat(widths[j]).take((u[j] * levels).astype(np.intp), out=table[j], mode="clip")
@@ -73,7 +84,9 @@ class Simulator:
 
     def plain_population(self, draw: int, rows: int, stream: int, whole: bool) -> Coded:
         """The same, under the margins of the sample or of its part, as they are."""
-        u, sample = self._shuffled(self.free[draw], rows, stream), self._sample(whole)
+        u, sample = self.uniforms.population(self.free[draw], rows, stream), self._sample(whole)
+        if isinstance(u, Array):
+            return Coded(sample.book, _codes(u, self._running(whole)))
         table = np.empty(u.shape, np.intp)
         for j, (codes, count) in enumerate(
             zip(self._sorted(whole), sample.seen.sum(1), strict=True)
@@ -84,23 +97,34 @@ class Simulator:
     def replica(self, draw: int, whole: bool = False) -> Coded:
         """The sample's own values and gaps, arranged as the model would arrange them."""
         rng, sample = self.rng(Use.ARRANGEMENT, draw), self._sample(whole)
-        u = self.uniforms.draw(
-            self.free[draw], np.sort(rng.random(sample.rows)), (Use.REPLICA, draw)
-        )
-        u = u.take(rng.permutation(sample.rows), axis=1)
-        u[~sample.seen[:, rng.permutation(sample.rows)]] = 2.0
+        u = self.uniforms.replica(self.free[draw], sample.rows, draw, rng)
+        gaps = ~sample.seen[:, rng.permutation(sample.rows)]
         table = np.empty_like(sample.table)
-        for j, codes in enumerate(self._sorted(whole)):
-            table[j, u[j].argsort()] = codes
+        for own, order, codes in zip(table, _orders(u, gaps), self._sorted(whole), strict=True):
+            own[order] = codes
         return Coded(sample.book, table)
 
     def resample(self, draw: int) -> Coded:
         rows = self.part.rows
         return self.part.pick(self.rng(Use.RESAMPLE, draw).integers(rows, size=rows))
 
-    def _shuffled(self, free: np.ndarray, rows: int, stream: int) -> np.ndarray:
-        u = self.uniforms.draw(free, (np.arange(rows) + 0.5) / rows, (Use.POPULATION, stream))
-        return u.take(self.rng(Use.ORDER, stream).permutation(rows), axis=1)
+
+def _orders(u: AnyArray, gaps: np.ndarray) -> Iterable[np.ndarray]:
+    """Each column's rows in rising order, with its gaps last."""
+    if isinstance(u, Array):
+        return np.asarray(jnp.where(gaps, 2.0, u).argsort(axis=1))
+    u[gaps] = 2.0
+    return map(np.argsort, u)
+
+
+@jax.jit
+def _codes(u: Array, running: Array) -> AnyArray:
+    """The quantiles at `u` as a coded table, from the values' running counts (column, place)."""
+    totals = running[:, -1:]
+    levels = jnp.minimum((u * totals).astype(running.dtype), totals - 1)
+    search = functools.partial(jnp.searchsorted, side="right", method="scan_unrolled")
+    starts = running.shape[1] * jnp.arange(len(running), dtype=jnp.int32)
+    return jax.vmap(search)(running, levels) + starts[:, None]
 
 
 class GeneralSimulator(Simulator):
@@ -119,28 +143,22 @@ class GeneralSimulator(Simulator):
             weights = np.zeros(self.run.rows)
             weights[self.rows] = self._bootstrap_weights(draw)
             sample = self._reweighted(weights)
-        return Coded.of(
-            self._values(sample, draw, self._shuffled(self.free[draw], rows, stream), stream)
-        )
+        u = self.uniforms.population(self.free[draw], rows, stream)
+        return Coded.of(self._values(sample, draw, u, stream))
 
     def plain_population(self, draw: int, rows: int, stream: int, whole: bool) -> Coded:
         sample = self.run.sample
         if not (whole or sample.attrition):
             sample = self._reweighted(np.bincount(self.rows, minlength=self.run.rows) * 1.0)
-        return Coded.of(
-            self._values(sample, draw, self._shuffled(self.free[draw], rows, stream), stream)
-        )
+        u = self.uniforms.population(self.free[draw], rows, stream)
+        return Coded.of(self._values(sample, draw, u, stream))
 
     def replica(self, draw: int, whole: bool = False) -> Coded:
         """Values are taken at even steps of the sample's weighted distribution, so that the rows'
         weights add their noise but no bias."""
         rng, sample = self.rng(Use.ARRANGEMENT, draw), self._sample(whole)
-        u = self.uniforms.draw(
-            self.free[draw], np.sort(rng.random(sample.rows)), (Use.REPLICA, draw)
-        )
-        values = self._values(
-            self.run.sample, draw, u.take(rng.permutation(sample.rows), axis=1), draw + 1
-        )
+        u = self.uniforms.replica(self.free[draw], sample.rows, draw, rng)
+        values = self._values(self.run.sample, draw, u, draw + 1)
         gaps, table = ~sample.seen[:, rng.permutation(sample.rows)], np.empty_like(sample.table)
         for j, counts in enumerate(sample.counts()):
             seen = sample.rows - gaps[j].sum()
@@ -153,10 +171,10 @@ class GeneralSimulator(Simulator):
         weights = self.run.sample.data.weights
         return self.run.sample.refitted(factors if weights is None else factors * weights)
 
-    def _values(self, sample: Sample, draw: int, u: np.ndarray, stream: int) -> np.ndarray:
+    def _values(self, sample: Sample, draw: int, u: AnyArray, stream: int) -> np.ndarray:
         context = draw_contexts(self.run, u.shape[1], self.rng(Use.MARGINS, stream))
         below, free = (
-            u.T.astype(float).clip(1e-12, 1 - 3e-8),
+            np.asarray(u).T.astype(float).clip(1e-12, 1 - 3e-8),
             self.free[draw, self.run.template._size :],
         )
         values = sample.marginals.quantiles(free, below, 1 - below, context)

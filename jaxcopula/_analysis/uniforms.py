@@ -4,11 +4,14 @@ import enum
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcopula._copulas.base import AbstractFamily
+from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._copulas.spec import Spec
+from jaxcopula._numerics.arrays import AnyArray
 
 _CHUNK = 2048
 
@@ -44,7 +47,17 @@ class Uniforms:
         for place in range(len(self.template.components)):
             self._chunk(place, free, SHARED, 0)
 
-    def draw(self, free: np.ndarray, choices: np.ndarray, stream: Stream) -> np.ndarray:
+    def population(self, free: np.ndarray, rows: int, stream: int) -> AnyArray:
+        """(column, row), in random order. Each component has just its share of the rows."""
+        u = self._draw(free, (np.arange(rows) + 0.5) / rows, (Use.POPULATION, stream))
+        return u.take(self.rng(Use.ORDER, stream).permutation(rows), axis=1)
+
+    def replica(self, free: np.ndarray, rows: int, draw: int, rng: np.random.Generator) -> AnyArray:
+        """The same with independent rows."""
+        u = self._draw(free, np.sort(rng.random(rows)), (Use.REPLICA, draw))
+        return u.take(rng.permutation(rows), axis=1)
+
+    def _draw(self, free: np.ndarray, choices: np.ndarray, stream: Stream) -> np.ndarray:
         """(column, row), where a row's uniform in the rising `choices` picks its component.
 
         Each component fills one stretch, so a row keeps its random numbers when the weights move.
@@ -70,6 +83,45 @@ class Uniforms:
         own = free[self.blocks[place]].astype(self.dtype)
         with jax.enable_x64(self.dtype == np.float64):
             return np.asarray(_sample(self.template.components[place], own, *noise))
+
+
+class DeviceUniforms(Uniforms):
+    """For an accelerator, which makes a whole table in one call, from random numbers of its own,
+    and keeps it."""
+
+    def compile(self, free: np.ndarray) -> None:
+        """Nothing yet, since the code depends on a table's length."""
+
+    def population(self, free: np.ndarray, rows: int, stream: int) -> Array:
+        return self._table(free, rows, (Use.POPULATION, stream), is_even=True)
+
+    def replica(self, free: np.ndarray, rows: int, draw: int, rng: np.random.Generator) -> Array:
+        return self._table(free, rows, (Use.REPLICA, draw), is_even=False)
+
+    def _table(self, free: np.ndarray, rows: int, stream: Stream, is_even: bool) -> Array:
+        seed = self.rng(*stream).integers(2**32, size=2, dtype=np.uint32)
+        own = free[: self.template._size].astype(self.dtype)
+        with jax.enable_x64(self.dtype == np.float64):
+            return _sample_table(self.template, own, seed, np.bool_(is_even), rows, self.dim)
+
+
+@jax.jit(static_argnums=(4, 5))
+def _sample_table(
+    template: Mixture, free: Array, seed: Array, is_even: Array, rows: int, dim: int
+) -> Array:
+    """Every component draws every row, so a row keeps its random numbers when the weights move."""
+    mixture = template._from_free(free)[0]
+    root = jax.random.wrap_key_data(seed, impl="threefry2x32")
+    choosing, *keys = jax.random.split(root, 1 + len(mixture.components))
+    u = mixture.components[0]._sample(keys[0], rows, dim)
+    choices = jax.random.uniform(choosing, (rows,))
+    ranks = choices.argsort().argsort()
+    choices = jnp.where(is_even, (ranks + 0.5) / rows, choices)
+    starts = mixture.weights.cumsum()
+    for place, part in enumerate(mixture.components[1:]):
+        is_later = choices >= starts[place]
+        u = jnp.where(is_later[:, None], part._sample(keys[place + 1], rows, dim), u)
+    return u.T
 
 
 @jax.jit

@@ -22,10 +22,11 @@ from jaxcopula._inference.predictive import log_mean_likelihood
 from jaxcopula._inference.target import Target
 from jaxcopula._margins.formula import Context
 from jaxcopula._margins.marginals import Data, Intervals
-from jaxcopula._numerics.arrays import float_type, take
+from jaxcopula._numerics.arrays import float_type, on_cpu, take
 
 _SCORE_POINTS = 4096
-_SAMPLE_CHUNK = 4096
+_SAMPLE_CHUNK, _SAMPLE_WIDTH = 4096, 256  # rows in a call, and rows drawn at once on a CPU
+_ACCELERATOR_NUMBERS = 1 << 26  # in the matrices of all the rows that are drawn at once
 _MOST_GROUPS = 100
 _MOST_CONTEXTS = 5000
 
@@ -192,24 +193,24 @@ def _read_given(run: Run, given: Any) -> tuple[np.ndarray, dict[str, np.ndarray]
 
 def _sample_uniforms(run: Run, free: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     dim, size = len(run.columns), min(padded_size(max(len(free), 256)), _SAMPLE_CHUNK)
+    seeds = rng.integers(2**32, size=(-(-len(free) // size) * size, 2), dtype=np.uint32)
+    width = _SAMPLE_WIDTH
+    if not on_cpu():
+        room = _ACCELERATOR_NUMBERS // (dim * max(dim, run.template._work_a_cell))
+        size = width = min(padded_size(max(len(free), 256)), max(room, _SAMPLE_WIDTH))
     batches = np.resize(np.arange(len(free)), (-(-len(free) // size), size))
     parts = [
-        _sample_each(
-            run.template,
-            free[rows].astype(float_type()),
-            rng.integers(2**32, size=(size, 2), dtype=np.uint32),
-            dim,
-        )
+        _sample_each(run.template, free[rows].astype(float_type()), seeds[rows], dim, width)
         for rows in batches
     ]
     edge = np.finfo(float_type()).epsneg
     return np.concatenate(parts, dtype=float)[: len(free)].clip(edge**2, 1 - edge)
 
 
-@jax.jit(static_argnums=3)
-def _sample_each(template: Mixture, free: Array, seeds: Array, dim: int) -> Array:
+@jax.jit(static_argnums=(3, 4))
+def _sample_each(template: Mixture, free: Array, seeds: Array, dim: int, width: int) -> Array:
     def one_row(free: Array, seed: Array) -> Array:
         key = jax.random.wrap_key_data(seed, impl="threefry2x32")
         return template._from_free(free)[0]._sample(key, 1, dim)[0]
 
-    return jax.lax.map(lambda each: one_row(*each), (free, seeds), batch_size=256)
+    return jax.lax.map(lambda each: one_row(*each), (free, seeds), batch_size=width)

@@ -19,10 +19,11 @@ from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._copulas.proposal import CANDIDATES
 from jaxcopula._copulas.spec import Prior
 from jaxcopula._inference.model import Model, mixture_at
-from jaxcopula._numerics.arrays import float_type, select, take
+from jaxcopula._numerics.arrays import float_type, on_cpu, select, take
 from jaxcopula._numerics.logspace import Prob
 
 _BATCH = 1024
+_ACCELERATOR_CELLS = 1 << 22
 
 
 class Completer:
@@ -78,19 +79,27 @@ def _by_turns(copula: Any, cells: Cells, rng: np.random.Generator) -> np.ndarray
     order = np.argsort(np.where(cells.kind == Kind.POINT, 1, cells.log_width), axis=1).astype(
         np.int32
     )
-    batches = np.resize(rows, (-(-len(rows) // _BATCH), _BATCH))
-    found = [
-        _in_turn(
-            copula,
-            take(cells, batch),
-            order[batch],
-            rng.uniform(1e-7, 1 - 1e-7, (dim, _BATCH)).astype(float_type()),
-        )
-        for batch in batches
-    ]
+    count = -(-len(rows) // _BATCH)
+    joined = _batches_at_once(count, dim)
+    found = []
+    for number, batch in enumerate(np.resize(rows, (-(-count // joined), joined * _BATCH))):
+        # The random numbers are drawn in the same order, however many batches are joined.
+        shape = min(joined, count - number * joined), dim, _BATCH
+        drawn = np.resize(rng.uniform(1e-7, 1 - 1e-7, shape), (joined, dim, _BATCH))
+        uniforms = drawn.swapaxes(0, 1).reshape(dim, -1)
+        own = take(cells, batch), order[batch], uniforms.astype(float_type())
+        found.append(_in_turn(copula, *own))
     u, logs = jax.tree.map(lambda *each: np.concatenate(each)[: len(rows)], *found)
     ranked = np.lexsort([np.nan_to_num(logs, nan=-np.inf) + rng.gumbel(size=len(rows)), rows])
     return np.array(take(u, ranked[copies.cumsum() - 1]))
+
+
+def _batches_at_once(count: int, dim: int) -> int:
+    """On an accelerator all that it has room for, as a power of four so that few shapes arise."""
+    joined = 1
+    while not on_cpu() and joined < count and 4 * joined * _BATCH * dim <= _ACCELERATOR_CELLS:
+        joined *= 4
+    return joined
 
 
 @jax.jit
