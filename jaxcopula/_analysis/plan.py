@@ -227,7 +227,7 @@ class Plan:
 
     def _chronic_poverty(self, coded: Coded, lookups: _Lookups) -> list[list[float]]:
         found, seen = [], coded.seen
-        poor: np.ndarray = (coded.book.values < self.line).take(coded.table)
+        poor = (coded.book.values < self.line).take(np.asarray(coded.table))
         for window in self.windows.values():
             periods = list(self.order[window])
             counted = np.where(
