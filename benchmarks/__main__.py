@@ -7,7 +7,15 @@ import os
 import subprocess
 import sys
 
-from benchmarks.common import DATA_FLAG, OUTCOMES, QUICK_FLAG, ROOT, results_folder
+from benchmarks.common import (
+    CASES_FLAG,
+    DATA_FLAG,
+    OUTCOMES,
+    QUICK_FLAG,
+    RELEASE_FLAG,
+    ROOT,
+    results_folder,
+)
 
 PEERS = {
     "speed": "numpyro",
@@ -28,29 +36,48 @@ PEERS = {
     "periods": None,
     "reading": None,
     "precision": "mpmath",
+    "convergence": None,
+    "discrete": None,
+    "parity": None,
+    "memory": None,
+    "launches": "jax_plugins.xla_cuda13",
+    "gpu": None,  # it names all that it lacks in one message
 }
 
 
 ON_REAL_TABLES = ("imputation", "prediction", "chosen")
 
 
+def is_installed(module: str) -> bool:
+    try:
+        return importlib.util.find_spec(module) is not None
+    except ModuleNotFoundError:  # of the package that should hold it
+        return False
+
+
 def run(name: str) -> list[tuple[str, str]]:
     """An outcome and its text for each of the benchmark's targets."""
     peer = PEERS[name]
-    if peer and importlib.util.find_spec(peer) is None:
-        return [("skipped", f"{peer} is missing; install the `benchmarks` extra")]
+    if peer and not is_installed(peer):
+        extra = "cuda" if name == "launches" else "benchmarks"
+        return [("skipped", f"{peer} is missing; install the `{extra}` extra")]
     if name == "devices" and len(getattr(os, "sched_getaffinity", lambda _: ())(0)) < 2:
         return [("skipped", "it needs two cores, and a system that can pin a process to one")]
     if name in ON_REAL_TABLES and not os.environ.get(DATA_FLAG):
         return [("skipped", "it needs the real tables; give their folder with --data")]
     print(f"\n== {name}", flush=True)
+    excuse = results_folder() / f"{name}.skipped"
+    excuse.unlink(missing_ok=True)
     if status := subprocess.call([sys.executable, "-m", f"benchmarks.{name}"], cwd=ROOT):
         return [("FAILED", f"it ended with status {status}")]
-    targets = json.loads((results_folder() / f"{name}.json").read_text())["targets"]
-    return [
+    if excuse.exists():
+        return [("skipped", excuse.read_text())]
+    record = json.loads((results_folder() / f"{name}.json").read_text())
+    lines = [
         (OUTCOMES[found["met"]], f"{target}: {found['figure']:.4g}")
-        for target, found in targets.items()
+        for target, found in record["targets"].items()
     ]
+    return lines + [("skipped", reason) for reason in record.get("skipped", ())]
 
 
 def main() -> int:
@@ -58,7 +85,19 @@ def main() -> int:
     parser.add_argument("names", nargs="*", help=f"of {', '.join(PEERS)}; by default, all")
     parser.add_argument("--quick", action="store_true", help="at small sizes, to see that all runs")
     parser.add_argument("--data", help="the folder of the real tables; see docs/data.md")
+    parser.add_argument("--release", help="a checkout of the release; by default, git exports one")
+    parser.add_argument(
+        "--cases",
+        help="of convergence, discrete and parity: names or patterns, as in 'rain-*,million'",
+    )
     arguments = parser.parse_args()
+    if arguments.release:
+        if not os.path.isfile(os.path.join(arguments.release, "jaxcopula", "__init__.py")):
+            parser.error(
+                f"--release must hold the package jaxcopula, and {arguments.release} does not."
+            )
+        os.environ[RELEASE_FLAG] = os.path.abspath(arguments.release)
+    os.environ[CASES_FLAG] = arguments.cases or ""
     if arguments.data:
         os.environ[DATA_FLAG] = os.path.abspath(arguments.data)
     names = arguments.names or list(PEERS)

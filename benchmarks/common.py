@@ -8,13 +8,15 @@ import time
 from collections.abc import Callable, Sequence
 from importlib import metadata
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import pandas as pd
 
 ROOT = Path(__file__).resolve().parents[1]
 QUICK_FLAG = "JAXCOPULA_BENCHMARKS_QUICK"
 DATA_FLAG = "JAXCOPULA_DATA"
+RELEASE_FLAG = "JAXCOPULA_BENCHMARKS_RELEASE"
+CASES_FLAG = "JAXCOPULA_BENCHMARKS_CASES"
 OUTCOMES = {True: "met", False: "MISSED", None: "measured"}
 Size = TypeVar("Size")
 
@@ -65,6 +67,8 @@ def best_time(call: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
 def machine(*peers: str) -> dict[str, Any]:
     import jax
 
+    import jaxcopula  # which may be run from a checkout, with no metadata
+
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     models = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
@@ -73,7 +77,8 @@ def machine(*peers: str) -> dict[str, Any]:
         "cores": os.cpu_count(),
         "device": f"{jax.device_count()} x {jax.devices()[0].device_kind}",
         "python": platform.python_version(),
-        **{name: metadata.version(name) for name in ("jaxcopula", "jax", *peers)},
+        "jaxcopula": jaxcopula.__version__,
+        **{name: metadata.version(name) for name in ("jax", *peers)},
     }
 
 
@@ -83,23 +88,49 @@ def report(
     targets: dict[str, tuple[float, bool | None]],
     *peers: str,
     plotted: Sequence[str] = (),
+    setting: dict[str, Any] | None = None,
+    skipped: Sequence[str] = (),
 ) -> None:
     """Print a table and its targets, each a figure and whether it was met, and store them."""
-    setting = machine(*peers)
-    caption = ", ".join(f"{key} {value}" for key, value in setting.items())
+    setting = setting or machine(*peers)
+    print(f"\n{store(name, table, targets, setting, skipped)}")
+    if plotted:
+        figure = _plot(table[list(plotted)], _caption(setting))
+        figure.savefig(results_folder() / f"{name}.png", dpi=120)
+
+
+def store(
+    name: str,
+    table: pd.DataFrame,
+    targets: dict[str, tuple[float, bool | None]],
+    setting: dict[str, Any],
+    skipped: Sequence[str] = (),
+) -> str:
+    """Write a benchmark's results as JSON and as text, and return the text."""
     outcomes = {
         key: {"figure": float(figure), "met": None if met is None else bool(met)}
         for key, (figure, met) in targets.items()
     }
     lines = [f"{OUTCOMES[o['met']]:8}  {key}: {o['figure']:.4g}" for key, o in outcomes.items()]
-    text = "\n".join([table.to_string(float_format="{:.4g}".format), "", *lines, caption])
-    print(f"\n{text}")
+    lines += [f"skipped   {reason}" for reason in skipped]
+    shown = table.to_string(float_format="{:.4g}".format, na_rep="")
+    text = "\n".join([shown, "", *lines, _caption(setting)])
     rows = json.loads(table.reset_index().to_json(orient="records"))
-    record = {"machine": setting, "table": rows, "targets": outcomes}
+    record = {"machine": setting, "table": rows, "targets": outcomes, "skipped": list(skipped)}
     (results_folder() / f"{name}.json").write_text(json.dumps(record, indent=2) + "\n")
     (results_folder() / f"{name}.txt").write_text(text + "\n")
-    if plotted:
-        _plot(table[list(plotted)], caption).savefig(results_folder() / f"{name}.png", dpi=120)
+    return text
+
+
+def skip(name: str, reason: str) -> NoReturn:
+    """End a benchmark that can measure nothing here, and leave its earlier results alone."""
+    print(f"Skipped: {reason}.")
+    (results_folder() / f"{name}.skipped").write_text(reason)
+    sys.exit()
+
+
+def _caption(setting: dict[str, Any]) -> str:
+    return ", ".join(f"{key} {value}" for key, value in setting.items())
 
 
 def _plot(table: pd.DataFrame, caption: str) -> Any:

@@ -12,21 +12,12 @@ import warnings
 import numpy as np
 import pandas as pd
 from gcimpute.gaussian_copula import GaussianCopula
-from scipy import special
 
 import jaxcopula as jc
 from benchmarks.common import report, sized
+from benchmarks.tables import mixed
 
 TABLES, DRAWS = sized(10, 1), 300
-
-
-def simulate(seed: int) -> tuple[np.ndarray, np.ndarray]:
-    rng = np.random.default_rng(seed)
-    root = rng.normal(size=(15, 15))
-    root /= np.linalg.norm(root, axis=1, keepdims=True)
-    u = special.ndtr(rng.normal(size=(2000, 15)) @ root.T)
-    x = np.hstack([-np.log1p(-u[:, :5]), u[:, 5:10] > 0.5, np.floor(5 * u[:, 10:])])
-    return np.where(rng.random(x.shape) < 0.3, np.nan, x), root @ root.T
 
 
 def estimate(tool: str, x: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -42,7 +33,7 @@ def estimate(tool: str, x: np.ndarray) -> tuple[np.ndarray, bool]:
 def main() -> None:
     rows = []
     for seed in range(TABLES):
-        x, truth = simulate(seed)
+        x, truth = mixed(seed)
         estimate("ml", x)
         for tool in "gcimpute", "ml", "mcmc":
             start = time.perf_counter()

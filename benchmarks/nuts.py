@@ -12,7 +12,7 @@ It has one latent variable for each zero cell, and the indicators are summed out
 import itertools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -198,3 +198,35 @@ def run(
         if not on_converged and steps - WARMUP >= least_draws:
             return series, seconds
     raise AssertionError("unreachable")
+
+
+def run_vectorised(
+    frame: pd.DataFrame, chains: int, draws: int
+) -> Iterator[tuple[np.ndarray, float]]:
+    """All chains in lockstep, as NumPyro's `chain_method="vectorized"` runs them.
+
+    After each block of the `draws`, it gives those so far and their seconds. The clock covers the
+    compiled blocks alone, which stay on the device.
+    """
+    potential, start = build(frame, dagum=False)
+    kernel = NUTS(potential_fn=potential, **OPTIONS)
+    rng = np.random.default_rng(0)
+    starts = {k: v + 0.05 * rng.normal(size=(chains, len(v))) for k, v in start.items()}
+    keys = jax.random.split(jax.random.PRNGKey(0), chains)
+    # Given a batch of keys, the kernel maps itself over them.
+    state = jax.jit(lambda keys, x: kernel.init(keys, WARMUP, x, (), {}))(keys, starts)
+
+    def step(state: Any, _: None) -> tuple[Any, dict[str, Array]]:
+        state = kernel.sample(state, (), {})
+        return state, {key: value for key, value in state.z.items() if key != "latent"}
+
+    block = jax.jit(lambda state: jax.lax.scan(step, state, None, _BATCH)).lower(state).compile()
+    for _ in range(WARMUP // _BATCH):
+        state = jax.block_until_ready(block(state)[0])
+    kept, seconds = [], 0.0
+    for _ in range(draws // _BATCH):
+        clock = time.perf_counter()
+        state, samples = jax.block_until_ready(block(state))
+        seconds += time.perf_counter() - clock
+        kept.append(_scalars(samples, frame.shape[1]).swapaxes(1, 2))
+        yield np.concatenate(kept, axis=2), seconds

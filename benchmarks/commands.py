@@ -1,0 +1,131 @@
+"""Fresh processes on a chosen checkout, held to a time limit, and what they cost."""
+
+import contextlib
+import dataclasses
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from benchmarks.common import ROOT, peak_gib
+
+_LONGEST_SECONDS = 3 * 3600  # a fit that takes longer has hung
+
+
+@dataclasses.dataclass(frozen=True)
+class Ended:
+    """`status` is None if the process ran out of time."""
+
+    status: int | None
+    seconds: float
+    processor_seconds: float = float("nan")
+    peak_gib: float = float("nan")
+
+    @property
+    def outcome(self) -> str:
+        if self.status is None:
+            return "out of time"
+        return f"failed with status {self.status}" if self.status else "done"
+
+
+def run_python(
+    arguments: Sequence[Any],
+    checkout: Path = ROOT,
+    environment: Mapping[str, str] | None = None,
+    limit: float = _LONGEST_SECONDS,
+) -> Ended:
+    """Run Python with `checkout`'s jaxcopula. Its errors are shown, and its output is not."""
+    paths = os.pathsep.join(filter(None, [str(checkout), os.environ.get("PYTHONPATH")]))
+    start = time.monotonic()
+    process = subprocess.Popen(
+        [sys.executable, *map(str, arguments)],
+        cwd=checkout,
+        env={**os.environ, "PYTHONPATH": paths, **(environment or {})},
+        stdout=subprocess.DEVNULL,
+    )
+    try:
+        while time.monotonic() - start < limit:
+            ended, status, usage = os.wait4(process.pid, os.WNOHANG)
+            if ended:
+                process.returncode = os.waitstatus_to_exitcode(status)
+                used = usage.ru_utime + usage.ru_stime
+                return Ended(process.returncode, time.monotonic() - start, used, peak_gib(usage))
+            time.sleep(0.05)
+        return Ended(None, time.monotonic() - start)
+    finally:
+        process.kill()
+        # Not even a kill ends a process that is stuck in a driver.
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            process.wait(2)
+
+
+def cache_in(folder: Path) -> dict[str, str]:
+    """The environment in which compiled code is cached in `folder`, and nowhere else."""
+    return {
+        "JAX_COMPILATION_CACHE_DIR": str(folder),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.05",
+    }
+
+
+def cold_fit(
+    table: Path,
+    flags: Sequence[str],
+    checkout: Path = ROOT,
+    environment: Mapping[str, str] | None = None,
+    limit: float = _LONGEST_SECONDS,
+) -> dict[str, Any]:
+    """What `jaxcopula fit` costs and reaches, from its launch with an empty compilation cache."""
+    import h5py
+
+    with tempfile.TemporaryDirectory() as scratch:
+        out = Path(scratch) / "run"
+        environment = cache_in(Path(scratch) / "compiled") | dict(environment or {})
+        command = ["-m", "jaxcopula", "fit", table, "--out", out, *flags]
+        ended = run_python(command, checkout, environment, limit)
+        found = {
+            "outcome": ended.outcome,
+            "converged": False,
+            "seconds": ended.seconds,
+            "processor s": ended.processor_seconds,
+            "peak GiB": ended.peak_gib,
+            "report": (out / "report.html").exists(),
+        }
+        if ended.status == 0:
+            facts = json.loads((out / "run.json").read_text())["diagnostics"]
+            with h5py.File(out / "posterior.nc") as file:
+                found["chains"] = len(file["posterior/chain"])
+                found["draws"] = len(file["posterior/draw"])
+            found["warm-up"] = facts["warmup"]
+            found["R-hat"] = facts["max_r_hat"]
+            found["converged"] = facts["converged"]
+    return found
+
+
+def write_panel(path: Path, rows: int | None, limit: float = _LONGEST_SECONDS) -> Ended:
+    """The paper's panel, simulated in another process: a child's peak memory counts ours."""
+    command = ["-m", "jaxcopula", "simulate", ROOT / "configs" / "paper.toml", "--out", path]
+    if rows is not None:
+        command += ["--rows", rows]
+    return run_python(command, environment={"JAX_PLATFORMS": "cpu"}, limit=limit)
+
+
+def sampling_rate(
+    table: Path,
+    options: Mapping[str, Any],
+    checkout: Path = ROOT,
+    environment: Mapping[str, str] | None = None,
+    limit: float = _LONGEST_SECONDS,
+) -> dict[str, Any]:
+    """What `rate.py` finds for a fit with these `options`, and the process's outcome."""
+    with tempfile.TemporaryDirectory() as scratch:
+        answer = Path(scratch) / "answer.json"
+        script = ROOT / "benchmarks" / "rate.py"
+        command = ["-P", script, table, json.dumps(options), answer]
+        ended = run_python(command, checkout, environment, limit)
+        found = json.loads(answer.read_text()) if ended.status == 0 else {}
+    return {"outcome": ended.outcome, "seconds": ended.seconds, **found}
