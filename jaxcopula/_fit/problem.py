@@ -34,7 +34,11 @@ def plan_for(spec: Spec, sample: Sample, settings: Settings, devices: Any) -> Pl
     some = to_cells(marginals.seen, *marginals.intervals(data[:: -(-len(data) // _SAMPLE_ROWS)]))
     moving = sample.has_parameters and not settings.two_stage
     needs = Needs.estimate(
-        spec.template(len(sample.columns)), some, len(data), settings.augments or moving
+        spec.template(len(sample.columns)),
+        some,
+        len(data),
+        augmented=settings.augments or moving,
+        sampling=settings.method == "mcmc",
     )
     if settings.method == "ml":
         return plan(needs, [local_device(devices)], 1, 1, "chains")

@@ -13,10 +13,13 @@ from jaxcopula._cells.table import chunk_count
 from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._inference.exact import ORDER
 from jaxcopula._inference.setup import PILOT_FROM
-from jaxcopula._numerics.arrays import float_type
+from jaxcopula._numerics.arrays import float_type, on_cpu
+from jaxcopula._numerics.threads import core_count
 
 GIB = 2**30
-_PROGRAM = 1.1 * GIB  # the libraries, and the compiler at work
+_PROGRAM = 0.55 * GIB  # the libraries, and the compiler at rest
+_COMPILING = 0.08 * GIB  # for each component, and once more for a sampler and for unknown cells
+_UNIFORMS = 400_000  # about how many maximum likelihood takes, at 8 to 256 points a row
 _USABLE = 0.9
 
 
@@ -32,8 +35,13 @@ class Needs:
     cells: int
 
     @classmethod
-    def estimate(cls, template: Mixture, sample: Cells, rows: int, augmented: bool) -> Self:
-        """From a `sample` of the table's rows. `augmented` is for the paper's samplers."""
+    def estimate(
+        cls, template: Mixture, sample: Cells, rows: int, augmented: bool, sampling: bool = True
+    ) -> Self:
+        """From a `sample` of the table's rows. `augmented` is for the paper's samplers.
+
+        Without `sampling`, the search for the maximum counts as one chain.
+        """
         dim, unit = sample.shape[1], float_type().itemsize
         unknown = (np.asarray(sample.kind) != Kind.POINT).sum(1)
         slots, length = 1.1 * rows * float(unknown.mean()), int(unknown.max())
@@ -47,10 +55,18 @@ class Needs:
         state += latent * unit * (cells + 3 * slots + 2 * rows)
         work = unit * (latent * (6 * slots * (length + 8) + 6 * cells) + exact * 24 * rows)
         work += (augmented * 12 + template._work_a_cell) * unit * cells
-        draw = 8 * (4 * template._size + 4 * latent * dim**2)
-        host = _PROGRAM + 8 * 8 * cells + whole + data
-        host += 8 * template._size * (8 * template._size + 6 * latent * dim**2)  # preconditioners
+        if not sampling:
+            points = float(np.clip(_UNIFORMS / max(slots, 1), 8, 256))
+            state = unit * (rows + 2 * latent * points * slots)
+            work += unit * latent * points * slots * (length + 20)
+            work *= core_count() if on_cpu() else 1
         work /= chunk_count(rows, dim, work=template._work_a_cell)
+        work += 20 * unit * latent * dim**2
+        # A draw's matrix, its distinct entries, and those of the last check of convergence.
+        draw = 8 * (4 * template._size + 1.8 * latent * dim**2)
+        programs = len(template.components) + sampling + (length > 0)
+        host = _PROGRAM + programs * _COMPILING + 8 * 8 * cells + whole + data
+        host += 8 * template._size * (6 * template._size + 4.5 * latent * dim**2)  # preconditioners
         return cls(host, data, state, work, draw, cells)
 
 
