@@ -24,6 +24,7 @@ from jaxcopula._inference.hamiltonian import Hamiltonian
 from jaxcopula._inference.joint import JointSampler
 from jaxcopula._inference.jumps import Jumps
 from jaxcopula._inference.model import Chunk, Model
+from jaxcopula._inference.moves import PlainMove
 from jaxcopula._inference.paper import PaperSampler
 from jaxcopula._inference.rotation import Rotation
 from jaxcopula._margins.marginals import Data
@@ -36,8 +37,9 @@ MOVES = {
     "gibbs": Choice(block=True, single=False, joint=False),
     "one-margin": Choice(block=True, single=True, joint=False),
     "one-margin-alone": Choice(block=False, single=True, joint=False),
-    "joint": Choice(block=True, single=False, joint=True),
-    "all": Choice(block=True, single=True, joint=True),
+    "jumps": Choice(block=True, single=False, joint=False, jumps=True),
+    "joint": Choice(block=True, single=False, joint=True, jumps=True),
+    "all": Choice(block=True, single=True, joint=True, jumps=True),
 }
 
 
@@ -106,19 +108,23 @@ def build_sampler(name, model, table, rng):
         return PaperSampler.build(model, table.chunks, single=name == "paper-single", least=ROWS)
     # Any tuning must leave the posterior alone, so tilt and jump at random.
     size, plain = model.template._size, model.plain_coordinates
-    built = DefaultSampler.untuned(
-        model.tuned(0.3 * rng.normal(size=size) + 0.5, table), MOVES[name]
-    )
+    model = model.tuned(0.3 * rng.normal(size=size) + 0.5, table)
+    if name == "joint-alone":
+        moves = Rotation.of(0.2 * rng.normal(size=size), 0.4 * np.eye(size), 0.5)
+        return replace(JointSampler.untuned(model), rotation=moves)
+    built = DefaultSampler.untuned(model, MOVES[name])
     centres, roots = 0.5 * rng.normal(size=(2, size)), 0.25 * rng.normal(size=(2, size, 2 * size))
+    jumps = built.jumps and Jumps.between(centres, roots, np.array([0.7, 0.3]), plain)
+    hamiltonian = Hamiltonian.of(0.5 * np.eye(len(plain)), 0.6)
     return replace(
         built,
-        plain=built.plain and Hamiltonian.of(0.5 * np.eye(len(plain)), 0.6),
+        plain=jumps and PlainMove(hamiltonian, jumps.restricted(plain), np.int32(2)),
         correlations=tuple(
             move._replace(hamiltonian=Hamiltonian.of(move.hamiltonian.root, 0.5))
             for move in built.correlations
         ),
         joint=Hamiltonian.of(0.3 * np.eye(size), 0.5),
-        jumps=built.jumps and Jumps.between(centres, roots, np.array([0.7, 0.3]), plain),
+        jumps=jumps,
     )
 
 

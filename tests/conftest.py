@@ -13,7 +13,7 @@ def _compilation_cache(tmp_path_factory):
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(shared / "compiled"))
     jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def _release_scope(fixture_name, config):
@@ -26,3 +26,18 @@ def _release_compiled_code():
     """A process may hold only so many memory maps, and each compiled kernel takes several."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def as_on_an_accelerator(monkeypatch):
+    """The CPU runs the code that an accelerator would be given."""
+    jax.clear_caches()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture(params=["cpu", "accelerator"])
+def hardware(request):
+    if request.param == "accelerator":
+        request.getfixturevalue("as_on_an_accelerator")

@@ -1,6 +1,10 @@
 """What decides whether the samplers run, and run rightly, on a GPU or TPU, checked on a CPU."""
 
+import os
 import re
+import subprocess
+import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -10,57 +14,123 @@ from numpy.testing import assert_allclose
 
 import jaxcopula as jc
 from jaxcopula._copulas.spec import Prior, Spec
+from jaxcopula._fit import mcmc
 from jaxcopula._inference import blocks, moves
 from jaxcopula._inference.default import Choice, DefaultSampler
 from jaxcopula._inference.joint import JointSampler
 from jaxcopula._inference.model import Chunk, Model
 from jaxcopula._inference.paper import PaperSampler
 from tests import tables
+from tests.marks import among
 
 FRAME = tables.gaussian_incomes(60).mask(np.eye(60, 3, dtype=bool))
 SLOW = pytest.mark.slow
+ATOMIC_SUM = r"unique_indices = false.*\n.*tensor<f\d+>.*\n.*stablehlo\.add"
 
 
-def assert_lowers(function, *arguments):
+def assert_lowers(function, *arguments, repeatable=True):
+    """With no callback, no LAPACK and no lost digits; if `repeatable`, with no atomic sum."""
     for platform in "cuda", "tpu":
         text = jax.export.export(function, platforms=[platform])(*arguments).mlir_module()
-        assert "callback" not in re.sub(r"loc\(.*", "", text)
+        assert not re.search(r"custom_call @\w*(callback|solver)|stablehlo\.(chol|triang)", text)
         assert jax.config.jax_enable_x64 or not re.search(r"[<x]f64", text)
+        assert not (repeatable and re.search(ATOMIC_SUM, text))
         products = re.findall(r"stablehlo\.dot_general.*", text)
         assert products
         assert all("HIGHEST" in line for line in products)
 
 
+def test_an_atomic_sum_would_be_noticed():
+    slope = jax.grad(lambda x: jnp.dot(x[np.array([0, 0])], x, precision="highest"))
+    with pytest.raises(AssertionError, match="repeatable"):
+        assert_lowers(jax.jit(slope), np.ones(2))
+
+
+@pytest.mark.usefixtures("as_on_an_accelerator")
 @pytest.mark.parametrize(
     ("spec", "name", "double"),
     [
         ("gaussian+clayton", "auto", False),
-        ("gaussian+clayton", "auto", True),
+        pytest.param("gaussian+clayton", "auto", True, marks=SLOW),
         pytest.param("student_t(panel)+gaussian(factors=1)+gumbel", "auto", False, marks=SLOW),
         pytest.param("gaussian+clayton+gumbel", "paper", False, marks=SLOW),
+        pytest.param("gaussian+clayton+gumbel", "paper-single", False, marks=SLOW),
         pytest.param("hidden_markov(2)+normal_mixture(2)", "joint", False, marks=SLOW),
     ],
 )
 def test_a_block_of_sweeps_lowers(spec, name, double):
     with jax.enable_x64(double):
         target = tables.target(FRAME, spec, chunks=2)
-        sampler = DefaultSampler.untuned(target.model, Choice(True, True, True))
-        if name == "paper":
-            sampler = PaperSampler.build(target.model, target.table.chunks, single=False)
+        sampler = DefaultSampler.untuned(target.model, Choice(True, True, True, True))
+        if name.startswith("paper"):
+            sampler = PaperSampler.build(target.model, target.table.chunks, name != "paper")
         if name == "joint":
             sampler = JointSampler.untuned(target.model)
-        state = sampler.init(np.zeros(target.model.size, target.model.chunks.weight.dtype))
-        states = jax.tree.map(lambda leaf: np.stack([leaf] * 3), state)
-        block = jax.jit(lambda *rest: blocks.run_batch(None, sampler, *rest))
-        assert_lowers(block, np.zeros((3, 2), np.uint32), states, np.int32(0), np.int32(50))
+        assert_a_block_lowers(sampler)
 
 
+def assert_a_block_lowers(sampler):
+    state = sampler.init(np.zeros(sampler.model.size, sampler.model.chunks.weight.dtype))
+    states = jax.tree.map(lambda leaf: np.stack([leaf] * 3), state)
+    block = jax.jit(lambda *rest: blocks.run_batch(None, sampler, *rest))
+    assert_lowers(block, np.zeros((3, 2), np.uint32), states, np.int32(0), np.int32(50))
+
+
+@SLOW
+@pytest.mark.usefixtures("as_on_an_accelerator")
+@pytest.mark.parametrize("spec", ["student_t+clayton+gumbel", "hidden_markov(2)+normal_mixture(2)"])
+def test_margins_that_move_lower(spec, monkeypatch):
+    def check(target, *_):
+        assert_a_block_lowers(JointSampler.untuned(target.model))
+        raise InterruptedError
+
+    frame = FRAME.assign(y2=FRAME["y2"].clip(0, 2.5).round(), y3=FRAME["y1"].round()[::-1].values)
+    margins = {"y0": "empirical", "y1": {"family": "gamma", "atoms": [0]}}
+    margins |= {"y2": "ordered_probit", "y3": "poisson"}
+    monkeypatch.setattr(mcmc, "set_up", check)
+    with pytest.raises(InterruptedError):
+        jc.fit(frame, copula=spec, margins=margins)
+
+
+@pytest.mark.usefixtures("as_on_an_accelerator")
 def test_the_likelihood_and_its_gradient_lower_in_single_precision():
     with jax.enable_x64(False):
         cells = tables.target(FRAME, "gaussian").table.chunks[0]
         like = Spec.parse("gaussian+clayton+gumbel").template(3)
         total = jax.value_and_grad(lambda x: jc.from_free(like, x)[0].log_likelihood(cells).sum())
-        assert_lowers(jax.jit(total), np.zeros(like._size, np.float32))
+        assert_lowers(jax.jit(total), np.zeros(like._size, np.float32), repeatable=False)
+
+
+@pytest.mark.filterwarnings("ignore::jaxcopula.ConvergenceWarning")
+@pytest.mark.parametrize("copula", among(["gaussian", "student_t+clayton"], "gaussian"))
+def test_an_accelerators_code_makes_the_draws_of_a_cpus(copula, request):
+    """That covers the search from all starts at once, the tuning and the sampler."""
+    settings = {"copula": copula, "chains": 2, "warmup": 10, "draws": 10}
+    expected = jc.fit(FRAME, **settings).posterior
+    request.getfixturevalue("as_on_an_accelerator")
+    for name, values in jc.fit(FRAME, **settings).posterior.items():
+        assert_allclose(values, expected[name], atol=1e-4)
+        assert np.ptp(values.values, axis=1).max() > 0.01
+
+
+def test_no_module_asks_for_lapack():
+    """Its batched routines can fill XLA's thread pool, and then wait on it for ever."""
+    routines = r"(jnp|lax|jax\.scipy|jax\.numpy)\.linalg(?!\.norm)|from jax\S* import .*linalg"
+    sources = list(Path(jc.__file__).parent.rglob("*.py"))
+    assert len(sources) > 50
+    assert not [path for path in sources if re.search(routines, path.read_text("utf-8"))]
+
+
+@SLOW
+def test_a_wide_table_of_zeros_does_not_hang():
+    script = (
+        "import pandas, jaxcopula, benchmarks.tables\n"
+        "rain = pandas.DataFrame(benchmarks.tables.rain()).add_prefix('x')\n"
+        "jaxcopula.fit(rain, chains=2, warmup=10, draws=10)"
+    )
+    root, two_threads = Path(__file__).parents[1], os.environ | {"PJRT_NPROC": "2", "NPROC": "2"}
+    ended = subprocess.run([sys.executable, "-c", script], cwd=root, env=two_threads, timeout=900)
+    assert ended.returncode == 0
 
 
 def test_a_million_rows_keep_their_differences_in_single_precision():

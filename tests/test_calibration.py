@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from jaxcopula._inference.hamiltonian import Hamiltonian
 from jaxcopula._inference.jumps import Jumps
 from jaxcopula._inference.rotation import Rotation
 from tests.calibration import (
@@ -35,10 +36,12 @@ def test_a_planted_error_is_caught_quickly():
 @pytest.mark.parametrize(
     ("spec", "sampler"),
     [
-        *((PAPER, name) for name in ("gibbs", "one-margin", "joint", "paper", "paper-single")),
+        *((PAPER, name) for name in ("gibbs", "one-margin", "jumps", "joint")),
+        *((PAPER, name) for name in ("paper", "paper-single")),
         *((spec, name) for name in ("all", "paper", "paper-single") for spec in (OTHERS, HEAVY)),
         *((STRUCTURED, name) for name in ("all", "paper")),
         ("gaussian", "one-margin-alone"),
+        ("gaussian", "joint-alone"),
         ("survival_gumbel+survival_joe", "joint"),
     ],
 )
@@ -87,6 +90,25 @@ def test_a_rotation_about_the_wrong_centre_keeps_a_skewed_target():
     end = np.exp(jax.jit(jax.vmap(move))(keys, start, rng.random(len(start))))
     assert np.corrcoef(start[:, 0], end[:, 0])[0, 1] < 0.6
     assert stats.kstest(end, stats.gamma(2).cdf).pvalue.min() > 1e-3
+
+
+def test_hmc_keeps_a_skewed_target_and_never_rejects_a_normal_one():
+    rng = np.random.default_rng(0)
+
+    def move(hamiltonian, log_density, start):
+        uniforms = rng.random((len(start), hamiltonian.uniforms))
+        return jax.jit(jax.vmap(lambda u, x: hamiltonian.move(u, log_density, x)))(uniforms, start)
+
+    start = np.log(rng.gamma(2, size=(100_000, 3)))
+    end = move(Hamiltonian.of(0.6 * np.eye(3) + 0.1), lambda x: (2 * x - jnp.exp(x)).sum(), start)[
+        0
+    ]
+    assert np.corrcoef(start[:, 0], end[:, 0])[0, 1] < 0.6
+    assert stats.kstest(np.exp(end), stats.gamma(2).cdf).pvalue.min() > 1e-3
+
+    start = rng.normal(size=(50, 200))
+    outcome = move(Hamiltonian.of(np.eye(200), 1.0), lambda x: -((x - 1) ** 2).sum() / 2, start)[1]
+    assert_allclose(outcome.acceptance, 1)
 
 
 def test_jumps_keep_the_masses_of_two_modes():

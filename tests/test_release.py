@@ -10,11 +10,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcopula as jc
 from jaxcopula._cli.config import _SECTIONS
 from jaxcopula._cli.main import app
+from jaxcopula._fit import checkpoints
 
 STORED = Path(__file__).parent / "stored"
 
@@ -59,6 +60,27 @@ def test_a_run_of_format_1_loads_whole():
     with pytest.raises(jc.InputError, match="covariate 'age_2020' is missing"):
         fit.impute(table.assign(pay=np.nan, age=np.nan))
     assert (fit.impute(table[1:], draws=1)[0]["visits"] >= 0).all()
+
+
+@pytest.mark.filterwarnings("ignore::jaxcopula.ConvergenceWarning")
+def test_checkpoints_of_format_1_resume(tmp_path):
+    """Both are of one fit of the default model: in its mode search, and after 30 draws."""
+    table, fits = pd.read_csv(STORED / "incomes.csv"), {}
+    for stage in "search", "draws":
+        run = shutil.copytree(STORED / f"checkpoint-1-{stage}", tmp_path / stage)
+        with pytest.warns(jc.FitWarning, match="An earlier jaxcopula wrote this checkpoint"):
+            fits[stage] = jc.fit(table, chains=2, draws=300, out=run, resume=True)
+        assert jc.load(run).posterior.sizes["draw"] == 300
+
+    (stored,) = (STORED / "checkpoint-1-draws" / "checkpoints").iterdir()
+    before = np.load(stored)["draws.position"]
+    after = checkpoints.read_latest(tmp_path / "draws").arrays["draws.position"]
+    assert_array_equal(after[:, :230], before)
+    theta = fits["draws"].posterior["clayton_theta"]
+    assert_allclose(theta[:, :30], np.exp(before[:, 200:, 3]))
+    first, second = (fit.summary() for fit in fits.values())
+    error = np.sqrt(sum(each["sd"] ** 2 / each["ess_bulk"] for each in (first, second)))
+    assert (abs(first["mean"] - second["mean"]) < 4 * error).all()
 
 
 def test_a_run_cannot_make_loading_run_code(tmp_path, monkeypatch):

@@ -156,7 +156,7 @@ def test_a_full_disk_leaves_the_last_checkpoint(unbroken, tmp_path):
 
 def test_a_resumed_fit_does_not_search_again(tmp_path, monkeypatch):
     stop_at(10, tmp_path)
-    monkeypatch.setattr("jaxcopula._inference.target._value_and_slope", None)
+    monkeypatch.setattr("jaxcopula._inference.target.value_and_slope", None)
     assert jc.fit(FRAME, out=tmp_path, resume=True, **SETTINGS).posterior.sizes["draw"] == 150
 
 

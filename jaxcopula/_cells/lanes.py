@@ -37,8 +37,13 @@ def pack_lanes(
         turns.append(np.repeat(np.concatenate(turn)[:, None], lanes, axis=1))
     packed = np.concatenate(rows, axis=1)
     used = packed.shape[1]
-    spare = (least if 0 < least >= used else padded_size(used, steps=8)) - used
+    spare = (least if 0 < least >= used else _lane_count(used)) - used
     padding = (0, 0), (0, spare)
     return np.pad(packed, padding, constant_values=-1), np.pad(
         np.concatenate(turns, axis=1), padding
     )
+
+
+def _lane_count(least: int) -> int:
+    """One of a few sizes. Slots a large power of two apart would compete for cache lines."""
+    return padded_size(least, steps=8) if least <= 256 else padded_size(least - 8, steps=16) + 8

@@ -23,6 +23,7 @@ from jaxcopula._copulas.frailty import AbstractFrailty, Rectangles, log_expectat
 from jaxcopula._errors import InputError
 from jaxcopula._numerics.arrays import AnyArray, is_concrete, row_sum, select, take
 from jaxcopula._numerics.logspace import LOG_ZERO, Prob, log1mexp, log_sum_exp
+from jaxcopula._numerics.lookup import look_up
 from jaxcopula._numerics.quadrature import gauss_legendre
 from jaxcopula._numerics.roots import solve_increasing
 
@@ -187,7 +188,7 @@ def log_polynomials(
         return jnp.where(new > LOG_ZERO / 2, new, LOG_ZERO), row
 
     table = jax.lax.scan(next_row, jnp.where(powers == 0, 0.0, LOG_ZERO), powers)[1]
-    return lambda log_x, k: log_sum_exp(table[k] + powers * log_x[..., None])
+    return lambda log_x, k: log_sum_exp(look_up(table, k) + powers * log_x[..., None])
 
 
 def _log_steps(copula: AbstractArchimedean, cells: Cells) -> tuple[Array, Array]:

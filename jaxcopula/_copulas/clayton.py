@@ -21,6 +21,7 @@ from jaxcopula._numerics.logspace import (
     log_gamma_density,
     log_neg_log,
 )
+from jaxcopula._numerics.lookup import look_up
 from jaxcopula._numerics.variates import sample_log_gamma
 
 _EXPREL = [1 / math.factorial(k + 1) for k in range(10)]
@@ -83,7 +84,11 @@ class Clayton(AbstractArchimedean):
 
     def _log_derivatives(self, most: int) -> LogDerivative:
         rising = jnp.cumsum(jnp.log1p(self._theta * jnp.maximum(jnp.arange(-1.0, most), 0)))
-        return lambda log_t, k: rising[k] - (1 + k * self._theta) * self._neg_log_inverse(log_t)
+
+        def log_derivative(log_t: Array, k: Array) -> Array:
+            return look_up(rising, k) - (1 + k * self._theta) * self._neg_log_inverse(log_t)
+
+        return log_derivative
 
     def _log_density_at(self, u: Array) -> Array:
         """The generator's terms are summed as they are, scaled by the largest power of `u`."""

@@ -14,8 +14,10 @@ from jax import Array
 from jaxcopula._copulas.base import Hyper, replace
 from jaxcopula._copulas.mixture import log_weights
 from jaxcopula._errors import InputError, suggest
+from jaxcopula._numerics import linalg
 from jaxcopula._numerics.arrays import as_float, is_concrete
 from jaxcopula._numerics.logspace import LOG_HALF
+from jaxcopula._numerics.lookup import gather_once, look_up
 
 
 class AbstractCorrelation(eqx.Module):
@@ -27,7 +29,7 @@ class AbstractCorrelation(eqx.Module):
     def matrix(self) -> Array: ...
 
     def cholesky(self) -> Array:
-        return jnp.linalg.cholesky(self.matrix())
+        return linalg.cholesky(self.matrix())
 
     @property
     @abc.abstractmethod
@@ -86,7 +88,7 @@ class Full(AbstractCorrelation):
             _check_matrix(given)
             return cls(len(given), as_float(np.linalg.cholesky((given + given.T) / 2)))
         symmetric = jnp.abs(matrix - matrix.T).max() < 1e-3
-        return cls(len(matrix), jnp.linalg.cholesky(matrix) * jnp.where(symmetric, 1.0, jnp.nan))
+        return cls(len(matrix), linalg.cholesky(matrix) * jnp.where(symmetric, 1.0, jnp.nan))
 
     @classmethod
     def from_factor(cls, factor: Any) -> Self:
@@ -120,9 +122,7 @@ class Full(AbstractCorrelation):
     def from_free(self, free: Array) -> tuple[Self, Array]:
         z = self._below_diagonal(free)
         log_sech = -LOG_HALF - jnp.logaddexp(z, -z)
-        room = jnp.exp(
-            jnp.matmul(log_sech, np.tri(self.dim, k=-1, dtype=z.dtype).T, precision="highest")
-        )
+        room = jnp.exp(linalg.product(log_sech, jnp.tri(self.dim, k=-1, dtype=z.dtype).T))
         factor = (jnp.tanh(z) + jnp.eye(self.dim)) * room
         return replace(self, factor=factor), (log_sech * jnp.arange(self.dim, 0, -1)).sum()
 
@@ -138,7 +138,8 @@ class Full(AbstractCorrelation):
 
     def log_prior(self, hyper: Hyper) -> Array:
         (eta,) = hyper["corr"]
-        return jnp.zeros(()) if eta == 1 else 2 * (eta - 1) * jnp.log(jnp.diag(self.factor)).sum()
+        log_det = 2 * jnp.log(linalg.diagonal(self.factor)).sum()
+        return jnp.zeros(()) if eta == 1 else (eta - 1) * log_det
 
     def prior_precision(self, hyper: Hyper) -> np.ndarray:
         return self.dim - np.tril_indices(self.dim, -1)[1] + 2 * (hyper["corr"][0] - 1)
@@ -155,7 +156,7 @@ class Full(AbstractCorrelation):
     def _below_diagonal(self, entries: Array) -> Array:
         below = np.tri(self.dim, k=-1, dtype=bool)
         place = np.where(below, np.cumsum(below).reshape(below.shape) - 1, self.size)
-        return jnp.append(entries, 0.0)[place]
+        return gather_once(jnp.append(entries, 0.0), place + ~below)
 
 
 class _AbstractOneNumber(AbstractCorrelation):
@@ -291,7 +292,7 @@ class Factors(AbstractCorrelation):
         return self.loadings[self._places]
 
     def from_free(self, free: Array) -> tuple[Self, Array]:
-        loadings = jnp.zeros_like(self.loadings).at[self._places].set(free)
+        loadings = jnp.zeros_like(self.loadings).at[self._places].set(free, unique_indices=True)
         return replace(self, loadings=loadings), jnp.zeros(())
 
     def start(self, corr: np.ndarray) -> np.ndarray:
@@ -348,7 +349,7 @@ def _partial_scores(factor: Any, xp: Any) -> Any:
 
 def _lag_powers(rho: Array, dim: int) -> Array:
     powers = jnp.cumprod(jnp.where(jnp.arange(dim) > 0, rho, 1.0))
-    return powers[np.abs(np.subtract.outer(np.arange(dim), np.arange(dim)))]
+    return look_up(powers, np.abs(np.subtract.outer(np.arange(dim), np.arange(dim))))
 
 
 def _log_beta_prior(rho: Array, least: float, hyper: tuple[float, ...]) -> Array:

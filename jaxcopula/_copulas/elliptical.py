@@ -14,14 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxcopula._cells.cells import Cells, Kind, finite_bounds, is_discrete
 from jaxcopula._cells.groups import capacity, fill_rows, is_wanted
 from jaxcopula._copulas import rectangle, tilting
 from jaxcopula._copulas.base import AbstractFamily
 from jaxcopula._copulas.correlation import AbstractCorrelation
-from jaxcopula._numerics import normal
+from jaxcopula._numerics import linalg, normal
 from jaxcopula._numerics.arrays import (
     AnyArray,
     as_float,
@@ -101,9 +100,9 @@ class AbstractElliptical(AbstractFamily):
 
     def _precision(self) -> Precision:
         factor = self.correlation.cholesky()
-        root = solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
+        root = linalg.invert_lower(factor)
         matrix = jnp.matmul(root.T, root, precision="highest")
-        return Precision(matrix, root, 2 * jnp.log(jnp.diag(factor)).sum())
+        return Precision(matrix, root, 2 * jnp.log(linalg.diagonal(factor)).sum())
 
     def _bounds(
         self, scores: Scores, quantile: Callable[[Array], Array], two_sided: bool
@@ -229,12 +228,11 @@ def condition(
     columns = jnp.argsort(2 * point + (kind == Kind.MISSING))[:size]
     unknown, x = ~point[columns], jnp.where(point, bounds.upper, 0.0)
     rows, eye = precision.matrix[columns], jnp.eye(size, dtype=x.dtype)
-    factor = jnp.linalg.cholesky(jnp.where(unknown & unknown[:, None], rows[:, columns], eye))
-    cov = cho_solve((factor, True), eye)
+    cov, own_log_det = linalg.invert(jnp.where(unknown & unknown[:, None], rows[:, columns], eye))
     mean = -(cov * jnp.where(unknown, (rows * x).sum(1), 0.0)).sum(1)
     # At the conditional mean the whole quadratic form equals that of the continuous cells alone.
-    distance = ((precision.root * x.at[columns].add(mean)).sum(1) ** 2).sum()
-    log_det = precision.log_det + 2 * jnp.log(jnp.diag(factor)).sum()
+    distance = ((precision.root * x.at[columns].add(mean, unique_indices=True)).sum(1) ** 2).sum()
+    log_det = precision.log_det + own_log_det
     log_density = copula._log_radial(distance, point.sum()) - log_det / 2
 
     live = (unknown & (kind[columns] != Kind.MISSING))[:width]

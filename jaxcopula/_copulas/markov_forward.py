@@ -151,6 +151,6 @@ _log_ratios.defvjp(_forward, _backward)
 
 def _by_slot(own: Period, values: Array) -> Array:
     count = own.log_masses.shape[2]
-    if count > _FEW:
+    if count > _FEW and on_cpu():  # elsewhere this sum's order, and so its last digit, would vary
         return jnp.zeros_like(own.log_masses).at[..., own.slot].add(values)
     return product(values, jax.nn.one_hot(own.slot, count, dtype=values.dtype))

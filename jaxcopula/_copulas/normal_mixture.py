@@ -28,7 +28,7 @@ from jaxcopula._copulas.gaussian import Gaussian
 from jaxcopula._copulas.mixture import combine, log_weights
 from jaxcopula._copulas.proposal import Frame, Proposal
 from jaxcopula._errors import InputError
-from jaxcopula._numerics.arrays import take
+from jaxcopula._numerics.arrays import select, take
 from jaxcopula._numerics.logspace import Prob, log_sum_exp
 from jaxcopula._numerics.mixed_normal import MixedNormal
 from jaxcopula._numerics.quadrature import sobol
@@ -251,7 +251,9 @@ class MixtureRows(eqx.Module):
         flat = values.swapaxes(0, 1).reshape(values.shape[1], -1, values.shape[3])
         log_rows, chosen, values = self.layout.resample(key, logs.reshape(-1, logs.shape[2]), flat)
         member = chosen // logs.shape[1]
-        z = self.layout.to_table(values, jnp.take_along_axis(points, member[None, None], 0)[0])
+        z = self.layout.slots.to_table(
+            values, jnp.take_along_axis(points, member[None, None], 0)[0]
+        )
         u = copula._margins.cdf(copula.means[member].T + copula.scales[member].T * z)
         return log_rows + np.log(len(logs)), Prob(u.log.T, u.log_c.T)
 
@@ -259,7 +261,11 @@ class MixtureRows(eqx.Module):
         """By component: log weights (candidate, row), unknown cells, and points."""
 
         def of_component(gaussian: Gaussian, frame: Frame) -> tuple[Array, Array]:
-            frame = frame._replace(bounds=jax.tree.map(self.layout.to_slots, frame.bounds))
+            slots = self.layout.slots
+            bounds = jax.tree.map(slots.from_table, frame.bounds)
+            whole = Interval(-far(bounds.lower), far(bounds.lower), far(bounds.lower))
+            whole = whole._replace(gap=None) if bounds.gap is None else whole
+            frame = frame._replace(bounds=select(slots.row < frame.points.shape[1], bounds, whole))
             found = self.layout.propose(gaussian, frame, uniforms)
             return found.log_weight, found.values
 

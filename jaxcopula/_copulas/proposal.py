@@ -1,8 +1,7 @@
 """Importance sampling of an elliptical copula's latent values, for all rows of a table at once.
 
 Uniforms become latent values through truncated conditionals (GHK). The weight of such a candidate
-is an unbiased estimate of its row's likelihood, smooth in the parameters. Tables are held as
-(column, row), and unknown cells as (slot, lane): see `pack_lanes`.
+is an unbiased estimate of its row's likelihood, smooth in the parameters.
 """
 
 from collections.abc import Sequence
@@ -20,9 +19,12 @@ from jaxcopula._cells.lanes import pack_lanes
 from jaxcopula._copulas import elliptical, tilting
 from jaxcopula._copulas.base import replace
 from jaxcopula._copulas.elliptical import AbstractElliptical, Scores
+from jaxcopula._copulas.slots import Slots
 from jaxcopula._copulas.tilting import Tilt
-from jaxcopula._numerics import normal, truncated
-from jaxcopula._numerics.arrays import AnyArray, take
+from jaxcopula._numerics import elementary, normal, sequential, truncated
+from jaxcopula._numerics.arrays import AnyArray, select, take
+from jaxcopula._numerics.elimination import Eliminated, eliminate, total
+from jaxcopula._numerics.linalg import product
 from jaxcopula._numerics.logspace import Prob, log_sum_exp
 from jaxcopula._numerics.threads import stack_results
 from jaxcopula._numerics.truncated import Interval
@@ -55,19 +57,27 @@ class Candidates(NamedTuple):
     values: Array  # (slot, candidate, lane)
     scale: Array  # (candidate, row)
     log_weight: Array  # (candidate, row)
-    uniforms: Array  # (candidate, width): those that map to these values
+
+    def first(self) -> Latent:
+        return Latent(self.values[:, 0], self.scale[0])
+
+
+class Conditional(NamedTuple):
+    """The law of the rows' unknown cells given their points, before any bounds."""
+
+    systems: Eliminated
+    bounds: Interval
+    log_rows: Array  # what all of a row's candidates share of their log weights
+    distance: Array  # of the points from 0
+    df: Array | None
 
 
 class Proposal(eqx.Module):
     """The layout of a table's unknown cells, with each row's order and tilt."""
 
     points: Array  # (column, row) normal scores
-    is_point: Array
-    slot_of: Array  # (column, row): a flat slot, or one past the last for a point
-    row: Array  # (slot, lane); one past the last row for padding
-    turn: Array
-    column: Array
-    pair: Array  # (slot, slot, lane): a place in the flat precision matrix, or its appended 0 or 1
+    slots: Slots
+    turn: Array  # (slot, lane)
     scores: Scores  # (slot, lane)
     tilt: Tilt  # shift and slope by slot; centre and spread by row, the latter times sqrt(2 df)
     two_sided: bool = eqx.field(static=True)
@@ -77,7 +87,7 @@ class Proposal(eqx.Module):
     def stack(cls, copula: AbstractElliptical, chunks: Sequence[Cells], like: Any = None) -> Self:
         """In a shape that every chunk fits: that of `like`, if they all fit it."""
         counts = [(np.asarray(cells.kind) != Kind.POINT).sum(1) for cells in chunks]
-        length, lanes = (1, 0) if like is None else like.row.shape[1:]
+        length, lanes = (1, 0) if like is None else like.turn.shape[1:]
         length = max(length, *(int(each.max()) for each in counts))
         lanes = max(pack_lanes(each, (length, lanes))[0].shape[1] for each in counts)
         shape = Shape(length, lanes, any(map(elliptical.has_two_sides, chunks)))
@@ -92,13 +102,13 @@ class Proposal(eqx.Module):
 
     def tuned(self, copula: AbstractElliptical, cells: Cells) -> Self:
         """This proposal with each row's cells ordered and tilted to suit `copula`."""
-        length, kind = len(self.row), np.asarray(cells.kind)
+        length, kind = len(self.turn), np.asarray(cells.kind)
         plan = _plain_plan(copula, kind, length)
         needed = np.asarray(is_discrete(cells)).sum(1) > (copula._df is None)
         if needed.any():
             _, _, precision, rows = elliptical.on_latent_scale(copula, cells, self.two_sided)
             plan = fill_rows(_plan_rows, (copula, precision, length), rows, needed, plan, chunk=64)
-        row = np.where(np.asarray(self.row) < len(kind), np.asarray(self.row), -1)
+        row = np.where(np.asarray(self.slots.row) < len(kind), np.asarray(self.slots.row), -1)
         return self._arrange(
             cells, row, np.asarray(self.turn), jax.device_get(plan), self.two_sided
         )
@@ -106,8 +116,10 @@ class Proposal(eqx.Module):
     @jax.jit
     def moved(self, cells: Cells) -> Self:
         """This proposal for cells of the same kinds, with other bounds."""
-        live = self.row < cells.shape[0]
-        scores = elliptical.to_scores(take(cells, (self.row * live, self.column)))
+        live = self.slots.row < cells.shape[0]
+        own = jax.tree.map(lambda part: self.slots.from_table(part.T), cells)
+        harmless = take(jax.lax.stop_gradient(cells), (0, 0))
+        scores = elliptical.to_scores(select(live, own, harmless))
         scores = jax.tree.map(lambda part: jnp.where(live, part, jnp.zeros_like(part)), scores)
         points = jnp.where(self.is_point, normal.quantile(finite_bounds(cells)[2]).T, 0.0)
         return replace(self, points=points, scores=scores)
@@ -121,43 +133,43 @@ class Proposal(eqx.Module):
         plan: tuple[np.ndarray, Tilt],
         two_sided: bool,
     ) -> Self:
-        (count, dim), (order, tilt) = cells.shape, plan
-        live, column = row >= 0, order[row, turn]
-        slot_of = np.full((dim, count), row.size, np.int32)
-        slot_of[column[live], row[live]] = np.flatnonzero(live)
-        unrelated = dim * dim + np.eye(len(row), dtype=int)[..., None]
-        pair = np.where(live & (row == row[:, None]), column[:, None] * dim + column, unrelated)
-        by_slot = jax.tree.map(lambda part: np.nan_to_num(part[row, turn]) * live, tilt[:2])
+        order, tilt = plan
+        column = order[row, turn]
+        shift, slope = jax.tree.map(lambda a: np.nan_to_num(a[row, turn]) * (row >= 0), tilt[:2])
         points, scores = _lay_out(cells, row, column)
         fields: tuple[Any, ...] = (
             points,
-            np.asarray(cells.kind).T == Kind.POINT,
-            slot_of,
-            *(a.astype(np.int32) for a in (np.where(live, row, count), turn, column, pair)),
+            Slots.of(cells.shape, row, column),
+            turn.astype(np.int32),
             scores,
-            tilt._replace(shift=by_slot[0], slope=by_slot[1]),
+            tilt._replace(shift=shift, slope=slope),
         )
         return cls(*fields, two_sided=two_sided)  # type: ignore[misc]
 
     @property
+    def is_point(self) -> Array:
+        return self.slots.is_point
+
+    @property
     def width(self) -> int:
         """How many uniforms one candidate of every row takes."""
-        return self.row.size + (0 if self.tilt.centre is None else len(self.tilt.centre))
+        return self.turn.size + (0 if self.tilt.centre is None else len(self.tilt.centre))
 
     def turns(self) -> np.ndarray:
         """Each uniform's place in its row's order of drawing. A scale comes first."""
-        scales = np.zeros(self.width - self.row.size, np.int32)
+        scales = np.zeros(self.width - self.turn.size, np.int32)
         return np.r_[np.asarray(self.turn).ravel() + (len(scales) > 0), scales]
 
     def owners(self) -> Array:
         """Each uniform's row, or one past the last for padding."""
-        return jnp.append(self.row, jnp.arange(self.width - self.row.size, dtype=self.row.dtype))
+        return jnp.append(self.slots.row, jnp.arange(self.width - self.turn.size, dtype=jnp.int32))
 
     def frame(self, copula: AbstractElliptical) -> Frame:
         quantile = copula._quantile()
         points = quantile(self.points)
-        log_margins = jnp.where(self.is_point, copula._log_margin(points), 0.0).sum(0)
-        return Frame(points, copula._bounds(self.scores, quantile, self.two_sided), log_margins)
+        log_margins = jnp.where(self.is_point, copula._log_margin(points), 0.0)
+        bounds = copula._bounds(self.scores, quantile, self.two_sided)
+        return Frame(points, bounds, total(log_margins))
 
     def estimate(self, copula: AbstractElliptical, free: Array, uniforms: Array) -> Array:
         """One estimate of each row's log-likelihood for each row of `uniforms`."""
@@ -168,7 +180,7 @@ class Proposal(eqx.Module):
         frame = self.frame(copula)
         found = self.propose(copula, frame, self.many_uniforms(key))
         log_rows, _, values = self.resample(key, found.log_weight, found.values)
-        return log_rows, copula._margin_cdf(self.to_table(values, frame.points).T)
+        return log_rows, copula._margin_cdf(self.slots.to_table(values, frame.points).T)
 
     def many_uniforms(self, key: Array) -> Array:
         return jax.random.uniform(key, (CANDIDATES, self.width), minval=1e-7, maxval=1 - 1e-7)
@@ -176,132 +188,109 @@ class Proposal(eqx.Module):
     def resample(self, key: Array, log_weight: Array, values: Array) -> tuple[Array, Array, Array]:
         """Each row's log mean weight, a candidate chosen by weight, and that one's values."""
         chosen = jax.random.categorical(jax.random.fold_in(key, 1), log_weight, axis=0)
-        values = jnp.take_along_axis(values, self.by_slot(chosen)[:, None], axis=1)[:, 0]
+        values = jnp.take_along_axis(values, self.slots.spread(chosen)[:, None], axis=1)[:, 0]
         return log_sum_exp(log_weight, axis=0) - np.log(len(log_weight)).item(), chosen, values
 
-    def propose(
-        self,
-        copula: AbstractElliptical,
-        frame: Frame,
-        uniforms: Array,
-        held: tuple[Latent, Array] | None = None,
-    ) -> Candidates:
-        """Candidates from `uniforms` of shape (candidate, width).
+    def propose(self, copula: AbstractElliptical, frame: Frame, uniforms: Array) -> Candidates:
+        """Candidates from `uniforms` of shape (candidate, width)."""
+        return self.draw(self.condition(copula, frame), uniforms)
 
-        `held` is a latent state and a mask of the rows that keep it as their first candidate.
-        """
-        count, (length, lanes) = len(uniforms), self.row.shape
+    def condition(self, copula: AbstractElliptical, frame: Frame) -> Conditional:
         precision = copula._precision()
-        pull = jnp.matmul(precision.matrix, frame.points, precision="highest")
-        blocks = _gather(jnp.append(precision.matrix, jnp.arange(2.0)), self.pair)
+        pull, blocks = product(precision.matrix, frame.points), self.slots.blocks(precision.matrix)
         log_det = precision.log_det
         if self.probe is not None:
             pull, blocks, log_det = jax.tree.map(jnp.add, (pull, blocks, log_det), self.probe)
-        live = self.row < pull.shape[1]
-        linear = jnp.where(
-            live, -_gather(pull.ravel(), self.column * pull.shape[1] + self.row * live), 0.0
+        systems = eliminate(blocks, -self.slots.from_table(pull))
+        explained = self.slots.row_sums(systems.linear**2 / systems.pivots)
+        distance = total(frame.points * pull) - explained
+        log_det += self.slots.row_sums(elementary.log(systems.pivots))
+        log_rows = copula._log_radial(distance, self._known) - log_det / 2 - frame.log_margins
+        return Conditional(systems, frame.bounds, log_rows, distance, copula._df)
+
+    def draw(self, given: Conditional, uniforms: Array) -> Candidates:
+        count, (length, lanes) = len(uniforms), self.turn.shape
+        by_slot, by_row = jnp.split(uniforms, [self.turn.size], axis=1)
+        log_scale = None
+        if given.df is not None:
+            log_scale = self.tilt.centre + self._spread(given) * jnp.log(by_row / (1 - by_row))
+        law, scale, log_rows = self._law(given, log_scale, count)
+        by_slot = by_slot.reshape(count, length, lanes).swapaxes(0, 1)
+        values, log_weight = sequential.draw(given.systems.columns, law, by_slot)
+        return Candidates(values, scale, log_rows + jax.vmap(self.slots.row_sums, 1)(log_weight))
+
+    def weigh(self, given: Conditional, latent: Latent) -> tuple[Array, Array]:
+        """The rows' log weights at `latent`, and the uniforms that `draw` maps to it."""
+        log_scale, by_row = None, jnp.zeros(0)
+        if given.df is not None:
+            log_scale = jnp.log(latent.scale / self._unit_scale(given))[None]
+            edge = jnp.finfo(log_scale.dtype).epsneg
+            by_row = jax.nn.sigmoid((log_scale - self.tilt.centre) / self._spread(given))
+            by_row = by_row.clip(edge, 1 - edge)
+        law, _, log_rows = self._law(given, log_scale, 1)
+        log_weight, by_slot = sequential.weigh(given.systems.columns, law, latent.values[:, None])
+        return log_rows[0] + self.slots.row_sums(log_weight[:, 0]), jnp.append(by_slot, by_row)
+
+    @property
+    def _known(self) -> Array:
+        return total(self.is_point.astype(jnp.int32))
+
+    def _unit_scale(self, given: Conditional) -> Array:
+        """What a t row's points say of its scale. Log scales are taken relative to this."""
+        return jnp.sqrt((given.df + self._known) / (given.df + given.distance))
+
+    def _spread(self, given: Conditional) -> Array:
+        """The width of the logistic proposal for a t row's log scale."""
+        df = given.df + self._known
+        return tilting.logistic_width(self.tilt.spread * jax.lax.rsqrt(2 * df), df)
+
+    def _law(
+        self, given: Conditional, log_scale: Array | None, count: int
+    ) -> tuple[sequential.Law, Array, Array]:
+        """The slots' law, and the rows' scales and log weights so far, as (candidate, row)."""
+        (_, pivots, linear), rows = given.systems, (count, len(given.log_rows))
+        variance, stretch, shift, bounds = take(
+            (1 / pivots, jnp.sqrt(pivots), self.tilt.shift, given.bounds), np.s_[:, None]
         )
-        factor, solved, unit = _eliminate(blocks, linear)
-        distance = (frame.points * pull).sum(0) - self._by_row(solved**2)
-        known = self.is_point.sum(0)
-        log_rows = copula._log_radial(distance, known) - log_det / 2 - frame.log_margins
+        scale, log_rows = jnp.ones(rows, pivots.dtype), jnp.broadcast_to(given.log_rows, rows)
+        if log_scale is not None:
+            centre, by_slot = self.tilt.centre, jax.vmap(self.slots.spread, out_axes=1)
+            log_weight = tilting.log_scale_density(log_scale, given.df + self._known)
+            log_weight -= tilting.log_logistic_density(log_scale, centre, self._spread(given))
+            log_rows += jnp.where(self._known < len(self.points), log_weight, 0.0)
+            relative = jnp.exp(jnp.clip(log_scale, centre - 30, centre + 6))
+            scale = relative * self._unit_scale(given)
+            stretch *= by_slot(scale)
+            shift += by_slot(relative - jnp.exp(centre)) * self.tilt.slope[:, None]
+        law = sequential.Law(linear[:, None] * variance, variance, stretch, shift, bounds)
+        return law, scale, log_rows
 
-        keep: AnyArray = None if held is None else held[1] & (jnp.arange(count) == 0)[:, None]
-        scale, by_slot, shift = (
-            jnp.ones((count, len(known))),
-            jnp.ones((length, 1, 1)),
-            self.tilt.shift[:, None],
-        )
-        scale_uniforms = uniforms[:, self.row.size :]
-        if copula._df is not None:
-            scale, relative, log_weight, scale_uniforms = self._draw_scale(
-                copula._df, known, distance, scale_uniforms, held and (held[0].scale, keep)
-            )
-            log_rows += jnp.where(known < len(pull), log_weight, 0.0)
-            by_slot = self.by_slot(scale).swapaxes(0, 1)
-            shift += self.by_slot(relative).swapaxes(0, 1) * self.tilt.slope[:, None]
-
-        def draw_slot(state: tuple[Array, ...], slot: tuple) -> tuple[tuple, tuple[Array, ...]]:
-            j, coupling, solved, unit, bounds, scale, shift, u, kept = slot
-            taken = state[0] + _outer(state[1], state[2])  # carried, as in `_eliminate`
-            mean, stretch = (solved - taken[j]) * unit, scale / unit
-            interval = bounds.shift(mean).scale(stretch).shift(shift)
-            noise, log_mass = truncated.draw(interval, u)
-            if kept is not None:
-                noise = jnp.where(kept[1], (kept[0] - mean) * stretch - shift, noise)
-                u = jnp.where(kept[1], truncated.position(interval, noise, log_mass), u)
-            value = mean + (noise + shift) / stretch
-            log_weight = log_mass - shift * (noise + shift / 2)
-            return (taken, coupling, value), (value, log_weight, u)
-
-        slots = (
-            jnp.arange(length),
-            factor.swapaxes(0, 1),
-            solved,
-            unit,
-            frame.bounds,
-            by_slot,
-            shift,
-            uniforms[:, : self.row.size].reshape(count, length, lanes).swapaxes(0, 1),
-            held and (held[0].values, self.by_slot(keep).swapaxes(0, 1)),
-        )
-        start = tuple(map(jnp.zeros, [(length, count, lanes), (length, lanes), (count, lanes)]))
-        values, log_weight, used = jax.lax.scan(draw_slot, start, slots, reverse=True)[1]
-        log_rows += jax.vmap(self._by_row, in_axes=1)(log_weight + jnp.log(unit)[:, None])
-        used = jnp.concatenate([used.swapaxes(0, 1).reshape(count, -1), scale_uniforms], axis=1)
-        return Candidates(values, scale, log_rows, used)
-
-    def _draw_scale(
-        self, df: Array, known: Array, distance: Array, u: Array, held: tuple | None
-    ) -> tuple[Array, Array, Array, Array]:
-        """A t row's scale, its distance from the tilt's centre, its log weight, and its uniform."""
-        _, _, centre, spread = self.tilt
-        unit, df = jnp.sqrt((df + known) / (df + distance)), df + known
-        width = tilting.logistic_width(spread * jax.lax.rsqrt(2 * df), df)
-        y = centre + width * jnp.log(u / (1 - u))
-        if held is not None:
-            y = jnp.where(held[1], jnp.log(held[0] / unit), y)
-            edge = jnp.finfo(y.dtype).epsneg
-            u = jnp.where(
-                held[1], jnp.clip(jax.nn.sigmoid((y - centre) / width), edge, 1 - edge), u
-            )
-        log_weight = tilting.log_scale_density(y, df) - tilting.log_logistic_density(
-            y, centre, width
-        )
-        relative = jnp.exp(jnp.clip(y, centre - 30, centre + 6))
-        return relative * unit, relative - jnp.exp(centre), log_weight, u
-
-    def choose(self, candidates: Candidates, second: Array) -> Latent:
-        """Each row's second candidate where `second`, and otherwise its first."""
-        values = jnp.where(self.by_slot(second), candidates.values[:, 1], candidates.values[:, 0])
-        return Latent(values, jnp.where(second, candidates.scale[1], candidates.scale[0]))
+    def choose(self, taken: Array, new: Latent, old: Latent) -> Latent:
+        """The `new` values in the rows that are `taken`."""
+        values = jnp.where(self.slots.spread(taken), new.values, old.values)
+        return Latent(values, jnp.where(taken, new.scale, old.scale))
 
     def blank(self) -> Latent:
         """A state of the right shape, for rows that hold nothing yet, in one chunk or in many."""
         dtype = self.points.dtype
-        return Latent(np.zeros(self.row.shape, dtype), np.ones(self.points[..., 0, :].shape, dtype))
+        return Latent(
+            np.zeros(self.turn.shape, dtype), np.ones(self.points[..., 0, :].shape, dtype)
+        )
 
     def blank_probe(self) -> tuple[Array, ...]:
-        return tuple(map(jnp.zeros, (self.points.shape, self.pair.shape, self.points.shape[1:])))
+        shapes = self.points.shape, self.slots.pair.shape, self.points.shape[1:]
+        return tuple(map(jnp.zeros, shapes))
 
     def precision_gradients(self, frame: Frame, slopes: tuple[Array, ...]) -> Array:
         """From a gradient in the probe, each row's in the flat precision matrix and `log_det`."""
         pull, blocks, log_det = slopes
-        entries = (pull.T[:, :, None] * frame.points.T[:, None]).reshape(len(log_det), -1)
-        entries = entries.at[self.row, self.pair].add(blocks, mode="drop")
-        return jnp.column_stack([entries, log_det])
-
-    def to_table(self, values: Array, points: Array | float) -> Array:
-        """Slots' values set among the points, as (column, row)."""
-        return jnp.where(self.is_point, points, _gather(jnp.append(values, 0.0), self.slot_of))
-
-    def to_slots(self, table: Array) -> Array:
-        return table[self.column, self.row.clip(max=table.shape[1] - 1)]
+        entries = pull[:, None] * frame.points + self.slots.by_entry(blocks)
+        return jnp.vstack([entries.reshape(-1, len(log_det)), log_det]).T
 
     def redraw_scale(self, copula: AbstractElliptical, key: Array, table: Array) -> Array:
         """Each row's scale, given all of its latent values."""
-        white = jnp.matmul(copula._precision().root, table, precision="highest")
-        return copula._sample_scale(key, (white**2).sum(0), len(table))
+        white = product(copula._precision().root, table)
+        return copula._sample_scale(key, total(white**2), len(table))
 
     def sweep(
         self, copula: AbstractElliptical, frame: Frame, table: Array, scale: Array, uniforms: Array
@@ -309,15 +298,15 @@ class Proposal(eqx.Module):
         """Redraw the unknown cells of a complete table, one column at a time."""
         precision = copula._precision().matrix
         bounds = Interval(
-            self.to_table(frame.bounds.lower, -truncated.far(table)),
-            self.to_table(frame.bounds.upper, truncated.far(table)),
+            self.slots.to_table(frame.bounds.lower, -truncated.far(table)),
+            self.slots.to_table(frame.bounds.upper, truncated.far(table)),
             None
             if frame.bounds.gap is None
-            else self.to_table(frame.bounds.gap, truncated.far(table)),
+            else self.slots.to_table(frame.bounds.gap, truncated.far(table)),
         )
 
         def draw_column(table: Array, j: Array) -> tuple[Array, None]:
-            pull = jnp.matmul(precision[j], table, precision="highest")
+            pull = total(precision[j, :, None] * table)
             mean, stretch = table[j] - pull / precision[j, j], scale * jnp.sqrt(precision[j, j])
             noise = truncated.draw(take(bounds, j).shift(mean).scale(stretch), uniforms[j])[0]
             return table.at[j].set(
@@ -326,61 +315,12 @@ class Proposal(eqx.Module):
 
         return jax.lax.scan(draw_column, table, jnp.arange(len(table)))[0]
 
-    def _by_row(self, by_slot: Array) -> Array:
-        rows = jnp.zeros(self.points.shape[1], by_slot.dtype)
-        return rows.at[self.row].add(by_slot, mode="drop")
-
-    def by_slot(self, by_row: Array) -> Array:
-        return jnp.take(by_row, self.row, axis=-1, mode="clip")
-
 
 def _lay_out(cells: Cells, row: np.ndarray, column: np.ndarray) -> tuple[np.ndarray, Scores]:
     """The points' scores as (column, row), and the other cells' by slot. Row -1 is padding."""
     scores, point = jax.device_get(_to_scores(cells)), np.asarray(cells.kind) == Kind.POINT
     by_slot = jax.tree.map(lambda part: part[row, column] * (row >= 0), scores)
     return (scores.upper * point).T, by_slot
-
-
-def _gather(flat: Array, index: Array) -> Array:
-    return flat.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-@jax.custom_vjp
-def _outer(a: Array, b: Array) -> Array:
-    """Each lane's outer product. Autodiff's own backward sums are slow on a CPU."""
-    return a[:, None] * b
-
-
-def _outer_backward(factors: tuple[Array, Array], bar: Array) -> tuple[Array, Array]:
-    def contract(factor: Array, axis: int) -> Array:
-        def add(i: Array, total: Array) -> Array:
-            return total + jax.lax.dynamic_index_in_dim(bar, i, axis, keepdims=False) * factor[i]
-
-        return jax.lax.fori_loop(0, len(factor), add, jnp.zeros_like(factors[axis - 1]))
-
-    return contract(factors[1], axis=1), contract(factors[0], axis=0)
-
-
-_outer.defvjp(lambda a, b: (_outer(a, b), (a, b)), _outer_backward)
-
-
-def _eliminate(blocks: Array, linear: Array) -> tuple[Array, ...]:
-    """Cholesky's method on every lane at once, with lanes in the last axis.
-
-    Returns the factor's columns, the forward solution for `linear`, and one over the diagonal.
-    """
-
-    # The last column travels in the carry: sliced and used in one step, it would be recomputed for
-    # every entry of the update.
-    def pivot(state: tuple[Array, ...], j: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-        rest, linear, column, solved = state
-        rest, linear = rest - _outer(column, column), linear - column * solved
-        unit = 1 / jnp.sqrt(rest[j, j])
-        column, solved = rest[j] * unit, linear[j] * unit
-        return (rest, linear, column, solved), (column, solved, unit)
-
-    start: tuple[Array, ...] = blocks, linear, jnp.zeros_like(linear), jnp.zeros_like(linear[0])
-    return jax.lax.scan(pivot, start, jnp.arange(len(blocks)))[1]
 
 
 def _plain_plan(copula: AbstractElliptical, kind: np.ndarray, length: int) -> tuple[AnyArray, Tilt]:

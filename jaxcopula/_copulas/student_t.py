@@ -14,6 +14,7 @@ from jaxcopula._copulas.correlation import AbstractCorrelation, Full, structure
 from jaxcopula._copulas.elliptical import AbstractElliptical
 from jaxcopula._numerics import student
 from jaxcopula._numerics.logspace import Prob, log_gamma_ratio
+from jaxcopula._numerics.lookup import look_up
 from jaxcopula._numerics.variates import sample_log_gamma
 
 
@@ -53,7 +54,7 @@ class StudentT(AbstractElliptical):
     def _log_radial(self, distance: Array, count: Array | int) -> Array:
         halves = jnp.arange(self._dim + 1.0) / 2
         constants = log_gamma_ratio(self.df / 2, halves) - halves * jnp.log(math.pi * self.df)
-        return constants[count] - (self.df + count) / 2 * jnp.log1p(distance / self.df)
+        return look_up(constants, count) - (self.df + count) / 2 * jnp.log1p(distance / self.df)
 
     def _sample_scale(self, key: Array, distance: Array, count: int) -> Array:
         logs = sample_log_gamma(key, (self.df + count) / 2, distance.shape)

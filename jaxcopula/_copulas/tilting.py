@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcopula._numerics import truncated
+from jaxcopula._numerics import linalg, truncated
 from jaxcopula._numerics.arrays import AnyArray, is_single, take
 from jaxcopula._numerics.logspace import log_gamma_density
 from jaxcopula._numerics.truncated import Interval
@@ -59,7 +59,7 @@ def order_cells(bounds: Interval, cov: Array, live: Array) -> Ordered:
 
     state = (*jax.lax.stop_gradient((bounds, cov)), places < 0)
     order = jax.lax.scan(pick, state, None, length=len(cov))[1]
-    factor = jnp.linalg.cholesky(cov[order[:, None], order])
+    factor = linalg.cholesky(cov[order[:, None], order])
     unit = 1 / jnp.diag(factor)
     return Ordered(take(bounds, order).scale(unit), jnp.tril(factor, -1) * unit[:, None], order)
 
@@ -68,7 +68,7 @@ def _newton_step(bounds: Interval, coupling: Array, means: Array) -> Array:
     """The saddle point is where each truncated mean equals `means`, given the shifts they cause."""
     mean, variance = truncated.moments(bounds.shift((coupling * means).sum(1)))
     jacobian = jnp.eye(len(means)) + (1 - variance)[:, None] * coupling
-    return jnp.linalg.solve(jacobian, mean - means)
+    return (linalg.invert(jacobian)[0] * (mean - means)).sum(1)
 
 
 def _saddle(bounds: Interval, coupling: Array, means: Array) -> Array:

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from jaxcopula._errors import InputError
+from jaxcopula._fit import migration
 from jaxcopula._fit.sample import Sample
 
-FORMAT = 1
+FORMAT = 2
 FOLDER = "checkpoints"
 _DRAFT = "unfinished"
 
@@ -30,7 +31,7 @@ def stored(run: Path) -> list[Path]:
 
 def write(run: Path, checkpoint: Checkpoint, keep: int = 2) -> None:
     earlier, folder = stored(run), run / FOLDER
-    text = json.dumps({"format": FORMAT, "arrays": list(checkpoint.arrays), **checkpoint.record})
+    text = json.dumps({**checkpoint.record, "format": FORMAT, "arrays": list(checkpoint.arrays)})
     arrays: dict[str, Any] = {"record": np.frombuffer(text.encode(), np.uint8), **checkpoint.arrays}
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -76,6 +77,8 @@ def read_latest(run: Path) -> Checkpoint | None:
             f"{paths[-1]} has format {record['format']}, but this jaxcopula reads up to {FORMAT}. "
             "Upgrade jaxcopula."
         )
+    if record["format"] == 1:
+        record, arrays = migration.from_format_1(record, arrays)
     return Checkpoint(record, arrays)
 
 

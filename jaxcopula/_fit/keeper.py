@@ -40,8 +40,16 @@ class Keeper:
         self.signals = Signals(folder)
         self.facts: dict[str, Any] = dict(earlier.record) if earlier else {}
         self._arrays = dict(earlier.arrays) if earlier else {}
-        keys, values = (self._arrays.pop(f"search.{name}", ()) for name in ("keys", "values"))
-        self._known = {key.tobytes(): value for key, value in zip(keys, values, strict=True)}
+        self._known = _unpacked(self._arrays)
+        self._migrated = self.facts.pop("migrated", False)
+        if self._migrated:
+            warnings.warn(
+                "An earlier jaxcopula wrote this checkpoint. Any draws and the chains' positions "
+                "are kept, but the modes are found again and the latent values may be rebuilt. The "
+                "run goes on rightly, but not to the very draws that it would have made.",
+                FitWarning,
+                stacklevel=4,
+            )
         self._saved = self._clock = time.perf_counter()
         self._origin = self._clock - self.facts.get("seconds", 0.0)
         self._lock = threading.Lock()
@@ -74,7 +82,7 @@ class Keeper:
         stack = {"jax": jax.__version__, "layout": str(chains.layout)}
         if "chains" in self.facts:
             whole = snapshot.restore(chains, self.facts["chains"], self._arrays)
-            if not whole or self.facts["stack"] != stack:
+            if (not whole or self.facts["stack"] != stack) and not self._migrated:
                 warnings.warn(
                     "The run began on another version of JAX or other devices. It goes on rightly, "
                     "but not to the very draws that it would have made there.",
@@ -135,10 +143,23 @@ class Keeper:
     def _write(self, keep: int = 2) -> None:
         self._saved = time.perf_counter()
         if self.leader and self.folder is not None:
-            keys = [np.frombuffer(key, np.uint8) for key in self._known]
-            search = {
-                "search.keys": np.array(keys),
-                "search.values": np.array([*self._known.values()]),
-            }
             record = {**self.facts, "seconds": self._saved - self._origin}
-            checkpoints.write(self.folder, Checkpoint(record, {**self._arrays, **search}), keep)
+            arrays = {**self._arrays, **_packed(self._known)}
+            checkpoints.write(self.folder, Checkpoint(record, arrays), keep)
+
+
+def _packed(known: dict[bytes, np.ndarray]) -> dict[str, np.ndarray]:
+    """The search's evaluations, of which each key has several."""
+    return {
+        "search.keys": np.array([np.frombuffer(key, np.uint8) for key in known]),
+        "search.counts": np.array([len(rows) for rows in known.values()], int),
+        "search.values": np.array([row for rows in known.values() for row in rows]),
+    }
+
+
+def _unpacked(arrays: dict[str, np.ndarray]) -> dict[bytes, np.ndarray]:
+    """The reverse, which takes those arrays out of `arrays`."""
+    names = "search.keys", "search.counts", "search.values"
+    keys, counts, values = (arrays.pop(name, np.zeros(0, int)) for name in names)
+    pieces = np.split(values, np.cumsum(counts))[:-1]
+    return {key.tobytes(): rows for key, rows in zip(keys, pieces, strict=True)}

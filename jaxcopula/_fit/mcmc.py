@@ -1,5 +1,6 @@
 """Fit by MCMC: warm up, then sample for a set length or until the chains have converged."""
 
+import functools
 import time
 from typing import Any
 
@@ -19,6 +20,7 @@ from jaxcopula._fit.settings import Settings
 from jaxcopula._inference.blocks import BLOCK, Draws
 from jaxcopula._inference.chains import Chains
 from jaxcopula._inference.modes import COMPARABLE_MASS, Mode, shares
+from jaxcopula._inference.processes import from_leader
 from jaxcopula._inference.sampler import AbstractSampler
 from jaxcopula._inference.setup import Setup, set_up, superchains
 
@@ -38,22 +40,22 @@ def sample_posterior(
     progress.stage("Finding the modes and compiling the sampler")
     setup = set_up(problem.target, settings.sampler, layout, settings.seed)
     problem.target = setup.target  # which frees the untuned proposals
-    chains = Chains(setup.sampler, setup.starts, settings.seed, layout)
+    chains = Chains(setup.sampler, setup.starts, settings.seed, layout, settings.warmup)
     keeper.watch(chains, progress.advance)
-    if settings.draws is not None and (kept := _kept(chains, settings)) > settings.draws:
+    if settings.draws is not None and chains.kept > settings.draws:
         raise InputError(
-            f"The run already holds {kept} draws a chain, so `draws` cannot be {settings.draws}. "
-            "Raise it, or leave it out."
+            f"The run already holds {chains.kept} draws a chain, so `draws` cannot be "
+            f"{settings.draws}. Raise it, or leave it out."
         )
     clock.append(time.perf_counter())
-    _warm_up(chains, settings, progress)
+    _warm_up(chains, progress)
     clock.append(time.perf_counter())
     try:
         schedule = keeper.facts.setdefault("schedule", {"wanted": 0, "strengthenings": 0})
         table = _sample(problem, chains, settings, schedule, progress)
         keeper.finish(chains)
     except Stopped:
-        if _kept(chains, settings) < 1:
+        if chains.kept < 1:
             raise
         table = None
     clock.append(time.perf_counter())
@@ -61,18 +63,10 @@ def sample_posterior(
     return _estimate(problem, settings, setup, chains, table, seconds, bool(keeper.signal))
 
 
-def _warmup_length(chains: Chains, settings: Settings) -> int:
-    return chains.sampler.default_warmup if settings.warmup is None else settings.warmup
-
-
-def _kept(chains: Chains, settings: Settings) -> int:
-    return chains.length - _warmup_length(chains, settings)
-
-
-def _warm_up(chains: Chains, settings: Settings, progress: Progress) -> None:
-    if (left := -_kept(chains, settings)) > 0:
-        progress.stage(f"Warming up; a step is {chains.sampler.description}", left)
-    chains.warm_up(_warmup_length(chains, settings))
+def _warm_up(chains: Chains, progress: Progress) -> None:
+    if chains.kept < 0:
+        progress.stage(f"Warming up; a step is {chains.sampler.description}", -chains.kept)
+    chains.warm_up()
 
 
 def _sample(
@@ -88,30 +82,37 @@ def _sample(
     """
     count, groups = chains.layout.chains, superchains(chains.layout.chains)
     first, unit = (max(10, 2 * _FIRST_DRAWS // count), 5) if groups else (100, BLOCK)
-    cap = min(settings.max_draws, problem.plan.most_draws)
+    agreed = functools.partial(from_leader, chains.layout.devices)
+    cap = agreed(lambda: min(settings.max_draws, problem.plan.most_draws))
     while True:
-        warmup, kept = _warmup_length(chains, settings), _kept(chains, settings)
         wanted = -(-max(schedule["wanted"], first, _FIRST_DRAWS // count) // unit) * unit
-        wanted = settings.draws or max(min(wanted, cap), kept)
-        progress.stage(f"Sampling to {wanted} draws a chain", wanted - kept)
-        chains.advance_to(warmup + wanted)
+        wanted = settings.draws or max(min(wanted, cap), chains.kept)
+        progress.stage(f"Sampling to {wanted} draws a chain", wanted - chains.kept)
+        chains.advance_to(chains.warmup + wanted)
         if settings.draws is not None or wanted >= cap:
             return None
-        draws = chains.draws(warmup)
-        series = problem.scalars(problem.with_margins(draws.position))[1]
-        worst = series[diagnostics.likely_worst(series)]
-        if (needed := diagnostics.shortfall(diagnostics.diagnose(worst, groups))) < 1:
-            table = diagnostics.diagnose(series, groups)
-            if (needed := diagnostics.shortfall(table)) < 1:
-                return table
+        draws = chains.draws(chains.warmup)
+        needed, table = agreed(functools.partial(_judge, problem, draws, groups))
+        if needed < 1:
+            return table
         schedule["wanted"] = int(wanted * np.clip(1.1 * needed, 1.3, 2.5))
+        choose = functools.partial(_stronger, chains.sampler, problem.spec.labels, draws, needed)
         if schedule["strengthenings"] < _MOST_STRENGTHENINGS and (
-            stronger := _stronger(chains.sampler, problem.spec.labels, draws, needed)
+            stronger := chains.agreed(choose)
         ):
             # Draws of two different kernels would mislead the ESS, so these become warm-up.
             chains.restart(stronger)
             schedule |= {"wanted": 0, "strengthenings": schedule["strengthenings"] + 1}
-            _warm_up(chains, settings, progress)
+            _warm_up(chains, progress)
+
+
+def _judge(problem: Problem, draws: Draws, groups: int | None) -> tuple[float, pd.DataFrame]:
+    """How many times as many draws are needed. If under 1, all parameters were diagnosed."""
+    series = problem.scalars(problem.with_margins(draws.position))[1]
+    table = diagnostics.diagnose(series[diagnostics.likely_worst(series)], groups)
+    if diagnostics.shortfall(table) < 1:
+        table = diagnostics.diagnose(series, groups)
+    return diagnostics.shortfall(table), table
 
 
 def _stronger(
@@ -130,7 +131,7 @@ def _stronger(
         return stronger
     saving = kept * (needed - 1) * sampler.cost - _STRONG_DRAWS * stronger.cost
     # Only a new kind of move, unlike more of the same, can do more for its cost.
-    novel = len(stronger.move_names(labels)) > len(sampler.move_names(labels))
+    novel = set(stronger.move_names(labels)) - set(sampler.move_names(labels))
     return stronger if novel and saving > _COMPILING else None
 
 
@@ -143,7 +144,7 @@ def _estimate(
     seconds: dict[str, float],
     stopped: bool,
 ) -> Estimate:
-    draws, groups = chains.draws(_warmup_length(chains, settings)), superchains(len(setup.starts))
+    draws, groups = chains.draws(chains.warmup), superchains(len(setup.starts))
     positions = problem.with_margins(draws.position)
     posterior = problem.dataset(positions)
     names, series = scalars(posterior)

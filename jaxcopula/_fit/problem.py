@@ -19,7 +19,7 @@ from jaxcopula._inference.first_stage import FirstStage, fit_margins
 from jaxcopula._inference.memory import Needs
 from jaxcopula._inference.model import Guess, Model, mixture_at
 from jaxcopula._inference.planning import Plan, plan
-from jaxcopula._inference.processes import local_device
+from jaxcopula._inference.processes import from_leader, local_device
 from jaxcopula._inference.setup import Source, build_target
 from jaxcopula._inference.target import Recall, Target
 from jaxcopula._margins.empirical import to_cells
@@ -90,12 +90,12 @@ class Problem:
         weights = np.ones(len(data)) if data.weights is None else data.weights
         weights = np.bincount(copy_of, weights if held_out is None else weights * ~held_out)
 
+        devices = plan.layout.devices
         source, first = Source(lambda rows: sample.cells(distinct[rows]), weights), None
         if marginals.size:
             observed = marginals.observe(marginals.intervals(distinct), distinct.context)
-            first = stage = fit_margins(
-                marginals.module, observed, weights, settings.method == "mcmc"
-            )
+            own = marginals.module, observed, weights, settings.method == "mcmc"
+            first = stage = from_leader(devices, lambda: fit_margins(*own))
             source = Source(
                 lambda rows: marginals.fixed(take(observed, rows), stage.position), weights
             )
@@ -113,7 +113,8 @@ class Problem:
         chunks = chunk_count(
             len(distinct), len(sample.columns), plan.layout.row_shards, template._work_a_cell
         )
-        target = build_target(template, prior, source, chunks, recall, like.model if like else None)
+        shapes = like.model if like else None
+        target = build_target(template, prior, source, chunks, recall, shapes, devices)
         return cls(target, plan, spec, sample, copy_of, first)
 
     @property

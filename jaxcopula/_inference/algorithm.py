@@ -47,7 +47,7 @@ def gibbs(
     model = Model.build(template, table, Prior.resolve(prior, names, template))
     setup = set_up(Target(model, table), "auto", layout, seed)
     chains = Chains(setup.sampler, setup.starts, seed, layout)
-    chains.warm_up(setup.sampler.default_warmup)
+    chains.warm_up()
     sampler = jax.device_put(chains.sampler)
 
     def init(position: Any = None, rng_key: Array | None = None) -> Any:

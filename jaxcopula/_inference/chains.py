@@ -1,5 +1,6 @@
 """Chains in progress. A draw depends on the seed, the chain and the step alone."""
 
+import functools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +13,7 @@ from jaxcopula._copulas.base import replace
 from jaxcopula._inference import blocks
 from jaxcopula._inference.blocks import BLOCK, Draws
 from jaxcopula._inference.layout import CHAINS, Layout
-from jaxcopula._inference.processes import gather
+from jaxcopula._inference.processes import from_leader, gather
 from jaxcopula._inference.sampler import AbstractSampler
 from jaxcopula._numerics.arrays import float_type, take
 from jaxcopula._numerics.threads import in_parallel
@@ -31,6 +32,8 @@ _WINDOWS = {
     1.0: False,
 }
 _SETTLING = 0.1  # the share of the warm-up whose draws shape no preconditioner
+_HELD_STEPS = 30  # in which fresh latent values come to suit a position
+_UNUSED_STEP = 1 << 30  # no run gets this far
 
 
 class Chains:
@@ -41,9 +44,16 @@ class Chains:
     """
 
     def __init__(
-        self, sampler: AbstractSampler, starts: np.ndarray, seed: int, layout: Layout
+        self,
+        sampler: AbstractSampler,
+        starts: np.ndarray,
+        seed: int,
+        layout: Layout,
+        warmup: int | None = None,
     ) -> None:
         self.sampler, self.layout = sampler, layout
+        self._given_warmup = warmup
+        self.warmup = self._warmup_length()
         self.after_block: Callable[[int], None] = lambda _: None
         self.block, self.steps, self.began = BLOCK, 0, 0
         self.held: list[Draws] = []
@@ -57,10 +67,22 @@ class Chains:
         ]
         specs = blocks.sampler_specs(sampler).model
         self._model = blocks.place(layout, sampler.model, specs)
-        blank = sampler.init(starts[0])
-        self.states = jax.tree.map(
-            lambda leaf: np.broadcast_to(leaf, (len(starts), *leaf.shape)), blank
-        )._replace(position=starts.astype(float_type()))
+        self.states = self.blank_states(starts)
+
+    def blank_states(self, positions: np.ndarray) -> Any:
+        """Of chains at `positions` that hold no latent values yet."""
+        blank = self.sampler.init(positions[0])
+        states = jax.tree.map(lambda a: np.broadcast_to(a, (len(positions), *a.shape)), blank)
+        return states._replace(position=positions.astype(float_type()))
+
+    def settle_at(self, positions: np.ndarray) -> None:
+        """Put the chains at `positions`, with latent values drawn to suit them. Nothing is kept."""
+        self.states, sampler = self.blank_states(positions), self._placed()
+        for batch, (seeds, start) in enumerate(zip(self._seeds, self._states, strict=True)):
+            for step in range(_UNUSED_STEP, _UNUSED_STEP + _HELD_STEPS):
+                own = seeds, self._states[batch], np.int32(step), np.int32(1)
+                moved = jax.block_until_ready(blocks.run_batch(self.layout.mesh, sampler, *own))[0]
+                self._states[batch] = moved._replace(position=start.position)
 
     @property
     def states(self) -> Any:
@@ -77,6 +99,11 @@ class Chains:
         """The steps that the present sampler has taken."""
         return self.steps - self.began
 
+    @property
+    def kept(self) -> int:
+        """The draws of each chain since its warm-up; negative during that."""
+        return self.length - self.warmup
+
     def draws(self, first: int = 0, last: int | None = None) -> Draws:
         if len(self.held) > 1:
             self.held = [jax.tree.map(lambda *each: np.concatenate(each, axis=1), *self.held)]
@@ -84,7 +111,20 @@ class Chains:
 
     def restart(self, sampler: AbstractSampler) -> None:
         """Go on from here with another sampler of the same model, and forget the draws."""
+        same_state = type(sampler) is type(self.sampler)
         self.sampler, self.began, self.held = sampler, self.steps, []
+        self.warmup = self._warmup_length()
+        if not same_state:
+            self.states = self.blank_states(self.states.position)
+
+    def agreed(self, decide: Callable[[], AbstractSampler | None]) -> AbstractSampler | None:
+        """The sampler of this model that the leading process decides on."""
+
+        def tuning() -> AbstractSampler | None:
+            return (sampler := decide()) and replace(sampler, model=None)
+
+        found = from_leader(self.layout.devices, tuning)
+        return found and replace(found, model=self.sampler.model)
 
     def compile(self) -> None:
         """Compile the sampler now, so that the batches' threads do not each do it."""
@@ -101,12 +141,12 @@ class Chains:
             self.sweeps += size * self.sampler.sweeps_a_step
             self.after_block(size)
 
-    def warm_up(self, count: int) -> None:
-        """Adapt the sampler between windows of its first `count` steps, from all chains together.
+    def warm_up(self) -> None:
+        """Adapt the sampler between the windows of its warm-up, from all chains together.
 
         Windows that are already past are skipped.
         """
-        start = 0
+        start, count = 0, self.warmup
         for share, reshape in _WINDOWS.items():
             stop = round(share * count)
             if start < stop >= self.length:
@@ -114,8 +154,14 @@ class Chains:
                 info = _pooled(self.draws(start, stop).info)
                 recent = _pooled(self.draws(round(_SETTLING * count), stop).position)
                 positions = recent.astype(float) if reshape else None
-                self.sampler = self.sampler.adapted(info, 1.0 if share < 0.8 else 0.5, positions)
+                gain = 1.0 if share < 0.8 else 0.5
+                adapted = functools.partial(self.sampler.adapted, info, gain, positions)
+                self.sampler = self.agreed(adapted) or self.sampler
             start = stop
+
+    def _warmup_length(self) -> int:
+        given = self._given_warmup
+        return self.sampler.warmup_for(self.layout.chains) if given is None else given
 
     def _placed(self) -> AbstractSampler:
         tuning = replace(self.sampler, model=None)

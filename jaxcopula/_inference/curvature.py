@@ -1,10 +1,13 @@
 """Curvature of the posterior, computed on the host: preconditioners and Laplace approximations."""
 
 import numpy as np
+from scipy import linalg
 
 from jaxcopula._inference.model import Model
-from jaxcopula._inference.target import Gradient
-from jaxcopula._numerics.threads import in_parallel
+from jaxcopula._inference.target import Objective
+
+PRECISION_FLOOR = 0.3  # about the prior's, on the free scale
+_PACE_PRODUCTS = 12
 
 
 def inverse_root(precision: np.ndarray, floor: float) -> np.ndarray:
@@ -46,12 +49,12 @@ def complete_precision(model: Model, free: np.ndarray) -> np.ndarray:
 
 
 def observed_precision(
-    model: Model, gradient: Gradient, free: np.ndarray, whole: bool
+    model: Model, objective: Objective, free: np.ndarray, whole: bool, central: bool = True
 ) -> np.ndarray:
-    """Minus the Hessian, by central differences over a fraction of the posterior's width.
+    """Minus the Hessian, by differences over a fraction of the posterior's width.
 
     Unless `whole`, the correlation blocks are those of `complete_precision`, which takes no
-    gradients.
+    gradients. Differences that are not `central` take half as many, and do for preconditioning.
     """
     precision = complete_precision(model, free)
     measured = np.ones(len(free), bool)
@@ -61,13 +64,51 @@ def observed_precision(
         block = np.ix_(measured, measured)
         steps = np.zeros((measured.sum(), len(free)))
         steps[:, measured] = 0.1 * inverse_root(precision[block], 1.0).T
-        gradient(free)  # which may compile, before the threads ask
-        below, above = (
-            np.array(in_parallel(lambda x: gradient(x)[1], ends))
-            for ends in (free - steps, free + steps)
-        )
-        changes = (below - above) / 2
-        found = np.linalg.solve(steps[:, measured], changes[:, measured])
+        if central:
+            changes = np.subtract(*np.split(objective(free + np.vstack([-steps, steps])), 2)) / 2
+        else:
+            steps *= _forward_share(model)
+            slopes = objective(np.vstack([free, free + steps]))
+            changes = slopes[0] - slopes[1:]
+        found = np.linalg.solve(steps[:, measured], changes[:, 1:][:, measured])
         if np.isfinite(found).all():
             precision[block] = (found + found.T) / 2
     return precision
+
+
+def gibbs_root(model: Model, free: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """A factor of the covariance that a Gibbs sweep sees, with the latent values held."""
+    plain, precision = np.ix_(*[model.plain_coordinates] * 2), complete_precision(model, free)
+    precision[plain] = observed[plain]
+    return inverse_root(precision, PRECISION_FLOOR)
+
+
+def pace(model: Model, free: np.ndarray, observed: np.ndarray) -> float:
+    """The least share, over all directions, that the data hold of the information that the latent
+    values would give. Gibbs sweeps take about its inverse to cross the posterior."""
+    spread = inverse_root(observed, PRECISION_FLOOR)
+    whitened = np.linalg.solve(spread, gibbs_root(model, free, observed))
+    return float(linalg.svdvals(whitened).min(initial=1) ** 2)
+
+
+def rough_pace(model: Model, objective: Objective, free: np.ndarray, partial: np.ndarray) -> float:
+    """`pace` from a few gradients, by Lanczos's method, given a precision that is not whole.
+
+    It errs on the high side.
+    """
+    root, step = gibbs_root(model, free, partial), 0.1 * _forward_share(model)
+    slope, direction = objective(free[None])[0, 1:], np.random.default_rng(0).normal(size=len(free))
+    basis, images = np.zeros((0, len(free))), []
+    for _ in range(min(_PACE_PRODUCTS, len(free))):
+        direction = direction - basis.T @ (basis @ direction)
+        basis = np.vstack([basis, direction / np.linalg.norm(direction)])
+        moved = objective((free + step * root @ basis[-1])[None])[0, 1:]
+        direction = root.T @ (slope - moved) / step
+        images.append(direction)
+    projected = np.nan_to_num(basis @ np.transpose(images))
+    return float(np.linalg.eigvalsh(projected + projected.T).min(initial=2).clip(2e-3) / 2)
+
+
+def _forward_share(model: Model) -> float:
+    """A one-sided difference takes a shorter step, if there are digits to spare."""
+    return 0.1 if model.template.weights.dtype == np.float64 else 1.0

@@ -1,6 +1,5 @@
-"""The default sampler: Gibbs sweeps, and joint HMC on the tables that need it."""
+"""The default sampler: Gibbs sweeps, with jumps and joint HMC on the tables that need them."""
 
-import math
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -12,15 +11,23 @@ from scipy import linalg
 
 from jaxcopula._copulas.base import replace
 from jaxcopula._inference import curvature, moves
-from jaxcopula._inference.hamiltonian import Hamiltonian
-from jaxcopula._inference.jumps import Jumps
+from jaxcopula._inference.curvature import PRECISION_FLOOR
+from jaxcopula._inference.hamiltonian import DURATION, Hamiltonian
+from jaxcopula._inference.joint import JointSampler
+from jaxcopula._inference.jumps import TRIES, Jumps
 from jaxcopula._inference.model import Model
-from jaxcopula._inference.modes import PRECISION_FLOOR, Mode, has_rivals, shares
-from jaxcopula._inference.moves import CorrelationMove, GibbsState
+from jaxcopula._inference.modes import SLOW_PACE, Mode, has_rivals, shares
+from jaxcopula._inference.moves import CorrelationMove, GibbsState, PlainMove
+from jaxcopula._inference.rotation import Rotation
 from jaxcopula._inference.sampler import AbstractSampler, Info
 from jaxcopula._numerics.arrays import AnyArray, float_type
 
 _LEAPFROG = 2  # the cost of a joint move's step, in sweeps that have a block move
+_CRAWLING_PACE = 0.04  # under which a joint move gives more for its cost than sweeps
+_PACE_A_STEP, _MOST_SWEEPS = 0.45, 12
+# Where the latent values hold a correlation back, most of a half turn nearly doubles its pace.
+_HELD_BACK_PACE, _LONG_DURATION = 0.35, 2.6
+_FUNNEL = 0.3  # a spread of a theta or weight, on the free scale, that is far from normal
 _MANY_UNKNOWN = 5.0  # cells a row, past which block proposals alone mix slowly
 
 
@@ -30,6 +37,7 @@ class Choice(NamedTuple):
     block: bool
     single: bool
     joint: bool
+    jumps: bool = False  # that take the correlations along with the thetas and weights
 
     @classmethod
     def from_layout(cls, model: Model) -> Self:
@@ -44,10 +52,10 @@ class Choice(NamedTuple):
 
 
 class DefaultSampler(AbstractSampler):
-    """One step is `sweeps` Gibbs sweeps and then, if chosen, a joint move."""
+    """One step is `sweeps` Gibbs sweeps and then, if chosen, jumps and a joint move."""
 
     model: Model
-    plain: Hamiltonian | None
+    plain: PlainMove | None
     correlations: tuple[CorrelationMove, ...]
     joint: Hamiltonian
     jumps: Jumps | None
@@ -57,55 +65,56 @@ class DefaultSampler(AbstractSampler):
     @classmethod
     def untuned(cls, model: Model, choice: Choice) -> Self:
         """With unit preconditioners: right, but slow. It has the shapes of any tuned one."""
-        plain, size = len(model.plain_coordinates), model.size
+        plain, size = model.plain_coordinates, model.size
         sizes = [model.components[i].correlation.size for i in model.latent]
-        return cls(
-            model,
-            Hamiltonian.of(np.eye(plain)) if plain else None,
-            tuple(
-                CorrelationMove(Hamiltonian.of(np.eye(n)), np.ones(n, float_type())) for n in sizes
-            ),
-            Hamiltonian.of(np.eye(size)),
-            Jumps.between([np.zeros(size)], [np.eye(size)], np.ones(1), model.plain_coordinates)
-            if plain
-            else None,
-            np.asarray(1, np.int32),
-            choice,
+        jumps = plain_move = None
+        if len(plain):
+            jumps = Jumps.between([np.zeros(size)], [np.eye(size)], np.ones(1), plain)
+            plain_move = PlainMove(
+                Hamiltonian.of(np.eye(len(plain))), jumps.restricted(plain), np.int32(0)
+            )
+        correlations = tuple(
+            CorrelationMove(Hamiltonian.of(np.eye(n)), np.ones(n, float_type())) for n in sizes
         )
+        joint = Hamiltonian.of(np.eye(size))
+        return cls(model, plain_move, correlations, joint, jumps, np.int32(1), choice)
 
-    def at_modes(self, model: Model, modes: list[Mode]) -> Self:
+    @property
+    def is_settled(self) -> bool:
+        return self.choice.joint or not self.choice.single
+
+    def at_modes(self, model: Model, modes: list[Mode]) -> AbstractSampler:
         """Preconditioned at the first of `modes`, with the moves that they call for."""
-        mode, masses = modes[0], shares(modes)
-        choice, plain = Choice.from_layout(model), np.ix_(*[model.plain_coordinates] * 2)
-        joint = Hamiltonian.of(mode.root)
-        # Gibbs moves at the pace of the direction in which the data hold the least share of the
-        # information that the latent values would give.
-        conditional = curvature.complete_precision(model, mode.position)
-        conditional[plain] = mode.precision[plain]
-        whitened = np.linalg.solve(mode.root, curvature.inverse_root(conditional, PRECISION_FLOOR))
-        pace = linalg.svdvals(whitened)[-1] ** 2
-        joint_cost = _LEAPFROG * (int(joint.steps) + 2)
-        if has_rivals(model, modes) or (model.latent and mode.whole and pace * joint_cost < 0.5):
-            choice = choice._replace(joint=True)
-        sweeps = math.ceil(joint_cost / 4) if choice.joint else int(np.clip(0.3 / pace, 1, 8))
-        sampler = self.untuned(model, choice)
-        return replace(
-            sampler,
-            plain=sampler.plain
-            and Hamiltonian.of(curvature.inverse_root(mode.precision[plain], PRECISION_FLOOR)),
-            correlations=tuple(
-                _correlation_move(model, i, mode.position, None) for i in model.latent
-            ),
-            joint=joint,
-            jumps=sampler.jumps
-            and Jumps.between(
-                [m.position for m in modes],
-                [m.root for m in modes],
-                masses,
-                model.plain_coordinates,
-            ),
-            sweeps=np.asarray(sweeps, np.int32),
+        mode, plain, choice = modes[0], model.plain_coordinates, Choice.from_layout(model)
+        pace, rivals = mode.pace if model.latent else 1.0, has_rivals(model, modes)
+        crawls = mode.whole and pace < _CRAWLING_PACE
+        if crawls and not len(plain):
+            return JointSampler.untuned(model).at_modes(model, modes)
+        choice = choice._replace(joint=choice.joint or crawls or rivals)
+        if len(plain) and (choice.joint or (mode.whole and pace < SLOW_PACE)):
+            choice = choice._replace(jumps=True)
+        sweeps = (
+            2 if choice.joint or choice.jumps else np.clip(_PACE_A_STEP / pace, 1, _MOST_SWEEPS)
         )
+        like = Hamiltonian.of(
+            np.eye(0), duration=_LONG_DURATION if pace < _HELD_BACK_PACE else DURATION
+        )
+        sampler = replace(
+            self.untuned(model, choice),
+            correlations=tuple(
+                _correlation_move(model, i, mode.position, like) for i in model.latent
+            ),
+            joint=Hamiltonian.of(mode.root),
+            sweeps=np.int32(sweeps),
+        )
+        if not len(plain):
+            return sampler
+        centres, roots = zip(*((each.position, each.root) for each in modes), strict=True)
+        jumps = Jumps.between(centres, roots, shares(modes), plain)
+        root = curvature.inverse_root(mode.precision[np.ix_(plain, plain)], PRECISION_FLOOR)
+        tries = TRIES * (np.linalg.norm(root, axis=1).max() > _FUNNEL)
+        move = PlainMove(Hamiltonian.of(root), jumps.restricted(plain), np.int32(tries))
+        return replace(sampler, plain=move, jumps=jumps)
 
     @property
     def sweeps_a_step(self) -> int:
@@ -115,22 +124,22 @@ class DefaultSampler(AbstractSampler):
     def form(self) -> dict[str, Any]:
         return {name: bool(made) for name, made in self.choice._asdict().items()}
 
-    def with_form(self, form: dict[str, Any]) -> Self:
-        return replace(self, choice=Choice(**form))
-
-    def strengthened(self, positions: np.ndarray) -> Self | None:
-        # With many unknown cells a row, a joint move costs as much as a hundred one-margin sweeps.
-        if not (self.choice.block or self.choice.joint) and self.choice.single and self.sweeps < 4:
-            return replace(self, sweeps=np.asarray(4 * self.sweeps, np.int32))
-        sweeps = np.asarray(2 * self.sweeps if self.choice.joint else 3, np.int32)
-        jumps = self.jumps and self.jumps.refitted(positions, self.model.plain_coordinates)
-        return replace(self, choice=self.choice._replace(joint=True), sweeps=sweeps, jumps=jumps)
+    def strengthened(self, positions: np.ndarray) -> AbstractSampler:
+        if self.jumps is None:
+            # With many unknown cells a row, a joint move costs as much as fifty one-margin sweeps.
+            if not (self.choice.block or self.choice.joint) and self.sweeps < 4:
+                return replace(self, sweeps=np.int32(4 * self.sweeps))
+            rotation = Rotation.of(positions.mean(0), self.joint.root).adapted(0.8, 0.0, positions)
+            return replace(JointSampler.untuned(self.model), rotation=rotation)
+        sweeps = np.int32(2 * self.sweeps if self.choice.joint else 3)
+        stronger = replace(self, choice=self.choice._replace(joint=True, jumps=True), sweeps=sweeps)
+        return stronger._with_jumps(self.jumps.refitted(positions, self.model.plain_coordinates))
 
     @property
     def cost(self) -> float:
         sweep = self.model.count * self.model.chunk(0).width + self.model.chunks.weight.size
-        leapfrog = _LEAPFROG * (1 if self.choice.block else 5)
-        return sweep * float(self.sweeps + leapfrog * (self.joint.steps + 4) * self.choice.joint)
+        sweeps = self.sweeps * (1 if self.choice.block else 0.4) + TRIES * self.choice.jumps
+        return sweep * float(sweeps + _LEAPFROG * (self.joint.steps + 2) * self.choice.joint)
 
     def init(self, position: np.ndarray) -> GibbsState:
         chunks = self.model.chunks
@@ -138,7 +147,7 @@ class DefaultSampler(AbstractSampler):
         return GibbsState(position, np.full(chunks.weight.shape, -1, np.int32), latents)
 
     def step(self, key: Array, state: GibbsState) -> tuple[GibbsState, Info]:
-        model, (block, single, joint) = self.model, self.choice
+        model, (block, single, joint, _) = self.model, self.choice
         copulas = {index: model.component(index, state.position)[0] for index in model.latent}
         frames = model.map(lambda chunk: [chunk.parts[i].frame(c) for i, c in copulas.items()])
 
@@ -166,9 +175,10 @@ class DefaultSampler(AbstractSampler):
             jnp.zeros(blocks), jnp.zeros((), jnp.int32), jnp.zeros(len(model.plain_coordinates))
         )
         state, info = jax.lax.fori_loop(0, self.sweeps, sweep, (state, blank))
-        if joint:
+        if joint or self._joint_jumps is not None:
+            own = self.joint if joint else None, self._joint_jumps
             state, outcome = moves.joint_move(
-                jax.random.fold_in(key, 0), model, frames, state, self.joint, self.jumps
+                jax.random.fold_in(key, 0), model, frames, state, *own
             )
             info = Info(
                 jnp.append(info.acceptance, outcome.acceptance),
@@ -179,15 +189,12 @@ class DefaultSampler(AbstractSampler):
 
     def adapted(self, info: Info, gain: float, positions: np.ndarray | None) -> Self:
         rates = iter(np.asarray(info.acceptance).mean(0))
-        plain, correlations, joint, jumps = self.plain, [], self.joint, self.jumps
+        plain, correlations, joint = self.plain, [], self.joint
         if plain is not None:
             # The gradient's covariance is the mean conditional precision, normal target or not.
-            root = (
-                None
-                if positions is None
-                else plain.root @ curvature.inverse_root(_shrunk_moment(info.tuning), 0.05)
-            )
-            plain = plain.adapted(next(rates), gain, root)
+            own, moment = plain.hamiltonian, _shrunk_moment(info.tuning)
+            root = None if positions is None else own.root @ curvature.inverse_root(moment, 0.05)
+            plain = plain._replace(hamiltonian=own.adapted(next(rates), gain, root))
         for index, move in zip(self.model.latent, self.correlations, strict=True):
             # Where the rows cost far more than this move, a rejection wastes more than it saves.
             cheap = (
@@ -197,9 +204,7 @@ class DefaultSampler(AbstractSampler):
             hamiltonian = move.hamiltonian.adapted(next(rates), gain, target=0.95 if cheap else 0.8)
             move = move._replace(hamiltonian=hamiltonian)
             if positions is not None:
-                move = _correlation_move(
-                    self.model, index, positions.mean(0), float(hamiltonian.step)
-                )
+                move = _correlation_move(self.model, index, positions.mean(0), hamiltonian)
             correlations.append(move)
         if self.choice.joint:
             root = None
@@ -207,22 +212,31 @@ class DefaultSampler(AbstractSampler):
                 unit = np.linalg.solve(joint.root, (positions - positions.mean(0)).T).T
                 root = joint.root @ np.linalg.cholesky(_shrunk_moment(unit))
             joint = joint.adapted(next(rates), gain, root)
-            jumps = jumps and jumps.learnt(positions, self.model.plain_coordinates)
-        return replace(
-            self, plain=plain, correlations=tuple(correlations), joint=joint, jumps=jumps
-        )
+        sampler = replace(self, plain=plain, correlations=tuple(correlations), joint=joint)
+        if self.jumps is None:
+            return sampler
+        return sampler._with_jumps(self.jumps.learnt(positions, self.model.plain_coordinates))
+
+    def _with_jumps(self, jumps: Jumps) -> Self:
+        own = jumps.restricted(self.model.plain_coordinates)
+        return replace(self, jumps=jumps, plain=self.plain and self.plain._replace(jumps=own))
+
+    @property
+    def _joint_jumps(self) -> Jumps | None:
+        return self.jumps if self.choice.jumps else None
 
     def move_names(self, labels: list[str]) -> list[str]:
         correlations = [f"{labels[index]}_corr" for index in self.model.latent]
         return (
             ["thetas_and_weights"] * (self.plain is not None)
             + correlations
-            + ["joint", "jump"][: self.choice.joint * (1 + (self.jumps is not None))]
+            + ["joint"] * self.choice.joint
+            + ["jump"] * (self._joint_jumps is not None)
         )
 
     @property
     def default_warmup(self) -> int:
-        return 120 if self.choice.joint else 200
+        return 120 if self.choice.joint or self.sweeps > 1 else 200
 
     @property
     def description(self) -> str:
@@ -230,6 +244,7 @@ class DefaultSampler(AbstractSampler):
         return (
             f"{int(self.sweeps)} Gibbs sweep{'s' * (int(self.sweeps) > 1)}"
             + f" with {' and '.join(latent)} updates" * bool(latent)
+            + ", jumps" * (self._joint_jumps is not None)
             + " and a joint HMC move" * self.choice.joint
         )
 
@@ -242,8 +257,10 @@ def _shrunk_moment(samples: np.ndarray) -> np.ndarray:
 
 
 def _correlation_move(
-    model: Model, index: int, position: np.ndarray, step: float | None
+    model: Model, index: int, position: np.ndarray, like: Hamiltonian
 ) -> CorrelationMove:
+    """With the step and the duration of `like`."""
     information = curvature.member_information(model, index, position)
     values, root = linalg.eigh(information, np.diag(curvature.prior_precision(model, index)))
-    return CorrelationMove(Hamiltonian.of(root, step), np.maximum(values, 0).astype(float_type()))
+    hamiltonian = like._replace(root=root.astype(float_type()))
+    return CorrelationMove(hamiltonian, np.maximum(values, 0).astype(float_type()))

@@ -15,6 +15,7 @@ from jaxcopula._cells.groups import padded_size
 from jaxcopula._copulas.base import DEFAULT_POINTS, AbstractFamily, replace
 from jaxcopula._numerics.arrays import AnyArray, float_type, take
 from jaxcopula._numerics.chebyshev import Grid
+from jaxcopula._numerics.linalg import product
 from jaxcopula._numerics.threads import in_parallel
 
 PIECE_WIDTH, ORDER = 1.5, 16
@@ -124,7 +125,7 @@ def _value_and_slope(grid: Grid, coefficients: Array, x: Array) -> tuple[Array, 
     angle = jnp.arccos(jnp.clip(t, -edge, edge))
     degree = jnp.arange(ORDER, dtype=t.dtype)
     basis = jnp.stack([jnp.cos(degree * angle), degree * jnp.sin(degree * angle) / jnp.sin(angle)])
-    value, slope = jnp.matmul(basis, terms, precision="highest")
+    value, slope = product(basis, terms)
     slope = slope * (2 / PIECE_WIDTH)
     # Below the table a row is either a power of the parameter or linear in it.
     below, power = jnp.minimum(x - grid.start, 0.0), slope > 0.5

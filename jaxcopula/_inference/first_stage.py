@@ -10,7 +10,7 @@ from jax import Array
 from jaxcopula._cells.table import chunk_count, dealt_rows
 from jaxcopula._errors import InputError
 from jaxcopula._inference.curvature import inverse_root
-from jaxcopula._inference.lbfgs import maximise
+from jaxcopula._inference.lbfgs import maximise, together
 from jaxcopula._margins.joint import Margins, Observed
 from jaxcopula._numerics.arrays import float_type, take
 
@@ -38,14 +38,13 @@ def fit_margins(
         found = [_share(margins, *chunk, power, free.astype(dtype)) for chunk in chunks]
         return [np.array(part, float) for part in zip(*found, strict=True)]
 
-    def gradient(free: np.ndarray) -> tuple[float, np.ndarray]:
-        packed = evaluate(free)[0].sum(0)
-        return packed[0], packed[2:]
+    def objective(points: np.ndarray) -> np.ndarray:
+        return np.delete([evaluate(free)[0].sum(0) for free in points], 1, axis=1)
 
     position, root = np.zeros(size), np.eye(size) / weights.sum() ** 0.5
     step = 1e-5 if dtype == np.float64 else 3e-3
     for tolerance in 1e-3, 1e-8:
-        position, value, _ = maximise(gradient, position, root, tolerance, 400)
+        position, value, _ = together(objective, [maximise(position, root, tolerance, 400)])[0]
         if not np.isfinite(value):
             raise InputError(
                 "A margin's log-likelihood is not finite at its starting values. Look for an "

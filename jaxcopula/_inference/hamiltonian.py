@@ -1,21 +1,27 @@
-"""One HMC move on a block of coordinates, and the tuning of its step."""
+"""One HMC move on a block of coordinates, and the tuning of its step.
+
+The integrator is leapfrog with kicks of `tan(step / 2)` and drifts of `sin(step)`. Those three
+shears make an exact rotation on a unit normal, wherever its centre is. So the step is limited only
+by how far the whitened target is from normal, and not by the number of parameters.
+"""
 
 import math
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
-import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from blackjax.mcmc.hmc import HMCState
 from jax import Array
 from scipy import special
 
-from jaxcopula._numerics.arrays import AnyArray, float_type
+from jaxcopula._numerics.arrays import AnyArray, float_type, select
+from jaxcopula._numerics.linalg import product
 
-_DURATION = 1.9  # a little past a quarter turn, which offsets the pull of the latent values
+DURATION = 1.9  # a little past a quarter turn, which offsets the pull of the latent values
 MOST_STEPS = 24
+_FIRST_STEP, _LONGEST_STEP = 0.6, 1.0
+_DIVERGENT = 1000  # a rise in the energy
 
 
 class Outcome(NamedTuple):
@@ -30,49 +36,55 @@ class Hamiltonian(NamedTuple):
     root: AnyArray
     step: AnyArray
     steps: AnyArray
+    duration: AnyArray
 
     @classmethod
-    def of(cls, root: np.ndarray, step: float | None = None) -> Self:
-        step = min(1.1 * len(root) ** -0.25 if step is None else step, _DURATION / 2)
-        steps = min(math.ceil(_DURATION / step - 0.25), MOST_STEPS)
-        dtype = float_type()
-        return cls(np.asarray(root, dtype), np.asarray(step, dtype), np.asarray(steps, np.int32))
+    def of(cls, root: np.ndarray, step: float = _FIRST_STEP, duration: float = DURATION) -> Self:
+        step = min(step, _LONGEST_STEP)
+        steps = min(math.ceil(duration / step - 0.25), MOST_STEPS)
+        root, *numbers = (np.asarray(a, float_type()) for a in (root, step, duration))
+        return cls(root, numbers[0], np.asarray(steps, np.int32), numbers[1])
 
     def adapted(
         self, acceptance: float, gain: float, root: np.ndarray | None = None, target: float = 0.8
     ) -> Self:
         step = float(self.step) * step_factor(acceptance, target) ** gain
-        return self.of(self.root if root is None else root, step)
+        return self.of(self.root if root is None else root, step, float(self.duration))
+
+    @property
+    def uniforms(self) -> int:
+        """How many a move takes."""
+        return len(self.root) + 2
 
     def move(
         self,
-        key: Array,
+        uniforms: Array,
         log_density: Callable[[Array], Array],
         start: Array,
-        jitter: Array,
         stretch: Array | float = 1.0,
     ) -> tuple[Array, Outcome, Array]:
         """The new position, the outcome, and the gradient at `start` in unit coordinates."""
+        step = jittered(jnp.minimum(self.step, self.duration / self.steps), uniforms[-1])
+        kick, drift = jnp.tan(step / 2), jnp.sin(step)
+        first = math.sqrt(2) * jax.lax.erf_inv(2 * uniforms[:-2] - 1)
 
-        def moved(unit: Array) -> Array:
-            return start + jnp.matmul(self.root, stretch * unit, precision="highest")
+        # The first turn does not drift. It evaluates the start, so the gradient is compiled once.
+        def turn(count: Array, state: tuple) -> tuple:
+            position, momentum, _, at_start = state
+            position += jnp.where(count > 0, drift, 0.0) * product(self.root, stretch * momentum)
+            height, slope = jax.value_and_grad(log_density)(position)
+            slope = stretch * product(slope, self.root)
+            momentum += jnp.where((count > 0) & (count < self.steps), 2 * kick, kick) * slope
+            return position, momentum, height, select(count > 0, at_start, (height, slope))
 
-        def target(unit: Array) -> Array:
-            return log_density(moved(unit))
-
-        step = jittered(self.step, jitter)
-        kernel, zeros = blackjax.hmc.build_kernel(), jnp.zeros_like(start)
-
-        def trajectory(state: HMCState, settings: tuple[Array, Array]) -> tuple[HMCState, tuple]:
-            new, info = kernel(key, state, target, settings[0], zeros + 1, settings[1])
-            return new, (info.acceptance_rate, info.is_divergent, new.logdensity_grad)
-
-        # The first trajectory stands still and is sure to be accepted. It only evaluates the start,
-        # so that the gradient is compiled once.
-        unseen = HMCState(zeros, jnp.full((), -1e30, zeros.dtype), zeros)
-        settings = jnp.stack([0 * step, step]), jnp.stack([1, self.steps])
-        new, (rates, divergent, slopes) = jax.lax.scan(trajectory, unseen, settings)
-        return moved(new.position), Outcome(rates[1], divergent.any()), slopes[0]
+        zero = jnp.zeros((), start.dtype)
+        state = start, first, zero, (zero, jnp.zeros_like(start))
+        end, last, reached, (height, slope) = jax.lax.fori_loop(0, self.steps + 1, turn, state)
+        gain = reached - height - ((last - first) * (last + first)).sum() / 2
+        gain = jnp.where(jnp.isnan(gain), -jnp.inf, gain)
+        acceptance = jnp.exp(jnp.minimum(gain, 0.0))
+        position = jnp.where(uniforms[-2] < acceptance, end, start)
+        return position, Outcome(acceptance, gain < -_DIVERGENT), slope
 
 
 def step_factor(acceptance: float, target: float) -> float:

@@ -1,4 +1,5 @@
-"""The sampler for margins that move, fractional weights, and families with no Gibbs block.
+"""The sampler for margins that move, fractional weights, families with no Gibbs block, and
+correlations that Gibbs sweeps would move too slowly.
 
 Its state holds the uniforms behind the latent values, never the values. So a margin can move the
 cells' bounds and no latent value is left outside them.
@@ -141,9 +142,6 @@ class JointSampler(AbstractSampler):
     def form(self) -> dict[str, Any]:
         return {"jumping": self.jumping}
 
-    def with_form(self, form: dict[str, Any]) -> Self:
-        return replace(self, jumping=form["jumping"])
-
     def move_names(self, labels: list[str]) -> list[str]:
         return (
             ["joint"]
@@ -153,7 +151,7 @@ class JointSampler(AbstractSampler):
 
     @property
     def default_warmup(self) -> int:
-        return 150
+        return 60 if self.model.suits_gibbs else 150  # the former's posterior is nearly normal
 
     @property
     def description(self) -> str:

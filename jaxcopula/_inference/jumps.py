@@ -77,10 +77,19 @@ class Jumps(NamedTuple):
             len(draws),
         )
 
+    def restricted(self, proposed: np.ndarray) -> Self:
+        """For a vector that holds just the `proposed` coordinates."""
+        return self._replace(centres=self.centres[:, proposed], roots=self.roots[:, proposed])
+
     def move(
-        self, key: Array, log_density: Callable[[Array], Array], start: Array, proposed: np.ndarray
+        self,
+        key: Array,
+        log_density: Callable[[Array], Array],
+        start: Array,
+        proposed: np.ndarray,
+        tries: AnyArray = TRIES,
     ) -> tuple[Array, Array]:
-        """The position after several tries, and the share of them that were accepted."""
+        """The position after some `tries`, and the share of them that were accepted."""
         size = len(proposed)
         diagonals = jnp.diagonal(self.whiteners, axis1=1, axis2=2)
         log_heights = jnp.log(self.shares) + jnp.log(diagonals).sum(1)
@@ -92,26 +101,29 @@ class Jumps(NamedTuple):
         def at(component: Array, white: Array) -> Array:
             return self.centres[component] + (self.roots[component] * white).sum(1)
 
-        def attempt(state: tuple[Array, Array], each: tuple) -> tuple[tuple[Array, Array], Array]:
-            (x, log_weight), (first, noise, gumbels) = state, each
+        def attempt(turn: Array, carry: tuple) -> tuple:
+            (x, log_weight), first = carry[0], turn == 0
+            u = jax.random.uniform(jax.random.fold_in(key, turn), (3 + size + _DF,))
+            u = jnp.maximum(u, jnp.finfo(u.dtype).epsneg)
             white, logs = whiten(x)
-            source = jnp.argmax(logs + gumbels[0])
-            target = jnp.argmax(jnp.log(self.shares) + gumbels[1])
+            source, target = _pick(jax.nn.softmax(logs), u[0]), _pick(self.shares, u[1])
+            noise = jax.lax.erf_inv(2 * u[3:] - 1)
             t = noise[:size] * jax.lax.rsqrt((noise[size:] ** 2).mean())
             # The first turn only weighs the start, so that the density is compiled once.
             new = jnp.where(first, x, x - at(source, white[source]) + at(target, t))
             new_weight = log_density(new) - log_sum_exp(whiten(new)[1])
-            taken = first | (-jnp.exp(-gumbels[2, 0]) < new_weight - log_weight)
-            return select(taken, (new, new_weight), state), taken
+            taken = first | (jnp.log(u[2]) < new_weight - log_weight)
+            return select(taken, (new, new_weight), carry[0]), carry[1] + (taken & ~first)
 
-        noise_key, gumbel_key = jax.random.split(key)
-        turns = (
-            jnp.arange(TRIES + 1) == 0,
-            jax.random.normal(noise_key, (TRIES + 1, size + _DF)),
-            jax.random.gumbel(gumbel_key, (TRIES + 1, 3, len(self.shares))),
-        )
-        (position, _), taken = jax.lax.scan(attempt, (start, jnp.zeros(())), turns)
-        return position, taken[1:].astype(start.dtype).mean()
+        zero, turns = jnp.zeros((), start.dtype), tries + (tries > 0)
+        (position, _), taken = jax.lax.fori_loop(0, turns, attempt, ((start, zero), zero))
+        return position, taken / jnp.maximum(tries, 1)
+
+
+def _pick(shares: Array, uniform: Array) -> Array:
+    """An index drawn by `shares`, and never one whose share is 0."""
+    sums = (np.tri(len(shares), dtype=shares.dtype) * shares).sum(1)
+    return jnp.argmax((sums >= uniform * sums[-1]) & (shares > 0))
 
 
 def _clusters(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,20 +1,22 @@
-"""L-BFGS with Optax's directions and a line search on the host.
+"""L-BFGS on the host, as a generator that asks for the gradients it needs.
 
-The objective then compiles once, and serves every start and the Hessian too. Inside Optax's own
-loop it would compile three times.
+The objective then compiles once, and many searches can share each call of it: see `together`.
 """
 
-from typing import NamedTuple
+import collections
+from collections.abc import Callable, Generator, Sequence
+from typing import NamedTuple, TypeVar
 
-import jax
 import numpy as np
-import optax
 
-from jaxcopula._inference.target import Gradient
+from jaxcopula._inference.target import Objective
 from jaxcopula._numerics.arrays import float_type
 
-_METHOD = optax.scale_by_lbfgs(memory_size=20)
-_begin, _direction = jax.jit(_METHOD.init), jax.jit(_METHOD.update)
+Result = TypeVar("Result")
+Search = Generator[np.ndarray, np.ndarray, Result]
+"""Yields a point, and is sent the objective there followed by its gradient."""
+
+_MEMORY = 20
 
 
 class Optimum(NamedTuple):
@@ -23,49 +25,93 @@ class Optimum(NamedTuple):
     converged: bool
 
 
-def maximise(
-    gradient: Gradient, start: np.ndarray, root: np.ndarray, tolerance: float, most: int
-) -> Optimum:
+class _Point(NamedTuple):
+    """In whitened coordinates, with the objective's sign turned."""
+
+    place: np.ndarray
+    value: float
+    slope: np.ndarray
+
+
+def together(objective: Objective, searches: Sequence[Search[Result]]) -> list[Result]:
+    """Run the searches side by side, with one call of the objective for each round of them."""
+    results: dict[int, Result] = {}
+    asked = {place: next(search) for place, search in enumerate(searches)}
+    while asked:
+        for place, answer in zip(list(asked), objective(np.array([*asked.values()])), strict=True):
+            try:
+                asked[place] = searches[place].send(answer)
+            except StopIteration as end:
+                results[place] = end.value
+                del asked[place]
+    return [results[place] for place in range(len(searches))]
+
+
+def maximise(start: np.ndarray, root: np.ndarray, tolerance: float, most: int) -> Search[Optimum]:
     """Climb from `start`, in coordinates whitened by `root`, until steps gain under `tolerance`."""
 
-    def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
-        value, slope = gradient(start + root @ point)
-        return (-value, -root.T @ slope) if np.isfinite(value + slope.sum()) else (np.inf, slope)
+    def visit(place: np.ndarray) -> Search[_Point]:
+        answer = yield start + root @ place
+        if not np.isfinite(answer).all():
+            return _Point(place, np.inf, place)
+        return _Point(place, -answer[0], -root.T @ answer[1:])
 
-    dtype, point = float_type(), np.zeros(root.shape[1])
-    value, slope = loss(point)
-    state, history = _begin(point.astype(dtype)), [value]
-    for _ in range(most if np.isfinite(value) else 0):
-        scaled, state = _direction(slope.astype(dtype), state, point.astype(dtype))
-        direction = -np.asarray(scaled, float)
+    def ended(converged: bool) -> Optimum:
+        return Optimum(start + root @ here.place, -here.value, bool(converged))
+
+    here = yield from visit(np.zeros(root.shape[1]))
+    history = [here.value]
+    pairs: collections.deque[tuple[np.ndarray, np.ndarray]] = collections.deque(maxlen=_MEMORY)
+    for _ in range(most if np.isfinite(here.value) else 0):
+        direction = _direction(here.slope, pairs)
         # A step of over 2 in a log or a logit could land on a plateau that has no way back.
-        direction *= min(1.0, 2 / max(np.abs(root @ direction).max(), 1e-300))
-        promise = -slope @ direction
-        stalled = len(history) > 4 and history[-5] - value < tolerance
+        direction *= min(1.0, 2 / max(np.abs(root @ direction).max(initial=0), 1e-300))
+        promise = -here.slope @ direction
+        stalled = len(history) > 4 and history[-5] - here.value < tolerance
         if stalled or (len(history) > 2 and 0 <= promise < tolerance / 100):
-            return Optimum(start + root @ point, -value, True)
-        found = _line_search(loss, point, value, direction, promise)
+            return ended(True)
+        found = yield from _line_search(visit, here, direction, promise)
         if found is None:
-            rounding = 1e3 * np.finfo(dtype).eps * abs(value)
-            return Optimum(start + root @ point, -value, abs(promise) < max(tolerance, rounding))
-        point, value, slope = found
-        history.append(value)
-    return Optimum(start + root @ point, -value, False)
+            rounding = 1e3 * np.finfo(float_type()).eps * abs(here.value)
+            return ended(abs(promise) < max(tolerance, rounding))
+        step, change = found.place - here.place, found.slope - here.slope
+        if step @ change > 0:
+            pairs.append((step, change))
+        here = found
+        history.append(here.value)
+    return ended(False)
+
+
+def _direction(slope: np.ndarray, pairs: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """Nocedal's two loops, over past steps and the changes in slope that they made."""
+    if not pairs:
+        return -slope / max(1.0, float(np.linalg.norm(slope)))
+    direction, shares = -slope, []
+    for step, change in reversed(pairs):
+        shares.append(step @ direction / (step @ change))
+        direction = direction - shares[-1] * change
+    step, change = pairs[-1]
+    direction = direction * (step @ change / (change @ change))
+    for (step, change), share in zip(pairs, reversed(shares), strict=True):
+        direction = direction + (share - change @ direction / (step @ change)) * step
+    return direction
 
 
 def _line_search(
-    loss: Gradient, point: np.ndarray, value: float, direction: np.ndarray, promise: float
-) -> tuple[np.ndarray, float, np.ndarray] | None:
+    visit: Callable[[np.ndarray], Search[_Point]],
+    here: _Point,
+    direction: np.ndarray,
+    promise: float,
+) -> Search[_Point | None]:
     """A point that meets Wolfe's conditions, by doubling and halving; failing that, a lower one."""
     low, high, length, best = 0.0, np.inf, 1.0, None
     for _ in range(12 if promise > 0 else 0):
-        trial = point + length * direction
-        new_value, new_slope = loss(trial)
-        if new_value > value - 1e-4 * length * promise:
+        trial = yield from visit(here.place + length * direction)
+        if trial.value > here.value - 1e-4 * length * promise:
             high = length
         else:
-            best, low = (trial, new_value, new_slope), length
-            if -new_slope @ direction < 0.9 * promise:
+            best, low = trial, length
+            if -trial.slope @ direction < 0.9 * promise:
                 break
         length = 3 * low if np.isinf(high) else low + (high - low) * (0.5 if low else 0.3)
     return best

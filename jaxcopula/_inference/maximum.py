@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcopula._inference import curvature, modes, scores
-from jaxcopula._inference.lbfgs import Optimum, maximise
+from jaxcopula._inference.lbfgs import Optimum, maximise, together
 from jaxcopula._inference.predictive import log_mean_likelihood
 from jaxcopula._inference.target import Target, affordable_points, rough_points
 
@@ -49,12 +49,12 @@ def maximum_likelihood(target: Target, twins: list[list[int]], seed: int) -> Max
 def _finish(
     target: Target, rivals: list[Optimum], points: int, twins: list[list[int]]
 ) -> tuple[Target, Optimum, np.ndarray]:
-    model, gradient = target.model, target.objective(points, with_prior=False)
+    model, objective = target.model, target.objective(points, with_prior=False)
     by_scores = scores.suits(model)
     # Stopping 0.001 nats a parameter short leaves each about a twentieth of a standard error out.
     tolerance = 1e-3 * model.size if by_scores else 1e-4 if model.margins is None else 1e-6
-    climbed = [modes.climb(model, gradient, f.position, tolerance, by_scores) for f in rivals]
-    best = max(climbed, key=lambda found: found.value)
+    climbs = [modes.climb(model, found.position, tolerance, by_scores) for found in rivals]
+    best = max(together(objective, climbs), key=lambda found: found.value)
     best = best._replace(position=model.sort_twins(best.position, twins))
     target = target.tuned(best.position) if twins else target
     if by_scores:
@@ -65,8 +65,9 @@ def _finish(
 def _finish_by_newton(target: Target, start: np.ndarray, points: int) -> tuple[Optimum, np.ndarray]:
     """For families whose curvature cannot be guessed. The Hessian comes first, and serves twice."""
     information, size = _hessian(target, start, points), len(start)
-    root = curvature.inverse_root(information, modes.PRECISION_FLOOR)
-    best = maximise(target.objective(points, with_prior=False), start, root, 5e-3 * size, 200)
+    root = curvature.inverse_root(information, curvature.PRECISION_FLOOR)
+    search = maximise(start, root, 5e-3 * size, 200)
+    best = together(target.objective(points, with_prior=False), [search])[0]
     far = (best.position - start) @ information @ (best.position - start) > size
     return best, _hessian(target, best.position, points) if far else information
 

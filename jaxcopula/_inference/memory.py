@@ -18,7 +18,7 @@ from jaxcopula._numerics.threads import core_count
 
 GIB = 2**30
 _PROGRAM = 0.55 * GIB  # the libraries, and the compiler at rest
-_COMPILING = 0.08 * GIB  # for each component, and once more for a sampler and for unknown cells
+_COMPILING = 0.06 * GIB  # for each component, once more for unknown cells, and thrice for a sampler
 _UNIFORMS = 400_000  # about how many maximum likelihood takes, at 8 to 256 points a row
 _USABLE = 0.9
 
@@ -56,7 +56,7 @@ class Needs:
         work = unit * (latent * (6 * slots * (length + 8) + 6 * cells) + exact * 24 * rows)
         work += (augmented * 12 + template._work_a_cell) * unit * cells
         if not sampling:
-            points = float(np.clip(_UNIFORMS / max(slots, 1), 8, 256))
+            points = 1 << int(np.log2(np.clip(_UNIFORMS / max(slots, 1), 8, 256)))
             state = unit * (rows + 2 * latent * points * slots)
             work += unit * latent * points * slots * (length + 20)
             work *= core_count() if on_cpu() else 1
@@ -64,7 +64,7 @@ class Needs:
         work += 20 * unit * latent * dim**2
         # A draw's matrix, its distinct entries, and those of the last check of convergence.
         draw = 8 * (4 * template._size + 1.8 * latent * dim**2)
-        programs = len(template.components) + sampling + (length > 0)
+        programs = len(template.components) + 3 * sampling + (length > 0)
         host = _PROGRAM + programs * _COMPILING + 8 * 8 * cells + whole + data
         host += 8 * template._size * (6 * template._size + 4.5 * latent * dim**2)  # preconditioners
         return cls(host, data, state, work, draw, cells)

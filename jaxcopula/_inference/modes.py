@@ -5,6 +5,7 @@ starts in. So the optimiser starts from every pairing of weak and strong compone
 """
 
 import dataclasses
+import functools
 import itertools
 
 import jax
@@ -14,16 +15,17 @@ from scipy import special
 from jaxcopula._cells.cells import Kind
 from jaxcopula._cells.table import Table
 from jaxcopula._inference import curvature, scores
+from jaxcopula._inference.curvature import PRECISION_FLOOR
 from jaxcopula._inference.jumps import MOST_MODES
-from jaxcopula._inference.lbfgs import Optimum, maximise
+from jaxcopula._inference.lbfgs import Optimum, Search, maximise, together
 from jaxcopula._inference.model import Model
-from jaxcopula._inference.target import Gradient, Target, rough_points
-from jaxcopula._numerics.threads import in_parallel
+from jaxcopula._inference.target import Objective, Target, rough_points
 
-PRECISION_FLOOR = 0.3  # about the prior's, on the free scale
 COMPARABLE_MASS = 0.02
 _MOST_STARTS = 16
-_HESSIAN_WORK = 2e9  # a whole Hessian is taken if it needs fewer operations than this
+SLOW_PACE = 0.15  # under which Gibbs sweeps are helped by moves that need the whole Hessian
+# In operations. Under the first a whole Hessian is always taken, and under the second if slow.
+_CHEAP_HESSIAN, _DEAR_HESSIAN = 2e9, 1e12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Mode:
     precision: np.ndarray
     whole: bool  # whether `precision` is the whole Hessian
     starts: int
+    pace: float  # of Gibbs sweeps there
 
     @property
     def root(self) -> np.ndarray:
@@ -72,8 +75,8 @@ def score_correlation(table: Table) -> np.ndarray:
 
 
 def climb(
-    model: Model, gradient: Gradient, start: np.ndarray, tolerance: float, by_scores: bool = False
-) -> Optimum:
+    model: Model, start: np.ndarray, tolerance: float, by_scores: bool = False
+) -> Search[Optimum]:
     """Maximise in stages, since the preconditioner of a distant start goes stale.
 
     Preconditioning `by_scores` allows for what discrete and missing cells hide, and so takes far
@@ -87,7 +90,7 @@ def climb(
         else:
             precision = curvature.complete_precision(model, start)
         root = curvature.inverse_root(np.nan_to_num(precision), PRECISION_FLOOR)
-        found = maximise(gradient, start, root, tolerance, most)
+        found = yield from maximise(start, root, tolerance, most)
         start = found.position
         if found.converged or not np.isfinite(found.value):
             break
@@ -121,23 +124,20 @@ def distinct_optima(
     model = target.model
     if target.leads:
         target = target.tuned(target.leads[0])
-        gradient = target.objective(rough_points(model), with_prior)
-        found = [(climb(model, gradient, lead, 0.02), 1) for lead in target.leads]
-        return target, _merge(model, found)
+        objective = target.objective(rough_points(model), with_prior)
+        found = together(objective, [climb(model, lead, 0.02) for lead in target.leads])
+        return target, _merge(model, [(optimum, 1) for optimum in found])
     corr = score_correlation(target.table)
     margins = [] if model.guess is None else model.guess.position
     starts = [np.r_[start, margins] for start in starting_points(model, corr, rng)]
     target = target.tuned(np.mean(starts, axis=0))
-    model, gradient = target.model, target.objective(rough_points(model), with_prior)
+    model, objective = target.model, target.objective(rough_points(model), with_prior)
     # Maximum likelihood climbs again with more points, so a lone start need only come near.
     by_scores = not with_prior and scores.suits(model)
     tolerance = 10.0 if by_scores and len(starts) == 1 else 0.02
-    gradient(starts[0])  # compile once, before the threads ask
 
     def search(starts: list[np.ndarray]) -> list[tuple[Optimum, int]]:
-        found = in_parallel(
-            lambda start: climb(model, gradient, start, tolerance, by_scores), starts
-        )
+        found = together(objective, [climb(model, x, tolerance, by_scores) for x in starts])
         return [(optimum, 1) for optimum in found if np.isfinite(optimum.value)]
 
     optima = _merge(model, search(starts))
@@ -179,18 +179,34 @@ def _merge(model: Model, found: list[tuple[Optimum, int]]) -> list[tuple[Optimum
 def find_modes(target: Target, rng: np.random.Generator) -> tuple[Target, list[Mode]]:
     """The target tuned at its best mode, and the leading modes in order of mass."""
     target, optima = distinct_optima(target, rng, with_prior=True)
-    model, gradient = target.model, target.objective(2, with_prior=True)
+    model, objective = target.model, target.objective(2, with_prior=True)
+    found, counts = zip(*optima[: MOST_MODES + 2], strict=True)
+    refined = together(objective, [climb(model, each.position, 0.005) for each in found])
+    leading = _merge(model, list(zip(refined, counts, strict=True)))[:MOST_MODES]
+    return target, sorted(_examined(target, objective, leading), key=lambda mode: -mode.log_mass)
+
+
+def _examined(
+    target: Target, objective: Objective, optima: list[tuple[Optimum, int]]
+) -> list[Mode]:
+    """With their curvature: whole for all or for none, so that their masses can be compared."""
+    model, best = target.model, optima[0][0].position
     work = target.table.weights.size * target.table.dim
-    work += sum(model.chunks.parts[index].pair.size for index in model.latent)
-    whole = 2 * model.size * work * 20 < _HESSIAN_WORK or not model.suits_gibbs
+    work += sum(2 * model.chunks.parts[index].slots.pair.size for index in model.latent)
+    work *= 40 * model.size
+    whole, pace = work < _CHEAP_HESSIAN or not (model.suits_gibbs and model.latent), 1.0
 
-    def refine(entry: tuple[Optimum, int]) -> tuple[Optimum, int]:
-        return climb(model, gradient, entry[0].position, 0.005), entry[1]
+    @functools.cache
+    def precision(place: int, whole: bool) -> np.ndarray:
+        position = optima[place][0].position
+        return curvature.observed_precision(model, objective, position, whole, central=False)
 
-    def examine(entry: tuple[Optimum, int]) -> Mode:
-        (position, value, _), starts = entry
-        precision = curvature.observed_precision(model, gradient, position, whole)
-        return Mode(position, value, precision, whole, starts)
-
-    leading = _merge(model, in_parallel(refine, optima[: MOST_MODES + 2]))[:MOST_MODES]
-    return target, sorted(in_parallel(examine, leading), key=lambda mode: -mode.log_mass)
+    if not whole:
+        pace = curvature.rough_pace(model, objective, best, precision(0, False))
+        whole = pace < SLOW_PACE and work < _DEAR_HESSIAN
+    modes = []
+    for place, ((position, value, _), starts) in enumerate(optima):
+        if whole and model.suits_gibbs:
+            pace = curvature.pace(model, position, precision(place, whole))
+        modes.append(Mode(position, value, precision(place, whole), whole, starts, pace))
+    return modes

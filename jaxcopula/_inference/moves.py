@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from jaxcopula._copulas.proposal import Frame, Latent
 from jaxcopula._inference.hamiltonian import Hamiltonian, Outcome
 from jaxcopula._inference.jumps import Jumps
 from jaxcopula._inference.model import Chunk, Model, mix
 from jaxcopula._numerics.arrays import AnyArray
-from jaxcopula._numerics.logspace import LOG_HALF
+from jaxcopula._numerics.linalg import diagonal, invert_lower, product
 
 
 class GibbsState(NamedTuple):
@@ -28,6 +28,28 @@ class GibbsState(NamedTuple):
     latents: tuple[Latent, ...]
 
 
+class PlainMove(NamedTuple):
+    """Moves the thetas and weights with the indicators summed out: `tries` jumps, and then HMC.
+
+    The jumps cross the funnel of a nearly empty component, and cost little beside a sweep.
+    """
+
+    hamiltonian: Hamiltonian
+    jumps: Jumps  # of these coordinates alone
+    tries: AnyArray
+
+    def move(
+        self,
+        key: Array,
+        uniforms: Array,
+        log_density: Callable[[Array], Array],
+        with_gradient: Callable[[Array], Array],
+        start: Array,
+    ) -> tuple[Array, Outcome, Array]:
+        start = self.jumps.move(key, log_density, start, np.arange(len(start)), self.tries)[0]
+        return self.hamiltonian.move(uniforms, with_gradient, start)
+
+
 class CorrelationMove(NamedTuple):
     """Along `root`'s columns the precision is `1 + members * information`."""
 
@@ -36,12 +58,11 @@ class CorrelationMove(NamedTuple):
 
     def move(
         self,
-        key: Array,
+        uniforms: Array,
         density: Callable[[Any], Array],
         like: Any,
         start: Array,
         members: Array,
-        jitter: Array,
     ) -> tuple[Array, Outcome]:
         """From the free coordinates `start` of a correlation matrix of the form of `like`."""
 
@@ -50,7 +71,7 @@ class CorrelationMove(NamedTuple):
             return density(correlation) + log_jacobian
 
         stretch = jax.lax.rsqrt(1 + members * self.information)
-        return self.hamiltonian.move(key, log_density, start, jitter, stretch)[:2]
+        return self.hamiltonian.move(uniforms, log_density, start, stretch)[:2]
 
 
 def open_uniforms(key: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
@@ -83,22 +104,18 @@ def correlation_density(
     """
     factor = start.cholesky()
     eye = jnp.eye(len(factor), dtype=factor.dtype)
-    root = solve_triangular(factor, eye, lower=True)
-    excess = _product(_product(root, scatter), root.T) - members * eye
+    root = invert_lower(factor)
+    excess = product(product(root, scatter), root.T) - members * eye
 
     def log_density(correlation: Any) -> Array:
         moved = correlation.cholesky()
-        change = solve_triangular(moved, factor - moved, lower=True)
-        stretch = jnp.diag(change)
-        fit = members * ((change**2).sum() + 2 * (stretch - jnp.log1p(stretch)).sum())
-        fit += (_product(change, excess) * (change + 2 * eye)).sum()
+        change = product(invert_lower(moved), factor - moved)
+        stretch = diagonal(change)
+        fit = (members * change**2 + product(change, excess) * (change + 2 * eye)).sum()
+        fit += 2 * members * (stretch - jnp.log1p(stretch)).sum()
         return correlation.log_prior(model.prior.hyper(index)) - fit / 2
 
     return log_density
-
-
-def _product(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision="highest")
 
 
 def gibbs_sweep(
@@ -106,7 +123,7 @@ def gibbs_sweep(
     model: Model,
     frames: Sequence[Frame],
     state: GibbsState,
-    plain: Hamiltonian | None,
+    plain: PlainMove | None,
     correlations: Sequence[CorrelationMove],
     *,
     block: bool,
@@ -118,26 +135,28 @@ def gibbs_sweep(
     them one column at a time, which mixes better where rows have many unknown cells.
     """
     position, count = state.position, len(model.latent)
-    noise_key, cell_key, plain_key, *keys = jax.random.split(key, 3 + 2 * count)
+    noise_key, move_key, jump_key, *keys = jax.random.split(key, 3 + 2 * count)
     copulas = [model.component(index, position)[0] for index in model.latent]
+    hamiltonians = [move.hamiltonian for move in [*correlations, plain] if move is not None]
+    own_uniforms = open_uniforms(move_key, [(each.uniforms,) for each in hamiltonians])
 
-    def redraw_blocks(chunk: Chunk, frames: Any, member: Array, held: Any) -> tuple[Any, Array]:
-        shapes = [(2, chunk.width * block), (count * block + 1, len(member)), (count + 1,)]
-        fresh, choices, jitters = open_uniforms(model.chunk_key(noise_key, chunk), shapes)
+    def redraw_blocks(chunk: Chunk, frames: Any, member: Array, held: Any) -> Any:
+        shapes = [(1, chunk.width * block), (count * block + 1, len(member))]
+        fresh, coins = open_uniforms(model.chunk_key(noise_key, chunk), shapes)
         latents, estimates = list(held), {}
-        # A member keeps its latent values as one of two candidates. Their mean weight then stands
-        # for the row's likelihood, and choosing between them by weight is an exact Gibbs step.
+        # A member's values are replaced by Metropolis-Hastings, and all others are drawn afresh.
+        # Their weight then stands for the row's likelihood.
         for place, index in enumerate(model.latent if block else []):
-            proposal, own = chunk.parts[index], (held[place], member == index)
-            found = proposal.propose(copulas[place], frames[place], chunk.split(fresh)[index], own)
-            both = jnp.logaddexp(*found.log_weight)
-            second = choices[place] < jnp.exp(found.log_weight[1] - both)
-            latents[place], estimates[index] = proposal.choose(found, second), both + LOG_HALF
-        return (latents, estimates, choices[-1]), chunk.once(jitters)
+            proposal = chunk.parts[index]
+            given = proposal.condition(copulas[place], frames[place])
+            found = proposal.draw(given, chunk.split(fresh)[index])
+            before, after = proposal.weigh(given, held[place])[0], found.log_weight[0]
+            taken = (member != index) | (coins[place] < jnp.exp(after - before))
+            latents[place] = proposal.choose(taken, found.first(), held[place])
+            estimates[index] = jnp.where(taken, after, before)
+        return latents, estimates, coins[-1]
 
-    (latents, estimates, choices), jitters = model.over_chunks(
-        redraw_blocks, frames, state.member, state.latents
-    )
+    latents, estimates, choices = model.map(redraw_blocks, frames, state.member, state.latents)
 
     def log_terms(position: Array, chunk: Chunk, estimates: Any) -> tuple[list[Array], Array]:
         logs, log_prior = model.weights(position)
@@ -157,12 +176,14 @@ def gibbs_sweep(
         moved = model.plain_coordinates
 
         def log_rows(values: Array, chunk: Chunk, estimates: Any) -> tuple[Array, Array]:
-            terms, log_prior = log_terms(state.position.at[moved].set(values), chunk, estimates)
+            terms, log_prior = log_terms(_set(state.position, moved, values), chunk, estimates)
             return mix([term[None] for term in terms]), log_prior
 
-        log_density = model.log_density(log_rows, position[moved], estimates)[1]
-        values, outcome, gradient = plain.move(plain_key, log_density, position[moved], jitters[-1])
-        position = position.at[moved].set(values)
+        densities = model.log_density(log_rows, position[moved], estimates)
+        values, outcome, gradient = plain.move(
+            jump_key, own_uniforms[-1], *densities, position[moved]
+        )
+        position = _set(position, moved, values)
         outcomes.append(outcome)
     if not count:
         return state._replace(position=position), outcomes, gradient
@@ -176,13 +197,13 @@ def gibbs_sweep(
         for place, index in enumerate(model.latent):
             proposal, copula, frame = chunk.parts[index], copulas[place], frames[place]
             values = held[place].values
-            table = proposal.to_table(values, frame.points)
+            table = proposal.slots.to_table(values, frame.points)
             scale = proposal.redraw_scale(copula, model.chunk_key(keys[2 * place], chunk), table)
             if single:
-                own_key = jax.random.fold_in(cell_key, count * chunk.number + place)
+                own_key = model.chunk_key(keys[2 * place + 1], chunk)
                 (by_cell,) = open_uniforms(own_key, [table.shape])
                 table = proposal.sweep(copula, frame, table, scale, by_cell)
-                values = proposal.to_slots(table)
+                values = proposal.slots.from_table(table)
             latents.append(Latent(values, scale))
             sums.append(
                 (chunk.scatter(table * scale, member == index), chunk.total(member == index))
@@ -195,16 +216,21 @@ def gibbs_sweep(
         start, coordinates = copulas[place].correlation, model.correlation_block(index)
         density = correlation_density(model, index, start, *sums[place])
         values, outcome = correlations[place].move(
-            keys[2 * place + 1],
-            density,
-            start,
-            position[coordinates],
-            sums[place][1],
-            jitters[place],
+            own_uniforms[place], density, start, position[coordinates], sums[place][1]
         )
-        position = position.at[coordinates].set(values)
+        position = _set(position, np.arange(coordinates.start, coordinates.stop), values)
         outcomes.append(outcome)
     return GibbsState(position, member, latents), outcomes, gradient
+
+
+def _set(vector: Array, places: np.ndarray, values: Array) -> Array:
+    """`vector.at[places].set(values)` as slices, which fuse with the work around them."""
+    pieces, done = [], 0
+    for run in np.split(np.arange(len(places)), np.flatnonzero(np.diff(places) > 1) + 1):
+        if len(run):
+            pieces += [vector[done : places[run[0]]], values[run[0] : run[-1] + 1]]
+            done = places[run[-1]] + 1
+    return jnp.concatenate([*pieces, vector[done:]])
 
 
 def joint_move(
@@ -212,7 +238,7 @@ def joint_move(
     model: Model,
     frames: Sequence[Frame],
     state: GibbsState,
-    tuning: Hamiltonian,
+    tuning: Hamiltonian | None,
     jumps: Jumps | None,
 ) -> tuple[GibbsState, Outcome]:
     """HMC on all parameters, holding the uniforms behind the latent values in place of the values.
@@ -224,28 +250,28 @@ def joint_move(
     noise_key, jump_key, move_key = jax.random.split(key, 3)
 
     def to_uniforms(chunk: Chunk, frames: Any, member: Array, latents: Any) -> Any:
-        shapes = [(1, chunk.width), member.shape, ()]
-        fresh, choice, jitter = open_uniforms(model.chunk_key(noise_key, chunk), shapes)
+        shapes = [(1, chunk.width), member.shape]
+        fresh, choice = open_uniforms(model.chunk_key(noise_key, chunk), shapes)
         shares = chunk.split(fresh)
         for place, index in enumerate(model.latent):
-            copula, held = (
-                model.component(index, state.position)[0],
-                (latents[place], member == index),
-            )
-            found = chunk.parts[index].propose(copula, frames[place], shares[index], held)
-            shares[index] = found.uniforms
-        return (jnp.concatenate(shares, axis=1), choice), chunk.once(jitter)
+            proposal, copula = chunk.parts[index], model.component(index, state.position)[0]
+            held = proposal.weigh(proposal.condition(copula, frames[place]), latents[place])[1]
+            own = jnp.append(member == index, False)[proposal.owners()]
+            shares[index] = jnp.where(own, held, shares[index])
+        return jnp.concatenate(shares, axis=1), choice
 
-    (uniforms, choices), jitter = model.over_chunks(
-        to_uniforms, frames, state.member, state.latents
-    )
+    uniforms, choices = model.map(to_uniforms, frames, state.member, state.latents)
     position = state.position
     log_density, with_gradient = model.log_density(model.log_rows, position, uniforms)
-    jumped: list[Array] = []
+    rates, divergent = [], jnp.zeros((), bool)
     if jumps is not None:
-        position, *jumped = jumps.move(jump_key, log_density, position, model.plain_coordinates)
-    position, outcome, _ = tuning.move(move_key, with_gradient, position, jitter)
-    outcome = outcome._replace(acceptance=jnp.stack([outcome.acceptance, *jumped]))
+        position, rate = jumps.move(jump_key, log_density, position, model.plain_coordinates)
+        rates.append(rate)
+    if tuning is not None:
+        (own_uniforms,) = open_uniforms(move_key, [(tuning.uniforms,)])
+        position, (rate, divergent), _ = tuning.move(own_uniforms, with_gradient, position)
+        rates.insert(0, rate)
+    outcome = Outcome(jnp.stack(rates), divergent)
 
     def to_latents(chunk: Chunk, uniforms: Array, choice: Array) -> Any:
         logs, terms, latents = model.weights(position)[0], [], []
@@ -253,7 +279,7 @@ def joint_move(
             copula = model.component(index, position)[0]
             if part.width:
                 found = part.propose(copula, part.frame(copula), own)
-                latents.append(Latent(found.values[:, 0], found.scale[0]))
+                latents.append(found.first())
                 estimate = found.log_weight
             else:
                 estimate = part.estimate(copula, position[model.blocks[index]], own)

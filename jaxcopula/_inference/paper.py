@@ -162,26 +162,25 @@ class PaperSampler(AbstractSampler):
         self, key: Array, proposal: Proposal, copula: Any, u: Prob
     ) -> tuple[Prob, Array]:
         scale_key, noise_key = jax.random.split(key)
-        frame, everyone = proposal.frame(copula), jnp.ones(len(u.log), bool)
-        current = jax.tree.map(lambda part: proposal.to_slots(part.T), u)
+        frame, slots = proposal.frame(copula), proposal.slots
+        current = jax.tree.map(
+            lambda part: part.T[slots.column, slots.row.clip(max=len(part) - 1)], u
+        )
         values = copula._quantile()(normal.quantile(current))
-        table = proposal.to_table(values, frame.points)
+        table = slots.to_table(values, frame.points)
         scale = proposal.redraw_scale(copula, scale_key, table)
         if self.single:
             (uniforms,) = open_uniforms(noise_key, [table.shape])
-            values, moved = (
-                proposal.to_slots(proposal.sweep(copula, frame, table, scale, uniforms)),
-                everyone,
-            )
+            values = slots.from_table(proposal.sweep(copula, frame, table, scale, uniforms))
+            moved = jnp.ones(len(scale), bool)
         else:
-            uniforms, coin = open_uniforms(noise_key, [(2, proposal.width), everyone.shape])
-            found = proposal.propose(copula, frame, uniforms, (Latent(values, scale), everyone))
-            values, moved = (
-                found.values[:, 1],
-                jnp.log(coin) < found.log_weight[1] - found.log_weight[0],
-            )
+            uniforms, coin = open_uniforms(noise_key, [(1, proposal.width), scale.shape])
+            given = proposal.condition(copula, frame)
+            before = proposal.weigh(given, Latent(values, scale))[0]
+            found = proposal.draw(given, uniforms)
+            values, moved = found.values[:, 0], jnp.log(coin) < found.log_weight[0] - before
         drawn = copula._margin_cdf(values)
-        return jax.tree.map(lambda new, old: proposal.to_table(new, old.T).T, drawn, u), moved
+        return jax.tree.map(lambda new, old: slots.to_table(new, old.T).T, drawn, u), moved
 
     def _redraw_by_column(
         self, key: Array, unknown: _Unknown, copula: Any, u: Prob
@@ -196,9 +195,13 @@ class PaperSampler(AbstractSampler):
             drawn, log_mass = copula._draw_cell(take(new, rows), known, cell, uniforms[j])
             if not self.single:
                 old_mass = copula._draw_cell(take(u, rows), known, cell, uniforms[j])[1]
-                log_ratio = log_ratio.at[rows].add(jnp.where(live, log_mass - old_mass, 0.0))
+                log_ratio = log_ratio.at[rows].add(
+                    jnp.where(live, log_mass - old_mass, 0.0), unique_indices=True
+                )
             new = jax.tree.map(
-                lambda t, d: t.at[rows, j].set(jnp.where(live, d, t[rows, j])), new, drawn
+                lambda t, d: t.at[rows, j].set(jnp.where(live, d, t[rows, j]), unique_indices=True),
+                new,
+                drawn,
             )
             return (new, log_ratio), None
 
@@ -217,6 +220,10 @@ class PaperSampler(AbstractSampler):
     @property
     def default_warmup(self) -> int:
         return 1000
+
+    def warmup_for(self, chains: int) -> int:
+        """Random walks need all those steps to forget their starts."""
+        return self.default_warmup
 
     @property
     def description(self) -> str:

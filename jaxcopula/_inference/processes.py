@@ -1,14 +1,21 @@
 """Devices, and the little that several processes of one fit tell each other outside a block."""
 
-from collections.abc import Sequence
-from typing import Any
+import pickle
+from collections.abc import Callable, Sequence
+from concurrent import futures
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
 from jaxcopula._errors import InputError, suggest
+from jaxcopula._numerics.threads import in_background
 
+Result = TypeVar("Result")
+
+_HEARTBEAT_SECONDS = 1.0
+_PIECE_BYTES = 1 << 20
 _EXTRAS = {"cpu": None, "gpu": "cuda", "cuda": "cuda", "tpu": "tpu"}
 
 
@@ -82,3 +89,26 @@ def gather(tree: Any) -> Any:
 def exchange(numbers: Sequence[int]) -> np.ndarray:
     """Every process's `numbers`, as (process, number)."""
     return np.asarray(multihost_utils.process_allgather(np.array(numbers, np.int32)))
+
+
+def from_leader(devices: Sequence[Any], compute: Callable[[], Result]) -> Result:
+    """What the first of the devices' processes computes, or the error that it meets, in them all.
+
+    Whatever steers the chains is decided this way, so that rounding cannot set the processes apart.
+    `compute` must not itself talk to the other processes.
+    """
+    if not span_processes(devices):
+        return compute()
+    leads = devices[0].process_index == jax.process_index()
+    work, message, pieces = in_background(compute) if leads else None, b"", 0
+    while not pieces:  # the others hear often that it is still at work, lest they time out
+        if work is not None and futures.wait([work], _HEARTBEAT_SECONDS).done:
+            message = pickle.dumps((None, e) if (e := work.exception()) else (work.result(), None))
+        pieces = int(exchange([-(-len(message) // _PIECE_BYTES)]).max())
+    # Pieces of one size share their compiled code. Unpickling stops where the message does.
+    padded = np.frombuffer(message.ljust(pieces * _PIECE_BYTES, b"\0"), np.int32)
+    heard = [multihost_utils.broadcast_one_to_all(p, leads) for p in np.split(padded, pieces)]
+    result, error = pickle.loads(np.concatenate(heard, dtype=np.int32).tobytes())
+    if error is not None:
+        raise error
+    return result

@@ -11,6 +11,8 @@ from jaxcopula._inference.model import Model
 from jaxcopula._inference.modes import Mode
 from jaxcopula._numerics.arrays import AnyArray
 
+_FEW_CHAINS, _LEAST_WARMUP_SHARE = 4, 0.25
+
 
 class Info(NamedTuple):
     """What one step reports."""
@@ -25,9 +27,14 @@ class AbstractSampler(eqx.Module):
 
     model: eqx.AbstractVar[Model]
 
-    def at_modes(self, model: Model, modes: list[Mode]) -> Self:
+    def at_modes(self, model: Model, modes: list[Mode]) -> "AbstractSampler":
         """Ready to run, given the model with its proposals tuned, and its modes, the best first."""
         return self
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether `at_modes` will probably keep this sampler's form, and so its compiled code."""
+        return True
 
     @abc.abstractmethod
     def init(self, position: np.ndarray) -> Any:
@@ -49,7 +56,13 @@ class AbstractSampler(eqx.Module):
 
     @property
     @abc.abstractmethod
-    def default_warmup(self) -> int: ...
+    def default_warmup(self) -> int:
+        """In steps, for a few chains."""
+
+    def warmup_for(self, chains: int) -> int:
+        """Chains tune together, so more of them need fewer steps, down to what forgets a start."""
+        share = np.clip((_FEW_CHAINS / chains) ** 0.5, _LEAST_WARMUP_SHARE, 1)
+        return round(self.default_warmup * share)
 
     @property
     @abc.abstractmethod
@@ -64,10 +77,7 @@ class AbstractSampler(eqx.Module):
         """What may change in a run, beside the leaves."""
         return {}
 
-    def with_form(self, form: dict[str, Any]) -> Self:
-        return self
-
-    def strengthened(self, positions: np.ndarray) -> Self | None:
+    def strengthened(self, positions: np.ndarray) -> "AbstractSampler | None":
         """A costlier sampler to try if this one, which drew `positions`, mixes too slowly."""
         return None
 

@@ -35,6 +35,7 @@ def gradient_at(
                 chunk.parts, model.components, model.blocks, strict=False
             )
         )
-        return chunk_objective(model, replace(chunk, parts=parts), 2, with_prior=True)(free)[1:]
+        objective = chunk_objective(model, replace(chunk, parts=parts), 2, with_prior=True)
+        return objective(free[None])[0, 1:]
 
     return lambda chunks: np.sum([of_chunk(*each) for each in enumerate(chunks)], axis=0)

@@ -2,13 +2,14 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcopula._cells.cells import Cells
 from jaxcopula._cells.table import Table, chunk_count
+from jaxcopula._copulas.base import replace
 from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._copulas.spec import Prior
 from jaxcopula._inference.chains import Chains
@@ -18,6 +19,7 @@ from jaxcopula._inference.layout import Layout
 from jaxcopula._inference.model import Guess, Model, Ranges
 from jaxcopula._inference.modes import COMPARABLE_MASS, Mode, find_modes, shares
 from jaxcopula._inference.paper import PaperSampler
+from jaxcopula._inference.processes import from_leader, span_processes
 from jaxcopula._inference.sampler import AbstractSampler
 from jaxcopula._inference.target import Recall, Target
 from jaxcopula._margins.joint import Margins, Observed
@@ -65,20 +67,25 @@ def build_target(
     chunks: int,
     recall: Recall = Target.recall,
     like: Model | None = None,
+    devices: Sequence[Any] = (),
 ) -> Target:
     """A long table's modes are first found on a pilot of its rows, evenly spaced. Its look-up
-    tables then need cover only their neighbourhood."""
+    tables then need cover only their neighbourhood. The fit's `devices` say who leads."""
     table = source.table(chunks)
     build = functools.partial(Model.build, template, margins=source.margins, guess=source.guess)
     if table.rows <= PILOT_FROM:
         return Target(build(table, prior, like=like), table, recall)
-    count = chunk_count(_PILOT_ROWS, table.dim, work=template._work_a_cell)
-    few = source.table(count, stride=-(-table.rows // _PILOT_ROWS))
-    pilot = Target(build(few, prior), few, recall)
-    modes = find_modes(pilot, np.random.default_rng(0))[1]
-    modes = [mode for mode in modes if mode.value > modes[0].value - _RIVAL_NATS]
-    model = build(table, prior, _ranges(pilot.model, modes), like)
-    return Target(model, table, recall, tuple(mode.position for mode in modes))
+
+    def pilot() -> tuple[Ranges, tuple[np.ndarray, ...]]:
+        count = chunk_count(_PILOT_ROWS, table.dim, work=template._work_a_cell)
+        few = source.table(count, stride=-(-table.rows // _PILOT_ROWS))
+        target = Target(build(few, prior), few, recall)
+        modes = find_modes(target, np.random.default_rng(0))[1]
+        modes = [mode for mode in modes if mode.value > modes[0].value - _RIVAL_NATS]
+        return _ranges(target.model, modes), tuple(mode.position for mode in modes)
+
+    ranges, leads = from_leader(devices, pilot)
+    return Target(build(table, prior, ranges, like), table, recall, leads)
 
 
 def _ranges(model: Model, modes: list[Mode]) -> Ranges:
@@ -93,9 +100,8 @@ def _ranges(model: Model, modes: list[Mode]) -> Ranges:
 
 
 def set_up(target: Target, name: str, layout: Layout, seed: int) -> Setup:
-    """Chains start at twice the Laplace spread around each mode of comparable mass, so that R-hat
-    tests whether they cross between them."""
-    rng, model = np.random.default_rng(seed), target.model
+    """Of several processes only the leader searches and tunes, and the rest get the result."""
+    model = target.model
     likely: AbstractSampler
     if not model.suits_gibbs:
         likely = JointSampler.untuned(model)
@@ -103,27 +109,51 @@ def set_up(target: Target, name: str, layout: Layout, seed: int) -> Setup:
         likely = DefaultSampler.untuned(model, Choice.from_layout(model))
     else:
         likely = PaperSampler.build(model, target.table.chunks, single=name == "paper-single")
+    if not span_processes(layout.devices):
+        return _tuned(target, likely, layout, seed)
+
+    def without_shared_data() -> tuple[Any, ...]:
+        _, sampler, starts, modes = _tuned(target, likely, layout, seed)
+        proposals = {index: sampler.model.chunks.parts[index] for index in model.latent}
+        return proposals, replace(sampler, model=None), starts, modes
+
+    proposals, tuning, starts, modes = from_leader(layout.devices, without_shared_data)
+    parts = tuple(proposals.get(index, part) for index, part in enumerate(model.chunks.parts))
+    model = replace(likely.model, chunks=replace(likely.model.chunks, parts=parts))
+    target = dataclasses.replace(target, model=model)
+    return Setup(target, replace(tuning, model=model), starts, modes)
+
+
+def _tuned(target: Target, likely: AbstractSampler, layout: Layout, seed: int) -> Setup:
+    """The `likely` sampler is compiled during the search, if it will probably be the one used."""
+    rng = np.random.default_rng(seed)
 
     def compile_likely() -> None:
         one_batch = dataclasses.replace(layout, chains=layout.batch)
-        Chains(likely, np.zeros((layout.batch, model.size)), seed, one_batch).compile()
+        Chains(likely, np.zeros((layout.batch, likely.model.size)), seed, one_batch).compile()
 
     # On a long table the compiler's time is nothing beside the memory that this would take.
-    compiling = in_background(compile_likely) if not target.leads else None
+    early = likely.is_settled and not (target.leads or span_processes(layout.devices))
+    compiling = in_background(compile_likely) if early else None
     try:
         target, modes = find_modes(target, rng)
     finally:
         if compiling is not None:
             compiling.result()
     sampler = likely.at_modes(target.model, modes)
+    return Setup(target, sampler, _starts(modes, layout.chains, rng), modes)
 
+
+def _starts(modes: list[Mode], chains: int, rng: np.random.Generator) -> np.ndarray:
+    """At twice the Laplace spread around each mode of comparable mass, so that R-hat tests whether
+    the chains cross between them."""
     rivals = [
         mode for mode, share in zip(modes, shares(modes), strict=True) if share > COMPARABLE_MASS
     ]
     starts = []
-    for group in range(superchains(layout.chains) or layout.chains):
+    for group in range(superchains(chains) or chains):
         mode = rivals[group % len(rivals)]
         offset = 2 * mode.root @ rng.normal(size=len(mode.position))
         # Where the posterior is flat, Laplace's spread reaches far beyond the prior's mass.
-        starts.append(mode.position + offset / max(1.0, np.abs(offset).max() / 1.5))
-    return Setup(target, sampler, np.resize(starts, (layout.chains, model.size)), modes)
+        starts.append(mode.position + offset / max(1.0, np.abs(offset).max(initial=0) / 1.5))
+    return np.resize(starts, (chains, len(modes[0].position)))

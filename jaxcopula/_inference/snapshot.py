@@ -9,7 +9,9 @@ import numpy as np
 from jaxcopula._copulas.base import replace
 from jaxcopula._inference.blocks import Draws
 from jaxcopula._inference.chains import Chains
-from jaxcopula._inference.sampler import Info
+from jaxcopula._inference.default import Choice, DefaultSampler
+from jaxcopula._inference.joint import JointSampler
+from jaxcopula._inference.sampler import AbstractSampler, Info
 
 Arrays = dict[str, np.ndarray]
 
@@ -21,6 +23,7 @@ def take_snapshot(chains: Chains) -> tuple[dict[str, Any], Arrays]:
     facts = {
         "steps": chains.steps,
         "began": chains.began,
+        "warmup": chains.warmup,
         "form": chains.sampler.form,
         "slots": _slots(chains),
     }
@@ -35,14 +38,26 @@ def restore(chains: Chains, facts: dict[str, Any], arrays: Arrays) -> bool:
     def filled(name: str, like: Any) -> Any:
         return jax.tree.map_with_path(lambda path, _: arrays[_name(path)], {name: like})[name]
 
-    tuning = filled("tuning", replace(chains.sampler.with_form(facts["form"]), model=None))
+    blank = _of_form(chains.sampler, facts["form"])
+    tuning = filled("tuning", replace(blank, model=None))
     chains.sampler = replace(tuning, model=chains.sampler.model)
-    chains.steps, chains.began = facts["steps"], facts["began"]
+    chains.steps, chains.began, chains.warmup = facts["steps"], facts["began"], facts["warmup"]
     chains.held = [filled("draws", Draws(np.zeros(0), Info(*np.zeros(3))))]
-    whole, states = facts["slots"] == _slots(chains), chains.states
-    position = arrays["state.position"]
-    chains.states = filled("state", states) if whole else states._replace(position=position)
+    fresh = chains.blank_states(arrays["state.position"])
+    states = filled("state", fresh)
+    shapes = [[leaf.shape for leaf in jax.tree.leaves(each)] for each in (fresh, states)]
+    if whole := facts["slots"] == _slots(chains) and shapes[0] == shapes[1]:
+        chains.states = states
+    else:
+        chains.settle_at(fresh.position)
     return whole
+
+
+def _of_form(sampler: AbstractSampler, form: dict[str, Any]) -> AbstractSampler:
+    """A sampler with the shapes of the stored one, which a run may have changed to on its way."""
+    if "block" in form:
+        return DefaultSampler.untuned(sampler.model, Choice(**form))
+    return replace(JointSampler.untuned(sampler.model), **form) if "jumping" in form else sampler
 
 
 def _name(path: Any) -> str:
@@ -51,5 +66,6 @@ def _name(path: Any) -> str:
 
 def _slots(chains: Chains) -> list[int]:
     model = chains.sampler.model
-    orders = (np.ascontiguousarray(model.chunks.parts[index].slot_of) for index in model.latent)
-    return [*model.chunks.weight.shape, *(zlib.crc32(order.data) for order in orders)]
+    places = (model.chunks.parts[index].slots.slot_of for index in model.latent)
+    digests = (zlib.crc32(np.ascontiguousarray(each).data) for each in places)
+    return [*model.chunks.weight.shape, *digests]

@@ -1,7 +1,9 @@
 """What the optimiser and the samplers work on, and its objective as a function for the host."""
 
 import dataclasses
+import functools
 import hashlib
+import operator
 from collections.abc import Callable
 from typing import Self
 
@@ -12,15 +14,18 @@ from jax import Array
 
 from jaxcopula._cells.table import Table
 from jaxcopula._inference.model import Chunk, Model
-from jaxcopula._numerics.arrays import float_type
+from jaxcopula._numerics.arrays import float_type, on_cpu
 from jaxcopula._numerics.quadrature import sobol
 from jaxcopula._numerics.threads import in_parallel
 
-Gradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
+Objective = Callable[[np.ndarray], np.ndarray]
+"""For free vectors (point, free): each one's value, followed by its gradient."""
 Recall = Callable[[bytes, Callable[[], np.ndarray]], np.ndarray]
 """Gives what was computed under a key before, or computes it now."""
 
-_RESIDENT_CHUNKS = 8  # past these, chunks go to the device one at a time
+_RESIDENT_CHUNKS = 8  # past these, a CPU keeps no second copy of the chunks
+_MOST_AT_ONCE = 16  # points in one call on an accelerator
+_BATCH_NUMBERS = 1 << 29  # that such a call may work on
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,23 +40,38 @@ class Target:
         model = self.model.tuned(free, self.table)
         return dataclasses.replace(self, model=model, tuned_at=free.tobytes())
 
-    def objective(self, points: int, with_prior: bool) -> Gradient:
-        """The simulated log posterior, or log-likelihood, and its gradient."""
+    def objective(self, points: int, with_prior: bool) -> Objective:
+        """The simulated log posterior, or log-likelihood.
+
+        A CPU gives each core one point of one chunk. An accelerator takes the points together.
+        """
         model = self.model
         chunks = map(model.chunk, range(model.count))
         shares = [chunk_objective(model, chunk, points, with_prior) for chunk in chunks]
         name = repr((self.table.rows, model.count, points, with_prior)).encode() + self.tuned_at
+        most, compiled = 1 if on_cpu() else self._most_at_once(points), set()
 
         def compute(free: np.ndarray) -> np.ndarray:
-            first = shares[0](free)  # which compiles, before the threads ask
-            return sum(in_parallel(lambda share: share(free), shares[1:]), first)
+            width = most if len(free) > 1 else 1
+            batches = np.resize(free, (-(-len(free) // width), width, free.shape[1]))
+            calls = [functools.partial(share, batch) for batch in batches for share in shares]
+            found = [] if width in compiled else [calls.pop(0)()]  # alone, lest each thread compile
+            compiled.add(width)
+            found += (in_parallel if on_cpu() else map)(operator.call, calls)
+            by_chunk = np.reshape(found, (len(batches), len(shares), width, -1))
+            return np.concatenate(by_chunk.sum(1))[: len(free)]
 
-        def gradient(free: np.ndarray) -> tuple[float, np.ndarray]:
+        def objective(free: np.ndarray) -> np.ndarray:
             key = hashlib.sha256(name + free.tobytes()).digest()
-            packed = self.recall(key, lambda: compute(free))
-            return packed[0], packed[1:]
+            return self.recall(key, lambda: compute(free))
 
-        return gradient
+        return objective
+
+    def _most_at_once(self, points: int) -> int:
+        model, dim = self.model, self.table.dim
+        numbers = model.chunks.weight.shape[1] * dim * (20 + model.template._work_a_cell)
+        numbers += model.chunk(0).width * (4 * dim + 20 * points)
+        return 1 << int(np.log2(np.clip(_BATCH_NUMBERS / numbers, 1, _MOST_AT_ONCE)))
 
 
 def affordable_points(model: Model, budget: int) -> int:
@@ -78,19 +98,17 @@ def fixed_uniforms(chunk: Chunk, count: int) -> np.ndarray:
     return np.vstack([half, 1 - half]).clip(1e-7, 1 - 1e-7).astype(float_type())
 
 
-def chunk_objective(
-    model: Model, chunk: Chunk, points: int, with_prior: bool
-) -> Callable[[np.ndarray], np.ndarray]:
-    """One chunk's share of the objective, followed by that of its gradient."""
+def chunk_objective(model: Model, chunk: Chunk, points: int, with_prior: bool) -> Objective:
+    """One chunk's share of the objective."""
     dtype = float_type()
     data = model.bare, chunk, fixed_uniforms(chunk, points), np.asarray(with_prior, dtype)
     leaves, structure = jax.tree.flatten(data)  # once, since it takes as long as a small gradient
-    leaves = jax.device_put(leaves) if model.count <= _RESIDENT_CHUNKS else leaves
-    return lambda free: np.asarray(_value_and_slope(structure, leaves, free.astype(dtype)), float)
+    leaves = jax.device_put(leaves) if model.count <= _RESIDENT_CHUNKS or not on_cpu() else leaves
+    return lambda free: np.asarray(value_and_slope(structure, leaves, free.astype(dtype)), float)
 
 
 @jax.jit(static_argnums=0)
-def _value_and_slope(structure: object, leaves: list[Array], free: Array) -> Array:
+def value_and_slope(structure: object, leaves: list[Array], free: Array) -> Array:
     model, chunk, uniforms, power = jax.tree.unflatten(structure, leaves)  # type: ignore[arg-type]
 
     def share(free: Array) -> Array:
@@ -99,4 +117,7 @@ def _value_and_slope(structure: object, leaves: list[Array], free: Array) -> Arr
             power * log_prior + (1 - power) * model.log_penalty(free)
         )
 
-    return jnp.append(*jax.value_and_grad(share)(free))
+    def at(free: Array) -> Array:
+        return jnp.append(*jax.value_and_grad(share)(free))
+
+    return at(free[0])[None] if len(free) == 1 else jax.vmap(at)(free)

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcopula._numerics.lookup import look_up
+
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
@@ -48,7 +50,7 @@ class Grid:
     def evaluate(self, coefficients: Array, x: Array) -> Array:
         """The interpolant at every element of `x`, by Clenshaw's recurrence."""
         piece, t = self.locate(x)
-        terms = [row.at[piece].get(mode="promise_in_bounds") for row in coefficients]
+        terms = [look_up(row, piece) for row in coefficients]
         last, before = terms[-1], jnp.zeros_like(t)
         for term in terms[-2:0:-1]:
             last, before = term + 2 * t * last - before, last

@@ -5,15 +5,17 @@ All of it holds in the far tails and for intervals too narrow for their ends to 
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcopula._numerics import normal
-from jaxcopula._numerics.arrays import is_single
+from jaxcopula._numerics.arrays import is_single, select
 from jaxcopula._numerics.elementary import log
+
+Drawn = tuple[Array, Array]
 
 
 def far(like: Array) -> float:
@@ -73,7 +75,7 @@ def _pieces(lower: Array, upper: Array, two_sided: bool) -> _Pieces:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _wide_draw(two_sided: bool, lower: Array, upper: Array, u: Array) -> tuple[Array, Array]:
+def _wide_draw(two_sided: bool, lower: Array, upper: Array, u: Array) -> Drawn:
     p = _pieces(lower, upper, two_sided)
     # Reflecting the uniform too keeps the draw continuous in the bounds.
     left = p.below + jnp.where(p.sign < 0, 1 - u, u) * p.mass
@@ -84,12 +86,14 @@ def _wide_draw(two_sided: bool, lower: Array, upper: Array, u: Array) -> tuple[A
     return p.sign * x, p.offset + log(p.mass)
 
 
-@_wide_draw.defjvp
-def _wide_draw_jvp(
-    two_sided: bool, primals: tuple[Array, ...], tangents: tuple[Array, ...]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    (a, b, u), (da, db, du) = primals, tangents
-    x, log_p = _wide_draw(two_sided, a, b, u)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _known_draw(_: bool, lower: Array, upper: Array, u: Array, known: Drawn) -> Drawn:
+    return known
+
+
+def _slopes(function: Any, two_sided: bool, primals: tuple, tangents: tuple) -> tuple[Drawn, Drawn]:
+    (a, b, u), (da, db, du) = primals[:3], tangents[:3]
+    x, log_p = function(two_sided, *primals)
     dx = (
         (1 - u) * jnp.exp(0.5 * (x - a) * (x + a)) * da
         + u * jnp.exp(0.5 * (x - b) * (x + b)) * db
@@ -97,6 +101,10 @@ def _wide_draw_jvp(
     )
     dlog_p = jnp.exp(normal.log_pdf(b) - log_p) * db - jnp.exp(normal.log_pdf(a) - log_p) * da
     return (x, log_p), (dx, dlog_p)
+
+
+_wide_draw.defjvp(functools.partial(_slopes, _wide_draw))
+_known_draw.defjvp(functools.partial(_slopes, _known_draw))
 
 
 def _split_narrow(interval: Interval, gap: Array) -> tuple[Array, Array, Array, Array, Array]:
@@ -108,14 +116,21 @@ def _split_narrow(interval: Interval, gap: Array) -> tuple[Array, Array, Array, 
 
 
 @jax.jit
-def draw(interval: Interval, u: Array) -> tuple[Array, Array]:
-    """The `u`-quantile of the truncated normal, for `0 < u < 1`, and the interval's log mass."""
+def draw(interval: Interval, u: Array, known: Drawn | None = None) -> Drawn:
+    """The `u`-quantile of the truncated normal, for `0 < u < 1`, and the interval's log mass.
+
+    If that result is `known`, this call only supplies its slopes.
+    """
     if interval.gap is None:
-        return _wide_draw(False, interval.lower, interval.upper, u)
+        own = False, interval.lower, interval.upper, u
+        return _wide_draw(*own) if known is None else _known_draw(*own, known)
     narrow, lower, upper, middle, gap = _split_narrow(interval, interval.gap)
-    x, log_p = _wide_draw(True, lower, upper, u)
+    if known is None:
+        x, log_p = _wide_draw(True, lower, upper, u)
+    else:
+        x, log_p = _known_draw(True, lower, upper, u, select(narrow, (0.0, 0.0), known))
     close = middle + gap * (u - 0.5 - 0.5 * middle * gap * u * (1 - u))
-    log_close = jnp.log(interval.gap) + normal.log_pdf(middle) + ((gap * middle) ** 2 - gap**2) / 24
+    log_close = log(interval.gap) + normal.log_pdf(middle) + ((gap * middle) ** 2 - gap**2) / 24
     return jnp.where(narrow, close, x), jnp.where(narrow, log_close, log_p)
 
 

@@ -1,0 +1,44 @@
+"""Checkpoints of earlier formats, brought up to the present one.
+
+Format 1 kept the mode search one evaluation at a time, which no later search retraces. Its tuning
+has no durations and no jumps of the thetas alone, and its record leaves the warm-up's length to the
+sampler's default.
+"""
+
+from typing import Any
+
+import numpy as np
+
+Arrays = dict[str, np.ndarray]
+
+_DURATION = 1.9  # of every HMC move in format 1
+
+
+def from_format_1(record: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any], Arrays]:
+    """Draws, positions and step sizes are kept."""
+    record = {**record, "format": 2, "migrated": True}
+    arrays = {name: array for name, array in arrays.items() if not name.startswith("search.")}
+    if "chains" not in record:
+        return record, arrays
+    form, warmup = record["chains"]["form"], record["identity"]["settings"]["warmup"]
+    usual = 150 if "jumping" in form else 1000
+    if "block" in form:
+        usual = 120 if form["joint"] else 200
+        form, arrays = {**form, "jumps": form["joint"]}, _gibbs_tuning(arrays)
+    chains = {**record["chains"], "form": form, "warmup": usual if warmup is None else warmup}
+    return {**record, "chains": chains}, arrays
+
+
+def _gibbs_tuning(old: Arrays) -> Arrays:
+    new = {name.replace("tuning.plain.", "tuning.plain.hamiltonian."): old[name] for name in old}
+    for name in [name for name in new if name.endswith(".step")]:
+        new[name.removesuffix("step") + "duration"] = np.asarray(_DURATION, new[name].dtype)
+    if "tuning.plain.root" in old:
+        # These jumps are never tried, so only their shapes count.
+        count = len(old["tuning.plain.root"])
+        for field in "shares", "centres", "roots", "whiteners", "seen":
+            array = old[f"tuning.jumps.{field}"]
+            own = array[:, :count] if field in ("centres", "roots") else array
+            new[f"tuning.plain.jumps.{field}"] = own
+        new["tuning.plain.tries"] = np.asarray(0, np.int32)
+    return new

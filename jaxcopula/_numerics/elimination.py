@@ -1,0 +1,153 @@
+"""Gaussian elimination of many small symmetric systems at once, with the systems in the last axis.
+
+A system's lower triangle is packed column by column. The steps are written out where that repays
+the compiler's time, since each then touches only the entries that are left; otherwise they loop.
+The gradient is written by hand, because autodiff's sums over a leading axis are slow on a CPU.
+"""
+
+import functools
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcopula._numerics.arrays import AnyArray, on_cpu
+
+MOST_UNROLLED = 28
+_ALWAYS_UNROLLED = 6
+_WORTH_UNROLLING = 2e6  # operations, on a CPU
+
+# Entries are read only from whole results, behind this barrier. XLA would otherwise recompute all
+# earlier steps for each entry that is read.
+_stored = jax.lax.optimization_barrier
+
+
+class Eliminated(NamedTuple):
+    """Equation `j` now reads `sum(columns[j, :-1] * x) = linear[j]`."""
+
+    columns: Array  # (j, i, system): 0 for i < j, the pivot, the couplings, and then the right side
+    pivots: Array
+    linear: Array
+
+
+def packed_place(first: AnyArray, second: AnyArray, size: int) -> AnyArray:
+    """Where the entry of two indices lies in a packed triangle, if `first <= second`."""
+    return first * size - first * (first + 1) // 2 + second
+
+
+def total(terms: Iterable[Array]) -> Array:
+    """A sum written out, which fuses with the work around it."""
+    return functools.reduce(jnp.add, terms)
+
+
+def _is_unrolled(size: int, systems: int) -> bool:
+    worth = size <= _ALWAYS_UNROLLED or not on_cpu() or size**3 * systems > _WORTH_UNROLLING
+    return worth and size <= MOST_UNROLLED
+
+
+@jax.custom_vjp
+@jax.jit
+def eliminate(packed: Array, linear: Array) -> Eliminated:
+    """For positive definite systems (entry, system) with right sides (equation, system)."""
+    size = len(linear)
+    columns = _stored((_written_out if _is_unrolled(*linear.shape) else _in_a_loop)(packed, linear))
+    return Eliminated(
+        columns, columns.reshape(size * (size + 1), -1)[:: size + 2], columns[:, size]
+    )
+
+
+def _written_out(packed: Array, linear: Array) -> Array:
+    size = len(linear)
+    columns: list[Array] = []  # each from its diagonal down, and then the right side
+    units: list[Array] = []
+    for j in range(size):
+        start = packed_place(j, j, size)
+        column = jnp.concatenate([packed[start : start + size - j], linear[j : j + 1]])
+        for k in range(j):
+            # On an accelerator a shared reciprocal would be a kernel of its own.
+            coupling = columns[k][j - k]
+            ratio = coupling * units[k] if on_cpu() else coupling / columns[k][0]
+            column -= columns[k][j - k :] * ratio
+        columns.append(column)
+        units.append(1 / columns[j][0])
+    blank = jnp.zeros_like(linear)
+    pieces = [part for j, column in enumerate(columns) for part in (blank[:j], column)]
+    return jnp.concatenate(pieces).reshape(size, size + 1, -1)
+
+
+def _in_a_loop(packed: Array, linear: Array) -> Array:
+    size = len(linear)
+    places = packed_place(*np.sort(np.indices((size, size)), axis=0), size)
+
+    # The last column travels in the carry: sliced and used in one step, it would be recomputed for
+    # every entry of the update.
+    def pivot(state: tuple[Array, ...], j: Array) -> tuple[tuple[Array, ...], Array]:
+        rest = state[0] - state[1][:, None] * state[2]
+        column = jnp.where(jnp.arange(size + 1)[:, None] >= j, rest[j], 0.0)
+        return (rest, column[:size] / column[j], column), column
+
+    whole = jnp.concatenate([packed[places], linear[:, None]], axis=1)
+    start = whole, jnp.zeros_like(linear), jnp.zeros_like(whole[0])
+    return jax.lax.scan(pivot, start, jnp.arange(size))[1]
+
+
+@jax.jit
+def _backward(found: Eliminated, bar: Eliminated) -> tuple[Array, Array]:
+    """Only the couplings of `columns` are taken to have been used, and not its other entries."""
+    size = len(found.pivots)
+    undo = _undo_written_out if _is_unrolled(*found.pivots.shape) else _undo_in_a_loop
+    given = jnp.where(jnp.arange(size + 1)[:, None] < size, bar.columns, bar.linear[:, None])
+    entries, starts = undo(found.columns, _stored(1 / found.pivots), given, bar.pivots)
+    first, second = np.triu_indices(size)
+    return _stored(entries)[starts[first] + second], _stored(entries)[starts + size]
+
+
+def _undo_written_out(
+    columns: Array, units: Array, given: Array, pivot_bar: Array
+) -> tuple[Array, np.ndarray]:
+    """The gradient's columns end to end, and where each one's entry 0 is or would be.
+
+    The steps are undone from the last. `rest` is the symmetric gradient in the equations so far.
+    """
+    size, rest, pieces = len(columns), jnp.zeros_like(units[:1, None]), []
+    for j in reversed(range(size)):
+        column, corner = _undo(
+            rest, columns[j, j + 1 :] * units[j], given[j, j + 1 :], pivot_bar[j]
+        )
+        first = jnp.concatenate([2 * corner[None], column])
+        rest = jnp.concatenate([first[None], jnp.concatenate([column[:, None], rest], axis=1)])
+        rest = _stored(rest)
+        pieces += [column, corner[None]]
+    return jnp.concatenate(pieces[::-1]), packed_place(np.arange(size), 0, size + 1)
+
+
+def _undo_in_a_loop(
+    columns: Array, units: Array, given: Array, pivot_bar: Array
+) -> tuple[Array, np.ndarray]:
+    size, systems = units.shape
+    places = jnp.arange(size + 1)[:, None]
+
+    def undo(state: tuple[Array, ...], j: Array) -> tuple[tuple[Array, ...], Array]:
+        rest, last = state
+        own = places == j + 1
+        rest += jnp.where(own[:, None], last, 0.0) + jnp.where(own, last[:, None], 0.0)
+        ratios, below = (jnp.where(places > j, part, 0.0) for part in (columns[j], given[j]))
+        column, corner = _undo(rest, ratios * units[j], below, pivot_bar[j])
+        column = jnp.where(places == j, corner, column)
+        return (rest, column), column
+
+    blank = jnp.zeros((size + 1, size + 1, systems), units.dtype)
+    found = jax.lax.scan(undo, (blank, blank[0]), jnp.arange(size), reverse=True)[1]
+    return found.reshape(-1, systems), np.arange(size) * (size + 1)
+
+
+def _undo(rest: Array, ratios: Array, given: Array, pivot_bar: Array) -> tuple[Array, Array]:
+    """The gradient in one column below the diagonal, and on it."""
+    column = _stored(given - total(rest[i] * ratios[i] for i in range(len(rest))))
+    return column, _stored(pivot_bar + total((given - column) * ratios) / 2)
+
+
+eliminate.defvjp(lambda packed, linear: (eliminate(packed, linear),) * 2, _backward)

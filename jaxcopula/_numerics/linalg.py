@@ -1,0 +1,109 @@
+"""Factors, inverses and solutions of small matrices, as plain array code.
+
+Compiled code never calls LAPACK. Its batched routines share out their work on XLA's thread pool and
+wait for it there, so a few calls from different threads can fill the pool and wait for ever. On an
+accelerator each of them is a library call that nothing fuses with.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcopula._numerics.arrays import on_cpu
+
+_MOST_SUMMED = 16  # terms in an entry of a short matrix product
+_MOST_MASKED = 16  # rows of a triangle that is inverted without being cut in halves
+_MOST_UNROLLED = 3  # steps of an elimination that are written out
+
+
+def product(a: Array, b: Array) -> Array:
+    """A product of matrices or vectors with all its digits, which an accelerator does not give
+    unasked. There a short one is a plain sum, which fuses with the work around it."""
+    most = _MOST_SUMMED if min(a.ndim, b.ndim) == 2 else _MOST_SUMMED**2
+    if on_cpu() or len(b) > most:
+        return jnp.matmul(a, b, precision="highest")
+    return (a * b).sum(-1) if b.ndim == 1 else (a[..., None] * b).sum(-2)
+
+
+@jax.custom_jvp
+def cholesky(matrix: Array) -> Array:
+    """The lower factor. It holds NaN unless `matrix` is positive definite."""
+    places = jnp.arange(len(matrix))
+
+    def eliminate(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
+        rest = state[0] - jnp.outer(state[1], state[1])
+        column = jnp.where(places >= j, rest[j] / jnp.sqrt(rest[j, j]), 0.0)
+        return (rest, column), column
+
+    start = (matrix + matrix.T) / 2, jnp.zeros_like(matrix[0])
+    return jax.lax.scan(eliminate, start, places, unroll=len(matrix) <= _MOST_UNROLLED)[1].T
+
+
+@cholesky.defjvp
+def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    factor, step = cholesky(*primals), (tangents[0] + tangents[0].T) / 2
+    root, size = invert_lower(factor), len(factor)
+    half = (np.tri(size) - np.eye(size) / 2).astype(factor.dtype)
+    return factor, product(factor, half * product(product(root, step), root.T))
+
+
+@jax.custom_jvp
+def invert_lower(factor: Array) -> Array:
+    """The inverse of a lower triangular matrix, in a number of steps that grows as its log."""
+    return _by_masks(factor) if len(factor) <= _MOST_MASKED else _by_halves(factor)
+
+
+@invert_lower.defjvp
+def _invert_lower_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = invert_lower(*primals)
+    return root, -product(product(root, jnp.tril(tangents[0])), root)
+
+
+def _by_masks(factor: Array) -> Array:
+    """Invert the diagonal blocks of size 2, then from them those of size 4, and so on."""
+    row, column = np.indices(factor.shape)
+    level = np.where(row > column, np.frexp(row ^ column)[1], 0)  # at which an entry joins a block
+    unit = 1 / diagonal(factor)
+    root = jnp.where(row == column, unit, jnp.where(level == 1, -unit[:, None] * factor * unit, 0))
+    for joining in range(2, level.max() + 1):
+        root -= product(product(root, jnp.where(level == joining, factor, 0.0)), root)
+    return root
+
+
+def _by_halves(factor: Array) -> Array:
+    size, half = len(factor), -(-len(factor) // 2)
+    even = jnp.eye(2 * half, dtype=factor.dtype).at[:size, :size].set(factor)
+    first, second = jax.vmap(invert_lower)(jnp.stack([even[:half, :half], even[half:, half:]]))
+    corner = -product(product(second, even[half:, :half]), first)
+    return jnp.block([[first, jnp.zeros_like(first)], [corner, second]])[:size, :size]
+
+
+def diagonal(matrix: Array) -> Array:
+    """As a strided slice, whose gradient needs no scatter."""
+    return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
+@jax.custom_jvp
+def invert(matrix: Array) -> tuple[Array, Array]:
+    """The inverse and the log determinant, of a matrix whose leading minors are all positive.
+
+    Such a matrix needs no exchange of rows. Each step sweeps one pivot in place.
+    """
+    places = jnp.arange(len(matrix))
+
+    def sweep(rest: Array, j: Array) -> tuple[Array, Array]:
+        own, pivot = places == j, rest[j, j]
+        row, column = jnp.where(own, 1.0, rest[j]) / pivot, jnp.where(own, -1.0, rest[:, j])
+        return jnp.where(own | own[:, None], 0.0, rest) - jnp.outer(column, row), pivot
+
+    inverse, pivots = jax.lax.scan(sweep, matrix, places, unroll=len(matrix) <= _MOST_UNROLLED)
+    return inverse, jnp.log(pivots).sum()
+
+
+@invert.defjvp
+def _invert_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    (inverse, log_det), (step,) = invert(*primals), tangents
+    return (inverse, log_det), (-product(product(inverse, step), inverse), (inverse.T * step).sum())
