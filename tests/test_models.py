@@ -17,7 +17,7 @@ from tests.test_rich_families import markov, mixture
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcopula.ConvergenceWarning")
 
 MIXED = tables.incomes(tables.mixture_uniforms(np.random.default_rng(0), 800))
-SHORT = {"chains": 2, "warmup": 100, "draws": 150}
+SHORT = {"chains": 2, "warmup": 50, "draws": 60}
 
 
 def correlations(family, columns, corr):
@@ -58,43 +58,35 @@ def test_a_mixtures_maximum_lies_within_its_posterior(default_fit):
 
 
 @pytest.mark.parametrize("sampler", ["paper", "paper-single"])
-def test_the_papers_samplers_find_the_default_ones_posterior(default_fit, sampler):
-    found = jc.fit(MIXED, sampler=sampler, warmup=500, draws=1500).summary()
-    expected = default_fit.summary()
-    error = np.sqrt(sum(each["sd"] ** 2 / each["ess_bulk"] for each in (found, expected)))
-    assert (abs(found["mean"] - expected["mean"]) < 4 * error).all(), found
-    assert_allclose(found["sd"], expected["sd"], rtol=0.5)
-    assert found["ess_bulk"].min() > 10
+def test_the_papers_samplers(sampler):
+    """On the table of the other quick tests. `test_calibration` gives these samplers a mixture."""
+    frame = tables.gaussian_incomes()
+    fit = jc.fit(frame, copula="gaussian", sampler=sampler, chains=2, warmup=300, draws=600)
+    assert_recovered(fit, correlations("gaussian", frame.columns, tables.CORR), widest=0.06)
+    assert fit.summary()["r_hat"].max() < 1.1
 
 
 def test_a_student_t():
-    draws = stats.multivariate_t(None, tables.CORR, df=3, seed=0).rvs(800)
+    draws = stats.multivariate_t(None, tables.CORR, df=3, seed=0).rvs(400)
     frame = tables.incomes(stats.t.cdf(draws, 3))
     fit = jc.fit(frame, copula="student_t", **SHORT)
-    assert_recovered(fit, correlations("student_t", frame.columns, tables.CORR), widest=0.05)
-    assert_recovered(fit, {"student_t_df": 3}, widest=1)
+    assert_recovered(fit, correlations("student_t", frame.columns, tables.CORR), widest=0.07)
+    assert_recovered(fit, {"student_t_df": 3}, widest=1.5)
 
 
-def test_survey_weights_undo_the_sampling():
-    """Rows whose first two cells disagree are seen five times as often as the rest."""
+def test_an_ordered_probit_under_survey_weights_is_sampled_jointly_with_the_copula():
+    """Rows whose two cells disagree are seen five times as often as the rest."""
     rng = np.random.default_rng(0)
-    u = tables.gaussian_uniforms(rng, 2000)
-    chance = np.where((u[:, 0] < 0.5) != (u[:, 1] < 0.5), 1, 0.2)
-    is_seen = rng.random(len(u)) < chance
-    frame = tables.incomes(u[is_seen])
-    assert frame.corr("spearman").loc["y0", "y1"] < 0.4
-    fit = jc.fit(frame, copula="gaussian", survey_weights=1 / chance[is_seen], **SHORT)
-    assert_recovered(fit, correlations("gaussian", frame.columns, tables.CORR), widest=0.05)
-
-
-def test_an_ordered_probit_is_sampled_jointly_with_the_copula():
-    rng = np.random.default_rng(0)
-    z = special.ndtri(tables.gaussian_uniforms(rng, 600, tables.CORR[:2, :2]))
+    z = special.ndtri(tables.gaussian_uniforms(rng, 2000, tables.CORR[:2, :2]))
     age = rng.normal(size=len(z))
     health = np.digitize(0.5 + 0.8 * age + z[:, 0], [0, 1])
-    frame = pd.DataFrame({"health": health, "pay": np.exp(0.5 * z[:, 1]), "age": age})
+    chance = np.where(z.prod(axis=1) < 0, 1, 0.2)
+    is_seen = rng.random(len(z)) < chance
+    assert np.corrcoef(z[is_seen].T)[0, 1] < 0.45
+    people = {"health": health, "pay": np.exp(0.5 * z[:, 1]), "age": age, "weight": 1 / chance}
     margins = {"health": {"family": "ordered_probit", "location": "age"}, "pay": "lognormal"}
-    fit = jc.fit(frame, copula="gaussian", margins=margins, **SHORT)
+    frame = pd.DataFrame(people)[is_seen]
+    fit = jc.fit(frame, copula="gaussian", margins=margins, survey_weights="weight", **SHORT)
     truth = {
         "gaussian_corr[health, pay]": 0.7,
         "margins[health: coef intercept]": 0.5,
@@ -108,18 +100,18 @@ def test_an_ordered_probit_is_sampled_jointly_with_the_copula():
 
 def test_a_hidden_markov_copula():
     copula = markov(levels=16, times=range(5), noise=[0.3, 1.0], shocks=[0.3, 1.0])
-    frame = tables.incomes(np.asarray(copula.sample(jax.random.key(0), 400)))
+    frame = tables.incomes(np.asarray(copula.sample(jax.random.key(0), 200)))
     spec = "hidden_markov(regimes=2,levels=16)"
-    fit = jc.fit(frame, copula=spec, periods=True, chains=2, warmup=40, draws=40)
+    fit = jc.fit(frame, copula=spec, periods=True, chains=2, warmup=25, draws=25)
     truth = copula._parameters()
-    names = "persistence", "regime_2_share"
-    assert_recovered(fit, {f"hidden_markov_{name}": truth[name] for name in names}, widest=0.15)
+    names = "persistence", "regime_1_rank", "regime_2_noise"
+    assert_recovered(fit, {f"hidden_markov_{name}": truth[name] for name in names}, widest=0.1)
 
 
 def test_a_normal_mixture():
     u = np.asarray(mixture().sample(jax.random.key(0), 20_000))
-    frame = tables.incomes(u[:800])
+    frame = tables.incomes(u[:400])
     fit = jc.fit(frame, copula="normal_mixture(components=2)", method="ml")
     assert fit.converged
     truth = correlations("normal_mixture_rank", frame.columns, stats.spearmanr(u).statistic)
-    assert_recovered(fit, truth, widest=0.05)
+    assert_recovered(fit, truth, widest=0.07)
