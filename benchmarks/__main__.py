@@ -11,6 +11,7 @@ from benchmarks.common import (
     CASES_FLAG,
     DATA_FLAG,
     OUTCOMES,
+    PATIENCE_FLAG,
     QUICK_FLAG,
     RELEASE_FLAG,
     ROOT,
@@ -90,7 +91,14 @@ def main() -> int:
         "--cases",
         help="of convergence, discrete and parity: names or patterns, as in 'rain-*,million'",
     )
+    parser.add_argument(
+        "--patience",
+        type=float,
+        default=180,
+        help="of discrete: the minutes after which the release's fit is stopped",
+    )
     arguments = parser.parse_args()
+    os.environ[PATIENCE_FLAG] = str(arguments.patience)
     if arguments.release:
         if not os.path.isfile(os.path.join(arguments.release, "jaxcopula", "__init__.py")):
             parser.error(

@@ -1,9 +1,9 @@
 """Fresh processes on a chosen checkout, held to a time limit, and what they cost."""
 
-import contextlib
 import dataclasses
 import json
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -15,6 +15,7 @@ from typing import Any
 from benchmarks.common import ROOT, peak_gib
 
 _LONGEST_SECONDS = 3 * 3600  # a fit that takes longer has hung
+_DYING_SECONDS = 2  # not even a kill ends a process that is stuck in a driver
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,19 +50,20 @@ def run_python(
         stdout=subprocess.DEVNULL,
     )
     try:
-        while time.monotonic() - start < limit:
+        while (late := time.monotonic() - start - limit) < _DYING_SECONDS:
+            if late > 0:
+                os.kill(process.pid, signal.SIGKILL)
             ended, status, usage = os.wait4(process.pid, os.WNOHANG)
             if ended:
                 process.returncode = os.waitstatus_to_exitcode(status)
-                used = usage.ru_utime + usage.ru_stime
-                return Ended(process.returncode, time.monotonic() - start, used, peak_gib(usage))
+                seconds, used = time.monotonic() - start, usage.ru_utime + usage.ru_stime
+                return Ended(
+                    None if late > 0 else process.returncode, seconds, used, peak_gib(usage)
+                )
             time.sleep(0.05)
         return Ended(None, time.monotonic() - start)
     finally:
         process.kill()
-        # Not even a kill ends a process that is stuck in a driver.
-        with contextlib.suppress(subprocess.TimeoutExpired):
-            process.wait(2)
 
 
 def cache_in(folder: Path) -> dict[str, str]:

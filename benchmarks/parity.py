@@ -35,10 +35,10 @@ def million(released: Path, folder: Path, record: cases.Record) -> None:
     table = folder / "million.csv"
     write_panel(table, sized(1_000_000, 30_000))
     flags = ["--device", "cpu", "--chains", "2", "--quiet"]
-    ours = cold_fit(table, flags)
-    record.add("million", ours)
     theirs = cold_fit(table, flags, released)
     record.add("million, release", theirs)
+    ours = cold_fit(table, flags)
+    record.add("million", ours)
     is_fair = ours["converged"] and theirs["outcome"] == "done"
     for cost in "processor s", "peak GiB":
         ratio = ours[cost] / theirs[cost]
