@@ -69,7 +69,10 @@ def run(name: str) -> list[tuple[str, str]]:
     print(f"\n== {name}", flush=True)
     excuse = results_folder() / f"{name}.skipped"
     excuse.unlink(missing_ok=True)
-    if status := subprocess.call([sys.executable, "-m", f"benchmarks.{name}"], cwd=ROOT):
+    # Told of no card, the CUDA plug-in loads its compiler without asking for a driver.
+    environment = os.environ | ({"JAX_PLATFORMS": "cpu"} if name == "launches" else {})
+    command = [sys.executable, "-m", f"benchmarks.{name}"]
+    if status := subprocess.call(command, cwd=ROOT, env=environment):
         return [("FAILED", f"it ended with status {status}")]
     if excuse.exists():
         return [("skipped", excuse.read_text())]

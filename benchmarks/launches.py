@@ -64,7 +64,6 @@ def model_of(copula: jc.Mixture, cells: jc.Cells) -> Model:
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_platforms", "cpu")
     copula, cells = panel()
     model = model_of(copula, cells)
     programs = {
