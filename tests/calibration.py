@@ -109,9 +109,9 @@ def build_sampler(name, model, table, rng):
     # Any tuning must leave the posterior alone, so tilt and jump at random.
     size, plain = model.template._size, model.plain_coordinates
     model = model.tuned(0.3 * rng.normal(size=size) + 0.5, table)
-    if name == "joint-alone":
+    if name.startswith("joint-alone"):
         moves = Rotation.of(0.2 * rng.normal(size=size), 0.4 * np.eye(size), 0.5)
-        return replace(JointSampler.untuned(model), rotation=moves)
+        return replace(JointSampler.untuned(model), rotation=moves, coarse=name.endswith("coarse"))
     built = DefaultSampler.untuned(model, MOVES[name])
     centres, roots = 0.5 * rng.normal(size=(2, size)), 0.25 * rng.normal(size=(2, size, 2 * size))
     jumps = built.jumps and Jumps.between(centres, roots, np.array([0.7, 0.3]), plain)

@@ -42,6 +42,7 @@ def test_a_planted_error_is_caught_quickly():
         *((STRUCTURED, name) for name in ("all", "paper")),
         ("gaussian", "one-margin-alone"),
         ("gaussian", "joint-alone"),
+        ("gaussian", "joint-alone-coarse"),
         ("survival_gumbel+survival_joe", "joint"),
     ],
 )
@@ -83,7 +84,7 @@ def test_a_rotation_about_the_wrong_centre_keeps_a_skewed_target():
         return (2 * x - jnp.exp(x)).sum()
 
     def move(key, x, jitter):
-        return rotation.move(key, log_density, log_density, x, jitter)[0]
+        return rotation.move(key, log_density, jax.grad(log_density), x, jitter)[0]
 
     start = np.log(rng.gamma(2, size=(100_000, 3)))
     keys = jax.random.split(jax.random.key(0), len(start))

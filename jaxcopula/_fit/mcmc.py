@@ -95,7 +95,8 @@ def _sample(
         needed, table = agreed(functools.partial(_judge, problem, draws, groups))
         if needed < 1:
             return table
-        schedule["wanted"] = int(wanted * np.clip(1.1 * needed, 1.3, 2.5))
+        # The largest of many R-hats is noisy, so the next check comes half way to what it asks.
+        schedule["wanted"] = int(wanted * np.clip(needed**0.5, 1.25, 2.5))
         choose = functools.partial(_stronger, chains.sampler, problem.spec.labels, draws, needed)
         if schedule["strengthenings"] < _MOST_STRENGTHENINGS and (
             stronger := chains.agreed(choose)

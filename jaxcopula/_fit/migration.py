@@ -11,7 +11,7 @@ import numpy as np
 
 Arrays = dict[str, np.ndarray]
 
-_DURATION = 1.9  # of every HMC move in format 1
+_DURATION, _ROTATION_DURATION = 1.9, 2.0  # of the HMC moves in format 1
 
 
 def from_format_1(record: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any], Arrays]:
@@ -25,6 +25,9 @@ def from_format_1(record: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any
     if "block" in form:
         usual = 120 if form["joint"] else 200
         form, arrays = {**form, "jumps": form["joint"]}, _gibbs_tuning(arrays)
+    elif "jumping" in form:
+        dtype = arrays["tuning.rotation.step"].dtype
+        arrays["tuning.rotation.duration"] = np.asarray(_ROTATION_DURATION, dtype)
     chains = {**record["chains"], "form": form, "warmup": usual if warmup is None else warmup}
     return {**record, "chains": chains}, arrays
 

@@ -18,7 +18,6 @@ from jaxcopula._inference.jumps import TRIES, Jumps
 from jaxcopula._inference.model import Model
 from jaxcopula._inference.modes import SLOW_PACE, Mode, has_rivals, shares
 from jaxcopula._inference.moves import CorrelationMove, GibbsState, PlainMove
-from jaxcopula._inference.rotation import Rotation
 from jaxcopula._inference.sampler import AbstractSampler, Info
 from jaxcopula._numerics.arrays import AnyArray, float_type
 
@@ -129,8 +128,8 @@ class DefaultSampler(AbstractSampler):
             # With many unknown cells a row, a joint move costs as much as fifty one-margin sweeps.
             if not (self.choice.block or self.choice.joint) and self.sweeps < 4:
                 return replace(self, sweeps=np.int32(4 * self.sweeps))
-            rotation = Rotation.of(positions.mean(0), self.joint.root).adapted(0.8, 0.0, positions)
-            return replace(JointSampler.untuned(self.model), rotation=rotation)
+            joint = JointSampler.untuned(self.model).around(positions.mean(0), self.joint.root)
+            return joint.strengthened(positions)
         sweeps = np.int32(2 * self.sweeps if self.choice.joint else 3)
         stronger = replace(self, choice=self.choice._replace(joint=True, jumps=True), sweeps=sweeps)
         return stronger._with_jumps(self.jumps.refitted(positions, self.model.plain_coordinates))

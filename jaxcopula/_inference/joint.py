@@ -5,6 +5,7 @@ Its state holds the uniforms behind the latent values, never the values. So a ma
 cells' bounds and no latent value is left outside them.
 """
 
+import functools
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -19,13 +20,18 @@ from jaxcopula._inference.jumps import Jumps
 from jaxcopula._inference.model import Chunk, Model, mix
 from jaxcopula._inference.modes import Mode, has_rivals, shares
 from jaxcopula._inference.moves import open_uniforms
-from jaxcopula._inference.rotation import Rotation
+from jaxcopula._inference.rotation import DURATION, Rotation
 from jaxcopula._inference.sampler import AbstractSampler, Info
 from jaxcopula._inference.target import affordable_points, fixed_uniforms
 from jaxcopula._numerics.arrays import AnyArray, float_type
 from jaxcopula._numerics.threads import stack_results
 
 _POINT_BUDGET = 50_000
+# Where Gibbs sweeps could have served, the posterior is nearly normal. A quarter turn that is
+# seldom rejected then mixes the spreads as well as the means, and R-hat tests both.
+_QUARTER_TURN = 1.6
+_ACCEPTANCE, _NEARLY_NORMAL_ACCEPTANCE = 0.82, 0.88
+_MOST_ROUNDING = 0.5  # of a gradient, in posterior standard deviations, at worst
 
 
 class JointState(NamedTuple):
@@ -44,6 +50,7 @@ class JointSampler(AbstractSampler):
     rotation: Rotation
     jumps: Jumps | None
     jumping: bool = eqx.field(static=True)
+    coarse: bool = eqx.field(static=True, default=False)  # whether gradients are in float32
 
     @classmethod
     def untuned(cls, model: Model) -> Self:
@@ -59,7 +66,13 @@ class JointSampler(AbstractSampler):
             if len(model.plain_coordinates)
             else None
         )
-        return cls(model, Rotation.of(0 * unit[0], unit), jumps, False)
+        duration = _QUARTER_TURN if model.suits_gibbs else DURATION
+        return cls(model, Rotation.of(0 * unit[0], unit, duration=duration), jumps, False)
+
+    def around(self, centre: np.ndarray, root: np.ndarray) -> Self:
+        """With the normal approximation whose covariance has the factor `root`."""
+        rotation = Rotation.of(centre, root, duration=float(self.rotation.duration))
+        return replace(self, rotation=rotation)
 
     def at_modes(self, model: Model, modes: list[Mode]) -> Self:
         sampler, centres = self.untuned(model), [mode.position for mode in modes]
@@ -67,10 +80,10 @@ class JointSampler(AbstractSampler):
             centres, [mode.root for mode in modes], shares(modes), model.plain_coordinates
         )
         return replace(
-            sampler,
-            rotation=Rotation.of(centres[0], modes[0].root),
+            sampler.around(centres[0], modes[0].root),
             jumps=jumps,
             jumping=has_rivals(model, modes),
+            coarse=_bears_float32(model, centres[0]),
         )
 
     @property
@@ -103,7 +116,7 @@ class JointSampler(AbstractSampler):
         uniforms, (taken, rows, jitter, height) = model.over_chunks(redraw, uniforms)
         held = uniforms if model.chunks.extra is None else model.chunks.extra
         log_density = model.log_density(model.log_rows, position, held)[0]
-        with_gradient = model.log_density(model.rough.log_rows, position, held)[1]
+        slope = functools.partial(_coarse_slope if self.coarse else _slope, model.rough, held)
         rates = [taken / rows] * self._redraws
         if self.jumps is not None and self.jumping:
             position, rate = self.jumps.move(
@@ -111,7 +124,7 @@ class JointSampler(AbstractSampler):
             )
             rates, height = [*rates, rate], None
         position, outcome = self.rotation.move(
-            move_key, log_density, with_gradient, position, jitter, height
+            move_key, log_density, slope, position, jitter, height
         )
         info = Info(
             jnp.stack([outcome.acceptance, *rates]),
@@ -125,11 +138,13 @@ class JointSampler(AbstractSampler):
 
     def strengthened(self, positions: np.ndarray) -> Self:
         """With the preconditioner and the jumps fitted to far more draws than a warm-up has."""
-        return replace(self._retuned(0.8, 0.0, positions), jumping=True)
+        return replace(self._retuned(0.8, 0.0, positions), jumping=True, coarse=False)
 
     def _retuned(self, rate: float, gain: float, positions: np.ndarray | None) -> Self:
         jumps = self.jumps and self.jumps.learnt(positions, self.model.plain_coordinates)
-        return replace(self, rotation=self.rotation.adapted(rate, gain, positions), jumps=jumps)
+        target = _NEARLY_NORMAL_ACCEPTANCE if self.model.suits_gibbs else _ACCEPTANCE
+        rotation = self.rotation.adapted(rate, gain, positions, target)
+        return replace(self, rotation=rotation, jumps=jumps)
 
     @property
     def cost(self) -> float:
@@ -140,7 +155,7 @@ class JointSampler(AbstractSampler):
 
     @property
     def form(self) -> dict[str, Any]:
-        return {"jumping": self.jumping}
+        return {"jumping": self.jumping, "coarse": self.coarse}
 
     def move_names(self, labels: list[str]) -> list[str]:
         return (
@@ -156,3 +171,35 @@ class JointSampler(AbstractSampler):
     @property
     def description(self) -> str:
         return "a joint HMC move" + " after new uniforms" * self._redraws
+
+
+def _slope(model: Model, uniforms: Array, position: Array) -> Array:
+    def share(free: Array, chunk: Chunk, own: Array) -> Array:
+        rows, log_prior = model.log_rows(free, chunk, own)
+        return chunk.total(rows) + chunk.once(log_prior)
+
+    return model.sum(functools.partial(jax.grad(share), position), uniforms)
+
+
+def _coarse_slope(model: Model, uniforms: Array, position: Array) -> Array:
+    """In float32, which takes little over half the time. A trajectory may follow any field of
+    force, so long as the true density decides whether its end is accepted."""
+
+    def narrowed(leaf: Array) -> Array:
+        return leaf.astype(np.float32) if leaf.dtype == np.float64 else leaf
+
+    edge = np.finfo(np.float32).epsneg.item()
+    inputs = jax.tree.map(narrowed, (model, uniforms.clip(edge, 1 - edge), position))
+    with jax.enable_x64(False):
+        slope = _slope(*inputs)
+    return slope.astype(position.dtype)
+
+
+def _bears_float32(model: Model, mode: np.ndarray) -> bool:
+    """Whether the model is a Gaussian copula whose matrix is far enough from singular."""
+    is_gaussian = model.latent == [0] and model.correlation_block(0) == slice(0, model.size)
+    if not (is_gaussian and model.suits_gibbs and float_type() == np.float64):
+        return False
+    corr = model.parameters(mode[None])[1][0]["corr"][0]
+    rounding = np.finfo(np.float32).eps * np.linalg.cond(corr) * model.rows**0.5
+    return bool(rounding < _MOST_ROUNDING)

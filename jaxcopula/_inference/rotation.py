@@ -18,8 +18,7 @@ from jax import Array
 from jaxcopula._inference.hamiltonian import MOST_STEPS, Outcome, jittered, step_factor
 from jaxcopula._numerics.arrays import AnyArray, float_type
 
-_DURATION = 2.0  # a little past the quarter turn that would give independent draws
-_ACCEPTANCE = 0.82
+DURATION = 2.0  # a little past the quarter turn that would give independent draws
 _DRAWS_EACH = 2  # of a warm-up, for one that is independent
 
 
@@ -31,41 +30,47 @@ class Rotation(NamedTuple):
     whitener: AnyArray
     step: AnyArray  # the longest that would do
     steps: AnyArray
+    duration: AnyArray
 
     @classmethod
-    def of(cls, centre: np.ndarray, root: np.ndarray, step: float = 0.6) -> Self:
-        step = min(step, _DURATION / 2)
-        steps = np.int32(min(math.ceil(_DURATION / step - 0.25), MOST_STEPS))
-        fields = centre, root, np.linalg.inv(root), step
-        return cls._make([*(np.asarray(field, float_type()) for field in fields), steps])
+    def of(
+        cls, centre: np.ndarray, root: np.ndarray, step: float = 0.6, duration: float = DURATION
+    ) -> Self:
+        step = min(step, duration / 2)
+        steps = np.asarray(min(math.ceil(duration / step - 0.25), MOST_STEPS), np.int32)
+        fields = centre, root, np.linalg.inv(root), step, duration
+        *before, last = (np.asarray(field, float_type()) for field in fields)
+        return cls._make([*before, steps, last])
 
-    def adapted(self, acceptance: float, gain: float, positions: np.ndarray | None) -> Self:
+    def adapted(
+        self, acceptance: float, gain: float, positions: np.ndarray | None, target: float
+    ) -> Self:
         """The approximation follows the `positions` only where they stand out from noise."""
-        step = float(self._length()) * step_factor(acceptance, _ACCEPTANCE) ** gain
+        step = float(self._length()) * step_factor(acceptance, target) ** gain
         if positions is None:
-            return self.of(self.centre, self.root, step)
+            return self.of(self.centre, self.root, step, float(self.duration))
         white = (positions - self.centre) @ self.whitener.T
         mean, noise = white.mean(0), _DRAWS_EACH * white.shape[1] / len(white)
         values, vectors = np.linalg.eigh((white - mean).T @ (white - mean) / len(white))
         shift = mean * max(0.0, 1 - noise / max(mean @ mean, 1e-12))
         root = self.root @ (vectors * _spikes(values, noise) ** 0.5)
-        return self.of(self.centre + self.root @ shift, root, step)
+        return self.of(self.centre + self.root @ shift, root, step, float(self.duration))
 
     def _length(self) -> AnyArray:
         """Whole steps fill the duration, unless that would take too many."""
-        even = _DURATION / self.steps.astype(self.step.dtype)
+        even = self.duration / self.steps.astype(self.step.dtype)
         return even + (self.steps == MOST_STEPS) * (self.step - even)
 
     def move(
         self,
         key: Array,
         log_density: Callable[[Array], Array],
-        with_gradient: Callable[[Array], Array],
+        slope: Callable[[Array], Array],
         start: Array,
         jitter: Array,
         height: Array | None = None,
     ) -> tuple[Array, Outcome]:
-        """`height` is the log density at `start`, if it is known."""
+        """`slope` is about the gradient of `log_density`, and `height` its value at `start`."""
         momentum_key, choice_key = jax.random.split(key)
         step = jittered(self._length(), jitter)
         unit = jnp.matmul(self.whitener, start - self.centre, precision="highest")
@@ -79,7 +84,8 @@ class Rotation(NamedTuple):
 
         def advance(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             z, p = rotate(*state)
-            return rotate(z, p + step * (jax.grad(lambda z: with_gradient(at(z)))(z) + z))
+            force = jnp.matmul(slope(at(z)), self.root, precision="highest")
+            return rotate(z, p + step * (force + z))
 
         first = unit, jax.random.normal(momentum_key, unit.shape, unit.dtype)
         last = jax.lax.fori_loop(0, self.steps, advance, first)
