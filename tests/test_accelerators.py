@@ -13,6 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcopula as jc
+from jaxcopula._copulas.base import replace
 from jaxcopula._copulas.spec import Prior, Spec
 from jaxcopula._fit import mcmc
 from jaxcopula._inference import blocks, moves
@@ -56,6 +57,7 @@ def test_an_atomic_sum_would_be_noticed():
         pytest.param("gaussian+clayton+gumbel", "paper", False, marks=SLOW),
         pytest.param("gaussian+clayton+gumbel", "paper-single", False, marks=SLOW),
         pytest.param("hidden_markov(2)+normal_mixture(2)", "joint", False, marks=SLOW),
+        pytest.param("gaussian", "joint", True, marks=SLOW),
     ],
 )
 def test_a_block_of_sweeps_lowers(spec, name, double):
@@ -65,7 +67,7 @@ def test_a_block_of_sweeps_lowers(spec, name, double):
         if name.startswith("paper"):
             sampler = PaperSampler.build(target.model, target.table.chunks, name != "paper")
         if name == "joint":
-            sampler = JointSampler.untuned(target.model)
+            sampler = replace(JointSampler.untuned(target.model), coarse=double)
         assert_a_block_lowers(sampler)
 
 
@@ -111,6 +113,19 @@ def test_an_accelerators_code_makes_the_draws_of_a_cpus(copula, request):
     for name, values in jc.fit(FRAME, **settings).posterior.items():
         assert_allclose(values, expected[name], atol=1e-4)
         assert np.ptp(values.values, axis=1).max() > 0.01
+
+
+def test_the_warm_up_shortens_as_chains_are_added():
+    sampler = DefaultSampler.untuned(
+        tables.target(FRAME, "gaussian").model, Choice(True, False, False)
+    )
+    assert [sampler.warmup_for(chains) for chains in (1, 4, 16, 64, 1024)] == [
+        200,
+        200,
+        100,
+        50,
+        50,
+    ]
 
 
 def test_no_module_asks_for_lapack():

@@ -26,8 +26,8 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
-def launch(*flags, **settings):
-    command = [sys.executable, "-m", "jaxcopula", "fit", "table.csv", "--out", "run", "--no-report"]
+def launch(*flags, program=("-m", "jaxcopula"), **settings):
+    command = [sys.executable, *program, "fit", "table.csv", "--out", "run", "--no-report"]
     command += [f"--{name}={value}" for name, value in (SETTINGS | settings).items()]
     return subprocess.Popen(
         [*command, *flags], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
@@ -71,6 +71,29 @@ def test_rows_in_two_processes(monkeypatch):
     first, second = finish(*launch_two("--shard", "rows"))
     assert "in 2 processes, rows split 2 ways" in first
     assert "Wrote" not in second
+    assert_as_on_one_device(monkeypatch, 2)
+
+
+@pytest.mark.slow
+def test_only_the_leader_searches_and_tunes(monkeypatch):
+    """The other process would fail if it tried."""
+    script = """
+import sys
+from jaxcopula._cli.main import main
+from jaxcopula._inference import processes
+
+def join_and_forget(coordinator, count, process, join=processes.join):
+    join(coordinator, count, process)
+    from jaxcopula._inference import default, setup
+    if process:
+        setup.find_modes = default.DefaultSampler.adapted = sys.exit
+        print("Forgot how to tune")
+
+processes.join = join_and_forget
+sys.exit(main())
+"""
+    _, second = finish(*launch_two("--shard", "rows", program=("-c", script)))
+    assert "Forgot how to tune" in second
     assert_as_on_one_device(monkeypatch, 2)
 
 

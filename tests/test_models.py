@@ -74,6 +74,16 @@ def test_a_student_t():
     assert_recovered(fit, {"student_t_df": 3}, widest=1.5)
 
 
+def test_a_nearly_singular_table_of_levels_takes_the_joint_move():
+    corr = np.array([[1, 0.97, 0.6], [0.97, 1, 0.75], [0.6, 0.75, 1]])
+    u = tables.gaussian_uniforms(np.random.default_rng(0), 1000, corr)
+    frame = pd.DataFrame(np.floor(u * [2, 3, 4]), columns=["a", "b", "c"])
+    fit = jc.fit(frame, copula="gaussian", max_draws=1500)
+    assert fit.converged
+    assert fit.diagnostics["step"].startswith("a joint HMC move")
+    assert_recovered(fit, correlations("gaussian", frame.columns, corr), widest=0.05)
+
+
 def test_an_ordered_probit_under_survey_weights_is_sampled_jointly_with_the_copula():
     """Rows whose two cells disagree are seen five times as often as the rest."""
     rng = np.random.default_rng(0)
