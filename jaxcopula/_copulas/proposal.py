@@ -306,7 +306,7 @@ class Proposal(eqx.Module):
         )
 
         def draw_column(table: Array, j: Array) -> tuple[Array, None]:
-            pull = total(precision[j, :, None] * table)
+            pull = product(precision[j][None], table)[0]
             mean, stretch = table[j] - pull / precision[j, j], scale * jnp.sqrt(precision[j, j])
             noise = truncated.draw(take(bounds, j).shift(mean).scale(stretch), uniforms[j])[0]
             return table.at[j].set(

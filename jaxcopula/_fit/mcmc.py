@@ -65,6 +65,7 @@ def sample_posterior(
 
 def _warm_up(chains: Chains, progress: Progress) -> None:
     if chains.kept < 0:
+        chains.compile()  # first, lest the wait be taken for the pace of the steps
         progress.stage(f"Warming up; a step is {chains.sampler.description}", -chains.kept)
     chains.warm_up()
 
@@ -102,6 +103,7 @@ def _sample(
             stronger := chains.agreed(choose)
         ):
             # Draws of two different kernels would mislead the ESS, so these become warm-up.
+            progress.stage("Compiling a stronger sampler")
             chains.restart(stronger)
             schedule |= {"wanted": 0, "strengthenings": schedule["strengthenings"] + 1}
             _warm_up(chains, progress)

@@ -43,8 +43,7 @@ class Choice(NamedTuple):
         """What can be decided before the posterior's shape is known."""
         if not model.latent:
             return cls(False, False, False)
-        unknown = (~np.asarray(model.chunks.parts[model.latent[0]].is_point)).sum() / model.rows
-        many = bool(unknown > _MANY_UNKNOWN)
+        many = _unknown_a_row(model) > _MANY_UNKNOWN
         # Only the joint move can shift a parameter that shifts the latent bounds, such as df.
         others = any(model.correlation_block(i) != model.blocks[i] for i in model.latent)
         return cls(len(model.components) > 1 or not many, many, others)
@@ -80,7 +79,11 @@ class DefaultSampler(AbstractSampler):
 
     @property
     def is_settled(self) -> bool:
-        return self.choice.joint or not self.choice.single
+        if self.choice.joint or not self.model.latent:
+            return True
+        # Where most cells are unknown the sweeps tend to be slow, and other moves are added.
+        is_mostly_known = _unknown_a_row(self.model) < (self.model.template._dim or 0) / 2
+        return is_mostly_known and not self.choice.single
 
     def at_modes(self, model: Model, modes: list[Mode]) -> AbstractSampler:
         """Preconditioned at the first of `modes`, with the moves that they call for."""
@@ -235,7 +238,7 @@ class DefaultSampler(AbstractSampler):
 
     @property
     def default_warmup(self) -> int:
-        return 120 if self.choice.joint or self.sweeps > 1 else 200
+        return 120 if self.choice.joint or self.sweeps > 1 or self.plain is None else 200
 
     @property
     def description(self) -> str:
@@ -246,6 +249,11 @@ class DefaultSampler(AbstractSampler):
             + ", jumps" * (self._joint_jumps is not None)
             + " and a joint HMC move" * self.choice.joint
         )
+
+
+def _unknown_a_row(model: Model) -> float:
+    is_point = np.asarray(model.chunks.parts[model.latent[0]].is_point)
+    return float((~is_point).sum() / model.rows)
 
 
 def _shrunk_moment(samples: np.ndarray) -> np.ndarray:
