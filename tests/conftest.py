@@ -30,9 +30,9 @@ def _release_compiled_code():
 
 @pytest.fixture
 def as_on_an_accelerator(monkeypatch):
-    """The CPU runs the code that an accelerator would be given."""
+    """The CPU runs the code that an accelerator would be given, even inside a fit."""
     jax.clear_caches()
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr("jaxcopula._numerics.arrays._platform", lambda: "gpu")
     yield
     jax.clear_caches()
 

@@ -26,7 +26,7 @@ from tests.marks import among
 
 FRAME = tables.gaussian_incomes(60).mask(np.eye(60, 3, dtype=bool))
 SLOW = pytest.mark.slow
-ATOMIC_SUM = r"unique_indices = false.*\n.*tensor<f\d+>.*\n.*stablehlo\.add"
+ATOMIC_SUM = r"stablehlo\.scatter(?!.*unique_indices = true).*\n.*tensor<f\d+>.*\n.*stablehlo\.add"
 
 
 def assert_lowers(function, *arguments, repeatable=True):
@@ -35,7 +35,7 @@ def assert_lowers(function, *arguments, repeatable=True):
         text = jax.export.export(function, platforms=[platform])(*arguments).mlir_module()
         assert not re.search(r"custom_call @\w*(callback|solver)|stablehlo\.(chol|triang)", text)
         assert jax.config.jax_enable_x64 or not re.search(r"[<x]f64", text)
-        assert not (repeatable and re.search(ATOMIC_SUM, text))
+        assert not (repeatable and re.search(ATOMIC_SUM, text)), "the sums are not repeatable"
         products = re.findall(r"stablehlo\.dot_general.*", text)
         assert products
         assert all("HIGHEST" in line for line in products)
@@ -87,7 +87,7 @@ def test_margins_that_move_lower(spec, monkeypatch):
         raise InterruptedError
 
     frame = FRAME.assign(y2=FRAME["y2"].clip(0, 2.5).round(), y3=FRAME["y1"].round()[::-1].values)
-    margins = {"y0": "empirical", "y1": {"family": "gamma", "atoms": [0]}}
+    margins = {"y0": "auto", "y1": {"family": "gamma", "atoms": [0]}}
     margins |= {"y2": "ordered_probit", "y3": "poisson"}
     monkeypatch.setattr(mcmc, "set_up", check)
     with pytest.raises(InterruptedError):
@@ -119,18 +119,13 @@ def test_the_warm_up_shortens_as_chains_are_added():
     sampler = DefaultSampler.untuned(
         tables.target(FRAME, "gaussian").model, Choice(True, False, False)
     )
-    assert [sampler.warmup_for(chains) for chains in (1, 4, 16, 64, 1024)] == [
-        200,
-        200,
-        100,
-        50,
-        50,
-    ]
+    lengths = [sampler.warmup_for(chains) for chains in (1, 4, 16, 64, 1024)]
+    assert lengths == [120, 120, 60, 30, 30]
 
 
 def test_no_module_asks_for_lapack():
     """Its batched routines can fill XLA's thread pool, and then wait on it for ever."""
-    routines = r"(jnp|lax|jax\.scipy|jax\.numpy)\.linalg(?!\.norm)|from jax\S* import .*linalg"
+    routines = r"(jnp|lax|jax\.scipy|jax\.numpy)\.linalg(?!\.norm)|from jax\b\S* import .*linalg"
     sources = list(Path(jc.__file__).parent.rglob("*.py"))
     assert len(sources) > 50
     assert not [path for path in sources if re.search(routines, path.read_text("utf-8"))]

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from jaxcopula._numerics import elimination, linalg, sequential
-from jaxcopula._numerics.lookup import look_up
+from jaxcopula._numerics.lookup import gather_padded, look_up
 from jaxcopula._numerics.truncated import Interval
 
 pytestmark = pytest.mark.usefixtures("hardware")
@@ -102,6 +102,16 @@ def test_sequential_draws_are_scipys_and_can_be_undone(candidates):
     assert_right_slope(draw, couplings, *own)
 
 
-def test_a_look_up_sums_the_slopes_of_repeated_entries():
-    slope = jax.grad(lambda table: look_up(table, np.array([[2, 0], [2, 2]])).sum())(jnp.ones(4))
-    assert slope.tolist() == [1, 0, 3, 0]
+@pytest.mark.parametrize("size", [4, 81, 608])
+def test_a_look_up_sums_the_slopes_of_repeated_entries(size):
+    rng = np.random.default_rng(size)
+    index, weights = rng.integers(size, size=(3, 2000)), rng.normal(size=(3, 2000))
+    slope = jax.jit(jax.grad(lambda table: (look_up(table, index) * weights).sum()))(np.ones(size))
+    assert_allclose(slope, np.bincount(index.ravel(), weights.ravel(), size), atol=1e-12)
+
+
+def test_padding_is_read_but_has_no_slope():
+    index, live = np.array([2, 0, 2, 2]), np.array([True, True, False, False])
+    total = jax.jit(jax.value_and_grad(lambda flat: gather_padded(flat, index, live).sum()))
+    value, slope = total(np.array([1.0, 10.0, 100.0]))
+    assert (value, slope.tolist()) == (301, [1, 0, 1])

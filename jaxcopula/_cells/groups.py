@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcopula._numerics.arrays import is_concrete, on_cpu, take
+from jaxcopula._numerics.arrays import is_concrete, on_cpu
+from jaxcopula._numerics.lookup import gather_padded
 from jaxcopula._numerics.threads import core_count, in_parallel
 
 Values = TypeVar("Values")
@@ -84,10 +85,9 @@ def _fill(
     blank = jax.tree.map(lambda v: jnp.zeros((chunk, *v.shape[1:]), v.dtype), values)
     results = jax.lax.map(
         lambda each: jax.lax.cond(each[0], run, lambda _: blank, each[1]),
-        (live[:, 0], take(rows, index)),
+        (live[:, 0], jax.tree.map(lambda leaf: gather_padded(leaf, index, live), rows)),
     )
+    places = jnp.where(live, index, len(order))
     return jax.tree.map(
-        lambda old, new: old.at[jnp.where(live, index, len(old))].set(new, mode="drop"),
-        values,
-        results,
+        lambda old, new: old.at[places].set(new, mode="drop", unique_indices=True), values, results
     )

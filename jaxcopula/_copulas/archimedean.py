@@ -21,7 +21,7 @@ from jaxcopula._cells.groups import capacity, fill_rows, is_wanted
 from jaxcopula._copulas.base import AbstractFamily, Hyper, log_gamma_prior, replace
 from jaxcopula._copulas.frailty import AbstractFrailty, Rectangles, log_expectation
 from jaxcopula._errors import InputError
-from jaxcopula._numerics.arrays import AnyArray, is_concrete, row_sum, select, take
+from jaxcopula._numerics.arrays import AnyArray, is_concrete, row_sum, select
 from jaxcopula._numerics.logspace import LOG_ZERO, Prob, log1mexp, log_sum_exp
 from jaxcopula._numerics.lookup import look_up
 from jaxcopula._numerics.quadrature import gauss_legendre
@@ -223,7 +223,9 @@ def _on_generator_scale(
     log_steps, live = log_start[:, None][:, :0], point[:, :0]
     if width:
         first = jnp.argsort(~finite_bounds(cells)[1], axis=1)[:, :width]
-        log_steps, live = _log_steps(copula, take(cells, (jnp.arange(len(first))[:, None], first)))
+        places = jnp.arange(len(first))[:, None], first
+        bounded = jax.tree.map(lambda leaf: leaf.at[places].get(unique_indices=True), cells)
+        log_steps, live = _log_steps(copula, bounded)
     top = copula._log_derivatives(cells.shape[1])(log_start, order)
     return top, log_slopes, Rectangles(order, log_start, jnp.where(live, log_steps, 0.0), live)
 

@@ -25,6 +25,7 @@ from jaxcopula._copulas.markov_chain import Chain
 from jaxcopula._copulas.markov_rows import MarkovRows
 from jaxcopula._errors import InputError
 from jaxcopula._numerics.arrays import is_concrete
+from jaxcopula._numerics.linalg import diagonal
 
 MOST_REGIMES, MOST_LEVELS, MOST_PERIODS = 8, 512, 2000
 _REACH = 3.5  # of the grid, in the first period's standard deviations
@@ -163,7 +164,8 @@ class HiddenMarkov(AbstractFamily):
 
     def _to_free(self) -> Array:
         """Chances are taken against the first, or against staying; so are offsets and tilts."""
-        leaving = (self.switch / jnp.diag(self.switch)[:, None])[_off_diagonal(len(self.noise))]
+        switching = self.switch / diagonal(self.switch)[:, None]
+        leaving = switching.at[_off_diagonal(len(self.noise))].get(unique_indices=True)
         kinds = self.persistence / (1 - self.persistence), self._excess()[0]
         odds = self.shock_shares[1:] / self.shock_shares[0], leaving, self.first[1:] / self.first[0]
         gaps = [each[1:] - each[0] for each in (self.tilt, self.offsets)]
@@ -173,7 +175,8 @@ class HiddenMarkov(AbstractFamily):
     def _from_free(self, free: Array) -> tuple[Self, Array]:
         rho, shocks, shares, leaving, *rest, noise = jnp.split(free, np.cumsum(self._sizes[:-1]))
         shares, first, tilt, offsets = (jnp.pad(part, (1, 0)) for part in (shares, *rest))
-        logits = jnp.zeros(self.switch.shape).at[_off_diagonal(len(noise))].set(leaving)
+        moves = jnp.zeros(self.switch.shape).at[_off_diagonal(len(noise))]
+        logits = moves.set(leaving, unique_indices=True)
         copula = replace(
             self,
             persistence=jax.nn.sigmoid(_untie(rho)),

@@ -14,6 +14,7 @@ from jax import Array
 from jaxcopula._numerics import elementary, normal
 from jaxcopula._numerics.arrays import is_single
 from jaxcopula._numerics.logspace import Prob
+from jaxcopula._numerics.lookup import gather_once
 from jaxcopula._numerics.roots import monotone_cubic
 
 
@@ -65,7 +66,7 @@ class Margins(eqx.Module):
     @classmethod
     def of(cls, chain: Chain, marginals: Array) -> "Margins":
         nodes = jnp.asarray(_nodes(len(chain.levels)), marginals.dtype)
-        x, chances = chain.standardised(nodes), marginals[np.array(chain.times)]
+        x, chances = chain.standardised(nodes), gather_once(marginals, np.array(chain.times))
         parts = *normal.tails(x), jnp.exp(normal.log_pdf(x)) / chain.noise[:, None]
         below, above, density = (floored_log(over_states(chances, part)) for part in parts)
         scores = normal.quantile(Prob(below, above))

@@ -21,6 +21,7 @@ from jaxcopula._copulas.markov_forward import Period, depth, emitted, log_densit
 from jaxcopula._numerics import normal, truncated
 from jaxcopula._numerics.arrays import AnyArray, is_concrete, is_single, take
 from jaxcopula._numerics.logspace import Prob
+from jaxcopula._numerics.lookup import gather_padded
 from jaxcopula._numerics.threads import stack_results
 
 _OPEN = 1e4  # an absent bound on the latent scale
@@ -105,7 +106,7 @@ class MarkovRows(eqx.Module):
         parts = y[:, 2 * size :], self.is_point, self.slot, lower, upper
         missing = 0.0, False, size, -_OPEN, _OPEN
         y, is_point, slot, lower, upper = (
-            jnp.pad(part, ((0, 1), (0, 0)), constant_values=value)[chain.columns]
+            part.at[chain.columns].get(mode="fill", fill_value=value, unique_indices=True)
             for part, value in zip(parts, missing, strict=True)
         )
         logs = jax.vmap(_log_masses, (None, 0, 0))(chain, lower, upper)
@@ -132,7 +133,9 @@ def _list_cells(cells: Cells, merge: bool) -> list[tuple[np.ndarray, ...]]:
 @jax.jit
 def _filled(cells: Cells, slot: Array, source: Array) -> Any:
     scores, point = jax.tree.map(jnp.transpose, to_scores(cells)), cells.kind.T == Kind.POINT
-    listed = jax.tree.map(lambda part: jnp.take_along_axis(part, source, 1), scores)
+    size = source.shape[1]
+    live = jnp.arange(size) <= jnp.where(slot < size, slot, -1).max(1, keepdims=True)
+    listed = jax.tree.map(lambda part: jax.vmap(gather_padded)(part, source, live), scores)
     points = jnp.where(point, scores.upper, 0.0)
     return MarkovRows(points, point, slot, source, listed, cells.log_width.sum(1))
 

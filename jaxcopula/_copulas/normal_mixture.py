@@ -29,6 +29,7 @@ from jaxcopula._copulas.mixture import combine, log_weights
 from jaxcopula._copulas.proposal import Frame, Proposal
 from jaxcopula._errors import InputError
 from jaxcopula._numerics.arrays import select, take
+from jaxcopula._numerics.linalg import diagonal
 from jaxcopula._numerics.logspace import Prob, log_sum_exp
 from jaxcopula._numerics.mixed_normal import MixedNormal
 from jaxcopula._numerics.quadrature import sobol
@@ -201,7 +202,7 @@ class NormalMixture(AbstractFamily):
         """The ridge, as in an inverse Wishart, outweighs any gain from collapsing onto ties."""
         logs = jnp.log(self.scales)
         spread = (self.means / hyper["means"][0]) ** 2 + (logs / hyper["scales"][0]) ** 2
-        precisions = jax.vmap(lambda each: jnp.diag(each._precision().matrix))(self.gaussians)
+        precisions = jax.vmap(lambda each: diagonal(each._precision().matrix))(self.gaussians)
         return (
             ((jnp.asarray(hyper["shares"]) - 1) * jnp.log(self.weights)).sum()
             + jax.vmap(lambda each: each._log_prior(hyper))(self.gaussians).sum()

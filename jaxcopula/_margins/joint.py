@@ -12,6 +12,7 @@ from jaxcopula._cells.cells import Cells, Kind, Steps
 from jaxcopula._margins.laws import Rows
 from jaxcopula._numerics.arrays import AnyArray, select
 from jaxcopula._numerics.logspace import LOG_HALF, Prob, complement
+from jaxcopula._numerics.lookup import look_up
 
 
 class Group(NamedTuple):
@@ -57,7 +58,7 @@ class Margins(eqx.Module):
             return tails, law.log_density(setting, rows.upper)
 
         found = [
-            jax.vmap(one_column, (0, 0, 1), 1)(group.law, free[group.index], rows)
+            jax.vmap(one_column, (0, 0, 1), 1)(group.law, look_up(free, group.index), rows)
             for group, rows in zip(self.groups, observed.groups, strict=True)
         ]
         (upper, lower, most, least), log_density = jax.tree.map(self._in_order, *found)
@@ -69,9 +70,9 @@ class Margins(eqx.Module):
         )
 
     def _in_order(self, *parts: Array) -> Array:
-        return (
-            parts[0] if len(parts) == 1 else jnp.concatenate(parts, axis=1)[:, np.array(self.order)]
-        )
+        if len(parts) == 1:
+            return parts[0]
+        return jnp.concatenate(parts, axis=1).at[:, np.array(self.order)].get(unique_indices=True)
 
 
 def _cells(lower: Prob, upper: Prob, kind: Array, steps: Steps) -> Cells:

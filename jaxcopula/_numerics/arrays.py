@@ -26,8 +26,12 @@ def float_type() -> np.dtype:
 
 def on_cpu() -> bool:
     """Whether code is being prepared for a CPU. It may decide speed, and never a result."""
+    return _platform() == "cpu"
+
+
+def _platform() -> str:
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
+    return getattr(device, "platform", device) or jax.default_backend()
 
 
 def as_float(value: Any) -> Array:

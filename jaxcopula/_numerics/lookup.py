@@ -4,11 +4,15 @@ The gradient of a gather is a scatter of sums. An accelerator does those with at
 whose order varies, unless it is told that no two indices are alike.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcopula._numerics.arrays import AnyArray, on_cpu
+
+_SHORT = 64  # entries of a table
 
 
 def gather(flat: Array, index: AnyArray) -> Array:
@@ -23,8 +27,28 @@ def gather_once(flat: Array, index: AnyArray) -> Array:
     )
 
 
+def gather_padded(flat: Array, index: Array, live: Array) -> Array:
+    """`flat[index]`, where no `live` index is repeated. The rest are padding, and have no slope."""
+    if not jnp.issubdtype(flat.dtype, jnp.floating):
+        return gather(flat, index)
+    return _gather_padded(flat, index, live)
+
+
+@jax.custom_jvp
+def _gather_padded(flat: Array, index: Array, live: Array) -> Array:
+    return gather(flat, index)
+
+
+@_gather_padded.defjvp
+def _gather_padded_jvp(
+    primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
+) -> tuple[Array, Array]:
+    flat, index, live = primals
+    return _gather_padded(*primals), gather_once(tangents[0], jnp.where(live, index, len(flat)))
+
+
 def look_up(table: Array, index: AnyArray) -> Array:
-    """`table[index]` for a short table, whose entries may be read many times."""
+    """`table[index]` for up to a few thousand entries, which may be read many times."""
     return gather(table, index) if on_cpu() else _look_up(table, jnp.asarray(index))
 
 
@@ -38,5 +62,16 @@ def _look_up_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     (table, index), step = primals, tangents[0]
-    chosen = (index[..., None] == jnp.arange(len(table))).astype(step.dtype)
-    return _look_up(table, index), jnp.tensordot(chosen, step, 1, precision="highest")
+    if step.ndim > 1 or len(step) <= _SHORT:
+        return _look_up(table, index), _by_product(step, index)
+    # Folded into a square, a long table needs two short indicators in place of one long one.
+    side = math.isqrt(len(step) - 1) + 1
+    square = jnp.pad(step, (0, side**2 - len(step))).reshape(side, side)
+    line, place = jnp.divmod(index, side)
+    chosen = jax.nn.one_hot(place, side, dtype=step.dtype)
+    return _look_up(table, index), (_by_product(square, line) * chosen).sum(-1)
+
+
+def _by_product(table: Array, index: Array) -> Array:
+    chosen = jax.nn.one_hot(index, len(table), dtype=table.dtype)
+    return jnp.tensordot(chosen, table, 1, precision="highest")

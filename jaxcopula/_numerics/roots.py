@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcopula._numerics.arrays import is_single
+from jaxcopula._numerics.lookup import look_up
 
 
 def solve_increasing(
@@ -36,10 +37,10 @@ def solve_increasing(
 def monotone_cubic(x: Array, nodes: Array, values: Array, slopes: Array) -> Array:
     """Hermite's interpolant of a rising table, with slopes cut down where it would overshoot."""
     place = (jnp.searchsorted(nodes, x) - 1).clip(0, len(nodes) - 2)
-    run, rise = (
-        jnp.maximum(nodes[place + 1] - nodes[place], 1e-12),
-        values[place + 1] - values[place],
+    left, right, low, high, first, last = (
+        look_up(table, place + side) for table in (nodes, values, slopes) for side in (0, 1)
     )
-    t = ((x - nodes[place]) / run).clip(0, 1)
-    first, last = (jnp.minimum(slopes[place + k] * run, 3 * rise) for k in (0, 1))
-    return values[place] + t * (rise + (1 - t) * ((first - rise) * (1 - t) - (last - rise) * t))
+    run, rise = jnp.maximum(right - left, 1e-12), high - low
+    t = ((x - left) / run).clip(0, 1)
+    first, last = (jnp.minimum(slope * run, 3 * rise) for slope in (first, last))
+    return low + t * (rise + (1 - t) * ((first - rise) * (1 - t) - (last - rise) * t))
