@@ -264,7 +264,8 @@ class MixtureRows(eqx.Module):
         def of_component(gaussian: Gaussian, frame: Frame) -> tuple[Array, Array]:
             slots = self.layout.slots
             bounds = jax.tree.map(slots.from_table, frame.bounds)
-            whole = Interval(-far(bounds.lower), far(bounds.lower), far(bounds.lower))
+            end: Any = far(bounds.lower)
+            whole = Interval(-end, end, end)
             whole = whole._replace(gap=None) if bounds.gap is None else whole
             frame = frame._replace(bounds=select(slots.row < frame.points.shape[1], bounds, whole))
             found = self.layout.propose(gaussian, frame, uniforms)

@@ -237,10 +237,12 @@ class Proposal(eqx.Module):
 
     def _unit_scale(self, given: Conditional) -> Array:
         """What a t row's points say of its scale. Log scales are taken relative to this."""
+        assert given.df is not None
         return jnp.sqrt((given.df + self._known) / (given.df + given.distance))
 
     def _spread(self, given: Conditional) -> Array:
         """The width of the logistic proposal for a t row's log scale."""
+        assert given.df is not None
         df = given.df + self._known
         return tilting.logistic_width(self.tilt.spread * jax.lax.rsqrt(2 * df), df)
 
@@ -253,7 +255,7 @@ class Proposal(eqx.Module):
             (1 / pivots, jnp.sqrt(pivots), self.tilt.shift, given.bounds), np.s_[:, None]
         )
         scale, log_rows = jnp.ones(rows, pivots.dtype), jnp.broadcast_to(given.log_rows, rows)
-        if log_scale is not None:
+        if log_scale is not None and given.df is not None:
             centre, by_slot = self.tilt.centre, jax.vmap(self.slots.spread, out_axes=1)
             log_weight = tilting.log_scale_density(log_scale, given.df + self._known)
             log_weight -= tilting.log_logistic_density(log_scale, centre, self._spread(given))

@@ -3,7 +3,7 @@
 Tables are held as (column, row), and unknown cells as (slot, lane): see `pack_lanes`.
 """
 
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -23,7 +23,7 @@ class Slots(eqx.Module):
     pair: Array  # (entry, lane): a place in a flat (column, column) matrix, or its appended 0 or 1
 
     @classmethod
-    def of(cls, shape: tuple[int, int], row: np.ndarray, column: np.ndarray) -> Self:
+    def of(cls, shape: tuple[int, ...], row: np.ndarray, column: np.ndarray) -> Self:
         """For a table of that `shape`, from each slot's row, or -1 for padding, and its column."""
         (count, dim), live = shape, row >= 0
         slot_of = np.full((dim, count), row.size)
@@ -32,7 +32,7 @@ class Slots(eqx.Module):
         related = live[first] & (row[first] == row[second])
         unrelated = dim * dim + (first == second)[:, None]
         pair = np.where(related, column[first] * dim + column[second], unrelated)
-        fields = slot_of, np.where(live, row, count), column, pair
+        fields: tuple[Any, ...] = slot_of, np.where(live, row, count), column, pair
         return cls(*(field.astype(np.int32) for field in fields))
 
     @property

@@ -23,6 +23,7 @@ _WORTH_UNROLLING = 2e6  # operations, on a CPU
 # Entries are read only from whole results, behind this barrier. XLA would otherwise recompute all
 # earlier steps for each entry that is read.
 _stored = jax.lax.optimization_barrier
+Triple = tuple[Array, Array, Array]
 
 
 class Eliminated(NamedTuple):
@@ -80,11 +81,12 @@ def _written_out(packed: Array, linear: Array) -> Array:
 
 def _in_a_loop(packed: Array, linear: Array) -> Array:
     size = len(linear)
-    places = packed_place(*np.sort(np.indices((size, size)), axis=0), size)
+    lesser, greater = np.sort(np.indices((size, size)), axis=0)
+    places = packed_place(lesser, greater, size)
 
     # The last column travels in the carry: sliced and used in one step, it would be recomputed for
     # every entry of the update.
-    def pivot(state: tuple[Array, ...], j: Array) -> tuple[tuple[Array, ...], Array]:
+    def pivot(state: Triple, j: Array) -> tuple[Triple, Array]:
         rest = state[0] - state[1][:, None] * state[2]
         column = jnp.where(jnp.arange(size + 1)[:, None] >= j, rest[j], 0.0)
         return (rest, column[:size] / column[j], column), column
@@ -130,7 +132,7 @@ def _undo_in_a_loop(
     size, systems = units.shape
     places = jnp.arange(size + 1)[:, None]
 
-    def undo(state: tuple[Array, ...], j: Array) -> tuple[tuple[Array, ...], Array]:
+    def undo(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
         rest, last = state
         own = places == j + 1
         rest += jnp.where(own[:, None], last, 0.0) + jnp.where(own, last[:, None], 0.0)

@@ -3,6 +3,7 @@
 Arrays run over (slot, candidate, lane), and a lane's slots are drawn from the last to the first.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -102,7 +103,8 @@ def _forward(couplings: Array, law: Law, uniforms: Array) -> tuple[tuple[Array, 
 def _backward(saved: Any, bar: tuple[Array, Array]) -> tuple[Array, Law, Array]:
     """All slots' own slopes are found at once. Only a linear recurrence is left to do in turn."""
     couplings, law, uniforms, values, (pulls, *known) = saved
-    back = jax.vjp(lambda *own: _one_slot(*own, tuple(known))[0], pulls, law, uniforms)[1]
+    retrace = functools.partial(_one_slot, known=tuple(known))
+    back = jax.vjp(retrace, pulls, law, uniforms, has_aux=True)[1]
     blank, slots = jnp.zeros_like(values), len(values)
     direct, gain = back(bar)[0], back((blank + 1, blank))[0]
 
