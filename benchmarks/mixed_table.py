@@ -3,7 +3,7 @@
 There are 2,000 rows: five exponential columns, five binary and five with five levels, and 30% of
 the cells are missing. The correlation is that of a Wishart(15, I) draw. The error is the relative
 Frobenius norm. Maximum likelihood is timed on its second call, once compiled. MCMC keeps a fixed
-number of draws: these matrices are nearly singular, and full convergence can take many minutes.
+number of draws; the benchmark `convergence` lets it run until it converges.
 """
 
 import time
