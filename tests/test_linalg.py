@@ -82,7 +82,7 @@ def test_sequential_draws_are_scipys_and_can_be_undone(candidates):
 
     def law(centre, variance, shift, lower, gap):
         bounds = Interval(lower, lower + gap, gap)
-        return sequential.Law(centre, variance, variance**-0.5, shift, bounds)
+        return sequential.Law(centre, 1 / variance, variance**-0.5, shift, bounds)
 
     own = centre, variance, shift, lower, gap
     values, log_weight = sequential.draw(couplings, law(*own), uniforms)

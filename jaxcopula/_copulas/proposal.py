@@ -251,8 +251,9 @@ class Proposal(eqx.Module):
     ) -> tuple[sequential.Law, Array, Array]:
         """The slots' law, and the rows' scales and log weights so far, as (candidate, row)."""
         (_, pivots, linear), rows = given.systems, (count, len(given.log_rows))
-        variance, stretch, shift, bounds = take(
-            (1 / pivots, jnp.sqrt(pivots), self.tilt.shift, given.bounds), np.s_[:, None]
+        mean, pivot, stretch, shift, bounds = take(
+            (linear / pivots, pivots, jnp.sqrt(pivots), self.tilt.shift, given.bounds),
+            np.s_[:, None],
         )
         scale, log_rows = jnp.ones(rows, pivots.dtype), jnp.broadcast_to(given.log_rows, rows)
         if log_scale is not None and given.df is not None:
@@ -264,7 +265,7 @@ class Proposal(eqx.Module):
             scale = relative * self._unit_scale(given)
             stretch *= by_slot(scale)
             shift += by_slot(relative - jnp.exp(centre)) * self.tilt.slope[:, None]
-        law = sequential.Law(linear[:, None] * variance, variance, stretch, shift, bounds)
+        law = sequential.Law(mean, pivot, stretch, shift, bounds)
         return law, scale, log_rows
 
     def choose(self, taken: Array, new: Latent, old: Latent) -> Latent:

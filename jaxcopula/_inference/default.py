@@ -27,6 +27,7 @@ _PACE_A_STEP, _MOST_SWEEPS = 0.45, 12
 # Where the latent values hold a correlation back, most of a half turn nearly doubles its pace.
 _HELD_BACK_PACE, _LONG_DURATION = 0.35, 2.6
 _FUNNEL = 0.3  # a spread of a theta or weight, on the free scale, that is far from normal
+_NEARLY_NORMAL = 50_000  # rows, from which the tuning at the mode needs little change
 _MANY_UNKNOWN = 5.0  # cells a row, past which block proposals alone mix slowly
 
 
@@ -238,7 +239,8 @@ class DefaultSampler(AbstractSampler):
 
     @property
     def default_warmup(self) -> int:
-        return 120 if self.choice.joint or self.sweeps > 1 or self.plain is None else 200
+        has_little_to_learn = self.plain is None or self.model.rows >= _NEARLY_NORMAL
+        return 120 if self.choice.joint or self.sweeps > 1 or has_little_to_learn else 200
 
     @property
     def description(self) -> str:

@@ -202,7 +202,7 @@ def _examined(
         return curvature.observed_precision(model, objective, position, whole, central=False)
 
     if not whole:
-        pace = curvature.rough_pace(model, objective, best, precision(0, False))
+        pace = target.pace or curvature.rough_pace(model, objective, best, precision(0, False))
         whole = pace < SLOW_PACE and work < _DEAR_HESSIAN
     modes = []
     for place, ((position, value, _), starts) in enumerate(optima):

@@ -76,16 +76,16 @@ def build_target(
     if table.rows <= PILOT_FROM:
         return Target(build(table, prior, like=like), table, recall)
 
-    def pilot() -> tuple[Ranges, tuple[np.ndarray, ...]]:
+    def pilot() -> tuple[Ranges, tuple[np.ndarray, ...], float]:
         count = chunk_count(_PILOT_ROWS, table.dim, work=template._work_a_cell)
         few = source.table(count, stride=-(-table.rows // _PILOT_ROWS))
         target = Target(build(few, prior), few, recall)
         modes = find_modes(target, np.random.default_rng(0))[1]
         modes = [mode for mode in modes if mode.value > modes[0].value - _RIVAL_NATS]
-        return _ranges(target.model, modes), tuple(mode.position for mode in modes)
+        return _ranges(target.model, modes), tuple(mode.position for mode in modes), modes[0].pace
 
-    ranges, leads = from_leader(devices, pilot)
-    return Target(build(table, prior, ranges, like), table, recall, leads)
+    ranges, leads, pace = from_leader(devices, pilot)
+    return Target(build(table, prior, ranges, like), table, recall, leads, pace)
 
 
 def _ranges(model: Model, modes: list[Mode]) -> Ranges:

@@ -34,6 +34,7 @@ class Target:
     table: Table
     recall: Recall = lambda _, compute: compute()
     leads: tuple[np.ndarray, ...] = ()  # optima of a subsample, which replace the usual starts
+    pace: float | None = None  # of Gibbs sweeps on that subsample; it hardly depends on the length
     tuned_at: bytes = b""
 
     def tuned(self, free: np.ndarray) -> Self:

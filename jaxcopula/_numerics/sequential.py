@@ -20,20 +20,21 @@ _FEW_CANDIDATES = 4
 
 
 class Law(NamedTuple):
-    """A slot's value is normal about `centre - variance * pull`, where the later slots `pull`.
+    """A slot's value is normal about `centre - pull / pivot`, where the later slots `pull`.
 
     Its standard deviation is one over `stretch`. The proposal is moved by `shift` of those.
     """
 
     centre: Array
-    variance: Array
+    pivot: Array
     stretch: Array
     shift: Array
     bounds: Interval
 
     def standard(self, pull: Array) -> tuple[Array, Interval]:
         """The mean, and the bounds in the proposal's standard units."""
-        mean = self.centre - self.variance * pull
+        # XLA stores a quotient, where it would sum the pull anew for each use of a product.
+        mean = self.centre - pull / self.pivot
         return mean, self.bounds.shift(mean).scale(self.stretch).shift(self.shift)
 
     def log_weight(self, noise: Array, log_mass: Array) -> Array:
