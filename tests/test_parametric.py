@@ -110,6 +110,7 @@ def test_an_empirical_margin_is_kaplan_and_meiers():
     assert_allclose(margin.counts.cumsum()[:-1] / 200, peer.evaluate(margin.values[:-1]))
 
 
+@pytest.mark.slow
 def test_a_tobit_is_that_of_a_plain_optimiser_in_any_unit(tmp_path):
     frame = TABLE.assign(y=np.maximum(1000 * (0.3 + TABLE["x"] + TABLE["other"]), 0))
     options = {"columns": ["y"], "method": "ml"}

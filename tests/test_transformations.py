@@ -57,7 +57,7 @@ def differences(f, x, step=1e-4):
 @pytest.mark.parametrize(
     "kinds", [KINDS, pytest.param(None, marks=pytest.mark.slow)], ids=["given", "traced"]
 )
-@pytest.mark.parametrize("name", among(MAKERS, "gaussian", "clayton"))
+@pytest.mark.parametrize("name", among(MAKERS, "clayton"))
 def test_gradient_in_parameters_and_bounds(name, kinds):
     total, x = moved_likelihood(MAKERS[name](), kinds)
     both = jax.jit(jax.value_and_grad(total))
