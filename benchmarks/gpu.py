@@ -23,7 +23,7 @@ from benchmarks.common import sized, skip
 SECONDS = 520  # the rest of nine minutes is for starting, killing and printing
 _SETUP_SECONDS = 90
 # Each part may take this much of the time that is left, in proportion to those still to come.
-SHARES = {"likelihood": 7, "panel": 18, "float32": 14, "resuming": 12, "nuts": 22, "million": 27}
+SHARES = {"likelihood": 15, "panel": 18, "float32": 14, "resuming": 12, "nuts": 22, "million": 27}
 PACKAGES = {
     "arviz_stats": "arviz-stats",
     "blackjax": "blackjax",
