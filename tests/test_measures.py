@@ -68,7 +68,9 @@ def test_a_case_worked_by_hand():
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_sample_values_equal_pandas(seed):
+def test_sample_values_equal_pandas(seed, monkeypatch):
+    """The columns are summed together, in pairs, or singly as those of a long table are."""
+    monkeypatch.setattr("jaxcopula._analysis.plan._CACHED_VALUES", (1000, 100, 10, 10)[seed])
     rng = np.random.default_rng(seed)
     frame = tables.gaussian_panel(150, seed).round(1).mask(rng.random((150, 3)) < 0.1 * seed)
     found, plan = in_sample(frame, classes=3 + seed, line=0.7, cutoff=0.3 * seed)

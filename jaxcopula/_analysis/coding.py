@@ -60,7 +60,7 @@ class Coded(NamedTuple):
 
     def pick(self, rows: np.ndarray) -> "Coded":
         weights = None if self.weights is None else self.weights[rows]
-        return Coded(self.book, self.table[:, rows], weights)
+        return Coded(self.book, self.table.take(rows, axis=1), weights)
 
     def evened(self) -> "Coded":
         """A longer table without weights, whose rows repeat about in proportion to them."""

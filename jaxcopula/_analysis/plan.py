@@ -23,6 +23,7 @@ _KENDALL_PAIRS = 48  # for each row of the sample: this widens a bootstrap inter
 _KENDALL_ROWS = 24_000
 _TAIL = 0.1
 _MOST_BINS = 14
+_CACHED_VALUES = 1 << 16  # whose sums are taken together
 Group = tuple[str, Sequence[str], Any]
 """A measure's name, where it was taken, and its values there."""
 
@@ -184,13 +185,19 @@ class Plan:
         return jax.tree.map(lambda part: part.astype(float), found)
 
     def _of_columns(self, book: Codebook, lookups: _Lookups, counts: np.ndarray) -> Iterator[Group]:
-        found, shares = statistics.descriptives(book.values, counts), {}
-        if self.has_zeros:
-            shares["zero_share"] = lookups.zero
+        shares = {"zero_share": lookups.zero} if self.has_zeros else {}
         if not np.isnan(self.line):
             shares |= {f"fgt_{alpha:g}": gaps for alpha, gaps in lookups.gaps.items()}
-        found |= {name: (counts * each).sum(1) / counts.sum(1) for name, each in shares.items()}
-        for name, values in found.items():
+
+        def of_some(columns: slice) -> dict[str, np.ndarray]:
+            own = counts[columns]
+            means = {name: (own * x[columns]).sum(1) / own.sum(1) for name, x in shares.items()}
+            return statistics.descriptives(book.values[columns], own) | means
+
+        step = max(_CACHED_VALUES // book.width, 1)
+        parts = [of_some(slice(j, j + step)) for j in range(0, len(counts), step)]
+        for name in parts[0]:
+            values = np.concatenate([part[name] for part in parts])
             yield name, [self.names[j] for j in self.order], values[self.order]
 
     def _rank_correlations(self, coded: Coded, counts: np.ndarray, pairs: int | None) -> Any:

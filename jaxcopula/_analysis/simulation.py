@@ -98,7 +98,7 @@ class Simulator:
         """The sample's own values and gaps, arranged as the model would arrange them."""
         rng, sample = self.rng(Use.ARRANGEMENT, draw), self._sample(whole)
         u = self.uniforms.replica(self.free[draw], sample.rows, draw, rng)
-        gaps = ~sample.seen[:, rng.permutation(sample.rows)]
+        gaps = _shuffled_gaps(sample, rng)
         table = np.empty_like(sample.table)
         for own, order, codes in zip(table, _orders(u, gaps), self._sorted(whole), strict=True):
             own[order] = codes
@@ -107,6 +107,10 @@ class Simulator:
     def resample(self, draw: int) -> Coded:
         rows = self.part.rows
         return self.part.pick(self.rng(Use.RESAMPLE, draw).integers(rows, size=rows))
+
+
+def _shuffled_gaps(sample: Coded, rng: np.random.Generator) -> np.ndarray:
+    return ~sample.seen.take(rng.permutation(sample.rows), axis=1)
 
 
 def _orders(u: AnyArray, gaps: np.ndarray) -> Iterable[np.ndarray]:
@@ -159,7 +163,7 @@ class GeneralSimulator(Simulator):
         rng, sample = self.rng(Use.ARRANGEMENT, draw), self._sample(whole)
         u = self.uniforms.replica(self.free[draw], sample.rows, draw, rng)
         values = self._values(self.run.sample, draw, u, draw + 1)
-        gaps, table = ~sample.seen[:, rng.permutation(sample.rows)], np.empty_like(sample.table)
+        gaps, table = _shuffled_gaps(sample, rng), np.empty_like(sample.table)
         for j, counts in enumerate(sample.counts()):
             seen = sample.rows - gaps[j].sum()
             steps = (np.arange(sample.rows) + 0.5) / seen * counts.sum()

@@ -1,8 +1,14 @@
 """The measures themselves, each a function of one coded table. An undefined one is NaN."""
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import stats
+
+_HELD_COLUMNS = 8  # whose ranks are kept for the pairs that follow
 
 
 def descriptives(values: np.ndarray, counts: np.ndarray) -> dict[str, np.ndarray]:
@@ -30,23 +36,23 @@ def medians(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return np.where(half[:, 0] > 0, (ends[0] + ends[1]) / 2, np.nan)
 
 
-def centred_ranks(counts: np.ndarray) -> np.ndarray:
-    """Each value's mid-rank less the mean rank, from the values' counts along the last axis."""
-    return counts.cumsum(-1) - (counts + counts.sum(-1, keepdims=True)) / 2
+def _ranks(codes: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, float]:
+    """A column's mid-ranks less their mean, and the root of their sum of squares."""
+    centred = counts.cumsum() - (counts + counts.sum()) / 2
+    return centred.take(codes), np.sqrt((counts * centred * centred).sum())
 
 
-def _later(table: np.ndarray, pairs: int) -> np.ndarray:
-    """For about `pairs` pairs of shuffled rows, the second of each, as (column, lag, first)."""
-    lags, rows = -(-pairs // table.shape[1]), table.shape[1]
-    return sliding_window_view(np.hstack([table[:, 1:], table[:, :lags]]), rows, axis=1)
+def _later(column: np.ndarray, pairs: int) -> np.ndarray:
+    """For about `pairs` pairs of shuffled rows, the second of each, as (lag, first)."""
+    lags = -(-pairs // len(column))
+    return sliding_window_view(np.concatenate([column[1:], column[:lags]]), len(column))
 
 
-def signs(table: np.ndarray, pairs: int) -> np.ndarray:
-    """Which row of each such pair is the larger, in each column."""
-    small = table.astype(np.min_scalar_type(table.max()))
+def _signs(codes: np.ndarray, pairs: int) -> np.ndarray:
+    """Which row of each such pair is the larger."""
+    small = codes.astype(np.min_scalar_type(codes.max()))
     later = _later(small, pairs)
-    found = (later > small[:, None]).view(np.int8) - (later < small[:, None]).view(np.int8)
-    return found.reshape(len(table), -1)
+    return ((later > small).view(np.int8) - (later < small).view(np.int8)).ravel()
 
 
 def _exact_tau(a: np.ndarray, b: np.ndarray, weights: np.ndarray | None) -> float:
@@ -66,23 +72,30 @@ def rank_correlations(
 
     With `pairs`, tau is estimated from about that many pairs of rows.
     """
-    rows, (first, second) = table.shape[1], np.array(chosen).T
+    rows, width = table.shape[1], counts.shape[1]
     if rows < 2:
         return np.full(len(chosen), np.nan), np.full(len(chosen), np.nan)
-    centred = centred_ranks(counts)
-    ranks, squares = centred.take(table), (counts * centred * centred).sum(1)
-    weighted = ranks if weights is None else ranks * weights
-    rho = np.array([np.einsum("i,i", weighted[i], ranks[j]) for i, j in chosen])
-    rho /= np.sqrt(squares[first] * squares[second])
-    if pairs is None or pairs >= rows * (rows - 1) // 2:
-        return rho, np.array([_exact_tau(table[i], table[j], weights) for i, j in chosen])
-    order, count = signs(table, pairs), np.count_nonzero
-    if weights is not None:
-        count = (_later(weights[None], pairs) * weights).ravel().dot  # type: ignore[assignment]
-    untied = np.array([count(row != 0) for row in order], float)
-    products = (order[i] * order[j] for i, j in chosen)
-    balance = [count(both > 0) - count(both < 0) for both in products]
-    return rho, balance / np.sqrt(untied[first] * untied[second])
+    sampled = pairs if pairs is not None and pairs < rows * (rows - 1) // 2 else 0
+    count: Callable[[np.ndarray], Any] = np.count_nonzero
+    if sampled and weights is not None:
+        count = (_later(weights, sampled) * weights).ravel().dot
+
+    # One column at a time, which keeps the work on a long table in the cache.
+    @functools.lru_cache(maxsize=_HELD_COLUMNS)
+    def prepared(j: int) -> tuple[np.ndarray, float, Any]:
+        codes = table[j] - j * width
+        return *_ranks(codes, counts[j]), _signs(codes, sampled) if sampled else None
+
+    def of_pair(i: int, j: int) -> tuple[float, float]:
+        (a, a_norm, a_signs), (b, b_norm, b_signs) = prepared(i), prepared(j)
+        rho = np.einsum("i,i", a if weights is None else a * weights, b) / (a_norm * b_norm)
+        if not sampled:
+            return rho, _exact_tau(table[i], table[j], weights)
+        both, untied = a_signs * b_signs, float(count(a_signs != 0)) * count(b_signs != 0)
+        return rho, (count(both > 0) - count(both < 0)) / np.sqrt(untied)
+
+    rho, tau = np.transpose([of_pair(i, j) for i, j in chosen])
+    return rho, tau
 
 
 def shorrocks(matrices: np.ndarray) -> np.ndarray:
