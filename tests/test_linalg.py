@@ -7,6 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from jaxcopula._cells.lanes import pack_lanes
+from jaxcopula._copulas.slots import Slots
 from jaxcopula._numerics import elimination, linalg, sequential
 from jaxcopula._numerics.lookup import gather_padded, look_up
 from jaxcopula._numerics.truncated import Interval
@@ -115,3 +117,15 @@ def test_padding_is_read_but_has_no_slope():
     total = jax.jit(jax.value_and_grad(lambda flat: gather_padded(flat, index, live).sum()))
     value, slope = total(np.array([1.0, 10.0, 100.0]))
     assert (value, slope.tolist()) == (301, [1, 0, 1])
+
+
+@pytest.mark.usefixtures("hardware")
+@pytest.mark.parametrize("share", [0.1, 0.9])
+def test_slots_go_back_to_their_cells(share):
+    rng = np.random.default_rng(0)
+    table, is_unknown = rng.normal(size=(5, 40)), rng.random((5, 40)) < share
+    row, turn = pack_lanes(is_unknown.sum(0), (5, 0))
+    slots = Slots.of((40, 5), row, np.argsort(~is_unknown, axis=0)[turn, row])
+    assert (row < 0).any()
+    values = jnp.where(row < 0, np.nan, slots.from_table(jnp.asarray(table)))
+    assert_allclose(slots.to_table(values, -table), np.where(is_unknown, table, -table))

@@ -41,13 +41,21 @@ class Slots(eqx.Module):
 
     def to_table(self, values: Array, points: Array | float) -> Array:
         """Slots' values set among the points, as (column, row)."""
+        if on_cpu() and values.size < self.slot_of.size / 2:  # few cells are sooner set than sought
+            flat = jnp.broadcast_to(jnp.asarray(points, values.dtype), self.slot_of.shape).ravel()
+            flat = flat.at[self._places].set(values, mode="drop", wrap_negative_indices=False)
+            return flat.reshape(self.slot_of.shape)
         return jnp.where(self.is_point, points, gather_once(values.ravel(), self.slot_of))
 
     def from_table(self, table: Array) -> Array:
         """The unknown cells' entries, with 0 on the padding."""
-        count = table.shape[1]
-        place = jnp.where(self.row < count, self.column * count + self.row, table.size)
-        return gather_once(table.ravel(), place)
+        return gather_once(table.ravel(), self._places)
+
+    @property
+    def _places(self) -> Array:
+        """Each slot's in the flat table, or one past its end for padding."""
+        count = self.slot_of.shape[1]
+        return jnp.where(self.row < count, self.column * count + self.row, self.slot_of.size)
 
     def row_sums(self, by_slot: Array) -> Array:
         if not on_cpu():

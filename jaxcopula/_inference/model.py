@@ -17,6 +17,7 @@ from jaxcopula._copulas.mixture import Mixture, log_weights
 from jaxcopula._copulas.spec import Prior
 from jaxcopula._inference.exact import Direct, Tabulated
 from jaxcopula._margins.joint import Margins, Moved
+from jaxcopula._numerics import elementary
 from jaxcopula._numerics.arrays import AnyArray, float_type, is_single, take
 from jaxcopula._numerics.logspace import LOG_ZERO, log_sum_exp
 from jaxcopula._numerics.threads import in_parallel, stack_results
@@ -356,7 +357,9 @@ class Model(eqx.Module):
 def mix(terms: Sequence[Array]) -> Array:
     """Each row's log-likelihood from the output of `Model.log_terms`."""
     logs = jnp.concatenate(terms)
-    return _floored(logs[0]) if len(logs) == 1 else log_sum_exp(jnp.maximum(logs, LOG_ZERO), axis=0)
+    if len(logs) == 1:
+        return _floored(logs[0])
+    return log_sum_exp(jnp.maximum(logs, LOG_ZERO), axis=0, log=elementary.log)
 
 
 @jax.custom_jvp

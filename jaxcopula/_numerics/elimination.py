@@ -18,7 +18,7 @@ from jaxcopula._numerics.arrays import AnyArray, on_cpu
 
 MOST_UNROLLED = 28
 _ALWAYS_UNROLLED = 6
-_WORTH_UNROLLING = 2e6  # operations, on a CPU
+_WORTH_UNROLLING = 1e6  # operations, on a CPU
 
 # Entries are read only from whole results, behind this barrier. XLA would otherwise recompute all
 # earlier steps for each entry that is read.

@@ -5,6 +5,7 @@ branch would still reach the gradient.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -125,7 +126,7 @@ def log_gamma_density(shape: Array, y: Array) -> Array:
     return 0.5 * jnp.log(shape) - LOG_ROOT_TWO_PI - stirling_error(shape) - shape * excess
 
 
-def log_sum_exp(x: Array, axis: int = -1) -> Array:
+def log_sum_exp(x: Array, axis: int = -1, log: Callable[[Array], Array] = jnp.log) -> Array:
     """`log(sum(exp(x)))` for finite `x`: fewer operations to compile than JAX's own."""
     peak = jax.lax.stop_gradient(x.max(axis, keepdims=True))
-    return jnp.log(jnp.exp(x - peak).sum(axis)) + peak.squeeze(axis)
+    return log(jnp.exp(x - peak).sum(axis)) + peak.squeeze(axis)
