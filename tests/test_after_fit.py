@@ -33,7 +33,7 @@ def fit():
     return jc.fit(PANEL, copula="gaussian", method="ml")
 
 
-def as_on_an_accelerator(monkeypatch):
+def in_an_accelerators_batches(monkeypatch):
     for module in simulation, prediction, predictive, completion:
         monkeypatch.setattr(module, "on_cpu", lambda: False)
 
@@ -46,7 +46,7 @@ def test_draws_in_batches_give_the_same_scores(spec, monkeypatch):
     free = 0.3 * np.random.default_rng(0).normal(size=(7, target.model.size))
     in_turn = predictive.log_mean_likelihood(target, free, 56)
     each = predictive.log_likelihoods(target.model, 0, free)
-    as_on_an_accelerator(monkeypatch)
+    in_an_accelerators_batches(monkeypatch)
     assert predictive._draws_at_once(target.model, 8, 7) == 7
     monkeypatch.setattr(predictive, "_draws_at_once", lambda *_: 5)  # which leaves some over
     assert_allclose(predictive.log_mean_likelihood(target, free, 56), in_turn, atol=1e-10)
@@ -55,7 +55,7 @@ def test_draws_in_batches_give_the_same_scores(spec, monkeypatch):
 
 def test_rows_in_larger_batches_are_the_same_rows(fit, monkeypatch):
     on_a_cpu = fit.sample(5000)
-    as_on_an_accelerator(monkeypatch)
+    in_an_accelerators_batches(monkeypatch)
     assert_allclose(fit.sample(5000), on_a_cpu)
 
 
@@ -70,14 +70,14 @@ def test_rows_in_larger_batches_get_the_same_random_numbers(monkeypatch):
 
     monkeypatch.setattr(completion, "_in_turn", echo)
     on_a_cpu = completion._by_turns(None, cells, np.random.default_rng(0))
-    as_on_an_accelerator(monkeypatch)
+    in_an_accelerators_batches(monkeypatch)
     assert_allclose(completion._by_turns(None, cells, np.random.default_rng(0)), on_a_cpu)
     assert_allclose(on_a_cpu[0], np.log(bounds))
     assert sizes == [1024] * 5 + [16 * 1024]
 
 
 def test_a_table_is_tallied_on_the_device_as_on_the_host(fit, monkeypatch):
-    as_on_an_accelerator(monkeypatch)
+    in_an_accelerators_batches(monkeypatch)
     simulator = simulator_for(fit._run, 40, 0)
     options = Options(line=0.8, cutoff=0.6, windows=[("y2001", "y2003"), ("y2002", "y2003")])
     plan = Plan(fit._run, simulator.whole, options)
@@ -90,7 +90,7 @@ def test_a_table_is_tallied_on_the_device_as_on_the_host(fit, monkeypatch):
 
 def test_an_accelerator_finds_the_same_measures_and_checks(fit, monkeypatch):
     measured, checked = fit.measures(draws=100), fit.checks(draws=100)
-    as_on_an_accelerator(monkeypatch)
+    in_an_accelerators_batches(monkeypatch)
     for found, expected in (fit.measures(draws=100), measured), (fit.checks(draws=100), checked):
         assert not found["mean"].equals(expected["mean"])
         width = expected["upper_95"] - expected["lower_95"]

@@ -15,6 +15,7 @@ from tests.calibration import (
     ranks_with_margins,
     worst_score,
 )
+from tests.marks import among
 
 PAPER = "gaussian+clayton+gumbel"
 OTHERS, HEAVY = "frank+joe+survival_clayton", "student_t+clayton"
@@ -22,7 +23,7 @@ STRUCTURED = "gaussian(exchangeable)+gaussian(ar1)+gaussian(panel)+gaussian(fact
 LIMIT = 3.8  # a right sampler passes 30 such scores together 99.6% of the time
 
 
-@pytest.mark.parametrize("sampler", ["all", "paper", "paper-single"])
+@pytest.mark.parametrize("sampler", among(["all", "paper", "paper-single"], "all", "paper"))
 def test_quickly(sampler):
     spec, thin = (PAPER, 5) if sampler == "all" else ("gaussian+clayton", 16)
     assert worst_score(ranks(spec, sampler, 100, thin, chunks=2)) < LIMIT

@@ -43,6 +43,7 @@ def test_the_true_model_comes_first(ranking):
     assert_allclose(ranking["dic3"], -2 * len(FRAME) * ranking["loo"], atol=0.5)
 
 
+@pytest.mark.slow
 def test_folds_score_as_separate_fits_do(ranking):
     rows = FRAME.iloc[np.lexsort(FRAME.to_numpy().T)]
     fold, atoms = comparison._deal_folds(np.arange(400), 5, 0), {"y0": {"atoms": [0, 3]}}

@@ -74,6 +74,7 @@ def test_a_student_t():
     assert_recovered(fit, {"student_t_df": 3}, widest=1.5)
 
 
+@pytest.mark.slow
 def test_a_nearly_singular_table_of_levels_takes_the_joint_move():
     """Its posterior has a long tail to the singular matrix, so it takes about 2,600 draws."""
     corr = np.array([[1, 0.97, 0.6], [0.97, 1, 0.75], [0.6, 0.75, 1]])

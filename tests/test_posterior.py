@@ -39,7 +39,8 @@ def test_a_table_reproduces_the_likelihood():
         assert_allclose(table.estimate(None, np.array([free]), None)[0], exact, 1e-7, 1e-7)
 
 
-@pytest.mark.parametrize("spec", ["gaussian", pytest.param("student_t", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("spec", ["gaussian", "student_t"])
 def test_a_proposals_weights_average_to_the_likelihood(spec):
     model, free = model_at(spec)
     copula = jc.from_free(model.template, free)[0]

@@ -143,6 +143,7 @@ def test_gradients_in_the_parameters_and_the_bounds(make):
     assert_allclose(total(free)[1], slopes, atol=2e-5)
 
 
+@pytest.mark.slow
 def test_rows_in_blocks_have_the_same_values_and_true_slopes():
     """More rows than a block holds, and no multiple of it. The rough slopes steer HMC."""
     like, rows = markov(), np.arange(4003) % 5

@@ -33,7 +33,7 @@ def doubts(frame, **options):
 
 def test_a_long_table_is_its_wide_one(tmp_path, monkeypatch):
     wide, fit = (
-        jc.fit(t, copula="gaussian", method="ml", **k) for t, k in ((WIDE, {}), (LONG, KEYS))
+        jc.fit(t, copula="clayton", method="ml", **k) for t, k in ((WIDE, {}), (LONG, KEYS))
     )
     assert_array_equal(fit.summary(), wide.summary())
     fit.save(tmp_path / "run", report=False)

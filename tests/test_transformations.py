@@ -95,7 +95,7 @@ def test_the_gradient_lowers_for_accelerators(name, double):
     assert "callback" not in exported.mlir_module()
 
 
-@pytest.mark.parametrize("name", among(MAKERS, "mixture"))
+@pytest.mark.parametrize("name", among(MAKERS, "gumbel"))
 def test_single_precision(name):
     exact = jc.log_likelihood(MAKERS[name](), LOWER, UPPER)
     with jax.enable_x64(False):
