@@ -13,6 +13,7 @@ from scipy import special
 
 import jaxcopula as jc
 from jaxcopula._fit.posterior import _relabel
+from jaxcopula._inference import default
 from jaxcopula._margins.empirical import to_cells
 from tests import tables
 from tests.tables import read_columns
@@ -188,7 +189,19 @@ def test_fewer_rows_than_columns(draws):
         assert (fit.summary()["mean"].abs() < 1).all()
         assert "have not converged" in str(caught[-1].message)
     else:
+        assert fit.converged
         assert fit.summary()["sd"].min() > 0.15
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxcopula.FitWarning")
+def test_gibbs_sweeps_return_where_the_joint_move_alone_is_stuck(monkeypatch):
+    """The mode of this table lies on a narrow ridge, which says nothing of the posterior."""
+    monkeypatch.setattr(default, "_LONG_ENOUGH", 0)
+    fit = jc.fit(pd.DataFrame(np.random.default_rng(0).normal(size=(5, 8))), copula="gaussian")
+    assert fit.converged
+    assert "Gibbs sweeps" in fit.diagnostics["step"]
+    assert fit.summary()["sd"].min() > 0.15
 
 
 OPPOSED = pd.DataFrame(

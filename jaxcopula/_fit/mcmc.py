@@ -22,7 +22,7 @@ from jaxcopula._inference.chains import Chains
 from jaxcopula._inference.modes import COMPARABLE_MASS, Mode, shares
 from jaxcopula._inference.processes import from_leader
 from jaxcopula._inference.sampler import AbstractSampler
-from jaxcopula._inference.setup import Setup, set_up, superchains
+from jaxcopula._inference.setup import Setup, set_up, strengthened, superchains
 
 _FIRST_DRAWS = 1200  # over all chains, before the first check
 _TRIAL_DRAWS = 4000  # over all chains, before a sampler is judged unable to converge
@@ -128,7 +128,7 @@ def _stronger(
     count, kept = draws.position.shape[:2]
     if needed < 3 or kept < 100:
         return None
-    stronger = sampler.strengthened(np.concatenate(draws.position).astype(float))
+    stronger = strengthened(sampler, np.concatenate(draws.position).astype(float))
     total = max(count, 4) * kept
     if stronger is None or (total >= _TRIAL_DRAWS and total * needed > _SLOW_DRAWS):
         return stronger

@@ -24,11 +24,13 @@ from jaxcopula._numerics.arrays import AnyArray, float_type
 _LEAPFROG = 2  # the cost of a joint move's step, in sweeps that have a block move
 _CRAWLING_PACE = 0.04  # under which a joint move gives more for its cost than sweeps
 _PACE_A_STEP, _MOST_SWEEPS = 0.45, 12
+_JOINT_SWEEPS = 3  # a step, once a joint move has proved necessary
 # Where the latent values hold a correlation back, most of a half turn nearly doubles its pace.
 _HELD_BACK_PACE, _LONG_DURATION = 0.35, 2.6
 _FUNNEL = 0.3  # a spread of a theta or weight, on the free scale, that is far from normal
 _NEARLY_NORMAL = 50_000  # rows, from which the tuning at the mode needs little change
 _MANY_UNKNOWN = 5.0  # cells a row, past which block proposals alone mix slowly
+_LONG_ENOUGH = 20  # rows a column, under which a correlation's posterior is far from normal
 
 
 class Choice(NamedTuple):
@@ -78,6 +80,15 @@ class DefaultSampler(AbstractSampler):
         joint = Hamiltonian.of(np.eye(size))
         return cls(model, plain_move, correlations, joint, jumps, np.int32(1), choice)
 
+    @classmethod
+    def with_joint_move(cls, model: Model, position: np.ndarray) -> Self:
+        """For a lone Gaussian or t, tuned as if the latent values at `position` were seen."""
+        sampler = cls.untuned(model, Choice.from_layout(model)._replace(joint=True))
+        move = _correlation_move(model, 0, position, Hamiltonian.of(np.eye(0)))
+        precision = curvature.complete_precision(model, position)
+        joint = Hamiltonian.of(curvature.inverse_root(precision, PRECISION_FLOOR))
+        return replace(sampler, correlations=(move,), joint=joint, sweeps=np.int32(_JOINT_SWEEPS))
+
     @property
     def is_settled(self) -> bool:
         if self.choice.joint or not self.model.latent:
@@ -91,7 +102,7 @@ class DefaultSampler(AbstractSampler):
         mode, plain, choice = modes[0], model.plain_coordinates, Choice.from_layout(model)
         pace, rivals = mode.pace if model.latent else 1.0, has_rivals(model, modes)
         crawls = mode.whole and pace < _CRAWLING_PACE
-        if crawls and not len(plain):
+        if crawls and not len(plain) and _is_long(model):
             return JointSampler.untuned(model).at_modes(model, modes)
         choice = choice._replace(joint=choice.joint or crawls or rivals)
         if len(plain) and (choice.joint or (mode.whole and pace < SLOW_PACE)):
@@ -128,13 +139,15 @@ class DefaultSampler(AbstractSampler):
         return {name: bool(made) for name, made in self.choice._asdict().items()}
 
     def strengthened(self, positions: np.ndarray) -> AbstractSampler:
+        sweeps = np.int32(2 * self.sweeps if self.choice.joint else _JOINT_SWEEPS)
         if self.jumps is None:
             # With many unknown cells a row, a joint move costs as much as fifty one-margin sweeps.
             if not (self.choice.block or self.choice.joint) and self.sweeps < 4:
                 return replace(self, sweeps=np.int32(4 * self.sweeps))
-            joint = JointSampler.untuned(self.model).around(positions.mean(0), self.joint.root)
-            return joint.strengthened(positions)
-        sweeps = np.int32(2 * self.sweeps if self.choice.joint else 3)
+            if _is_long(self.model) and not self.choice.joint:
+                joint = JointSampler.untuned(self.model).around(positions.mean(0), self.joint.root)
+                return joint.strengthened(positions)
+            return replace(self, choice=self.choice._replace(joint=True), sweeps=sweeps)
         stronger = replace(self, choice=self.choice._replace(joint=True, jumps=True), sweeps=sweeps)
         return stronger._with_jumps(self.jumps.refitted(positions, self.model.plain_coordinates))
 
@@ -204,7 +217,9 @@ class DefaultSampler(AbstractSampler):
                 self.model.rows * (self.model.template._dim or 0)
                 > 1e4 + move.hamiltonian.root.size / 10
             )
-            hamiltonian = move.hamiltonian.adapted(next(rates), gain, target=0.95 if cheap else 0.8)
+            # With few rows the curvature varies, and a step that suits most places can diverge.
+            target = 0.95 if cheap else 0.8 if _is_long(self.model) else 0.9
+            hamiltonian = move.hamiltonian.adapted(next(rates), gain, target=target)
             move = move._replace(hamiltonian=hamiltonian)
             if positions is not None:
                 move = _correlation_move(self.model, index, positions.mean(0), hamiltonian)
@@ -251,6 +266,10 @@ class DefaultSampler(AbstractSampler):
             + ", jumps" * (self._joint_jumps is not None)
             + " and a joint HMC move" * self.choice.joint
         )
+
+
+def _is_long(model: Model) -> bool:
+    return model.rows >= _LONG_ENOUGH * (model.template._dim or 0)
 
 
 def _unknown_a_row(model: Model) -> float:

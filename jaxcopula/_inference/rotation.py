@@ -56,6 +56,11 @@ class Rotation(NamedTuple):
         root = self.root @ (vectors * _spikes(values, noise) ** 0.5)
         return self.of(self.centre + self.root @ shift, root, step, float(self.duration))
 
+    @property
+    def falls_short(self) -> bool:
+        """Whether the approximation is so poor that the most steps do not fill the duration."""
+        return bool(self.step * MOST_STEPS < self.duration)
+
     def _length(self) -> AnyArray:
         """Whole steps fill the duration, unless that would take too many."""
         even = self.duration / self.steps.astype(self.step.dtype)

@@ -144,6 +144,17 @@ def _tuned(target: Target, likely: AbstractSampler, layout: Layout, seed: int) -
     return Setup(target, sampler, _starts(modes, layout.chains, rng), modes)
 
 
+def strengthened(sampler: AbstractSampler, positions: np.ndarray) -> AbstractSampler | None:
+    """What to try after `sampler` drew `positions` and mixed too slowly.
+
+    Joint HMC alone rests on a normal approximation. Where that has failed, Gibbs sweeps return.
+    """
+    model = sampler.model
+    if isinstance(sampler, JointSampler) and model.suits_gibbs and sampler.rotation.falls_short:
+        return DefaultSampler.with_joint_move(model, positions.mean(0))
+    return sampler.strengthened(positions)
+
+
 def _starts(modes: list[Mode], chains: int, rng: np.random.Generator) -> np.ndarray:
     """At twice the Laplace spread around each mode of comparable mass, so that R-hat tests whether
     the chains cross between them."""
