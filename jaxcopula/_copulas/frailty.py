@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcopula._numerics import normal
+from jaxcopula._numerics import elementary, normal
 from jaxcopula._numerics.arrays import horner, is_single
 from jaxcopula._numerics.logspace import LOG_ZERO, Prob, log_neg_log, log_sum_exp
 from jaxcopula._numerics.quadrature import log_integral
@@ -104,7 +104,7 @@ def _log_integrand(rows: Rectangles, log_v: Array) -> Array:
     for first in range(0, rows.live.shape[1], 128):  # the product stays above 1e-26
         cells = rows.log_steps.T[first : first + 128], rows.live.T[first : first + 128]
         (total, product), _ = jax.lax.scan(add_cell, (total, jnp.ones_like(total)), cells)
-        total += jnp.log(product)
+        total += elementary.log(product)
     return total
 
 
@@ -129,7 +129,7 @@ def log_expectation(frailty: AbstractFrailty, rows: Rectangles) -> Array:
         share = jax.nn.sigmoid((tau - (flat_from + ramp)[:, None]) / _BEND)
         log_v, log_density = frailty.at(tau + skipped[:, None] * share)
         slope = skipped[:, None] / _BEND * share * (1 - share)
-        return log_density + jnp.log1p(slope) + _log_integrand(rows, log_v)
+        return log_density + elementary.log1p(slope) + _log_integrand(rows, log_v)
 
     atoms = frailty.atoms()
     rest = jnp.full_like(start, LOG_ZERO)

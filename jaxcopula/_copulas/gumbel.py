@@ -28,9 +28,9 @@ class _Stable(AbstractFrailty):
     def at(self, t: Array) -> tuple[Array, Array]:
         eps = jax.lax.stop_gradient(self.eps)  # any map will do, and a fixed one cancels least
         alpha, bend = 1 - eps, t + jnp.log(eps) - 1
-        x = alpha * (t + alpha / eps * jax.nn.softplus(bend))
+        x = alpha * (t + alpha / eps * elementary.softplus(bend))
         slope = alpha * (1 + alpha / eps * jax.nn.sigmoid(bend))
-        log_density = stable.log_density(x, self.eps, self.table) + jnp.log(slope)
+        log_density = stable.log_density(x, self.eps, self.table) + elementary.log(slope)
         return stable.log_value(x, self.eps), log_density
 
     def coordinate(self, log_v: Array) -> Array:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcopula._numerics import elementary
 from jaxcopula._numerics.chebyshev import Grid
 from jaxcopula._numerics.logspace import log1p_ratio, log_exprel, log_sum_exp, sinc
 from jaxcopula._numerics.quadrature import gauss_legendre, half_line
@@ -22,6 +23,7 @@ from jaxcopula._numerics.roots import solve_increasing
 
 LOWEST = -14.0  # below this x the log density is under -1e6
 _GRID = Grid(-1.4, 4.0, pieces=40, order=14)  # in asinh(asinh(x / 2) / 1.5)
+_PAST_THE_GRID = 1e18  # in x, and with a square that float32 can hold
 _ANGLES = gauss_legendre(64)
 _RADII = half_line(96, -3.7, 4.4)
 
@@ -75,8 +77,8 @@ def _right_density(x: Array, eps: Array) -> Array:
 
 def _trend(x: Array, eps: Array) -> Array:
     """The right tail's shape, which leaves a slowly varying remainder to interpolate."""
-    size = 1 + jax.nn.softplus(x)
-    return -eps * size - 2 * (jnp.log(size) + log_exprel(-eps * size))
+    size = 1 + elementary.softplus(x)
+    return -eps * size - 2 * (elementary.log(size) + log_exprel(-eps * size))
 
 
 @jax.jit
@@ -95,7 +97,16 @@ def density_table(eps: Array) -> Array:
     return _GRID.fit(values - _trend(x, eps))
 
 
+def _arcsinh(x: Array) -> Array:
+    """Quicker than JAX's, for `x` from about -10 to 1e18.
+
+    With `elementary.log`, XLA would work it out anew for each term that the grid looks up.
+    """
+    return jnp.log(x + jnp.sqrt(1 + x * x))
+
+
 def log_density(x: Array, eps: Array, table: Array) -> Array:
     """Log density of `x`, for `x >= LOWEST`."""
-    remainder = _GRID.evaluate(table, jnp.arcsinh(jnp.arcsinh(x / 2) / 1.5))
+    within = jnp.clip(x, LOWEST, _PAST_THE_GRID)
+    remainder = _GRID.evaluate(table, _arcsinh(_arcsinh(within / 2) / 1.5))
     return remainder + _trend(x, eps) - jnp.exp(-jnp.maximum(x, LOWEST))
