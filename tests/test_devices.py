@@ -5,12 +5,14 @@ import socket
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxcopula as jc
 from jaxcopula._cells import table as dealing
+from jaxcopula._inference.model import Model
 from tests import tables
 
 # Neither the rows nor the chains divide evenly.
@@ -51,12 +53,12 @@ def launch_two(*flags, **settings):
     return [launch(*flags, "--process", str(number), **settings) for number in range(2)]
 
 
-def assert_as_on_one_device(monkeypatch, chunks, **settings):
+def assert_as_on_one_device(monkeypatch, chunks, tolerance=1e-6, **settings):
     """Given the same chunks, only the order of sums differs."""
     monkeypatch.setattr(dealing, "_CPU_CELLS", -(-FRAME.size // chunks))
     alone = jc.fit(FRAME, **SETTINGS | settings).posterior
     for name, values in jc.load("run").posterior.items():
-        assert_allclose(values, alone[name], atol=1e-6)
+        assert_allclose(values, alone[name], atol=tolerance)
         assert np.ptp(values.values, axis=1).max() > 0.01
 
 
@@ -109,9 +111,29 @@ def test_a_mixture_in_two_processes_of_two_devices_is_extended(monkeypatch, samp
 @pytest.mark.slow
 @pytest.mark.parametrize("copula", ["hidden_markov(regimes=2,levels=16)", "normal_mixture(2)"])
 def test_the_rich_families_on_four_devices(monkeypatch, copula):
+    """Paths are steered in float64 here. In float32 a difference in the last digit now and then
+    tips a rounding, and moves the draws by a part in a million."""
+    script = """
+import sys
+from jaxcopula._cli.main import main
+from jaxcopula._inference.model import Model
+
+Model.rough = property(lambda model: model)
+sys.exit(main())
+"""
     settings = {"copula": copula, "warmup": 0, "draws": 12}
-    finish(launch("--cpu-devices", "4", **settings))
+    finish(launch("--cpu-devices", "4", program=("-c", script), **settings))
+    monkeypatch.setattr(Model, "rough", property(lambda model: model))
+    jax.clear_caches()  # the next test compiles the same shapes with the other steering
     assert_as_on_one_device(monkeypatch, 2, **settings)
+
+
+@pytest.mark.slow
+def test_paths_steered_in_float32_on_four_devices(monkeypatch):
+    settings = {"copula": "hidden_markov(regimes=2,levels=16)", "warmup": 0, "draws": 12}
+    finish(launch("--cpu-devices", "4", **settings))
+    jax.clear_caches()
+    assert_as_on_one_device(monkeypatch, 2, tolerance=1e-4, **settings)
 
 
 @pytest.mark.slow
