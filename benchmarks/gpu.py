@@ -29,6 +29,7 @@ PACKAGES = {
     "blackjax": "blackjax",
     "cyclopts": "cyclopts",
     "equinox": "equinox",
+    "filelock": "filelock",
     "h5netcdf": "h5netcdf",
     "h5py": "h5py",
     "jax": "jax",
@@ -40,6 +41,7 @@ PACKAGES = {
     "rich": "rich",
     "scipy": "scipy",
     "xarray": "xarray",
+    "xopen": "xopen",
 }
 CARD_DRAWS, CPU_DRAWS = 200, sized(2500, 200)
 LONG_ROWS = sized(1_000_000, 2000)

@@ -15,7 +15,8 @@ import jaxcopula as jc
 from jaxcopula._analysis import simulation
 from jaxcopula._analysis.coding import Coded
 from jaxcopula._analysis.measures import simulator_for
-from jaxcopula._analysis.plan import Options, Plan
+from jaxcopula._analysis.options import Options
+from jaxcopula._analysis.plan import Plan
 from jaxcopula._analysis.uniforms import DeviceUniforms
 from jaxcopula._copulas.spec import Spec
 from jaxcopula._fit import prediction

@@ -76,7 +76,7 @@ def test_describe(capsys):
     ("name", "text", "flags", "message"),
     [
         ("absent.csv", None, [], "no such file"),
-        ("t.csv", "a,b\n1,x\n2,y\n", [], "'b' holds text"),
+        ("t.csv", "a,b\n1,x\n2,y\n3,z\n", [], "'b' holds text"),
         ("t.csv", "a,b\n", [], "no rows"),
         ("t.csv", "", [], "is empty"),
         ("t.csv", "a\n1\n2\n", [], "at least two columns"),

@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxcopula as jc
 from benchmarks.common import paper_panel
-from jaxcopula._analysis import comparison, criteria
+from jaxcopula._analysis import comparison, contest, criteria
 from tests import tables
 from tests.tables import read_columns
 
@@ -46,7 +46,7 @@ def test_the_true_model_comes_first(ranking):
 @pytest.mark.slow
 def test_folds_score_as_separate_fits_do(ranking):
     rows = FRAME.iloc[np.lexsort(FRAME.to_numpy().T)]
-    fold, atoms = comparison._deal_folds(np.arange(400), 5, 0), {"y0": {"atoms": [0, 3]}}
+    fold, atoms = contest._deal_folds(np.arange(400), 5, 0), {"y0": {"atoms": [0, 3]}}
     scores = [
         jc.fit(rows[fold != k], copula="clayton", margins=atoms).score(rows[fold == k])
         for k in range(5)
@@ -77,8 +77,8 @@ def test_folds_share_the_whole_tables_atoms():
 
 def test_a_groups_rows_share_a_fold_and_an_error():
     labels = np.random.default_rng(0).choice(list("abcdefg"), 50)
-    group = comparison._group_numbers(labels, np.arange(50))
-    assert (pd.Series(comparison._deal_folds(group, 3, 0)).groupby(labels).nunique() == 1).all()
+    group = contest._group_numbers(labels, np.arange(50))
+    assert (pd.Series(contest._deal_folds(group, 3, 0)).groupby(labels).nunique() == 1).all()
 
     gaps = np.random.default_rng(0).normal(size=40)
     twice = {

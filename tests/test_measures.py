@@ -10,9 +10,10 @@ from numpy.testing import assert_allclose
 import jaxcopula as jc
 from jaxcopula._analysis import simulation
 from jaxcopula._analysis.coding import Coded
-from jaxcopula._analysis.plan import Options, Plan
+from jaxcopula._analysis.options import Options
+from jaxcopula._analysis.plan import Plan
 from jaxcopula._fit.intake import read_sample
-from jaxcopula._fit.periods import column_times, time_order
+from jaxcopula._fit.periods import Timeline
 from tests import tables
 from tests.plain_measures import by_pandas
 from tests.tables import read_columns
@@ -118,7 +119,7 @@ def test_kendall_from_some_pairs_is_unbiased():
 )
 def test_periods_are_read_from_names(names, order):
     frame = pd.DataFrame(np.random.default_rng(0).random((5, len(names))), columns=names)
-    assert time_order(column_times(read_sample(frame)[0], None)) == order
+    assert Timeline.of(read_sample(frame)[0], None).order == order
 
 
 def test_the_model_and_the_sample_side_by_side(measures):

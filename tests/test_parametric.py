@@ -140,7 +140,7 @@ def test_a_formula_is_worked_out():
     formula = Formula("log(x) + I(x**2 - period):C(`a b`)", "y", 1)
     names, matrix = formula.matrix(context, {"a b": list("pqr")}, 3)
     assert names[:2] == ["intercept", "log(x)"]
-    assert_allclose(matrix.T, [[1, 1, 1], np.log([1, 2, 3]), [0, 3, 0], [0, 0, 8]])
+    assert_allclose(matrix.T, [[1, 1, 1], np.log([1, 2, 3]), [0, 0, 0], [0, 3, 0], [0, 0, 8]])
 
 
 @pytest.mark.parametrize(

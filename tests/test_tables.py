@@ -11,9 +11,9 @@ from pandas.testing import assert_frame_equal
 
 import jaxcopula as jc
 from jaxcopula._cli.main import main
-from jaxcopula._fit import checks
+from jaxcopula._fit.doubts import table_doubts
 from jaxcopula._fit.intake import read_sample
-from jaxcopula._fit.periods import column_times, time_order
+from jaxcopula._fit.periods import Timeline
 from tests import tables
 
 WIDE = tables.gaussian_panel()
@@ -26,8 +26,7 @@ RNG = np.random.default_rng(0)
 
 def doubts(frame, **options):
     sample = read_sample(frame, **options)[0]
-    order = time_order(column_times(sample, None))
-    found = checks.table_doubts(sample, order)
+    found = table_doubts(sample, Timeline.of(sample, None))
     return " ".join(found), [column.name for column in sample.columns]
 
 

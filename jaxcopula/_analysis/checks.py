@@ -7,7 +7,8 @@ import pandas as pd
 
 from jaxcopula._analysis.intervals import centring_draws, interval, shrunk
 from jaxcopula._analysis.measures import simulator_for
-from jaxcopula._analysis.plan import Options, Plan
+from jaxcopula._analysis.options import Options
+from jaxcopula._analysis.plan import Plan
 from jaxcopula._fit.run import Run
 from jaxcopula._numerics.threads import stack_results
 
@@ -21,6 +22,7 @@ def check(run: Run, options: Options, draws: int, seed: int) -> pd.DataFrame:
     sample = measured(simulator.whole, exact=True)
     with run.as_fitted():
         simulator.compile()
+        simulator.replica(0)  # what it needs is made once, before the threads ask
         replicas = stack_results(lambda d: measured(simulator.replica(d)), range(draws))
         if simulator.scale > 1:
             whole = np.array(

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from jaxcopula._fit.columns import Column
+from jaxcopula._fit.columns import Column, as_table
 from jaxcopula._numerics.arrays import AnyArray
 
 _REPEATS = 20
@@ -70,5 +70,4 @@ class Coded(NamedTuple):
         return Coded(self.book, self.table.repeat(np.diff(running, prepend=0), axis=1))
 
     def frame(self, columns: Sequence[Column]) -> pd.DataFrame:
-        pairs = zip(columns, self.book.values.take(self.table), strict=True)
-        return pd.DataFrame({column.name: column.restore(x) for column, x in pairs})
+        return as_table(columns, self.book.values.take(self.table))

@@ -6,8 +6,10 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from jaxcopula import _limits
 from jaxcopula._analysis.coding import Coded
 from jaxcopula._analysis.simulation import Simulator
+from jaxcopula._copulas.base import check_count
 from jaxcopula._numerics.threads import in_background, stack_results
 
 Statistic = Callable[[Coded], np.ndarray]
@@ -34,6 +36,18 @@ def shrunk(draws: np.ndarray, centre: np.ndarray, scale: float) -> np.ndarray:
     return centre + (draws - interval(draws)[0]) / scale**0.5
 
 
+def table_rows(simulator: Simulator, rows: int | None) -> int:
+    """How long the simulated tables are, unless `rows` says.
+
+    Between two draws a share of about 1 / sqrt(n) of the rows changes sides, and they alone add
+    noise. So the rows needed for a given share of the interval's width grow as sqrt(n).
+    """
+    if rows is None:
+        return max(2 * simulator.part.rows, round(_ROWS_A_ROOT * simulator.run.rows**0.5))
+    check_count("rows", rows, least=2, most=_limits.CELLS * 10 // len(simulator.run.columns))
+    return int(rows)
+
+
 def estimate(
     simulator: Simulator, statistic: Statistic, sample: np.ndarray, rows: int | None, threads: bool
 ) -> pd.DataFrame:
@@ -42,10 +56,8 @@ def estimate(
     All draws share their random numbers, so simulation noise moves the interval and hardly widens
     it. That move is then measured on fresh tables, and taken out.
     """
-    # Between two draws a share of about 1 / sqrt(n) of the rows changes sides, and they alone add
-    # noise. So the rows needed for a given share of the interval's width grow as sqrt(n).
     count, thinned = simulator.run.rows, simulator.scale > 1
-    size = rows or max(2 * simulator.part.rows, round(_ROWS_A_ROOT * count**0.5))
+    size = table_rows(simulator, rows)
     each = stack_results if threads else lambda f, items: [f(item) for item in items]
     draws, repeated = range(simulator.draws), centring_draws(simulator)
     compiling = in_background(simulator.compile)

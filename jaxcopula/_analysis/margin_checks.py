@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from jaxcopula._analysis.measures import simulator_for
 from jaxcopula._cells.cells import Kind
 from jaxcopula._fit.run import Run
 
-_MOST_ROWS = 50_000
+_REPLICATES = 20
 _GRID = np.linspace(0, 1, 201)[1:-1]
 _SUSPECT_Z = 4
 
@@ -16,15 +17,22 @@ def parametric_fit(run: Run) -> pd.DataFrame:
     """The greatest gap between each parametric column's probability transform and the uniform law.
 
     A discrete or censored cell is spread over its interval. The limit is Kolmogorov's at 5%, which
-    is cautious, since the margin was fitted to these cells.
+    is cautious, since the margin was fitted to these cells. Where truncation or gaps select the
+    cells that are seen, the transform is taken through its law among those of replicates.
     """
-    marginals, data = run.sample.marginals, run.sample.data[:: -(-run.rows // _MOST_ROWS)]
-    free = run.geometry.draws.mean(0)[run.template._size :]
-    cells = run.sample.cells(data, free)
-    windows = [rule.limits("truncate", data.context, len(data)) for rule in marginals.rules]
-    window = marginals.cells(tuple(np.transpose(windows, (1, 2, 0))), data.context, free)  # type: ignore[arg-type]
+    replicates = simulator_for(run, 40, 0).replicates(False)
+    data, free = replicates.data, run.geometry.draws.mean(0)
+    cells, window = run.sample.cells(data, free[run.template._size :]), replicates.windows(free)
     start, width = np.exp(window.lower.log), np.exp(window.log_width)
     low, high = ((np.exp(bound.log) - start) / width for bound in (cells.lower, cells.upper))
+    if replicates.are_selected:
+        rng = np.random.default_rng(0)
+        drawn = [replicates.with_uniforms(free, draw, rng) for draw in range(_REPLICATES)]
+        seen = np.hstack([table.seen for table, _ in drawn])
+        transforms = np.vstack([(u.T - start) / width for _, u in drawn])
+        for j, own in enumerate(transforms.T):
+            law = np.sort(own[seen[j]])
+            low[:, j], high[:, j] = np.searchsorted(law, [low[:, j], high[:, j]]) / len(law)
     found = {}
     for j, column in enumerate(run.columns):
         if column.rule.is_parametric:

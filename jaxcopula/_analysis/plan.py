@@ -1,21 +1,20 @@
 """Which measures a table gets, with their settings fixed from the sample."""
 
-import dataclasses
 import itertools
 import math
 import weakref
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
 from jaxcopula._analysis import statistics
+from jaxcopula._analysis.classes import Classes
 from jaxcopula._analysis.coding import Codebook, Coded
+from jaxcopula._analysis.options import Options
 from jaxcopula._analysis.tallies import Tallies, Wanted, tally
-from jaxcopula._copulas.base import check_count
-from jaxcopula._errors import InputError, suggest
 from jaxcopula._fit.run import Run
 
 _ALL_PAIRS = 8  # columns, up to which a table that is not a panel has every pair measured
@@ -26,24 +25,6 @@ _MOST_BINS = 14
 _CACHED_VALUES = 1 << 16  # whose sums are taken together
 Group = tuple[str, Sequence[str], Any]
 """A measure's name, where it was taken, and its values there."""
-
-
-@dataclasses.dataclass(frozen=True)
-class Options:
-    """The keywords of `Fit.measures`, which documents them."""
-
-    classes: int | Sequence[float] = 5
-    line: float | None = None
-    cutoff: float = 0.5
-    alpha: float | Sequence[float] = (0, 1, 2)
-    windows: Sequence[tuple[Hashable, Hashable]] | None = None
-
-    @classmethod
-    def of(cls, given: Mapping[str, Any]) -> Self:
-        known = [field.name for field in dataclasses.fields(cls)]
-        for name in set(given) - set(known):
-            raise InputError(f"Unknown setting {name!r}. {suggest(name, known)}")
-        return cls(**given)
 
 
 class _Types(NamedTuple):
@@ -80,11 +61,13 @@ class Plan:
         counts, book = sample.counts(), sample.book
         self.has_zeros, self.example = bool((book.values == 0).any()), sample.pick(np.zeros(1, int))
         self.tails = [book.quantile(counts, share)[:, None] for share in (_TAIL, 1 - _TAIL)]
-        self.cuts = _cuts(book, counts, options.classes)
-        self.cutoff = _number("cutoff", options.cutoff, 0, 1)
-        self.line = _line(book.values, counts, options.line)
-        self.alphas = [_number("alpha", a, 0, 100) for a in np.atleast_1d(options.alpha).tolist()]
-        self.windows = _windows([self.names[j] for j in self.order], options.windows)
+        self.classes = Classes(book, counts, options)
+        if self.panel:
+            self._moves = self.classes.present(self.pairs)
+            self._merging = self.classes.merging(self.pairs)
+        self.cutoff, self.alphas = float(options.cutoff), options.alphas
+        self.line = float(options.line or _usual_line(book.values, counts))
+        self.windows = options.spans([self.names[j] for j in self.order])
         self.has_poverty = self.panel and not np.isnan(self.line)
         self._placed: weakref.WeakKeyDictionary[Codebook, Any] = weakref.WeakKeyDictionary()
         self._known: weakref.WeakKeyDictionary[Codebook, _Lookups] = weakref.WeakKeyDictionary()
@@ -93,7 +76,8 @@ class Plan:
         if book not in self._known:
             values, zero = book.values, book.values == 0
             # Values that no measure of a pair tells apart share a type, so one count serves all.
-            code = np.array([np.searchsorted(*own) for own in zip(self.cuts, values, strict=True)])
+            each = zip(self.classes.cuts, values, strict=True)
+            code = np.array([np.searchsorted(cuts, x) for cuts, x in each])
             for flag in (
                 ~np.isnan(values),
                 zero,
@@ -114,7 +98,7 @@ class Plan:
 
     def class_table(self) -> pd.DataFrame:
         """Each class's upper limit, which belongs to it, in each period."""
-        limits = np.column_stack([self.cuts, np.full(len(self.cuts), np.inf)])
+        limits = self.classes.limits()
         columns = [f"class {k + 1}" for k in range(limits.shape[1])]
         table = pd.DataFrame(limits, pd.Index(self.names, name="period"), columns)
         return table.iloc[list(self.order)]
@@ -225,12 +209,13 @@ class Plan:
             yield "zero_to_positive", wheres, from_zero @ types.positive / from_zero.sum(1)
             yield "positive_to_zero", wheres, from_positive @ types.zero / from_positive.sum(1)
         if self.panel:
-            member = np.eye(self.cuts.shape[1] + 1)[types.level]
-            moved = member.T @ counts @ member
-            matrices = moved / moved.sum(2, keepdims=True)
-            yield "shorrocks", wheres, statistics.shorrocks(matrices)
-            moves = [f"{a + 1} to {b + 1}" for a, b in np.ndindex(moved.shape[1:])]
-            yield "transition", [f"{where}: {move}" for where in wheres for move in moves], matrices
+            member = np.eye(self.classes.most)[types.level]
+            moved, (before, after) = member.T @ counts @ member, self._merging
+            merged = before.mT @ moved @ after
+            yield "shorrocks", wheres, statistics.shorrocks(merged, before.any(1))
+            listed = np.argwhere(self._moves).tolist()
+            moves = [f"{wheres[k]}: {a + 1} to {b + 1}" for k, a, b in listed]
+            yield "transition", moves, (moved / moved.sum(2, keepdims=True))[self._moves]
 
     def _chronic_poverty(self, coded: Coded, lookups: _Lookups) -> list[list[float]]:
         found, seen = [], coded.seen
@@ -249,21 +234,7 @@ class Plan:
         return found
 
 
-def check_options(run: Run, options: Mapping[str, Any]) -> None:
-    Plan(run, Coded.of(run.values[:1]), Options.of(options))
-
-
-def _number(name: str, value: Any, least: float, most: float) -> float:
-    if isinstance(value, bool) or not (
-        isinstance(value, int | float | np.number) and least <= value <= most
-    ):
-        raise InputError(f"`{name}` must be a number from {least:g} to {most:g}, but is {value!r}.")
-    return float(value)
-
-
-def _line(values: np.ndarray, counts: np.ndarray, given: Any) -> float:
-    if given is not None:
-        return _number("line", given, 1e-300, 1e300)
+def _usual_line(values: np.ndarray, counts: np.ndarray) -> float:
     positive = values > 0
     if not positive.any():
         return np.nan
@@ -271,36 +242,3 @@ def _line(values: np.ndarray, counts: np.ndarray, given: Any) -> float:
     return 0.6 * float(
         statistics.medians(values[positive][None, order], counts[positive][None, order])[0]
     )
-
-
-def _cuts(book: Codebook, counts: np.ndarray, classes: Any) -> np.ndarray:
-    """(column, cut). A cut is a value, so no tie is split; one that empties a class is dropped."""
-    if np.ndim(classes):
-        cuts = [_number("classes", cut, -1e300, 1e300) for cut in classes]
-        if not cuts or (np.diff(cuts) <= 0).any():
-            raise InputError(f"`classes` must be a count, or rising upper limits, not {classes!r}.")
-        return np.tile(cuts, (len(counts), 1))
-    check_count("classes", classes, least=2)
-    kept, top = [np.full(len(counts), -np.inf)], book.quantile(counts, 1.0)
-    for k in range(1, classes):
-        cut = book.quantile(counts, k / classes)
-        if (cut > kept[-1]).all() and (cut < top).all():
-            kept.append(cut)
-    return np.array(kept).T[:, 1:]
-
-
-def _windows(periods: list[str], given: Any) -> dict[str, slice]:
-    windows = {}
-    for window in [(periods[0], periods[-1])] if given is None else given:
-        if isinstance(window, str) or np.shape(window) != (2,):
-            raise InputError(f"`windows` must be a list of (first, last) periods, not {given!r}.")
-        first, last = map(str, window)
-        for name in first, last:
-            if name not in periods:
-                raise InputError(
-                    f"A window names {name!r}, which is no period. {suggest(name, periods)}"
-                )
-        if periods.index(first) > periods.index(last):
-            raise InputError(f"The window from {first} to {last} runs backwards. Swap its ends.")
-        windows[f"{first} to {last}"] = slice(periods.index(first), periods.index(last) + 1)
-    return windows

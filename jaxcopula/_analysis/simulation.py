@@ -1,7 +1,6 @@
 """Tables simulated from a fit: populations under uncertain margins, and replicas of the sample."""
 
 import functools
-from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxcopula._analysis.coding import Coded
+from jaxcopula._analysis.replicates import Replicates
 from jaxcopula._analysis.shifts import newton_steps
-from jaxcopula._analysis.uniforms import DeviceUniforms, Uniforms, Use
+from jaxcopula._analysis.uniforms import DeviceUniforms, Uniforms, Use, inside_unit
 from jaxcopula._copulas.spec import Spec
 from jaxcopula._fit.prediction import draw_contexts
 from jaxcopula._fit.run import Run
@@ -47,6 +47,11 @@ class Simulator:
         self.scale = run.rows / self.part.rows
         self._sorted = functools.cache(lambda whole: np.sort(self._sample(whole).table))
         self._running = functools.cache(lambda whole: self._sample(whole).counts().cumsum(1))
+        self.replicates = functools.cache(self._replicates)
+
+    def _replicates(self, whole: bool) -> Replicates:
+        rows = np.arange(self.run.rows) if whole else self.rows
+        return Replicates(self.run, rows, self._sample(whole), self.uniforms)
 
     def compile(self) -> None:
         self.uniforms.compile(self.free[0])
@@ -95,30 +100,12 @@ class Simulator:
         return Coded(sample.book, table)
 
     def replica(self, draw: int, whole: bool = False) -> Coded:
-        """The sample's own values and gaps, arranged as the model would arrange them."""
-        rng, sample = self.rng(Use.ARRANGEMENT, draw), self._sample(whole)
-        u = self.uniforms.replica(self.free[draw], sample.rows, draw, rng)
-        gaps = _shuffled_gaps(sample, rng)
-        table = np.empty_like(sample.table)
-        for own, order, codes in zip(table, _orders(u, gaps), self._sorted(whole), strict=True):
-            own[order] = codes
-        return Coded(sample.book, table)
+        rng = self.rng(Use.ARRANGEMENT, draw)
+        return self.replicates(whole).table(self.free[draw], draw, rng)
 
     def resample(self, draw: int) -> Coded:
         rows = self.part.rows
         return self.part.pick(self.rng(Use.RESAMPLE, draw).integers(rows, size=rows))
-
-
-def _shuffled_gaps(sample: Coded, rng: np.random.Generator) -> np.ndarray:
-    return ~sample.seen.take(rng.permutation(sample.rows), axis=1)
-
-
-def _orders(u: AnyArray, gaps: np.ndarray) -> Iterable[np.ndarray]:
-    """Each column's rows in rising order, with its gaps last."""
-    if isinstance(u, Array):
-        return np.asarray(jnp.where(gaps, 2.0, u).argsort(axis=1))
-    u[gaps] = 2.0
-    return map(np.argsort, u)
 
 
 @jax.jit
@@ -157,29 +144,12 @@ class GeneralSimulator(Simulator):
         u = self.uniforms.population(self.free[draw], rows, stream)
         return Coded.of(self._values(sample, draw, u, stream))
 
-    def replica(self, draw: int, whole: bool = False) -> Coded:
-        """Values are taken at even steps of the sample's weighted distribution, so that the rows'
-        weights add their noise but no bias."""
-        rng, sample = self.rng(Use.ARRANGEMENT, draw), self._sample(whole)
-        u = self.uniforms.replica(self.free[draw], sample.rows, draw, rng)
-        values = self._values(self.run.sample, draw, u, draw + 1)
-        gaps, table = _shuffled_gaps(sample, rng), np.empty_like(sample.table)
-        for j, counts in enumerate(sample.counts()):
-            seen = sample.rows - gaps[j].sum()
-            steps = (np.arange(sample.rows) + 0.5) / seen * counts.sum()
-            codes = np.searchsorted(counts.cumsum(), steps).clip(max=len(counts) - 1)
-            table[j, np.lexsort([values[:, j], gaps[j]])] = codes + sample.book.starts[j]
-        return Coded(sample.book, table, sample.weights)
-
     def _reweighted(self, factors: np.ndarray) -> Sample:
         weights = self.run.sample.data.weights
         return self.run.sample.refitted(factors if weights is None else factors * weights)
 
     def _values(self, sample: Sample, draw: int, u: AnyArray, stream: int) -> np.ndarray:
         context = draw_contexts(self.run, u.shape[1], self.rng(Use.MARGINS, stream))
-        below, free = (
-            np.asarray(u).T.astype(float).clip(1e-12, 1 - 3e-8),
-            self.free[draw, self.run.template._size :],
-        )
+        below, free = inside_unit(u), self.free[draw, self.run.template._size :]
         values = sample.marginals.quantiles(free, below, 1 - below, context)
         return sample.marginals.as_recorded(values, context)

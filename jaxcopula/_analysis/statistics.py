@@ -98,9 +98,11 @@ def rank_correlations(
     return rho, tau
 
 
-def shorrocks(matrices: np.ndarray) -> np.ndarray:
-    classes = matrices.shape[-1]
-    return (classes - np.trace(matrices, axis1=-2, axis2=-1)) / np.float64(classes - 1)
+def shorrocks(moved: np.ndarray, is_class: np.ndarray) -> np.ndarray:
+    """From counts (pair, class, class), and which of those classes each pair has."""
+    staying = np.where(is_class, np.diagonal(moved, axis1=1, axis2=2) / moved.sum(2), 0.0)
+    classes = is_class.sum(1).astype(float)
+    return np.where(classes > 1, (classes - staying.sum(1)) / (classes - 1), np.nan)
 
 
 def poverty_gaps(values: np.ndarray, line: float, alpha: float) -> np.ndarray:

@@ -33,6 +33,12 @@ Stream = tuple[Use, int]
 SHARED = (Use.POPULATION, 0)  # the stream that every posterior draw's population uses
 
 
+def inside_unit(u: AnyArray) -> np.ndarray:
+    """As (row, column), and so far from 0 and 1 that every quantile is finite."""
+    top = 3e-8 if u.dtype == np.float32 else 1e-15
+    return np.asarray(u).T.astype(float).clip(1e-12, 1 - top)
+
+
 class Uniforms:
     def __init__(self, spec: Spec, dim: int, dtype: np.dtype, seed: int) -> None:
         self.dim, self.dtype, self.seed = dim, dtype, seed

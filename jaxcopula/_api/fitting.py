@@ -1,10 +1,10 @@
 """`jaxcopula.fit`."""
 
+import contextlib
 import dataclasses
 import os
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,11 +13,13 @@ import numpy as np
 from jaxcopula._api.result import Fit
 from jaxcopula._copulas.spec import Prior, Spec, positive_numbers
 from jaxcopula._errors import ConvergenceWarning, FitWarning, InputError
-from jaxcopula._fit import checkpoints, checks, mcmc, ml, search, storage
+from jaxcopula._files import as_path
+from jaxcopula._fit import checkpoints, checks, mcmc, migration, ml, search, storage
+from jaxcopula._fit.doubts import sign_doubts, table_doubts
 from jaxcopula._fit.estimate import Estimate
 from jaxcopula._fit.intake import read_sample
 from jaxcopula._fit.keeper import Keeper
-from jaxcopula._fit.periods import chosen_columns, column_times, time_order
+from jaxcopula._fit.periods import Timeline, chosen_columns
 from jaxcopula._fit.problem import Problem, plan_for
 from jaxcopula._fit.progress import Progress, shown_if
 from jaxcopula._fit.run import Run
@@ -74,8 +76,9 @@ def fit(
     columns
         The columns to model; by default, all but ids and dates.
     periods
-        Whether the columns are one outcome's periods, in order, or a list of those columns. By
-        default names such as y1980 or wave3 say so. Panel measures need periods.
+        Whether the columns are one outcome's periods, or a list of those columns in order. By
+        default names such as y1980, wave3 or 2014Q3 say so, and give their times. Panel measures
+        need periods. With False, a lag counts columns.
     id, time, value
         For a long table: the columns of the unit, the period, and one outcome or several. The
         modelled columns are then named like pay_1980, and `sample` and `impute` answer as long.
@@ -120,37 +123,46 @@ def fit(
     searching = isinstance(copula, str) and copula.strip().lower() == "auto"
     spec, dtype = Spec.parse("gaussian" if searching else copula), checks.dtype_name(dtype)
     positive_numbers("search_seconds", search_seconds, 1, spread=False, what="The setting")
+    checks.check_flags(attrition=attrition, two_stage=two_stage, resume=resume)
     settings = Settings(
         method, sampler, chains, warmup, draws, max_draws, seed, shard, bool(two_stage)
     )
     devices = processes.find_devices(device)
-    keeper = _keeper(out, resume, devices)
-    if chains is None and "identity" in keeper.facts:
-        chains = keeper.facts["identity"]["settings"].get("chains")
     prior, margin_prior = checks.split_prior(prior)
-    sample, _ = read_sample(
-        frame,
-        chosen_columns(columns, periods),
-        margins,
-        survey_weights,
-        frequency_weights,
-        long=(id, time, value),
-        missing=missing,
-    )
-    sample = dataclasses.replace(sample, attrition=bool(attrition), prior=margin_prior)
-    checks.check_combination(sample, sampler, two_stage)
-    dim, times = len(sample.columns), column_times(sample, periods)
-    spec = spec if dim > 1 else Spec.parse("gaussian")  # which then has no parameter
-    doubts = _warned(checks.table_doubts(sample, time_order(times)))
+    if searching:
+        search.check_prior(prior)
 
     with (
+        _keeper(out, resume, devices) as keeper,
         jax.enable_x64(dtype == "float64"),
         jax.default_device(processes.local_device(devices)),
-        shown_if(progress and keeper.leader) as shown,
-        keeper.signals.caught(),
+        contextlib.ExitStack() as working,
     ):
+        earlier = keeper.facts.get("identity")
+        if chains is None and earlier:
+            chains = earlier["settings"].get("chains")
+        format_1 = migration.format_1_periods(earlier)
+        sample, _ = read_sample(
+            frame,
+            chosen_columns(columns, periods),
+            margins,
+            survey_weights,
+            frequency_weights,
+            long=(id, time, value),
+            missing=missing,
+            format_1=format_1,
+        )
+        sample = dataclasses.replace(sample, attrition=bool(attrition), prior=margin_prior)
+        checks.check_combination(sample, sampler, two_stage)
+        dim, timeline = len(sample.columns), Timeline.of(sample, periods)
+        spec = spec if dim > 1 else Spec.parse("gaussian")  # which then has no parameter
+        doubts = _warned(table_doubts(sample, timeline) + timeline.doubts([spec]))
+
+        shown = working.enter_context(shown_if(progress and keeper.leader))
+        working.enter_context(keeper.signals.caught())
         notes: dict[str, Any] = {}
         if searching and dim > 1:
+            times = timeline.times if timeline.is_panel else None
             # The clock has a say in a search, so a resumed run must not repeat it.
             keeper.facts["search"] = keeper.facts.get("search") or keeper.attend(
                 search.rank_models, sample, times, prior, seed, search_seconds, devices, shown
@@ -158,10 +170,15 @@ def fit(
             notes = {"search": keeper.facts["search"]}
             spec = Spec.parse(notes["search"][0]["copula"])
             prior = spec.own_entries(prior, dim)
-        spec = spec.at_times(times)
+        begun = Spec.parse(earlier["settings"]["copula"]) if earlier and format_1 else None
+        # A fit that began in format 1 goes on counting time as it did.
+        if begun and spec in (begun, begun.without_times()):
+            spec = begun
+        else:
+            spec = spec.at_times(timeline.times)
         checks.check_sampler(spec.template(dim), sampler)
         resolved = Prior.resolve(prior, spec.names, spec.template(dim))
-        doubts += _warned(checks.sign_doubts(sample, spec))
+        doubts += _warned(sign_doubts(sample, spec))
 
         plan = plan_for(spec, sample, dataclasses.replace(settings, chains=chains), devices)
         settings = dataclasses.replace(settings, chains=plan.layout.chains)
@@ -180,7 +197,7 @@ def fit(
         run = Run(
             spec=str(spec),
             sample=sample,
-            periods=time_order(times),
+            periods=timeline.order,
             settings=stored,
             diagnostics=estimate.diagnostics | notes,
             geometry=estimate.geometry,
@@ -190,7 +207,7 @@ def fit(
             device=processes.local_device(devices),
         )
         if keeper.folder is not None and keeper.leader:
-            storage.write(run, keeper.folder, own=True)
+            storage.write(run, keeper.folder)
     _warned(estimate.doubts)
     _warned(shortfall, ConvergenceWarning)
     return Fit(run)
@@ -219,23 +236,26 @@ def _estimate(
     return estimate
 
 
-def _keeper(out: Any, resume: bool, devices: Sequence[Any]) -> Keeper:
+@contextlib.contextmanager
+def _keeper(out: Any, resume: bool, devices: Sequence[Any]) -> Iterator[Keeper]:
+    """Of several processes, the leader claims the folder for all."""
     leader = devices[0].process_index == jax.process_index()
     if out is None:
         if resume:
             raise InputError("`resume` needs `out`, the folder of the run to go on with.")
-        return Keeper(leader=leader)
-    folder = Path(out)
-    storage.check_target(folder, resume)
-    earlier = checkpoints.read_latest(folder)
-    if processes.span_processes(devices):
-        # This also keeps the leader from writing before the others have looked.
-        found = checkpoints.stored(folder)
-        if np.ptp(processes.exchange([int(found[-1].stem) if found else 0])):
-            raise InputError(
-                f"The processes see different checkpoints in {folder}. Share that folder."
-            )
-    return Keeper(folder, earlier, leader)
+        yield Keeper(leader=leader)
+        return
+    folder = as_path(out, "out")
+    with storage.claimed(folder, resume, leader):
+        earlier = checkpoints.read_latest(folder)
+        if processes.span_processes(devices):
+            # This also keeps the leader from writing before the others have looked.
+            found = checkpoints.stored(folder)
+            if np.ptp(processes.exchange([int(found[-1].stem) if found else 0])):
+                raise InputError(
+                    f"The processes see different checkpoints in {folder}. Share that folder."
+                )
+        yield Keeper(folder, earlier, leader)
 
 
 def _warned(doubts: list[str], category: type[Warning] = FitWarning) -> list[str]:

@@ -3,28 +3,31 @@
 import copy
 import dataclasses
 import os
+import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxcopula._analysis import checks, measures
-from jaxcopula._analysis.coding import Coded
-from jaxcopula._analysis.plan import Options
+from jaxcopula import _limits
+from jaxcopula._analysis import boxes, checks, functions, measures
+from jaxcopula._analysis.options import Options
 from jaxcopula._copulas.base import check_count
-from jaxcopula._errors import InputError, suggest
+from jaxcopula._errors import FitWarning, InputError
+from jaxcopula._files import as_path, sole_writer
 from jaxcopula._fit import imputation, prediction, storage
 from jaxcopula._fit.checks import check_choice
-from jaxcopula._fit.columns import as_frame, describe
+from jaxcopula._fit.columns import as_frame, as_table, describe
 from jaxcopula._fit.run import Run
 from jaxcopula._margins.family import Margin
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+Result = TypeVar("Result")
 _PLOTS = ("margins", "traces", "posteriors", "correlations", "measures", "checks")
 
 
@@ -114,16 +117,15 @@ class Fit:
         `None` for no limit. Covariates are drawn from the sample's rows unless given, and follow
         the modelled columns. An empirical margin gives only values that its column held.
         """
-        check_count("n", n, least=0)
-        check_count("seed", seed, least=0)
         run = self._run
+        check_count("n", n, least=0, most=_limits.CELLS * 10 // len(run.columns))
+        check_count("seed", seed, least=0)
         with run.as_fitted():
             drawn = prediction.sample_rows(run, int(n), given, np.random.default_rng(seed))
-        table = {c.name: c.restore(x) for c, x in zip(run.columns, drawn.values.T, strict=True)}
+        wide = as_table(run.columns, drawn.values.T)
         for name in (name for column in run.columns for name in column.rule.covariates):
             x, levels = drawn.context[name], run.sample.levels.get(name)
-            table[name] = x if levels is None else pd.Categorical.from_codes(x.astype(int), levels)
-        wide = pd.DataFrame(table)
+            wide[name] = x if levels is None else pd.Categorical.from_codes(x.astype(int), levels)
         return run.sample.long.lengthen(wide.set_axis(wide.index + 1)) if run.sample.long else wide
 
     def impute(self, frame: Any, draws: int = 5, seed: int = 0) -> list[pd.DataFrame]:
@@ -168,7 +170,7 @@ class Fit:
             The first and last period of each window for chronic poverty; by default, all periods.
         """
         options = Options(classes, line, cutoff, alpha, windows)
-        return measures.built_in(self._run, options, draws, seed)
+        return self._with_doubts(measures.built_in(self._run, options, draws, seed), [])
 
     def measure(
         self,
@@ -182,8 +184,10 @@ class Fit:
 
         The function should not depend on the table's length, as a mean does not and a sum does. The
         simulated tables have `rows` rows: for a sample of n, by default 400 sqrt(n) or 2 n if more.
+        A result that rests on next to none of them draws a warning. The sample's value is taken
+        from the rows that have the cells which the function reads.
         """
-        return measures.of_function(self._run, function, draws, rows, seed)
+        return self._with_doubts(*functions.of_function(self._run, function, draws, rows, seed))
 
     def probability(
         self,
@@ -197,10 +201,9 @@ class Fit:
         """The probability of one box given another, as `measure` gives it.
 
         A box maps columns to a value, or to `(lowest, highest)` with both ends included and `None`
-        for no limit.
+        for no limit. In `given`, a continuous column needs a range.
         """
-        share = measures.box_share(self._run, box, given)
-        return self.measure(share, draws=draws, rows=rows, seed=seed).iloc[0].rename("probability")
+        return self._with_doubts(*boxes.probability(self._run, box, given, draws, rows, seed))
 
     def checks(self, *, draws: int = 400, seed: int = 0, **options: Any) -> pd.DataFrame:
         """Posterior predictive checks, with the `options` of `measures`.
@@ -217,8 +220,10 @@ class Fit:
         run = self._run
         run.sample.check_atoms_can_be_ignored()
         plain = fit(
-            Coded.of(run.values).frame(run.columns),
+            pd.DataFrame(dict(zip((c.name for c in run.columns), run.values.T, strict=True))),
             copula=run.spec,
+            columns=[c.name for c in run.columns],
+            periods=False,  # the spec holds any times
             margins={
                 c.name: "continuous" if c.kind in ("mixed", "continuous") else "discrete"
                 for c in run.columns
@@ -227,18 +232,25 @@ class Fit:
             progress=progress,
             **run.settings,
         )
-        return Fit(dataclasses.replace(plain._run, periods=run.periods))
+        columns = [
+            dataclasses.replace(new, dtype=old.dtype, categories=old.categories)
+            for new, old in zip(plain._run.columns, run.columns, strict=True)
+        ]
+        sample = dataclasses.replace(plain._run.sample, columns=columns)
+        return Fit(dataclasses.replace(plain._run, sample=sample, periods=run.periods))
 
     def plot(self, name: str, **options: Any) -> "Figure":
         """One of the report's figures: margins, traces, posteriors, correlations, measures or
         checks. The last two take the `options` of the methods of those names."""
         from jaxcopula._report import plots
 
-        if name not in _PLOTS:
-            raise InputError(f"Unknown plot {name!r}. {suggest(name, _PLOTS)}")
+        check_choice("plot", name, _PLOTS)
         if name in ("measures", "checks"):
+            Options.of({key: x for key, x in options.items() if key not in ("draws", "seed")})
             return getattr(plots, name)(getattr(self, name)(**options))
-        return getattr(plots, name)(self._run, **options)
+        if options:
+            raise InputError(f"The plot {name!r} takes no settings. Leave out `{min(options)}`.")
+        return getattr(plots, name)(self._run)
 
     def report(
         self,
@@ -255,19 +267,24 @@ class Fit:
         """
         from jaxcopula._report import page
 
+        if not isinstance(without_atoms, Fit | None):
+            raise InputError("`without_atoms` must be the result of fit.without_atoms().")
         plain = None if without_atoms is None else without_atoms._run
         if plain and not np.array_equal(plain.values, self._run.values, equal_nan=True):
             raise InputError("`without_atoms` is a fit of another table. Use fit.without_atoms().")
-        return page.write(self._run, Path(folder), Options.of(options), comparison, plain)
+        path, settings = as_path(folder, "folder"), Options.of(options)
+        with sole_writer(path):
+            return page.write(self._run, path, settings, comparison, plain)
 
     def save(self, folder: str | os.PathLike[str], *, report: bool = True) -> None:
         """Write a run folder that `jaxcopula.load` reads. An earlier run is never overwritten.
 
         The folder holds the table itself, and with `report` a report with default settings.
         """
-        storage.write(self._run, Path(folder))
-        if report:
-            self.report(folder)
+        with storage.claimed(path := as_path(folder, "folder")):
+            storage.write(self._run, path)
+            if report:
+                self.report(path)
 
     def __repr__(self) -> str:
         run, sizes = self._run, self.posterior.sizes
@@ -279,6 +296,11 @@ class Fit:
         state = "converged" if self.converged else "NOT converged"
         table = f"{run.rows} rows and {len(run.columns)} columns"
         return f"<Fit of {self.spec} to {table}: {how}, {state}>"
+
+    def _with_doubts(self, result: Result, doubts: list[str]) -> Result:
+        for doubt in doubts + measures.unlike_sample(self._run):
+            warnings.warn(doubt, FitWarning, stacklevel=3)
+        return result
 
     def _of_maximum(self, name: str) -> float:
         if name not in self._run.diagnostics:
@@ -295,4 +317,4 @@ def load(folder: str | os.PathLike[str], *, families: Sequence[Margin] = ()) -> 
 
     A run holds no code, so to predict from one that has margins of your own, give those `families`.
     """
-    return Fit(storage.read(Path(folder), families))
+    return Fit(storage.read(as_path(folder, "folder"), families))

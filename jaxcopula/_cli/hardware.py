@@ -3,22 +3,11 @@
 import contextlib
 import ctypes
 import gc
-import os
-from pathlib import Path
 
 import jax
 
 from jaxcopula._errors import InputError
 from jaxcopula._inference import processes
-
-
-def cache_compiled_code() -> None:
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        with contextlib.suppress(OSError, RuntimeError):
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxcopula"
-            folder.mkdir(parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", str(folder))
 
 
 def connect(

@@ -1,7 +1,9 @@
 """From a command's source and flags to a table and settings."""
 
 import dataclasses
+import os
 import re
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +15,20 @@ from jaxcopula._errors import InputError
 from jaxcopula._fit.intake import read_sample
 from jaxcopula._fit.periods import chosen_columns
 from jaxcopula._fit.sample import Sample
-from jaxcopula._reading.options import split_missing
-from jaxcopula._reading.reader import read_table
+from jaxcopula._reading.options import Options, split_missing
+from jaxcopula._reading.reader import read
 
 
 def read_source(
-    source: Path, reading: Reading, choosing: Choosing
+    source: Path, reading: Reading, choosing: Choosing, **flags: Any
 ) -> tuple[pd.DataFrame, Config, dict[str, Any]]:
     """The table, the config, and the arguments of `jaxcopula.fit` that it and these flags give."""
     is_config = source.suffix.lower() == ".toml"
     config = read_config(source) if is_config else Config(data=Data(path=str(source)))
-    settings = config.fit.model_dump(exclude_none=True)
+    settings = config.fit.model_dump(exclude_none=True) | {"margins": config.margins}
+    settings |= given(id=choosing.id, time=choosing.time, **flags)
+    settings["prior"] = config.prior
+    settings["margins"] |= _once("--margin", [_margin(entry) for entry in choosing.margin or []])
     if config.data:
         how = config.data.model_dump(exclude_none=True) | reader_settings(reading)
         # A fit keeps the numeric codes, so that its later tables are read alike.
@@ -31,17 +36,16 @@ def read_source(
             settings["missing"] = how.pop("missing")
         else:
             settings["missing"] = split_missing(how.get("missing", ()))[1]
-        frame = read_table(**how)
+        groups = settings.get("groups") or (config.compare and config.compare.groups)
+        spared = (groups, *map(settings.get, ("id", "time", "survey_weights", "frequency_weights")))
+        frame = read(Path(how.pop("path")), dataclasses.replace(Options.of(**how), spared=spared))
     else:
         from jaxcopula._cli.simulation import simulate
 
         assert config.simulate is not None
         frame = simulate(config.simulate)
-    settings |= {"margins": config.margins, "prior": config.prior}
-    settings |= given(id=choosing.id, time=choosing.time)
     for key, text in given(columns=choosing.columns, value=choosing.value).items():
         settings[key] = [text] if text in frame else names(text)
-    settings["margins"] |= dict(map(_margin, choosing.margin or []))
     return frame, config, settings
 
 
@@ -83,9 +87,16 @@ def conditions(entries: list[str] | None) -> dict[Any, Any]:
     """From "COLUMN=VALUE" or "COLUMN=LOWEST..HIGHEST", where either end may be left out."""
     sides = {
         name: [_number_or_text(end) for end in text.split("..")]
-        for name, text in pairs("--given", entries)
+        for name, text in _once("--given", pairs("--given", entries)).items()
     }
     return {name: side[0] if len(side) == 1 else side for name, side in sides.items()}
+
+
+def _once(flag: str, entries: list[tuple[str, Any]]) -> dict[str, Any]:
+    for name, count in Counter(name for name, _ in entries).items():
+        if count > 1:
+            raise InputError(f"{flag} names {name!r} twice. Give all of it in one.")
+    return dict(entries)
 
 
 def _number_or_text(text: str) -> Any:
@@ -100,7 +111,8 @@ def given(**flags: Any) -> dict[str, Any]:
 
 
 def priors(entries: list[str] | None) -> dict[str, list[float]]:
-    return {name: numbers("--prior", text) for name, text in pairs("--prior", entries)}
+    listed = _once("--prior", pairs("--prior", entries))
+    return {name: numbers("--prior", text) for name, text in listed.items()}
 
 
 def names(text: str) -> list[str]:
@@ -131,3 +143,5 @@ def check_new_file(path: Path) -> None:
         raise InputError(f"{path} already exists, and was left as it is. Choose another --out.")
     if not path.absolute().parent.is_dir():
         raise InputError(f"There is no folder {path.parent} to write in. Make it first.")
+    if not os.access(path.absolute().parent, os.W_OK | os.X_OK):
+        raise InputError(f"Cannot write in {path.parent}: permission denied. Choose another --out.")

@@ -5,12 +5,12 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import cyclopts
 
 from jaxcopula import __version__
-from jaxcopula._cli import watchdog
+from jaxcopula._cli import cache, watchdog
 from jaxcopula._cli.flags import ALL, AS_FOUND, Choosing, Reading
 from jaxcopula._errors import FitWarning, InputError, Stopped
 
@@ -65,7 +65,8 @@ def fit(
     Parameters
     ----------
     source
-        A table (CSV, TSV, Excel, Stata, SPSS or Parquet), or a TOML config that flags override.
+        A table (CSV, Excel, Stata, SPSS, SAS, Parquet or Feather), or a TOML config. Flags
+        override a config.
     out
         The folder to write. It must not hold a run already, unless that is resumed.
     copula
@@ -121,22 +122,21 @@ def fit(
     """
     from jaxcopula._cli import hardware
 
-    hardware.cache_compiled_code()
+    cache.keep_compiled_code()
     hardware.connect(device, cpu_devices, coordinator, processes, process)
     from jaxcopula._cli import inputs, runs
     from jaxcopula._fit import storage
 
-    storage.check_target(out, resume)
-    frame, config, settings = inputs.read_source(source, reading, choosing)
-    settings |= inputs.given(copula=copula, periods=periods, method=method, sampler=sampler)
-    settings |= inputs.given(chains=chains, warmup=warmup, draws=draws, max_draws=max_draws)
-    settings |= inputs.given(seed=seed, dtype=dtype, device=device, shard=shard, resume=resume)
-    settings |= inputs.given(survey_weights=survey_weights, frequency_weights=frequency_weights)
-    settings |= inputs.given(
-        attrition=attrition, two_stage=two_stage, search_seconds=search_seconds
-    )
-    settings["prior"] |= inputs.priors(prior)
-    runs.fit_and_report(frame, config, settings, out, report=not no_report, progress=not quiet)
+    flags = inputs.given(copula=copula, periods=periods, method=method, sampler=sampler)
+    flags |= inputs.given(chains=chains, warmup=warmup, draws=draws, max_draws=max_draws)
+    flags |= inputs.given(seed=seed, dtype=dtype, device=device, shard=shard, resume=resume)
+    flags |= inputs.given(survey_weights=survey_weights, frequency_weights=frequency_weights)
+    flags |= inputs.given(attrition=attrition, two_stage=two_stage, search_seconds=search_seconds)
+    priors = inputs.priors(prior)
+    with storage.claimed(out, resume, writes=not process):
+        frame, config, settings = inputs.read_source(source, reading, choosing, **flags)
+        settings["prior"] |= priors
+        runs.fit_and_report(frame, config, settings, out, report=not no_report, progress=not quiet)
 
 
 @app.command
@@ -163,7 +163,7 @@ def compare(
     Parameters
     ----------
     source
-        A table (CSV, TSV, Excel, Stata, SPSS or Parquet), or a TOML config.
+        A table (CSV, Excel, Stata, SPSS, SAS, Parquet or Feather), or a TOML config.
     out
         A new CSV file for the ranking, or a run of this table, whose report then shows it.
     copula
@@ -173,11 +173,11 @@ def compare(
     groups
         A column whose equal values keep rows in one fold. It is not modelled.
     """
-    from jaxcopula._cli import hardware, inputs, runs
+    from jaxcopula._cli import inputs, runs
 
-    hardware.cache_compiled_code()
-    frame, config, settings = inputs.read_source(source, reading, choosing)
-    settings |= inputs.given(chains=chains, warmup=warmup, draws=draws, seed=seed, device=device)
+    cache.keep_compiled_code()
+    flags = inputs.given(chains=chains, warmup=warmup, draws=draws, seed=seed, device=device)
+    frame, config, settings = inputs.read_source(source, reading, choosing, groups=groups, **flags)
     settings["prior"] |= inputs.priors(prior)
     listed = inputs.specs(",".join(copula)) if copula else None
     choices = config.compare.model_dump(exclude_none=True) if config.compare else {}
@@ -219,9 +219,9 @@ def report(
     quiet
         Show no progress.
     """
-    from jaxcopula._cli import hardware, inputs, runs
+    from jaxcopula._cli import inputs, runs
 
-    hardware.cache_compiled_code()
+    cache.keep_compiled_code()
     options = inputs.given(line=line, cutoff=cutoff)
     if classes is not None:
         options["classes"] = (
@@ -260,10 +260,10 @@ def sample(
         The same seed gives the same rows.
     """
     from jaxcopula._api.result import load
-    from jaxcopula._cli import hardware, inputs, runs
+    from jaxcopula._cli import inputs, runs
 
     inputs.check_new_file(out)
-    hardware.cache_compiled_code()
+    cache.keep_compiled_code()
     result = load(run)
     rows = result._run.rows if rows is None else rows
     runs.write_table(result.sample(rows, seed, given=inputs.conditions(given)), out)
@@ -295,11 +295,11 @@ def impute(
     seed
         The same seed gives the same copies.
     """
-    from jaxcopula._cli import hardware, inputs, runs
+    from jaxcopula._cli import imputing, inputs
 
     inputs.check_new_file(out)
-    hardware.cache_compiled_code()
-    runs.impute_file(run, table, out, draws, seed, reading)
+    cache.keep_compiled_code()
+    imputing.impute_file(run, table, out, draws, seed, reading)
 
 
 @app.command
@@ -319,11 +319,11 @@ def simulate(
     seed
         In place of the config's seed.
     """
-    from jaxcopula._cli import hardware, inputs, runs, simulation
+    from jaxcopula._cli import inputs, runs, simulation
     from jaxcopula._cli.config import read_config
 
     inputs.check_new_file(out)
-    hardware.cache_compiled_code()
+    cache.keep_compiled_code()
     recipe = read_config(config).simulate
     if recipe is None:
         raise InputError(f"{config} has no [simulate] section. See configs/paper.toml for one.")
@@ -345,17 +345,17 @@ def describe(
     Parameters
     ----------
     source
-        A table (CSV, TSV, Excel, Stata, SPSS or Parquet), or a TOML config.
+        A table (CSV, Excel, Stata, SPSS, SAS, Parquet or Feather), or a TOML config.
     json
         Print JSON.
     """
     from jaxcopula._cli import display, inputs
-    from jaxcopula._fit import checks, columns, periods
+    from jaxcopula._fit import columns, doubts, periods
 
     frame, _, settings = inputs.read_source(source, reading, choosing)
     sample = inputs.sample_of(frame, settings)
-    order = periods.time_order(periods.column_times(sample, settings.get("periods")))
-    for doubt in checks.table_doubts(sample, order):
+    timeline = periods.Timeline.of(sample, settings.get("periods"))
+    for doubt in doubts.table_doubts(sample, timeline) + timeline.doubts():
         warnings.warn(doubt, FitWarning, stacklevel=1)
     rows = len(sample.data)
     described = columns.describe(sample.columns, rows)
@@ -363,6 +363,11 @@ def describe(
         print(json_module.dumps({"rows": rows, "columns": described}, indent=2))
     else:
         print(f"{rows} rows, {len(described)} columns\n\n{display.margins_text(described, True)}")
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    if not cache.drop_if_damaged(str(message)):
+        print(f"Warning: {message}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -375,9 +380,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", FitWarning)
-            warnings.showwarning = lambda message, *_, **__: print(
-                f"Warning: {message}", file=sys.stderr
-            )
+            warnings.filterwarnings("always", cache.DAMAGED)
+            warnings.showwarning = _show_warning
             app(arguments, exit_on_error=False, print_error=False)
     except (InputError, OSError, FloatingPointError, cyclopts.CycloptsError) as error:
         print(f"Error: {error}", file=sys.stderr)

@@ -6,24 +6,27 @@ from typing import Any
 import jax
 import pandas as pd
 
-from jaxcopula._analysis.comparison import compare, fingerprint
-from jaxcopula._analysis.plan import check_options
+from jaxcopula._analysis.comparison import FOLDS, PAPERS_MODELS, compare
+from jaxcopula._analysis.contest import fingerprint, prepare
+from jaxcopula._analysis.options import Options
 from jaxcopula._api.fitting import fit
 from jaxcopula._api.result import load
 from jaxcopula._cli import display, hardware, inputs
 from jaxcopula._cli.config import Config
-from jaxcopula._cli.flags import Reading
 from jaxcopula._cli.study import Study
 from jaxcopula._errors import InputError
-from jaxcopula._fit.periods import chosen_columns
+from jaxcopula._files import sole_writer, write_whole
+from jaxcopula._fit.periods import Timeline, chosen_columns
 from jaxcopula._fit.progress import shown_if
+from jaxcopula._fit.sample import Sample
+from jaxcopula._fit.settings import Settings
 from jaxcopula._inference import processes
-from jaxcopula._reading.reader import read_as_written, read_table
 from jaxcopula._report.tables import csv_text
 
 _ONE_FIT = ("survey_weights", "frequency_weights", "attrition", "two_stage")
 _SHARED = (
     "margins",
+    "periods",
     "prior",
     "chains",
     "warmup",
@@ -49,8 +52,7 @@ def fit_and_report(
     """The run is saved first, and each later result as it comes, so that a failure loses none."""
     choices = config.compare.model_dump(exclude_none=True) if config.compare else None
     settings["columns"] = _columns(frame, settings, choices)
-    if config.report.without_atoms:
-        inputs.sample_of(frame, settings).check_atoms_can_be_ignored()  # before the long part
+    _check_later_steps(frame, config, settings, choices)
     result = fit(frame, out=out, progress=progress, **settings)
     if jax.process_index():
         return
@@ -61,7 +63,6 @@ def fit_and_report(
     print(f"{display.fit_text(result)}\nWrote posterior.nc and summary.csv in {out}.", flush=True)
     study = Study.load(out)
     study.options |= config.report.model_dump(exclude_none=True, exclude={"without_atoms"})
-    check_options(result._run, study.options)  # refuse a bad setting before the long part
     study.save(out)
     if choices is not None:
         study.comparison = _compare(frame, settings, choices, progress)
@@ -92,51 +93,66 @@ def compare_and_keep(
         if out is not None:
             write_table(table.reset_index(), out)
         return
-    result, study = load(out), Study.load(out)
-    given = inputs.sample_of(frame, settings)
-    if fingerprint(given) != fingerprint(result._run.sample):
-        raise InputError(
-            f"The run in {out} has another table or other atoms, so its scores are against another "
-            "measure. Give the columns and margins that it was fitted with."
-        )
-    study.comparison = _compare(frame, settings, choices, progress)
-    study.save(out)
-    print(f"Wrote {study.report(result, out)}.")
+    with sole_writer(out):
+        result, study = load(out), Study.load(out)
+        if fingerprint(inputs.sample_of(frame, settings)) != fingerprint(result._run.sample):
+            raise InputError(
+                f"The run in {out} has another table or other atoms, so its scores are against "
+                "another measure. Give the columns and margins that it was fitted with."
+            )
+        study.comparison = _compare(frame, settings, choices, progress)
+        study.save(out)
+        print(f"Wrote {study.report(result, out)}.")
 
 
 def report_again(
     folder: Path, options: dict[str, Any], without_atoms: bool, progress: bool
 ) -> None:
-    result, study = load(folder), Study.load(folder)
-    study.options |= options
-    check_options(result._run, study.options)
-    if without_atoms and study.without_atoms is None:
-        study.without_atoms = result.without_atoms(progress=progress)
-    study.save(folder)
-    print(f"Wrote {study.report(result, folder)}.")
-
-
-def impute_file(run: Path, table: Path, out: Path, draws: int, seed: int, reading: Reading) -> None:
-    """All cells but the imputed ones keep their very text, unless that is no plain number."""
-    how, result = inputs.reader_settings(reading), load(run)
-    frame, text = read_table(table, **how), read_as_written(table, **how)
-    if "imputation" in frame:
-        raise InputError(f"{table} has a column 'imputation', which the result needs. Rename it.")
-    text, copies = text.reindex_like(frame).astype(object), []
-    for name in frame.select_dtypes("number"):
-        same = pd.to_numeric(text[name], errors="coerce") - frame[name]
-        text[name] = text[name].where(same.abs() <= 1e-12 * frame[name].abs(), frame[name])
-    for number, filled in enumerate(result.impute(frame, draws, seed), 1):
-        kept = filled.astype(object) == frame.astype(object).reindex_like(filled)
-        copies.append(text.reindex_like(filled).astype(object).where(kept, filled.astype(object)))
-        copies[-1].insert(0, "imputation", number)
-    write_table(pd.concat(copies), out)
+    with sole_writer(folder):
+        result, study = load(folder), Study.load(folder)
+        study.options |= options
+        _check_windows(Options.of(study.options), result._run.sample, result._run.periods)
+        if without_atoms and study.without_atoms is None:
+            study.without_atoms = result.without_atoms(progress=progress)
+        study.save(folder)
+        print(f"Wrote {study.report(result, folder)}.")
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
-    with path.open("x", encoding="utf-8", newline="") as file:
-        file.write(csv_text(table))
+    text = csv_text(table)
+    inputs.check_new_file(path)  # again, since the work may have taken long
+    write_whole(path.parent, {path.name: text})
     print(f"Wrote {len(table)} rows to {path}.")
+
+
+def _check_later_steps(
+    frame: pd.DataFrame, config: Config, settings: dict[str, Any], choices: dict[str, Any] | None
+) -> None:
+    """Refuse a bad setting of the report or the comparison before the fit, not after it."""
+    options = Options.of(config.report.model_dump(exclude_none=True, exclude={"without_atoms"}))
+    if config.report.without_atoms or options.windows:
+        sample = inputs.sample_of(frame, settings)
+        _check_windows(options, sample, Timeline.of(sample, settings.get("periods")).order)
+        if config.report.without_atoms:
+            sample.check_atoms_can_be_ignored()
+    if choices is not None:
+        get = settings.get
+        long = get("id"), get("time"), get("value")
+        prepare(
+            frame,
+            choices.get("copulas", PAPERS_MODELS),
+            {"names": settings["columns"], "long": long, "missing": get("missing", ())},
+            get("margins"),
+            get("prior"),
+            choices.get("folds", FOLDS),
+            choices.get("groups"),
+            Settings(chains=get("chains"), draws=get("draws"), seed=get("seed", 0)),
+            get("periods"),
+        )
+
+
+def _check_windows(options: Options, sample: Sample, order: list[int] | None) -> None:
+    options.spans([str(sample.columns[j].name) for j in order or range(len(sample.columns))])
 
 
 def _columns(frame: pd.DataFrame, settings: dict[str, Any], choices: dict[str, Any] | None) -> Any:

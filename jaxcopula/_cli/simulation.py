@@ -33,7 +33,13 @@ def simulate(recipe: Simulation) -> pd.DataFrame:
 
 
 def _component(entry: Component, dim: int) -> Any:
-    name = Spec.parse(entry.family).terms[0].name
+    term, *others = Spec.parse(entry.family).terms
+    if others or term.option:
+        raise InputError(
+            f"A simulated component has one family and no option, not {entry.family!r}. Give each "
+            "family a [[simulate.component]] of its own, and any correlation as `corr`."
+        )
+    name = term.name
     family = FAMILIES[name.removeprefix("survival_")]
     given = entry.model_dump(exclude={"family", "weight"}, exclude_none=True)
     wanted = {

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxcopula._api.result import Fit, load
 from jaxcopula._errors import InputError
+from jaxcopula._files import write_whole
 
 FORMAT = 1
 _FILE, _PLAIN = "study.json", "without-atoms"
@@ -30,16 +31,14 @@ class Study:
         if self.comparison is not None:
             record["comparison"] = self.comparison.reset_index().to_dict("list")
             record["measure"] = self.comparison.attrs["measure"]
-        if self.without_atoms is not None and not (folder / _PLAIN).exists():
+        if self.without_atoms is not None and not (folder / _PLAIN / "run.json").exists():
             self.without_atoms.save(folder / _PLAIN, report=False)
-        draft = folder / f".{_FILE}"
-        draft.write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
-        draft.replace(folder / _FILE)
+        write_whole(folder, {_FILE: json.dumps(record, indent=2) + "\n"})
 
     @classmethod
     def load(cls, folder: Path) -> Self:
         study, path = cls({}), folder / _FILE
-        if (folder / _PLAIN).exists():
+        if (folder / _PLAIN / "run.json").exists():
             study.without_atoms = load(folder / _PLAIN)
         if not path.exists():
             return study

@@ -53,6 +53,11 @@ class AbstractCopula(eqx.Module):
                 "For arrays of bounds, call jaxcopula.log_likelihood(copula, lower, upper)."
             )
         check_count("points", points, least=8)
+        if len(cells.shape) == 1:  # as under vmap over the rows
+            row = jax.tree.map(lambda leaf: leaf[None], cells)
+            found = self.log_likelihood(row, points=points, return_error=return_error)
+            return jax.tree.map(lambda each: each[0], found)
+        check_table(cells)
         self._check_dim(cells.shape[1])
         value, error = self._log_rows(cells, int(points))
         value = _blank_invalid(self, value, cells.log_width)
@@ -218,9 +223,9 @@ class AbstractFamily(AbstractCopula):
         return None
 
     @classmethod
-    def _at_times(cls, option: str | None, times: Sequence[int]) -> str | None:
-        """The spec's option for a panel whose columns have these times."""
-        return option
+    def _counts_time(cls, option: str | None) -> bool:
+        """Whether, with this option in its spec, the family also takes the option `times`."""
+        return False
 
     def _doubts(self, cells: Callable[[], Cells]) -> list[str]:
         """Warnings about this fitted member, given a way to get some of the table's rows."""
@@ -245,6 +250,14 @@ def replace(module: Any, **fields: Any) -> Any:
     for field in dataclasses.fields(module):
         object.__setattr__(copy, field.name, fields.get(field.name, getattr(module, field.name)))
     return copy
+
+
+def check_table(cells: Cells) -> None:
+    if len(cells.shape) != 2:
+        raise InputError(
+            f"Cells must have the shape (rows, columns), not {cells.shape}. For a batch of tables, "
+            "use jax.vmap."
+        )
 
 
 def check_nesting(part: Any, depth: int = 1) -> None:

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcopula._copulas.base import Hyper, replace
+from jaxcopula._copulas.base import Hyper, read_options, replace
 from jaxcopula._copulas.mixture import log_weights
+from jaxcopula._copulas.steps import read_steps
 from jaxcopula._errors import InputError, suggest
 from jaxcopula._numerics import linalg
 from jaxcopula._numerics.arrays import as_float, is_concrete
@@ -179,8 +180,11 @@ class _AbstractOneNumber(AbstractCorrelation):
         logs, span = log_weights(free), 1 - self.least
         return replace(self, rho=1 - span * jnp.exp(logs[1])), logs.sum() + jnp.log(span)
 
+    def _typical(self, corr: np.ndarray) -> float:
+        return np.diag(corr, 1).mean()
+
     def start(self, corr: np.ndarray) -> np.ndarray:
-        rho = np.clip(np.diag(corr, 1).mean(), self.least / 2, 0.99)
+        rho = np.clip(self._typical(corr), self.least / 2, 0.99)
         return np.log([(rho - self.least) / (1 - rho)])
 
     def parameters(self) -> dict[str, Array]:
@@ -211,17 +215,22 @@ class Exchangeable(_AbstractOneNumber):
 
 @final
 class Autoregressive(_AbstractOneNumber):
-    """Columns `lag` apart have correlation `rho**lag`."""
+    """Columns `lag` apart in time have correlation `rho**lag`."""
 
     dim: int = eqx.field(static=True)
     rho: Array
+    times: tuple[int, ...] = eqx.field(static=True)
 
     @property
     def least(self) -> float:
         return -1.0
 
     def matrix(self) -> Array:
-        return _lag_powers(self.rho, self.dim)
+        return _lag_powers(self.rho, self.times)
+
+    def _typical(self, corr: np.ndarray) -> float:
+        near, gap = _neighbours(corr, self.times)
+        return np.copysign(abs(near) ** (1 / gap), near)
 
 
 @final
@@ -231,9 +240,10 @@ class Panel(AbstractCorrelation):
     dim: int = eqx.field(static=True)
     shares: Array
     rho: Array
+    times: tuple[int, ...] = eqx.field(static=True)
 
     def matrix(self) -> Array:
-        lasting = self.shares[0] + self.shares[1] * _lag_powers(self.rho, self.dim)
+        lasting = self.shares[0] + self.shares[1] * _lag_powers(self.rho, self.times)
         return jnp.where(jnp.eye(self.dim, dtype=bool), 1.0, lasting)
 
     @property
@@ -248,8 +258,9 @@ class Panel(AbstractCorrelation):
         return replace(self, shares=jnp.exp(shares), rho=jnp.exp(rho[0])), shares.sum() + rho.sum()
 
     def start(self, corr: np.ndarray) -> np.ndarray:
-        near = np.clip(np.diag(corr, 1).mean(), 0.1, 0.95)
-        return np.r_[np.log([near / 2 / (1 - near)] * 2), 1.0]
+        near, gap = _neighbours(corr, self.times)
+        near = np.clip(near, 0.1, 0.95)
+        return np.r_[np.log([near / 2 / (1 - near)] * 2), 1.0 + np.log(gap)]
 
     def parameters(self) -> dict[str, Array]:
         names = ("permanent", "persistent", "transitory")
@@ -318,9 +329,17 @@ class Factors(AbstractCorrelation):
 _STRUCTURES: dict[str, Callable[[int], AbstractCorrelation]] = {
     "full": lambda dim: Full(dim, as_float(np.eye(dim))),
     "exchangeable": lambda dim: Exchangeable(dim, as_float(0.5)),
-    "ar1": lambda dim: Autoregressive(dim, as_float(0.5)),
-    "panel": lambda dim: Panel(dim=dim, shares=as_float([1 / 3] * 3), rho=as_float(0.5)),
 }
+_IN_TIME: dict[str, Callable[[tuple[int, ...]], AbstractCorrelation]] = {
+    "ar1": lambda times: Autoregressive(len(times), as_float(0.5), times),
+    "panel": lambda times: Panel(
+        dim=len(times), shares=as_float([1 / 3] * 3), rho=as_float(0.5), times=times
+    ),
+}
+
+
+def counts_time(option: str | None) -> bool:
+    return (option or "").partition(",")[0] in _IN_TIME
 
 
 def structure(option: str | None, dim: int) -> AbstractCorrelation:
@@ -332,8 +351,11 @@ def structure(option: str | None, dim: int) -> AbstractCorrelation:
                 f"With {dim} columns, `factors` must be from 1 to {dim - 1}, not {count}."
             )
         return Factors(loadings=as_float(np.tri(dim, count)), dim=dim)
+    if counts_time(option):
+        name, _, rest = str(option).partition(",")
+        return _IN_TIME[name](read_steps(read_options(name, rest, times=range(dim))["times"], dim))
     if (option or "full") not in _STRUCTURES:
-        remedy = suggest(option, [*_STRUCTURES, "factors=K"])
+        remedy = suggest(option, [*_STRUCTURES, *_IN_TIME, "factors=K"])
         raise InputError(f"Unknown correlation structure {option!r}. {remedy}")
     return _STRUCTURES[option or "full"](dim)
 
@@ -347,9 +369,15 @@ def _partial_scores(factor: Any, xp: Any) -> Any:
     return xp.arcsinh(factor[row, column] / rest[row, column + 1])
 
 
-def _lag_powers(rho: Array, dim: int) -> Array:
-    powers = jnp.cumprod(jnp.where(jnp.arange(dim) > 0, rho, 1.0))
-    return look_up(powers, np.abs(np.subtract.outer(np.arange(dim), np.arange(dim))))
+def _lag_powers(rho: Array, times: tuple[int, ...]) -> Array:
+    powers = jnp.cumprod(jnp.where(jnp.arange(max(times) + 1) > 0, rho, 1.0))
+    return look_up(powers, np.abs(np.subtract.outer(times, times)))
+
+
+def _neighbours(corr: np.ndarray, times: tuple[int, ...]) -> tuple[float, float]:
+    """The mean correlation of neighbouring periods, and the mean gap between them."""
+    order = np.argsort(times)
+    return corr[order[:-1], order[1:]].mean(), max(times) / (len(times) - 1)
 
 
 def _log_beta_prior(rho: Array, least: float, hyper: tuple[float, ...]) -> Array:

@@ -19,7 +19,7 @@ from jaxcopula._cells.cells import Cells, Kind, finite_bounds, is_discrete
 from jaxcopula._cells.groups import capacity, fill_rows, is_wanted
 from jaxcopula._copulas import rectangle, tilting
 from jaxcopula._copulas.base import AbstractFamily
-from jaxcopula._copulas.correlation import AbstractCorrelation
+from jaxcopula._copulas.correlation import AbstractCorrelation, counts_time
 from jaxcopula._numerics import linalg, normal
 from jaxcopula._numerics.arrays import (
     AnyArray,
@@ -179,6 +179,10 @@ class AbstractElliptical(AbstractFamily):
     @property
     def _dim(self) -> int:
         return self.correlation.dim
+
+    @classmethod
+    def _counts_time(cls, option: str | None) -> bool:
+        return counts_time(option)
 
     def _start_correlation(self, corr: np.ndarray, strong: bool) -> np.ndarray:
         """The table's own correlations, with half the noise if `strong` and otherwise shrunk."""

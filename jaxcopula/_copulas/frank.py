@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcopula._cells.cells import Cells, Kind, flip
+from jaxcopula._cells.cells import Cells, Kind, Steps, flip
 from jaxcopula._copulas.archimedean import AbstractArchimedean, LogDerivative, log_polynomials
 from jaxcopula._copulas.base import replace, scalar_parameter
 from jaxcopula._copulas.frailty import AbstractCountFrailty, log_geometric
@@ -155,8 +155,13 @@ class Frank(AbstractArchimedean):
         if cells.shape[1] == 2:
             xp = np if is_concrete(cells.kind) else jnp
             one_sided = (cells.kind == Kind.LEFT) | (cells.kind == Kind.RIGHT)
-            either = select(self._reversed(2), flip(cells), cells)
-            cells = replace(either, kind=xp.where(one_sided, int(Kind.INTERIOR), cells.kind))
+            plain, steps = replace(cells, steps=None), cells.steps
+            if steps:  # a cell with either bound now has both
+                most = min(steps.lower + steps.upper, 2)
+                steps = Steps(most, most, most > 0)
+            either = select(self._reversed(2), flip(plain), plain)
+            kind = xp.where(one_sided, int(Kind.INTERIOR), cells.kind)
+            cells = replace(either, kind=kind, steps=steps)
         value, error = super()._log_rows(cells, points)
         return self._only_if_valid(value, cells.shape[1]), error
 

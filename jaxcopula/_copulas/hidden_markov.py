@@ -23,11 +23,12 @@ from jaxcopula._copulas.base import (
 )
 from jaxcopula._copulas.markov_chain import Chain
 from jaxcopula._copulas.markov_rows import MarkovRows
+from jaxcopula._copulas.steps import read_steps
 from jaxcopula._errors import InputError
 from jaxcopula._numerics.arrays import is_concrete
 from jaxcopula._numerics.linalg import diagonal
 
-MOST_REGIMES, MOST_LEVELS, MOST_PERIODS = 8, 512, 2000
+MOST_REGIMES, MOST_LEVELS = 8, 512
 _REACH = 3.5  # of the grid, in the first period's standard deviations
 _LEAST_SHOCK, _LEAST_NOISE = 0.4, 0.6  # in steps of the grid, which can carry nothing narrower
 _SHOCK_KINDS = 3
@@ -77,7 +78,7 @@ class HiddenMarkov(AbstractFamily):
         times: Sequence[int] | None = None,
     ) -> None:
         check_count("levels", levels, least=8, most=MOST_LEVELS)
-        self.levels, self.times = int(levels), None if times is None else _read_times(times)
+        self.levels, self.times = int(levels), None if times is None else read_steps(times)
         kinds, regimes = np.shape(shocks)[:1] or (1,), np.shape(noise)[:1] or (1,)
 
         def read(name: str, value: Any, shape: tuple[int, ...], rule: str = "finite") -> Array:
@@ -230,11 +231,8 @@ class HiddenMarkov(AbstractFamily):
         )
 
     @classmethod
-    def _at_times(cls, option: str | None, times: Sequence[int]) -> str | None:
-        steps = _read_times(times)
-        if "times=" in (option or "") or steps == tuple(range(len(steps))):
-            return option
-        return ",".join(filter(None, [option, f"times={'/'.join(map(str, steps))}"]))
+    def _counts_time(cls, option: str | None) -> bool:
+        return True
 
     def _start(self, corr: np.ndarray, strong: bool) -> np.ndarray:
         start = self._centre()
@@ -297,20 +295,6 @@ def _untie(free: Array) -> Array:
 
 def _off_diagonal(size: int) -> tuple[np.ndarray, ...]:
     return np.nonzero(1 - np.eye(size))
-
-
-def _read_times(times: Sequence[int]) -> tuple[int, ...]:
-    """Counted from the first, in the longest step that divides every gap."""
-    given = np.asarray(times)
-    if given.ndim != 1 or given.dtype.kind not in "iu" or len(set(given)) < max(len(given), 1):
-        raise InputError(f"`times` must be a different whole number for each column, not {times}.")
-    steps = (given - given.min()) // max(np.gcd.reduce(given - given.min()), 1)
-    if steps.max() >= MOST_PERIODS:
-        raise InputError(
-            f"`times` span {steps.max()} steps, and the most is {MOST_PERIODS}. Round them to a "
-            "longer unit."
-        )
-    return tuple(steps.tolist())
 
 
 @jax.jit

@@ -18,6 +18,7 @@ from jaxcopula._copulas.hidden_markov import HiddenMarkov
 from jaxcopula._copulas.joe import Joe
 from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._copulas.normal_mixture import NormalMixture
+from jaxcopula._copulas.steps import read_steps
 from jaxcopula._copulas.student_t import StudentT
 from jaxcopula._copulas.survival import Survival
 from jaxcopula._errors import InputError, suggest
@@ -47,6 +48,17 @@ class Term:
     @property
     def family(self) -> Any:
         return FAMILIES[self.name.removeprefix("survival_")]
+
+    @property
+    def needs_times(self) -> bool:
+        """Whether it counts time, and has not been given its columns' times."""
+        return self.family._counts_time(self.option) and "times=" not in (self.option or "")
+
+    def at_times(self, times: Sequence[int]) -> "Term":
+        if not self.needs_times or (steps := read_steps(times)) == tuple(range(len(steps))):
+            return self
+        listed = f"times={'/'.join(map(str, steps))}"
+        return Term(self.name, f"{self.option},{listed}" if self.option else listed)
 
     def template(self, dim: int) -> AbstractFamily:
         base = self.family._template(dim, self.option)
@@ -104,11 +116,14 @@ class Spec:
 
     def at_times(self, times: Sequence[int] | None) -> Self:
         """For columns that are periods at these times, if they are periods."""
-        if times is None:
-            return self
-        return type(self)(
-            tuple(Term(t.name, t.family._at_times(t.option, times)) for t in self.terms)
-        )
+        return self if times is None else type(self)(tuple(t.at_times(times) for t in self.terms))
+
+    @property
+    def needs_times(self) -> bool:
+        return any(term.needs_times for term in self.terms)
+
+    def without_times(self) -> Self:
+        return self.parse(re.sub(r"\(times=[\d/]+\)|,times=[\d/]+|times=[\d/]+,", "", str(self)))
 
     def template(self, dim: int) -> Mixture:
         count = len(self.terms)
@@ -143,9 +158,9 @@ class Prior:
             for parameter, default in chosen.items():
                 for key in parameter, f"{name}_{parameter}":
                     if key in given:
-                        chosen[parameter] = positive_numbers(
-                            key, given[key], len(default), spread=parameter == "shares"
-                        )
+                        spread = parameter == "shares"
+                        value = _one_if_alike(given[key]) if spread else given[key]
+                        chosen[parameter] = positive_numbers(key, value, len(default), spread)
             components.append(tuple(chosen.items()))
         for key in given:
             if key not in known:
@@ -172,12 +187,18 @@ class Prior:
         return {"weights": list(self.weights), **named}
 
 
+def _one_if_alike(value: Any) -> Any:
+    """Components of one family share a key, though they may have more or fewer shares."""
+    alike = isinstance(value, list | tuple) and value and all(np.isscalar(x) for x in value)
+    return value[0] if alike and len(set(value)) == 1 else value
+
+
 def positive_numbers(
     key: str, value: Any, count: int, spread: bool, what: str = "The prior"
 ) -> tuple[float, ...]:
     try:
         numbers = np.atleast_1d(np.asarray(value, float))
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         numbers = np.full(1, np.nan)
     if spread and numbers.shape == (1,):
         numbers = np.repeat(numbers, count)

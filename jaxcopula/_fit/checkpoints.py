@@ -98,12 +98,11 @@ def identify(sample: Sample, settings: dict[str, Any]) -> dict[str, Any]:
     }
     data["which values share a row"] = digest(whole)
     for name, column in zip(names, sample.columns, strict=True):
-        data[f"`margins` for {name!r}"] = digest(column.margin.is_atom) + json.dumps(
-            column.rule.stored()
-        )
+        rule = {key: value for key, value in column.rule.stored().items() if key != "format"}
+        data[f"`margins` for {name!r}"] = digest(column.margin.is_atom) + json.dumps(rule)
     fixed = {name: value for name, value in settings.items() if name not in ("draws", "max_draws")}
     shown = {"columns": names, "rows": len(whole), "attrition": sample.attrition, **fixed}
-    return json.loads(json.dumps({"settings": shown, "data": data}))
+    return json.loads(json.dumps({"settings": shown, "data": data, "run_format": 2}))
 
 
 def check_same(run: Path, before: dict[str, Any], now: dict[str, Any]) -> None:

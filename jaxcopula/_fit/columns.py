@@ -9,38 +9,39 @@ import numpy as np
 import pandas as pd
 
 from jaxcopula._errors import InputError, suggest
+from jaxcopula._fit.categories import Categories
 from jaxcopula._margins.detect import Decision, decide
 from jaxcopula._margins.empirical import EmpiricalMargin
 from jaxcopula._margins.formula import Context
 from jaxcopula._margins.marginals import Data
-from jaxcopula._margins.rule import Rule
+from jaxcopula._margins.rule import KEYS, Rule
+from jaxcopula._reading.codes import codes_of, keep_codes, levels_of
+
+ORDERED = "ordered categories"
 
 
 @dataclasses.dataclass(frozen=True)
 class Column:
-    """A modelled column. An ordered category's numbers are its places in `levels`.
-
-    If its rule is parametric, `margin` only describes the recorded values.
-    """
+    """A modelled column. If its rule is parametric, `margin` only describes the recorded values."""
 
     rule: Rule
     margin: EmpiricalMargin
     kind: str
     reason: str
     dtype: str
-    levels: list[Any] | None
+    categories: Categories | None
 
     @classmethod
-    def of(cls, rule: Rule, series: pd.Series | None, x: np.ndarray, data: Data) -> Self:
-        levels, (low, high) = levels_of(series), _ends(rule, x, data.context)
+    def of(
+        cls, rule: Rule, dtype: str, categories: Categories | None, x: np.ndarray, data: Data
+    ) -> Self:
+        low, high = _ends(rule, x, data.context)
         values, counts = np.unique(x[low == high] + 0.0, return_counts=True)
         if len(values) < 2 and len(np.unique(x[~np.isnan(x)])) < 2:
             seen = x[~np.isnan(x)]
-            state = (
-                f"has the single value {levels[int(seen[0])] if levels else f'{seen[0]:.10g}'}"
-                if len(seen)
-                else "is empty"
-            )
+            state = f"has the single value {seen[0]:.10g}" if len(seen) else "is empty"
+            if len(seen) and categories:
+                state = f"has the single value {categories.levels[categories.nearest(seen)[0]]}"
             raise InputError(
                 f"Column {rule.column!r} {state}, so it says nothing of dependence. Leave it out "
                 "with `columns`."
@@ -49,14 +50,13 @@ class Column:
             kind = rule.family_name if rule.is_parametric else "brackets"
             decision = Decision(kind, np.isin(values, rule.atoms or ()), "set by the user")
         else:
-            decision = decide(
-                rule.column, values, counts, rule.family, rule.atoms, levels is not None
-            )
+            ordered = categories is not None and dtype == ORDERED
+            decision = decide(rule.column, values, counts, rule.family, rule.atoms, ordered)
+        reason = decision.reason
+        if categories is not None and dtype != ORDERED:
+            reason += f"; {categories.levels[1]!r} is above {categories.levels[0]!r}"
         margin = EmpiricalMargin.estimate(low, high, data.weights, values[decision.is_atom])
-        dtype = (
-            str(series.dtype) if series is not None and series.dtype.kind in "biuf" else "float64"
-        )
-        return cls(rule, margin, decision.kind, decision.reason, dtype, levels)
+        return cls(rule, margin, decision.kind, reason, dtype, categories)
 
     @property
     def name(self) -> Hashable:
@@ -75,28 +75,59 @@ class Column:
             self, margin=EmpiricalMargin.estimate(low[used], high[used], weights[used], atoms)
         )
 
+    @property
+    def draws_levels(self) -> bool:
+        """Whether all that its margin gives is a level. A Poisson margin gives any count."""
+        own = self.categories
+        return own is not None and (own.codes is None or not self.rule.takes_numbers)
+
     def restore(self, values: np.ndarray) -> Any:
-        """Numbers from the margin, in the column's own type. Whole numbers that a continuous margin
-        has made into fractions stay so."""
-        if self.levels is not None:
-            codes = np.nan_to_num(values, nan=-1).round().clip(-1, len(self.levels) - 1).astype(int)
-            return pd.Categorical.from_codes(codes, self.levels, ordered=True)
-        fits = pd.api.types.pandas_dtype(self.dtype).kind == "f" or not (values % 1 > 0).any()
-        return pd.Series(values).astype(self.dtype if fits else float)
+        """Numbers from the margin in the column's own type, or as floats if it cannot hold them."""
+        if self.categories is not None and self.draws_levels:
+            places, ordered = self.categories.nearest(values), self.dtype == ORDERED
+            levels = pd.Index(self.categories.levels, tupleize_cols=False)
+            found = pd.Series(pd.Categorical.from_codes(places, levels, ordered))
+            return found if ordered else found.astype(self.dtype)
+        dtype = "float64" if self.dtype == ORDERED else self.dtype
+        return pd.Series(values).astype(dtype if can_hold(dtype, values) else float)
+
+
+def can_hold(dtype: Any, values: np.ndarray) -> bool:
+    dtype, seen = pd.api.types.pandas_dtype(dtype), values[~np.isnan(values)]
+    plain = np.dtype(getattr(dtype, "numpy_dtype", dtype))
+    if plain.kind == "f":
+        return bool((np.abs(seen) <= np.finfo(plain).max).all())
+    if len(seen) < len(values) and isinstance(dtype, np.dtype):
+        return False
+    with np.errstate(invalid="ignore"):
+        return bool((seen.astype(plain) == seen).all())
+
+
+def dtype_of(series: pd.Series | None, categories: Categories | None) -> str:
+    """The name under which a column's type is kept."""
+    if series is None or (categories is None and series.dtype.kind not in "biuf"):
+        return "float64"
+    if categories is None:
+        return str(getattr(series.dtype, "subtype", series.dtype))  # dense, if it is sparse
+    if levels_of(series) is not None:
+        return ORDERED
+    return "category" if str(series.dtype).startswith("dictionary") else str(series.dtype)
+
+
+def as_table(columns: Sequence[Column], values: np.ndarray) -> pd.DataFrame:
+    """From numbers (column, row)."""
+    table = pd.DataFrame({c.name: c.restore(x) for c, x in zip(columns, values, strict=True)})
+    labelled = {str(c.name): c.categories for c in columns if c.categories and c.draws_levels}
+    codes = {
+        name: dict(zip(own.levels, own.codes, strict=True))
+        for name, own in labelled.items()
+        if own.codes and own.codes != own.levels
+    }
+    return keep_codes(table, codes)
 
 
 def _ends(rule: Rule, x: np.ndarray, context: Context) -> tuple[np.ndarray, np.ndarray]:
     return (x, x) if rule.is_parametric or not rule.is_censored else rule.intervals(x, context)
-
-
-def levels_of(series: pd.Series | None) -> list[Any] | None:
-    """The categories in their order, if they have one. Arrow's dictionaries count too."""
-    if series is None:
-        return None
-    if getattr(getattr(series.dtype, "pyarrow_dtype", None), "ordered", False):
-        return series.array.__arrow_array__().combine_chunks().dictionary.to_pylist()
-    ordered = isinstance(series.dtype, pd.CategoricalDtype) and series.dtype.ordered
-    return series.cat.categories.tolist() if ordered else None
 
 
 def as_frame(table: Any) -> pd.DataFrame:
@@ -121,7 +152,9 @@ def pick_columns(frame: pd.DataFrame, names: Sequence[Hashable]) -> list[pd.Seri
     return [frame.iloc[:, places[name]] for name in names]
 
 
-def to_numbers(series: pd.Series, levels: list[Any] | None, infinite: bool = False) -> np.ndarray:
+def to_numbers(
+    series: pd.Series, categories: Categories | None, infinite: bool = False
+) -> np.ndarray:
     """A column as floats, with NaN for missing."""
 
     def refuse(wrong: np.ndarray, fault: str, remedy: str) -> None:
@@ -134,21 +167,18 @@ def to_numbers(series: pd.Series, levels: list[Any] | None, infinite: bool = Fal
 
     seen = series.notna().to_numpy()
     leave_out = "or leave the column out with `columns`."
-    if levels is not None:
-        codes = pd.Index(levels, dtype=object).get_indexer(series.astype(object))
-        refuse(seen & (codes < 0), "an unknown level", f"The levels are {levels}.")
-        return np.where(seen, codes, np.nan)
+    if categories is not None:
+        x = categories.read(series)
+        if categories.codes is not None and np.isnan(x[seen]).any():
+            x = np.where(np.isnan(x), _plain_numbers(series), x)
+        refuse(seen & ~np.isfinite(x), "an unknown level", f"The levels are {categories.levels}.")
+        return x
     refuse(
         seen & (series.dtype.kind in "mMc"),
         "values that are not real numbers",
         f"Convert them, {leave_out}",
     )
-    numbers = (
-        series
-        if series.dtype.kind in "biuf"
-        else pd.to_numeric(series.astype(object), errors="coerce")
-    )
-    x = numbers.to_numpy(dtype=float, na_value=np.nan)
+    x = _plain_numbers(series)
     refuse(
         seen & np.isnan(x) & (series.dtype.kind not in "f"),
         "text",
@@ -160,6 +190,17 @@ def to_numbers(series: pd.Series, levels: list[Any] | None, infinite: bool = Fal
         "Replace it with a top code or a missing value.",
     )
     return x
+
+
+def _plain_numbers(series: pd.Series) -> np.ndarray:
+    """A label's number is its code. What is no number becomes NaN."""
+    if codes := codes_of(series):
+        return Categories(list(codes), list(codes.values())).read(series)
+    if series.dtype.kind not in "biuf":
+        series = pd.to_numeric(series.astype(object), errors="coerce")
+    if series.dtype.kind == "c":
+        return np.where(np.imag(series) == 0, np.real(series), np.nan)
+    return series.to_numpy(dtype=float, na_value=np.nan)
 
 
 def describe(columns: Sequence[Column], rows: int) -> list[dict[str, Any]]:
@@ -185,11 +226,7 @@ def describe(columns: Sequence[Column], rows: int) -> list[dict[str, Any]]:
                     for value, count in atoms
                 ],
                 "reason": column.reason,
-                "settings": {
-                    k: v
-                    for k, v in column.rule.stored().items()
-                    if k not in ("period", "suffix", "family", "atoms")
-                },
+                "settings": {k: v for k, v in column.rule.stored().items() if k in KEYS[2:]},
             }
         )
     return described

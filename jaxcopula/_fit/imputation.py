@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from jaxcopula._fit.columns import Column
+from jaxcopula._fit.categories import Categories
+from jaxcopula._fit.columns import Column, can_hold, to_numbers
 from jaxcopula._fit.prediction import complete_rows
 from jaxcopula._fit.run import Run
 
@@ -56,17 +57,41 @@ def _of_wide(
 
 
 def _filled(series: pd.Series | None, column: Column, gaps: np.ndarray, x: np.ndarray) -> object:
+    """In the type of `series`, or in a wider one if that cannot hold the numbers `x`."""
     if series is None:
         return x
-    dtype, whole = series.dtype, series.astype(object).to_numpy(copy=True)
-    if column.levels is not None:
-        whole[gaps] = np.array(column.levels, object)[x.round().astype(int)]
-    else:
-        whole[gaps] = (
-            x.round().astype(bool if dtype.kind == "b" else int) if dtype.kind in "biu" else x
-        )
+    dtype, whole, own = series.dtype, series.astype(object).to_numpy(copy=True), column.categories
+    if own is not None and dtype.kind not in "biuf":
+        return _with_levels(series, own, gaps, x, column.draws_levels)
+    if own is not None and own.codes is None and dtype.kind != "b":
+        # The levels are numbers in an order of their own, or the column is empty.
+        return _with_levels(series.astype(object), own, gaps, x, True).infer_objects()
+    x = x.round() if dtype.kind in "biu" else x
+    if dtype.kind in "biuf" and not can_hold(dtype, x):
+        dtype = np.dtype(float)
+        whole = series.to_numpy(float, na_value=np.nan, copy=True)
+    whole[gaps] = x.astype(bool if dtype.kind == "b" else int) if dtype.kind in "biu" else x
     if isinstance(dtype, pd.CategoricalDtype):
-        dtype = series.cat.add_categories(
-            pd.Index(whole).dropna().unique().difference(dtype.categories)
-        ).dtype
+        new = [value for value in np.unique(x) if value not in dtype.categories]
+        dtype = pd.CategoricalDtype([*dtype.categories, *new], dtype.ordered) if new else dtype
+    return pd.Series(whole, series.index, object).astype(dtype)
+
+
+def _with_levels(
+    series: pd.Series, own: Categories, gaps: np.ndarray, x: np.ndarray, only_levels: bool
+) -> pd.Series:
+    """A number that has no level stands for itself."""
+    places, whole = own.nearest(x), series.astype(object).to_numpy(copy=True)
+    is_level = only_levels | (own.numbers[places] == x)
+    drawn = [
+        own.levels[place] if level else int(number) if number % 1 == 0 else number
+        for place, level, number in zip(places, is_level, x.tolist(), strict=True)
+    ]
+    whole[gaps] = pd.Series(drawn, dtype=object).to_numpy()
+    dtype = series.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        new = [level for level in dict.fromkeys(drawn) if level not in dtype.categories]
+        levels = pd.Series([*dtype.categories, *new], dtype=object)
+        order = np.argsort(to_numbers(levels, own), kind="stable") if new else None
+        dtype = dtype if order is None else pd.CategoricalDtype(list(levels[order]), dtype.ordered)
     return pd.Series(whole, series.index, object).astype(dtype)

@@ -1,17 +1,20 @@
 """A DataFrame and its settings made into a `Sample`."""
 
 import dataclasses
-import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcopula import _limits
-from jaxcopula._errors import InputError, suggest
-from jaxcopula._fit import roles
-from jaxcopula._fit.columns import Column, as_frame, levels_of, pick_columns, to_numbers
+from jaxcopula._errors import InputError
+from jaxcopula._fit import categories
+from jaxcopula._fit.categories import Categories
+from jaxcopula._fit.choice import choose_rules
+from jaxcopula._fit.columns import Column, as_frame, dtype_of, pick_columns, to_numbers
 from jaxcopula._fit.long import Long
 from jaxcopula._fit.sample import Codes, Levels, Sample, blanked, to_data
 from jaxcopula._margins.marginals import Data, Marginals
@@ -28,30 +31,54 @@ def read_sample(
     *,
     long: tuple[Any, Any, Any] = (None, None, None),
     missing: Any = (),
+    format_1: Mapping[str, float] | None = None,
 ) -> tuple[Sample, np.ndarray]:
     """The sample, and the row of the wide table from which each of its rows came.
 
-    `long` names a long table's id, time and value.
+    `long` names a long table's id, time and value. To resume a fit that began in format 1,
+    `format_1` has the names of its columns, in order, each with its `period`.
     """
     frame = as_frame(table)
     codes = _read_codes(frame, missing)
-    frame, layout = blanked(frame, codes), Long.of(frame, *long)
-    spare = [name for name in (survey_weights, frequency_weights) if np.isscalar(name)]
+    layout = Long.of(frame, *long)
+    spare = [name for name in (survey_weights, frequency_weights) if _is_name(frame, name)]
+    frame = blanked(frame, codes, [*spare, *long[:2]] if layout else spare)
+    # A column's own name comes before ours, unless it is the time itself.
+    has_period = "period" in frame.columns and not (layout and layout.time == "period")
+    has_period &= format_1 is None
     if layout is not None:
-        if names is not None or any(np.ndim(w) for w in (survey_weights, frequency_weights)):
+        weightings = [w for w in (survey_weights, frequency_weights) if w is not None]
+        if names is not None or len(spare) < len(weightings):
             raise InputError(
                 "For a long table, `value` picks the columns, and weights are given by name."
             )
         names, margins = layout.columns, layout.margins(margins)
+        for column in names if has_period else ():
+            margins[column] = dataclasses.replace(margins[column], period=None)
         read = [name for column in names for name in margins[column].references]
         frame = layout.widen(frame, read, spare)
-    rules, doubts = _rules(frame, names, margins, spare)
+    rules, doubts = choose_rules(frame, names, margins, spare, has_period, format_1)
+    doubts += layout.doubts if layout else []
     names = [rule.column for rule in rules]
     present = [name for name in names if name in frame.columns]
     chosen = dict(zip(present, pick_columns(frame, present), strict=True))
-    levels = _covariate_levels(frame, rules)
-    data = to_data(frame, names, rules, [levels_of(chosen.get(name)) for name in names], levels)
-    rules = [rule.for_values(x) for rule, x in zip(rules, data.values.T, strict=True)]
+    levels, kinds = _covariate_levels(frame, rules), []
+    for rule in rules:
+        series = None if rule.bracket else chosen[rule.column]
+        own = None if series is None else Categories.of(series, rule)
+        kinds.append((dtype_of(series, own), own))
+        doubts += categories.doubts(series, rule, own) if own else []
+        for formula in rule.formulas:
+            formula.check_nesting(levels)
+    data = to_data(frame, names, rules, [own for _, own in kinds], levels)
+    rules = [rule.for_values(x, data.context) for rule, x in zip(rules, data.values.T, strict=True)]
+    doubts += [
+        f"Some brackets of column {rule.column!r} end where others begin, as at "
+        f"{rule.open_above[0]:g}. Such a count was taken to belong to the upper one. If it does "
+        "not, give brackets that do not touch."
+        for rule in rules
+        if rule.open_above and rule.is_parametric
+    ]
     weights = _weights(frame, survey_weights, "survey_weights")
     repeats = _weights(frame, frequency_weights, "frequency_weights", whole=True)
     if (cells := (repeats * (weights > 0)).sum() * len(names)) > max(
@@ -63,8 +90,8 @@ def read_sample(
         )
 
     def sample_of(data: Data) -> Sample:
-        each = zip(rules, data.values.T, strict=True)
-        columns = [Column.of(rule, chosen.get(rule.column), x, data) for rule, x in each]
+        each = zip(rules, kinds, data.values.T, strict=True)
+        columns = [Column.of(rule, *kind, x, data) for rule, kind, x in each]
         return Sample(columns, data, levels, long=layout, missing=codes, doubts=doubts)
 
     if any(rule.is_parametric or rule.is_censored for rule in rules):
@@ -92,69 +119,11 @@ def read_sample(
     return sample_of(data), rows
 
 
-def _rules(
-    frame: pd.DataFrame, names: Any, margins: Any, spare: Sequence[Hashable]
-) -> tuple[list[Rule], list[str]]:
-    """By default, every column is modelled that serves no other purpose. Also gives warnings."""
-    doubts: list[str] = []
-    margins = (
-        dict(margins)
-        if isinstance(margins, Mapping)
-        else {"*": "auto" if margins is None else margins}
-    )
-    default = margins.get("*", "auto")
-
-    def parsed(names: Sequence[Hashable]) -> list[Rule]:
-        numbers = [re.findall(r"\d+", str(name)) for name in names]
-        periods = [found[-1] if found else str(place + 1) for place, found in enumerate(numbers)]
-        return [
-            Rule.parse(n, margins.get(n, default), period)
-            for n, period in zip(names, periods, strict=True)
-        ]
-
-    if names is None:
-        made = [
-            name
-            for name, given in margins.items()
-            if name not in frame.columns
-            and name != "*"
-            and isinstance(given, Mapping)
-            and "bracket" in given
-        ]
-        listed = [*frame.columns, *made]
-        used = {*spare, *(name for rule in parsed(listed) for name in rule.references)}
-        kept, doubts = roles.sift(frame, [n for n in listed if n not in used and n not in margins])
-        used = {*kept, *margins}
-        names = [name for name in listed if name in used]
-    names = [names] if isinstance(names, str) else list(names)
-    if len(names) > _limits.COLUMNS:
-        raise InputError(
-            f"A model has at most {_limits.COLUMNS} columns, not {len(names)}. Choose some with "
-            "`columns`, and check that each row is a unit."
-        )
-    rules = parsed(names)
-    pick_columns(frame, [rule.column for rule in rules if not rule.bracket])
-    if not len(frame):
-        raise InputError("The table has no rows. It needs one for each unit, below the header.")
-    if len(names) < 2 and not any(rule.is_parametric for rule in rules):
-        raise InputError(
-            "A copula needs at least two columns, but there "
-            f"{'is one' if names else 'are none'}{f', {names[0]!r}' if names else ''}. Check the "
-            f"file's separator and the choice of columns.{''.join(f' {d}' for d in doubts)}"
-        )
-    for name in margins:
-        if name not in [*names, "*"]:
-            raise InputError(
-                f"A margin is given for {name!r}, which is not a modelled column. "
-                + suggest(name, names)
-            )
-    for rule in rules:
-        for name in set(rule.references) & set(names):
-            raise InputError(
-                f"The margin of column {rule.column!r} reads {name!r}, which is modelled too. The "
-                "copula already links them, so leave it out of `columns` or of that margin."
-            )
-    return rules, doubts
+def _is_name(frame: pd.DataFrame, given: Any) -> bool:
+    """Whether weights are given as a column's name, and not as numbers."""
+    if isinstance(given, tuple):
+        return any(given == name for name in frame.columns)
+    return given is not None and pd.api.types.is_scalar(given)
 
 
 def _read_codes(frame: pd.DataFrame, missing: Any) -> Codes:
@@ -173,19 +142,35 @@ def _covariate_levels(frame: pd.DataFrame, rules: Sequence[Rule]) -> Levels:
         if isinstance(series.dtype, pd.CategoricalDtype):
             levels[name] = series.cat.remove_unused_categories().cat.categories.tolist()
         elif name in declared or series.dtype.kind not in "biufmM":
-            levels[name] = sorted(
-                series.dropna().drop_duplicates().tolist(), key=lambda v: (isinstance(v, str), v)
-            )
+            levels[name] = _sorted(series.dropna().drop_duplicates().tolist())
+    # Columns that share coefficients must code each covariate against the same levels.
+    alike: dict[Any, list[str]] = defaultdict(list)
+    for rule in (rule for rule in rules if rule.shared and rule.format > 1):
+        for place, name in enumerate(rule.covariates):
+            alike[rule.shared, place] += [name] if name in levels else []
+    for group in (group for group in alike.values() if group):
+        listed = pick_columns(frame, group[:1])[0]
+        pooled = {level for name in group for level in levels[name]}
+        known = listed.cat.categories if isinstance(listed.dtype, pd.CategoricalDtype) else []
+        first = [level for level in known if level in pooled]
+        levels |= {name: [*first, *_sorted(pooled - set(first))] for name in group}
     return levels
+
+
+def _sorted(levels: Iterable[Any]) -> list[Any]:
+    """Numbers, and then each other type by itself."""
+    return sorted(levels, key=lambda v: ("" if isinstance(v, Real) else type(v).__name__, v))
 
 
 def _weights(frame: pd.DataFrame, given: Any, what: str, whole: bool = False) -> np.ndarray:
     if given is None:
         return np.ones(len(frame))
-    if np.isscalar(given):
+    if _is_name(frame, given):
         series = pick_columns(frame, [given])[0]
-    elif np.shape(given) == (len(frame),):
+    elif np.array(given, dtype=object).shape == (len(frame),):
         aligned = isinstance(given, pd.Series) and not given.index.equals(frame.index)
+        if aligned and not given.index.is_unique:
+            raise InputError(f"`{what}` has another index than the table. Give its values alone.")
         series = pd.Series(given.reindex(frame.index) if aligned else given, name=what)
     else:
         raise InputError(f"`{what}` must be a column's name, or {len(frame)} numbers, one a row.")

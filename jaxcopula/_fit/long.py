@@ -1,7 +1,6 @@
 """Long tables, with one row a unit and period, as the wide ones that are fitted, and back."""
 
 import dataclasses
-import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Self
 
@@ -10,8 +9,11 @@ import pandas as pd
 
 from jaxcopula import _limits
 from jaxcopula._errors import InputError
-from jaxcopula._fit.columns import pick_columns
+from jaxcopula._fit.categories import places_among
+from jaxcopula._fit.columns import can_hold, pick_columns
 from jaxcopula._margins.rule import Rule
+from jaxcopula._reading.codes import codes_of, keep_codes, levels_of
+from jaxcopula._reading.times import Times, in_proportion, period_label, read_times
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +27,8 @@ class Long:
     steps: list[int]  # their times as whole numbers
     periods: list[Any]  # and as they were given
     dtype: str
+    ordered: bool = True  # if that is "category"
+    guess: str | None = None  # at how the periods are meant
 
     @classmethod
     def of(cls, frame: pd.DataFrame, id: Any, time: Any, value: Any) -> Self | None:
@@ -35,17 +39,28 @@ class Long:
             raise InputError("A long table needs `id`, `time` and `value` together.")
         column = pick_columns(frame, [id, time, *values])[1]
         periods = column.dropna().drop_duplicates()
+        if not len(periods):
+            raise InputError(f"Column {time!r} is empty, but must give each row's period.")
         if len(periods) * len(values) > _limits.COLUMNS:
             raise InputError(
                 f"Column {time!r} has {len(periods)} periods, but a model has at most "
                 f"{_limits.COLUMNS} columns. Round it to a longer unit, or swap `id` and `time`."
             )
-        steps = _steps(periods)
-        periods, steps = periods.iloc[np.argsort(steps)], np.sort(steps)
+        periods = periods.iloc[np.argsort([str(period) for period in periods])]  # in any row order
+        steps, _, guess = _times_of(periods)
+        periods, steps = periods.iloc[np.argsort(steps)], sorted(steps)
         if len(set(steps)) < len(steps):
             raise InputError(f"Column {time!r} spells one period in two ways. Make them the same.")
-        labels = [_label(period) for period in periods]
-        return cls(id, time, values, labels, steps.tolist(), periods.tolist(), str(column.dtype))
+        labels = [period_label(period) for period in periods]
+        dtype = "category" if levels_of(column) else str(column.dtype)
+        ordered = levels_of(column) is not None
+        return cls(id, time, values, labels, steps, periods.tolist(), dtype, ordered, guess)
+
+    @property
+    def doubts(self) -> list[str]:
+        span = f"from {self.labels[0]} to {self.labels[-1]}"
+        read = f"The periods in column {self.time!r}, {span}, were read as {self.guess}."
+        return [read] if self.guess else []
 
     @property
     def columns(self) -> list[str]:
@@ -54,15 +69,23 @@ class Long:
     def margins(self, given: Any) -> dict[Hashable, Any]:
         """Each outcome's margin for each of its periods, reading that period's covariates."""
         given = dict(given) if isinstance(given, Mapping) else {"*": given or "auto"}
+        texts = [
+            label if label.isdecimal() else str(step)
+            for label, step in zip(self.labels, self.steps, strict=True)
+        ]
+        numbers = list(map(float, texts))
+        numbers = numbers if in_proportion(numbers, self.steps) else list(map(float, self.steps))
         found = {}
         for name in self.values:
-            for label, step in zip(self.labels, self.steps, strict=True):
+            for label, text, number in zip(self.labels, texts, numbers, strict=True):
                 own = given.pop(
                     column := f"{name}_{label}", given.get(name, given.get("*", "auto"))
                 )
-                rule = Rule.parse(column, own, label if label.isdecimal() else str(step))
+                rule = Rule.parse(column, own, text)
                 shared = str(name) if rule.shared == "shared" else rule.shared
-                found[column] = dataclasses.replace(rule.in_period(f"_{label}"), shared=shared)
+                found[column] = dataclasses.replace(
+                    rule.in_period(f"_{label}"), shared=shared, period=number
+                )
         return {k: v for k, v in given.items() if k not in [*self.values, "*"]} | found
 
     def widen(
@@ -74,8 +97,11 @@ class Long:
         rows = np.full((len(self.labels), len(ids)), -1)
         rows[period, unit] = np.arange(len(frame))
         wide, wanted = {}, {*self.columns, *read}
+        labelled: dict[str, Any] = {}
         for name in self._sources(frame, wanted):
             column = _with_gaps(pick_columns(frame, [name])[0])
+            if codes := codes_of(column):
+                labelled |= {f"{name}_{label}": codes for label in self.labels}
             for label, own in zip(self.labels, rows, strict=True):
                 if f"{name}_{label}" in wanted:
                     wide[f"{name}_{label}"] = column.array.take(own, allow_fill=True)
@@ -87,18 +113,18 @@ class Long:
                     "have one value for each unit. For weights, use the longitudinal ones."
                 )
             wide[name] = each.first().array
-        return pd.DataFrame(wide, ids)
+        return keep_codes(pd.DataFrame(wide, ids), labelled)
 
     def lengthen(self, wide: pd.DataFrame) -> pd.DataFrame:
         """Every period of every unit, unit by unit."""
-        times = pd.Series(self.periods)
+        times = pd.Series(self.periods, dtype=object if self.dtype == "object" else None)
         if self.dtype == "category":
-            times = times.astype(pd.CategoricalDtype(self.periods, ordered=True))
+            times = times.astype(pd.CategoricalDtype(self.periods, self.ordered))
         elif self.dtype != "object":
             times = times.astype(self.dtype)
         unit, period = np.divmod(np.arange(len(wide) * len(times)), len(times))
         table, end = (
-            {self.id: wide.index[unit], self.time: times.array[period]},
+            {self.id: wide.index[unit], self.time: times.iloc[period].reset_index(drop=True)},
             f"_{self.labels[0]}",
         )
         others = [n.removesuffix(end) for n in wide if n.endswith(end) and n not in self.columns]
@@ -132,7 +158,7 @@ class Long:
         (unit, period, _), whole, table = self._places(frame), self.lengthen(wide), frame.copy()
         for name in self.values:
             drawn = pd.Series(whole[name].array[unit * len(self.labels) + period], frame.index)
-            table[name] = drawn.astype(frame[name].dtype) if name in frame else drawn
+            table[name] = _in_type_of(frame[name], drawn) if name in frame else drawn
         return table
 
     def _sources(self, frame: pd.DataFrame, wanted: set[str]) -> list[Hashable]:
@@ -144,7 +170,7 @@ class Long:
         ids, times = pick_columns(frame, [self.id, self.time])
         (unit, names), (codes, found) = pd.factorize(ids), pd.factorize(times)
         known = {label: place for place, label in enumerate(self.labels)}
-        period = np.array([*(known.get(_label(each), -1) for each in found), -1])[codes]
+        period = np.array([*(known.get(period_label(each), -1) for each in found), -1])[codes]
         if (wrong := (unit < 0) | (period < 0)).any():
             row = int(wrong.argmax())
             column = ids if unit[row] < 0 else times
@@ -167,61 +193,37 @@ class Long:
         return unit, period, pd.Index(names, name=self.id)
 
 
+def _in_type_of(column: pd.Series, drawn: pd.Series) -> pd.Series:
+    """Unless that type cannot hold what was drawn."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        fits = drawn.dropna().isin(column.cat.categories).all()
+    else:
+        is_number = column.dtype.kind in "biuf"
+        fits = not is_number or can_hold(column.dtype, drawn.to_numpy(float, na_value=np.nan))
+    return drawn.astype(column.dtype) if fits else drawn
+
+
 def _with_gaps(column: pd.Series) -> pd.Series:
     """In a type that can be missing, and keeps whole numbers whole."""
     plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu"
     return column.convert_dtypes() if plain else column
 
 
-def _label(period: Any) -> str:
-    text = str(period).removesuffix(" 00:00:00")
-    return text.removesuffix(".0") if isinstance(period, float) else text.strip()
-
-
-def _steps(periods: pd.Series) -> np.ndarray:
-    """Whole numbers with the periods' own order and spacing."""
-    if isinstance(periods.dtype, pd.CategoricalDtype) and periods.dtype.ordered:
-        return periods.cat.codes.to_numpy(int)
-    texts = pd.Series([_label(period) for period in periods], dtype=object)
-    numbers = pd.to_numeric(texts, errors="coerce").to_numpy(float)
-    if np.isfinite(numbers).all():
-        for scale in 1, 12, 100:
-            if np.allclose(numbers * scale, (numbers * scale).round(), rtol=0, atol=1e-3):
-                return _in_months((numbers * scale).round().astype(int))
-        return numbers.argsort().argsort()
-    parts = texts.str.extract(r"(?i)^(\d{4})[- ]?([qmh])(\d\d?)$")
-    if parts.notna().all(axis=None):
-        each = parts[1].str.lower().map({"h": 2, "q": 4, "m": 12})
-        return (parts[0].astype(int) * each + parts[2].astype(int)).to_numpy()
-    parts = texts.str.extract(r"^(\D+)(\d{1,9})$")
-    if parts.notna().all(axis=None) and parts[0].nunique() == 1:
-        return parts[1].to_numpy(int)
-    return _of_dates(texts, periods.name)
-
-
-def _in_months(numbers: np.ndarray) -> np.ndarray:
-    """Numbers such as 202011 and 202101 are two months apart."""
-    year, month = np.divmod(numbers, 100)
-    dated = ((year >= 1800) & (year < 2200) & (month >= 1) & (month <= 12)).all()
-    return 12 * year + month if dated else numbers
-
-
-def _of_dates(texts: pd.Series, name: Any) -> np.ndarray:
-    """Day and month may stand either way round, if only one way reads or both give one spacing."""
-    readings = []
-    slashed = texts.map(lambda text: re.sub(r"[-. ]+", "/", text))
-    tries = [(texts, "ISO8601")]
-    tries += [(slashed, form) for form in ("%d/%m/%Y", "%m/%d/%Y", "%d/%b/%Y", "%b/%Y", "%B/%Y")]
-    for given, form in tries:
-        dates = pd.to_datetime(given, format=form, errors="coerce", utc=True)
-        if dates.notna().all():
-            months = (12 * dates.dt.year + dates.dt.month).to_numpy(int)
-            seconds = (dates - dates.min()).dt.total_seconds().to_numpy(int)
-            steps = months - months.min() if len(set(months)) == len(months) else seconds
-            readings.append(steps // max(np.gcd.reduce(steps), 1))
-    if not readings or any((other != readings[0]).any() for other in readings):
+def _times_of(periods: pd.Series) -> Times:
+    """Ordered categories keep their order, and are spaced as their labels or their codes say."""
+    name, levels = str(periods.name), levels_of(periods)
+    if levels is None:
+        if found := read_times(periods.tolist(), name):
+            return found
         raise InputError(
-            f"The order of the periods in column {name!r}, such as {texts.iloc[-1]!r}, is not "
-            "certain. Write them as numbers, or as dates like 2020-03-31."
+            f"The order of the periods in column {periods.name!r}, such as "
+            f"{period_label(periods.iloc[-1])!r}, is not certain. Write them as numbers, as dates "
+            "like 2020-03-31, or as ordered categories."
         )
-    return readings[0]
+    places, codes = places_among(levels, periods), codes_of(periods)
+    order = np.argsort(places)
+    for spelt in periods.tolist(), [codes[period] for period in periods] if codes else []:
+        found = read_times([spelt[k] for k in order], name) if spelt else None
+        if found and (np.diff(found.steps) > 0).all():
+            return Times(np.array(found.steps)[np.argsort(order)].tolist())
+    return Times(places.tolist())

@@ -5,6 +5,7 @@ has no durations and no jumps of the thetas alone, and its record leaves the war
 sampler's default.
 """
 
+import json
 from typing import Any
 
 import numpy as np
@@ -45,3 +46,12 @@ def _gibbs_tuning(old: Arrays) -> Arrays:
             new[f"tuning.plain.jumps.{field}"] = own
         new["tuning.plain.tries"] = np.asarray(0, np.int32)
     return new
+
+
+def format_1_periods(identity: dict[str, Any] | None) -> dict[str, float] | None:
+    """If a checkpoint's fit read its table as runs of format 1 did: each column's `period`."""
+    if identity is None or "run_format" in identity:
+        return None
+    # Such an entry is a checksum and then the column's rule.
+    entries = {n: identity["data"][f"`margins` for {n!r}"] for n in identity["settings"]["columns"]}
+    return {n: json.loads(text[64:]).get("period", 0.0) for n, text in entries.items()}

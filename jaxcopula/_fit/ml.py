@@ -5,6 +5,7 @@ import math
 import numpy as np
 import xarray as xr
 
+from jaxcopula._fit import edges
 from jaxcopula._fit.estimate import KEPT_DRAWS, Estimate
 from jaxcopula._fit.problem import Problem
 from jaxcopula._fit.progress import Progress
@@ -23,6 +24,7 @@ def maximise_likelihood(problem: Problem, seed: int, progress: Progress) -> Esti
         height = found.log_likelihood + problem.first.log_density
         found = found._replace(position=centre, root=root, flat=flat, log_likelihood=height)
     summary = summarise(problem, found)
+    summary.loc[summary.index.isin(edges.unseen_pairs(problem)), summary.columns[1:]] = np.nan
     size, rows = len(found.position), problem.model.rows
     report = {
         "converged": bool(found.converged),
@@ -36,12 +38,7 @@ def maximise_likelihood(problem: Problem, seed: int, progress: Progress) -> Esti
     }
     position = found.position[None, None].astype(float_type())
     doubts = problem.interpolation_doubts(position)
-    if len(blank := summary.index[summary["sd"].isna()]):
-        doubts.append(
-            "There is no standard error for "
-            f"{', '.join(blank[:5])}{' and others' * (len(blank) > 5)}: the estimate is at the "
-            "edge of its range or is not identified. Drop a component, or use method='mcmc'."
-        )
+    doubts += edges.doubts(problem, summary)
     shortfall = (
         "The optimiser has not converged. Try another `seed`, fewer components, or method='mcmc'."
     )

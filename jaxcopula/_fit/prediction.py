@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 from jax import Array
 from scipy import special
 
@@ -13,8 +12,8 @@ from jaxcopula._cells.groups import padded_size
 from jaxcopula._cells.table import Table, chunk_count
 from jaxcopula._copulas.base import replace
 from jaxcopula._copulas.mixture import Mixture
-from jaxcopula._errors import InputError, suggest
-from jaxcopula._fit.columns import to_numbers
+from jaxcopula._errors import InputError
+from jaxcopula._fit.conditions import read_box
 from jaxcopula._fit.run import Run
 from jaxcopula._inference.completion import Completer
 from jaxcopula._inference.model import Model
@@ -133,6 +132,8 @@ def draw_contexts(
     if not len(rows):
         raise InputError("No row of the sample has all of its covariates within `given`. Widen it.")
     chances = chances[rows]
+    if fixed:
+        _check_terms(run, {name: x[rows] for name, x in context.items()}, len(rows))
     if ends is not None and covariates:
         some = rng.permutation(len(rows))[:_MOST_CONTEXTS]
         rows, (low, high) = rows[some], (np.tile(side, (len(some), 1)) for side in ends)
@@ -144,31 +145,26 @@ def draw_contexts(
     return {name: x[chosen] for name, x in context.items()}
 
 
+def _check_terms(run: Run, context: Context, rows: int) -> None:
+    for column in run.columns:
+        for formula in column.rule.formulas:
+            names, design = formula.matrix(context, run.sample.levels, rows)
+            if (wrong := ~np.isfinite(design).all(0)).any():
+                raise InputError(
+                    f"Under `given`, the term {names[wrong.argmax()]} of column {column.name!r} is "
+                    "not finite. Give values at which it is defined."
+                )
+
+
 def _read_given(run: Run, given: Any) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The modelled columns' least and greatest values, as (2, column), and other columns'."""
-    if given is not None and not isinstance(given, Mapping):
-        raise InputError(f"`given` is a dict such as {{'a': 0, 'b': (1, None)}}, not {given!r}.")
     names, fixed = [column.name for column in run.columns], {}
     ends = np.tile([[-np.inf], [np.inf]], len(names))
-    known = [*names, *run.sample.data.context]
-    for name, side in (given or {}).items():
-        if name not in known:
-            raise InputError(f"The fit has no column {name!r}. {suggest(name, known)}")
-        if np.shape(side) not in ((), (2,)):
-            raise InputError(f"For {name!r} give a value or (lowest, highest), not {side!r}.")
-        column = run.columns[names.index(name)] if name in names else None
-        levels = column.levels if column else run.sample.levels.get(name)
-        pair = to_numbers(
-            pd.Series(list(side) if np.ndim(side) else [side] * 2, dtype=object, name=name),
-            levels,
-            infinite=True,
-        )
-        low, high = pair = np.where(np.isnan(pair), [-np.inf, np.inf], pair)
-        if low > high:
-            raise InputError(f"The range {side!r} for {name!r} runs backwards. Swap its ends.")
-        if column is None:
-            fixed[name] = pair
+    for name, (low, high) in read_box(run.sample, given, covariates=True).items():
+        if name not in names:
+            fixed[str(name)] = np.array([low, high])
             continue
+        column = run.columns[names.index(name)]
         held = (column.margin.values >= low) & (column.margin.values <= high)
         if not (
             column.rule.is_parametric
@@ -176,8 +172,8 @@ def _read_given(run: Run, given: Any) -> tuple[np.ndarray, dict[str, np.ndarray]
             or (low == high and not column.margin.is_atom.all())
         ):
             raise InputError(
-                f"Column {name!r} has an empirical margin, which has no value in {side!r}. Widen "
-                "that, or fit a parametric margin."
+                f"Column {name!r} has an empirical margin, which has no value in the range "
+                f"from {low:.10g} to {high:.10g}. Widen that, or fit a parametric margin."
             )
         # A value that is recorded at a fixed limit stands for all beyond it.
         floor, ceiling = (

@@ -10,11 +10,12 @@ import pandas as pd
 
 from jaxcopula._cells.cells import Cells
 from jaxcopula._errors import InputError
+from jaxcopula._fit.categories import Categories
 from jaxcopula._fit.columns import Column, as_frame, pick_columns, to_numbers
 from jaxcopula._fit.long import Long
 from jaxcopula._margins.marginals import PRIOR, Data, Marginals
 from jaxcopula._margins.rule import Rule
-from jaxcopula._reading.numbers import without_codes
+from jaxcopula._reading.codes import without_codes
 
 Levels = dict[str, list[Any]]
 Codes = dict[str, list[float]]
@@ -85,27 +86,29 @@ class Sample:
 
     def as_wide(self, table: Any) -> pd.DataFrame:
         """Another table with one row a unit, and with the codes for a missing value blanked."""
-        frame = blanked(as_frame(table), self.missing)
+        keys = (self.long.id, self.long.time) if self.long else ()
+        frame = blanked(as_frame(table), self.missing, keys)
         if self.long is None or set(self.long.columns) <= set(frame.columns):
             return frame
         return self.long.widen(frame, list(self.data.context))
 
     def read(self, frame: pd.DataFrame) -> Data:
         """The columns of the same names in a table from `as_wide`."""
-        # A name that JSON cannot hold, such as a date, is stored as its text.
+        # In a file, every name is text.
         spelt = {str(name): name for name in frame.columns}
         names = [
             c.name if c.name in frame.columns else spelt.get(str(c.name), c.name)
             for c in self.columns
         ]
-        rules, levels = [c.rule for c in self.columns], [c.levels for c in self.columns]
-        return to_data(frame, names, rules, levels, self.levels)
+        rules, categories = [c.rule for c in self.columns], [c.categories for c in self.columns]
+        return to_data(frame, names, rules, categories, self.levels)
 
 
-def blanked(frame: pd.DataFrame, missing: Codes) -> pd.DataFrame:
+def blanked(frame: pd.DataFrame, missing: Codes, spared: Sequence[Any]) -> pd.DataFrame:
+    """The codes for all columns are not for the `spared` ones, which name rows or weight them."""
     for name, codes in missing.items():
         own = None if name == "*" else [each for each in frame.columns if str(each) == name]
-        frame = without_codes(frame, codes, own)
+        frame = without_codes(frame, codes, own, spared if name == "*" else ())
     return frame
 
 
@@ -113,17 +116,17 @@ def to_data(
     frame: pd.DataFrame,
     names: Sequence[Hashable],
     rules: Sequence[Rule],
-    own_levels: Sequence[Any],
+    categories: Sequence[Categories | None],
     levels: Levels,
 ) -> Data:
     read = list(dict.fromkeys(name for rule in rules for name in rule.references))
     context = {
-        n: to_numbers(series, levels.get(n), infinite=True)
+        n: to_numbers(series, Categories(levels[n]) if n in levels else None, infinite=True)
         for n, series in zip(read, pick_columns(frame, read), strict=True)
     }
     context = {name: np.where(np.isinf(x), np.nan, x) for name, x in context.items()}  # no limit
     values = [
         rule.recorded(context) if rule.bracket else to_numbers(pick_columns(frame, [name])[0], own)
-        for name, rule, own in zip(names, rules, own_levels, strict=True)
+        for name, rule, own in zip(names, rules, categories, strict=True)
     ]
     return Data(np.stack(values, axis=1), context)

@@ -3,13 +3,13 @@
 import dataclasses
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxcopula._copulas.spec import Prior, Spec
-from jaxcopula._errors import InputError
+from jaxcopula._copulas.spec import FAMILIES, Prior, Spec
+from jaxcopula._errors import InputError, suggest
 from jaxcopula._fit.problem import Problem, plan_for
 from jaxcopula._fit.progress import Progress
 from jaxcopula._fit.sample import Sample
@@ -25,6 +25,18 @@ _LEAST_PERIODS = 4
 
 class _OutOfTime(Exception):
     pass
+
+
+def check_prior(prior: Any) -> None:
+    """Each model takes the prior's entries that suit it, so a misspelt one would go unnoticed."""
+    if not (prior and isinstance(prior, Mapping)):
+        return
+    structured = [f"{f}({s})" for f in ("gaussian", "student_t") for s in ("panel", "factors=1")]
+    spec = Spec.parse("+".join([*FAMILIES, *structured]))
+    known = Prior.keys(spec.names, spec.template(4))
+    for key in prior:
+        if key not in known:
+            raise InputError(f"No model has a prior called {key!r}. {suggest(key, known)}")
 
 
 def rank_models(

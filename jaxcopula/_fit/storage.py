@@ -1,12 +1,13 @@
 """Run folders. They hold JSON, netCDF and plain arrays, so loading one runs no code."""
 
+import contextlib
 import dataclasses
 import hashlib
+import io
 import json
 import os
 import shutil
-import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +17,10 @@ import xarray as xr
 
 from jaxcopula import __version__
 from jaxcopula._errors import InputError
-from jaxcopula._fit import checkpoints
-from jaxcopula._fit.columns import Column
+from jaxcopula._files import drafts_in, put_in_place, sole_writer
+from jaxcopula._fit import checkpoints, labels
+from jaxcopula._fit.categories import Categories
+from jaxcopula._fit.columns import ORDERED, Column
 from jaxcopula._fit.long import Long
 from jaxcopula._fit.run import Geometry, Run
 from jaxcopula._fit.sample import Sample
@@ -27,42 +30,42 @@ from jaxcopula._margins.marginals import Data
 from jaxcopula._margins.rule import Rule
 from jaxcopula._reading.delimited import EXACT_FLOATS
 
-FORMAT = 1
+FORMAT = 2
 _FILES = ("posterior.nc", "summary.csv", "arrays.npz", "run.json")  # the last marks a whole run
 _PACKED_CELLS = 1 << 20  # past these, compressing takes long and saves little
 _BESIDE = ("report.html", "tables", "study.json", "without-atoms")
 
 
-def check_target(folder: Path, resuming: bool = False) -> None:
-    """Refuse a folder that holds a run, or that cannot be written, before any work is spent."""
-    held = [name for name in (*_FILES, *_BESIDE) if os.path.lexists(folder / name)]
-    begun = checkpoints.stored(folder)
-    if (held or begun) and not (resuming and begun):
-        other = "Resume or extend it" if begun else "It has no checkpoint to resume from"
-        raise InputError(
-            f"{folder} already holds a run ({', '.join(held or [checkpoints.FOLDER])}), which was "
-            f"left as it is. {other}; or choose another folder, or remove that one."
-        )
-    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
-    if not nearest.is_dir():
-        raise InputError(f"{nearest} is a file, but a run needs a folder. Choose another path.")
-    if not os.access(nearest, os.W_OK | os.X_OK):
-        raise InputError(f"Cannot write in {nearest}: permission denied. Choose another folder.")
+@contextlib.contextmanager
+def claimed(folder: Path, resuming: bool = False, writes: bool = True) -> Iterator[None]:
+    """Be the one writer of a folder that holds no run, or that holds one to go on with.
+
+    Of the processes of one fit, only the one that `writes` takes the lock.
+    """
+    with sole_writer(folder) if writes else contextlib.nullcontext():
+        held = [name for name in (*_FILES, *_BESIDE) if os.path.lexists(folder / name)]
+        begun = checkpoints.stored(folder)
+        if (held or begun) and not (resuming and begun):
+            other = "Resume or extend it" if begun else "It has no checkpoint to resume from"
+            raise InputError(
+                f"{folder} already holds a run ({', '.join(held or [checkpoints.FOLDER])}), which "
+                f"was left as it is. {other}; or choose another folder, or remove that one."
+            )
+        yield
 
 
-def write(run: Run, folder: Path, own: bool = False) -> None:
-    """In a fit's `own` folder, this replaces what an earlier part of the same run left there."""
-    if not own:
-        check_target(folder)
+def write(run: Run, folder: Path) -> None:
+    """In a `claimed` folder. This replaces what an earlier part of the same run left there."""
     data = run.sample.data
     columns = [
         {
-            "name": column.name,
+            "name": labels.encode(column.name),
             "margin": column.rule.stored(),
             "kind": column.kind,
             "reason": column.reason,
             "dtype": column.dtype,
-            "levels": column.levels,
+            "levels": column.categories and labels.encode_each(column.categories.levels),
+            "codes": column.categories and column.categories.codes,
         }
         for column in run.columns
     ]
@@ -73,10 +76,13 @@ def write(run: Run, folder: Path, own: bool = False) -> None:
         "rows": run.rows,
         "periods": run.periods,
         "columns": columns,
-        "context": [{"name": name, "levels": run.sample.levels.get(name)} for name in data.context],
+        "context": [
+            {"name": name, "levels": labels.encode_each(run.sample.levels.get(name))}
+            for name in data.context
+        ],
         "attrition": run.sample.attrition,
-        "long": run.sample.long and dataclasses.asdict(run.sample.long),
-        "missing": run.sample.missing,
+        "long": run.sample.long and _relabelled(vars(run.sample.long), labels.encode),
+        "missing": {name: labels.encode_each(own) for name, own in run.sample.missing.items()},
         "settings": run.settings,
         "diagnostics": run.diagnostics,
     }
@@ -90,10 +96,10 @@ def write(run: Run, folder: Path, own: bool = False) -> None:
     groups = {"posterior": run.posterior} | (
         {"sample_stats": run.sample_stats} if run.sample_stats else {}
     )
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=folder, prefix=".writing-") as name:
-        draft = Path(name)
-        xr.DataTree.from_dict(groups).to_netcdf(draft / "posterior.nc", engine="h5netcdf")
+    with drafts_in(folder, "run.json") as draft:
+        # HDF5 cannot recover from a full disk, so it writes to memory.
+        xr.DataTree.from_dict(groups).to_netcdf(netcdf := io.BytesIO(), engine="h5netcdf")
+        (draft / "posterior.nc").write_bytes(netcdf.getbuffer())
         run.summary.to_csv(draft / "summary.csv")
         (np.savez if run.values.size > _PACKED_CELLS else np.savez_compressed)(
             draft / "arrays.npz", **arrays
@@ -106,10 +112,14 @@ def write(run: Run, folder: Path, own: bool = False) -> None:
             (folder / stale).unlink(missing_ok=True)
         shutil.rmtree(folder / "tables", ignore_errors=True)
         for file in _FILES:
-            (draft / file).replace(folder / file)
+            put_in_place(draft / file, folder / file)
 
 
 def read(folder: Path, families: Sequence[Margin] = ()) -> Run:
+    if not isinstance(families, Sequence) or not all(isinstance(f, Margin) for f in families):
+        raise InputError(
+            f"`families` must be a list of jaxcopula.Margin objects, not {families!r}."
+        )
     if not (folder / "run.json").is_file():
         remedy = (
             "Its fit was stopped before it had draws to save: resume it"
@@ -129,11 +139,19 @@ def read(folder: Path, families: Sequence[Margin] = ()) -> Run:
         facts["diagnostics"] = {
             k: np.nan if v is None else v for k, v in record["diagnostics"].items()
         }
-        described = [_column(entry, families) for entry in record["columns"]]
+        described = [_column(entry, families, record["format"]) for entry in record["columns"]]
         others = record["context"]
-        levels = {entry["name"]: entry["levels"] for entry in others if entry["levels"] is not None}
-        layout = {key: record[key] for key in ("attrition", "missing")}
-        layout["long"] = record["long"] and Long(**record["long"])
+        levels = {
+            entry["name"]: [labels.decode(level) for level in entry["levels"]]
+            for entry in others
+            if entry["levels"] is not None
+        }
+        layout = {"attrition": record["attrition"]}
+        layout["missing"] = {
+            name: [code for code in map(labels.decode, codes) if code is not None]
+            for name, codes in record["missing"].items()
+        }
+        layout["long"] = record["long"] and Long(**_relabelled(record["long"], labels.decode))
         checksums = dict(record.get("sha256", {}))
         for file in _FILES[:-1]:
             if file in checksums and checksums[file] != _checksum(folder / file):
@@ -189,18 +207,28 @@ def _checksum(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _column(entry: dict[str, Any], families: Sequence[Margin]) -> dict[str, Any]:
+def _column(entry: dict[str, Any], families: Sequence[Margin], format: int) -> dict[str, Any]:
     """A column's fields. Its formulas are checked again, as any others are, when they are used."""
-    fields = {key: _hashable(value) for key, value in entry.pop("margin").items()}
+    fields = {key: labels.decode(value) for key, value in entry.pop("margin").items()}
     own = {family.name: family for family in families}
     if fields.get("family") in own:
         fields["family"] = own[fields["family"]]
-    rule = Rule(_hashable(entry.pop("name")), **fields)
-    return {"rule": rule, **entry}
+    levels, codes = labels.decode_each(entry.pop("levels")), entry.pop("codes", None)
+    if format == 1:
+        fields["format"] = 1
+        entry["dtype"] = entry["dtype"] if levels is None else ORDERED
+    rule = Rule(labels.decode(entry.pop("name")), **fields)
+    return {"rule": rule, "categories": levels and Categories(levels, codes), **entry}
+
+
+def _relabelled(long: dict[str, Any], convert: Callable[[Any], Any]) -> dict[str, Any]:
+    """A long table's fields, with the user's own names and periods converted."""
+    names = {key: convert(long[key]) for key in ("id", "time")}
+    return long | names | {key: list(map(convert, long[key])) for key in ("values", "periods")}
 
 
 def _plain(value: Any) -> Any:
-    """In strict JSON's types: NaN becomes null, and a name of another type its text."""
+    """In strict JSON's types: NaN becomes null, and any other type its text."""
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -209,7 +237,3 @@ def _plain(value: Any) -> Any:
     if isinstance(value, float):
         return value if np.isfinite(value) else None
     return value if value is None or isinstance(value, str | int) else str(value)
-
-
-def _hashable(name: Any) -> Any:
-    return tuple(map(_hashable, name)) if isinstance(name, list) else name

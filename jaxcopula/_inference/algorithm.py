@@ -9,10 +9,11 @@ from jax import Array
 
 from jaxcopula._cells.cells import Cells
 from jaxcopula._cells.table import Table
-from jaxcopula._copulas.base import AbstractCopula, AbstractFamily, check_count
+from jaxcopula._copulas.base import AbstractCopula, AbstractFamily, check_count, check_table
 from jaxcopula._copulas.functions import from_free
 from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._copulas.spec import Prior, family_name
+from jaxcopula._copulas.survival import Survival
 from jaxcopula._errors import InputError
 from jaxcopula._inference.chains import Chains
 from jaxcopula._inference.layout import Layout
@@ -38,9 +39,10 @@ def gibbs(
         raise InputError(
             "gibbs takes a copula and jaxcopula.Cells, and must be called outside jit."
         )
+    check_table(cells)
     template = copula if isinstance(copula, Mixture) else Mixture([copula], [1.0])
-    if not all(isinstance(part, AbstractFamily) for part in template.components):
-        raise InputError("gibbs cannot sample a mixture of mixtures. List all components in one.")
+    for part in template.components:
+        _check_component(part)
     template._check_dim(cells.shape[1])
     names = [family_name(part) for part in template.components]
     table, layout = Table.of(cells), Layout([local_device(find_devices(None))], chains=2)
@@ -56,6 +58,18 @@ def gibbs(
         return jax.device_put(sampler.init(free))
 
     return SamplingAlgorithm(init, lambda key, state: _step(sampler, key, state))
+
+
+def _check_component(part: AbstractCopula) -> None:
+    if not isinstance(part, AbstractFamily):
+        raise InputError("gibbs cannot sample a mixture of mixtures. List all components in one.")
+    while isinstance(part, Survival):
+        part = part.base
+        if isinstance(part, Mixture):
+            raise InputError(
+                "gibbs cannot sample the survival copula of a mixture. Put Survival inside the "
+                "mixture, around each component, which is the same copula."
+            )
 
 
 @jax.jit

@@ -31,7 +31,7 @@ def maximum_likelihood(target: Target, twins: list[list[int]], seed: int) -> Max
         target = target.tuned(start) if twins else target
         best, information = _finish_by_newton(target, start, points)
     else:
-        rivals = [found for found, _ in optima[:2] if found.value > optima[0][0].value - 5]
+        rivals = [found for found, _ in optima[:2] if found.value >= optima[0][0].value - 5]
         target, best, information = _finish(target, rivals, points, twins)
     values, vectors = np.linalg.eigh(information)
     firm = values > _FLAT

@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from blackjax.mcmc import random_walk
+from blackjax import additive_step_random_walk
 from jax import Array
 
 from jaxcopula._cells.cells import Cells, Kind
@@ -234,7 +234,7 @@ def _walk_each(
     key: Array, log_density: Callable[[Array], Array], start: Array, scales: Array
 ) -> tuple[Array, Array]:
     """A random-walk Metropolis step in each coordinate in turn, and the acceptance rates."""
-    kernel, places = random_walk.build_additive_step(), jnp.arange(len(start))
+    kernel, places = additive_step_random_walk.build_kernel(), jnp.arange(len(start))
 
     def walk(state: Any, each: tuple[Array, Array, Array]) -> tuple[Any, Array]:
         key, place, step = each
@@ -249,5 +249,5 @@ def _walk_each(
         places,
         scales * jax.random.normal(step_key, start.shape),
     )
-    state, rates = jax.lax.scan(walk, random_walk.init(start, log_density), each)
+    state, rates = jax.lax.scan(walk, additive_step_random_walk.init(start, log_density), each)
     return state.position, rates

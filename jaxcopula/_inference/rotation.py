@@ -12,7 +12,6 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from blackjax.mcmc.proposal import safe_energy_diff, static_binomial_sampling
 from jax import Array
 
 from jaxcopula._inference.hamiltonian import MOST_STEPS, Outcome, jittered, step_factor
@@ -98,12 +97,10 @@ class Rotation(NamedTuple):
             height, reached = jax.lax.map(log_density, jnp.stack([start, at(last[0])]))
         else:
             reached = log_density(at(last[0]))
-        gain = safe_energy_diff(
-            reached - height, ((last[1] ** 2).sum() - (first[1] ** 2).sum()) / 2
-        )
-        position, (_, acceptance, _) = static_binomial_sampling(
-            choice_key, gain, start, at(last[0])
-        )
+        gain = reached - height - ((last[1] ** 2).sum() - (first[1] ** 2).sum()) / 2
+        gain = jnp.where(jnp.isnan(gain), -jnp.inf, gain)
+        acceptance = jnp.exp(jnp.minimum(gain, 0.0))
+        position = jnp.where(jax.random.bernoulli(choice_key, acceptance), at(last[0]), start)
         return position, Outcome(acceptance, gain < -1000)
 
 

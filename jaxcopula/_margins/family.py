@@ -39,6 +39,7 @@ class Margin(abc.ABC):
     support: ClassVar[str]
     shapes: tuple[str, ...] = ()
     scales: ClassVar[tuple[str, ...]] = ()
+    _limit: ClassVar[str | None] = None  # what to use instead, if a shape grows without end
 
     @abc.abstractmethod
     def log_tails(self, x: Array, location: Array, *shapes: Array) -> tuple[Array, Array]:

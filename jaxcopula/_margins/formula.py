@@ -1,159 +1,131 @@
-"""Formulas for covariates. Formulaic parses them, but never evaluates one: a term is arithmetic on
-columns, which is worked out here from its syntax tree, so a formula cannot run code."""
+"""Formulas for covariates, with formulaic's grammar and design matrices."""
 
-import ast
-import itertools
+import contextlib
+import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxcopula._errors import InputError
+from jaxcopula._margins import coding
+from jaxcopula._margins.factors import Factor
+from jaxcopula._margins.operators import check_operators
 
 Context = Mapping[str, np.ndarray]
 """The columns that margins refer to, as numbers; a category's are its places among its levels."""
+Levels = Mapping[str, Sequence[Any]]
 
 _MOST_CHARACTERS, _MOST_COEFFICIENTS = 2000, 300
-_FUNCTIONS: dict[str, Callable[[Any], Any]] = {
-    "I": np.positive,
-    "log": np.log,
-    "log1p": np.log1p,
-    "exp": np.exp,
-    "sqrt": np.sqrt,
-    "abs": np.abs,
-}
-_OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.Pow: np.power,
-    ast.USub: np.negative,
-    ast.Lt: np.less,
-    ast.LtE: np.less_equal,
-    ast.Gt: np.greater,
-    ast.GtE: np.greater_equal,
-    ast.Eq: np.equal,
-}
-
-
-class _Factor:
-    def __init__(self, text: str, is_name: bool) -> None:
-        self.text, quoted = (
-            text.replace("`", ""),
-            [text] if is_name else re.findall("`(.*?)`", text),
-        )
-        places = itertools.count()
-        source = "_q0" if is_name else re.sub("`.*?`", lambda _: f"_q{next(places)}", text)
-        self.quoted = {f"_q{place}": name for place, name in enumerate(quoted)}
-        self.tree = ast.parse(source, mode="eval").body
-        self.categorical = False
-        match self.tree:
-            case ast.Call(ast.Name("C"), [ast.Name() as inner], []):
-                self.tree, self.categorical = inner, True
-        self.names: list[str] = []
-        with np.errstate(all="ignore"):
-            self.value(lambda name: self.names.append(name) or np.ones(1))  # type: ignore[func-returns-value]
-        self.is_name = isinstance(self.tree, ast.Name)
-
-    def value(self, column: Callable[[str], Any]) -> Any:
-        def walk(node: ast.expr) -> Any:
-            match node:
-                case ast.Name(name):
-                    return column(self.quoted.get(name, name))
-                case ast.Constant(int() | float() as number):
-                    return float(number)
-                case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-                    return _OPERATORS[type(op)](walk(operand))
-                case ast.BinOp(a, op, b) if type(op) in _OPERATORS:
-                    return _OPERATORS[type(op)](walk(a), walk(b))
-                case ast.Compare(a, [op], [b]) if type(op) in _OPERATORS:
-                    left, right = walk(a), walk(b)
-                    return np.where(
-                        np.isnan(left + right), np.nan, _OPERATORS[type(op)](left, right)
-                    )
-                case ast.Call(ast.Name(name), [argument], []) if name in _FUNCTIONS:
-                    return _FUNCTIONS[name](walk(argument))
-            raise ValueError(
-                f"{self.text} is not allowed. A term may hold columns, numbers, arithmetic, "
-                f"comparisons, C(column) and {', '.join(_FUNCTIONS)}"
-            )
-
-        return walk(self.tree)
 
 
 class Formula:
-    """The right side of a formula. In it, `period` is the column's own period, as a number."""
+    """The right side of a formula, in which a column `x` is `x<suffix>`.
 
-    def __init__(self, text: str, owner: Any, period: float, suffix: str = "") -> None:
-        self.owner, self.period, self.suffix = owner, period, suffix
+    Unless `period` is `None`, that name stands for it. `format` 1 is for runs stored in it.
+    """
+
+    def __init__(
+        self, text: str, owner: Any, period: float | None, suffix: str = "", format: int = 2
+    ) -> None:
+        self.text, self.owner, self.period, self.suffix = text, owner, period, suffix
+        self.format = format
+        with self._faults_explained():
+            parsed = [[]] if text == "1" else _parse(text)
+            named = list(dict.fromkeys(factor for term in parsed for factor in term))
+            self.factors = [Factor(*factor) for factor in named]
+            if text != "1" and format > 1:
+                check_operators(text)
+        self.terms = tuple(tuple(map(named.index, term)) for term in parsed)
+        self.intercept = () in self.terms
+
+    @contextlib.contextmanager
+    def _faults_explained(self) -> Iterator[None]:
         try:
-            terms = [[("1", "literal")]] if text == "1" else _parse(text)
-            self.intercept = [("1", "literal")] in terms
-            self.terms = [
-                [_Factor(expression, kind == "lookup") for expression, kind in term]
-                for term in terms
-                if term != [("1", "literal")]
-            ]
+            yield
         except (ValueError, SyntaxError, RecursionError, OverflowError) as error:
             raise InputError(
-                f"Cannot use the formula {text[:200]!r} of column {owner!r}: "
+                f"Cannot use the formula {self.text[:200]!r} of column {self.owner!r}: "
                 f"{str(error).splitlines()[0].rstrip('.')}."
             ) from error
 
     @property
     def names(self) -> list[str]:
         """The columns that it reads."""
-        factors = itertools.chain.from_iterable(self.terms)
-        return [
-            name + self.suffix for factor in factors for name in factor.names if name != "period"
-        ]
+        read = [name for factor in self.factors for name in factor.names]
+        return [name + self.suffix for name in read if not self._is_period(name)]
 
     @property
     def categories(self) -> list[str]:
-        return [f.names[0] + self.suffix for term in self.terms for f in term if f.categorical]
+        """Those that it declares as categories."""
+        return [factor.names[0] + self.suffix for factor in self.factors if factor.is_declared]
 
-    def matrix(
-        self, context: Context, levels: Mapping[str, Sequence[Any]], rows: int
-    ) -> tuple[list[str], np.ndarray]:
-        """The coefficients' names, and the design (row, coefficient). A category is coded against
-        its first level, unless its own term stands in for a missing intercept."""
-        found, spanned = {"intercept": np.ones(rows)} if self.intercept else {}, self.intercept
-        for term in self.terms:
-            whole = not spanned and len(term) == 1
-            coded = [self._columns(factor, context, levels, whole) for factor in term]
-            spanned |= whole and len(coded[0]) > 1
-            if len(found) + np.prod([float(len(each)) for each in coded]) > _MOST_COEFFICIENTS:
-                raise InputError(
-                    f"The formula of column {self.owner!r} has over {_MOST_COEFFICIENTS} "
-                    f"coefficients by the term {term[0].text}. Is a column of text or ids taken as "
-                    "categories?"
+    def _is_period(self, name: str) -> bool:
+        return name == "period" and self.period is not None
+
+    def check_nesting(self, levels: Levels) -> None:
+        """Whether `/` is a mistake depends on which columns hold categories."""
+        if "/" in self.text and self.format > 1:
+            coded = {f.text for f in self.factors if self._levels(f, levels) is not None}
+            with self._faults_explained():
+                check_operators(self.text, lambda text: text.replace("`", "") in coded)
+
+    def matrix(self, context: Context, levels: Levels, rows: int) -> tuple[list[str], np.ndarray]:
+        """The coefficients' names, and the design (row, coefficient)."""
+        own = [self._levels(factor, levels) for factor in self.factors]
+        values = [
+            factor.value(lambda n: self.period if self._is_period(n) else context[n + self.suffix])
+            for factor in self.factors
+        ]
+        products = self._products(tuple(None if each is None else len(each) for each in own))
+        names, design = [], np.ones((len(products), rows))
+        for column, product in zip(design, products, strict=True):
+            labels = []
+            for k, level in product:
+                x, factor, listed = values[k], self.factors[k], own[k] or []
+                with np.errstate(all="ignore"):
+                    column *= x if level is None else (x == level) + 0 * x  # which keeps NaN
+                labels.append(
+                    factor.text if level is None else f"{factor.names[0]}[{listed[level]}]"
                 )
-            for parts in itertools.product(*(each.items() for each in coded)):
-                product = np.prod([np.broadcast_to(x, rows) for _, x in parts], axis=0)
-                found[":".join(name for name, _ in parts)] = product
-        return list(found), np.array([*found.values()]).reshape(len(found), rows).T
+            name = ":".join(labels)
+            names.append("`intercept`" if name == "intercept" else name or "intercept")
+        if self.format == 1 and "`intercept`" in names and self.intercept:
+            # Such a column took the constant's place.
+            design[0] = design[place := names.index("`intercept`")]
+            return names[:place] + names[place + 1 :], np.delete(design, place, 0).T
+        return names, design.T
 
-    def _columns(
-        self, factor: _Factor, context: Context, levels: Mapping[str, Sequence[Any]], whole: bool
-    ) -> dict[str, Any]:
-        with np.errstate(all="ignore"):
-            x = factor.value(
-                lambda name: self.period if name == "period" else context[name + self.suffix]
-            )
-        if not (coded := [name for name in factor.names if name + self.suffix in levels]):
-            return {factor.text: x}
+    def _levels(self, factor: Factor, levels: Levels) -> Sequence[Any] | None:
+        read = [name for name in factor.names if not self._is_period(name)]
+        if not (coded := [name for name in read if name + self.suffix in levels]):
+            return None
         if not factor.is_name:
             raise InputError(
                 f"The formula of column {self.owner!r} does arithmetic on {coded[0]!r}, which "
                 "holds categories. Name that column alone."
             )
-        listed = list(enumerate(levels[coded[0] + self.suffix]))[0 if whole else 1 :]
-        return {f"{coded[0]}[{level}]": (x == place) + 0 * x for place, level in listed}
+        return levels[coded[0] + self.suffix]
+
+    def _products(self, counts: coding.Counts) -> list[coding.Product]:
+        # Each term gives at least this many columns, which is known before any is made.
+        least = [math.prod((counts[k] or 2) - 1 for k in term) for term in self.terms]
+        code = coding.products if self.format > 1 else coding.products_of_format_1
+        if sum(least) <= _MOST_COEFFICIENTS:
+            found = code(self.terms, counts)
+            if len(found) <= _MOST_COEFFICIENTS:
+                return found
+        largest = self.terms[least.index(max(least))] or self.terms[-1]
+        raise InputError(
+            f"The formula of column {self.owner!r} has over {_MOST_COEFFICIENTS} coefficients, "
+            f"most of them from {':'.join(self.factors[k].text for k in largest)}. Is a column of "
+            "text or ids taken as categories?"
+        )
 
 
-def _parse(text: str) -> list[list[tuple[str, str]]]:
+def _parse(text: str) -> list[list[tuple[str, bool]]]:
+    """Each term's factors: their text, and whether that is a column's name."""
     import formulaic  # slow to import
 
     bare = re.sub("`.*?`", "", text)
@@ -163,11 +135,19 @@ def _parse(text: str) -> list[list[tuple[str, str]]]:
     if bare.count("*") - 2 * bare.count("**") > 10 or re.search(
         r"\)\s*(\*\*|\^)\s*([4-9]|\d\d)", bare
     ):
-        raise ValueError("it crosses too many terms; write out the interactions with ':'")
+        raise ValueError(
+            "it crosses too many terms; write out the interactions with ':', and a power in I()"
+        )
     try:
         parsed = formulaic.Formula(text)
     except (formulaic.errors.FormulaicError, AttributeError, TypeError, IndexError) as error:
-        raise ValueError(str(error)) from error
+        cause = re.sub(r" \(tip:.*", "", str(error).splitlines()[0]).rstrip(".")
+        term = next((part for part in text.split("+") if re.search(r"[*/^<>=]", part)), "2*x")
+        raise ValueError(
+            f"{cause}. Arithmetic and comparisons go inside I(), as in "
+            f"I({term.strip().replace('^', '**')[:80]})"
+        ) from error
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise ValueError("give only the right side, with no ~ or |")
-    return [[(f.expr, f.eval_method.value) for f in term.factors] for term in parsed]
+    factors = [[(f.expr, f.eval_method.value == "lookup") for f in t.factors] for t in parsed]
+    return [[factor for factor in term if factor != ("1", False)] for term in factors]

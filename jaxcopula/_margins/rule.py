@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Hashable, Mapping
-from typing import Any, Self
+from collections.abc import Hashable, Iterable, Mapping, Sized
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -18,15 +18,20 @@ Limit = float | str | None
 
 _LIMITS = ("censor_below", "censor_above", "truncate_below", "truncate_above")
 _PARAMETRIC = ("location", "atom_odds", "shared", "truncate_below", "truncate_above")
+_TRUTHS = dict.fromkeys(("true", "yes", "on", "1"), True)
+_TRUTHS |= dict.fromkeys(("false", "no", "off", "none", "0", ""), False)
 
 
 @dataclasses.dataclass(frozen=True)
 class Rule:
-    """A covariate `x` is the column `x<suffix>`. The later fields are the keys of a margin."""
+    """A covariate `x` is the column `x<suffix>`. From `family` on, the fields are the `KEYS`."""
 
     column: Hashable
-    period: float = 0.0
+    period: float | None = 0.0  # what that name means in a formula, unless a column has it
     suffix: str = ""
+    format: int = 2  # 1 keeps the meaning that formulas and limits had in runs of that format
+    open_below: tuple[float, ...] = ()  # the values that a bracket leaves out if it begins at one
+    open_above: tuple[float, ...] = ()  # or ends at one
     family: Any = "auto"  # a name, or a user's `Margin`
     atoms: tuple[float, ...] | None = None
     location: str = "1"
@@ -45,12 +50,14 @@ class Rule:
         if isinstance(given, cls):
             return given
         given = dict(given) if isinstance(given, Mapping) else {"family": given}
-        known, fields = [field.name for field in dataclasses.fields(cls)][3:], {}
+        fields = {}
         for key, value in given.items():
-            if key not in known:
+            if key not in KEYS:
                 raise InputError(
-                    f"The margin of column {column!r} has no setting {key!r}. {suggest(key, known)}"
+                    f"The margin of column {column!r} has no setting {key!r}. {suggest(key, KEYS)}"
                 )
+            if key == "shared" and isinstance(value, str | int | np.bool_):
+                value = _TRUTHS.get(str(value).strip().lower(), value)
             if value is not None and value is not False:
                 fields[key] = _read(column, key, value, period)
         rule = cls(column, float(period), **fields)
@@ -72,10 +79,33 @@ class Rule:
         bracket = self.bracket and tuple(name + suffix for name in self.bracket)
         return dataclasses.replace(self, suffix=suffix, bracket=bracket, **fields)
 
-    def for_values(self, x: np.ndarray) -> Self:
+    def for_values(self, x: np.ndarray, context: Context) -> Self:
+        """With what the column's own cells say of its atoms and brackets."""
+        return self._with_open_ends(context) if self.bracket else self._with_seen_atoms(x)
+
+    def _with_open_ends(self, context: Context) -> Self:
+        """Where brackets touch, the shared end belongs to the upper one. And an empirical bracket
+        leaves out an end that is the only exact value in it. Either would draw all their mass."""
+        continuous = self.is_parametric and not self.is_discrete
+        if continuous or self.format == 1:
+            return self
+        low, high = (context[name] for name in self.bracket or ())
+        wide = (low != high) & ~(np.isnan(low) & np.isnan(high))
+        exact, low, high = np.unique(low[low == high]), low[wide], high[wide]
+        above, below = np.intersect1d(low, high), np.zeros(0)
+        if not self.is_parametric:
+            first = np.searchsorted(exact, np.nan_to_num(low, nan=-np.inf))
+            is_alone = np.searchsorted(exact, high, "right") - first == 1
+            below = np.intersect1d(low[is_alone], exact)
+            above = np.union1d(above, np.intersect1d(high[is_alone], exact))
+        return dataclasses.replace(
+            self, open_below=tuple(below.tolist()), open_above=tuple(above.tolist())
+        )
+
+    def _with_seen_atoms(self, x: np.ndarray) -> Self:
         """Without a parametric margin's atoms that the column never takes. No cell would hold such
         a mass down, and a copula that misfits could use it to move the other cells."""
-        if not (self.is_parametric and self.atoms) or self.shared or self.bracket:
+        if not (self.is_parametric and self.atoms) or self.shared:
             return self
         atoms = tuple(a for a in self.atoms if matches_atom(x, a).any())
         return dataclasses.replace(self, atoms=atoms, atom_odds=self.atom_odds if atoms else "1")
@@ -95,6 +125,21 @@ class Rule:
         return self.family not in TREATMENTS
 
     @property
+    def support(self) -> str | None:
+        """That of its family, if it is parametric and the family is known."""
+        family = FAMILIES.get(self.family) if isinstance(self.family, str) else self.family
+        return None if family is None else family.support
+
+    @property
+    def takes_numbers(self) -> bool:
+        """Whether its margin reads the values' sizes, and not only their order."""
+        return self.is_parametric and self.support != "levels"
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.support is not None and SUPPORTS[self.support].discrete
+
+    @property
     def is_truncated(self) -> bool:
         return (self.truncate_below, self.truncate_above) != (None, None)
 
@@ -108,7 +153,7 @@ class Rule:
     @functools.cached_property
     def formulas(self) -> tuple[Formula, Formula]:
         location, odds = (
-            Formula(t, self.column, self.period, self.suffix)
+            Formula(t, self.column, self.period, self.suffix, self.format)
             for t in (self.location, self.atom_odds)
         )
         return location, odds
@@ -144,7 +189,13 @@ class Rule:
         if not (self.is_censored or self.is_truncated):
             return np.where(np.isnan(x), -np.inf, x), np.where(np.isnan(x), np.inf, x)
         low, high = (context[name] for name in self.bracket) if self.bracket else (x, x)
+        wide = low != high
+        low = np.where(wide & np.isin(low, self.open_below), _next_to(low, 1), low)
+        high = np.where(wide & np.isin(high, self.open_above), _next_to(high, -1), high)
         floor, ceiling = self.limits("censor", context, len(x))
+        least, most = self.limits("truncate", context, len(x))
+        for limit in (floor, ceiling, least, most) if self.format > 1 else ():
+            low, high = (_snapped(end, limit) for end in (low, high))
         low, high = (
             np.where(np.isnan(low) | (high <= floor), -np.inf, np.minimum(low, ceiling)),
             np.where(np.isnan(high) | (low >= ceiling), np.inf, np.maximum(high, floor)),
@@ -164,7 +215,6 @@ class Rule:
                 )
             low, high = np.where(flag < 0, -np.inf, low), np.where(flag > 0, np.inf, high)
         self.refuse(low > high, low, "its interval runs backwards from", "Swap its ends.")
-        least, most = self.limits("truncate", context, len(x))
         self.refuse(
             (high < least) | (low > most),
             x,
@@ -181,6 +231,19 @@ class Rule:
             )
 
 
+KEYS = [field.name for field in dataclasses.fields(Rule)][6:]
+
+
+def _next_to(x: np.ndarray, side: int) -> np.ndarray:
+    return x + side * np.maximum(np.abs(np.spacing(x)), 1e-300)
+
+
+def _snapped(x: np.ndarray, limit: np.ndarray) -> np.ndarray:
+    """A value that was stored in single precision is at the limit that it was rounded from."""
+    with np.errstate(over="ignore"):
+        return np.where(x == limit.astype(np.float32), limit, x)
+
+
 def _read(column: Hashable, key: str, value: Any, period: str) -> Any:
     def refuse(wanted: str) -> InputError:
         return InputError(f"`{key}` of column {column!r} must be {wanted}, but is {value!r}.")
@@ -193,9 +256,9 @@ def _read(column: Hashable, key: str, value: Any, period: str) -> Any:
     if key == "family":
         return _family(column, value)
     if key == "bracket":
-        if np.shape(value) != (2,):
+        if isinstance(value, str | Mapping) or not isinstance(value, Sized) or len(value) != 2:
             raise refuse("two columns' names")
-        return tuple(map(text, value))
+        return tuple(map(text, cast(Iterable[Any], value)))
     if key == "atoms" or (key in _LIMITS and not isinstance(value, str)):
         try:
             numbers = (
@@ -207,6 +270,8 @@ def _read(column: Hashable, key: str, value: Any, period: str) -> Any:
             ) from None
         if key == "atoms" and not np.isfinite(numbers).all():
             raise refuse("finite")
+        if key != "atoms" and (value is True or np.isnan(numbers).any()):
+            raise refuse("a number or a column's name")
         return tuple(numbers.tolist()) if key == "atoms" else numbers.item()
     return "shared" if key == "shared" and value is True else text(value)
 

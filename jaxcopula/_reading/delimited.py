@@ -19,14 +19,14 @@ from jaxcopula._reading.options import Options
 _PANDAS = tuple(int(part) for part in pd.__version__.split(".")[:2])
 EXACT_FLOATS = {} if _PANDAS >= (3, 1) else {"float_precision": "round_trip"}
 _SEPARATORS = "\t;|, "  # where several would serve, the earlier is meant
-_MOST_NOTES = 20
+_ROW_NAMES = " "  # which no header can name, since its names are stripped
 
 
 def read(raw: bytes, path: Path, options: Options) -> pd.DataFrame:
     text = _as_utf8(raw, path, options.encoding)
     try:
         separator = options.separator or _find_separator(text)
-        names, body = _split(text, separator, path, options.header)
+        names, body = _split(text, separator, path, options)
         del text
 
         def parse(**settings: Any) -> pd.DataFrame:
@@ -42,7 +42,8 @@ def read(raw: bytes, path: Path, options: Options) -> pd.DataFrame:
                 )
 
         if options.as_written:
-            return grid.without_blank_columns(parse(na_values=[""], dtype=str))
+            written = parse(na_values=[""], dtype=str).rename(columns={_ROW_NAMES: "row_name"})
+            return grid.without_blank_columns(written)
         # Most files hold plain numbers, which pandas reads far quicker than it reads text.
         frame = parse(na_values=["", "NA", "."], **EXACT_FLOATS)
         other = [name for name, dtype in frame.dtypes.items() if dtype.kind not in "biuf"]
@@ -57,7 +58,9 @@ def read(raw: bytes, path: Path, options: Options) -> pd.DataFrame:
         ) from error
     found = numbers.convert(texts, path, options, bool(sure), separator == ",")
     frame = pd.DataFrame({name: found.get(name, frame[name]) for name in names}, copy=False)
-    return numbers.without_codes(grid.without_blank_columns(frame), options.codes)
+    if names[0] == _ROW_NAMES:
+        frame = frame.set_index(_ROW_NAMES).rename_axis(None)
+    return grid.without_blank_columns(frame)
 
 
 def _as_utf8(raw: bytes, path: Path, encoding: str | None) -> bytes:
@@ -68,20 +71,26 @@ def _as_utf8(raw: bytes, path: Path, encoding: str | None) -> bytes:
         text = raw.decode(marked or encoding or "utf-8")
     except LookupError:
         raise InputError(f"Unknown encoding {encoding!r}. Try utf-8, cp1252 or latin-1.") from None
-    except UnicodeDecodeError as error:
+    except UnicodeError as error:
+        if not isinstance(error, UnicodeDecodeError) or (b"\0" in raw and not marked):
+            raise _not_text(path) from error
         raise InputError(
             f"{path} is not {error.encoding} text (see byte {error.start}). Save it as UTF-8, or "
             "give its encoding: --encoding cp1252 suits most files from Windows."
         ) from error
     if "\0" in text:
-        raise InputError(
-            f"{path} is not a text file, or is UTF-16 with no mark. Save it as CSV in UTF-8, or "
-            "give --encoding utf-16-le."
-        )
+        raise _not_text(path)
     if not text.strip('\ufeff\x1a" \t\r\n,;|'):
         raise InputError(f"{path} is empty: it has no header and no rows.")
     text = text.removeprefix("\ufeff").removesuffix("\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n").encode()
+
+
+def _not_text(path: Path) -> InputError:
+    return InputError(
+        f"{path} is in no format that jaxcopula reads. Save it as CSV in UTF-8; or if it is "
+        "UTF-16 text with no mark, give --encoding utf-16-le."
+    )
 
 
 def _records(stream: io.BytesIO, separator: str) -> Any:
@@ -105,8 +114,9 @@ def _find_separator(text: bytes) -> str:
     return likely[0] if likely else ","
 
 
-def _split(text: bytes, separator: str, path: Path, header: int | None) -> tuple[list[str], bytes]:
+def _split(text: bytes, separator: str, path: Path, options: Options) -> tuple[list[str], bytes]:
     """The columns' names, and the lines of the table's own rows."""
+    header = options.header
     start = list(
         itertools.islice(_records(io.BytesIO(text), separator), max(grid.LOOK_AHEAD, header or 0))
     )
@@ -115,10 +125,14 @@ def _split(text: bytes, separator: str, path: Path, header: int | None) -> tuple
     first = grid.find_header(start, path) + 1 if header is None else header
     given = start[first - 1] if first else [f"column_{k + 1}" for k in range(max(map(len, start)))]
     names, stream = grid.column_names(given or [""], path), io.BytesIO(text)
+    top = start[first:]
+    if first and _has_row_names(top, len(names), separator):
+        names.insert(0, _ROW_NAMES)
+    first += grid.subheader_length(top, first, path, options.marks)
     reader = _records(stream, separator)
     deque(itertools.islice(reader, first), 0)
     begin = end = stream.tell()
-    last: deque[tuple[list[str], int]] = deque(maxlen=_MOST_NOTES)
+    last: deque[tuple[list[str], int]] = deque(maxlen=grid.MOST_NOTES)
     blanks, ragged = [], None
     for fields in reader:
         here, end = end, stream.tell()
@@ -128,7 +142,7 @@ def _split(text: bytes, separator: str, path: Path, header: int | None) -> tuple
         elif len(fields) != len(names) and not ragged:
             spare = len(fields) > len(names) and not grid.filled(fields[len(names) :])
             ragged = None if spare else (here, reader.line_num, len(fields))
-    if notes := grid.footer_length([fields for fields, _ in last], path):
+    if notes := grid.footer_length([fields for fields, _ in last], top, path):
         end = last[-notes][1]
     if ragged and ragged[0] < end:
         raise InputError(
@@ -137,3 +151,15 @@ def _split(text: bytes, separator: str, path: Path, header: int | None) -> tuple
         )
     edges = [begin, *(edge for blank in blanks if blank[0] < end for edge in blank), end]
     return names, b"".join(text[a:b] for a, b in zip(edges[::2], edges[1::2], strict=True))
+
+
+def _has_row_names(rows: list[list[str]], width: int, separator: str) -> bool:
+    """As R writes them: a first field that the header leaves out, and that tells the rows apart."""
+    rows = [row for row in rows if grid.filled(row)]
+    if not all(len(row) == width + 1 for row in rows) or not any(row[-1].strip() for row in rows):
+        return False
+    names = [row[0].strip() for row in rows]
+    if separator == ",":  # the extra field may as well come from a decimal comma with no quotes
+        return len(names) > 2 and names == [str(k + 1) for k in range(len(names))]
+    whole = all(name.isdecimal() or not numbers.is_number(name) for name in names)
+    return whole and len(set(names)) == len(names)

@@ -6,16 +6,30 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from jaxcopula import _limits
 from jaxcopula._errors import FitWarning, InputError
-from jaxcopula._reading.numbers import is_number
+from jaxcopula._reading.numbers import is_number, is_word
+from jaxcopula._reading.times import read_times
 
 FORMULA_MARKS = ("=", "+", "-", "@")
 UNNAMED = "Unnamed: "
 LOOK_AHEAD = 200  # rows, within which the header must lie
+MOST_NOTES = 20  # rows below the table
 Row = Sequence[str]
+
+_TOTAL = r"(grand |sub-? ?|column )?(totals?|totale|totaal|sum|summe|gesamt|insgesamt)"
+_SUMMARY = re.compile(
+    rf"(?i)(overall |weighted )?({_TOTAL}|mean|average|avg|median|mittelwert|durchschnitt|moyenne"
+    r"|promedio|variance|minimum|maximum|standard (deviation|error)|std?\.? ?dev|overall)"
+    r"\.?( \(.*\)| (of|for|all) .*)?:?"
+)
+# These are people's and places' names too, so they count only beside one of the above.
+_SHORT_SUMMARY = re.compile(r"(?i)(min|max|count|n|obs|observations|s\.?d|std|s\.?e|all)\.?:?")
+_NOTE = re.compile(r"[^\W\d]{3}.*[\s:]|^[#*]")
+_MOST_SUBHEADERS = 3
 
 
 def filled(row: Row) -> int:
@@ -41,8 +55,10 @@ def find_header(rows: Sequence[Row], path: Path) -> int:
         first = place
     # A header with an unnamed first column or two may not be wide, but it is text above numbers.
     if not is_text(first) and first - 1 in used and filled(rows[first - 1]) >= max(most / 2, 1):
-        first -= is_text(first - 1) and not _counts_up(rows[first])
-    if all(is_number(cell) for cell in rows[first] if cell.strip()) and not _counts_up(rows[first]):
+        first -= is_text(first - 1) and not _names_periods(rows[first])
+    if all(is_number(cell) for cell in rows[first] if cell.strip()) and not _names_periods(
+        rows[first]
+    ):
         raise InputError(
             f"Line {first + 1} of {path} holds numbers where the columns' names should be. Give "
             "--header with the right line, or --header 0 if there is none (`header` in Python)."
@@ -50,13 +66,55 @@ def find_header(rows: Sequence[Row], path: Path) -> int:
     return first
 
 
-def _counts_up(row: Row) -> bool:
-    """Whether a row of numbers could name periods or positions."""
+def _names_periods(row: Row) -> bool:
+    """Whether a row of numbers could name dated periods, either way round, or positions."""
     cells = [cell.strip() for cell in row if is_number(cell)]
+    if all(re.fullmatch(r"(1[89]|2[01])\d\d(\d{0,2}|\d{4}|\.\d\d?)", cell) for cell in cells):
+        times = read_times(cells)
+        if times and times.is_time:
+            gaps = np.diff(times.steps)
+            # Measurements near 2000 may fall too, but seldom by so little, or by so few digits.
+            near = np.ptp([int(cell[:4]) for cell in cells]) <= 10 * len(gaps)
+            return bool((gaps > 0).all() and cells[0].isdecimal()) or (
+                near and abs(np.sign(gaps).sum()) == len(gaps)
+            )
     numbers = [int(cell) for cell in cells if cell.isdecimal() and len(cell) < 9]
-    if len(numbers) < len(cells) or numbers != sorted(set(numbers)) or not numbers:
+    return bool(numbers) and len(numbers) == len(cells) and bool((np.diff(numbers) == 1).all())
+
+
+def subheader_length(below: Sequence[Row], line: int, path: Path, marks: Sequence[str]) -> int:
+    """How many of the rows below the header, which is at `line`, give units or column numbers."""
+    count = 0
+    while line and count < min(_MOST_SUBHEADERS, len(below) - 1):
+        if not _is_subheader(below[count], below[count + 1 :], marks):
+            break
+        shown = ", ".join(cell.strip()[:20] for cell in below[count][:6] if cell.strip())
+        count += 1
+        warnings.warn(
+            f"Line {line + count} of {path} ({shown}) is a second header, and was left out.",
+            FitWarning,
+            stacklevel=2,
+        )
+    return count
+
+
+def _is_subheader(row: Row, rest: Sequence[Row], marks: Sequence[str]) -> bool:
+    cells = {place: cell.strip() for place, cell in enumerate(row) if cell.strip()}
+    numbered = [re.fullmatch(r"[(\[](\d{1,4})[)\]]", cell) for cell in cells.values()]
+    if len(places := [int(found[1]) for found in numbered if found]) > 1:
+        rising = places[0] <= 2 and (np.diff(places) == 1).all()
+        return rising and sum(map(is_number, cells.values())) <= len(places)
+    if any(map(is_number, cells.values())):
         return False
-    return 1800 <= numbers[0] <= numbers[-1] < 2200 or numbers[-1] - numbers[0] == len(numbers) - 1
+
+    def is_above_numbers(place: int) -> bool:
+        column = [other[place].strip() for other in rest if place < len(other)]
+        numbers, words = sum(map(is_number, column)), sum(is_word(c, marks) for c in column)
+        return cells[place] not in column and numbers > 0 and words < min(_MOST_SUBHEADERS, numbers)
+
+    words = [place for place in list(cells)[:20] if is_word(cells[place], marks)]
+    found = sum(map(is_above_numbers, words))
+    return found >= 2 or found == len(cells) == 1
 
 
 def column_names(header: Row, path: Path) -> list[str]:
@@ -75,20 +133,64 @@ def column_names(header: Row, path: Path) -> list[str]:
     return names
 
 
-def footer_length(last: Sequence[Row], path: Path) -> int:
-    """How many of a table's last rows are blank, notes or a total."""
-    count = 0
-    for place in reversed(range(len(last))):
-        row = last[place]
-        lone, label = filled(row) == 1, next((cell.strip() for cell in row if cell.strip()), "")
-        if re.fullmatch(r"(?i)(grand )?(totals?|sum):?", label):
-            warnings.warn(
-                f"The row {label!r} at the end of {path} was left out.", FitWarning, stacklevel=2
-            )
-        elif label and not (lone and re.search(r"[^\W\d]{3}.*[\s:]|^[#*]", label)):
-            break
-        count += 1
-    return count
+def footer_length(last: Sequence[Row], top: Sequence[Row], path: Path) -> int:
+    """How many of a table's `last` rows are blank, notes or summaries. `top` are its first rows.
+
+    A label that a row of data has too, as "Average" may be a rating, marks no summary.
+    """
+    labels = [_label(row) for row in last]
+    end = len(last)
+    while end and _may_be_below(labels[end - 1], filled(last[end - 1])):
+        end -= 1
+    seen = Counter(labels[:end]) | (Counter(map(_label, top)) - Counter(labels[end:]))
+    summed = any(_SUMMARY.fullmatch(label) and not seen[label] for label in labels[end:])
+    left_out = []
+    for place in reversed(range(end, len(last))):
+        label = labels[place]
+        if _SUMMARY.fullmatch(label) or _SHORT_SUMMARY.fullmatch(label):
+            if not re.fullmatch(f"(?i){_TOTAL}:?", label) and (seen[label] or not summed):
+                end = place + 1
+                break
+            left_out.append(label)
+    for label in reversed(left_out):
+        warnings.warn(
+            f"The row {label!r} at the end of {path} was left out.", FitWarning, stacklevel=2
+        )
+    return len(last) - end
+
+
+def _label(row: Row) -> str:
+    return next((cell.strip() for cell in row if cell.strip()), "")
+
+
+def _may_be_below(label: str, cells: int) -> bool:
+    is_note = cells == 1 and _NOTE.search(label)
+    return bool(
+        not label or is_note or _SUMMARY.fullmatch(label) or _SHORT_SUMMARY.fullmatch(label)
+    )
+
+
+def warn_of_totals(frame: pd.DataFrame, path: Path) -> None:
+    """Of rows that look like totals, but that have no label or lie among the data."""
+    doubts = []
+    for name, column in frame.iloc[:, :2].items():
+        texts = column.dropna().unique() if pd.api.types.is_string_dtype(column.dtype) else []
+        total = re.compile(rf"(?i){_TOTAL}\b|.*\b(sub)?total$")
+        if found := [text for text in texts if isinstance(text, str) and total.match(text)]:
+            row = column.isin(found).to_numpy().argmax() + 1
+            doubts.append(f"Data row {row} of {path} has {found[0]!r} in column {name!r}")
+    numbers = frame.select_dtypes("number", exclude="timedelta")
+    if len(frame) > 4:
+        pairs = ((x.iloc[-1:].sum(), x.iloc[:-1].sum()) for _, x in numbers.items())
+        summed = sum(bool(abs(last - rest) < 1e-4 * abs(rest) > 5e-4) for last, rest in pairs)
+        if summed >= max(2, numbers.shape[1] / 2):
+            doubts.append(f"The last row of {path} holds the sums of the rows above it")
+    for doubt in doubts[:1]:
+        warnings.warn(
+            f"{doubt}. It was read as data: if it is a total, remove it and any like it.",
+            FitWarning,
+            stacklevel=2,
+        )
 
 
 def without_blank_columns(frame: pd.DataFrame) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""Numbers as people write them: with a decimal comma, thousands, a currency or brackets."""
+"""Numbers as people write them: with a decimal comma, thousands, a unit or brackets."""
 
 import re
 import warnings
@@ -15,11 +15,12 @@ from jaxcopula._reading.options import Options
 _ALWAYS_MISSING = {"", "NA", "N/A", "#N/A", "."}
 _DASHES = {"-", "--", "\u2013", "\u2014"}
 _MISSING_NUMBER = re.compile(
-    r"(?i)n[./]?a\.?|nan|null|none|nil|missing|<na>|#n/a|#null!|\\n|\?|\.{1,3}|\.[a-z]"
+    r"(?i)n[./]?a\.?|nan|null|none|nil|missing|<na>|#n/a|\\n|\?|\.{1,3}|\.[a-z]"
 )
+_SHEET_ERROR = re.compile(r"#[A-Z][A-Z/0_]*[!?]|#{3,}|Err:\d{3}")
 _TRUTHS = {"true": True, "false": False, "yes": True, "no": False}
-_CURRENCY = re.compile(
-    r"[A-Z]{0,2}\$|[¢£¥\u20a0-\u20bf]|\b(?:USD|EUR|GBP|CHF|JPY|CAD|AUD|kr)(?![a-zA-Z])"
+_UNIT = re.compile(
+    r"%(?=\)?\s*$)|[A-Z]{0,2}\$|[¢£¥\u20a0-\u20bf]|\b(?:USD|EUR|GBP|CHF|JPY|CAD|AUD|kr)(?![a-zA-Z])"
 )
 _SIGNED = re.compile(r"\((.*)\)|(.*\d)-|-(.*)|\+?(.*)", re.S)
 _LONGEST = 400
@@ -36,17 +37,17 @@ _CONVENTIONS = {".": _convention(r"\.", ","), ",": _convention(",", r"\.")}
 
 
 class _Reading(NamedTuple):
-    """A text's value under each decimal mark with which it is a number, and its currency."""
+    """A text's value under each decimal mark with which it is a number, and its currency or %."""
 
     values: dict[str, float]
-    currency: str | None
+    unit: str | None
 
 
 def _read(text: str) -> _Reading:
-    currency = _CURRENCY.search(text[:_LONGEST])
-    bare = " ".join(_CURRENCY.sub("", text, count=1).replace("\u2212", "-").split())
-    if currency and bare in _DASHES:  # how accountants write nothing
-        return _Reading(dict.fromkeys(_CONVENTIONS, 0.0), currency[0])
+    unit = _UNIT.search(text[:_LONGEST])
+    bare = " ".join(_UNIT.sub("", text, count=1).replace("\u2212", "-").split())
+    if unit and bare in _DASHES:  # how accountants write nothing
+        return _Reading(dict.fromkeys(_CONVENTIONS, 0.0), unit[0])
     signed, values = _SIGNED.fullmatch(bare), {}
     assert signed is not None and signed.lastindex is not None
     sign, digits = 1 if signed.lastindex == 4 else -1, signed[signed.lastindex].strip()
@@ -56,12 +57,18 @@ def _read(text: str) -> _Reading:
         elif len(digits) < _LONGEST and (found := pattern.fullmatch(digits)):
             whole = re.sub(r"\D", "", found[1])
             if whole or found[2]:
-                values[mark] = sign * float(f"{whole}.{found[2] or ''}{found[3] or ''}")
-    return _Reading(values, currency and currency[0])
+                power = int((found[3] or "e0")[1:]) - (2 if unit and unit[0] == "%" else 0)
+                values[mark] = sign * float(f"{whole}.{found[2] or ''}e{power}")
+    return _Reading(values, unit and unit[0])
 
 
 def is_number(text: str) -> bool:
     return bool(_read(text).values)
+
+
+def is_word(text: str, marks: Sequence[str] = ()) -> bool:
+    """Whether a cell holds something that is neither a number nor a mark for a missing one."""
+    return not (_is_missing(text, marks) or is_number(text))
 
 
 def has_decimal_point(column: pd.Series) -> bool:
@@ -90,13 +97,27 @@ def convert(
     usual = {mark for marks in needs.values() for mark in marks or ()} | set("." * point_seen)
     found = {}
     for name, readings in read.items():
+        errors = [t for t in readings if t[:1] in "#E" and _SHEET_ERROR.fullmatch(t.strip())]
+        _warn_of_errors(cells[name], [t for t in errors if t.strip() not in options.marks], path)
         if needs[name] is None:
-            found[name] = _as_text(texts[name], options.marks)
+            found[name] = _as_text(texts[name], [*options.marks, *errors])
             continue
         marks = set(options.decimal or needs[name] or usual)
         mark = _choose(marks, readings, needs[name], point_usual, f"Column {name!r} of {path}")
         found[name] = _as_numbers(cells[name], readings, mark, options.marks, path)
     return found
+
+
+def _warn_of_errors(column: pd.Series, errors: list[str], path: Path) -> None:
+    if errors:
+        rows = np.flatnonzero(column.isin(errors))
+        warnings.warn(
+            f"Column {column.name!r} of {path} holds a spreadsheet's error cells "
+            f"({', '.join(errors[:5])}): {len(rows)} in all, the first in data row {rows[0] + 1}. "
+            "They were read as missing. Mend their formulas, or declare them with --missing.",
+            FitWarning,
+            stacklevel=2,
+        )
 
 
 def _with_plain_cells_read(column: pd.Series, options: Options) -> pd.Series:
@@ -112,7 +133,9 @@ def _with_plain_cells_read(column: pd.Series, options: Options) -> pd.Series:
 
 def _is_missing(text: str, marks: Sequence[str]) -> bool:
     text = text.strip()
-    return not text or text in marks or text in _DASHES or bool(_MISSING_NUMBER.fullmatch(text))
+    if not text or text in marks or text in _DASHES:
+        return True
+    return bool(_MISSING_NUMBER.fullmatch(text) or _SHEET_ERROR.fullmatch(text))
 
 
 def _needed_marks(column: pd.Series, readings: dict[str, _Reading]) -> set[str] | None:
@@ -147,12 +170,14 @@ def _as_numbers(
     column: pd.Series, readings: dict[str, _Reading], mark: str, marks: Sequence[str], path: Path
 ) -> pd.Series:
     """Any text that is left stays, so that a fit can name it."""
-    currencies = sorted(
-        {each.currency for each in readings.values() if each.values and each.currency}
-    )
-    if len(currencies) > 1:
+    units = sorted({each.unit for each in readings.values() if each.values and each.unit})
+    if units == ["%"]:
+        bare = [x for each in readings.values() if not each.unit for x in each.values.values()]
+        bare += [cell for cell in column.dropna() if not isinstance(cell, str)]
+        units += ["numbers with no such sign"] * any(bare)
+    if len(units) > 1:
         raise InputError(
-            f"Column {column.name!r} of {path} mixes {' and '.join(currencies)}. Convert it to one."
+            f"Column {column.name!r} of {path} mixes {' and '.join(units)}. Convert it to one."
         )
     values = {
         text: np.nan if _is_missing(text, marks) else reading.values.get(mark, text.strip())
@@ -178,14 +203,3 @@ def _as_text(column: pd.Series, marks: Sequence[str]) -> pd.Series:
     if truths.count() < found.count():
         return found.infer_objects()
     return truths.astype("boolean" if truths.hasnans else bool)
-
-
-def without_codes(frame: pd.DataFrame, codes: Sequence[float], names: Any = None) -> pd.DataFrame:
-    """With the codes for a missing value blanked, in the named columns or in all."""
-    frame = frame.copy(deep=False)
-    for place, (name, column) in enumerate(frame.items() if codes else ()):
-        if (names is None or name in names) and column.dtype.kind not in "bmM":
-            found = column.isin(codes)
-            if found.any():
-                frame.isetitem(place, column.mask(found))
-    return frame

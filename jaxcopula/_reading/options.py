@@ -1,6 +1,7 @@
 """How a file is to be read."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +11,10 @@ from jaxcopula._errors import InputError
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """The keywords of `jaxcopula.read_table`, with `missing` split into `marks` and `codes`."""
+    """The keywords of `jaxcopula.read_table`, with `missing` split into `marks` and `codes`.
+
+    The codes do not apply to the `spared` columns. `as_written` leaves every cell as it is.
+    """
 
     encoding: str | None
     separator: str | None
@@ -19,6 +23,7 @@ class Options:
     sheet: str | None
     marks: tuple[str, ...]
     codes: tuple[float, ...]
+    spared: tuple[Any, ...] = ()
     as_written: bool = False
 
     @classmethod
@@ -31,6 +36,9 @@ class Options:
         sheet: str | None = None,
         missing: Any = (),
     ) -> Self:
+        for name, text in ("encoding", encoding), ("separator", separator), ("sheet", sheet):
+            if not isinstance(text, str | None):
+                raise InputError(f"`{name}` must be text, not {text!r}.")
         separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(separator or "", separator)
         if separator is not None and (len(separator.encode()) != 1 or separator in '"\r\n'):
             raise InputError(f"`separator` must be one character, or 'tab', not {separator!r}.")
@@ -44,8 +52,10 @@ class Options:
 def split_missing(missing: Any) -> tuple[tuple[str, ...], tuple[float, ...]]:
     """The entries that are text, and those that are numbers."""
     marks, codes = [], []
-    listed: Any = [missing] if np.isscalar(missing) else missing
-    for entry in listed:
+    listed: Any = missing if np.iterable(missing) and not isinstance(missing, str) else [missing]
+    if isinstance(missing, Mapping):
+        raise InputError("Here `missing` is a list. Give codes by column to jaxcopula.fit.")
+    for entry in () if missing is None else listed:
         try:
             codes.append(float(entry))
         except ValueError:

@@ -1,19 +1,16 @@
-"""`jaxcopula.read_table`: from a file's first bytes to the reader of its format."""
+"""`jaxcopula.read_table`: from a path to a DataFrame."""
 
-import dataclasses
-import gzip
 import os
-import zlib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
-from jaxcopula import _limits
 from jaxcopula._errors import InputError
-from jaxcopula._reading import binary, delimited
+from jaxcopula._reading import formats, grid
+from jaxcopula._reading.codes import without_codes
 from jaxcopula._reading.options import Options
+from jaxcopula._reading.sizes import check_size
 
 
 def read_table(
@@ -26,7 +23,7 @@ def read_table(
     sheet: str | None = None,
     missing: Sequence[str | float] = (),
 ) -> pd.DataFrame:
-    """A CSV, TSV, Excel, Stata, SPSS or Parquet file, gzipped or not, as a DataFrame.
+    """A CSV, TSV, Excel, Stata, SPSS, SAS, Parquet or Feather file, packed or not, as a DataFrame.
 
     The settings are found from the file. Where it is ambiguous, the error names the one to give.
 
@@ -46,34 +43,39 @@ def read_table(
         Codes for a missing value, such as -9, beside the empty cell, NA, "." and the like. In a
         Stata or SPSS file, text is matched to the value labels, as in "Refused".
     """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"read_table takes a file's path, not {type(path).__name__}.")
     return read(Path(path), Options.of(encoding, separator, decimal, header, sheet, missing))
 
 
-def read_as_written(path: Path, **settings: Any) -> pd.DataFrame:
-    """The same rows and columns, with each cell of a text file as its own text."""
-    return read(path, dataclasses.replace(Options.of(**settings), as_written=True))
-
-
 def read(path: Path, options: Options) -> pd.DataFrame:
-    raw = _unpacked(path)
-    reader = binary.reader_for(raw, path) or delimited.read
-    return reader(raw, path, options)
+    frame = formats.read(_unpacked(path), path, options)
+    if options.as_written:
+        return frame
+    grid.warn_of_totals(frame, path)
+    return without_codes(frame, options.codes, spared=options.spared)
 
 
 def _unpacked(path: Path) -> bytes:
+    from xopen import xopen
+
     try:
         with path.open("rb") as file:
-            packed = file.peek(2)[:2] == b"\x1f\x8b"
-            stream, parts, size = gzip.GzipFile(fileobj=file) if packed else file, [], 0
-            size_known = 0 if packed else os.fstat(file.fileno()).st_size
-            while max(size, size_known) <= _limits.FILE_BYTES and (part := stream.read(1 << 24)):
-                parts.append(part)
-                size += len(part)
+            check_size(os.fstat(file.fileno()).st_size, path)
+            # Without its name, what is in the file decides how it is unpacked.
+            with xopen(open(file.fileno(), "rb", closefd=False), "rb", threads=0) as stream:
+                parts, size = [], 0
+                while part := stream.read(1 << 24):
+                    parts.append(part)
+                    check_size(size := size + len(part), path)
     except FileNotFoundError:
         raise InputError(f"There is no such file: {path}. Check the path.") from None
-    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-        raise InputError(f"{path} is a damaged gzip file ({error}). Pack it again.") from error
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Give a table's path.") from error
-    binary.check_size(max(size, size_known), path)
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # each unpacker has exceptions of its own
+        if cause := getattr(error, "strerror", None):
+            raise InputError(f"Cannot read {path}: {cause}. Give a table's path.") from error
+        raise InputError(
+            f"{path} is a damaged gzip, bzip2, xz or zstd file ({error}). Pack it again."
+        ) from error
     return b"".join(parts)

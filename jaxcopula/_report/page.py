@@ -14,10 +14,11 @@ from matplotlib.figure import Figure
 
 from jaxcopula import __version__
 from jaxcopula._analysis import checks, margin_checks, measures
-from jaxcopula._analysis.comparison import fingerprint
-from jaxcopula._analysis.plan import Options
+from jaxcopula._analysis.contest import fingerprint
+from jaxcopula._analysis.options import Options
 from jaxcopula._copulas.spec import Spec
 from jaxcopula._errors import InputError
+from jaxcopula._files import write_whole
 from jaxcopula._fit.columns import describe
 from jaxcopula._fit.run import Run
 from jaxcopula._numerics.threads import in_background
@@ -87,18 +88,18 @@ def write(
         run=run,
         findings=verdict.findings(run, checked, comparison, found.get("margin_fit")),
         selective=None if run.sample.attrition else margin_checks.selective_gaps(run),
+        unlike=measures.unlike_sample(run),
         explained=_explained(run),
         images=images,
         tables=found,
         parameters=run.summary.sort_index(key=_is_correlation, kind="stable"),
         version=__version__,
     )
-    for stale in (folder / "tables" / f"{n}.{kind}" for n in _OPTIONAL for kind in ("csv", "tex")):
-        stale.unlink(missing_ok=True)
-    tables.write(found, folder / "tables")
-    draft = folder / ".report.html"
-    draft.write_text(page, encoding="utf-8")
-    return draft.replace(folder / "report.html")
+    files = {f"tables/{name}": text for name, text in tables.as_files(found).items()}
+    write_whole(folder, {"report.html": page, **files})
+    for name in {f"tables/{n}.{kind}" for n in _OPTIONAL for kind in ("csv", "tex")} - set(files):
+        (folder / name).unlink(missing_ok=True)
+    return folder / "report.html"
 
 
 def _image(figure: Figure) -> str:

@@ -87,7 +87,8 @@ def margins(run: Run) -> Figure:
         axes.broken_barh(spans, (place - 0.4, 0.8), facecolors=colours, edgecolor="white")
         wide = (widths > 0.06) & (len(run.columns) <= 26)
         for start, width, value in np.c_[starts, widths, margin.values[margin.is_atom]][wide]:
-            label = column.levels[int(value)] if column.levels else f"{value:.6g}"
+            own = column.categories
+            label = own.levels[own.nearest(value)] if own else f"{value:.6g}"
             style = {"color": "white", "ha": "center", "va": "center", "fontsize": 8}
             axes.text(start + width / 2, place, _short(label, 10), **style, **_PLAIN)
     _ticks(axes.yaxis, [column.name for column in run.columns], most=26)

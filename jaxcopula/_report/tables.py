@@ -1,7 +1,6 @@
 """Tables as CSV and LaTeX. A user's text stays text in both."""
 
 import re
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -31,10 +30,12 @@ def _as_text(value: Any) -> Any:
 
 def csv_text(table: pd.DataFrame) -> str:
     """Without the index."""
-    texts = [name for name, dtype in table.dtypes.items() if dtype.kind not in "biuf"]
     safe = table.copy()
-    safe[texts] = table[texts].astype(object).map(_as_text)
-    return safe.rename(columns=_as_text).to_csv(index=False, lineterminator="\n")
+    for place, (_, column) in enumerate(table.items()):
+        if column.dtype.kind not in "biufmM":
+            safe.isetitem(place, pd.Series(map(_as_text, column), table.index, dtype=object))
+    names = [_as_text(str(name)) for name in table.columns]
+    return safe.set_axis(names, axis=1).to_csv(index=False, lineterminator="\n")
 
 
 def shown(value: Any) -> str:
@@ -59,9 +60,10 @@ def latex_text(table: pd.DataFrame) -> str:
     return "\n".join([*head, *rows, r"\bottomrule", r"\end{longtable}", ""])
 
 
-def write(tables: dict[str, pd.DataFrame], folder: Path) -> None:
-    folder.mkdir(parents=True, exist_ok=True)
-    for name, table in tables.items():
-        flat = table.reset_index()
-        (folder / f"{name}.csv").write_text(csv_text(flat), encoding="utf-8")
-        (folder / f"{name}.tex").write_text(latex_text(flat), encoding="utf-8")
+def as_files(tables: dict[str, pd.DataFrame]) -> dict[str, str]:
+    """Each table's two texts, by the names of their files."""
+    return {
+        f"{name}.{kind}": text_of(table.reset_index())
+        for name, table in tables.items()
+        for kind, text_of in (("csv", csv_text), ("tex", latex_text))
+    }

@@ -2,8 +2,10 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from jaxcopula._copulas.spec import Spec
 from jaxcopula._fit.run import Run
 from jaxcopula._report.plots import title
 
@@ -21,7 +23,7 @@ def findings(
     missed = list(dict.fromkeys(checks.index[checks["misfit"]].get_level_values("measure")))
     count = f"{checks['flagged'].sum()} of {checks['z'].notna().sum()} values are flagged"
     if missed:
-        worst = checks.loc[missed, "z"].abs().idxmax()
+        worst = checks.loc[missed, "z"].abs().fillna(np.inf).idxmax()
         row = checks.loc[worst]
         detail = (
             f"It misses: {'; '.join(map(title, missed))}. {count}. The worst is {title(worst[0])} "
@@ -66,8 +68,9 @@ def _convergence(run: Run) -> Finding:
 def _advice(run: Run, missed: list[str], comparison: pd.DataFrame | None) -> tuple[str, str]:
     if not run.diagnostics["converged"]:
         return "Fit again", "Do not use these figures. The warning below gives the remedy."
-    if comparison is not None and run.spec in comparison.index:
-        key, own = "cv" if "cv" in comparison else "loo", comparison.loc[run.spec]
+    names = [run.spec, str(Spec.parse(run.spec).without_times())]
+    if comparison is not None and (listed := [name for name in names if name in comparison.index]):
+        key, own = "cv" if "cv" in comparison else "loo", comparison.loc[listed[0]]
         if -own[f"{key}_diff"] > 2 * own[f"{key}_diff_se"]:
             return f"Fit {comparison.index[0]}", "It predicts clearly better than this model."
     if not missed:

@@ -14,6 +14,7 @@ from jaxcopula._numerics.logspace import complement
 @final
 class Lomax(Margin):
     name, support, shapes = "lomax", "positive", ("shape",)
+    _limit = "a gamma margin, which holds its limit"
 
     def log_tails(self, x: Array, location: Array, *shapes: Array) -> tuple[Array, Array]:
         above = -shapes[0] * softplus(log(x) - location)

@@ -15,6 +15,7 @@ from jaxcopula._numerics.incomplete import beta_tails_of_logs
 @final
 class NegativeBinomial(Margin):
     name, support, shapes = "negative_binomial", "counts", ("size",)
+    _limit = "a Poisson margin, which is its limit"
 
     def log_tails(self, x: Array, location: Array, *shapes: Array) -> tuple[Array, Array]:
         odds = location - jnp.log(shapes[0])

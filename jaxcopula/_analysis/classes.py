@@ -1,0 +1,54 @@
+"""The classes between which units move. A limit is a value, so no tie is split."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxcopula._analysis.coding import Codebook
+from jaxcopula._analysis.options import Options
+
+
+class Classes:
+    """A quantile that would leave a class empty is dropped, in that column alone."""
+
+    def __init__(self, book: Codebook, counts: np.ndarray, options: Options) -> None:
+        self._top = book.quantile(counts, 1.0)
+        if options.cuts is not None:
+            self._all, self._top = np.tile(options.cuts, (len(counts), 1)), self._top + np.inf
+        else:
+            shares = np.linspace(0, 1, int(options.classes) + 1)[1:-1]  # type: ignore[arg-type]
+            self._all = np.column_stack([book.quantile(counts, share) for share in shares])
+        self.cuts = [self._all[j, self._kept([j])] for j in range(len(counts))]
+        self.most = max(map(len, self.cuts)) + 1
+
+    def _kept(self, columns: list[int]) -> list[int]:
+        """Which of the limits leave no class empty in any of these columns."""
+        kept: list[int] = []
+        last = np.full(len(columns), -np.inf)
+        for k, cuts in enumerate(self._all[columns].T):
+            if (cuts > last).all() and (cuts < self._top[columns]).all():
+                kept, last = [*kept, k], cuts
+        return kept
+
+    def limits(self) -> np.ndarray:
+        """(column, class): each one's upper limit, or NaN where a column has no such class."""
+        found = np.full((len(self.cuts), self.most), np.nan)
+        for row, cuts in zip(found, self.cuts, strict=True):
+            row[: len(cuts) + 1] = [*cuts, np.inf]
+        return found
+
+    def present(self, pairs: Sequence[tuple[int, int]]) -> np.ndarray:
+        """(pair, class, class): the moves that each pair of columns has."""
+        has = ~np.isnan(self.limits())
+        return np.array([np.outer(has[i], has[j]) for i, j in pairs])
+
+    def merging(self, pairs: Sequence[tuple[int, int]]) -> np.ndarray:
+        """(side, pair, class, class): 1 from a column's class to the one that holds it, of those
+        that both of the pair can have."""
+        found, limits = np.zeros((2, len(pairs), self.most, self.most)), self.limits()
+        for place, pair in enumerate(pairs):
+            kept = self._kept(list(pair))
+            for side, j in enumerate(pair):
+                own = np.flatnonzero(~np.isnan(limits[j]))
+                found[side, place, own, np.searchsorted(self._all[j, kept], limits[j, own])] = 1
+        return found

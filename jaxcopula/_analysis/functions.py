@@ -1,0 +1,115 @@
+"""A user's function of a table, as a measure with its interval."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcopula._analysis import intervals, reach
+from jaxcopula._analysis.coding import Coded
+from jaxcopula._analysis.measures import simulator_for
+from jaxcopula._errors import InputError
+from jaxcopula._fit.run import Run
+
+Named = Callable[[Coded], pd.Series]
+
+
+def of_function(
+    run: Run, function: Callable[[pd.DataFrame], Any], draws: int, rows: int | None, seed: int
+) -> tuple[pd.DataFrame, list[str]]:
+    """The table, and any warnings."""
+    if not callable(function):
+        raise InputError(f"`measure` takes a function of a table, not {function!r}.")
+    simulator = simulator_for(run, draws, seed)
+    size = intervals.table_rows(simulator, rows)
+
+    def named(table: Coded) -> pd.Series:
+        # A function cannot know of weights, so it gets rows in proportion to them.
+        result = function(table.evened().frame(run.columns))
+        try:
+            return pd.Series({"value": result} if np.isscalar(result) else result, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"The function must return a number, or a list, dict or Series of numbers, not "
+                f"{type(result).__name__} ({error})."
+            ) from error
+
+    statistic = _Statistic(named, simulator.whole)
+    with run.as_fitted():
+        table = intervals.estimate(
+            simulator, statistic, statistic(simulator.whole), rows, threads=False
+        ).set_axis(statistic.index)
+        return table, reach.doubts(simulator, statistic, table, size)
+
+
+class _Statistic:
+    """The function's results in a fixed order, each from the rows that have the cells it reads.
+
+    A function may count a missing cell as something, as `(table > 5).mean()` counts it as false.
+    """
+
+    def __init__(self, named: Named, sample: Coded) -> None:
+        self._named = named
+        filled = _filled(sample)
+        whole = named(filled)
+        self.index = whole.index
+        if not self.index.is_unique or not len(self.index):
+            raise InputError(
+                "The function must return at least one number, each with its own name."
+            )
+        self._needs: dict[tuple[int, ...], np.ndarray] = {}  # the results that read some columns
+        self._takes_gaps = True
+        if not sample.seen.all():
+            self._find_needs(sample, filled, whole.to_numpy())
+
+    def __call__(self, table: Coded) -> np.ndarray:
+        is_whole = not self._needs or table.seen.all()
+        values = self._values(table) if is_whole or self._takes_gaps else np.empty(len(self.index))
+        for columns, results in () if is_whole else self._needs.items():
+            values[results] = self._of_complete(table, columns)[results]
+        return values
+
+    def _values(self, table: Coded) -> np.ndarray:
+        return self._named(table).reindex(self.index).to_numpy(copy=True)
+
+    def _of_complete(self, table: Coded, columns: tuple[int, ...]) -> np.ndarray:
+        rows = np.flatnonzero(table.seen[list(columns)].all(0))
+        return self._values(table.pick(rows)) if len(rows) else np.full(len(self.index), np.nan)
+
+    def _tried(self, table: Coded) -> np.ndarray | None:
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return self._values(table)
+        except Exception:  # the function is the user's, and may fail in any way on a gap
+            return None
+
+    def _find_needs(self, sample: Coded, filled: Coded, whole: np.ndarray) -> None:
+        """A result reads a column if it changes when half of that column is blanked."""
+        reads = np.zeros((len(whole), len(sample.table)), bool)
+        for j in np.flatnonzero(~sample.seen.all(1)):
+            for half in slice(0, None, 2), slice(1, None, 2):
+                table = np.array(filled.table)
+                table[j, half] = sample.book.starts[j, 0] + sample.book.width - 1
+                found = self._tried(filled._replace(table=table))
+                reads[:, j] |= found is None or ~np.isclose(found, whole, 1e-12, 0, equal_nan=True)
+        groups = defaultdict(list)
+        for result, own in enumerate(reads):
+            groups[tuple(np.flatnonzero(own).tolist())].append(result)
+        plain = self._tried(sample)
+        self._takes_gaps = plain is not None
+        for columns, results in groups.items():
+            complete = self._of_complete(sample, columns)[results]
+            # A function that skips missing cells by itself needs no help.
+            if plain is None or not np.allclose(plain[results], complete, 1e-9, 0, equal_nan=True):
+                self._needs[columns] = np.array(results)
+
+
+def _filled(sample: Coded) -> Coded:
+    """With each gap given one of its column's values."""
+    table, rng = np.array(sample.table), np.random.default_rng(0)
+    for codes, seen in zip(table, sample.seen, strict=True):
+        codes[~seen] = rng.choice(codes[seen], (~seen).sum())
+    return sample._replace(table=table)

@@ -1,0 +1,119 @@
+"""Record a replicate's values as the sample's were: censored at limits or by flags, or bracketed.
+
+A row keeps its own limits. Where the table does not say how a row's cell would have been censored
+or bracketed, that is drawn from the other rows, as if it did not depend on the value.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxcopula._margins.empirical import EmpiricalMargin
+from jaxcopula._margins.marginals import Data, Marginals
+from jaxcopula._margins.rule import Rule
+
+_MOST_TRIES = 200
+_NO_ATOMS = np.zeros(0)
+
+
+class Recorder:
+    def __init__(self, marginals: Marginals, data: Data) -> None:
+        self.marginals, self.context, rules = marginals, data.context, marginals.rules
+        self.censors = [
+            _Censor(data, rules, columns, side)
+            for side in (1, -1)
+            for columns in _censored_together(data, rules, side)
+        ]
+        self.brackets = {
+            j: _Brackets(data, rule, j) for j, rule in enumerate(rules) if rule.bracket
+        }
+
+    def record(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """From and to (row, column)."""
+        values = self.marginals.as_recorded(values, self.context)
+        for censor in self.censors:
+            own = censor.side * values[:, censor.columns]
+            values[:, censor.columns] = censor.side * np.minimum(own, censor.draw(rng)[:, None])
+        for j, brackets in self.brackets.items():
+            values[:, j] = brackets.record(values[:, j], rng)
+        return values
+
+
+def _flagged(data: Data, rule: Rule, side: int) -> np.ndarray:
+    if not rule.censored or rule.bracket:
+        return np.zeros(len(data), bool)
+    return data.context[rule.censored] == side
+
+
+def _censored_together(data: Data, rules: Sequence[Rule], side: int) -> list[list[int]]:
+    """Groups of flagged columns. Those whose censored cells agree within rows share one limit, as
+    when one follow-up ends for both of a pair."""
+    flagged = [
+        _flagged(data, r, side) & ~np.isnan(x) for r, x in zip(rules, data.values.T, strict=True)
+    ]
+    groups: list[list[int]] = []
+    for j in (j for j, own in enumerate(flagged) if own.any()):
+        for group in groups:
+            both = flagged[j] & flagged[group[0]]
+            if both.any() and (data.values[both, j] == data.values[both, group[0]]).mean() > 0.9:
+                group.append(j)
+                break
+        else:
+            groups.append([j])
+    return groups
+
+
+class _Censor:
+    """A censored row's limit is its value. Any other's lies beyond its value, and is drawn from
+    Kaplan and Meier's estimate for the limits: the conditional bootstrap (Hjort 1985)."""
+
+    def __init__(self, data: Data, rules: Sequence[Rule], columns: list[int], side: int) -> None:
+        self.columns, self.side = columns, side
+        values = np.nan_to_num(side * data.values[:, columns], nan=-np.inf, neginf=-np.inf)
+        flagged = np.column_stack([_flagged(data, rules[j], side) for j in columns])
+        self.least, self.is_known = values.max(1), (flagged & np.isfinite(values)).any(1)
+        most = np.where(self.is_known, self.least, np.inf)
+        law = EmpiricalMargin.estimate(self.least, most, None, _NO_ATOMS)
+        # What the estimate leaves beyond the last limit is the chance of having none.
+        self.limits = np.where(np.isin(law.values, most), law.values, np.inf)
+        self.running = law.counts.cumsum() / law.counts.sum()
+        self.passed = np.r_[0, self.running][np.searchsorted(law.values, self.least)]
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        places = np.searchsorted(self.running, rng.uniform(self.passed.clip(max=1), 1))
+        return np.where(self.is_known, self.least, self.limits.take(places, mode="clip"))
+
+
+class _Brackets:
+    """A value within a bracket is recorded as that bracket at a `rate`: the bracket's share of the
+    cells, over the share of the column that lies within it."""
+
+    def __init__(self, data: Data, rule: Rule, j: int) -> None:
+        x = data.values[:, j]
+        empirical = dataclasses.replace(rule, family="auto", format=2).for_values(x, data.context)
+        low, high = (end[~np.isnan(x)] for end in empirical.intervals(x, data.context))
+        law, wide = EmpiricalMargin.estimate(low, high, None, _NO_ATOMS), low < high
+        cells = np.column_stack([low, high, x[~np.isnan(x)]])[wide]
+        distinct, counts = np.unique(cells, axis=0, return_counts=True)
+        self.low, self.high, self.shown = distinct.T
+        below, through, _ = law.bounds(self.low, self.high)
+        self.rates = counts / len(low) / np.maximum(through - below, counts / len(low))
+        self.has_exact = not wide.all()
+
+    def record(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        cover = self._rate_to(self.low, x, "right") - self._rate_to(self.high, x, "left")
+        rows = np.flatnonzero(cover > np.maximum(rng.random(len(x)) * self.has_exact, 1e-9))
+        recorded, running = x.copy(), self.rates.cumsum()
+        for _ in range(_MOST_TRIES):
+            if not len(rows):
+                break
+            tried = np.searchsorted(running, running[-1] * rng.random(len(rows)))
+            holds = (self.low[tried] <= x[rows]) & (x[rows] <= self.high[tried])
+            recorded[rows[holds]], rows = self.shown[tried[holds]], rows[~holds]
+        return recorded
+
+    def _rate_to(self, ends: np.ndarray, x: np.ndarray, side: str) -> np.ndarray:
+        order = np.argsort(ends)
+        places = np.searchsorted(ends[order], x, side)  # type: ignore[call-overload]
+        return np.r_[0, self.rates[order].cumsum()][places]

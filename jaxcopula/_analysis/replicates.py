@@ -1,0 +1,119 @@
+"""Replicates of the sample: its own values, arranged as the model would arrange them.
+
+A replicate's row has the covariates, limits and weight of the sample's row, and passes through all
+that it did: truncation, censoring, brackets and gaps.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcopula._analysis.coding import Coded
+from jaxcopula._analysis.gaps import Gaps
+from jaxcopula._analysis.recording import Recorder
+from jaxcopula._analysis.uniforms import Uniforms, inside_unit
+from jaxcopula._cells.cells import Cells
+from jaxcopula._fit.run import Run
+from jaxcopula._inference.completion import Completer
+
+_MOST_ROUNDS = 100
+_RARELY_SEEN = 0.03  # the chance under which rows are drawn within their limits, not tried
+
+
+class Replicates:
+    """Of the run's `rows`, which `sample` holds."""
+
+    def __init__(self, run: Run, rows: np.ndarray, sample: Coded, uniforms: Uniforms) -> None:
+        self.run, self.sample, self.uniforms = run, sample, uniforms
+        self.data = run.sample.data[rows]
+        self.gaps = Gaps(sample, run.periods, self.data.context)
+        self.is_truncated = any(column.rule.is_truncated for column in run.columns)
+        self._recorder = None if run.sample.is_plain else Recorder(run.sample.marginals, self.data)
+        self._codes = _in_order(sample)
+
+    @property
+    def are_selected(self) -> bool:
+        """Whether the cells that are seen have another law than all the cells."""
+        return self.is_truncated or self.gaps.are_selective
+
+    def table(self, free: np.ndarray, draw: int, rng: np.random.Generator) -> Coded:
+        return self.with_uniforms(free, draw, rng)[0]
+
+    def with_uniforms(
+        self, free: np.ndarray, draw: int, rng: np.random.Generator
+    ) -> tuple[Coded, np.ndarray]:
+        """Also the uniforms (column, row) behind it."""
+        u = self.uniforms.replica(free, self.sample.rows, draw, rng)
+        if self._recorder is None and isinstance(u, Array) and not self.gaps.are_selective:
+            orders = np.asarray(jnp.where(self.gaps.own, 2.0, u).argsort(axis=1))
+            return self._arranged(lambda j, _: orders[j], rng), u  # type: ignore[return-value]
+        drawn = np.array(u)
+        if self._recorder is None:
+            return self._arranged(lambda j, gaps: np.where(gaps, 2, drawn[j]).argsort(), rng), drawn
+        drawn = self._within_limits(drawn, free, draw, rng) if self.is_truncated else drawn
+        below, own = inside_unit(drawn), free[self.run.template._size :]
+        values = self.run.sample.marginals.quantiles(own, below, 1 - below, self.data.context)
+        values = self._recorder.record(values, rng)
+        # Ties go by their uniforms. In the rows' order they would go alike in every column.
+        return self._arranged(
+            lambda j, gaps: np.lexsort([drawn[j], values[:, j], gaps]), rng
+        ), drawn
+
+    def _arranged(
+        self, rising: Callable[[int, np.ndarray], np.ndarray], rng: np.random.Generator
+    ) -> Coded:
+        """`rising` gives a column's rows in the order of their values, with the given gaps last."""
+        table = np.empty_like(self._codes)
+        for j in self.gaps.order:
+            table[j, rising(j, self.gaps.draw(j, table, rng))] = self._codes[j]
+        return self.sample._replace(table=table)
+
+    def windows(self, free: np.ndarray) -> Cells:
+        """Within which each row's cells had to lie for it to be seen."""
+        marginals, context = self.run.sample.marginals, self.data.context
+        limits = [rule.limits("truncate", context, len(self.data)) for rule in marginals.rules]
+        low, high = np.transpose(limits, (1, 2, 0))
+        return marginals.cells((low, high), context, free[self.run.template._size :])
+
+    def _within_limits(
+        self, u: np.ndarray, free: np.ndarray, draw: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Each round shares a table of tries among the rows that have not yet been seen."""
+        windows, count = self.windows(free), u.shape[1]
+        low, high = np.exp(windows.lower.log).T, np.exp(windows.upper.log).T
+        waiting = np.flatnonzero(((u < low) | (u > high)).any(0))
+        for round in range(_MOST_ROUNDS * (len(waiting) < (1 - _RARELY_SEEN) * count)):
+            if not len(waiting):
+                break
+            tries = np.asarray(self.uniforms.replica(free, count, draw + (round + 1 << 32), rng))
+            rows = np.resize(waiting, count)
+            seen = ((tries >= low[:, rows]) & (tries <= high[:, rows])).all(0)
+            u[:, rows[seen]], waiting = tries[:, seen], np.setdiff1d(waiting, rows[seen])
+        if len(waiting):
+            u = u.astype(float)
+            u[:, waiting] = self._completer.draw(free, windows, rng)[0].T[:, waiting]
+        return u
+
+    @functools.cached_property
+    def _completer(self) -> Completer:
+        run, centre = self.run, self.run.geometry.centre
+        return Completer(run.template, run.prior, jax.device_get(self.windows(centre)), centre)
+
+
+def _in_order(sample: Coded) -> np.ndarray:
+    """Each column's codes, rising, and then its gaps.
+
+    With weights they are taken at even steps of the weighted distribution, so that the rows'
+    weights add their noise but no bias.
+    """
+    if sample.weights is None:
+        return np.sort(sample.table)
+    codes = np.empty_like(sample.table)
+    for j, (counts, seen) in enumerate(zip(sample.counts(), sample.seen.sum(1), strict=True)):
+        steps = (np.arange(sample.rows) + 0.5) / seen * counts.sum()
+        codes[j] = np.searchsorted(counts.cumsum(), steps).clip(max=len(counts) - 1)
+    return codes + sample.book.starts

@@ -1,0 +1,39 @@
+"""The commands' cache of compiled code."""
+
+import contextlib
+import glob
+import os
+import re
+from pathlib import Path
+
+DAMAGED = r"Error reading persistent compilation cache entry for '(.*?)'"
+
+
+def keep_compiled_code() -> None:
+    import jax
+
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        with contextlib.suppress(OSError, RuntimeError):
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxcopula"
+            folder.mkdir(parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+
+
+def drop_if_damaged(warning: str) -> bool:
+    """Whether `warning` is JAX's, of an entry that it cannot read, and that entry is now gone.
+
+    JAX then compiles the program again, but never writes over an entry. It names only the
+    function, so all entries of that name go.
+    """
+    if not (found := re.match(DAMAGED, warning)):
+        return False
+    import jax
+
+    folder = Path(jax.config.jax_compilation_cache_dir)  # type: ignore[attr-defined]
+    try:
+        for entry in folder.glob(f"{glob.escape(found[1])}-*"):
+            entry.unlink(missing_ok=True)
+    except OSError:
+        return False
+    return True

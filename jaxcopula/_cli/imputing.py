@@ -1,0 +1,66 @@
+"""The work behind `jaxcopula impute`."""
+
+import dataclasses
+import warnings
+from pathlib import Path
+
+import pandas as pd
+
+from jaxcopula._api.result import load
+from jaxcopula._cli import inputs
+from jaxcopula._cli.flags import Reading
+from jaxcopula._cli.runs import write_table
+from jaxcopula._errors import FitWarning, InputError
+from jaxcopula._reading.options import Options
+from jaxcopula._reading.reader import read
+
+
+def impute_file(run: Path, table: Path, out: Path, draws: int, seed: int, reading: Reading) -> None:
+    """A column that is not modelled keeps its very text. So do the cells of one that is, unless
+    they are imputed or are no plain numbers."""
+    result = load(run)
+    long, columns = result._run.sample.long, result._run.columns
+    options = Options.of(**inputs.reader_settings(reading))
+    options = dataclasses.replace(options, spared=(long.id, long.time) if long else ())
+    frame = read(table, options).reset_index(drop=True)
+    with warnings.catch_warnings(action="ignore", category=FitWarning):  # they were given just now
+        text = read(table, dataclasses.replace(options, as_written=True))
+    if "imputation" in text:
+        raise InputError(f"{table} has a column 'imputation', which the result needs. Rename it.")
+    modelled = {str(name) for name in [*(c.name for c in columns), *(long.values if long else ())]}
+    copies = []
+    for number, filled in enumerate(result.impute(frame, draws, seed), 1):
+        copy = text.astype(object).reindex(filled.index)
+        for name, column in filled.items():
+            if name not in copy:
+                copy[name] = _as_cells(column)
+            elif str(name) in modelled:
+                copy[name] = _merged(copy[name], column)
+            elif long and name in (long.id, long.time):  # of the rows that were added
+                spelt = dict(zip(frame[name], text[name].astype(object), strict=True))
+                added = column.iloc[len(frame) :].astype(object)
+                copy.loc[added.index, name] = [spelt.get(cell, cell) for cell in added]
+        copy.insert(0, "imputation", number)
+        copies.append(copy)
+    write_table(pd.concat(copies), out)
+
+
+def _as_cells(column: pd.Series) -> pd.Series:
+    """A gap makes whole numbers into floats, but they are written as they were."""
+    is_whole = column.dtype.kind == "f" and (column.dropna().abs() < 2**53).all()
+    is_whole = is_whole and (column.dropna() % 1 == 0).all()
+    return (column.astype("Int64") if is_whole else column).astype(object)
+
+
+def _merged(text: pd.Series, values: pd.Series) -> pd.Series:
+    """Each cell's text where that stands for its value as it is, and otherwise the value."""
+    if pd.api.types.infer_dtype(values) == "boolean":
+        words = text.astype(str).str.strip().str.lower()
+        kept = words.isin(("true", "false", "yes", "no"))
+        spelt = dict(zip(values[kept], text[kept], strict=True))
+        return text.where(kept, values.astype(object).map(lambda truth: spelt.get(truth, truth)))
+    if values.dtype.kind not in "iuf":
+        return values.astype(object)
+    numbers = values.astype(float)
+    kept = (pd.to_numeric(text, errors="coerce") - numbers).abs() <= 1e-12 * numbers.abs()
+    return text.where(kept, _as_cells(values))

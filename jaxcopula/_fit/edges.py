@@ -1,0 +1,92 @@
+"""Why a maximum likelihood estimate has no standard error, and what to do about it."""
+
+import itertools
+import re
+
+import numpy as np
+import pandas as pd
+
+from jaxcopula._fit.problem import Problem
+
+_NO_WEIGHT = 0.01
+
+
+def unseen_pairs(problem: Problem) -> list[str]:
+    """The names of the free correlations of columns that never share a row."""
+    names, shared = (
+        [str(c.name) for c in problem.sample.columns],
+        problem.sample.rank_correlation[1],
+    )
+    unseen = [f"{names[a]}, {names[b]}" for a, b in np.argwhere(np.triu(shared == 0, 1))]
+    found = []
+    for label, term in zip(problem.spec.labels, problem.spec.terms, strict=True):
+        if term.name.endswith("normal_mixture"):
+            found += [f"{label}_rank_corr[{pair}]" for pair in unseen]
+        elif term.option in (None, "full"):
+            found += [f"{label}_corr[{pair}]" for pair in unseen]
+    return found
+
+
+def doubts(problem: Problem, summary: pd.DataFrame) -> list[str]:
+    """A warning for each cause."""
+    blank, unseen = summary["mean"][summary["sd"].isna()], set(unseen_pairs(problem))
+    causes = {
+        name: "its columns are never seen in one row."
+        if name in unseen
+        else _cause(problem, summary["mean"], str(name), value)
+        for name, value in blank.items()
+    }
+    found = []
+    for cause, group in itertools.groupby(sorted(causes, key=causes.__getitem__), causes.get):
+        names = list(map(str, group))
+        listed = ", ".join(names[:5]) + " and others" * (len(names) > 5)
+        found.append(f"There is no standard error for {listed}: {cause}")
+    return found
+
+
+def _cause(problem: Problem, means: pd.Series, name: str, value: float) -> str:
+    if name.startswith("margins["):
+        return _of_margin(problem, name, value)
+    labels = problem.spec.labels
+    if empty := [label for label in labels if means.get(f"weights[{label}]", 1) < _NO_WEIGHT]:
+        owner = max((label for label in labels if name.startswith(label)), key=len, default=None)
+        if owner is None or owner in empty:
+            return f"the data give next to no weight to {' and '.join(empty)}. Drop it."
+    if name.endswith("_theta") and value - bool(re.search("gumbel|joe", name)) < 0.05:
+        return (
+            "the estimate is independence, at the edge of its range. The table has none of the "
+            "positive dependence that this family describes; try gaussian."
+        )
+    if name.endswith("_df") and value > 50:
+        return (
+            "the tails are no heavier than a Gaussian copula's, so df has no limit. Use gaussian."
+        )
+    if ("_corr[" in name or name.endswith("_rho")) and abs(value) > 0.97:
+        return (
+            "the estimate is perfect dependence, at the edge of its range. One column is nearly a "
+            "copy of another, or a combination of their levels never occurs. Drop one, or use "
+            "method='mcmc'."
+        )
+    shares = [f"{label}_{s}" for label in labels for s in ("permanent", "persistent", "transitory")]
+    for share in (share for share in shares if means.get(share, 1) < _NO_WEIGHT):
+        if name.startswith(share.rpartition("_")[0]):
+            return f"{share} is 0, at the edge of its range. Try the structure ar1 or exchangeable."
+    simpler = "Drop a component" if len(labels) > 1 else "Fit fewer parameters"
+    return (
+        f"the data do not tell it apart from the other parameters. {simpler}, or use method='mcmc'."
+    )
+
+
+def _of_margin(problem: Problem, name: str, value: float) -> str:
+    for column, own in zip(problem.sample.columns, problem.sample.marginals.columns, strict=True):
+        for shape in own.family.shapes if column.rule.is_parametric else ():
+            if name == f"margins[{column.name}: {shape}]" and value > 100:
+                limit = own.family._limit or "another family, or an empirical margin"
+                return (
+                    "it grows without end, since the column has less spread or a lighter tail than "
+                    f"this family can give. Use {limit}."
+                )
+    return (
+        "the data do not fix this parameter of the margin. Use a simpler family or fewer "
+        "covariates, or use method='mcmc'."
+    )

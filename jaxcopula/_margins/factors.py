@@ -1,0 +1,92 @@
+"""A formula's factors. Formulaic would run each as Python, so they are worked out here from their
+syntax trees, and a formula cannot run code."""
+
+import ast
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+_FUNCTIONS: dict[str, Callable[[Any], Any]] = {
+    "I": np.positive,
+    "log": np.log,
+    "log1p": np.log1p,
+    "exp": np.exp,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+}
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.USub: np.negative,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+    ast.Eq: np.equal,
+    ast.NotEq: np.not_equal,
+}
+
+
+class Factor:
+    """A column, `C(column)`, or arithmetic on columns. What is not allowed raises a ValueError."""
+
+    def __init__(self, text: str, is_name: bool) -> None:
+        self.text = text.replace("`", "")
+        self._quoted: dict[str, str] = {}
+        stem = "_q"
+        while stem in text:
+            stem += "q"
+
+        def stand_in(quoted: re.Match[str]) -> str:
+            self._quoted[name := f"{stem}{len(self._quoted)}"] = quoted[1]
+            return name
+
+        source = re.sub("`(.*?)`", stand_in, f"`{text}`" if is_name else text)
+        self._tree = ast.parse(source, mode="eval").body
+        self.is_declared = False  # as categories
+        match self._tree:
+            case ast.Call(ast.Name("C"), [ast.Name() as inner], []):
+                self._tree, self.is_declared = inner, True
+        self.is_name = isinstance(self._tree, ast.Name)
+        self.names: list[str] = []
+        self.value(self._note)
+
+    def _note(self, name: str) -> np.ndarray:
+        self.names.append(name)
+        return np.ones(1)
+
+    def value(self, column: Callable[[str], Any]) -> Any:
+        def walk(node: ast.expr) -> Any:
+            match node:
+                case ast.Name(name):
+                    return column(self._quoted.get(name, name))
+                case ast.Constant(int() | float() as number):
+                    return float(number)
+                case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+                    return _OPERATORS[type(op)](walk(operand))
+                case ast.BinOp(a, op, b) if type(op) in _OPERATORS:
+                    return _OPERATORS[type(op)](walk(a), walk(b))
+                case ast.BinOp(_, ast.BitXor(), _):
+                    power = self.text.replace(" ^ ", "**").replace("^", "**")
+                    raise ValueError(f"a power is written with **, as in {power}")
+                case ast.Compare(a, [op], [b]) if type(op) in _OPERATORS:
+                    left, right = walk(a), walk(b)
+                    return np.where(
+                        np.isnan(left + right), np.nan, _OPERATORS[type(op)](left, right)
+                    )
+                case ast.Call(
+                    ast.Name(name) | ast.Attribute(ast.Name("np"), name), [argument], []
+                ) if name in _FUNCTIONS:
+                    return _FUNCTIONS[name](walk(argument))
+            raise ValueError(
+                f"{self.text} is not allowed. A term may hold columns, numbers, arithmetic, "
+                f"comparisons, C(column) and {', '.join(_FUNCTIONS)}"
+            )
+
+        with np.errstate(all="ignore"):
+            return walk(self._tree)

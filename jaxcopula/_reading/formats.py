@@ -1,0 +1,77 @@
+"""Which reader a file needs, by its first bytes and whatever its name."""
+
+import io
+import re
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+
+import pandas as pd
+
+from jaxcopula._errors import InputError
+from jaxcopula._reading import delimited, packages, workbooks
+from jaxcopula._reading.options import Options
+from jaxcopula._reading.sizes import check_size
+
+Reader = Callable[[bytes, Path, Options], pd.DataFrame]
+
+_IN_R = "In R, load it and save it with write.csv(table, 'table.csv', row.names = FALSE)"
+_IN_PYTHON = "Load it in Python, and give jaxcopula.fit the DataFrame or save that as CSV"
+_REFUSED = (
+    (rb"[XAB]\n\x00*[\x02\x03]\x00|A\n[23]\n\d{6}\n", "an R data file (.rds)", _IN_R),
+    (rb"RD[XAB][23]\n", "an R workspace (.RData)", _IN_R),
+    (rb"\x89HDF|CDF[\x01\x02\x05]", "an HDF5 or netCDF file", _IN_PYTHON),
+    (rb"MATLAB \d", "a MATLAB file", "Save its table with writetable"),
+    (rb"\x93NUMPY", "a NumPy file", _IN_PYTHON),
+    (rb"\x80[\x02-\x05]", "a pickle, which could run code", _IN_PYTHON),
+    (rb"SQLite format|\x00\x01\x00\x00Standard (Jet|ACE)", "a database", "Export the table as CSV"),
+    (rb'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:', "a JSON file", _IN_PYTHON),
+    (rb"(?i:\s*<(\?xml|!doctype|html|table))", "an HTML or XML file", "Save its table as CSV"),
+    (rb"%PDF-", "a PDF file", "Save its table as CSV"),
+    (rb"7z\xbc\xaf|Rar!\x1a|.{257}ustar[\x00 ]", "a 7z, RAR or tar archive", "Unpack it first"),
+)
+
+
+def read(raw: bytes, path: Path, options: Options) -> pd.DataFrame:
+    start = raw[:1000]
+    for mark, kind, remedy in _REFUSED:
+        if re.match(mark, start, re.S):
+            raise InputError(f"{path} is {kind}, and jaxcopula does not read those. {remedy}.")
+    readers: list[tuple[bytes, str, Reader]] = [
+        (rb"PK\x03\x04", "a workbook or ZIP archive", _zipped),
+        (rb"\xd0\xcf\x11\xe0", "a workbook", workbooks.read),
+        (rb"\$FL[23]", "an SPSS file", packages.read_spss),
+        (rb".{400,520}SPSSPORT", "an SPSS portable file", packages.read_portable),
+        (rb"HEADER RECORD\*{7}LIB", "a SAS transport file", packages.read_transport),
+        (rb"\x00{12}\xc2\xea\x81\x60", "a SAS file", packages.read_sas),
+        (rb"PAR1", "a Parquet file", packages.read_parquet),
+        (rb"ARROW1|FEA1", "a Feather file", packages.read_feather),
+        (rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", "a Stata file", packages.read_stata),
+    ]
+    for mark, kind, reader in readers:
+        if re.match(mark, start, re.S):
+            try:
+                return reader(raw, path, options)
+            except (InputError, Warning, MemoryError):
+                raise
+            except Exception as error:  # each library has exceptions of its own for a damaged file
+                raise InputError(
+                    f"Cannot read {path} as {kind}: {str(error).rstrip('.')}. Save it again, with "
+                    "no password, or as CSV."
+                ) from error
+    return delimited.read(raw, path, options)
+
+
+def _zipped(raw: bytes, path: Path, options: Options) -> pd.DataFrame:
+    """A workbook, or an archive of one table."""
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        check_size(sum(entry.file_size for entry in archive.infolist()), path)
+        names = [n for n in archive.namelist() if not re.search(r"/$|^__MACOSX/|\.DS_Store$", n)]
+        if {"[Content_Types].xml", "mimetype"} & set(names):
+            return workbooks.read(raw, path, options)
+        if len(names) != 1 or names[0].lower().endswith(".zip"):
+            raise InputError(
+                f"{path} is a ZIP archive of {', '.join(names[:5])}. Unpack the table that you "
+                "want."
+            )
+        return read(archive.read(names[0]), path, options)

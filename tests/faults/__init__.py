@@ -1,0 +1,1 @@
+"""Kinds of fault that give a wrong or unhelpful result. These use the public names alone."""
