@@ -6,6 +6,22 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 
 
+def pytest_configure(config):
+    """The quick tests spend most of their time compiling, and these flags nearly halve that. The
+    slow ones compile as a user's program does, and so do all if XLA_FLAGS is set, even to nothing."""
+    if config.option.markexpr == "not slow" and jax.__version__.startswith("0.10."):
+        flags = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+        os.environ.setdefault("XLA_FLAGS", flags)
+
+
+@pytest.fixture(scope="module")
+def brief_programs():
+    """For tests whose compiled code runs so briefly that optimising it does not pay."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _compilation_cache(tmp_path_factory):
     """One cache for the run's workers and subprocesses, and none in the user's home."""

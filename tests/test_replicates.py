@@ -10,7 +10,10 @@ from jaxcopula._analysis import margin_checks
 from tests.faults.tables import ml
 from tests.marks import among
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxcopula.FitWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::jaxcopula.FitWarning"),
+    pytest.mark.usefixtures("brief_programs"),
+]
 ROWS = 1500
 
 

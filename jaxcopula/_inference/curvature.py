@@ -73,6 +73,8 @@ def observed_precision(
         found = np.linalg.solve(steps[:, measured], changes[:, 1:][:, measured])
         if np.isfinite(found).all():
             precision[block] = (found + found.T) / 2
+        elif whole and central:  # a guess would pass for standard errors
+            precision[block] = 0.0
     return precision
 
 

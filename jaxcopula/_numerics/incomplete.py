@@ -28,7 +28,9 @@ def _run(recurrence: Recurrence, arguments: State, moving: list[int]) -> tuple[A
     shape, has slopes that do not, so the loop waits for those too."""
     first, step = recurrence
     units = [tuple(jnp.full_like(a, k == i) for k, a in enumerate(arguments)) for i in moving]
-    tolerance = 8 * jnp.finfo(arguments[0].dtype).eps
+    # Under a huge shape each level of a fraction cancels as the first does, and never settles to
+    # the last digit.
+    tolerance = jnp.maximum(2 * abs(first(*arguments)[-1]), 8) * jnp.finfo(arguments[0].dtype).eps
 
     def advance(carry: Any) -> Any:
         count, state, slopes, _ = carry

@@ -11,6 +11,8 @@ from jaxcopula._margins.family import Margin
 from jaxcopula._numerics.elementary import softplus
 from jaxcopula._numerics.incomplete import beta_tails_of_logs
 
+_MOST_SIZE = 1e9  # past which rounding outweighs what is left of the gap to Poisson's law
+
 
 @final
 class NegativeBinomial(Margin):
@@ -18,11 +20,12 @@ class NegativeBinomial(Margin):
     _limit = "a Poisson margin, which is its limit"
 
     def log_tails(self, x: Array, location: Array, *shapes: Array) -> tuple[Array, Array]:
-        odds = location - jnp.log(shapes[0])
-        return beta_tails_of_logs(-softplus(odds), -softplus(-odds), shapes[0], x + 1)
+        size = jnp.minimum(shapes[0], _MOST_SIZE)
+        odds = location - jnp.log(size)
+        return beta_tails_of_logs(-softplus(odds), -softplus(-odds), size, x + 1)
 
     def quantile(
         self, below: np.ndarray, above: np.ndarray, location: np.ndarray, *shapes: Any
     ) -> np.ndarray:
-        (size,) = shapes
+        size = np.minimum(shapes[0], _MOST_SIZE)
         return stats.nbinom.ppf(below.clip(max=1 - 1e-15), size, size / (size + np.exp(location)))
