@@ -3,6 +3,8 @@
 FILE_BYTES = 2 * 2**30  # after unpacking
 FILE_COLUMNS = 20_000
 CELLS = 10**8  # of a sheet, or of a table after widening it or repeating its rows
+DRAWN_CELLS = 10**10  # of the tables that one call draws from a fit
+STEPS = 2**31 - 1  # of a chain
 COLUMNS = 1000  # that are modelled
 COMPONENTS = 12
 NESTING = 8  # of mixtures and survival copulas within each other

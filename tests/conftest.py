@@ -8,7 +8,7 @@ jax.config.update("jax_enable_x64", True)
 
 def pytest_configure(config):
     """The quick tests spend most of their time compiling, and these flags nearly halve that. The
-    slow ones compile as a user's program does, and so do all if XLA_FLAGS is set, even to nothing."""
+    slow ones compile as a user's program does, as all do if XLA_FLAGS is set, even to nothing."""
     if config.option.markexpr == "not slow" and jax.__version__.startswith("0.10."):
         flags = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
         os.environ.setdefault("XLA_FLAGS", flags)

@@ -64,3 +64,9 @@ def test_periods_that_share_coefficients_share_their_levels():
     margins = {"y": {"family": "normal", "location": "g", "shared": True}}
     sample = read_sample(long, None, margins, long=("id", "time", "y"))[0]
     assert sample.levels == {"g_1": list("ABC"), "g_2": list("ABC")}
+
+
+def test_a_stray_word_in_a_covariate_is_pointed_out():
+    frame = PAIR.assign(age=[*np.arange(399) % 9, "refused"])
+    sample = read_sample(frame, None, {"p": {"family": "normal", "location": "age"}})[0]
+    assert "'age' holds 'refused' among its numbers" in sample.doubts[0]

@@ -96,3 +96,25 @@ def test_a_run_cannot_make_loading_run_code(tmp_path, monkeypatch):
     with pytest.raises(jc.InputError, match="damaged: arrays"):
         jc.load(run)
     assert not (tmp_path / "made").exists()
+
+
+@pytest.mark.filterwarnings("ignore::jaxcopula.FitWarning")
+def test_a_run_of_format_1_keeps_its_meaning(tmp_path, brief_programs):
+    """Its lags count columns, its Poisson margin reads places, its brackets touch, and its formula
+    has a lone power, an interaction, and a `period` that a column also has for its name."""
+    table, wanted = pd.read_csv(STORED / "meanings.csv"), np.loadtxt(STORED / "meanings.txt")
+    table["y2012"] = pd.Categorical(table["y2012"], ordered=True)
+    old = jc.load(STORED / "meanings-1")
+    old.save(tmp_path / "again", report=False)
+    for fit in old, jc.load(tmp_path / "again"):
+        assert_allclose(fit.score(table, kind="joint"), wanted, atol=1e-4)
+
+    margins = {
+        "y2010": {"family": "normal", "location": "g + g:s + s^2 + I(s*s*period/2010)"},
+        "y2012": "poisson",
+        "y2013": {"bracket": ["low", "high"]},
+    }
+    run = shutil.copytree(STORED / "meanings-1", tmp_path / "resumed")
+    settings = {"copula": "gaussian(ar1)", "columns": [*margins, "y2018"], "method": "ml"}
+    resumed = jc.fit(table, margins=margins, out=run, resume=True, **settings)
+    assert_allclose(resumed.summary()["mean"], old.summary()["mean"], atol=5e-3)

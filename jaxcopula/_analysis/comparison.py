@@ -79,6 +79,7 @@ def compare(
     """
     settings = Settings(chains=chains, warmup=warmup, draws=draws, seed=seed)
     dtype, devices = checks.dtype_name(dtype), processes.find_devices(device)
+    checks.check_flags(progress=progress)
     reading = {
         "names": chosen_columns(columns, periods),
         "long": (id, time, value),

@@ -44,7 +44,7 @@ def table_rows(simulator: Simulator, rows: int | None) -> int:
     """
     if rows is None:
         return max(2 * simulator.part.rows, round(_ROWS_A_ROOT * simulator.run.rows**0.5))
-    check_count("rows", rows, least=2, most=_limits.CELLS * 10 // len(simulator.run.columns))
+    check_count("rows", rows, least=2, most=_limits.DRAWN_CELLS // len(simulator.run.columns))
     return int(rows)
 
 

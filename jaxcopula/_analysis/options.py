@@ -60,7 +60,7 @@ class Options:
     def spans(self, periods: list[str]) -> dict[str, slice]:
         """Each window's places among the periods, by its name."""
         found = {}
-        for window in self.windows or [(periods[0], periods[-1])]:
+        for window in [(periods[0], periods[-1])] if self.windows is None else self.windows:
             first, last = map(str, window)
             for name in first, last:
                 if name not in periods:

@@ -123,7 +123,7 @@ def fit(
     searching = isinstance(copula, str) and copula.strip().lower() == "auto"
     spec, dtype = Spec.parse("gaussian" if searching else copula), checks.dtype_name(dtype)
     positive_numbers("search_seconds", search_seconds, 1, spread=False, what="The setting")
-    checks.check_flags(attrition=attrition, two_stage=two_stage, resume=resume)
+    checks.check_flags(attrition=attrition, two_stage=two_stage, resume=resume, progress=progress)
     settings = Settings(
         method, sampler, chains, warmup, draws, max_draws, seed, shard, bool(two_stage)
     )

@@ -118,7 +118,7 @@ class Fit:
         the modelled columns. An empirical margin gives only values that its column held.
         """
         run = self._run
-        check_count("n", n, least=0, most=_limits.CELLS * 10 // len(run.columns))
+        check_count("n", n, least=0, most=_limits.DRAWN_CELLS // len(run.columns))
         check_count("seed", seed, least=0)
         with run.as_fitted():
             drawn = prediction.sample_rows(run, int(n), given, np.random.default_rng(seed))
@@ -134,10 +134,13 @@ class Fit:
         Each copy has a posterior draw of its own. All else is left as it is, dtypes included. A
         long table gains a row for each period that a unit lacks, unless the model has covariates.
         """
-        check_count("draws", draws, least=1)
+        frame = as_frame(frame)
+        check_count(
+            "draws", draws, least=1, most=max(_limits.DRAWN_CELLS // max(frame.size, 100), 5)
+        )
         check_count("seed", seed, least=0)
         with self._run.as_fitted():
-            return imputation.impute(self._run, as_frame(frame), draws, np.random.default_rng(seed))
+            return imputation.impute(self._run, frame, draws, np.random.default_rng(seed))
 
     def measures(
         self,

@@ -19,7 +19,7 @@ from jaxcopula._errors import InputError
 
 def simulate(recipe: Simulation) -> pd.DataFrame:
     """A cell is 0 where its uniform is under `zero_share`, and otherwise log-normal."""
-    check_count("seed", recipe.seed, least=0)
+    check_count("seed", recipe.seed, least=0, most=2**63 - 1)
     check_count("rows", recipe.rows, least=1, most=_limits.CELLS // recipe.columns)
     with jax.enable_x64(True):
         parts = [_component(entry, recipe.columns) for entry in recipe.component]

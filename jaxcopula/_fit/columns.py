@@ -149,7 +149,18 @@ def pick_columns(frame: pd.DataFrame, names: Sequence[Hashable]) -> list[pd.Seri
             raise InputError(f"The table has no column {name!r}. {suggest(name, places)}")
         if present[name] > 1 or chosen[str(name)] > 1:
             raise InputError(f"The column name {name!r} appears twice. Rename or drop one.")
-    return [frame.iloc[:, places[name]] for name in names]
+    return [_single_values(frame.iloc[:, places[name]]) for name in names]
+
+
+def _single_values(series: pd.Series) -> pd.Series:
+    if series.dtype == object and pd.api.types.infer_dtype(series).startswith("mixed"):
+        for place, cell in enumerate(series):
+            if not pd.api.types.is_hashable(cell):
+                raise InputError(
+                    f"Column {series.name!r} holds a {type(cell).__name__} in data row "
+                    f"{place + 1}. Give each cell one value."
+                )
+    return series
 
 
 def to_numbers(

@@ -1,9 +1,7 @@
 """A DataFrame and its settings made into a `Sample`."""
 
 import dataclasses
-from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from numbers import Real
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,14 +9,13 @@ import pandas as pd
 
 from jaxcopula import _limits
 from jaxcopula._errors import InputError
-from jaxcopula._fit import categories
+from jaxcopula._fit import categories, covariates
 from jaxcopula._fit.categories import Categories
 from jaxcopula._fit.choice import choose_rules
 from jaxcopula._fit.columns import Column, as_frame, dtype_of, pick_columns, to_numbers
 from jaxcopula._fit.long import Long
-from jaxcopula._fit.sample import Codes, Levels, Sample, blanked, to_data
+from jaxcopula._fit.sample import Codes, Sample, blanked, to_data
 from jaxcopula._margins.marginals import Data, Marginals
-from jaxcopula._margins.rule import Rule
 from jaxcopula._reading.options import split_missing
 
 
@@ -62,7 +59,8 @@ def read_sample(
     names = [rule.column for rule in rules]
     present = [name for name in names if name in frame.columns]
     chosen = dict(zip(present, pick_columns(frame, present), strict=True))
-    levels, kinds = _covariate_levels(frame, rules), []
+    levels, kinds = covariates.levels_of(frame, rules), []
+    doubts += covariates.doubts(frame, rules, levels)
     for rule in rules:
         series = None if rule.bracket else chosen[rule.column]
         own = None if series is None else Categories.of(series, rule)
@@ -133,33 +131,6 @@ def _read_codes(frame: pd.DataFrame, missing: Any) -> Codes:
     for marks in (marks for marks, _ in split.values() if marks):
         raise InputError(f"`missing` lists numbers. Give {marks[0]!r} to jaxcopula.read_table.")
     return {name: list(codes) for name, (_, codes) in split.items() if codes}
-
-
-def _covariate_levels(frame: pd.DataFrame, rules: Sequence[Rule]) -> Levels:
-    declared = {name for rule in rules for formula in rule.formulas for name in formula.categories}
-    names, levels = list(dict.fromkeys(name for rule in rules for name in rule.covariates)), {}
-    for name, series in zip(names, pick_columns(frame, names), strict=True):
-        if isinstance(series.dtype, pd.CategoricalDtype):
-            levels[name] = series.cat.remove_unused_categories().cat.categories.tolist()
-        elif name in declared or series.dtype.kind not in "biufmM":
-            levels[name] = _sorted(series.dropna().drop_duplicates().tolist())
-    # Columns that share coefficients must code each covariate against the same levels.
-    alike: dict[Any, list[str]] = defaultdict(list)
-    for rule in (rule for rule in rules if rule.shared and rule.format > 1):
-        for place, name in enumerate(rule.covariates):
-            alike[rule.shared, place] += [name] if name in levels else []
-    for group in (group for group in alike.values() if group):
-        listed = pick_columns(frame, group[:1])[0]
-        pooled = {level for name in group for level in levels[name]}
-        known = listed.cat.categories if isinstance(listed.dtype, pd.CategoricalDtype) else []
-        first = [level for level in known if level in pooled]
-        levels |= {name: [*first, *_sorted(pooled - set(first))] for name in group}
-    return levels
-
-
-def _sorted(levels: Iterable[Any]) -> list[Any]:
-    """Numbers, and then each other type by itself."""
-    return sorted(levels, key=lambda v: ("" if isinstance(v, Real) else type(v).__name__, v))
 
 
 def _weights(frame: pd.DataFrame, given: Any, what: str, whole: bool = False) -> np.ndarray:

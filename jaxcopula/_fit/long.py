@@ -68,7 +68,7 @@ class Long:
 
     def margins(self, given: Any) -> dict[Hashable, Any]:
         """Each outcome's margin for each of its periods, reading that period's covariates."""
-        given = dict(given) if isinstance(given, Mapping) else {"*": given or "auto"}
+        given = dict(given) if isinstance(given, Mapping) else {"*": given}
         texts = [
             label if label.isdecimal() else str(step)
             for label, step in zip(self.labels, self.steps, strict=True)

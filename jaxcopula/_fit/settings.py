@@ -1,8 +1,10 @@
 """How a fit is to be run, checked before any work is spent."""
 
 import dataclasses
+import math
 from typing import Any
 
+from jaxcopula import _limits
 from jaxcopula._copulas.base import check_count
 from jaxcopula._fit.checks import check_choice
 from jaxcopula._inference.setup import SAMPLERS
@@ -31,7 +33,7 @@ class Settings:
         least = {"chains": 1, "warmup": 0, "draws": 1, "max_draws": 1, "seed": 0}
         for name, bound in least.items():
             if (value := getattr(self, name)) is not None or name in ("max_draws", "seed"):
-                check_count(name, value, bound)
+                check_count(name, value, bound, _limits.STEPS if name == "warmup" else math.inf)
                 object.__setattr__(self, name, int(value))  # type: ignore[arg-type]
 
     @property

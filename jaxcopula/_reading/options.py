@@ -42,9 +42,9 @@ class Options:
         separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(separator or "", separator)
         if separator is not None and (len(separator.encode()) != 1 or separator in '"\r\n'):
             raise InputError(f"`separator` must be one character, or 'tab', not {separator!r}.")
-        if decimal not in (None, ".", ","):
+        if not (decimal is None or (isinstance(decimal, str) and decimal in (".", ","))):
             raise InputError(f"`decimal` must be '.' or ',', not {decimal!r}.")
-        if header is not None and (type(header) is not int or header < 0):
+        if header is not None and (type(header) is not int or not 0 <= header < 2**31):
             raise InputError(f"`header` must be a line's number from 1, or 0, not {header!r}.")
         return cls(encoding, separator, decimal, header, sheet, *split_missing(missing))
 

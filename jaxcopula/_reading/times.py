@@ -114,7 +114,7 @@ def _months(found: _Found) -> np.ndarray:
 
 
 def _of_dates(found: _Found, years: Any, months: Any, days: Any) -> Times | None:
-    """In months if each date has its own, unless some step of about that length divides their gaps."""
+    """In months if each date has its own, unless a step about as long divides their gaps."""
     clocks = found.parts.get("clock", [""] * len(years))
     # A change to summer time does not make a day longer.
     if len({re.sub(r"(z|[+-][\d:]+)$", "", clock) for clock in clocks}) == 1:

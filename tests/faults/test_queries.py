@@ -1,4 +1,4 @@
-"""A question that a fit cannot answer well draws a warning or a refusal, never a confident guess."""
+"""A question that a fit cannot answer well draws a warning or a refusal."""
 
 import numpy as np
 import pandas as pd

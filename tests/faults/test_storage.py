@@ -121,7 +121,8 @@ def test_a_damaged_cache_is_mended(run, tmp_path):
         return command("sample", run, "--out", tmp_path / name, env=environment)
 
     sample("a.csv")
-    assert (entries := list(cache.iterdir()))
+    entries = list(cache.iterdir())
+    assert entries
     for entry in entries:
         os.truncate(entry, 20)
     assert (sample("b.csv").stderr, sample("c.csv").stderr) == ("", "")
