@@ -1,10 +1,11 @@
 """`jaxcopula describe` on a usual file and on one ten times as long, and the time of `--help`.
 
 Memory is the peak of what Python and NumPy allocate. A process's own peak would hide a usual file
-beneath its imports.
+beneath its imports. `read_table` is also timed beside the release's, each in processes of its own.
 """
 
 import contextlib
+import importlib.util
 import io
 import subprocess
 import sys
@@ -15,10 +16,16 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks.common import report, sized
+from benchmarks import release
+from benchmarks.common import ROOT, report, sized
 from jaxcopula._cli.main import main as command
 
 ROWS = sized(20_000, 2000)
+NOISE = 1.05  # of a ratio of best times
+TIMING = """
+import sys, timeit, jaxcopula
+print(min(timeit.repeat(lambda: jaxcopula.read_table(sys.argv[1]), number=1, repeat=3)))
+"""
 
 
 def quietly(*arguments: object) -> float:
@@ -44,6 +51,27 @@ def seconds_for_help() -> float:
     return time.perf_counter() - start
 
 
+def beside_release(table: pd.DataFrame, folder: Path) -> dict[str, float]:
+    """For each kind of file, the best time over the release's. The two sides take turns."""
+    named = table.set_axis([f"person {row}" for row in table.index]).reset_index(names="who")
+    writers = {
+        "plain.csv": lambda path: table.to_csv(path, index=False),
+        "commas.csv": lambda path: table[:ROWS].to_csv(path, index=False, sep=";", decimal=","),
+        "named.csv.gz": lambda path: named[: 2 * ROWS].to_csv(path, index=False),
+        "stata.dta": lambda path: table.to_stata(path, write_index=False, version=118),
+    }
+    if importlib.util.find_spec("openpyxl"):
+        writers["book.xlsx"] = lambda path: named[:ROWS].to_excel(path, index=False)
+    sides, ratios = (ROOT, release.checkout("reading")), {}
+    for name, write in writers.items():
+        write(folder / name)
+        timing = [sys.executable, "-c", TIMING, str(folder / name)]
+        times = [[float(subprocess.check_output(timing, cwd=s)) for s in sides] for _ in range(3)]
+        ours, theirs = map(min, zip(*times, strict=True))
+        ratios[name] = ours / theirs
+    return ratios
+
+
 def main() -> None:
     rows, targets = {}, {}
     with tempfile.TemporaryDirectory() as folder:
@@ -56,6 +84,8 @@ def main() -> None:
                 rows[form, count] = cost(path)
             for key, ratio in (rows[form, 10 * ROWS] / rows[form, ROWS]).items():
                 targets[f"{form}: {key} at ten times the rows, under 15 times"] = ratio, ratio < 15
+        for name, ratio in beside_release(pd.read_csv(source), Path(folder)).items():
+            targets[f"{name}: time over the release's, under {NOISE}"] = ratio, ratio < NOISE
     quickest = min(seconds_for_help() for _ in range(5))
     targets["seconds for --help, under 0.5"] = quickest, quickest < 0.5
     table = pd.DataFrame(rows).T.rename_axis(["form", "rows"])

@@ -4,6 +4,7 @@ import dataclasses
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from jaxcopula._api.result import load
@@ -11,6 +12,7 @@ from jaxcopula._cli import inputs
 from jaxcopula._cli.flags import Reading
 from jaxcopula._cli.runs import write_table
 from jaxcopula._errors import FitWarning, InputError
+from jaxcopula._fit.columns import can_hold
 from jaxcopula._reading.options import Options
 from jaxcopula._reading.reader import read
 
@@ -25,12 +27,13 @@ def impute_file(run: Path, table: Path, out: Path, draws: int, seed: int, readin
     frame = read(table, options).reset_index(drop=True)
     with warnings.catch_warnings(action="ignore", category=FitWarning):  # they were given just now
         text = read(table, dataclasses.replace(options, as_written=True))
+    text = pd.DataFrame({name: _as_cells(column) for name, column in text.items()})
     if "imputation" in text:
         raise InputError(f"{table} has a column 'imputation', which the result needs. Rename it.")
     modelled = {str(name) for name in [*(c.name for c in columns), *(long.values if long else ())]}
     copies = []
     for number, filled in enumerate(result.impute(frame, draws, seed), 1):
-        copy = text.astype(object).reindex(filled.index)
+        copy = text.reindex(filled.index)
         for name, column in filled.items():
             if name not in copy:
                 copy[name] = _as_cells(column)
@@ -47,9 +50,11 @@ def impute_file(run: Path, table: Path, out: Path, draws: int, seed: int, readin
 
 def _as_cells(column: pd.Series) -> pd.Series:
     """A gap makes whole numbers into floats, but they are written as they were."""
-    is_whole = column.dtype.kind == "f" and (column.dropna().abs() < 2**53).all()
-    is_whole = is_whole and (column.dropna() % 1 == 0).all()
-    return (column.astype("Int64") if is_whole else column).astype(object)
+    if column.dtype.kind != "f":
+        return column.astype(object)
+    if can_hold("Int64", column.to_numpy(float, na_value=np.nan)):
+        return column.astype("Int64").astype(object)
+    return pd.Series(list(column.array), column.index, object)  # which keeps each float's width
 
 
 def _merged(text: pd.Series, values: pd.Series) -> pd.Series:

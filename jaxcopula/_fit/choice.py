@@ -54,10 +54,12 @@ def choose_rules(
             and "bracket" in given
         ]
         listed = [*frame.columns, *made]
-        used = {*spare, *(name for rule in parsed(listed) for name in rule.references)}
-        kept, doubts = roles.sift(frame, [n for n in listed if n not in used and n not in margins])
-        used = {*kept, *margins}
-        names = [name for name in listed if name in used]
+        used = {*map(str, spare), *(name for rule in parsed(listed) for name in rule.references)}
+        kept, doubts = roles.sift(
+            frame, [n for n in listed if str(n) not in used and n not in margins]
+        )
+        chosen = {*kept, *margins}
+        names = [name for name in listed if name in chosen]
     names = [names] if isinstance(names, str) or not np.iterable(names) else list(names)
     for name in (name for name in names if not isinstance(name, Hashable)):
         raise InputError(f"`columns` must list the names of columns, not {name!r}.")
@@ -86,7 +88,7 @@ def choose_rules(
                 + suggest(name, names)
             )
     for rule in rules:
-        for name in set(rule.references) & set(names):
+        for name in set(rule.references) & set(map(str, names)):
             raise InputError(
                 f"The margin of column {rule.column!r} reads {name!r}, which is modelled too. The "
                 "copula already links them, so leave it out of `columns` or of that margin."

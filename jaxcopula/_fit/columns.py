@@ -142,14 +142,18 @@ def as_frame(table: Any) -> pd.DataFrame:
 
 
 def pick_columns(frame: pd.DataFrame, names: Sequence[Hashable]) -> list[pd.Series]:
+    """A column is also known by its name's text, as in a file, a flag or a formula."""
     places = {name: place for place, name in enumerate(frame.columns)}
-    present, chosen = Counter(frame.columns), Counter(map(str, names))
+    spelt = {str(name): place for place, name in enumerate(frame.columns)}
+    is_repeated, chosen, found = frame.columns.duplicated(False), Counter(map(str, names)), []
     for name in names:
-        if not isinstance(name, Hashable) or name not in places:
+        place = places.get(name, spelt.get(str(name))) if pd.api.types.is_hashable(name) else None
+        if place is None:
             raise InputError(f"The table has no column {name!r}. {suggest(name, places)}")
-        if present[name] > 1 or chosen[str(name)] > 1:
+        found.append(_single_values(frame.iloc[:, place]))
+        if is_repeated[place] or chosen[str(name)] > 1:
             raise InputError(f"The column name {name!r} appears twice. Rename or drop one.")
-    return [_single_values(frame.iloc[:, places[name]]) for name in names]
+    return found
 
 
 def _single_values(series: pd.Series) -> pd.Series:

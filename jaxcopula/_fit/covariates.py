@@ -38,7 +38,7 @@ def doubts(frame: pd.DataFrame, rules: Sequence[Rule], levels: Levels) -> list[s
     found = []
     for name in sorted(set(levels) - _declared(rules)):
         is_number = pd.to_numeric(pd.Series(levels[name], dtype=object), errors="coerce").notna()
-        if is_number.sum() > 2 and not isinstance(frame[name].dtype, pd.CategoricalDtype):
+        if is_number.sum() > 2 and pick_columns(frame, [name])[0].dtype != "category":
             words = [level for level, own in zip(levels[name], is_number, strict=True) if not own]
             cause = f"holds {words[0]!r} among its numbers" if words else "is not of a numeric type"
             found.append(

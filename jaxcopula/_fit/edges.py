@@ -46,7 +46,7 @@ def doubts(problem: Problem, summary: pd.DataFrame) -> list[str]:
 
 def _cause(problem: Problem, means: pd.Series, name: str, value: float) -> str:
     if name.startswith("margins["):
-        return _of_margin(problem, name, value)
+        return _of_margin(problem, means, name)
     labels = problem.spec.labels
     if empty := [label for label in labels if means.get(f"weights[{label}]", 1) < _NO_WEIGHT]:
         owner = max((label for label in labels if name.startswith(label)), key=len, default=None)
@@ -57,6 +57,8 @@ def _cause(problem: Problem, means: pd.Series, name: str, value: float) -> str:
             "the estimate is independence, at the edge of its range. The table has none of the "
             "positive dependence that this family describes; try gaussian."
         )
+    if name.endswith("_theta") and abs(value) > 1000:
+        return "the estimate is perfect dependence. The columns are nearly copies of each other."
     if name.endswith("_df") and value > 50:
         return (
             "the tails are no heavier than a Gaussian copula's, so df has no limit. Use gaussian."
@@ -77,14 +79,16 @@ def _cause(problem: Problem, means: pd.Series, name: str, value: float) -> str:
     )
 
 
-def _of_margin(problem: Problem, name: str, value: float) -> str:
+def _of_margin(problem: Problem, means: pd.Series, name: str) -> str:
     for column, own in zip(problem.sample.columns, problem.sample.marginals.columns, strict=True):
         for shape in own.family.shapes if column.rule.is_parametric else ():
-            if name == f"margins[{column.name}: {shape}]" and value > 100:
+            start = f"margins[{column.name}: "
+            is_shape = shape not in own.family.scales and name.startswith(start)
+            if is_shape and means[f"{start}{shape}]"] > 100:
                 limit = own.family._limit or "another family, or an empirical margin"
                 return (
-                    "it grows without end, since the column has less spread or a lighter tail than "
-                    f"this family can give. Use {limit}."
+                    f"the margin's {shape} grows without end, since the column has less spread or "
+                    f"a lighter tail than this family can give. Use {limit}."
                 )
     return (
         "the data do not fix this parameter of the margin. Use a simpler family or fewer "

@@ -57,7 +57,7 @@ def read_sample(
     rules, doubts = choose_rules(frame, names, margins, spare, has_period, format_1)
     doubts += layout.doubts if layout else []
     names = [rule.column for rule in rules]
-    present = [name for name in names if name in frame.columns]
+    present = [rule.column for rule in rules if not rule.bracket]
     chosen = dict(zip(present, pick_columns(frame, present), strict=True))
     levels, kinds = covariates.levels_of(frame, rules), []
     doubts += covariates.doubts(frame, rules, levels)

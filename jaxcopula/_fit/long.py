@@ -37,7 +37,8 @@ class Long:
         values = list(value) if isinstance(value, list | tuple | pd.Index) else [value]
         if id is None or time is None or value is None or not values:
             raise InputError("A long table needs `id`, `time` and `value` together.")
-        column = pick_columns(frame, [id, time, *values])[1]
+        picked = pick_columns(frame, [id, time, *values])
+        (id, time, *values), column = (each.name for each in picked), picked[1]
         periods = column.dropna().drop_duplicates()
         if not len(periods):
             raise InputError(f"Column {time!r} is empty, but must give each row's period.")

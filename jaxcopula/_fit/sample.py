@@ -94,12 +94,7 @@ class Sample:
 
     def read(self, frame: pd.DataFrame) -> Data:
         """The columns of the same names in a table from `as_wide`."""
-        # In a file, every name is text.
-        spelt = {str(name): name for name in frame.columns}
-        names = [
-            c.name if c.name in frame.columns else spelt.get(str(c.name), c.name)
-            for c in self.columns
-        ]
+        names = [c.name for c in self.columns]
         rules, categories = [c.rule for c in self.columns], [c.categories for c in self.columns]
         return to_data(frame, names, rules, categories, self.levels)
 

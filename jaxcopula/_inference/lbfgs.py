@@ -40,7 +40,8 @@ def together(objective: Objective, searches: Sequence[Search[Result]]) -> list[R
     while asked:
         for place, answer in zip(list(asked), objective(np.array([*asked.values()])), strict=True):
             try:
-                asked[place] = searches[place].send(answer)
+                with np.errstate(all="ignore"):  # a step that is not finite ends its search
+                    asked[place] = searches[place].send(answer)
             except StopIteration as end:
                 results[place] = end.value
                 del asked[place]

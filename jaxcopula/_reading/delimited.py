@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from jaxcopula._errors import InputError
-from jaxcopula._reading import grid, numbers
+from jaxcopula._reading import footers, grid, numbers
 from jaxcopula._reading.options import Options
 
 # From 3.1 pandas reads every digit unasked, and warns of the option.
@@ -132,7 +132,7 @@ def _split(text: bytes, separator: str, path: Path, options: Options) -> tuple[l
     reader = _records(stream, separator)
     deque(itertools.islice(reader, first), 0)
     begin = end = stream.tell()
-    last: deque[tuple[list[str], int]] = deque(maxlen=grid.MOST_NOTES)
+    last: deque[tuple[list[str], int]] = deque(maxlen=footers.MOST_NOTES)
     blanks, ragged = [], None
     for fields in reader:
         here, end = end, stream.tell()
@@ -142,7 +142,7 @@ def _split(text: bytes, separator: str, path: Path, options: Options) -> tuple[l
         elif len(fields) != len(names) and not ragged:
             spare = len(fields) > len(names) and not grid.filled(fields[len(names) :])
             ragged = None if spare else (here, reader.line_num, len(fields))
-    if notes := grid.footer_length([fields for fields, _ in last], top, path):
+    if notes := footers.footer_length([fields for fields, _ in last], top, path):
         end = last[-notes][1]
     if ragged and ragged[0] < end:
         raise InputError(

@@ -1,4 +1,4 @@
-"""Where the table lies in a grid of cells: below any title, and above any notes."""
+"""Where the table begins in a grid of cells: below any title, its header and any units."""
 
 import re
 import warnings
@@ -17,18 +17,8 @@ from jaxcopula._reading.times import read_times
 FORMULA_MARKS = ("=", "+", "-", "@")
 UNNAMED = "Unnamed: "
 LOOK_AHEAD = 200  # rows, within which the header must lie
-MOST_NOTES = 20  # rows below the table
 Row = Sequence[str]
 
-_TOTAL = r"(grand |sub-? ?|column )?(totals?|totale|totaal|sum|summe|gesamt|insgesamt)"
-_SUMMARY = re.compile(
-    rf"(?i)(overall |weighted )?({_TOTAL}|mean|average|avg|median|mittelwert|durchschnitt|moyenne"
-    r"|promedio|variance|minimum|maximum|standard (deviation|error)|std?\.? ?dev|overall)"
-    r"\.?( \(.*\)| (of|for|all) .*)?:?"
-)
-# These are people's and places' names too, so they count only beside one of the above.
-_SHORT_SUMMARY = re.compile(r"(?i)(min|max|count|n|obs|observations|s\.?d|std|s\.?e|all)\.?:?")
-_NOTE = re.compile(r"[^\W\d]{3}.*[\s:]|^[#*]")
 _MOST_SUBHEADERS = 3
 
 
@@ -131,66 +121,6 @@ def column_names(header: Row, path: Path) -> list[str]:
     if count > 1:
         raise InputError(f"The header of {path} names two columns {name!r}. Rename one.")
     return names
-
-
-def footer_length(last: Sequence[Row], top: Sequence[Row], path: Path) -> int:
-    """How many of a table's `last` rows are blank, notes or summaries. `top` are its first rows.
-
-    A label that a row of data has too, as "Average" may be a rating, marks no summary.
-    """
-    labels = [_label(row) for row in last]
-    end = len(last)
-    while end and _may_be_below(labels[end - 1], filled(last[end - 1])):
-        end -= 1
-    seen = Counter(labels[:end]) | (Counter(map(_label, top)) - Counter(labels[end:]))
-    summed = any(_SUMMARY.fullmatch(label) and not seen[label] for label in labels[end:])
-    left_out = []
-    for place in reversed(range(end, len(last))):
-        label = labels[place]
-        if _SUMMARY.fullmatch(label) or _SHORT_SUMMARY.fullmatch(label):
-            if not re.fullmatch(f"(?i){_TOTAL}:?", label) and (seen[label] or not summed):
-                end = place + 1
-                break
-            left_out.append(label)
-    for label in reversed(left_out):
-        warnings.warn(
-            f"The row {label!r} at the end of {path} was left out.", FitWarning, stacklevel=2
-        )
-    return len(last) - end
-
-
-def _label(row: Row) -> str:
-    return next((cell.strip() for cell in row if cell.strip()), "")
-
-
-def _may_be_below(label: str, cells: int) -> bool:
-    is_note = cells == 1 and _NOTE.search(label)
-    return bool(
-        not label or is_note or _SUMMARY.fullmatch(label) or _SHORT_SUMMARY.fullmatch(label)
-    )
-
-
-def warn_of_totals(frame: pd.DataFrame, path: Path) -> None:
-    """Of rows that look like totals, but that have no label or lie among the data."""
-    doubts = []
-    for name, column in frame.iloc[:, :2].items():
-        texts = column.dropna().unique() if pd.api.types.is_string_dtype(column.dtype) else []
-        total = re.compile(rf"(?i){_TOTAL}\b|.*\b(sub)?total$")
-        if found := [text for text in texts if isinstance(text, str) and total.match(text)]:
-            row = column.isin(found).to_numpy().argmax() + 1
-            doubts.append(f"Data row {row} of {path} has {found[0]!r} in column {name!r}")
-    numbers = frame.select_dtypes("number", exclude="timedelta")
-    if len(frame) > 4:
-        pairs = ((x.iloc[-1:].sum(), x.iloc[:-1].sum()) for _, x in numbers.items())
-        summed = sum(bool(abs(last - rest) < 1e-4 * abs(rest) > 5e-4) for last, rest in pairs)
-        if summed >= max(2, numbers.shape[1] / 2):
-            doubts.append(f"The last row of {path} holds the sums of the rows above it")
-    for doubt in doubts[:1]:
-        warnings.warn(
-            f"{doubt}. It was read as data: if it is a total, remove it and any like it.",
-            FitWarning,
-            stacklevel=2,
-        )
 
 
 def without_blank_columns(frame: pd.DataFrame) -> pd.DataFrame:

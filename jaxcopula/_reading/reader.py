@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from jaxcopula._errors import InputError
-from jaxcopula._reading import formats, grid
+from jaxcopula._reading import footers, formats
 from jaxcopula._reading.codes import without_codes
 from jaxcopula._reading.options import Options
 from jaxcopula._reading.sizes import check_size
@@ -52,7 +52,7 @@ def read(path: Path, options: Options) -> pd.DataFrame:
     frame = formats.read(_unpacked(path), path, options)
     if options.as_written:
         return frame
-    grid.warn_of_totals(frame, path)
+    footers.warn_of_summaries(frame, path)
     return without_codes(frame, options.codes, spared=options.spared)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from jaxcopula._errors import InputError, suggest
-from jaxcopula._reading import grid, numbers
+from jaxcopula._reading import footers, grid, numbers
 from jaxcopula._reading.options import Options
 from jaxcopula._reading.sizes import check_cells
 
@@ -37,7 +37,7 @@ def read(raw: bytes, path: Path, options: Options) -> pd.DataFrame:
     )
     top = texts(rows[first : first + grid.LOOK_AHEAD])
     rows = rows[first + grid.subheader_length(top, first, path, options.marks) :]
-    rows = rows[: len(rows) - grid.footer_length(texts(rows[-grid.MOST_NOTES :]), top, path)]
+    rows = rows[: len(rows) - footers.footer_length(texts(rows[-footers.MOST_NOTES :]), top, path)]
     kept = [row for row in rows if any(str(cell).strip() for cell in row)]
     cells = pd.DataFrame(kept, columns=grid.column_names(header, path), dtype=object)
     if options.as_written:

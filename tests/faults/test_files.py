@@ -53,9 +53,9 @@ def test_a_name_or_a_rating_is_no_summary(read, rows):
         assert len(read(SHOPS + rows)) == 3 + len(rows.splitlines())
 
 
-@pytest.mark.parametrize("rows", ["Subtotal,9,15\nD,1,1", "D,1,1\n,10,16"])
+@pytest.mark.parametrize("rows", ["Subtotal,9,15\nD,1,1", "D,1,1\n,10,16", "Max,5,9", "N,3,3"])
 def test_a_total_that_may_be_data_is_pointed_out(read, rows):
-    with pytest.warns(jc.FitWarning, match="if it is a total, remove it"):
+    with pytest.warns(jc.FitWarning, match="if it is a total or a summary, remove it"):
         read(SHOPS + rows)
 
 
