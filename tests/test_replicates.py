@@ -68,6 +68,11 @@ def gaps_by_covariate(rng):
     return frame.assign(q=frame["q"].mask(x > 0)), {"*": normal(location="x")}
 
 
+def gaps_in_both(rng):
+    z = normals(rng).assign(p=lambda table: table["p"].mask(rng.random(ROWS) < 0.2))
+    return z.assign(q=z["q"].mask(z["p"] > 0.2)), "normal"
+
+
 KINDS = {
     "truncated by row": truncated_by_row,
     "rarely seen": rarely_seen,
@@ -80,6 +85,7 @@ KINDS = {
     "dropping out": dropping_out,
     "dropping out past a line": lambda rng: dropping_out(rng, 1e4),
     "gaps by covariate": gaps_by_covariate,
+    "gaps in both": gaps_in_both,
 }
 
 

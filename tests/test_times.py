@@ -119,6 +119,22 @@ def test_names_and_the_periods_setting(names, periods, times, doubt):
     assert [doubt in each for each in found.doubts([AR1])] == [True] * bool(doubt)
 
 
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["x1_2020", "x2_2020", "x1_2021"],
+        ["s1_2020", "s2_2020", "s1_2021"],
+        ["q1_2_10", "q1_3_10", "q1_4_10"],
+        ["age_18_24", "age_25_34", "age_35_44"],
+        ["q1", "q2", "q3"],
+        ["pay2020", "hours2020", "pay2021"],
+    ],
+    ids=lambda names: names[0],
+)
+def test_other_numbers_in_names_make_no_panel(names):
+    assert timeline(WIDE.set_axis(names, axis=1)).order is None
+
+
 def test_period_in_a_formula_counts_time():
     margins = {"*": {"family": "normal", "location": "period", "shared": True}}
     wide = read_sample(WIDE.set_axis(["y2014Q4", "y2015Q1", "y2015Q3"], axis=1), None, margins)

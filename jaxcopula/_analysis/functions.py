@@ -56,10 +56,8 @@ class _Statistic:
         filled = _filled(sample)
         whole = named(filled)
         self.index = whole.index
-        if not self.index.is_unique or not len(self.index):
-            raise InputError(
-                "The function must return at least one number, each with its own name."
-            )
+        if not len(self.index):
+            raise InputError("The function must return at least one number.")
         self._needs: dict[tuple[int, ...], np.ndarray] = {}  # the results that read some columns
         self._takes_gaps = True
         if not sample.seen.all():

@@ -122,10 +122,13 @@ class Fit:
         check_count("seed", seed, least=0)
         with run.as_fitted():
             drawn = prediction.sample_rows(run, int(n), given, np.random.default_rng(seed))
-        wide = as_table(run.columns, drawn.values.T)
+        wide, read = as_table(run.columns, drawn.values.T), {}
         for name in (name for column in run.columns for name in column.rule.covariates):
             x, levels = drawn.context[name], run.sample.levels.get(name)
-            wide[name] = x if levels is None else pd.Categorical.from_codes(x.astype(int), levels)
+            read[name] = x if levels is None else pd.Categorical.from_codes(x.astype(int), levels)
+        if read:
+            codes, wide = wide.attrs, pd.concat([wide, pd.DataFrame(read)], axis=1)
+            wide.attrs = codes
         return run.sample.long.lengthen(wide.set_axis(wide.index + 1)) if run.sample.long else wide
 
     def impute(self, frame: Any, draws: int = 5, seed: int = 0) -> list[pd.DataFrame]:

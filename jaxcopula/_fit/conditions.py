@@ -45,7 +45,7 @@ def _read_side(name: Hashable, side: Any, categories: Categories | None) -> tupl
     except InputError:
         levels = f" Its levels are {categories.levels}." if categories else " It holds numbers."
         raise InputError(f"Column {name!r} cannot be compared with {side!r}.{levels}") from None
-    is_open = [is_range and end is None for end in ends]
+    is_open = [end is None for end in ends]
     low, high = np.where(is_open, [-np.inf, np.inf], numbers).tolist()
     if not (low < np.inf and high > -np.inf):
         raise InputError(

@@ -46,6 +46,8 @@ def find_header(rows: Sequence[Row], path: Path) -> int:
     # A header with an unnamed first column or two may not be wide, but it is text above numbers.
     if not is_text(first) and first - 1 in used and filled(rows[first - 1]) >= max(most / 2, 1):
         first -= is_text(first - 1) and not _names_periods(rows[first])
+    if _names_groups(rows[first], rows[first + 1 :]):
+        first += 1
     if all(is_number(cell) for cell in rows[first] if cell.strip()) and not _names_periods(
         rows[first]
     ):
@@ -56,6 +58,18 @@ def find_header(rows: Sequence[Row], path: Path) -> int:
     return first
 
 
+def _names_groups(row: Row, below: Sequence[Row]) -> bool:
+    """Whether a row's cells each span several of the names in the next."""
+    if not below or len(row) != len(below[0]) or not filled(row) < filled(below[0]):
+        return False
+    first = next(place for place, cell in enumerate(row) if cell.strip())
+    pairs = zip(row[first:], below[0][first:], strict=True)
+    spans = any(name.strip() and not above.strip() for above, name in pairs)
+    names = [name.strip() for name in below[0] if name.strip()]
+    is_header = len(set(names)) == len(names) and not any(map(is_number, names))
+    return spans and is_header and _is_subheader(below[0], below[1:], ())
+
+
 def _names_periods(row: Row) -> bool:
     """Whether a row of numbers could name dated periods, either way round, or positions."""
     cells = [cell.strip() for cell in row if is_number(cell)]
@@ -63,11 +77,10 @@ def _names_periods(row: Row) -> bool:
         times = read_times(cells)
         if times and times.is_time:
             gaps = np.diff(times.steps)
-            # Measurements near 2000 may fall too, but seldom by so little, or by so few digits.
+            # Measurements near 2000 may fall too, but seldom by so little.
             near = np.ptp([int(cell[:4]) for cell in cells]) <= 10 * len(gaps)
-            return bool((gaps > 0).all() and cells[0].isdecimal()) or (
-                near and abs(np.sign(gaps).sum()) == len(gaps)
-            )
+            are_years = all(len(cell) == 4 for cell in cells)
+            return bool((gaps > 0).all() and (near or are_years)) or bool((gaps < 0).all() and near)
     numbers = [int(cell) for cell in cells if cell.isdecimal() and len(cell) < 9]
     return bool(numbers) and len(numbers) == len(cells) and bool((np.diff(numbers) == 1).all())
 
@@ -104,7 +117,7 @@ def _is_subheader(row: Row, rest: Sequence[Row], marks: Sequence[str]) -> bool:
 
     words = [place for place in list(cells)[:20] if is_word(cells[place], marks)]
     found = sum(map(is_above_numbers, words))
-    return found >= 2 or found == len(cells) == 1
+    return found >= 2 or found == len(words) == 1
 
 
 def column_names(header: Row, path: Path) -> list[str]:

@@ -59,10 +59,14 @@ def test_a_total_that_may_be_data_is_pointed_out(read, rows):
         read(SHOPS + rows)
 
 
-@pytest.mark.parametrize("second", ["(1),(2)", "kg,cm", "[1],[2]", "%,$", "kg,cm\n(1),(2)"])
+@pytest.mark.parametrize("second", ["(1),(2)", "kg,cm", "[1],[2]", "%,$", "kg,-", "kg,cm\n(1),(2)"])
 def test_a_second_header_is_left_out(read, second):
     with pytest.warns(jc.FitWarning, match="Line [23] of .* is a second header"):
         assert_allclose(read(f"p,q\n{second}\n1.5,4\n2.5,9\n5,2"), CLEAN)
+
+
+def test_a_header_of_groups_gives_way_to_the_names_below_it(read):
+    assert list(read("Shop,Sales,\n" + SHOPS)) == ["shop", "p", "q"]
 
 
 def test_percentages_are_fractions(read):
