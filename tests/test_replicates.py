@@ -97,10 +97,10 @@ def judged(kind, seed):
     return fit.checks(draws=100, seed=seed), missed
 
 
-@pytest.mark.parametrize("kind", among(KINDS, "censored together", "dropping out"))
+@pytest.mark.parametrize("kind", among(KINDS, "censored at limits", "dropping out"))
 def test_a_true_model_has_no_misfit(kind):
     checks, margin_missed = judged(kind, 0)
-    assert (checks["z"].abs() < 2.5).all(), checks
+    assert checks["z"].abs().max() < 2.5, checks
     assert not margin_missed
 
 
@@ -109,7 +109,7 @@ def test_a_true_model_has_no_misfit(kind):
 def test_a_true_model_is_seldom_called_a_misfit(kind):
     """At 5%, over 4 in 20 has a chance of 0.3%."""
     found = [judged(kind, seed) for seed in range(1, 21)]
-    counts = sum(checks["misfit"].any() for checks, _ in found), sum(each for _, each in found)
+    counts = np.sum([(checks["misfit"].any(), missed) for checks, missed in found], axis=0)
     print(f"{kind}: misfits of the copula and of a margin in 20 tables: {counts}")
     assert max(counts) <= 4
 

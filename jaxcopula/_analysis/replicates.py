@@ -41,12 +41,16 @@ class Replicates:
         return self.is_truncated or self.gaps.are_selective
 
     def table(self, free: np.ndarray, draw: int, rng: np.random.Generator) -> Coded:
-        return self.with_uniforms(free, draw, rng)[0]
+        table = self.with_uniforms(free, draw, rng)[0]
+        if self._recorder is None:
+            return table
+        # Kendall's tau compares rows that lie near each other, and the sample's are sorted.
+        return table.pick(rng.permutation(table.rows))
 
     def with_uniforms(
         self, free: np.ndarray, draw: int, rng: np.random.Generator
     ) -> tuple[Coded, np.ndarray]:
-        """Also the uniforms (column, row) behind it."""
+        """With its rows in the sample's order, and the uniforms (column, row) behind it."""
         u = self.uniforms.replica(free, self.sample.rows, draw, rng)
         if self._recorder is None and isinstance(u, Array) and not self.gaps.are_selective:
             orders = np.asarray(jnp.where(self.gaps.own, 2.0, u).argsort(axis=1))
