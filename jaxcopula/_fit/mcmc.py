@@ -180,10 +180,11 @@ def _estimate(
     }
     doubts = problem.interpolation_doubts(draws.position)
     if divergent > 0.05 * kept * count:
+        is_mixture = len(problem.spec.terms) > 1
+        simpler = "drop a component whose weight is near 0" if is_mixture else "a tighter `prior`"
         doubts.append(
             f"{divergent} of {kept * count} draws met a divergent trajectory, so part "
-            "of the posterior may be missed. Use a longer `warmup`, or drop a component whose "
-            "weight is near 0."
+            f"of the posterior may be missed. Use a longer `warmup`, or {simpler}."
         )
     if stopped:
         doubts.append(f"The run was stopped after {kept} draws a chain. Resume it to go on.")

@@ -39,9 +39,8 @@ def maximise_likelihood(problem: Problem, seed: int, progress: Progress) -> Esti
     position = found.position[None, None].astype(float_type())
     doubts = problem.interpolation_doubts(position)
     doubts += edges.doubts(problem, summary)
-    shortfall = (
-        "The optimiser has not converged. Try another `seed`, fewer components, or method='mcmc'."
-    )
+    simpler = "fewer components" if len(problem.spec.terms) > 1 else "a simpler model"
+    shortfall = f"The optimiser has not converged. Try another `seed`, {simpler}, or method='mcmc'."
     noise = np.random.default_rng(seed).normal(size=(KEPT_DRAWS, found.root.shape[1]))
     return Estimate(
         Geometry(found.position + noise @ found.root.T, found.position, found.root),

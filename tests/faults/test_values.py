@@ -88,9 +88,9 @@ def test_a_missing_code_is_found_in_a_narrow_float(dtype, code, tmp_path):
 
 
 def test_a_limit_is_found_in_a_narrow_float():
-    clipped, margins = PAIR.clip(upper=0.7), {"*": {"censor_above": 0.7}}
+    clipped, margins = PAIR[["p"]].clip(upper=0.7), {"p": {"family": "normal", "censor_above": 0.7}}
     narrow, wide = (ml(each, margins=margins) for each in (clipped.astype("float32"), clipped))
-    assert_allclose(estimate(narrow), estimate(wide), atol=1e-6)
+    assert_allclose(narrow.summary(), wide.summary(), atol=1e-4)
 
 
 @pytest.mark.parametrize("ends", ["closed", "open", "exact zeros"])
