@@ -14,6 +14,12 @@ def pytest_configure(config):
         os.environ.setdefault("XLA_FLAGS", flags)
 
 
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that no worker is left alone with one at the end."""
+    longest = {"models", "calibration", "release", "elliptical", "transformations", "archimedean"}
+    items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in longest)
+
+
 @pytest.fixture(scope="module")
 def brief_programs():
     """For tests whose compiled code runs so briefly that optimising it does not pay."""

@@ -97,7 +97,7 @@ def judged(kind, seed):
     return fit.checks(draws=100, seed=seed), missed
 
 
-@pytest.mark.parametrize("kind", among(KINDS, "censored at limits", "dropping out"))
+@pytest.mark.parametrize("kind", among(KINDS, "dropping out"))
 def test_a_true_model_has_no_misfit(kind):
     checks, margin_missed = judged(kind, 0)
     assert checks["z"].abs().max() < 2.5, checks

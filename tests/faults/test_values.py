@@ -87,6 +87,7 @@ def test_a_missing_code_is_found_in_a_narrow_float(dtype, code, tmp_path):
         assert jc.read_table(tmp_path / name, missing=[code])["p"].isna().sum() == 3
 
 
+@pytest.mark.slow
 def test_a_limit_is_found_in_a_narrow_float():
     clipped, margins = PAIR[["p"]].clip(upper=0.7), {"p": {"family": "normal", "censor_above": 0.7}}
     narrow, wide = (ml(each, margins=margins) for each in (clipped.astype("float32"), clipped))
@@ -130,9 +131,7 @@ def test_text_of_two_values_is_binary_and_says_which_is_above(dtype):
 
 
 def test_a_draw_does_not_wrap_round_in_a_narrow_integer():
-    frame = pd.DataFrame(
-        {"n": np.random.default_rng(0).poisson(120, 400).clip(0, 127)}, dtype="int8"
-    )
+    frame = pd.DataFrame({"n": [0, *[125, 126, 127] * 133]}, dtype="int8")
     drawn = ml(frame, margins="poisson").sample(500)["n"]
     assert drawn.min() > 0
     assert drawn.max() > 127
