@@ -14,7 +14,7 @@ from scipy import stats
 import jaxcopula as jc
 from benchmarks import nuts
 from benchmarks.common import paper_panel, report, sized
-from jaxcopula._fit.diagnostics import diagnose
+from jaxcopula._mcmc.diagnostics import diagnose
 
 CHAINS, DRAWS = 4, sized(400, 50)
 

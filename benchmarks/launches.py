@@ -12,11 +12,11 @@ import pandas as pd
 import jaxcopula as jc
 from benchmarks import hlo
 from benchmarks.common import report, sized
-from jaxcopula._cells.table import Table
+from jaxcopula._cells.chunked import Table
 from jaxcopula._copulas.spec import Prior
-from jaxcopula._inference import target
-from jaxcopula._inference.default import Choice, DefaultSampler
-from jaxcopula._inference.model import Model
+from jaxcopula._mcmc.gibbs import Choice, DefaultSampler
+from jaxcopula._posterior import objective
+from jaxcopula._posterior.posterior import Model
 
 CHAINS, STARTS = 128, 8
 TRIPS = 4  # of each trajectory, and of every other loop whose length is not compiled in
@@ -51,9 +51,9 @@ def with_joint_move(model: Model) -> Program:
 
 def gradient(model: Model) -> Program:
     chunk = model.chunk(0)
-    data = model.bare, chunk, target.fixed_uniforms(chunk, 2), np.ones(())
+    data = model.bare, chunk, objective.fixed_uniforms(chunk, 2), np.ones(())
     leaves, structure = jax.tree.flatten(data)
-    call = functools.partial(target.value_and_slope, structure)
+    call = functools.partial(objective.value_and_slope, structure)
     return call, (leaves, np.zeros((STARTS, model.size)))
 
 

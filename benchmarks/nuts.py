@@ -23,7 +23,7 @@ from jax import Array
 from numpyro.infer import NUTS
 from scipy import special
 
-from jaxcopula._fit import diagnostics
+from jaxcopula._mcmc import diagnostics
 from jaxcopula._numerics import elementary, normal
 from jaxcopula._numerics.logspace import Prob
 from jaxcopula._numerics.threads import in_parallel

@@ -13,8 +13,8 @@ import pandas as pd
 import jaxcopula as jc
 from benchmarks.common import best_time, report, results_folder, sized
 from jaxcopula._cells.corners import CornerSum, corner_sum
-from jaxcopula._copulas.archimedean import AbstractArchimedean, _on_generator_scale
-from jaxcopula._copulas.frailty import Rectangles, log_expectation
+from jaxcopula._copulas.archimedean.base import AbstractArchimedean, _on_generator_scale
+from jaxcopula._copulas.archimedean.frailty import Rectangles, log_expectation
 from tests import reference
 
 COUNTS = sized((1, 2, 3, 4, 6, 8, 12, 16, 20, 30, 40, 50), (2, 12, 50))

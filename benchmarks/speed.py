@@ -30,7 +30,7 @@ def measure(name: str, table: str, launched: float, cached: bool) -> dict[str, o
     import jax
 
     import jaxcopula as jc
-    from jaxcopula._fit.diagnostics import diagnose
+    from jaxcopula._mcmc.diagnostics import diagnose
 
     jax.config.update("jax_enable_x64", True)
     frame, found = pd.read_csv(table), {}

@@ -8,22 +8,22 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxcopula._analysis.comparison import compare
+    from jaxcopula._api.algorithm import gibbs
     from jaxcopula._api.fitting import fit
     from jaxcopula._api.result import Fit, load
     from jaxcopula._cells.cells import Cells, Kind
-    from jaxcopula._copulas.clayton import Clayton
-    from jaxcopula._copulas.frank import Frank
+    from jaxcopula._copulas.archimedean.clayton import Clayton
+    from jaxcopula._copulas.archimedean.frank import Frank
+    from jaxcopula._copulas.archimedean.gumbel import Gumbel
+    from jaxcopula._copulas.archimedean.joe import Joe
+    from jaxcopula._copulas.elliptical.gaussian import Gaussian
+    from jaxcopula._copulas.elliptical.student_t import StudentT
     from jaxcopula._copulas.functions import from_free, log_likelihood, to_free
-    from jaxcopula._copulas.gaussian import Gaussian
-    from jaxcopula._copulas.gumbel import Gumbel
-    from jaxcopula._copulas.hidden_markov import HiddenMarkov
-    from jaxcopula._copulas.joe import Joe
+    from jaxcopula._copulas.hidden_markov.copula import HiddenMarkov
     from jaxcopula._copulas.mixture import Mixture
     from jaxcopula._copulas.normal_mixture import NormalMixture
-    from jaxcopula._copulas.student_t import StudentT
     from jaxcopula._copulas.survival import Survival
     from jaxcopula._errors import ConvergenceWarning, FitWarning, InputError
-    from jaxcopula._inference.algorithm import gibbs
     from jaxcopula._margins.family import Margin
     from jaxcopula._numerics.incomplete import log_beta_tails, log_gamma_tails
     from jaxcopula._reading.reader import read_table
@@ -32,25 +32,25 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "Cells": "_cells.cells",
-    "Clayton": "_copulas.clayton",
+    "Clayton": "_copulas.archimedean.clayton",
     "ConvergenceWarning": "_errors",
     "Fit": "_api.result",
     "FitWarning": "_errors",
-    "Frank": "_copulas.frank",
-    "Gaussian": "_copulas.gaussian",
-    "Gumbel": "_copulas.gumbel",
-    "HiddenMarkov": "_copulas.hidden_markov",
+    "Frank": "_copulas.archimedean.frank",
+    "Gaussian": "_copulas.elliptical.gaussian",
+    "Gumbel": "_copulas.archimedean.gumbel",
+    "HiddenMarkov": "_copulas.hidden_markov.copula",
     "InputError": "_errors",
-    "Joe": "_copulas.joe",
+    "Joe": "_copulas.archimedean.joe",
     "Kind": "_cells.cells",
     "Mixture": "_copulas.mixture",
     "NormalMixture": "_copulas.normal_mixture",
-    "StudentT": "_copulas.student_t",
+    "StudentT": "_copulas.elliptical.student_t",
     "Survival": "_copulas.survival",
     "compare": "_analysis.comparison",
     "fit": "_api.fitting",
     "from_free": "_copulas.functions",
-    "gibbs": "_inference.algorithm",
+    "gibbs": "_api.algorithm",
     "load": "_api.result",
     "log_likelihood": "_copulas.functions",
     "Margin": "_margins.family",

@@ -12,23 +12,22 @@ import numpy as np
 import pandas as pd
 
 import jaxcopula as jc
-from jaxcopula._cells.table import Table
-from jaxcopula._copulas.base import replace
-from jaxcopula._copulas.proposal import Proposal, Shape
+from jaxcopula._cells.chunked import Table
+from jaxcopula._copulas.elliptical.proposal import Proposal, Shape
 from jaxcopula._copulas.spec import Prior, Spec
-from jaxcopula._fit.intake import read_sample
-from jaxcopula._inference.blocks import BLOCK, run_batch
-from jaxcopula._inference.default import Choice, DefaultSampler
-from jaxcopula._inference.exact import Direct, Tabulated
-from jaxcopula._inference.hamiltonian import Hamiltonian
-from jaxcopula._inference.joint import JointSampler
-from jaxcopula._inference.jumps import Jumps
-from jaxcopula._inference.model import Chunk, Model
-from jaxcopula._inference.moves import PlainMove
-from jaxcopula._inference.paper import PaperSampler
-from jaxcopula._inference.rotation import Rotation
+from jaxcopula._data.intake import read_sample
 from jaxcopula._margins.marginals import Data
-from jaxcopula._numerics.arrays import take
+from jaxcopula._mcmc.blocks import BLOCK, run_batch
+from jaxcopula._mcmc.gibbs import Choice, DefaultSampler
+from jaxcopula._mcmc.hamiltonian import Hamiltonian
+from jaxcopula._mcmc.joint import JointSampler
+from jaxcopula._mcmc.jumps import Jumps
+from jaxcopula._mcmc.moves import PlainMove
+from jaxcopula._mcmc.paper import PaperSampler
+from jaxcopula._mcmc.split_hmc import Rotation
+from jaxcopula._numerics.arrays import replace, take
+from jaxcopula._posterior.posterior import Chunk, Model
+from jaxcopula._posterior.tabulated import Direct, Tabulated
 
 ROWS, DIM, KEPT = 16, 3, 15
 HYPER = {"theta": (2, 1), "corr": 2, "df": (8, 1), "rho": (3, 2), "shares": 3, "loadings": 1}

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxcopula._cells.table import Table
+from jaxcopula._cells.chunked import Table
 from jaxcopula._copulas.spec import Prior, Spec
-from jaxcopula._fit.intake import read_sample
-from jaxcopula._inference.model import Model
-from jaxcopula._inference.target import Target
+from jaxcopula._data.intake import read_sample
 from jaxcopula._margins.empirical import to_cells
+from jaxcopula._posterior.objective import Target
+from jaxcopula._posterior.posterior import Model
 
 CORR = np.array([[1, 0.7, 0.4], [0.7, 1, 0.55], [0.4, 0.55, 1]])
 PAIRS = np.triu_indices(3, 1)

@@ -1,1 +1,1 @@
-"""What follows from a fit: measures with their uncertainty, predictive checks, model choice."""
+"""All that is asked of a fit: scores, draws, imputation, measures, checks and comparison."""

@@ -8,11 +8,11 @@ import pandas as pd
 from jaxcopula._analysis import intervals
 from jaxcopula._analysis.coding import Coded
 from jaxcopula._analysis.measures import simulator_for
+from jaxcopula._data.columns import Column
+from jaxcopula._data.conditions import Box, read_box
 from jaxcopula._errors import InputError
-from jaxcopula._fit.columns import Column
-from jaxcopula._fit.conditions import Box, read_box
-from jaxcopula._fit.run import Run
 from jaxcopula._margins.detect import matches_atom
+from jaxcopula._runs.run import Run
 
 _FEW_ROWS = 10
 

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from jaxcopula._analysis.intervals import centring_draws, interval, shrunk
+from jaxcopula._analysis.measure_set import Plan
 from jaxcopula._analysis.measures import simulator_for
 from jaxcopula._analysis.options import Options
-from jaxcopula._analysis.plan import Plan
-from jaxcopula._fit.run import Run
 from jaxcopula._numerics.threads import stack_results
+from jaxcopula._runs.run import Run
 
 LEVEL = 0.05
 

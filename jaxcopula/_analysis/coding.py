@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from jaxcopula._fit.columns import Column, as_table
+from jaxcopula._data.columns import Column, as_table
 from jaxcopula._numerics.arrays import AnyArray
 
 _REPEATS = 20

@@ -11,16 +11,17 @@ import pandas as pd
 
 from jaxcopula._analysis import criteria
 from jaxcopula._analysis.contest import prepare
-from jaxcopula._copulas.base import replace
+from jaxcopula._data.periods import chosen_columns
+from jaxcopula._devices import processes
+from jaxcopula._devices.planning import with_chains
 from jaxcopula._errors import ConvergenceWarning, FitWarning
-from jaxcopula._fit import checks, mcmc
-from jaxcopula._fit.periods import chosen_columns
+from jaxcopula._fit import mcmc
 from jaxcopula._fit.problem import Problem, plan_for
 from jaxcopula._fit.progress import Progress, shown_if
 from jaxcopula._fit.settings import Settings
-from jaxcopula._inference import processes
-from jaxcopula._inference.planning import with_chains
-from jaxcopula._inference.predictive import log_likelihoods
+from jaxcopula._numerics.arrays import replace
+from jaxcopula._posterior.predictive import log_likelihoods
+from jaxcopula._validate import check_flags, dtype_name
 
 PAPERS_MODELS = (
     "clayton",
@@ -78,8 +79,8 @@ def compare(
         A column's name, or a label for each row. A group's rows share a fold.
     """
     settings = Settings(chains=chains, warmup=warmup, draws=draws, seed=seed)
-    dtype, devices = checks.dtype_name(dtype), processes.find_devices(device)
-    checks.check_flags(progress=progress)
+    dtype, devices = dtype_name(dtype), processes.find_devices(device)
+    check_flags(progress=progress)
     reading = {
         "names": chosen_columns(columns, periods),
         "long": (id, time, value),

@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 
 from jaxcopula._cells.cells import Kind
-from jaxcopula._copulas.base import check_count
 from jaxcopula._copulas.spec import Prior, Spec
+from jaxcopula._data.columns import as_frame, pick_columns
+from jaxcopula._data.dataset import Sample
+from jaxcopula._data.doubts import table_doubts
+from jaxcopula._data.intake import read_sample
+from jaxcopula._data.long import Long
+from jaxcopula._data.periods import Timeline
 from jaxcopula._errors import InputError, suggest
 from jaxcopula._fit import checks
-from jaxcopula._fit.columns import as_frame, pick_columns
-from jaxcopula._fit.doubts import table_doubts
-from jaxcopula._fit.intake import read_sample
-from jaxcopula._fit.long import Long
-from jaxcopula._fit.periods import Timeline
-from jaxcopula._fit.sample import Sample
 from jaxcopula._fit.settings import Settings
+from jaxcopula._validate import check_count
 
 
 class Entry(NamedTuple):

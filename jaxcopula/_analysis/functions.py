@@ -12,7 +12,7 @@ from jaxcopula._analysis import intervals, reach
 from jaxcopula._analysis.coding import Coded
 from jaxcopula._analysis.measures import simulator_for
 from jaxcopula._errors import InputError
-from jaxcopula._fit.run import Run
+from jaxcopula._runs.run import Run
 
 Named = Callable[[Coded], pd.Series]
 

@@ -9,8 +9,8 @@ import pandas as pd
 from jaxcopula import _limits
 from jaxcopula._analysis.coding import Coded
 from jaxcopula._analysis.simulation import Simulator
-from jaxcopula._copulas.base import check_count
 from jaxcopula._numerics.threads import in_background, stack_results
+from jaxcopula._validate import check_count
 
 Statistic = Callable[[Coded], np.ndarray]
 _ROWS_A_ROOT = 400

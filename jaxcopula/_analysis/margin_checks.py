@@ -6,7 +6,7 @@ from scipy import stats
 
 from jaxcopula._analysis.measures import simulator_for
 from jaxcopula._cells.cells import Kind
-from jaxcopula._fit.run import Run
+from jaxcopula._runs.run import Run
 
 _REPLICATES = 20
 _GRID = np.linspace(0, 1, 201)[1:-1]

@@ -3,11 +3,11 @@
 import pandas as pd
 
 from jaxcopula._analysis import intervals
+from jaxcopula._analysis.measure_set import Plan
 from jaxcopula._analysis.options import Options
-from jaxcopula._analysis.plan import Plan
 from jaxcopula._analysis.simulation import GeneralSimulator, Simulator
-from jaxcopula._copulas.base import check_count
-from jaxcopula._fit.run import Run
+from jaxcopula._runs.run import Run
+from jaxcopula._validate import check_count
 
 _MOST_DRAWS = 1_000_000
 

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxcopula._copulas.base import check_count
 from jaxcopula._errors import InputError, suggest
+from jaxcopula._validate import check_count
 
 _MOST_CLASSES = 200
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxcopula._margins.empirical import EmpiricalMargin
 from jaxcopula._margins.marginals import Data, Marginals
-from jaxcopula._margins.rule import Rule
+from jaxcopula._margins.spec import Rule
 
 _MOST_TRIES = 200
 _NO_ATOMS = np.zeros(0)

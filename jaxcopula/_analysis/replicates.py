@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array
 
 from jaxcopula._analysis.coding import Coded
+from jaxcopula._analysis.completion import Completer
 from jaxcopula._analysis.gaps import Gaps
 from jaxcopula._analysis.recording import Recorder
 from jaxcopula._analysis.uniforms import Uniforms, inside_unit
 from jaxcopula._cells.cells import Cells
-from jaxcopula._fit.run import Run
-from jaxcopula._inference.completion import Completer
+from jaxcopula._runs.run import Run
 
 _MOST_ROUNDS = 100
 _RARELY_SEEN = 0.03  # the chance under which rows are drawn within their limits, not tried

@@ -14,11 +14,11 @@ import numpy as np
 from scipy import special
 
 from jaxcopula._cells.cells import Cells
-from jaxcopula._cells.table import Table, chunk_count
-from jaxcopula._fit.run import Run
-from jaxcopula._inference import sensitivity
+from jaxcopula._cells.chunked import Table, chunk_count
 from jaxcopula._margins.empirical import to_cells
 from jaxcopula._numerics.threads import in_parallel
+from jaxcopula._posterior import sensitivity
+from jaxcopula._runs.run import Run
 
 
 class _Directions:

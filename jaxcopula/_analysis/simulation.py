@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array
 
 from jaxcopula._analysis.coding import Coded
+from jaxcopula._analysis.prediction import draw_contexts
 from jaxcopula._analysis.replicates import Replicates
 from jaxcopula._analysis.shifts import newton_steps
 from jaxcopula._analysis.uniforms import DeviceUniforms, Uniforms, Use, inside_unit
 from jaxcopula._copulas.spec import Spec
-from jaxcopula._fit.prediction import draw_contexts
-from jaxcopula._fit.run import Run
-from jaxcopula._fit.sample import Sample
+from jaxcopula._data.dataset import Sample
 from jaxcopula._numerics.arrays import AnyArray, on_cpu
+from jaxcopula._runs.run import Run
 
 THIN_FROM, _THIN_ROWS = 24_000, 12_000
 _LEVELS_A_ROW = 8  # of the sample, at which a quantile function is tabulated

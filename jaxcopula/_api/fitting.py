@@ -11,24 +11,26 @@ import jax
 import numpy as np
 
 from jaxcopula._api.result import Fit
-from jaxcopula._copulas.spec import Prior, Spec, positive_numbers
+from jaxcopula._copulas.spec import Prior, Spec
+from jaxcopula._data.dataset import Sample
+from jaxcopula._data.doubts import sign_doubts, table_doubts
+from jaxcopula._data.intake import read_sample
+from jaxcopula._data.periods import Timeline, chosen_columns
+from jaxcopula._devices import processes
+from jaxcopula._devices.memory import GIB
+from jaxcopula._devices.planning import Plan
 from jaxcopula._errors import ConvergenceWarning, FitWarning, InputError
 from jaxcopula._files import as_path
-from jaxcopula._fit import checkpoints, checks, mcmc, migration, ml, search, storage
-from jaxcopula._fit.doubts import sign_doubts, table_doubts
+from jaxcopula._fit import checks, mcmc, ml, search
 from jaxcopula._fit.estimate import Estimate
-from jaxcopula._fit.intake import read_sample
-from jaxcopula._fit.keeper import Keeper
-from jaxcopula._fit.periods import Timeline, chosen_columns
 from jaxcopula._fit.problem import Problem, plan_for
 from jaxcopula._fit.progress import Progress, shown_if
-from jaxcopula._fit.run import Run
-from jaxcopula._fit.sample import Sample
 from jaxcopula._fit.settings import MAX_DRAWS, Settings
-from jaxcopula._inference import processes
-from jaxcopula._inference.memory import GIB
-from jaxcopula._inference.planning import Plan
 from jaxcopula._margins.family import Margin
+from jaxcopula._runs import checkpoints, migration, storage
+from jaxcopula._runs.checkpointer import Keeper
+from jaxcopula._runs.run import Run
+from jaxcopula._validate import check_flags, dtype_name, positive_numbers
 
 
 def fit(
@@ -121,9 +123,9 @@ def fit(
         Whether to show progress on standard error.
     """
     searching = isinstance(copula, str) and copula.strip().lower() == "auto"
-    spec, dtype = Spec.parse("gaussian" if searching else copula), checks.dtype_name(dtype)
+    spec, dtype = Spec.parse("gaussian" if searching else copula), dtype_name(dtype)
     positive_numbers("search_seconds", search_seconds, 1, spread=False, what="The setting")
-    checks.check_flags(attrition=attrition, two_stage=two_stage, resume=resume, progress=progress)
+    check_flags(attrition=attrition, two_stage=two_stage, resume=resume, progress=progress)
     settings = Settings(
         method, sampler, chains, warmup, draws, max_draws, seed, shard, bool(two_stage)
     )

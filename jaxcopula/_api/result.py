@@ -13,16 +13,15 @@ import pandas as pd
 import xarray as xr
 
 from jaxcopula import _limits
-from jaxcopula._analysis import boxes, checks, functions, measures
+from jaxcopula._analysis import boxes, checks, functions, imputation, measures, prediction
 from jaxcopula._analysis.options import Options
-from jaxcopula._copulas.base import check_count
+from jaxcopula._data.columns import as_frame, as_table, describe
 from jaxcopula._errors import FitWarning, InputError
 from jaxcopula._files import as_path, sole_writer
-from jaxcopula._fit import imputation, prediction, storage
-from jaxcopula._fit.checks import check_choice
-from jaxcopula._fit.columns import as_frame, as_table, describe
-from jaxcopula._fit.run import Run
 from jaxcopula._margins.family import Margin
+from jaxcopula._runs import storage
+from jaxcopula._runs.run import Run
+from jaxcopula._validate import check_choice, check_count
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,8 +6,8 @@ import gc
 
 import jax
 
+from jaxcopula._devices import processes
 from jaxcopula._errors import InputError
-from jaxcopula._inference import processes
 
 
 def connect(

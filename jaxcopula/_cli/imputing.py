@@ -11,8 +11,8 @@ from jaxcopula._api.result import load
 from jaxcopula._cli import inputs
 from jaxcopula._cli.flags import Reading
 from jaxcopula._cli.runs import write_table
+from jaxcopula._data.columns import can_hold
 from jaxcopula._errors import FitWarning, InputError
-from jaxcopula._fit.columns import can_hold
 from jaxcopula._reading.options import Options
 from jaxcopula._reading.reader import read
 

@@ -11,10 +11,10 @@ import pandas as pd
 
 from jaxcopula._cli.config import Config, Data, read_config
 from jaxcopula._cli.flags import Choosing, Reading
+from jaxcopula._data.dataset import Sample
+from jaxcopula._data.intake import read_sample
+from jaxcopula._data.periods import chosen_columns
 from jaxcopula._errors import InputError
-from jaxcopula._fit.intake import read_sample
-from jaxcopula._fit.periods import chosen_columns
-from jaxcopula._fit.sample import Sample
 from jaxcopula._reading.options import Options, split_missing
 from jaxcopula._reading.reader import read
 

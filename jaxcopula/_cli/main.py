@@ -125,7 +125,7 @@ def fit(
     cache.keep_compiled_code()
     hardware.connect(device, cpu_devices, coordinator, processes, process)
     from jaxcopula._cli import inputs, runs
-    from jaxcopula._fit import storage
+    from jaxcopula._runs import storage
 
     flags = inputs.given(copula=copula, periods=periods, method=method, sampler=sampler)
     flags |= inputs.given(chains=chains, warmup=warmup, draws=draws, max_draws=max_draws)
@@ -350,7 +350,7 @@ def describe(
         Print JSON.
     """
     from jaxcopula._cli import display, inputs
-    from jaxcopula._fit import columns, doubts, periods
+    from jaxcopula._data import columns, doubts, periods
 
     frame, _, settings = inputs.read_source(source, reading, choosing)
     sample = inputs.sample_of(frame, settings)

@@ -14,13 +14,13 @@ from jaxcopula._api.result import load
 from jaxcopula._cli import display, hardware, inputs
 from jaxcopula._cli.config import Config
 from jaxcopula._cli.study import Study
+from jaxcopula._data.dataset import Sample
+from jaxcopula._data.periods import Timeline, chosen_columns
+from jaxcopula._devices import processes
 from jaxcopula._errors import InputError
 from jaxcopula._files import sole_writer, write_whole
-from jaxcopula._fit.periods import Timeline, chosen_columns
 from jaxcopula._fit.progress import shown_if
-from jaxcopula._fit.sample import Sample
 from jaxcopula._fit.settings import Settings
-from jaxcopula._inference import processes
 from jaxcopula._report.tables import csv_text
 
 _ONE_FIT = ("survey_weights", "frequency_weights", "attrition", "two_stage")

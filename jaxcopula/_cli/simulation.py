@@ -10,11 +10,11 @@ from scipy import special
 
 from jaxcopula import _limits
 from jaxcopula._cli.config import Component, Simulation
-from jaxcopula._copulas.base import check_count
 from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._copulas.spec import FAMILIES, Spec
 from jaxcopula._copulas.survival import Survival
 from jaxcopula._errors import InputError
+from jaxcopula._validate import check_count
 
 
 def simulate(recipe: Simulation) -> pd.DataFrame:

@@ -7,7 +7,7 @@ import socket
 import threading
 import time
 
-from jaxcopula._fit.signals import Signals
+from jaxcopula._runs.signals import Signals
 
 _GRACE_SECONDS = 3.0
 

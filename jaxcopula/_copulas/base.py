@@ -1,7 +1,6 @@
 """What every copula offers its users, and what a family supplies to earn it."""
 
 import abc
-import dataclasses
 import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
@@ -15,23 +14,16 @@ from jax.typing import ArrayLike
 
 from jaxcopula import _limits
 from jaxcopula._cells.cells import Cells, Kind
+from jaxcopula._copulas.parameters import Hyper
 from jaxcopula._errors import InputError, suggest
 from jaxcopula._numerics.arrays import as_float, is_concrete, on_cpu, row_sum
 from jaxcopula._numerics.logspace import Prob
+from jaxcopula._validate import check_count
 
-Hyper = Mapping[str, tuple[float, ...]]
 """A component's prior: the hyperparameters of each of its parameters."""
 
 DEFAULT_POINTS = 8192
 _CACHED_CELLS = 1 << 17
-_RULES: dict[str, Any] = {
-    "finite": np.isfinite,
-    "above 0": lambda x: x > 0,
-    "between 0 and 1": lambda x: (x > 0) & (x < 1),
-    "positive chances that sum to 1": lambda x: (
-        (x > 0) & (abs(x.sum(-1, keepdims=True) - 1) < 1e-5)
-    ),
-}
 
 
 class AbstractCopula(eqx.Module):
@@ -244,14 +236,6 @@ class AbstractFamily(AbstractCopula):
         raise InputError(f"{type(self).__name__} cannot be fitted by the paper's samplers.")
 
 
-def replace(module: Any, **fields: Any) -> Any:
-    """A copy of a module with new fields, skipping the checks of its constructor."""
-    copy = object.__new__(type(module))
-    for field in dataclasses.fields(module):
-        object.__setattr__(copy, field.name, fields.get(field.name, getattr(module, field.name)))
-    return copy
-
-
 def check_table(cells: Cells) -> None:
     if len(cells.shape) != 2:
         raise InputError(
@@ -270,16 +254,6 @@ def check_nesting(part: Any, depth: int = 1) -> None:
         check_nesting(inner, depth + 1)
 
 
-def check_count(name: str, value: Any, least: int, most: float = np.inf) -> None:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, int | np.integer)
-        or not least <= value <= most
-    ):
-        span = f"{least} or more" if np.isinf(most) else f"from {least} to {most}"
-        raise InputError(f"`{name}` must be a whole number, {span}, but is {value!r}.")
-
-
 def read_options(family: str, option: str | None, **defaults: Any) -> dict[str, Any]:
     """From a spec's "key=3,other=1/2/4". A number alone is for the first key."""
     found = dict(defaults)
@@ -294,48 +268,6 @@ def read_options(family: str, option: str | None, **defaults: Any) -> dict[str, 
             raise InputError(f"The option {key!r} of {family} takes {wanted}, not {text!r}.")
         found[key] = int(text) if single else [int(number) for number in text.split("/")]
     return found
-
-
-def array_parameter(owner: str, name: str, value: Any, shape: tuple[int, ...], rule: str) -> Array:
-    """An array that is checked against one of `_RULES`, if its values can be read."""
-    try:
-        array = as_float(value)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{owner}'s {name} must be numbers, but is {value!r}.") from error
-    if array.shape != shape:
-        raise InputError(f"{owner}'s {name} must have shape {shape}, but has {array.shape}.")
-    if is_concrete(value) and not np.all(np.isfinite(x := np.asarray(value)) & _RULES[rule](x)):
-        raise InputError(f"{owner}'s {name} must be {rule}, but is {x.tolist()}.")
-    return array
-
-
-def scalar_parameter(
-    owner: str, name: str, value: Any, least: float, open_end: bool = False
-) -> Array:
-    """A checked scalar: finite, and at least `least` (or above it), if its value can be read."""
-    try:
-        array = as_float(value)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{owner}'s {name} must be a number, but is {value!r}.") from error
-    if array.ndim:
-        raise InputError(
-            f"{owner}'s {name} must be one number, but has shape {array.shape}. "
-            "Use jax.vmap for a batch of copulas."
-        )
-    if is_concrete(value):
-        number = float(np.asarray(value))
-        if not np.isfinite(number) or number < least or (open_end and number == least):
-            rule = f" and {'above' if open_end else 'at least'} {least:g}" * bool(
-                np.isfinite(least)
-            )
-            raise InputError(f"{owner}'s {name} must be finite{rule}, but is {number:g}.")
-    return array
-
-
-def log_gamma_prior(value: Array, hyper: tuple[float, ...]) -> Array:
-    """Log of a Gamma(shape, rate) density, up to a constant."""
-    shape, rate = hyper
-    return -rate * value if shape == 1 else (shape - 1) * jnp.log(value) - rate * value
 
 
 @eqx.filter_jit

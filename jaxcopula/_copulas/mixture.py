@@ -12,10 +12,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcopula._cells.cells import Cells
-from jaxcopula._copulas.base import AbstractCopula, check_nesting, replace
+from jaxcopula._copulas.base import AbstractCopula, check_nesting
 from jaxcopula._errors import InputError
-from jaxcopula._numerics.arrays import as_float, is_concrete
-from jaxcopula._numerics.logspace import Prob
+from jaxcopula._numerics.arrays import as_float, is_concrete, replace
+from jaxcopula._numerics.logspace import Prob, log_weights
 
 _SUM_TOLERANCE = 1e-5
 
@@ -105,11 +105,6 @@ class Mixture(AbstractCopula):
         logs = log_weights(free[last])
         mixture = replace(self, components=tuple(p for p, _ in mapped), weights=jnp.exp(logs))
         return mixture, logs.sum() + sum(log_jacobian for _, log_jacobian in mapped)
-
-
-def log_weights(logits: Array) -> Array:
-    """Log weights from their log ratios to the last."""
-    return jax.nn.log_softmax(jnp.append(logits, 0.0))
 
 
 @eqx.filter_jit

@@ -13,28 +13,22 @@ from scipy import linalg, special
 
 from jaxcopula import _limits
 from jaxcopula._cells.cells import Cells, Kind
-from jaxcopula._copulas import elliptical
-from jaxcopula._copulas.base import (
-    AbstractFamily,
-    Hyper,
-    array_parameter,
-    check_count,
-    read_options,
-    replace,
-)
-from jaxcopula._copulas.correlation import Full
-from jaxcopula._copulas.elliptical import Scores
-from jaxcopula._copulas.gaussian import Gaussian
-from jaxcopula._copulas.mixture import combine, log_weights
-from jaxcopula._copulas.proposal import Frame, Proposal
+from jaxcopula._copulas.base import AbstractFamily, read_options
+from jaxcopula._copulas.elliptical.base import Scores, has_two_sides, log_joint, to_scores
+from jaxcopula._copulas.elliptical.correlation import Full
+from jaxcopula._copulas.elliptical.gaussian import Gaussian
+from jaxcopula._copulas.elliptical.proposal import Frame, Proposal
+from jaxcopula._copulas.mixture import combine
+from jaxcopula._copulas.parameters import Hyper, array_parameter
 from jaxcopula._errors import InputError
-from jaxcopula._numerics.arrays import select, take
+from jaxcopula._numerics.arrays import replace, select, take
 from jaxcopula._numerics.linalg import diagonal
-from jaxcopula._numerics.logspace import Prob, log_sum_exp
+from jaxcopula._numerics.logspace import Prob, log_sum_exp, log_weights
 from jaxcopula._numerics.mixed_normal import MixedNormal
 from jaxcopula._numerics.quadrature import sobol
 from jaxcopula._numerics.threads import stack_results
 from jaxcopula._numerics.truncated import Interval, far
+from jaxcopula._validate import check_count
 
 _SUMMARY_POINTS, _TAIL_POWER = 512, 8
 
@@ -95,7 +89,7 @@ class NormalMixture(AbstractFamily):
         return Frame(jnp.where(point, upper, 0.0), Interval(lower, upper, gap), log_margins)
 
     def _log_rows(self, cells: Cells, points: int) -> tuple[Array, Array]:
-        each = _by_component(self, cells, elliptical.has_two_sides(cells))
+        each = _by_component(self, cells, has_two_sides(cells))
         found = [gaussian._log_rectangles(cells, points, *rest) for gaussian, rest in each]
         return combine(self.weights, *zip(*found, strict=True))
 
@@ -282,12 +276,12 @@ def _product(a: Any, b: Array) -> Array:
 
 @jax.jit
 def _by_column(cells: Cells) -> Scores:
-    return jax.tree.map(jnp.transpose, elliptical.to_scores(cells))
+    return jax.tree.map(jnp.transpose, to_scores(cells))
 
 
 @eqx.filter_jit
 def _by_component(copula: NormalMixture, cells: Cells, two_sided: bool) -> list[tuple[Any, Any]]:
-    """Each component, with the table as `elliptical.on_latent_scale` would give it."""
+    """Each component, with the table as `on_latent_scale` would give it."""
     frames = copula._frames(_by_column(cells), cells.kind.T == Kind.POINT, two_sided)
 
     def of_component(gaussian: Gaussian, frame: Frame) -> tuple[Any, Any]:
@@ -295,7 +289,7 @@ def _by_component(copula: NormalMixture, cells: Cells, two_sided: bool) -> list[
             jax.tree.map(jnp.transpose, frame),
             gaussian._precision(),
         )
-        value = elliptical.log_joint(gaussian, precision, x)
+        value = log_joint(gaussian, precision, x)
         return gaussian, (value, log_margins, precision, (cells.kind, bounds))
 
     return [of_component(*take((copula.gaussians, frames), k)) for k in range(len(copula.weights))]

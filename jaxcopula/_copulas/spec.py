@@ -9,19 +9,21 @@ from typing import Any, Self
 import numpy as np
 
 from jaxcopula import _limits
-from jaxcopula._copulas.base import AbstractFamily, Hyper
-from jaxcopula._copulas.clayton import Clayton
-from jaxcopula._copulas.frank import Frank
-from jaxcopula._copulas.gaussian import Gaussian
-from jaxcopula._copulas.gumbel import Gumbel
-from jaxcopula._copulas.hidden_markov import HiddenMarkov
-from jaxcopula._copulas.joe import Joe
+from jaxcopula._copulas.archimedean.clayton import Clayton
+from jaxcopula._copulas.archimedean.frank import Frank
+from jaxcopula._copulas.archimedean.gumbel import Gumbel
+from jaxcopula._copulas.archimedean.joe import Joe
+from jaxcopula._copulas.base import AbstractFamily
+from jaxcopula._copulas.elliptical.gaussian import Gaussian
+from jaxcopula._copulas.elliptical.student_t import StudentT
+from jaxcopula._copulas.hidden_markov.copula import HiddenMarkov
 from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._copulas.normal_mixture import NormalMixture
+from jaxcopula._copulas.parameters import Hyper
 from jaxcopula._copulas.steps import read_steps
-from jaxcopula._copulas.student_t import StudentT
 from jaxcopula._copulas.survival import Survival
 from jaxcopula._errors import InputError, suggest
+from jaxcopula._validate import positive_numbers
 
 FAMILIES: dict[str, Any] = {
     "gaussian": Gaussian,
@@ -191,21 +193,6 @@ def _one_if_alike(value: Any) -> Any:
     """Components of one family share a key, though they may have more or fewer shares."""
     alike = isinstance(value, list | tuple) and value and all(np.isscalar(x) for x in value)
     return value[0] if alike and len(set(value)) == 1 else value
-
-
-def positive_numbers(
-    key: str, value: Any, count: int, spread: bool, what: str = "The prior"
-) -> tuple[float, ...]:
-    try:
-        numbers = np.atleast_1d(np.asarray(value, float))
-    except (TypeError, ValueError, OverflowError):
-        numbers = np.full(1, np.nan)
-    if spread and numbers.shape == (1,):
-        numbers = np.repeat(numbers, count)
-    if numbers.shape != (count,) or not (np.isfinite(numbers) & (numbers > 0)).all():
-        wanted = "a number" if count == 1 else f"{count} numbers"
-        raise InputError(f"{what} {key!r} takes {wanted} above 0, but is {value!r}.")
-    return tuple(numbers.tolist())
 
 
 def family_name(copula: AbstractFamily) -> str:

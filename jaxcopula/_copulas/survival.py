@@ -6,7 +6,8 @@ import numpy as np
 from jax import Array
 
 from jaxcopula._cells.cells import Cells, flip
-from jaxcopula._copulas.base import AbstractCopula, AbstractFamily, Hyper, check_nesting
+from jaxcopula._copulas.base import AbstractCopula, AbstractFamily, check_nesting
+from jaxcopula._copulas.parameters import Hyper
 from jaxcopula._errors import InputError
 from jaxcopula._numerics.logspace import Prob
 

@@ -1,1 +1,1 @@
-"""From a table to a result: fitting, diagnostics, scoring and storage."""
+"""`prepare`, and the methods that turn what it gives into a `Run`."""

@@ -1,15 +1,14 @@
 """Faults in a model and its settings, found before any fitting."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from jaxcopula._copulas.mixture import Mixture
-from jaxcopula._copulas.spec import family_name, positive_numbers
-from jaxcopula._errors import InputError, suggest
-from jaxcopula._fit.sample import Sample
+from jaxcopula._copulas.spec import family_name
+from jaxcopula._data.dataset import Sample
+from jaxcopula._errors import InputError
 from jaxcopula._margins.marginals import PRIOR
+from jaxcopula._validate import positive_numbers
 
 
 def check_combination(sample: Sample, sampler: str, two_stage: bool) -> None:
@@ -40,26 +39,3 @@ def split_prior(prior: Any) -> tuple[Any, dict[str, float]]:
         return prior, dict(PRIOR)
     own = {key: positive_numbers(key, prior.get(key, sd), 1, False)[0] for key, sd in PRIOR.items()}
     return {key: value for key, value in prior.items() if key not in PRIOR}, own
-
-
-def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"Unknown {name} {value!r}. {suggest(value, choices)}")
-
-
-def dtype_name(dtype: Any) -> str:
-    try:
-        name = np.dtype(dtype).name
-    except (TypeError, ValueError):
-        name = dtype
-    check_choice("dtype", name, ("float64", "float32"))
-    return name
-
-
-def check_flags(**flags: Any) -> None:
-    """Text would count as true, even if it said "false"."""
-    for name, value in flags.items():
-        if not (
-            value is None or (isinstance(value, int | np.bool_ | np.integer) and value in (0, 1))
-        ):
-            raise InputError(f"`{name}` must be True or False, not {value!r}.")

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from jaxcopula._fit.run import Geometry
+from jaxcopula._runs.run import Geometry
 
 KEPT_DRAWS = 1000
 

@@ -8,21 +8,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxcopula._devices.processes import from_leader
 from jaxcopula._errors import InputError, Stopped
-from jaxcopula._fit import diagnostics
 from jaxcopula._fit.estimate import KEPT_DRAWS, Estimate
-from jaxcopula._fit.keeper import Keeper
-from jaxcopula._fit.posterior import scalars
 from jaxcopula._fit.problem import Problem
 from jaxcopula._fit.progress import Progress
-from jaxcopula._fit.run import Geometry
 from jaxcopula._fit.settings import Settings
-from jaxcopula._inference.blocks import BLOCK, Draws
-from jaxcopula._inference.chains import Chains
-from jaxcopula._inference.modes import COMPARABLE_MASS, Mode, shares
-from jaxcopula._inference.processes import from_leader
-from jaxcopula._inference.sampler import AbstractSampler
-from jaxcopula._inference.setup import Setup, set_up, strengthened, superchains
+from jaxcopula._mcmc import diagnostics
+from jaxcopula._mcmc.blocks import BLOCK, Draws
+from jaxcopula._mcmc.chains import Chains
+from jaxcopula._mcmc.sampler import AbstractSampler
+from jaxcopula._mcmc.setup import Setup, set_up, strengthened, superchains
+from jaxcopula._optimise.modes import COMPARABLE_MASS, Mode, shares
+from jaxcopula._posterior.naming import scalars
+from jaxcopula._runs.checkpointer import Keeper
+from jaxcopula._runs.run import Geometry
 
 _FIRST_DRAWS = 1200  # over all chains, before the first check
 _TRIAL_DRAWS = 4000  # over all chains, before a sampler is judged unable to converge

@@ -9,10 +9,10 @@ from jaxcopula._fit import edges
 from jaxcopula._fit.estimate import KEPT_DRAWS, Estimate
 from jaxcopula._fit.problem import Problem
 from jaxcopula._fit.progress import Progress
-from jaxcopula._fit.run import Geometry
 from jaxcopula._fit.standard_errors import summarise
-from jaxcopula._inference.maximum import maximum_likelihood
 from jaxcopula._numerics.arrays import float_type
+from jaxcopula._optimise.maximum import maximum_likelihood
+from jaxcopula._runs.run import Geometry
 
 
 def maximise_likelihood(problem: Problem, seed: int, progress: Progress) -> Estimate:

@@ -8,22 +8,22 @@ import numpy as np
 import xarray as xr
 from scipy import linalg
 
-from jaxcopula._cells.table import chunk_count
+from jaxcopula._cells.chunked import chunk_count
 from jaxcopula._copulas.spec import Prior, Spec
-from jaxcopula._fit import posterior
-from jaxcopula._fit.sample import Sample
+from jaxcopula._data.dataset import Sample
+from jaxcopula._devices import compiled
+from jaxcopula._devices.memory import Needs
+from jaxcopula._devices.planning import Plan, plan
+from jaxcopula._devices.processes import from_leader, local_device
 from jaxcopula._fit.settings import Settings
-from jaxcopula._inference import compiled
-from jaxcopula._inference.exact import Tabulated
-from jaxcopula._inference.first_stage import FirstStage, fit_margins
-from jaxcopula._inference.memory import Needs
-from jaxcopula._inference.model import Guess, Model, mixture_at
-from jaxcopula._inference.planning import Plan, plan
-from jaxcopula._inference.processes import from_leader, local_device
-from jaxcopula._inference.setup import Source, build_target
-from jaxcopula._inference.target import Recall, Target
 from jaxcopula._margins.empirical import to_cells
 from jaxcopula._numerics.arrays import float_type, take
+from jaxcopula._optimise.first_stage import FirstStage, fit_margins
+from jaxcopula._optimise.pilot import Source, build_target
+from jaxcopula._posterior import naming
+from jaxcopula._posterior.objective import Recall, Target
+from jaxcopula._posterior.posterior import Guess, Model, mixture_at
+from jaxcopula._posterior.tabulated import Tabulated
 
 _SAMPLE_ROWS, _DOUBT_ROWS = 20_000, 600
 _FEW_PATTERNS = 1 / 8  # of the rows
@@ -142,14 +142,14 @@ class Problem:
     def dataset(self, free: np.ndarray, relabel: bool = True) -> xr.Dataset:
         """From free vectors (chain, draw). The margins are left out if those stop at the copula."""
         own, start = self.sample.marginals, self.model.blocks[-1].stop
-        named = posterior.name_draws(self.model, self.spec, free[..., :start], relabel)
+        named = naming.name_draws(self.model, self.spec, free[..., :start], relabel)
         margins = own.reported(free[..., start:].astype(float)) if free.shape[-1] > start else {}
         columns = [str(column.name) for column in self.sample.columns]
-        return posterior.to_dataset(named, margins, self.spec.labels, columns)
+        return naming.to_dataset(named, margins, self.spec.labels, columns)
 
     def scalars(self, free: np.ndarray, relabel: bool = True) -> tuple[list[str], np.ndarray]:
         """The reported numbers' names, and their values (number, chain, draw) at free vectors."""
-        return posterior.scalars(self.dataset(free, relabel))
+        return naming.scalars(self.dataset(free, relabel))
 
     def family_doubts(self, free: np.ndarray) -> list[str]:
         """What the components at `free` say of themselves, on some of the rows."""

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from jaxcopula._copulas.spec import FAMILIES, Prior, Spec
+from jaxcopula._data.dataset import Sample
+from jaxcopula._devices import processes
 from jaxcopula._errors import InputError, suggest
 from jaxcopula._fit.problem import Problem, plan_for
 from jaxcopula._fit.progress import Progress
-from jaxcopula._fit.sample import Sample
 from jaxcopula._fit.settings import Settings
-from jaxcopula._inference import processes
-from jaxcopula._inference.modes import distinct_optima
+from jaxcopula._optimise.modes import distinct_optima
 
 _MOST_ROWS = 20_000
 _MOST_FULL = 60  # columns, for a full correlation matrix

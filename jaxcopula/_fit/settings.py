@@ -5,9 +5,8 @@ import math
 from typing import Any
 
 from jaxcopula import _limits
-from jaxcopula._copulas.base import check_count
-from jaxcopula._fit.checks import check_choice
-from jaxcopula._inference.setup import SAMPLERS
+from jaxcopula._mcmc.setup import SAMPLERS
+from jaxcopula._validate import check_choice, check_count
 
 MAX_DRAWS = 20_000
 

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxcopula._fit import posterior
 from jaxcopula._fit.problem import Problem
-from jaxcopula._inference.maximum import Maximum
 from jaxcopula._numerics.arrays import float_type
+from jaxcopula._optimise.maximum import Maximum
+from jaxcopula._posterior import naming
 
 _REACH = special.ndtri(0.975)
 _BATCH_NUMBERS = 1 << 21
@@ -27,7 +27,7 @@ def summarise(problem: Problem, found: Maximum) -> pd.DataFrame:
     Where that would take too long, those of correlations are mapped from Fisher's z.
     """
     dataset = problem.dataset(found.position[None, None], relabel=False)
-    names, values = posterior.scalars(dataset)
+    names, values = naming.scalars(dataset)
     estimate = values.ravel()
     loadings, is_flat = _loadings(problem, found, len(names))
     error = np.sqrt(np.einsum("ij,ij->i", loadings, loadings))
@@ -38,7 +38,7 @@ def summarise(problem: Problem, found: Maximum) -> pd.DataFrame:
     leader = _first_alike(marks.round(13))
     is_mapped = np.ones(len(names), bool)
     if len(np.unique(leader)) * len(names) > _MOST_NUMBERS:
-        is_mapped = ~posterior.is_correlation(dataset)
+        is_mapped = ~naming.is_correlation(dataset)
     ends = np.empty((2, len(names)))
     ends[:, ~is_mapped] = _fisher_ends(estimate[~is_mapped], error[~is_mapped])
     leaders = np.unique(leader[is_mapped])
@@ -77,7 +77,7 @@ def _loadings(problem: Problem, found: Maximum, count: int) -> tuple[np.ndarray,
 
 def _numbers_at(problem: Problem, free: np.ndarray) -> np.ndarray:
     """(number, vector), for free vectors in rows."""
-    return posterior.scalar_draws(problem.dataset(free[None], relabel=False))[:, 0]
+    return naming.scalar_draws(problem.dataset(free[None], relabel=False))[:, 0]
 
 
 def _batches(count: int, width: int) -> Iterator[slice]:

@@ -10,7 +10,6 @@ import jax
 import numpy as np
 
 from jaxcopula._cells.cells import Cells, Kind, Steps
-from jaxcopula._copulas.base import replace
 from jaxcopula._errors import InputError
 from jaxcopula._margins.empirical import EmpiricalMargin, to_cells
 from jaxcopula._margins.families import FAMILIES
@@ -19,9 +18,9 @@ from jaxcopula._margins.formula import Context
 from jaxcopula._margins.joint import Group, Margins, Observed
 from jaxcopula._margins.laws import Rows
 from jaxcopula._margins.parametric import Parametric
-from jaxcopula._margins.rule import Rule
+from jaxcopula._margins.spec import Rule
 from jaxcopula._margins.tilted import Tilted
-from jaxcopula._numerics.arrays import float_type
+from jaxcopula._numerics.arrays import float_type, replace
 
 PRIOR = {"margin_coefficients": 5.0, "margin_shapes": 2.0}
 Intervals = tuple[np.ndarray, np.ndarray]

@@ -17,7 +17,7 @@ from jaxcopula._margins.empirical import EmpiricalMargin
 from jaxcopula._margins.family import SUPPORTS, Margin
 from jaxcopula._margins.formula import Context
 from jaxcopula._margins.laws import Bound, ParametricLaw, Rows
-from jaxcopula._margins.rule import Rule
+from jaxcopula._margins.spec import Rule
 from jaxcopula._numerics.arrays import float_type
 
 _LOCATIONS: dict[str, tuple[str, Any]] = {

@@ -8,7 +8,7 @@ from jaxcopula._cells.cells import Kind
 from jaxcopula._margins.empirical import EmpiricalMargin
 from jaxcopula._margins.formula import Context
 from jaxcopula._margins.laws import BINS, Rows, TiltedLaw, tilt_basis
-from jaxcopula._margins.rule import Rule
+from jaxcopula._margins.spec import Rule
 from jaxcopula._numerics.arrays import float_type
 from jaxcopula._numerics.logspace import LOG_ZERO, Prob
 

@@ -1,5 +1,6 @@
 """Small helpers for code that runs on both concrete and traced arrays."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any, TypeAlias, TypeVar
@@ -88,3 +89,11 @@ def horner(coefficients: Sequence[float], x: Array) -> Array:
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
     return total
+
+
+def replace(module: Any, **fields: Any) -> Any:
+    """A copy of a module with new fields, skipping the checks of its constructor."""
+    copy = object.__new__(type(module))
+    for field in dataclasses.fields(module):
+        object.__setattr__(copy, field.name, fields.get(field.name, getattr(module, field.name)))
+    return copy

@@ -130,3 +130,8 @@ def log_sum_exp(x: Array, axis: int = -1, log: Callable[[Array], Array] = jnp.lo
     """`log(sum(exp(x)))` for finite `x`: fewer operations to compile than JAX's own."""
     peak = jax.lax.stop_gradient(x.max(axis, keepdims=True))
     return log(jnp.exp(x - peak).sum(axis)) + peak.squeeze(axis)
+
+
+def log_weights(logits: Array) -> Array:
+    """Log weights from their log ratios to the last."""
+    return jax.nn.log_softmax(jnp.append(logits, 0.0))

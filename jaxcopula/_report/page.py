@@ -17,12 +17,12 @@ from jaxcopula._analysis import checks, margin_checks, measures
 from jaxcopula._analysis.contest import fingerprint
 from jaxcopula._analysis.options import Options
 from jaxcopula._copulas.spec import Spec
+from jaxcopula._data.columns import describe
 from jaxcopula._errors import InputError
 from jaxcopula._files import write_whole
-from jaxcopula._fit.columns import describe
-from jaxcopula._fit.run import Run
 from jaxcopula._numerics.threads import in_background
 from jaxcopula._report import plots, tables, verdict
+from jaxcopula._runs.run import Run
 
 _DRAWS = 200
 _OPTIONAL = (

@@ -8,8 +8,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxcopula._fit import posterior
-from jaxcopula._fit.run import Run
+from jaxcopula._posterior import naming
+from jaxcopula._runs.run import Run
 
 MODEL, SAMPLE, ALERT, OTHER = "#1f5fa8", "#333333", "#c2410c", "#8a8a2a"
 _WIDTH = 8.0
@@ -100,7 +100,7 @@ def margins(run: Run) -> Figure:
 
 def _leading(run: Run) -> dict[str, np.ndarray]:
     """The slowest parameter, and the first others, with correlations last."""
-    names, series = posterior.scalars(run.posterior)
+    names, series = naming.scalars(run.posterior)
     draws = dict(zip(names, series, strict=True))
     slowest = (
         list(run.summary.sort_values("ess_bulk").index[:1]) if "ess_bulk" in run.summary else []

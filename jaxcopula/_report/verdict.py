@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcopula._copulas.spec import Spec
-from jaxcopula._fit.run import Run
 from jaxcopula._report.plots import title
+from jaxcopula._runs.run import Run
 
 
 class Finding(NamedTuple):

@@ -1,0 +1,118 @@
+"""Draw the unknown cells of rows given the rest, however unlikely that is.
+
+A row's component is drawn by its likelihood. Its discrete cells are then drawn within their bounds,
+the tightest first, and its missing ones last. That is exact for one discrete cell; for more, one of
+several such candidates is chosen by its importance weight.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcopula._cells.cells import Cells, Kind, finite_bounds, is_discrete
+from jaxcopula._cells.chunked import Table
+from jaxcopula._copulas.base import DEFAULT_POINTS
+from jaxcopula._copulas.elliptical.proposal import CANDIDATES
+from jaxcopula._copulas.mixture import Mixture
+from jaxcopula._copulas.spec import Prior
+from jaxcopula._numerics.arrays import float_type, on_cpu, select, take
+from jaxcopula._numerics.logspace import Prob
+from jaxcopula._posterior.posterior import Model, mixture_at
+
+_BATCH = 1024
+_ACCELERATOR_CELLS = 1 << 22
+
+
+class Completer:
+    """For tables with the kinds of `cells`, and parameters near `centre`."""
+
+    def __init__(self, template: Mixture, prior: Prior, cells: Cells, centre: np.ndarray) -> None:
+        table = Table.of(cells)
+        self.model = Model.build(template, table, prior, tabulate=False).tuned(centre, table)
+
+    def draw(
+        self, free: np.ndarray, cells: Cells, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Uniforms (row, column) and their complements."""
+        table, mixture = Table.of(cells), mixture_at(self.model.template, free)
+        found = [self._of_chunk(mixture, *each, rng) for each in enumerate(table.chunks)]
+        below, above = np.exp(table.in_order(found)).swapaxes(1, 2)
+        return below, above
+
+    def _of_chunk(
+        self, mixture: Mixture, number: int, cells: Cells, rng: np.random.Generator
+    ) -> np.ndarray:
+        logs, drawn = np.zeros((len(mixture.components), cells.shape[0])), {}
+        for k, (copula, part) in enumerate(
+            zip(mixture.components, self.model.chunk(number).parts, strict=True)
+        ):
+            if hasattr(part, "complete"):
+                logs[k], drawn[k] = _by_own_method(copula, part, cells, rng.integers(2**31))
+            elif len(logs) > 1:
+                logs[k] = copula._log_rows(cells, DEFAULT_POINTS)[0]
+        member = (
+            logs + np.log(np.asarray(mixture.weights))[:, None] + rng.gumbel(size=logs.shape)
+        ).argmax(0)
+        u = np.array(cells.upper, float)
+        for k, copula in enumerate(mixture.components):
+            rows = np.flatnonzero((member == k) & (cells.kind != Kind.POINT).any(1))
+            if len(rows):
+                u[:, rows] = (
+                    np.array(drawn[k])[:, rows]
+                    if k in drawn
+                    else _by_turns(copula, take(cells, rows), rng)
+                )
+        return u.swapaxes(1, 2)
+
+
+@jax.jit
+def _by_own_method(copula: Any, part: Any, cells: Cells, seed: Array) -> tuple[Array, Prob]:
+    return part.moved(cells).complete(copula, jax.random.key(seed))
+
+
+def _by_turns(copula: Any, cells: Cells, rng: np.random.Generator) -> np.ndarray:
+    copies = np.where(is_discrete(cells).sum(1) > 1, CANDIDATES, 1)
+    rows, dim = np.arange(len(copies)).repeat(copies), cells.shape[1]
+    order = np.argsort(np.where(cells.kind == Kind.POINT, 1, cells.log_width), axis=1).astype(
+        np.int32
+    )
+    count = -(-len(rows) // _BATCH)
+    joined = _batches_at_once(count, dim)
+    found = []
+    for number, batch in enumerate(np.resize(rows, (-(-count // joined), joined * _BATCH))):
+        # The random numbers are drawn in the same order, however many batches are joined.
+        shape = min(joined, count - number * joined), dim, _BATCH
+        drawn = np.resize(rng.uniform(1e-7, 1 - 1e-7, shape), (joined, dim, _BATCH))
+        uniforms = drawn.swapaxes(0, 1).reshape(dim, -1)
+        own = take(cells, batch), order[batch], uniforms.astype(float_type())
+        found.append(_in_turn(copula, *own))
+    u, logs = jax.tree.map(lambda *each: np.concatenate(each)[: len(rows)], *found)
+    ranked = np.lexsort([np.nan_to_num(logs, nan=-np.inf) + rng.gumbel(size=len(rows)), rows])
+    return np.array(take(u, ranked[copies.cumsum() - 1]))
+
+
+def _batches_at_once(count: int, dim: int) -> int:
+    """On an accelerator all that it has room for, as a power of four so that few shapes arise."""
+    joined = 1
+    while not on_cpu() and joined < count and 4 * joined * _BATCH * dim <= _ACCELERATOR_CELLS:
+        joined *= 4
+    return joined
+
+
+@jax.jit
+def _in_turn(copula: Any, cells: Cells, order: Array, uniforms: Array) -> tuple[Prob, Array]:
+    rows, point = jnp.arange(len(order)), cells.kind == Kind.POINT
+
+    def draw(turn: Array, carry: tuple[Prob, Array, Array]) -> tuple[Prob, Array, Array]:
+        (u, known, log_weight), place = carry, (rows, order[:, turn])
+        drawn, log_mass = copula._draw_cell(u, known, take(cells, place), uniforms[turn])
+        drawn = select(known[place], take(u, place), drawn)
+        u = jax.tree.map(lambda table, new: table.at[place].set(new), u, drawn)
+        return u, known.at[place].set(True), log_weight + jnp.where(known[place], 0.0, log_mass)
+
+    start = finite_bounds(cells)[2], point, jnp.zeros(len(rows))
+    u, _, log_weight = jax.lax.fori_loop(0, (~point).sum(1).max(), draw, start)
+    return u, log_weight

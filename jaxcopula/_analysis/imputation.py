@@ -1,0 +1,97 @@
+"""Completed copies of a table."""
+
+import numpy as np
+import pandas as pd
+
+from jaxcopula._analysis.prediction import complete_rows
+from jaxcopula._data.categories import Categories
+from jaxcopula._data.columns import Column, can_hold, to_numbers
+from jaxcopula._runs.run import Run
+
+
+def impute(
+    run: Run, frame: pd.DataFrame, draws: int, rng: np.random.Generator
+) -> list[pd.DataFrame]:
+    long = run.sample.long
+    if long is None or set(long.columns) <= set(frame.columns):
+        return _of_wide(run, run.sample.as_wide(frame), frame, True, draws, rng)
+    frame = frame if run.sample.data.context else long.with_every_period(frame)
+    wide = run.sample.as_wide(frame)
+    completed = _of_wide(run, wide, wide, long.has_row(frame), draws, rng)
+    return [long.filled(frame, each) for each in completed]
+
+
+def _of_wide(
+    run: Run,
+    frame: pd.DataFrame,
+    given: pd.DataFrame,
+    wanted: np.ndarray | bool,
+    draws: int,
+    rng: np.random.Generator,
+) -> list[pd.DataFrame]:
+    """Copies of `given`, filled wherever `frame` has a gap that is `wanted`."""
+    data, marginals = run.sample.read(frame), run.sample.marginals
+    spelt = {str(name): name for name in frame.columns}
+    names = [spelt.get(str(column.name), column.name) for column in run.columns]
+    # A bracket's value is missing too, unless the table has a column that holds it.
+    missing = np.column_stack(
+        [frame[n].isna() if n in frame else np.ones(len(frame), bool) for n in names]
+    )
+    missing &= wanted
+    rows, tables = np.flatnonzero(missing.any(1)), [given.copy() for _ in range(draws)]
+    if not len(rows):
+        return tables
+    low, high = marginals.intervals(data)
+    # Any fault is found here, while the rows have the user's numbering.
+    marginals.observe((low, high), data.context, complete=missing)
+    context = data[rows].context
+    free = run.draws[rng.choice(len(run.draws), draws, replace=draws > len(run.draws))]
+    completed = complete_rows(run, (low[rows], high[rows]), ((x, context) for x in free), rng)
+    for table, values in zip(tables, completed, strict=True):
+        filled = np.full(missing.shape, np.nan)
+        filled[rows] = marginals.as_recorded(values, context)
+        for name, column, gaps, x in zip(names, run.columns, missing.T, filled.T, strict=True):
+            if gaps.any():
+                table[name] = _filled(table.get(name), column, gaps, x[gaps])
+    return tables
+
+
+def _filled(series: pd.Series | None, column: Column, gaps: np.ndarray, x: np.ndarray) -> object:
+    """In the type of `series`, or in a wider one if that cannot hold the numbers `x`."""
+    if series is None:
+        return x
+    dtype, whole, own = series.dtype, series.astype(object).to_numpy(copy=True), column.categories
+    if own is not None and dtype.kind not in "biuf":
+        return _with_levels(series, own, gaps, x, column.draws_levels)
+    if own is not None and own.codes is None and dtype.kind != "b":
+        # The levels are numbers in an order of their own, or the column is empty.
+        return _with_levels(series.astype(object), own, gaps, x, True).infer_objects()
+    x = x.round() if dtype.kind in "biu" else x
+    if dtype.kind in "biuf" and not can_hold(dtype, x):
+        dtype = np.dtype(float)
+        whole = series.to_numpy(float, na_value=np.nan, copy=True)
+    whole[gaps] = x.astype(bool if dtype.kind == "b" else int) if dtype.kind in "biu" else x
+    if isinstance(dtype, pd.CategoricalDtype):
+        new = [value for value in np.unique(x) if value not in dtype.categories]
+        dtype = pd.CategoricalDtype([*dtype.categories, *new], dtype.ordered) if new else dtype
+    return pd.Series(whole, series.index, object).astype(dtype)
+
+
+def _with_levels(
+    series: pd.Series, own: Categories, gaps: np.ndarray, x: np.ndarray, only_levels: bool
+) -> pd.Series:
+    """A number that has no level stands for itself."""
+    places, whole = own.nearest(x), series.astype(object).to_numpy(copy=True)
+    is_level = only_levels | (own.numbers[places] == x)
+    drawn = [
+        own.levels[place] if level else int(number) if number % 1 == 0 else number
+        for place, level, number in zip(places, is_level, x.tolist(), strict=True)
+    ]
+    whole[gaps] = pd.Series(drawn, dtype=object).to_numpy()
+    dtype = series.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        new = [level for level in dict.fromkeys(drawn) if level not in dtype.categories]
+        levels = pd.Series([*dtype.categories, *new], dtype=object)
+        order = np.argsort(to_numbers(levels, own), kind="stable") if new else None
+        dtype = dtype if order is None else pd.CategoricalDtype(list(levels[order]), dtype.ordered)
+    return pd.Series(whole, series.index, object).astype(dtype)

@@ -1,0 +1,211 @@
+"""Score, simulate and complete rows under a posterior's draws."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from scipy import special
+
+from jaxcopula._analysis.completion import Completer
+from jaxcopula._cells.chunked import Table, chunk_count
+from jaxcopula._cells.groups import padded_size
+from jaxcopula._copulas.mixture import Mixture
+from jaxcopula._data.conditions import read_box
+from jaxcopula._errors import InputError
+from jaxcopula._margins.formula import Context
+from jaxcopula._margins.marginals import Data, Intervals
+from jaxcopula._numerics.arrays import float_type, on_cpu, replace, take
+from jaxcopula._posterior.objective import Target
+from jaxcopula._posterior.posterior import Model
+from jaxcopula._posterior.predictive import log_mean_likelihood
+from jaxcopula._runs.run import Run
+
+_SCORE_POINTS = 4096
+_SAMPLE_CHUNK, _SAMPLE_WIDTH = 4096, 256  # rows in a call, and rows drawn at once on a CPU
+_ACCELERATOR_NUMBERS = 1 << 26  # in the matrices of all the rows that are drawn at once
+_MOST_GROUPS = 100
+_MOST_CONTEXTS = 5000
+
+
+def score_rows(
+    run: Run, intervals: Intervals, context: Context, draws: int, measure: str, seen: bool = True
+) -> np.ndarray:
+    """The log posterior mean of each row's likelihood, against one of `Model.measure`. Unless the
+    rows had to be `seen`, truncation plays no part."""
+    free, marginals, template = run.some_draws(draws), run.sample.marginals, run.template
+    centre = np.median(free, axis=0)
+    cells = marginals.cells(intervals, context, centre[template._size :])
+    if marginals.size:
+        observed = marginals.observe(intervals, context)
+        if not seen:
+            observed = replace(observed, window=None, steps=(observed.steps[0], None))
+        rows, dim = cells.shape
+        table = Table.deal(
+            lambda some: take(cells, some), np.ones(rows), chunk_count(rows, dim), observed
+        )
+        model = replace(
+            Model.build(template, table, run.prior, margins=marginals.module), measure=measure
+        )
+        return log_mean_likelihood(Target(model, table).tuned(centre), free, _SCORE_POINTS)
+    ranges = [
+        part._free_range and (free[:, block].min(), free[:, block].max() + 1e-3)
+        for part, block in zip(template.components, template._blocks, strict=False)
+    ]
+    table = Table.of(cells)
+    target = Target(Model.build(template, table, run.prior, ranges), table).tuned(centre)
+    return log_mean_likelihood(target, free, _SCORE_POINTS) - np.asarray(
+        cells.log_width, float
+    ).sum(1)
+
+
+def sample_rows(run: Run, count: int, given: Any, rng: np.random.Generator) -> Data:
+    """Each row has a posterior draw of its own, unless margins or conditions make that too slow."""
+    marginals, start = run.sample.marginals, run.template._size
+    ends, fixed = _read_given(run, given)
+    conditional = bool(np.isfinite(ends).any())
+    most = min(_MOST_GROUPS, len(run.draws)) if conditional or marginals.size else count
+    groups = max(min(count, most), 1)
+    size = padded_size(-(-count // groups), steps=4)
+    free = run.draws[rng.integers(len(run.draws), size=groups)]
+    context = draw_contexts(run, groups * size, rng, fixed, ends if conditional else None)
+    places = np.arange(groups * size).reshape(groups, size)
+    contexts = ({name: x[rows] for name, x in context.items()} for rows in places)
+    if conditional:
+        low, high = (np.tile(side, (size, 1)) for side in ends)
+        values = np.concatenate(
+            [*complete_rows(run, (low, high), zip(free, contexts, strict=True), rng)]
+        )
+    else:
+        u = _sample_uniforms(run, free.repeat(size, axis=0), rng)
+        each: Any = (
+            zip(free, u[places], contexts, strict=True) if marginals.size else [(free[0], u, {})]
+        )
+        values = np.concatenate(
+            [marginals.quantiles(x[start:], v, 1 - v, own) for x, v, own in each]
+        )
+    drawn = Data(marginals.as_recorded(values, context), context)
+    return drawn[rng.permutation(len(drawn))[:count]]
+
+
+def complete_rows(
+    run: Run,
+    intervals: Intervals,
+    draws: Iterator[tuple[np.ndarray, Context]],
+    rng: np.random.Generator,
+) -> Iterator[np.ndarray]:
+    """For each free vector and its covariates, values that lie within the `intervals`."""
+    marginals, start, completer = run.sample.marginals, run.template._size, None
+    for free, context in draws:
+        if completer is None or marginals.size:
+            cells = jax.device_get(marginals.cells(intervals, context, free[start:]))
+        completer = completer or Completer(run.template, run.prior, cells, free)
+        u = completer.draw(free, cells, rng)
+        yield marginals.quantiles(free[start:], *u, context).clip(*intervals)
+
+
+def draw_contexts(
+    run: Run,
+    count: int,
+    rng: np.random.Generator,
+    fixed: Mapping[str, np.ndarray] | None = None,
+    ends: np.ndarray | None = None,
+) -> Context:
+    """Covariates and limits of the sample's own rows. One that is `fixed` is set to that value or
+    kept within that range, and rows count by their chance of giving outcomes within `ends`."""
+    data = run.sample.data
+    if not data.context:
+        return {}
+    context, chances = (
+        dict(data.context),
+        np.ones(len(data)) if data.weights is None else data.weights,
+    )
+    for name, (low, high) in (fixed or {}).items():
+        context[name] = np.full(len(data), low) if low == high else context[name]
+        chances = chances * ((context[name] >= low) & (context[name] <= high))
+    covariates = {name for column in run.columns for name in column.rule.covariates}
+    rows = np.flatnonzero(
+        chances * np.all([~np.isnan(context[name]) for name in covariates], axis=0)
+    )
+    if not len(rows):
+        raise InputError("No row of the sample has all of its covariates within `given`. Widen it.")
+    chances = chances[rows]
+    if fixed:
+        _check_terms(run, {name: x[rows] for name, x in context.items()}, len(rows))
+    if ends is not None and covariates:
+        some = rng.permutation(len(rows))[:_MOST_CONTEXTS]
+        rows, (low, high) = rows[some], (np.tile(side, (len(some), 1)) for side in ends)
+        own = {name: x[rows] for name, x in context.items()}
+        chances = chances[some] * special.softmax(
+            score_rows(run, (low, high), own, 20, "joint", seen=False)
+        )
+    chosen = rng.choice(rows, count, p=chances / chances.sum())
+    return {name: x[chosen] for name, x in context.items()}
+
+
+def _check_terms(run: Run, context: Context, rows: int) -> None:
+    for column in run.columns:
+        for formula in column.rule.formulas:
+            names, design = formula.matrix(context, run.sample.levels, rows)
+            if (wrong := ~np.isfinite(design).all(0)).any():
+                raise InputError(
+                    f"Under `given`, the term {names[wrong.argmax()]} of column {column.name!r} is "
+                    "not finite. Give values at which it is defined."
+                )
+
+
+def _read_given(run: Run, given: Any) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The modelled columns' least and greatest values, as (2, column), and other columns'."""
+    names, fixed = [column.name for column in run.columns], {}
+    ends = np.tile([[-np.inf], [np.inf]], len(names))
+    for name, (low, high) in read_box(run.sample, given, covariates=True).items():
+        if name not in names:
+            fixed[str(name)] = np.array([low, high])
+            continue
+        column = run.columns[names.index(name)]
+        held = (column.margin.values >= low) & (column.margin.values <= high)
+        if not (
+            column.rule.is_parametric
+            or held.any()
+            or (low == high and not column.margin.is_atom.all())
+        ):
+            raise InputError(
+                f"Column {name!r} has an empirical margin, which has no value in the range "
+                f"from {low:.10g} to {high:.10g}. Widen that, or fit a parametric margin."
+            )
+        # A value that is recorded at a fixed limit stands for all beyond it.
+        floor, ceiling = (
+            x if isinstance(x, float) else np.nan
+            for x in (column.rule.censor_below, column.rule.censor_above)
+        )
+        ends[:, names.index(name)] = (
+            -np.inf if low <= floor else low,
+            np.inf if high >= ceiling else high,
+        )
+    return ends, fixed
+
+
+def _sample_uniforms(run: Run, free: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    dim, size = len(run.columns), min(padded_size(max(len(free), 256)), _SAMPLE_CHUNK)
+    seeds = rng.integers(2**32, size=(-(-len(free) // size) * size, 2), dtype=np.uint32)
+    width = _SAMPLE_WIDTH
+    if not on_cpu():
+        room = _ACCELERATOR_NUMBERS // (dim * max(dim, run.template._work_a_cell))
+        size = width = min(padded_size(max(len(free), 256)), max(room, _SAMPLE_WIDTH))
+    batches = np.resize(np.arange(len(free)), (-(-len(free) // size), size))
+    parts = [
+        _sample_each(run.template, free[rows].astype(float_type()), seeds[rows], dim, width)
+        for rows in batches
+    ]
+    edge = np.finfo(float_type()).epsneg
+    return np.concatenate(parts, dtype=float)[: len(free)].clip(edge**2, 1 - edge)
+
+
+@jax.jit(static_argnums=(3, 4))
+def _sample_each(template: Mixture, free: Array, seeds: Array, dim: int, width: int) -> Array:
+    def one_row(free: Array, seed: Array) -> Array:
+        key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+        return template._from_free(free)[0]._sample(key, 1, dim)[0]
+
+    return jax.lax.map(lambda each: one_row(*each), (free, seeds), batch_size=width)

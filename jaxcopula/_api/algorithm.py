@@ -1,0 +1,79 @@
+"""The default sampler as a BlackJAX algorithm, for use in a program's own loop."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+from blackjax.base import SamplingAlgorithm
+from jax import Array
+
+from jaxcopula._cells.cells import Cells
+from jaxcopula._cells.chunked import Table
+from jaxcopula._copulas.base import AbstractCopula, AbstractFamily, check_table
+from jaxcopula._copulas.functions import from_free
+from jaxcopula._copulas.mixture import Mixture
+from jaxcopula._copulas.spec import Prior, family_name
+from jaxcopula._copulas.survival import Survival
+from jaxcopula._devices.layout import Layout
+from jaxcopula._devices.processes import find_devices, local_device
+from jaxcopula._errors import InputError
+from jaxcopula._mcmc.chains import Chains
+from jaxcopula._mcmc.setup import set_up
+from jaxcopula._numerics.arrays import as_float, is_concrete
+from jaxcopula._posterior.objective import Target
+from jaxcopula._posterior.posterior import Model
+from jaxcopula._validate import check_count
+
+
+def gibbs(
+    copula: AbstractCopula, cells: Cells, *, prior: Mapping[str, Any] | None = None, seed: int = 0
+) -> SamplingAlgorithm:
+    """The default sampler for copulas of the same form as `copula`, as an `init` and `step` pair.
+
+    This call finds the posterior's mode and tunes the moves, so make it once, outside `jit`. The
+    two functions are pure. `init(position)` takes a free vector (see `to_free`), or nothing to
+    start at the mode. `step(key, state)` returns the next state, whose `position` is a free vector,
+    and an info with the moves' `acceptance` rates and a count of `divergent` trajectories.
+    """
+    check_count("seed", seed, least=0)
+    if not (isinstance(cells, Cells) and is_concrete((copula, cells))):
+        raise InputError(
+            "gibbs takes a copula and jaxcopula.Cells, and must be called outside jit."
+        )
+    check_table(cells)
+    template = copula if isinstance(copula, Mixture) else Mixture([copula], [1.0])
+    for part in template.components:
+        _check_component(part)
+    template._check_dim(cells.shape[1])
+    names = [family_name(part) for part in template.components]
+    table, layout = Table.of(cells), Layout([local_device(find_devices(None))], chains=2)
+    model = Model.build(template, table, Prior.resolve(prior, names, template))
+    setup = set_up(Target(model, table), "auto", layout, seed)
+    chains = Chains(setup.sampler, setup.starts, seed, layout)
+    chains.warm_up()
+    sampler = jax.device_put(chains.sampler)
+
+    def init(position: Any = None, rng_key: Array | None = None) -> Any:
+        free = as_float(setup.modes[0].position if position is None else position)
+        from_free(template, free)  # checks the shape
+        return jax.device_put(sampler.init(free))
+
+    return SamplingAlgorithm(init, lambda key, state: _step(sampler, key, state))
+
+
+def _check_component(part: AbstractCopula) -> None:
+    if not isinstance(part, AbstractFamily):
+        raise InputError("gibbs cannot sample a mixture of mixtures. List all components in one.")
+    while isinstance(part, Survival):
+        part = part.base
+        if isinstance(part, Mixture):
+            raise InputError(
+                "gibbs cannot sample the survival copula of a mixture. Put Survival inside the "
+                "mixture, around each component, which is the same copula."
+            )
+
+
+@jax.jit
+def _step(sampler: Any, key: Array, state: Any) -> Any:
+    with jax.default_matmul_precision("highest"):
+        return sampler.step(key, state)

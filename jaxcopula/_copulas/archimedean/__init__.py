@@ -1,0 +1,1 @@
+"""Archimedean copulas: what they share, and a file for each family."""

@@ -1,0 +1,114 @@
+"""The Clayton copula, with generator `(u**-theta - 1) / theta` and a gamma frailty."""
+
+import math
+from typing import ClassVar, final
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcopula._copulas.archimedean.base import AbstractArchimedean, LogDerivative
+from jaxcopula._copulas.archimedean.frailty import AbstractFrailty
+from jaxcopula._copulas.parameters import scalar_parameter
+from jaxcopula._numerics import elementary
+from jaxcopula._numerics.arrays import at_least, horner, row_min, row_sum
+from jaxcopula._numerics.logspace import (
+    Prob,
+    exp_neg_exp,
+    log1p_ratio,
+    log_exprel,
+    log_gamma_density,
+    log_neg_log,
+)
+from jaxcopula._numerics.lookup import look_up
+from jaxcopula._numerics.variates import sample_log_gamma
+
+_EXPREL = [1 / math.factorial(k + 1) for k in range(10)]
+
+
+@final
+class _Gamma(AbstractFrailty):
+    """Mean 1 and variance `theta`."""
+
+    theta: Array
+
+    @property
+    def _unit(self) -> Array:
+        return jnp.sqrt(self.theta / (1 + self.theta))
+
+    def at(self, t: Array) -> tuple[Array, Array]:
+        log_v = t * self._unit
+        return log_v, log_gamma_density(1 / self.theta, log_v) + jnp.log(self._unit)
+
+    def coordinate(self, log_v: Array) -> Array:
+        return log_v / self._unit
+
+    def smooth_range(self) -> tuple[float, Array]:
+        return -jnp.inf, jnp.log(self.theta)
+
+
+@final
+class Clayton(AbstractArchimedean):
+    """Clayton copula: dependence in the lower tail. `theta >= 0`, and 0 is independence."""
+
+    theta: Array
+    _independence: ClassVar[float] = 0.0
+    _start_thetas: ClassVar[tuple[float, float]] = (0.3, 6.0)
+
+    def __init__(self, theta: ArrayLike) -> None:
+        self.theta = scalar_parameter("Clayton", "theta", theta, least=0.0)
+
+    @property
+    def _theta(self) -> Array:
+        return at_least(self.theta, 1e-14 if self.theta.dtype == jnp.float64 else 1e-8)
+
+    def _log_generator(self, u: Prob) -> Array:
+        return log_neg_log(u) + log_exprel(-self._theta * u.log)
+
+    def _log_slope(self, u: Prob) -> Array:
+        return -(1 + self._theta) * u.log
+
+    def _neg_log_inverse(self, log_t: Array) -> Array:
+        """`log(1 + theta t) / theta`, whose gradient must not cancel as theta nears 0."""
+        log_size = jnp.log(self._theta) + log_t
+        small = log_size < 0
+        t = jnp.exp(jnp.where(small, log_t, 0.0))
+        far = jax.nn.softplus(jnp.where(small, 0.0, log_size)) / self._theta
+        return jnp.where(small, t * log1p_ratio(self._theta * t), far)
+
+    def _inverse(self, log_t: Array) -> Prob:
+        tiny = log_t < -60  # then -log psi is t itself, which may underflow
+        size = self._neg_log_inverse(jnp.where(tiny, 0.0, log_t))
+        return exp_neg_exp(jnp.where(tiny, log_t, jnp.log(size)))
+
+    def _log_derivatives(self, most: int) -> LogDerivative:
+        rising = jnp.cumsum(jnp.log1p(self._theta * jnp.maximum(jnp.arange(-1.0, most), 0)))
+
+        def log_derivative(log_t: Array, k: Array) -> Array:
+            return look_up(rising, k) - (1 + k * self._theta) * self._neg_log_inverse(log_t)
+
+        return log_derivative
+
+    def _log_density_at(self, u: Array) -> Array:
+        """The generator's terms are summed as they are, scaled by the largest power of `u`."""
+        dim, depth = u.shape[-1], -elementary.log(u)
+        power = self._theta * depth
+        shift = jax.lax.stop_gradient(self._theta * -elementary.log(row_min(u)))
+        small = power < 0.1  # where the gradient of the difference below would cancel
+        series = depth * horner(_EXPREL, jnp.where(small, power, 0.0))
+        floor = jnp.exp(-shift)[:, None]
+        terms = jnp.where(
+            small, series * floor, (jnp.exp(power - shift[:, None]) - floor) / self._theta
+        )
+        log_t = shift + elementary.log(row_sum(terms))
+        return (1 + self._theta) * row_sum(depth) + self._log_derivatives(dim)(
+            log_t, jnp.asarray(dim)
+        )
+
+    def _frailty(self) -> _Gamma:
+        return _Gamma(self._theta)
+
+    def _sample_log_frailty(self, key: Array, n: int) -> Array:
+        theta = jnp.maximum(self.theta, 100 * jnp.finfo(self.theta.dtype).eps)
+        return sample_log_gamma(key, 1 / theta, (n,)) + jnp.log(theta)

@@ -1,0 +1,241 @@
+"""The Frank copula: generator `-log(expm1(-theta u) / expm1(-theta))`, logarithmic frailty.
+
+A negative `theta`, valid for two columns only, is the positive one with a column reversed.
+"""
+
+import functools
+import math
+from typing import Any, ClassVar, Self, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcopula._cells.cells import Cells, Kind, Steps, flip
+from jaxcopula._copulas.archimedean.base import AbstractArchimedean, LogDerivative, log_polynomials
+from jaxcopula._copulas.archimedean.frailty import AbstractCountFrailty, log_geometric
+from jaxcopula._copulas.parameters import scalar_parameter
+from jaxcopula._errors import InputError
+from jaxcopula._numerics import elementary
+from jaxcopula._numerics.arrays import at_least, horner, is_concrete, replace, select
+from jaxcopula._numerics.logspace import (
+    Prob,
+    exp_neg_exp,
+    log1mexp,
+    log1p_ratio,
+    log_cosh,
+    log_exprel,
+    log_neg_log,
+)
+
+_MOST_UNROLLED = 8
+
+
+def _eulerian(n: int) -> list[float]:
+    return [
+        float(sum((-1) ** j * math.comb(n + 1, j) * (k + 1 - j) ** n for j in range(k + 1)))
+        for k in range(n)
+    ]
+
+
+@final
+class _Logarithmic(AbstractCountFrailty):
+    """`P(V = v) = p**v / (theta v)`, with `p = 1 - exp(-theta)`."""
+
+    theta: Array
+
+    @property
+    def _log_rate(self) -> Array:
+        return log_neg_log(Prob(log1mexp(-self.theta), -self.theta))
+
+    def log_mass(self, log_v: Array) -> Array:
+        later = log_v > 0.6  # at v = 1, p / theta is taken whole so that its gradient cannot cancel
+        log_extra = log_v + jnp.log1p(-jnp.exp(-jnp.where(later, log_v, 1.0)))
+        decay = jnp.exp(jnp.minimum(log_extra + self._log_rate, 25.0))
+        return log_exprel(-self.theta) - log_v - jnp.where(later, decay, 0.0)
+
+    def smooth_range(self) -> tuple[float, Array]:
+        return 5.0, -self._log_rate
+
+
+@final
+class Frank(AbstractArchimedean):
+    """Frank copula: no dependence in either tail. 0 is independence.
+
+    `theta` may be negative for two columns. `signed` makes the free vector `asinh(theta)` in place
+    of `log(theta)`, so that it covers both signs; a negative `theta` implies it.
+    """
+
+    theta: Array
+    signed: bool = eqx.field(static=True)
+    _independence: ClassVar[float] = 0.0
+    _start_thetas: ClassVar[tuple[float, float]] = (1.2, 14.0)
+
+    def __init__(self, theta: ArrayLike, *, signed: bool = False) -> None:
+        self.theta = scalar_parameter("Frank", "theta", theta, least=-np.inf)
+        self.signed = signed or (is_concrete(theta) and bool(np.asarray(theta) < 0))
+
+    @property
+    def _theta(self) -> Array:
+        size = jnp.where(self.theta < 0, -self.theta, self.theta)
+        return at_least(size, 1e-14 if size.dtype == jnp.float64 else 1e-8)
+
+    def _log_generator(self, u: Prob) -> Array:
+        theta = self._theta
+        near, far = theta * jnp.exp(u.log), theta * jnp.exp(u.log_c)
+        whole = log_exprel(-theta)
+        log, log_c = u.log + log_exprel(-near) - whole, u.log_c + log_exprel(-far) - near - whole
+        # Each of the two logs is exact only while its own probability is the smaller.
+        high = log_c < -1
+        from_top = log_c + jnp.log(log1p_ratio(-jnp.exp(jnp.where(high, log_c, -1.0))))
+        return jnp.where(high, from_top, jnp.log(-jnp.where(high, -1.0, log)))
+
+    def _log_slope(self, u: Prob) -> Array:
+        return -u.log - log_exprel(self._theta * jnp.exp(u.log))
+
+    def _parts(self, log_t: Array) -> tuple[Array, Array, Array]:
+        """`log(z / theta)`, `log(1 - z)` and `log psi(t)`, where `z = p exp(-t)`."""
+        theta, e = self._theta, exp_neg_exp(log_t)
+        scaled = log_exprel(-theta) + e.log
+        z = theta * jnp.exp(scaled)
+        small = z < 0.5
+        low = jnp.where(small, z, 0.0)
+        log_rest = jnp.where(small, jnp.log1p(-low), jnp.logaddexp(e.log_c, e.log - theta))
+        near = scaled + jnp.log(log1p_ratio(-low))
+        far = jnp.log(-jnp.where(small, -1.0, log_rest) / theta)
+        return scaled, log_rest, jnp.where(small, near, far)
+
+    def _inverse(self, log_t: Array) -> Prob:
+        # 1 - psi(t) is log(1 + expm1(theta) (1 - exp(-t))) / theta.
+        size = jnp.log(self._theta) + log_exprel(self._theta) + exp_neg_exp(log_t).log_c
+        log_c = jnp.where(size < -30, size, jnp.log(jax.nn.softplus(size))) - jnp.log(self._theta)
+        log = self._parts(log_t)[2]
+        low = log < log_c
+        return Prob(jnp.where(low, log, log1mexp(log_c)), jnp.where(low, log1mexp(log), log_c))
+
+    def _log_derivatives(self, most: int) -> LogDerivative:
+        # For k >= 1 the derivative is x P_(k-1)(x) / theta, where x = z / (1 - z).
+        polynomial = log_polynomials(lambda k, j: j + 1, lambda k, j: j, most)
+
+        def log_derivative(log_t: Array, k: Array) -> Array:
+            scaled, log_rest, log_psi = self._parts(log_t)
+            first = scaled - log_rest
+            higher = first + polynomial(first + jnp.log(self._theta), jnp.maximum(k - 1, 0))
+            return jnp.where(k > 0, higher, log_psi)
+
+        return log_derivative
+
+    def _frailty(self) -> _Logarithmic:
+        return _Logarithmic(self._theta)
+
+    def _sample_log_frailty(self, key: Array, n: int) -> Array:
+        # A geometric count whose success probability is exp(-theta U).
+        uniform_key, count_key = jax.random.split(key)
+        log_success = -self._theta * jax.random.uniform(uniform_key, (n,), minval=1e-20)
+        return log_geometric(count_key, Prob(log_success, log1mexp(log_success)))
+
+    def _check_dim(self, dim: int) -> None:
+        if dim > 2 and is_concrete(self.theta) and np.asarray(self.theta) < 0:
+            raise InputError(
+                f"Frank's theta is {float(self.theta):g}, but a negative one is valid for two "
+                f"columns only and there are {dim}. Use a Gaussian or t copula."
+            )
+
+    def _reversed(self, dim: int) -> Any:
+        """Which columns to reverse."""
+        return (self.theta < 0) & (jnp.arange(dim) == 1)
+
+    def _only_if_valid(self, value: Array, dim: int) -> Array:
+        return value if dim <= 2 else value * jnp.where(self.theta < 0, jnp.nan, 1.0)
+
+    def _log_rows(self, cells: Cells, points: int) -> tuple[Array, Array]:
+        if cells.shape[1] == 2:
+            xp = np if is_concrete(cells.kind) else jnp
+            one_sided = (cells.kind == Kind.LEFT) | (cells.kind == Kind.RIGHT)
+            plain, steps = replace(cells, steps=None), cells.steps
+            if steps:  # a cell with either bound now has both
+                most = min(steps.lower + steps.upper, 2)
+                steps = Steps(most, most, most > 0)
+            either = select(self._reversed(2), flip(plain), plain)
+            kind = xp.where(one_sided, int(Kind.INTERIOR), cells.kind)
+            cells = replace(either, kind=kind, steps=steps)
+        value, error = super()._log_rows(cells, points)
+        return self._only_if_valid(value, cells.shape[1]), error
+
+    def _log_density(self, u: Prob) -> Array:
+        dim = u.log.shape[-1]
+        return self._only_if_valid(
+            super()._log_density(select(self._reversed(dim), u.flip(), u)), dim
+        )
+
+    def _log_density_at(self, u: Array) -> Array:
+        """By Eulerian polynomials in `z = p prod(expm1(-theta u) / expm1(-theta))`."""
+        dim, theta = u.shape[-1], self._theta
+        if not 2 <= dim <= _MOST_UNROLLED:
+            return super()._log_density_at(u)
+        columns = [u[:, 0], jnp.where(self.theta < 0, 1 - u[:, 1], u[:, 1])]
+        if dim == 2:
+            return self._only_if_valid(_log_pair_density(theta, *columns), dim)
+        columns += [u[:, j] for j in range(2, dim)]
+        # 1 - z is summed from positive terms, and scaled by its largest so as not to underflow.
+        least = jax.lax.stop_gradient(functools.reduce(jnp.minimum, columns))
+        end, p = jnp.exp(theta * (least - 1)), -jnp.expm1(-theta)
+        product, rest = jnp.ones_like(end), end
+        for column in columns:
+            rest += product * (jnp.exp(theta * (least - column)) - end)
+            product *= -jnp.expm1(-theta * column) / p
+        z = p * product
+        low = z < 0.5
+        log_rest = elementary.log(jnp.where(low, 1 - z, rest)) - jnp.where(low, 0.0, theta * least)
+        value = -(dim - 1) * log_exprel(-theta) - theta * sum(columns) - dim * log_rest
+        value += elementary.log(horner(_eulerian(dim - 1), z))
+        return self._only_if_valid(value, dim)
+
+    def _from_noise(self, key: Array, noise: Array) -> Array:
+        u, dim = super()._from_noise(key, noise), noise.shape[1]
+        return self._only_if_valid(jnp.where(self._reversed(dim), 1 - u, u), dim)
+
+    def _draw_cell(self, u: Prob, known: Array, cell: Cells, uniform: Array) -> tuple[Prob, Array]:
+        return super()._draw_cell(select(self.theta < 0, u.flip(), u), known, cell, uniform)
+
+    def _is_valid(self) -> Array:
+        return jnp.isfinite(self.theta)
+
+    def _to_free(self) -> Array:
+        return jnp.arcsinh(self.theta)[None] if self.signed else super()._to_free()
+
+    def _from_free(self, free: Array) -> tuple[Self, Array]:
+        if self.signed:
+            return replace(self, theta=jnp.sinh(free[0])), log_cosh(free[0])
+        return super()._from_free(free)
+
+    @classmethod
+    def _template(cls, dim: int, option: str | None) -> Self:
+        return replace(super()._template(dim, option), signed=dim == 2)
+
+    def _start(self, corr: np.ndarray, strong: bool) -> np.ndarray:
+        if self.signed:
+            return np.arcsinh([np.copysign(self._start_thetas[strong], corr[0, 1])])
+        return super()._start(corr, strong)
+
+    @property
+    def _free_range(self) -> tuple[float, float]:
+        return (-8.25, 8.25) if self.signed else super()._free_range
+
+    @property
+    def _is_positive(self) -> bool:
+        return not self.signed
+
+
+def _log_pair_density(theta: Array, u: Array, v: Array) -> Array:
+    """The denominator is a sum of two positive terms, scaled so as not to underflow."""
+    top, gap = jnp.where(u < v, v, u), theta * jnp.where(u < v, v - u, u - v)
+
+    def mass(x: Array) -> Array:  # a series near independence, where the slope in theta cancels
+        near = x * horner([1, -1 / 2, 1 / 6, -1 / 24, 1 / 120], jnp.minimum(theta, 2e-3) * x)
+        return jnp.where(theta < 1e-3, near, jnp.expm1(-theta * x) / -theta)
+
+    return log_exprel(-theta) - gap - 2 * elementary.log(mass(top) + jnp.exp(-gap) * mass(1 - top))

@@ -1,0 +1,105 @@
+"""The Gumbel copula, with generator `(-log u)**theta` and a positive stable frailty."""
+
+import math
+from typing import ClassVar, final
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcopula._copulas.archimedean.base import AbstractArchimedean, LogDerivative, log_polynomials
+from jaxcopula._copulas.archimedean.frailty import AbstractFrailty
+from jaxcopula._copulas.parameters import scalar_parameter
+from jaxcopula._numerics import elementary, stable
+from jaxcopula._numerics.arrays import at_least, is_single, row_min, row_sum
+from jaxcopula._numerics.logspace import Prob, exp_neg_exp, log_neg_log
+
+_MOST_UNROLLED = 6
+
+
+@final
+class _Stable(AbstractFrailty):
+    """The coordinate takes steps of `eps` in `log V` across the spike, and of 1 along the tail."""
+
+    eps: Array
+    table: Array
+
+    def at(self, t: Array) -> tuple[Array, Array]:
+        eps = jax.lax.stop_gradient(self.eps)  # any map will do, and a fixed one cancels least
+        alpha, bend = 1 - eps, t + jnp.log(eps) - 1
+        x = alpha * (t + alpha / eps * elementary.softplus(bend))
+        slope = alpha * (1 + alpha / eps * jax.nn.sigmoid(bend))
+        log_density = stable.log_density(x, self.eps, self.table) + elementary.log(slope)
+        return stable.log_value(x, self.eps), log_density
+
+    def coordinate(self, log_v: Array) -> Array:
+        alpha, beyond = 1 - self.eps, log_v - stable.log_value(jnp.zeros(()), self.eps)
+        along = jnp.maximum(beyond, 0.0) + alpha * (1 - jnp.log(self.eps))
+        return jnp.maximum(jnp.minimum(beyond / self.eps, along), stable.LOWEST / alpha)
+
+    def smooth_range(self) -> tuple[Array, float]:
+        return jnp.where(self.eps < 0.8, 2.0, -jnp.inf), jnp.inf
+
+
+@final
+class Gumbel(AbstractArchimedean):
+    """Gumbel copula: dependence in the upper tail. `theta >= 1`, and 1 is independence."""
+
+    theta: Array
+    _independence: ClassVar[float] = 1.0
+    _start_thetas: ClassVar[tuple[float, float]] = (1.15, 4.0)
+
+    def __init__(self, theta: ArrayLike) -> None:
+        self.theta = scalar_parameter("Gumbel", "theta", theta, least=1.0)
+
+    def _eps(self, floor: float) -> Array:
+        """`1 - 1 / theta`, kept off 0 so that its log carries the gradient at independence."""
+        return at_least((self.theta - 1) / self.theta, floor)
+
+    def _log_generator(self, u: Prob) -> Array:
+        return self.theta * log_neg_log(u)
+
+    def _log_slope(self, u: Prob) -> Array:
+        return jnp.log(self.theta) + (self.theta - 1) * log_neg_log(u) - u.log
+
+    def _inverse(self, log_t: Array) -> Prob:
+        return exp_neg_exp(log_t / self.theta)
+
+    def _log_derivatives(self, most: int) -> LogDerivative:
+        eps = self._eps(1e-30 if is_single(self.theta) else 1e-150)
+        polynomial = log_polynomials(
+            lambda k, j: (k - j) + eps * j, lambda k, j: 1 / self.theta, most
+        )
+
+        def log_derivative(log_t: Array, k: Array) -> Array:
+            log_x = log_t / self.theta
+            return polynomial(log_x, k) - jnp.exp(log_x) - k * log_t
+
+        return log_derivative
+
+    def _log_density_at(self, u: Array) -> Array:
+        """Plain `u` needs no complement, which saves half of the work."""
+        dim = u.shape[-1]
+        # Few columns are taken one by one, so that the loop over the rows is vectorised.
+        parts = [u[:, j : j + 1] for j in range(dim)] if dim <= _MOST_UNROLLED else [u]
+        depths = [-elementary.log(part) for part in parts]
+        logs = [elementary.log(depth) for depth in depths]
+        peak = jax.lax.stop_gradient(elementary.log(-elementary.log(row_min(u))))
+        scaled = sum(row_sum(jnp.exp(self.theta * (each - peak[:, None]))) for each in logs)
+        top = self._log_derivatives(dim)(
+            self.theta * peak + elementary.log(scaled), jnp.asarray(dim)
+        )
+        slopes = sum(row_sum((self.theta - 1) * a + b) for a, b in zip(logs, depths, strict=True))
+        return top + dim * jnp.log(self.theta) + slopes
+
+    def _frailty(self) -> _Stable:
+        eps = self._eps(1e-16)
+        return _Stable(eps, stable.density_table(eps))
+
+    def _sample_log_frailty(self, key: Array, n: int) -> Array:
+        angle_key, noise_key = jax.random.split(key)
+        eps = self._eps(1e-30)
+        angle = jax.random.uniform(angle_key, (n,), minval=1e-7, maxval=1 - 1e-7 * is_single(eps))
+        x = stable.zolotarev(math.pi * angle, eps) + jax.random.gumbel(noise_key, (n,))
+        return stable.log_value(x, eps)

@@ -1,0 +1,418 @@
+"""Correlation matrices, full or structured, each with a map from a free vector and a prior."""
+
+import abc
+import re
+from collections.abc import Callable
+from typing import Any, Self, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcopula._copulas.base import read_options
+from jaxcopula._copulas.parameters import Hyper
+from jaxcopula._copulas.steps import read_steps
+from jaxcopula._errors import InputError, suggest
+from jaxcopula._numerics import linalg
+from jaxcopula._numerics.arrays import as_float, is_concrete, replace
+from jaxcopula._numerics.logspace import LOG_HALF, log_weights
+from jaxcopula._numerics.lookup import gather_once, look_up
+
+
+class AbstractCorrelation(eqx.Module):
+    """A correlation matrix, held in the form that its parameters take."""
+
+    dim: eqx.AbstractVar[int]
+
+    @abc.abstractmethod
+    def matrix(self) -> Array: ...
+
+    def cholesky(self) -> Array:
+        return linalg.cholesky(self.matrix())
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """The length of the free vector."""
+
+    @abc.abstractmethod
+    def to_free(self) -> Array: ...
+
+    @abc.abstractmethod
+    def from_free(self, free: Array) -> tuple[Self, Array]: ...
+
+    @abc.abstractmethod
+    def start(self, corr: np.ndarray) -> np.ndarray:
+        """The free vector of a matrix of this form that is somewhat like `corr`."""
+
+    @abc.abstractmethod
+    def parameters(self) -> dict[str, Array]:
+        """What to report beside the matrix."""
+
+    @property
+    @abc.abstractmethod
+    def default_prior(self) -> Hyper: ...
+
+    @abc.abstractmethod
+    def log_prior(self, hyper: Hyper) -> Array: ...
+
+    def prior_precision(self, hyper: Hyper) -> np.ndarray:
+        """Roughly the prior's curvature along each free coordinate, for preconditioning."""
+        return np.ones(self.size)
+
+    def to_elements(self) -> Array:
+        """The coordinates that the paper's samplers move one at a time."""
+        return self.to_free()
+
+    def from_elements(self, elements: Array) -> tuple[Self, Array]:
+        return self.from_free(elements)
+
+
+@final
+class Full(AbstractCorrelation):
+    """Any correlation matrix. The free vector is Fisher's z of its partial correlations.
+
+    Under the LKJ prior these are independent, with light tails, and their spread given data hardly
+    depends on the matrix: both suit HMC. The Jacobian is to the entries below the diagonal.
+    """
+
+    dim: int = eqx.field(static=True)
+    factor: Array
+
+    @classmethod
+    def from_matrix(cls, corr: Any) -> Self:
+        matrix = _square(corr, "correlation matrix")
+        if is_concrete(corr):
+            given = np.asarray(corr, np.float64)
+            _check_matrix(given)
+            return cls(len(given), as_float(np.linalg.cholesky((given + given.T) / 2)))
+        symmetric = jnp.abs(matrix - matrix.T).max() < 1e-3
+        return cls(len(matrix), linalg.cholesky(matrix) * jnp.where(symmetric, 1.0, jnp.nan))
+
+    @classmethod
+    def from_factor(cls, factor: Any) -> Self:
+        matrix = _square(factor, "Cholesky factor")
+        if is_concrete(factor):
+            given = np.asarray(factor, np.float64)
+            if np.triu(given, 1).any() or not (np.diag(given) > 0).all():
+                raise InputError(
+                    "A Cholesky factor must be lower triangular with a positive diagonal. "
+                    "Transpose an upper one."
+                )
+            _check_matrix(given @ given.T)
+            return cls(len(matrix), matrix)
+        lower = ~jnp.triu(matrix, 1).any()
+        return cls(len(matrix), jnp.tril(matrix) * jnp.where(lower, 1.0, jnp.nan))
+
+    def matrix(self) -> Array:
+        product = jnp.matmul(self.factor, self.factor.T, precision="highest")
+        return jnp.where(jnp.eye(self.dim, dtype=bool), 1.0, (product + product.T) / 2)
+
+    def cholesky(self) -> Array:
+        return self.factor
+
+    @property
+    def size(self) -> int:
+        return self.dim * (self.dim - 1) // 2
+
+    def to_free(self) -> Array:
+        return _partial_scores(self.factor, jnp)
+
+    def from_free(self, free: Array) -> tuple[Self, Array]:
+        z = self._below_diagonal(free)
+        log_sech = -LOG_HALF - jnp.logaddexp(z, -z)
+        room = jnp.exp(linalg.product(log_sech, jnp.tri(self.dim, k=-1, dtype=z.dtype).T))
+        factor = (jnp.tanh(z) + jnp.eye(self.dim)) * room
+        return replace(self, factor=factor), (log_sech * jnp.arange(self.dim, 0, -1)).sum()
+
+    def start(self, corr: np.ndarray) -> np.ndarray:
+        return _partial_scores(np.linalg.cholesky(corr), np)
+
+    def parameters(self) -> dict[str, Array]:
+        return {}
+
+    @property
+    def default_prior(self) -> Hyper:
+        return {"corr": (1.0,)}
+
+    def log_prior(self, hyper: Hyper) -> Array:
+        (eta,) = hyper["corr"]
+        log_det = 2 * jnp.log(linalg.diagonal(self.factor)).sum()
+        return jnp.zeros(()) if eta == 1 else (eta - 1) * log_det
+
+    def prior_precision(self, hyper: Hyper) -> np.ndarray:
+        return self.dim - np.tril_indices(self.dim, -1)[1] + 2 * (hyper["corr"][0] - 1)
+
+    def to_elements(self) -> Array:
+        """The entries of the Cholesky factor, rescaled to a unit diagonal."""
+        return (self.factor / jnp.diag(self.factor)[:, None])[np.tril_indices(self.dim, -1)]
+
+    def from_elements(self, elements: Array) -> tuple[Self, Array]:
+        factor = self._below_diagonal(elements) + jnp.eye(self.dim)
+        unit = jax.lax.rsqrt((factor**2).sum(1))
+        return replace(self, factor=factor * unit[:, None]), (self.dim + 1) * jnp.log(unit).sum()
+
+    def _below_diagonal(self, entries: Array) -> Array:
+        below = np.tri(self.dim, k=-1, dtype=bool)
+        place = np.where(below, np.cumsum(below).reshape(below.shape) - 1, self.size)
+        return gather_once(jnp.append(entries, 0.0), place + ~below)
+
+
+class _AbstractOneNumber(AbstractCorrelation):
+    """A matrix set by one `rho`, with a beta prior stretched over `rho`'s range."""
+
+    rho: eqx.AbstractVar[Array]
+
+    @property
+    @abc.abstractmethod
+    def least(self) -> float: ...
+
+    @property
+    def size(self) -> int:
+        return 1
+
+    def to_free(self) -> Array:
+        return jnp.log((self.rho - self.least) / (1 - self.rho))[None]
+
+    def from_free(self, free: Array) -> tuple[Self, Array]:
+        logs, span = log_weights(free), 1 - self.least
+        return replace(self, rho=1 - span * jnp.exp(logs[1])), logs.sum() + jnp.log(span)
+
+    def _typical(self, corr: np.ndarray) -> float:
+        return np.diag(corr, 1).mean()
+
+    def start(self, corr: np.ndarray) -> np.ndarray:
+        rho = np.clip(self._typical(corr), self.least / 2, 0.99)
+        return np.log([(rho - self.least) / (1 - rho)])
+
+    def parameters(self) -> dict[str, Array]:
+        return {"rho": self.rho}
+
+    @property
+    def default_prior(self) -> Hyper:
+        return {"rho": (1.0, 1.0)}
+
+    def log_prior(self, hyper: Hyper) -> Array:
+        return _log_beta_prior(self.rho, self.least, hyper["rho"])
+
+
+@final
+class Exchangeable(_AbstractOneNumber):
+    """Every pair of columns has correlation `rho`."""
+
+    dim: int = eqx.field(static=True)
+    rho: Array
+
+    @property
+    def least(self) -> float:
+        return -1 / (self.dim - 1)
+
+    def matrix(self) -> Array:
+        return jnp.where(jnp.eye(self.dim, dtype=bool), 1.0, self.rho)
+
+
+@final
+class Autoregressive(_AbstractOneNumber):
+    """Columns `lag` apart in time have correlation `rho**lag`."""
+
+    dim: int = eqx.field(static=True)
+    rho: Array
+    times: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def least(self) -> float:
+        return -1.0
+
+    def matrix(self) -> Array:
+        return _lag_powers(self.rho, self.times)
+
+    def _typical(self, corr: np.ndarray) -> float:
+        near, gap = _neighbours(corr, self.times)
+        return np.copysign(abs(near) ** (1 / gap), near)
+
+
+@final
+class Panel(AbstractCorrelation):
+    """The variance is shared among a permanent effect, an AR(1) process and transitory noise."""
+
+    dim: int = eqx.field(static=True)
+    shares: Array
+    rho: Array
+    times: tuple[int, ...] = eqx.field(static=True)
+
+    def matrix(self) -> Array:
+        lasting = self.shares[0] + self.shares[1] * _lag_powers(self.rho, self.times)
+        return jnp.where(jnp.eye(self.dim, dtype=bool), 1.0, lasting)
+
+    @property
+    def size(self) -> int:
+        return 3
+
+    def to_free(self) -> Array:
+        return jnp.log(jnp.append(self.shares[:2] / self.shares[2], self.rho / (1 - self.rho)))
+
+    def from_free(self, free: Array) -> tuple[Self, Array]:
+        shares, rho = log_weights(free[:2]), log_weights(free[2:])
+        return replace(self, shares=jnp.exp(shares), rho=jnp.exp(rho[0])), shares.sum() + rho.sum()
+
+    def start(self, corr: np.ndarray) -> np.ndarray:
+        near, gap = _neighbours(corr, self.times)
+        near = np.clip(near, 0.1, 0.95)
+        return np.r_[np.log([near / 2 / (1 - near)] * 2), 1.0 + np.log(gap)]
+
+    def parameters(self) -> dict[str, Array]:
+        names = ("permanent", "persistent", "transitory")
+        return {**dict(zip(names, self.shares, strict=True)), "rho": self.rho}
+
+    @property
+    def default_prior(self) -> Hyper:
+        return {"shares": (1.0, 1.0, 1.0), "rho": (1.0, 1.0)}
+
+    def log_prior(self, hyper: Hyper) -> Array:
+        shares = ((jnp.asarray(hyper["shares"]) - 1) * jnp.log(self.shares)).sum()
+        return shares + _log_beta_prior(self.rho, 0.0, hyper["rho"])
+
+
+@final
+class Factors(AbstractCorrelation):
+    """Each column is a sum of common factors and unit noise, rescaled to variance 1.
+
+    The loadings are lower triangular, which fixes their rotation. Their signs stay arbitrary, so
+    only the matrix is reported.
+    """
+
+    dim: int = eqx.field(static=True)
+    loadings: Array
+
+    @property
+    def _places(self) -> tuple[np.ndarray, ...]:
+        return np.tril_indices(self.dim, m=self.loadings.shape[1])
+
+    def matrix(self) -> Array:
+        scaled = self.loadings / jnp.sqrt(1 + (self.loadings**2).sum(1, keepdims=True))
+        common = jnp.matmul(scaled, scaled.T, precision="highest")
+        return jnp.where(jnp.eye(self.dim, dtype=bool), 1.0, common)
+
+    @property
+    def size(self) -> int:
+        return len(self._places[0])
+
+    def to_free(self) -> Array:
+        return self.loadings[self._places]
+
+    def from_free(self, free: Array) -> tuple[Self, Array]:
+        loadings = jnp.zeros_like(self.loadings).at[self._places].set(free, unique_indices=True)
+        return replace(self, loadings=loadings), jnp.zeros(())
+
+    def start(self, corr: np.ndarray) -> np.ndarray:
+        count = self.loadings.shape[1]
+        values, vectors = np.linalg.eigh(corr)
+        spread = np.sqrt(np.maximum(values[-count:] - values[:-count].mean(), 0.05))
+        triangle = np.linalg.qr((vectors[:, -count:] * spread).T)[1].T
+        triangle *= np.where(np.diag(triangle) < 0, -1, 1)
+        noise = np.maximum(1 - (triangle**2).sum(1, keepdims=True), 0.05)
+        return (triangle / np.sqrt(noise))[self._places]
+
+    def parameters(self) -> dict[str, Array]:
+        return {}
+
+    @property
+    def default_prior(self) -> Hyper:
+        return {"loadings": (1.5,)}
+
+    def log_prior(self, hyper: Hyper) -> Array:
+        return -0.5 * ((self.loadings / hyper["loadings"][0]) ** 2).sum()
+
+
+_STRUCTURES: dict[str, Callable[[int], AbstractCorrelation]] = {
+    "full": lambda dim: Full(dim, as_float(np.eye(dim))),
+    "exchangeable": lambda dim: Exchangeable(dim, as_float(0.5)),
+}
+_IN_TIME: dict[str, Callable[[tuple[int, ...]], AbstractCorrelation]] = {
+    "ar1": lambda times: Autoregressive(len(times), as_float(0.5), times),
+    "panel": lambda times: Panel(
+        dim=len(times), shares=as_float([1 / 3] * 3), rho=as_float(0.5), times=times
+    ),
+}
+
+
+def counts_time(option: str | None) -> bool:
+    return (option or "").partition(",")[0] in _IN_TIME
+
+
+def structure(option: str | None, dim: int) -> AbstractCorrelation:
+    """The correlation structure that a spec's brackets name."""
+    if match := re.fullmatch(r"factors?=(\d{1,6})", option or ""):
+        count = int(match[1])
+        if not 1 <= count < dim:
+            raise InputError(
+                f"With {dim} columns, `factors` must be from 1 to {dim - 1}, not {count}."
+            )
+        return Factors(loadings=as_float(np.tri(dim, count)), dim=dim)
+    if counts_time(option):
+        name, _, rest = str(option).partition(",")
+        return _IN_TIME[name](read_steps(read_options(name, rest, times=range(dim))["times"], dim))
+    if (option or "full") not in _STRUCTURES:
+        remedy = suggest(option, [*_STRUCTURES, *_IN_TIME, "factors=K"])
+        raise InputError(f"Unknown correlation structure {option!r}. {remedy}")
+    return _STRUCTURES[option or "full"](dim)
+
+
+def _partial_scores(factor: Any, xp: Any) -> Any:
+    # The sum of squares to the right of an entry has no cancellation, unlike one less those left.
+    rest = xp.sqrt(
+        xp.cumsum(factor[:, ::-1] ** 2, axis=1)[:, ::-1] + np.triu(np.ones(factor.shape), 1)
+    )
+    row, column = np.tril_indices(len(factor), -1)
+    return xp.arcsinh(factor[row, column] / rest[row, column + 1])
+
+
+def _lag_powers(rho: Array, times: tuple[int, ...]) -> Array:
+    powers = jnp.cumprod(jnp.where(jnp.arange(max(times) + 1) > 0, rho, 1.0))
+    return look_up(powers, np.abs(np.subtract.outer(times, times)))
+
+
+def _neighbours(corr: np.ndarray, times: tuple[int, ...]) -> tuple[float, float]:
+    """The mean correlation of neighbouring periods, and the mean gap between them."""
+    order = np.argsort(times)
+    return corr[order[:-1], order[1:]].mean(), max(times) / (len(times) - 1)
+
+
+def _log_beta_prior(rho: Array, least: float, hyper: tuple[float, ...]) -> Array:
+    return (hyper[0] - 1) * jnp.log(rho - least) + (hyper[1] - 1) * jnp.log1p(-rho)
+
+
+def _square(matrix: Any, name: str) -> Array:
+    try:
+        array = as_float(matrix)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"A {name} must be an array of numbers: {error}") from error
+    if array.ndim != 2 or array.shape[0] != array.shape[1] or not array.size:
+        raise InputError(
+            f"A {name} must be square, but has shape {array.shape}. "
+            "For two columns write [[1, rho], [rho, 1]]."
+        )
+    return array
+
+
+def _check_matrix(corr: np.ndarray) -> None:
+    faults = {
+        "be finite": ~np.isfinite(corr),
+        "be symmetric": np.abs(corr - corr.T) > 1e-5,
+        "have ones on its diagonal": np.eye(len(corr)) * np.abs(corr - 1) > 1e-5,
+    }
+    for rule, wrong in faults.items():
+        if wrong.any():
+            row, column = np.argwhere(wrong)[0]
+            raise InputError(
+                f"A correlation matrix must {rule}, but entry ({row}, {column}) is "
+                f"{corr[row, column]:g}."
+            )
+    smallest = np.linalg.eigvalsh(corr)[0]
+    if smallest < 1e-14:
+        raise InputError(
+            f"The correlation matrix is not positive definite: its smallest eigenvalue is "
+            f"{smallest:.4g}. Shrink the correlations towards 0, or drop a redundant column."
+        )

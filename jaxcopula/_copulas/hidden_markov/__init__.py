@@ -1,0 +1,1 @@
+"""The hidden Markov copula, for panels."""

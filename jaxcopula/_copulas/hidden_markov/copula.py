@@ -1,0 +1,297 @@
+"""The hidden Markov copula, for panels."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcopula._cells.cells import Cells
+from jaxcopula._copulas.base import AbstractFamily, read_options
+from jaxcopula._copulas.hidden_markov.chain import Chain, simulate
+from jaxcopula._copulas.hidden_markov.rows import MarkovRows
+from jaxcopula._copulas.hidden_markov.summary import in_words, quantities
+from jaxcopula._copulas.parameters import Hyper, array_parameter
+from jaxcopula._copulas.steps import read_steps
+from jaxcopula._errors import InputError
+from jaxcopula._numerics.arrays import is_concrete, replace
+from jaxcopula._numerics.linalg import diagonal
+from jaxcopula._validate import check_count
+
+MOST_REGIMES, MOST_LEVELS = 8, 512
+_REACH = 3.5  # of the grid, in the first period's standard deviations
+_LEAST_SHOCK, _LEAST_NOISE = 0.4, 0.6  # in steps of the grid, which can carry nothing narrower
+_SHOCK_KINDS = 3
+_TIE = 0.25
+_COARSE = 0.1  # nats a row
+
+
+@final
+class HiddenMarkov(AbstractFamily):
+    """The copula of a level that drifts, plus the offset and noise of a regime that switches.
+
+    The level starts standard normal. Each period brings one kind of shock, with the chances
+    `shock_shares`, which multiplies it by that kind's `persistence` and adds normal noise of sd
+    `shocks`. The regime starts with the chances `first` and moves by the rows of `switch`; the log
+    odds of moving into a regime rise by its `tilt` times the level. A cell is the level, plus its
+    regime's `offsets`, plus normal noise of sd `noise`.
+
+    The level lives on a grid of `levels` points. `times` gives each column's period as a whole
+    number; by default the columns are consecutive periods.
+    """
+
+    persistence: Array
+    shocks: Array
+    shock_shares: Array
+    switch: Array
+    first: Array
+    tilt: Array
+    offsets: Array
+    noise: Array
+    levels: int = eqx.field(static=True)
+    times: tuple[int, ...] | None = eqx.field(static=True)
+    _reach: float = eqx.field(static=True, default=_REACH, repr=False)
+    _single: bool = eqx.field(static=True, default=False, repr=False)  # the recursion's precision
+
+    def __init__(
+        self,
+        *,
+        persistence: ArrayLike,
+        shocks: ArrayLike,
+        shock_shares: ArrayLike,
+        switch: ArrayLike,
+        first: ArrayLike,
+        tilt: ArrayLike,
+        offsets: ArrayLike,
+        noise: ArrayLike,
+        levels: int = 64,
+        times: Sequence[int] | None = None,
+    ) -> None:
+        check_count("levels", levels, least=8, most=MOST_LEVELS)
+        self.levels, self.times = int(levels), None if times is None else read_steps(times)
+        kinds, regimes = np.shape(shocks)[:1] or (1,), np.shape(noise)[:1] or (1,)
+
+        def read(name: str, value: Any, shape: tuple[int, ...], rule: str = "finite") -> Array:
+            return array_parameter("HiddenMarkov", name, value, shape, rule)
+
+        self.persistence = read("persistence", persistence, kinds, "between 0 and 1")
+        self.shocks = read("shocks", shocks, kinds, "above 0")
+        self.shock_shares = read(
+            "shock_shares", shock_shares, kinds, "positive chances that sum to 1"
+        )
+        self.switch = read("switch", switch, regimes * 2, "positive chances that sum to 1")
+        self.first = read("first", first, regimes, "positive chances that sum to 1")
+        self.tilt, self.offsets = read("tilt", tilt, regimes), read("offsets", offsets, regimes)
+        self.noise = read("noise", noise, regimes, "above 0")
+        for name, sd, least in ("shocks", shocks, _LEAST_SHOCK), ("noise", noise, _LEAST_NOISE):
+            if is_concrete(sd) and np.min(sd) <= least * self._step:
+                raise InputError(
+                    f"A grid of {levels} levels is too coarse for `{name}` of {np.min(sd):g}. "
+                    f"Raise `levels` to {math.ceil(2 * _REACH * least / np.min(sd)) + 2}."
+                )
+
+    def grid_error(self, cells: Cells) -> Array:
+        """How far each row's log-likelihood moves on a grid twice as fine and half as wide again.
+
+        The copula is exact on any grid; this is its distance from that of a continuous level.
+        """
+        finer = replace(self, levels=3 * self.levels - 2, _reach=1.5 * self._reach)
+        return jnp.abs(finer.log_likelihood(cells) - self.log_likelihood(cells))
+
+    @property
+    def _step(self) -> float:
+        return 2 * self._reach / (self.levels - 1)
+
+    def _chain(self, dim: int) -> Chain:
+        x = jnp.linspace(-self._reach, self._reach, self.levels)
+        shock = (x - self.persistence[:, None, None] * x[:, None]) / self.shocks[:, None, None]
+        return Chain(
+            x,
+            jax.nn.softmax(-(x**2) / 2)[:, None] * self.first,
+            (self.shock_shares[:, None, None] * jax.nn.softmax(-(shock**2) / 2)).sum(0),
+            jax.nn.softmax(jnp.log(self.switch) + self.tilt * x[:, None, None]),
+            self.offsets,
+            self.noise,
+            self.times or tuple(range(dim)),
+        )
+
+    def _log_rows(self, cells: Cells, points: int) -> tuple[Array, Array]:
+        value = _estimate(MarkovRows.of(cells), self)
+        return value, jnp.zeros_like(value)
+
+    def _pack(self, chunks: Sequence[Cells], like: Any, fixed: bool) -> MarkovRows:
+        return MarkovRows.stack(chunks, fixed)
+
+    @property
+    def _noise_law(self) -> str:
+        return "normal"
+
+    def _from_noise(self, key: Array, noise: Array) -> Array:
+        return simulate(self._chain(noise.shape[1]), key, noise.T).T
+
+    @property
+    def _dim(self) -> int | None:
+        return None if self.times is None else len(self.times)
+
+    def _is_valid(self) -> Array:
+        sums = jnp.append(
+            self.switch.sum(1), jnp.stack([self.first.sum(), self.shock_shares.sum()])
+        )
+        return (
+            ~jnp.isnan(self._to_free() + self._log_jacobian()).any() & (abs(sums - 1) < 1e-3).all()
+        )
+
+    @property
+    def _sizes(self) -> list[int]:
+        kinds, others = len(self.shocks), len(self.noise) - 1
+        return [kinds, kinds, kinds - 1, others * (others + 1), others, others, others, others + 1]
+
+    @property
+    def _size(self) -> int:
+        return sum(self._sizes)
+
+    def _excess(self) -> tuple[Array, Array]:
+        return self.shocks - _LEAST_SHOCK * self._step, self.noise - _LEAST_NOISE * self._step
+
+    def _to_free(self) -> Array:
+        """Chances are taken against the first, or against staying; so are offsets and tilts."""
+        switching = self.switch / diagonal(self.switch)[:, None]
+        leaving = switching.at[_off_diagonal(len(self.noise))].get(unique_indices=True)
+        kinds = self.persistence / (1 - self.persistence), self._excess()[0]
+        odds = self.shock_shares[1:] / self.shock_shares[0], leaving, self.first[1:] / self.first[0]
+        gaps = [each[1:] - each[0] for each in (self.tilt, self.offsets)]
+        logs = [*(_tie(jnp.log(each)) for each in kinds), *map(jnp.log, odds)]
+        return jnp.concatenate([*logs, *gaps, jnp.log(self._excess()[1])])
+
+    def _from_free(self, free: Array) -> tuple[Self, Array]:
+        rho, shocks, shares, leaving, *rest, noise = jnp.split(free, np.cumsum(self._sizes[:-1]))
+        shares, first, tilt, offsets = (jnp.pad(part, (1, 0)) for part in (shares, *rest))
+        moves = jnp.zeros(self.switch.shape).at[_off_diagonal(len(noise))]
+        logits = moves.set(leaving, unique_indices=True)
+        copula = replace(
+            self,
+            persistence=jax.nn.sigmoid(_untie(rho)),
+            shocks=_LEAST_SHOCK * self._step + jnp.exp(_untie(shocks)),
+            shock_shares=jax.nn.softmax(shares),
+            switch=jax.nn.softmax(logits),
+            first=jax.nn.softmax(first),
+            tilt=tilt,
+            offsets=offsets,
+            noise=_LEAST_NOISE * self._step + jnp.exp(noise),
+        )
+        return copula, copula._log_jacobian()
+
+    def _log_jacobian(self) -> Array:
+        chances = self.persistence, 1 - self.persistence, self.shock_shares, self.switch, self.first
+        ties = jnp.asarray(2 * math.log(_TIE) * (len(self.shocks) > 1))
+        return sum((jnp.log(part).sum() for part in (*chances, *self._excess())), ties)
+
+    def _centre(self) -> np.ndarray:
+        """Of the prior: shocks from small to large; regimes from calm to noisy, then a low one."""
+        kinds, others = np.linspace(0, 1, len(self.shocks)), len(self.noise) - 1
+        low = np.arange(others) == others - 1
+        noise = np.linspace(-3, -0.3, others) if others > 1 else [-1.5]
+        leaving = np.full(others * (others + 1), -2.5)
+        regimes = -2.0 * low, 0.0 * low, -4.0 * low, noise, [0.0][:others]
+        rho, shocks = 4 - 2 * kinds, 2.5 * kinds - 3
+        if len(kinds) > 1:
+            # The first kind is as persistent as the second, and a seventh its size.
+            rho[0], shocks[0] = 0.0, -2 / _TIE
+        return np.concatenate([rho, shocks, -2.5 * kinds[1:], leaving, *regimes])
+
+    @classmethod
+    def _template(cls, dim: int, option: str | None) -> Self:
+        given = read_options("hidden_markov", option, regimes=4, levels=64, times=range(dim))
+        regimes, levels = given["regimes"], given["levels"]
+        check_count("regimes", regimes, least=1, most=MOST_REGIMES)
+        if len(given["times"]) != dim:
+            raise InputError(f"hidden_markov needs a time for each of {dim} columns, as in 0/1/3.")
+        kinds, even = np.ones(_SHOCK_KINDS), np.full(regimes, 1 / regimes)
+        return cls(
+            persistence=0.9 * kinds,
+            shocks=kinds,
+            shock_shares=kinds / _SHOCK_KINDS,
+            switch=np.tile(even, (regimes, 1)),
+            first=even,
+            tilt=0 * even,
+            offsets=0 * even,
+            noise=regimes * even,
+            levels=levels,
+            times=given["times"],
+        )
+
+    @classmethod
+    def _counts_time(cls, option: str | None) -> bool:
+        return True
+
+    def _start(self, corr: np.ndarray, strong: bool) -> np.ndarray:
+        start = self._centre()
+        if not strong:  # with no low regime, and a level that fades
+            start[1 : len(self.shocks)] -= 1.5
+            start[-len(self.noise) - 1] /= 4
+        return start
+
+    def _parameters(self) -> dict[str, Array]:
+        return quantities(self._chain(2))
+
+    def _explain(self, means: Mapping[str, float]) -> list[str]:
+        return in_words(means, len(self.noise))
+
+    def _doubts(self, cells: Callable[[], Cells]) -> list[str]:
+        error = float(self.grid_error(cells()).mean())
+        return [
+            f"The hidden Markov copula's grid is coarse: on a finer one a row's log-likelihood "
+            f"moves by {error:.2f} on average. The fit is still an exact copula, but its smallest "
+            f"shocks and noise are overstated. Try hidden_markov(levels={2 * self.levels})."
+        ] * (error > _COARSE)
+
+    @property
+    def _default_prior(self) -> Hyper:
+        return {"spread": (1.5,)}
+
+    def _log_prior(self, hyper: Hyper) -> Array:
+        gaps = (self._to_free() - self._centre()) / hyper["spread"][0]
+        return -(gaps**2).sum() / 2 - self._log_jacobian()
+
+    @property
+    def _is_penalised(self) -> bool:
+        return True
+
+    @property
+    def _rough(self) -> Self:
+        return replace(self, _single=True)
+
+    @property
+    def _is_positive(self) -> bool:
+        return True
+
+    @property
+    def _work_a_cell(self) -> int:
+        return 6 * self.levels * len(self.noise)
+
+
+def _tie(logs: Array) -> Array:
+    """The first kind of shock is measured from the second, in a small unit.
+
+    The data hardly tell one small kind from two. Were the first as free as the rest, the posterior
+    would be a long bent ridge.
+    """
+    return logs.at[0].set((logs[0] - logs[1]) / _TIE) if len(logs) > 1 else logs
+
+
+def _untie(free: Array) -> Array:
+    return free.at[0].set(free[1] + _TIE * free[0]) if len(free) > 1 else free
+
+
+def _off_diagonal(size: int) -> tuple[np.ndarray, ...]:
+    return np.nonzero(1 - np.eye(size))
+
+
+@jax.jit
+def _estimate(rows: MarkovRows, copula: HiddenMarkov) -> Array:
+    return rows.estimate(copula, None, None)[0]

@@ -1,0 +1,156 @@
+"""The forward recursion over a panel's periods, with its gradient by the backward one.
+
+Each cell's chance given its row's past is divided by its chance alone, which takes out the margins.
+So an emission is needed only up to a factor for each cell. Automatic differentiation would store
+several arrays (period, level, regime, row) and take three times as long; this stores one.
+
+Sums over states are matrix products, even the small ones. Fused into a reshape, they would not be
+vectorised on a CPU.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcopula._copulas.hidden_markov.chain import Chain, over_states, product
+from jaxcopula._numerics.arrays import on_cpu
+
+_FEW = 16  # listed cells, up to which a product is quicker than a look-up
+_BLOCK_STATES = 32_768  # over a block's rows, so that a period's arrays stay in a CPU's cache
+_LEAST_BLOCK = 16
+
+
+class Period(NamedTuple):
+    """Stacked, its leaves run over the periods first."""
+
+    y: Array  # (row,): a point's latent value
+    is_point: Array
+    slot: Array  # any other cell's place in `log_masses`
+    log_masses: Array  # (level, regime, listed cell)
+    chances: Array  # (level, regime)
+    switch: Array  # that which leads into this period
+
+
+def depth(chain: Chain, lower: Array, upper: Array) -> Array:
+    """How far, in logs, the nearest state lies from each cell. Adding it prevents underflow."""
+    low, high = (chain.offsets[:, None] + chain.levels[end] for end in (0, -1))
+    gaps = jnp.maximum(jnp.maximum(low - upper, lower - high), 0.0) / chain.noise[:, None]
+    return jax.lax.stop_gradient(gaps.min(0) ** 2 / 2)
+
+
+def log_densities(chain: Chain, y: Array) -> Array:
+    return depth(chain, y, y) - jnp.log(chain.noise)[:, None] - chain.standardised(y) ** 2 / 2
+
+
+def emitted(chain: Chain, own: Period) -> Array:
+    count = own.log_masses.shape[2]
+    listed = own.log_masses[..., own.slot] if count > _FEW else own.log_masses[..., -1:]
+    for place in range(0 if count > _FEW else count - 1):
+        listed = jnp.where(own.slot == place, own.log_masses[..., place, None], listed)
+    return jnp.exp(jnp.where(own.is_point, log_densities(chain, own.y), listed))
+
+
+def _by_level(matrix: Array, weights: Array) -> Array:
+    return product(matrix, weights.reshape(len(weights), -1)).reshape(-1, *weights.shape[1:])
+
+
+def log_ratios(chain: Chain, periods: Period) -> Array:
+    """Each row's log-likelihood over that of independence."""
+    rows, most = periods.y.shape[1], max(_BLOCK_STATES // chain.first.size, _LEAST_BLOCK)
+    # Every block has a slope for each listed cell, so a long list would make the cost quadratic.
+    if rows <= most or periods.log_masses.shape[3] > most or not on_cpu():
+        return _log_ratios(chain, periods)
+    count = -(-rows // most)
+    size = 8 * -(-rows // (8 * count))
+    blocks = [
+        jnp.pad(part, ((0, 0), (0, count * size - rows)), "edge").reshape(-1, count, size)
+        for part in periods[:3]
+    ]
+
+    # To run a block forward again is cheaper than to keep every block's weights.
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def of_block(own: list[Array]) -> Array:
+        return _log_ratios(chain, Period._make([*own, *periods[3:]]))
+
+    return jax.lax.map(of_block, [part.swapaxes(0, 1) for part in blocks]).ravel()[:rows]
+
+
+def run(chain: Chain, periods: Period) -> tuple[Array, tuple[Array, Array, Array]]:
+    """The same, and by period: the states' weights before the regime switches, and each cell's
+    chance given the past, and alone."""
+    onward = chain.move.T
+
+    def step(before: Array, each: tuple) -> tuple[Array, tuple[Array, Array, Array]]:
+        own, into = each
+        emission, floor = emitted(chain, own), 10 * jnp.finfo(before.dtype).tiny ** 0.8
+        moved = _by_level(onward, product(into, before) * emission)
+        total = jnp.maximum(over_states(jnp.ones_like(own.chances), moved), floor)
+        alone = jnp.maximum(over_states(own.chances, emission), floor)
+        return moved * (1 / total), (before, total, alone)
+
+    start = jnp.broadcast_to(chain.first[..., None], (*chain.first.shape, periods.y.shape[1]))
+    kept = jax.lax.scan(step, start, (periods, periods.switch.mT))[1]
+    return jnp.log(kept[1] / kept[2]).sum(0), kept
+
+
+@jax.custom_vjp
+def _log_ratios(chain: Chain, periods: Period) -> Array:
+    return run(chain, periods)[0]
+
+
+def _forward(chain: Chain, periods: Period) -> tuple[Array, tuple]:
+    value, kept = run(chain, periods)
+    return value, (chain, periods, kept)
+
+
+def _backward(saved: tuple, weight: Array) -> tuple[Chain, Period]:
+    chain, periods, kept = saved
+    (levels, regimes), powers = chain.first.shape, chain.levels ** jnp.arange(3)[:, None]
+    moments = powers[:, None, :, None] * jnp.eye(regimes, dtype=powers.dtype)[:, None]
+
+    def step(later: tuple[Array, Array], each: tuple) -> tuple[tuple[Array, Array], tuple]:
+        own, into, (before, total, alone) = each
+        emission, onward = emitted(chain, own), later[0] * (1 / total)
+        switched = product(into, before)
+        joint = (switched * emission).reshape(levels, -1)
+        of_move = later[1] + product(joint, onward.reshape(levels, -1).T)
+        of_state = _by_level(chain.move, onward) * emission
+        of_logs = of_state * switched - own.chances[..., None] * emission * (weight / alone)
+        # A point's log density is quadratic in the level, so three moments give all its slopes.
+        mass, first, second = (
+            over_states(moments, of_logs) * own.is_point / chain.noise[:, None] ** 2
+        )
+        gap = own.y - chain.offsets[:, None]
+        pull, squares = gap * mass - first, gap * (gap * mass - 2 * first) + second
+        slopes = Period(
+            -pull.sum(0),
+            None,  # type: ignore[arg-type]
+            None,  # type: ignore[arg-type]
+            _by_slot(own, of_logs),
+            -product(emission, weight / alone),
+            product(before, of_state.mT),
+        )
+        of_noise = squares.sum(1) / chain.noise - mass.sum(1) * chain.noise
+        return (product(own.switch, of_state), of_move), (slopes, pull.sum(1), of_noise)
+
+    # After the last period every state counts alike. What that adds to the slope of `move` is the
+    # same along each of its rows, whose sums are fixed.
+    start = jnp.broadcast_to(weight, kept[0].shape[1:]), jnp.zeros_like(chain.move)
+    each = periods, periods.switch.mT, kept
+    (of_first, of_move), found = jax.lax.scan(step, start, each, reverse=True)
+    blank = jnp.zeros_like(chain.levels), jnp.zeros_like(chain.switch)
+    parts = blank[0], of_first.sum(2), of_move, blank[1], found[1].sum(0), found[2].sum(0)
+    return Chain(*parts, chain.times), found[0]
+
+
+_log_ratios.defvjp(_forward, _backward)
+
+
+def _by_slot(own: Period, values: Array) -> Array:
+    count = own.log_masses.shape[2]
+    if count > _FEW and on_cpu():  # elsewhere this sum's order, and so its last digit, would vary
+        return jnp.zeros_like(own.log_masses).at[..., own.slot].add(values)
+    return product(values, jax.nn.one_hot(own.slot, count, dtype=values.dtype))

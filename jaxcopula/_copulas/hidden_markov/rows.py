@@ -1,0 +1,151 @@
+"""A table's rows under the hidden Markov copula.
+
+Cells are independent given the states, so any kind of cell is exact and no corner is summed.
+"""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcopula._cells.cells import Cells, Kind, is_discrete
+from jaxcopula._cells.groups import padded_size
+from jaxcopula._copulas.elliptical.base import Scores, to_scores
+from jaxcopula._copulas.hidden_markov import forward
+from jaxcopula._copulas.hidden_markov.chain import Chain, Margins, floored_log, product
+from jaxcopula._copulas.hidden_markov.forward import Period, depth, emitted, log_densities
+from jaxcopula._numerics import normal, truncated
+from jaxcopula._numerics.arrays import AnyArray, is_concrete, is_single, take
+from jaxcopula._numerics.logspace import Prob
+from jaxcopula._numerics.lookup import gather_padded
+from jaxcopula._numerics.threads import stack_results
+
+_OPEN = 1e4  # an absent bound on the latent scale
+
+
+class MarkovRows(eqx.Module):
+    """Leaves run over (column, row). Each column lists its discrete cells, equal ones once."""
+
+    points: AnyArray  # normal scores
+    is_point: AnyArray
+    slot: AnyArray  # a cell's place in the list, or one past its end
+    source: AnyArray  # (column, listed cell): its row
+    listed: Scores
+    log_width: AnyArray  # (row,)
+    width = 0
+
+    @classmethod
+    def of(cls, cells: Cells) -> Self:
+        if is_concrete(cells.kind):
+            return cls._arranged(cells, _list_cells(cells, is_concrete(cells)))
+        every = np.tile(np.arange(cells.shape[0], dtype=np.int32), (cells.shape[1], 1))
+        return _filled(cells, jnp.where(is_discrete(cells).T, every, cells.shape[0]), every)
+
+    @classmethod
+    def stack(cls, chunks: Sequence[Cells], fixed: bool) -> Self:
+        """Equal cells stay equal only if they are `fixed`."""
+        lists = [_list_cells(cells, fixed) for cells in chunks]
+        most = max(len(source) for each in lists for source, _ in each)
+        return stack_results(lambda i: cls._arranged(chunks[i], lists[i], most), range(len(chunks)))
+
+    @classmethod
+    def _arranged(cls, cells: Cells, lists: list[tuple[np.ndarray, ...]], most: int = 0) -> Self:
+        size = padded_size(max(most, *(len(source) for source, _ in lists)), steps=2)
+        source = np.array([np.resize(rows, size) for rows, _ in lists], np.int32)
+        slot = np.array([np.where(place < 0, size, place) for _, place in lists], np.int32)
+        return _filled(cells, slot, source)
+
+    def moved(self, cells: Cells) -> Self:
+        return _filled(cells, self.slot, self.source)
+
+    def estimate(self, copula: Any, free: Any, uniforms: Any) -> Array:
+        chain = copula._chain(len(self.points))
+        inputs = chain, self._on_timeline(chain)[0]
+        if copula._single:
+            inputs = jax.tree.map(lambda a: a.astype("float32") if a.dtype == float else a, inputs)
+        return (forward.log_ratios(*inputs) + self.log_width)[None]
+
+    def complete(self, copula: Any, key: Array) -> tuple[Array, Prob]:
+        """Each row's log-likelihood, and a draw of its cells, by backward sampling."""
+        chain = copula._chain(len(self.points))
+        (table, *bounds), (state_key, cell_key) = self._on_timeline(chain), jax.random.split(key)
+        log_rows, (weights, _, _) = forward.run(chain, table)
+
+        def earlier(onward: Array, each: tuple) -> tuple[Array, tuple[Array, Array]]:
+            own, before, u = each
+            joint = product(own.switch.mT, before) * emitted(chain, own) * onward
+            running = joint.reshape(-1, len(u)).cumsum(0)
+            level, regime = jnp.divmod((running < u * running[-1]).sum(0), len(chain.noise))
+            return chain.move[:, None, level] * chain.switch[level, :, regime].T, (level, regime)
+
+        periods = table, weights, jax.random.uniform(state_key, table.y.shape, minval=1e-7)
+        level, regime = jax.lax.scan(earlier, jnp.ones_like(weights[0]), periods, reverse=True)[1]
+        centre, noise = chain.levels[level] + chain.offsets[regime], chain.noise[regime]
+        lower, upper = (
+            jnp.take_along_axis(bound, table.slot, 1, mode="fill", fill_value=end)
+            for bound, end in zip(bounds, (-_OPEN, _OPEN), strict=True)
+        )
+        box = truncated.Interval(lower, upper, upper - lower).shift(centre).scale(1 / noise)
+        u = jax.random.uniform(cell_key, noise.shape, minval=1e-7, maxval=1 - 1e-7)
+        y = jnp.where(table.is_point, table.y, centre + noise * truncated.draw(box, u)[0])
+        u = jax.lax.map(
+            lambda each: chain.cdf(*each), take((table.chances, y), np.array(chain.times))
+        )
+        return log_rows + self.log_width, Prob(u.log.T, u.log_c.T)
+
+    def _on_timeline(self, chain: Chain) -> tuple[Period, Array, Array]:
+        """The periods, and the bounds of their listed cells."""
+        marginals, own, size = chain.marginals(), self.listed, self.source.shape[1]
+        y = Margins.of(chain, marginals).latent(jnp.hstack([own.lower, own.upper, self.points]))
+        lower = jnp.where(own.has_lower, y[:, :size], -_OPEN)
+        upper = jnp.where(own.has_upper, y[:, size : 2 * size], _OPEN)
+        parts = y[:, 2 * size :], self.is_point, self.slot, lower, upper
+        missing = 0.0, False, size, -_OPEN, _OPEN
+        y, is_point, slot, lower, upper = (
+            part.at[chain.columns].get(mode="fill", fill_value=value, unique_indices=True)
+            for part, value in zip(parts, missing, strict=True)
+        )
+        logs = jax.vmap(_log_masses, (None, 0, 0))(chain, lower, upper)
+        logs = jnp.pad(logs, [(0, 0)] * 3 + [(0, 1)])
+        later = jnp.arange(len(y))[:, None, None, None] > 0
+        switches = jnp.where(later, chain.switch, jnp.eye(len(chain.noise)))
+        return Period(y, is_point, slot, logs, marginals, switches), lower, upper
+
+
+def _list_cells(cells: Cells, merge: bool) -> list[tuple[np.ndarray, ...]]:
+    """For each column, the rows of its list, and each cell's place in that or -1."""
+    lists: list[tuple[np.ndarray, ...]] = []
+    marks = np.stack([*cells.lower, *cells.upper], axis=2) if merge else None
+    for j, discrete in enumerate(np.asarray(is_discrete(cells)).T):
+        rows, slot = np.flatnonzero(discrete), np.full(len(discrete), -1)
+        first = place = np.arange(len(rows))
+        if marks is not None and len(rows):
+            _, first, place = np.unique(marks[rows, j], True, True, axis=0)
+        slot[rows] = place.ravel()
+        lists.append((rows[first], slot))
+    return lists
+
+
+@jax.jit
+def _filled(cells: Cells, slot: Array, source: Array) -> Any:
+    scores, point = jax.tree.map(jnp.transpose, to_scores(cells)), cells.kind.T == Kind.POINT
+    size = source.shape[1]
+    live = jnp.arange(size) <= jnp.where(slot < size, slot, -1).max(1, keepdims=True)
+    listed = jax.tree.map(lambda part: jax.vmap(gather_padded)(part, source, live), scores)
+    points = jnp.where(point, scores.upper, 0.0)
+    return MarkovRows(points, point, slot, source, listed, cells.log_width.sum(1))
+
+
+def _log_masses(chain: Chain, lower: Array, upper: Array) -> Array:
+    lift, ends = depth(chain, lower, upper), chain.standardised(jnp.append(lower, upper))
+    outer = jnp.where(ends < 0, -ends, ends)
+    beyond = normal.scaled_tail(outer) * jnp.exp(jnp.append(lift, lift) - outer**2 / 2)
+    (a, b), (at_a, at_b) = jnp.split(ends, 2, axis=2), jnp.split(beyond, 2, axis=2)
+    mass = jnp.where(a >= 0, at_a - at_b, jnp.where(b < 0, at_b - at_a, 1 - at_a - at_b))
+    narrow = upper - lower < chain.noise.min() * (0.03 if is_single(lower) else 1e-4)
+    middle = jnp.where(narrow, (lower + upper) / 2, 0.0)
+    return jnp.where(narrow, log_densities(chain, middle), floored_log(mass))

@@ -1,0 +1,69 @@
+"""What a hidden Markov fit reports: quantities that depend on no label, location or scale."""
+
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcopula._copulas.hidden_markov.chain import Chain
+from jaxcopula._numerics import normal
+
+_LARGE = 0.5  # a large change of level, in its standard deviations
+
+
+def quantities(chain: Chain) -> dict[str, Array]:
+    """Of the step from each period to the next, averaged over the panel.
+
+    Regime 1 is the lowest. The others follow from the calmest to the noisiest.
+    """
+    chances, x = chain.marginals().mean(0), chain.levels
+    pairs = chances.sum(1)[:, None] * chain.move
+    before, after = x - pairs.sum(1) @ x, x - pairs.sum(0) @ x
+    variance, covariance = pairs.sum(1) @ before**2, before @ pairs @ after
+    unit, changes = variance**0.5, jnp.abs(x - x[:, None])
+    # The ramp keeps the chance continuous in the parameters, although the changes are on a grid.
+    large = jnp.clip((changes - _LARGE * unit) / (x[1] - x[0]) + 0.5, 0, 1)
+    found = {
+        "persistence": covariance / jnp.sqrt(variance * (pairs.sum(0) @ after**2)),
+        "shock_size": (pairs * changes).sum() / unit,
+        "large_shock": (pairs * large).sum(),
+    }
+    centres = x[:, None] + chain.offsets
+    spreads = jnp.hypot(chain.noise[:, None, None], chain.noise)
+    ranks = (normal.tails((centres[..., None, None] - centres) / spreads)[0] * chances).sum((2, 3))
+    shares, moved = chances.sum(0), chain.move.T @ chances
+    leaving = (moved[..., None] * chain.switch * (1 - jnp.eye(len(shares)))).sum((0, 2))
+    own = {
+        "share": shares,
+        "duration": shares / leaving,
+        "rank": (chances * ranks).sum(0) / shares,
+        "noise": chain.noise / unit,
+    }
+    if len(shares) == 1:
+        return found | {"regime_1_noise": own["noise"][0]}
+    order = jnp.argsort(jnp.where(own["rank"] == own["rank"].min(), 0, chain.noise))
+    own = jax.tree.map(lambda values: values[order], own)
+    return found | {f"regime_{k + 1}_{n}": own[n][k] for k in range(len(shares)) for n in own}
+
+
+def in_words(means: Mapping[str, float], regimes: int) -> list[str]:
+    persistence = min(max(means["persistence"], 1e-9), 1 - 1e-9)
+    half_life = float(jnp.log(0.5) / jnp.log(persistence))
+    lines = [
+        f"Each unit has a lasting level. Its correlation from one period to the next is "
+        f"{persistence:.3f}, so a lead halves in about {half_life:.3g} periods.",
+        f"In a period the level moves by {means['shock_size']:.2f} of its standard deviation on "
+        f"average, and by over {_LARGE:g} with a chance of {means['large_shock']:.1%}.",
+    ]
+    for name in (f"regime_{k + 1}" for k in range(regimes)):
+        noise = f"{means[f'{name}_noise']:.2f} of the level's standard deviation"
+        lines.append(
+            f"{name.replace('_', ' ').capitalize()} holds {means[f'{name}_share']:.0%} of the "
+            f"cells, and a spell in it lasts {means[f'{name}_duration']:.1f} periods. Its cells "
+            f"lie at percentile {100 * means[f'{name}_rank']:.0f} on average, with passing noise "
+            f"of {noise}."
+            if regimes > 1
+            else f"The passing noise around the level is {noise}."
+        )
+    return lines

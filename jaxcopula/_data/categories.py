@@ -1,0 +1,97 @@
+"""Modelled columns of categories or text, as numbers and back."""
+
+import dataclasses
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxcopula._margins.spec import Rule
+from jaxcopula._reading.codes import codes_of, levels_of
+
+_TRUTHS = {"no": "false", "n": "false", "yes": "true", "y": "true"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Categories:
+    """A level's number is its code, or if there are none, its place."""
+
+    levels: list[Any]
+    codes: list[float] | None = None
+
+    @classmethod
+    def of(cls, series: pd.Series, rule: Rule) -> Self | None:
+        """Those of ordered categories, or of text that takes two values."""
+        levels, codes = levels_of(series), codes_of(series) if rule.format > 1 else None
+        if codes is not None and levels is not None:
+            numbers = [codes[level] for level in levels]
+            # Unless the family needs the numbers themselves, the declared order comes first.
+            return cls(
+                levels, numbers if rule.takes_numbers or numbers == sorted(numbers) else None
+            )
+        levels = _two_words(series) if levels is None and codes is None else levels
+        return None if levels is None else cls(levels)
+
+    @property
+    def numbers(self) -> np.ndarray:
+        return (
+            np.arange(len(self.levels), dtype=float) if self.codes is None else np.array(self.codes)
+        )
+
+    def read(self, series: pd.Series) -> np.ndarray:
+        """Each cell's number; NaN if it is missing or no level."""
+        places = places_among(self.levels, series)
+        return np.where(places < 0, np.nan, np.append(self.numbers, np.nan)[places])
+
+    def nearest(self, x: np.ndarray) -> np.ndarray:
+        """The place of the level nearest to each number, or -1 for NaN."""
+        order = np.argsort(self.numbers)
+        borders = (self.numbers[order][1:] + self.numbers[order][:-1]) / 2
+        return np.where(np.isnan(x), -1, order[np.searchsorted(borders, x)])
+
+
+def places_among(levels: list[Any], series: pd.Series) -> np.ndarray:
+    """Each cell's place, or -1. A cell may also be spelt like its level, as it is in a file."""
+    which, found = pd.factorize(series.astype(object))
+    known = {level: place for place, level in enumerate(levels)}
+    spelt = {_spelling(level): place for place, level in enumerate(levels)}
+    if len(spelt) < len(levels):
+        spelt = {}
+    places = [known.get(cell, spelt.get(_spelling(cell), -1)) for cell in found]
+    return np.array([*places, -1])[which]
+
+
+def _spelling(cell: Any) -> str:
+    text = str(cell).removesuffix(".0").removesuffix(" 00:00:00")
+    return text.lower() if isinstance(cell, bool | np.bool_) else _TRUTHS.get(text.lower(), text)
+
+
+def _two_words(series: pd.Series) -> list[str] | None:
+    """In alphabetical order, which puts no below yes, and false below true."""
+    if series.dtype.kind not in "OU":
+        return None
+    words = series.dropna().astype(object)
+    if not all(isinstance(cell, str) for cell in words) or words.nunique() != 2:
+        return None
+    found = sorted(words.unique(), key=lambda word: word.strip().casefold())
+    alike = found[0].strip().casefold() == found[1].strip().casefold()
+    is_number = pd.to_numeric(pd.Series(found), errors="coerce").notna().any()
+    return None if alike or is_number or not found[0].strip() else found
+
+
+def doubts(series: pd.Series, rule: Rule, categories: Categories) -> list[str]:
+    """What had to be assumed to give the levels numbers."""
+    if levels_of(series) is None:
+        low, high = categories.levels
+        if [_spelling(word.lower()) for word in (low, high)] == ["false", "true"]:
+            return []
+        return [
+            f"Column {rule.column!r} is text, and was taken as binary with {high!r} above {low!r}. "
+            "That sets the sign of its dependence. For the other order, give ordered categories."
+        ]
+    if categories.codes is None and rule.takes_numbers:
+        return [
+            f"Column {rule.column!r} holds labels, but a {rule.family_name} margin needs numbers, "
+            "so their places were taken: 0, 1, 2 and so on. Recode it if they stand for others."
+        ]
+    return []

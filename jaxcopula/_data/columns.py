@@ -1,0 +1,247 @@
+"""A DataFrame's columns as numbers with margins, and back."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxcopula._data.categories import Categories
+from jaxcopula._errors import InputError, suggest
+from jaxcopula._margins.detect import Decision, decide
+from jaxcopula._margins.empirical import EmpiricalMargin
+from jaxcopula._margins.formula import Context
+from jaxcopula._margins.marginals import Data
+from jaxcopula._margins.spec import KEYS, Rule
+from jaxcopula._reading.codes import codes_of, keep_codes, levels_of
+
+ORDERED = "ordered categories"
+
+
+@dataclasses.dataclass(frozen=True)
+class Column:
+    """A modelled column. If its rule is parametric, `margin` only describes the recorded values."""
+
+    rule: Rule
+    margin: EmpiricalMargin
+    kind: str
+    reason: str
+    dtype: str
+    categories: Categories | None
+
+    @classmethod
+    def of(
+        cls, rule: Rule, dtype: str, categories: Categories | None, x: np.ndarray, data: Data
+    ) -> Self:
+        low, high = _ends(rule, x, data.context)
+        values, counts = np.unique(x[low == high] + 0.0, return_counts=True)
+        if len(values) < 2 and len(np.unique(x[~np.isnan(x)])) < 2:
+            seen = x[~np.isnan(x)]
+            state = f"has the single value {seen[0]:.10g}" if len(seen) else "is empty"
+            if len(seen) and categories:
+                state = f"has the single value {categories.levels[categories.nearest(seen)[0]]}"
+            raise InputError(
+                f"Column {rule.column!r} {state}, so it says nothing of dependence. Leave it out "
+                "with `columns`."
+            )
+        if rule.is_parametric or not len(values):
+            kind = rule.family_name if rule.is_parametric else "brackets"
+            decision = Decision(kind, np.isin(values, rule.atoms or ()), "set by the user")
+        else:
+            ordered = categories is not None and dtype == ORDERED
+            decision = decide(rule.column, values, counts, rule.family, rule.atoms, ordered)
+        reason = decision.reason
+        if categories is not None and dtype != ORDERED:
+            reason += f"; {categories.levels[1]!r} is above {categories.levels[0]!r}"
+        margin = EmpiricalMargin.estimate(low, high, data.weights, values[decision.is_atom])
+        return cls(rule, margin, decision.kind, reason, dtype, categories)
+
+    @property
+    def name(self) -> Hashable:
+        return self.rule.column
+
+    def refitted(self, x: np.ndarray, context: Context, weights: np.ndarray) -> Self:
+        """With an empirical margin estimated under other weights, and the same values as atoms."""
+        if self.rule.is_parametric:
+            return self
+        used = (weights > 0) & ~np.isnan(x)
+        if not used.any():
+            raise InputError(f"Column {self.name!r} is empty outside one fold. Use more `folds`.")
+        low, high = _ends(self.rule, x, context)
+        atoms = self.margin.values[self.margin.is_atom]
+        return dataclasses.replace(
+            self, margin=EmpiricalMargin.estimate(low[used], high[used], weights[used], atoms)
+        )
+
+    @property
+    def draws_levels(self) -> bool:
+        """Whether all that its margin gives is a level. A Poisson margin gives any count."""
+        own = self.categories
+        return own is not None and (own.codes is None or not self.rule.takes_numbers)
+
+    def restore(self, values: np.ndarray) -> Any:
+        """Numbers from the margin in the column's own type, or as floats if it cannot hold them."""
+        if self.categories is not None and self.draws_levels:
+            places, ordered = self.categories.nearest(values), self.dtype == ORDERED
+            levels = pd.Index(self.categories.levels, tupleize_cols=False)
+            found = pd.Series(pd.Categorical.from_codes(places, levels, ordered))
+            return found if ordered else found.astype(self.dtype)
+        dtype = "float64" if self.dtype == ORDERED else self.dtype
+        return pd.Series(values).astype(dtype if can_hold(dtype, values) else float)
+
+
+def can_hold(dtype: Any, values: np.ndarray) -> bool:
+    dtype, seen = pd.api.types.pandas_dtype(dtype), values[~np.isnan(values)]
+    plain = np.dtype(getattr(dtype, "numpy_dtype", dtype))
+    if plain.kind == "f":
+        return bool((np.abs(seen) <= np.finfo(plain).max).all())
+    if len(seen) < len(values) and isinstance(dtype, np.dtype):
+        return False
+    with np.errstate(invalid="ignore"):
+        return bool((seen.astype(plain) == seen).all())
+
+
+def dtype_of(series: pd.Series | None, categories: Categories | None) -> str:
+    """The name under which a column's type is kept."""
+    if series is None or (categories is None and series.dtype.kind not in "biuf"):
+        return "float64"
+    if categories is None:
+        return str(getattr(series.dtype, "subtype", series.dtype))  # dense, if it is sparse
+    if levels_of(series) is not None:
+        return ORDERED
+    return "category" if str(series.dtype).startswith("dictionary") else str(series.dtype)
+
+
+def as_table(columns: Sequence[Column], values: np.ndarray) -> pd.DataFrame:
+    """From numbers (column, row)."""
+    table = pd.DataFrame({c.name: c.restore(x) for c, x in zip(columns, values, strict=True)})
+    labelled = {str(c.name): c.categories for c in columns if c.categories and c.draws_levels}
+    codes = {
+        name: dict(zip(own.levels, own.codes, strict=True))
+        for name, own in labelled.items()
+        if own.codes and own.codes != own.levels
+    }
+    return keep_codes(table, codes)
+
+
+def _ends(rule: Rule, x: np.ndarray, context: Context) -> tuple[np.ndarray, np.ndarray]:
+    return (x, x) if rule.is_parametric or not rule.is_censored else rule.intervals(x, context)
+
+
+def as_frame(table: Any) -> pd.DataFrame:
+    if isinstance(table, np.ndarray) and table.ndim == 2:
+        return pd.DataFrame(table)
+    if not isinstance(table, pd.DataFrame):
+        raise InputError(
+            "Expected a pandas DataFrame with a column for each variable, not "
+            f"{type(table).__name__}. Read a file with jaxcopula.read_table(path)."
+        )
+    return table
+
+
+def pick_columns(frame: pd.DataFrame, names: Sequence[Hashable]) -> list[pd.Series]:
+    """A column is also known by its name's text, as in a file, a flag or a formula."""
+    places = {name: place for place, name in enumerate(frame.columns)}
+    spelt = {str(name): place for place, name in enumerate(frame.columns)}
+    is_repeated, chosen, found = frame.columns.duplicated(False), Counter(map(str, names)), []
+    for name in names:
+        place = places.get(name, spelt.get(str(name))) if pd.api.types.is_hashable(name) else None
+        if place is None:
+            raise InputError(f"The table has no column {name!r}. {suggest(name, places)}")
+        found.append(_single_values(frame.iloc[:, place]))
+        if is_repeated[place] or chosen[str(name)] > 1:
+            raise InputError(f"The column name {name!r} appears twice. Rename or drop one.")
+    return found
+
+
+def _single_values(series: pd.Series) -> pd.Series:
+    if series.dtype == object and pd.api.types.infer_dtype(series).startswith("mixed"):
+        for place, cell in enumerate(series):
+            if not pd.api.types.is_hashable(cell):
+                raise InputError(
+                    f"Column {series.name!r} holds a {type(cell).__name__} in data row "
+                    f"{place + 1}. Give each cell one value."
+                )
+    return series
+
+
+def to_numbers(
+    series: pd.Series, categories: Categories | None, infinite: bool = False
+) -> np.ndarray:
+    """A column as floats, with NaN for missing."""
+
+    def refuse(wrong: np.ndarray, fault: str, remedy: str) -> None:
+        if wrong.any():
+            place = int(wrong.argmax())
+            raise InputError(
+                f"Column {series.name!r} holds {fault}: {str(series.iloc[place])[:40]!r} in data "
+                f"row {place + 1}. {remedy}"
+            )
+
+    seen = series.notna().to_numpy()
+    leave_out = "or leave the column out with `columns`."
+    if categories is not None:
+        x = categories.read(series)
+        if categories.codes is not None and np.isnan(x[seen]).any():
+            x = np.where(np.isnan(x), _plain_numbers(series), x)
+        refuse(seen & ~np.isfinite(x), "an unknown level", f"The levels are {categories.levels}.")
+        return x
+    refuse(
+        seen & (series.dtype.kind in "mMc"),
+        "values that are not real numbers",
+        f"Convert them, {leave_out}",
+    )
+    x = _plain_numbers(series)
+    refuse(
+        seen & np.isnan(x) & (series.dtype.kind not in "f"),
+        "text",
+        f"Recode it as numbers or ordered categories, {leave_out}",
+    )
+    refuse(
+        np.isinf(x) & (not infinite),
+        "an infinite value",
+        "Replace it with a top code or a missing value.",
+    )
+    return x
+
+
+def _plain_numbers(series: pd.Series) -> np.ndarray:
+    """A label's number is its code. What is no number becomes NaN."""
+    if codes := codes_of(series):
+        return Categories(list(codes), list(codes.values())).read(series)
+    if series.dtype.kind not in "biuf":
+        series = pd.to_numeric(series.astype(object), errors="coerce")
+    if series.dtype.kind == "c":
+        return np.where(np.imag(series) == 0, np.real(series), np.nan)
+    return series.to_numpy(dtype=float, na_value=np.nan)
+
+
+def describe(columns: Sequence[Column], rows: int) -> list[dict[str, Any]]:
+    """What was decided of each column, in plain types."""
+    described = []
+    for column in columns:
+        margin = column.margin
+        total = round(margin.counts.sum())
+        atoms = zip(
+            margin.values[margin.is_atom].tolist(),
+            margin.counts[margin.is_atom].tolist(),
+            strict=True,
+        )
+        described.append(
+            {
+                "name": str(column.name),
+                "kind": column.kind,
+                "observed": total,
+                "missing": rows - total,
+                "distinct": len(margin.values),
+                "atoms": [
+                    {"value": value, "count": round(count), "share": count / total}
+                    for value, count in atoms
+                ],
+                "reason": column.reason,
+                "settings": {k: v for k, v in column.rule.stored().items() if k in KEYS[2:]},
+            }
+        )
+    return described

@@ -1,0 +1,65 @@
+"""Boxes such as `{"a": 0, "b": (1, None)}`, which a user gives as conditions or as events."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcopula._data.categories import Categories
+from jaxcopula._data.columns import to_numbers
+from jaxcopula._data.dataset import Sample
+from jaxcopula._errors import InputError, suggest
+from jaxcopula._margins.detect import matches_atom
+
+Box = dict[Hashable, tuple[float, float]]
+"""By the fit's own name for a column, its least and greatest number. Both are included."""
+
+
+def read_box(sample: Sample, box: Any, covariates: bool) -> Box:
+    """`covariates` says whether the box may also name the columns that margins read."""
+    if box is not None and not isinstance(box, Mapping):
+        raise InputError(f"A box is a dict such as {{'a': 0, 'b': (1, None)}}, not {box!r}.")
+    known: dict[Any, Categories | None] = {c.name: c.categories for c in sample.columns}
+    for read in sample.data.context if covariates else ():
+        known[read] = Categories(sample.levels[read]) if read in sample.levels else None
+    held = {column.name: column.margin.values for column in sample.columns}
+    spelt = {str(name): name for name in known}
+    found: Box = {}
+    for given, side in (box or {}).items():
+        name = given if given in known else spelt.get(str(given), given)
+        if name not in known:
+            raise InputError(f"The fit has no column {name!r}. {suggest(name, known)}")
+        low, high = _read_side(name, side, known[name])
+        found[name] = _as_held(low, held.get(name)), _as_held(high, held.get(name))
+    return found
+
+
+def _read_side(name: Hashable, side: Any, categories: Categories | None) -> tuple[float, float]:
+    is_range = isinstance(side, list | tuple | np.ndarray | pd.Series) and np.iterable(side)
+    ends = list(side) if is_range else [side, side]
+    if len(ends) != 2 or any(np.iterable(end) and not isinstance(end, str) for end in ends):
+        raise InputError(f"For {name!r} give a value or (lowest, highest), not {side!r}.")
+    try:
+        numbers = to_numbers(pd.Series(ends, dtype=object, name=name), categories, infinite=True)
+    except InputError:
+        levels = f" Its levels are {categories.levels}." if categories else " It holds numbers."
+        raise InputError(f"Column {name!r} cannot be compared with {side!r}.{levels}") from None
+    is_open = [end is None for end in ends]
+    low, high = np.where(is_open, [-np.inf, np.inf], numbers).tolist()
+    if not (low < np.inf and high > -np.inf):
+        raise InputError(
+            f"For {name!r}, {side!r} is not finite. Give a number, or (lowest, highest) with None "
+            "for an open end."
+        )
+    if low > high:
+        raise InputError(f"The range {side!r} for {name!r} runs backwards. Swap its ends.")
+    return low, high
+
+
+def _as_held(end: float, values: np.ndarray | None) -> float:
+    """A column that was stored in single precision holds 0.1 as a slightly different number."""
+    if values is None or not np.isfinite(end) or end in values or end % 1 == 0:
+        return end
+    near = values[matches_atom(values, end)]
+    return float(near[0]) if len(near) == 1 and near[0] == np.float32(end) else end

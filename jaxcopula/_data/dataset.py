@@ -1,0 +1,127 @@
+"""The sample that is fitted: a table as numbers, with its margins."""
+
+import dataclasses
+import functools
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcopula._cells.cells import Cells
+from jaxcopula._data.categories import Categories
+from jaxcopula._data.columns import Column, as_frame, pick_columns, to_numbers
+from jaxcopula._data.long import Long
+from jaxcopula._errors import InputError
+from jaxcopula._margins.marginals import PRIOR, Data, Marginals
+from jaxcopula._margins.spec import Rule
+from jaxcopula._reading.codes import without_codes
+
+Levels = dict[str, list[Any]]
+Codes = dict[str, list[float]]
+"""The codes for a missing value, by the name of a column, or "*" for all."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Sample:
+    """The rows are sorted, so that their order in the table cannot matter."""
+
+    columns: list[Column]
+    data: Data
+    levels: Levels  # of the covariates that are categories
+    attrition: bool = False
+    prior: Mapping[str, float] = dataclasses.field(default_factory=PRIOR.copy)
+    long: Long | None = None
+    missing: Codes = dataclasses.field(default_factory=dict)
+    doubts: Sequence[str] = ()  # about the choice of columns
+
+    @functools.cached_property
+    def marginals(self) -> Marginals:
+        """In the precision in which it is first asked for."""
+        rules, seen = [c.rule for c in self.columns], [c.margin for c in self.columns]
+        return Marginals(
+            rules, seen, self.data, self.levels, attrition=self.attrition, prior=self.prior
+        )
+
+    @functools.cached_property
+    def rank_correlation(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of each pair of columns, and the number of rows in which both are seen."""
+        ranks, seen = pd.DataFrame(self.data.values).rank(pct=True), ~np.isnan(self.data.values)
+        return np.nan_to_num(ranks.corr().to_numpy()), seen.T @ seen.astype(float)
+
+    @property
+    def has_parameters(self) -> bool:
+        return self.attrition or any(column.rule.is_parametric for column in self.columns)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether each margin is just its column's own distribution."""
+        censored = any(column.rule.is_censored for column in self.columns)
+        return not (self.has_parameters or censored) and self.data.weights is None
+
+    def check_atoms_can_be_ignored(self) -> None:
+        if not self.is_plain:
+            raise InputError(
+                "`without_atoms` is for empirical margins with no censoring, survey weights or "
+                "attrition. Leave it out, or fit without those."
+            )
+        if not any(column.kind == "mixed" for column in self.columns):
+            raise InputError(
+                "No continuous column has an atom, so none can be ignored. "
+                "Leave out `without_atoms`."
+            )
+
+    def cells(self, data: Data, free: np.ndarray | None = None) -> Cells:
+        """Under the margins' free values, which are 0 unless given."""
+        free = np.zeros(self.marginals.size) if free is None else free
+        return self.marginals.cells(self.marginals.intervals(data), data.context, free)
+
+    def refitted(self, weights: np.ndarray) -> "Sample":
+        """With empirical margins estimated under other weights, and the same atoms."""
+        columns = [
+            column.refitted(x, self.data.context, weights)
+            for column, x in zip(self.columns, self.data.values.T, strict=True)
+        ]
+        return dataclasses.replace(self, columns=columns)
+
+    def as_wide(self, table: Any) -> pd.DataFrame:
+        """Another table with one row a unit, and with the codes for a missing value blanked."""
+        keys = (self.long.id, self.long.time) if self.long else ()
+        frame = blanked(as_frame(table), self.missing, keys)
+        if self.long is None or set(self.long.columns) <= set(frame.columns):
+            return frame
+        return self.long.widen(frame, list(self.data.context))
+
+    def read(self, frame: pd.DataFrame) -> Data:
+        """The columns of the same names in a table from `as_wide`."""
+        names = [c.name for c in self.columns]
+        rules, categories = [c.rule for c in self.columns], [c.categories for c in self.columns]
+        return to_data(frame, names, rules, categories, self.levels)
+
+
+def blanked(frame: pd.DataFrame, missing: Codes, spared: Sequence[Any]) -> pd.DataFrame:
+    """The codes for all columns are not for the `spared` ones, which name rows or weight them."""
+    for name, codes in missing.items():
+        own = None if name == "*" else [each for each in frame.columns if str(each) == name]
+        frame = without_codes(frame, codes, own, spared if name == "*" else ())
+    return frame
+
+
+def to_data(
+    frame: pd.DataFrame,
+    names: Sequence[Hashable],
+    rules: Sequence[Rule],
+    categories: Sequence[Categories | None],
+    levels: Levels,
+) -> Data:
+    read = list(dict.fromkeys(name for rule in rules for name in rule.references))
+    context = {
+        n: to_numbers(series, Categories(levels[n]) if n in levels else None, infinite=True)
+        for n, series in zip(read, pick_columns(frame, read), strict=True)
+    }
+    context = {name: np.where(np.isinf(x), np.nan, x) for name, x in context.items()}  # no limit
+    values = [
+        rule.recorded(context) if rule.bracket else to_numbers(pick_columns(frame, [name])[0], own)
+        for name, rule, own in zip(names, rules, categories, strict=True)
+    ]
+    return Data(np.stack(values, axis=1), context)

@@ -1,0 +1,174 @@
+"""What a table cannot say, or may say wrongly: warnings that come before any fitting."""
+
+import math
+import re
+from collections import defaultdict
+
+import numpy as np
+import pandas as pd
+
+from jaxcopula._copulas.spec import Spec
+from jaxcopula._data.columns import Column
+from jaxcopula._data.dataset import Sample
+from jaxcopula._data.periods import Timeline
+from jaxcopula._errors import InputError
+
+_FEW_ROWS = 10
+_FEW_WEIGHTED_ROWS = 30
+_MOST_NAMED = 6
+
+
+def table_doubts(sample: Sample, timeline: Timeline) -> list[str]:
+    """Those that hold under any model."""
+    return [
+        *sample.doubts,
+        *_size_doubts(sample),
+        *_pair_doubts(sample),
+        *_code_doubts(sample),
+        *_spread_doubts(sample),
+        *_copy_doubts(sample),
+        *_period_doubts(sample, timeline),
+    ]
+
+
+def _size_doubts(sample: Sample) -> list[str]:
+    (rows, count), weights = sample.data.values.shape, sample.data.weights
+    if rows < max(2 * count, _FEW_ROWS):
+        return [
+            f"The table has only {rows} rows for {count} columns, so the prior dominates the fit, "
+            "and maximum likelihood may have no maximum. Use more rows, fewer columns or a "
+            "structured correlation."
+        ]
+    if weights is None or (size := weights.sum()) >= min(
+        max(2 * count, _FEW_WEIGHTED_ROWS), rows / 2
+    ):
+        return []
+    return [
+        f"The survey weights leave the {rows} rows an effective size (Kish's) of {size:.3g}: the "
+        f"heaviest row has {weights.max() / size:.1%} of all weight. The fit rests on a few rows, "
+        "and its intervals are not to be trusted. Check the weights, or trim them."
+    ]
+
+
+def _pair_doubts(sample: Sample) -> list[str]:
+    shared, doubts = sample.rank_correlation[1], []
+    is_few = (shared > 0) & (shared < _FEW_ROWS) & (shared < len(sample.data) / 2)
+    for wrong, fault in (
+        (shared == 0, "are never seen in one row, so the table says nothing"),
+        (is_few, f"are seen together in under {_FEW_ROWS} rows, so the table says little"),
+    ):
+        if len(pairs := np.argwhere(np.triu(wrong, 1))):
+            names = [[repr(sample.columns[j].name) for j in pair] for pair in pairs[:_MOST_NAMED]]
+            more = f"; and {len(pairs) - len(names)} more pairs" * (len(pairs) > len(names))
+            doubts.append(
+                f"Columns {'; '.join(map(' and '.join, names))}{more} {fault} of their "
+                "dependence. What the fit gives for it comes from the model's form or its prior. "
+                "Add rows that hold both, or choose a structure that you trust to link them."
+            )
+    return doubts
+
+
+def _spread_doubts(sample: Sample) -> list[str]:
+    """Covariates can only lower the variance that is left, so this holds with them too."""
+    doubts = []
+    for column in sample.columns:
+        rule, values, counts = column.rule, column.margin.values, column.margin.counts
+        if (
+            rule.family != "negative_binomial"
+            or rule.atoms
+            or rule.is_censored
+            or rule.is_truncated
+        ):
+            continue
+        mean = np.average(values, weights=counts)
+        if (variance := np.average((values - mean) ** 2, weights=counts)) <= mean:
+            doubts.append(
+                f"The variance of column {column.name!r}, {variance:.3g}, is below its mean, "
+                f"{mean:.3g}. A negative binomial margin has more spread than that, so its size "
+                "grows without end. A Poisson margin is its limit and suits better, as does an "
+                "empirical one."
+            )
+    return doubts
+
+
+def _code_doubts(sample: Sample) -> list[str]:
+    suspects = defaultdict(list)
+    for column in sample.columns:
+        for code in _suspect_codes(column.margin.values) if _has_own_numbers(column) else ():
+            suspects[code].append(repr(column.name))
+    return [
+        f"The value {code:.0f} in {', '.join(names[:6])}{' and others' * (len(names) > 6)} looks "
+        f"like a survey's code for a missing answer. If it is one, give --missing={code:.0f} "
+        "(`missing` in Python)."
+        for code, names in suspects.items()
+    ]
+
+
+def _has_own_numbers(column: Column) -> bool:
+    """A code that has a label is told apart by that label, as its file is read."""
+    return column.categories is None or column.categories.levels == column.categories.codes
+
+
+def _suspect_codes(values: np.ndarray) -> list[float]:
+    """A few negative whole numbers below all the rest, or nines far above them."""
+    low, rest = values[values < 0], values[values >= 0]
+    nines = [x for x in rest[-3:] if re.fullmatch(r"9+[789]?\.0", str(x))]
+    top = max(rest[: len(rest) - len(nines)], default=np.inf)
+    coded = all(re.fullmatch(r"-(\d|9+[6-9]|([78])\2+)\.0", str(x)) for x in low[:10])
+    scale = (np.isin(-low, rest).all() and (not len(low) or -low[0] == top)) or len(rest) < 2
+    coded &= len(low) < 10 and not scale
+    return [*(low if coded else ()), *(x for x in nines if x >= max(1.5 * top, top + 3))]
+
+
+def _copy_doubts(sample: Sample) -> list[str]:
+    columns, (corr, shared), doubts = sample.columns, sample.rank_correlation, []
+    for a, b in np.argwhere(np.triu(abs(corr) > 0.99, 1) & (shared >= 3)):
+        # On a few rows, two of many columns fall in one order by chance.
+        if shared[a, b] < 20 and math.factorial(int(shared[a, b])) < 20 * len(columns) ** 2:
+            continue
+        pair = pd.DataFrame(sample.data.values[:, [a, b]], columns=[a, b]).dropna().rank()
+        if abs(pair[a].corr(pair[b])) > 1 - 1e-14:
+            text = (
+                f"Columns {columns[a].name!r} and {columns[b].name!r} put the rows in the same or "
+                "the reverse order. As copies of each other, their copula has no density. Leave "
+                "one out with `columns`."
+            )
+            if pair[a].nunique() >= 20 or pair[a].nunique() == len(pair) >= _FEW_ROWS:
+                raise InputError(text)
+            doubts.append(text)
+    return doubts
+
+
+def _period_doubts(sample: Sample, timeline: Timeline) -> list[str]:
+    columns, (corr, shared), doubts = sample.columns, sample.rank_correlation, []
+    periods = timeline.order if timeline.order and len(columns) > 2 else []
+    times = np.array(timeline.times)
+    for place, j in enumerate(periods):
+        first = min(max(place - 1, 0), len(periods) - 3)
+        near = [k for k in periods[first : first + 3] if k != j]
+        own, between = abs(corr[j, near]).max(), corr[near[0], near[1]]
+        # Dependence may fade as fast as a power of the time between.
+        fading = max(abs(times[near] - times[j]).min() / abs(times[near[0]] - times[near[1]]), 1)
+        expected = max(between, 0) ** fading
+        if shared[j, near].min() >= 30 and expected > 0.3 and own < expected / 3:
+            doubts.append(
+                f"Period {columns[j].name!r} is nearly unrelated to {columns[near[0]].name!r} and "
+                f"{columns[near[1]].name!r} (rank correlation {own:.2f}), which have {between:.2f} "
+                "with each other. Its rows may have been sorted or merged apart from the rest."
+            )
+    return doubts
+
+
+def sign_doubts(sample: Sample, spec: Spec) -> list[str]:
+    """Whether the table has negative dependence that the model cannot describe."""
+    columns, (corr, shared) = sample.columns, sample.rank_correlation
+    evidence = np.where(corr < -0.1, corr * np.sqrt(shared), 0.0)
+    a, b = divmod(int(evidence.argmin()), len(corr))
+    positive = all(part._is_positive for part in spec.template(len(columns)).components)
+    if not positive or evidence[a, b] >= -3.5:
+        return []
+    return [
+        f"The copula {str(spec)!r} cannot describe negative dependence, but columns "
+        f"{columns[a].name!r} and {columns[b].name!r} have a rank correlation of "
+        f"{corr[a, b]:.2f}. Add a gaussian component, or reverse a column."
+    ]

@@ -1,1 +1,0 @@
-"""The posterior, its optima, and the moves and chains that sample it."""

@@ -1,0 +1,1 @@
+"""Moves, the samplers that are made of them, chains, and their diagnostics."""

@@ -1,0 +1,99 @@
+"""Blocks of steps as compiled code: for one chain, for chains in lockstep, and across devices."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxcopula._devices.layout import CHAINS, ROWS, Layout
+from jaxcopula._devices.processes import local_device
+from jaxcopula._mcmc.sampler import AbstractSampler, Info
+from jaxcopula._numerics.arrays import replace, take
+
+BLOCK = 50
+
+
+class Draws(NamedTuple):
+    """Leaves run over (chain, draw, ...), or over (draw, ...) for one chain."""
+
+    position: np.ndarray
+    info: Info
+
+
+def run_block(
+    sampler: AbstractSampler, seed: Array, state: Any, first: Array, count: Array
+) -> tuple[Any, Draws]:
+    """Steps `first` to `first + count`, at most `BLOCK` of them, with no return to the host."""
+
+    key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+
+    def one(i: Array, state: Any) -> tuple[Any, Draws]:
+        with jax.default_matmul_precision("highest"):  # for BlackJAX's products
+            state, info = sampler.step(jax.random.fold_in(key, first + i), state)
+        return state, Draws(state.position, info)
+
+    def record(i: Array, carry: tuple[Any, Draws]) -> tuple[Any, Draws]:
+        state, draw = step(i, carry[0])
+        return state, jax.tree.map(lambda kept, new: kept.at[i].set(new), carry[1], draw)
+
+    step = jax.jit(one)  # traced once, for both its shapes and its code
+    shapes = jax.eval_shape(step, count, state)[1]
+    blank = jax.tree.map(lambda leaf: jnp.zeros((BLOCK, *leaf.shape), leaf.dtype), shapes)
+    return jax.lax.fori_loop(jnp.zeros_like(count), count, record, (state, blank))
+
+
+def _in_lockstep(sampler: AbstractSampler, seeds: Array, states: Any, *span: Array) -> Any:
+    if len(seeds) == 1:
+        return take(run_block(sampler, *take((seeds, states), 0), *span), None)
+    return jax.vmap(run_block, in_axes=(None, 0, 0, None, None))(sampler, seeds, states, *span)
+
+
+@jax.jit(static_argnums=0)
+def run_batch(
+    mesh: Mesh | None, sampler: AbstractSampler, seeds: Array, states: Any, *span: Array
+) -> tuple[Any, Draws]:
+    """`run_block` for seeds and states that run over chains first."""
+    if mesh is None:
+        return _in_lockstep(sampler, seeds, states, *span)
+    if mesh.shape[ROWS] > 1:
+        sampler = replace(sampler, model=replace(sampler.model, axis=ROWS))
+    by_chain, everywhere = PartitionSpec(CHAINS), PartitionSpec()
+    return jax.shard_map(
+        _in_lockstep,
+        mesh=mesh,
+        in_specs=(sampler_specs(sampler), by_chain, state_specs(states), everywhere, everywhere),
+        out_specs=(state_specs(states), by_chain),
+        check_vma=False,  # which BlackJAX's loops cannot pass
+    )(sampler, seeds, states, *span)
+
+
+def sampler_specs(sampler: AbstractSampler) -> Any:
+    specs = _filled(sampler, PartitionSpec())
+    chunks = _filled(sampler.model.chunks, PartitionSpec(ROWS))
+    return replace(specs, model=replace(specs.model, chunks=chunks))
+
+
+def state_specs(states: Any) -> Any:
+    return _filled(states, PartitionSpec(CHAINS, ROWS))._replace(position=PartitionSpec(CHAINS))
+
+
+def _filled(tree: Any, spec: PartitionSpec) -> Any:
+    return jax.tree.map(lambda _: spec, tree)
+
+
+def place(layout: Layout, tree: Any, specs: Any) -> Any:
+    """Host arrays on the devices. Each process holds them whole, and hands over its own parts."""
+    if layout.mesh is None:
+        with jax.default_device(local_device(layout.devices)):
+            return jax.device_put(tree)
+    sharding = functools.partial(NamedSharding, layout.mesh)
+
+    def spread(leaf: Any, spec: PartitionSpec) -> Array:
+        whole = np.asarray(leaf)
+        return jax.make_array_from_callback(whole.shape, sharding(spec), whole.__getitem__)
+
+    return jax.tree.map(spread, tree, specs)

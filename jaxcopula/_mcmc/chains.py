@@ -1,0 +1,188 @@
+"""Chains in progress. A draw depends on the seed, the chain and the step alone."""
+
+import functools
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import PartitionSpec
+
+from jaxcopula._devices.layout import CHAINS, Layout
+from jaxcopula._devices.processes import from_leader, gather
+from jaxcopula._mcmc import blocks
+from jaxcopula._mcmc.blocks import BLOCK, Draws
+from jaxcopula._mcmc.sampler import AbstractSampler
+from jaxcopula._numerics.arrays import float_type, replace, take
+from jaxcopula._numerics.threads import in_parallel
+
+# Shares of the warm-up at which windows end, and whether preconditioners are re-estimated there.
+_WINDOWS = {
+    0.03: False,
+    0.06: False,
+    0.1: False,
+    0.2: False,
+    0.4: True,
+    0.45: False,
+    0.7: True,
+    0.76: False,
+    0.86: False,
+    1.0: False,
+}
+_SETTLING = 0.1  # the share of the warm-up whose draws shape no preconditioner
+_HELD_STEPS = 30  # in which fresh latent values come to suit a position
+_UNUSED_STEP = 1 << 30  # no run gets this far
+
+
+class Chains:
+    """Every draw of the present sampler is held, its warm-up's too.
+
+    `after_block` is called with each block's number of steps, at a moment when the attributes say
+    all that is needed to go on. It may change `block`, the most steps that the next one takes.
+    """
+
+    def __init__(
+        self,
+        sampler: AbstractSampler,
+        starts: np.ndarray,
+        seed: int,
+        layout: Layout,
+        warmup: int | None = None,
+    ) -> None:
+        self.sampler, self.layout = sampler, layout
+        self._given_warmup = warmup
+        self.warmup = self._warmup_length()
+        self.after_block: Callable[[int], None] = lambda _: None
+        self.block, self.steps, self.began = BLOCK, 0, 0
+        self.held: list[Draws] = []
+        self.seconds, self.sweeps = 0.0, 0  # of the blocks run in this process
+        # The last batch is filled up with repeats, whose draws are dropped.
+        self._members = np.resize(np.arange(layout.chains), (layout.batches, layout.batch))
+        seeds = [np.random.SeedSequence([seed, i]).generate_state(2) for i in range(layout.chains)]
+        self._seeds = [
+            blocks.place(layout, np.array(seeds)[members], PartitionSpec(CHAINS))
+            for members in self._members
+        ]
+        specs = blocks.sampler_specs(sampler).model
+        self._model = blocks.place(layout, sampler.model, specs)
+        self.states = self.blank_states(starts)
+
+    def blank_states(self, positions: np.ndarray) -> Any:
+        """Of chains at `positions` that hold no latent values yet."""
+        blank = self.sampler.init(positions[0])
+        states = jax.tree.map(lambda a: np.broadcast_to(a, (len(positions), *a.shape)), blank)
+        return states._replace(position=positions.astype(float_type()))
+
+    def settle_at(self, positions: np.ndarray) -> None:
+        """Put the chains at `positions`, with latent values drawn to suit them. Nothing is kept."""
+        self.states, sampler = self.blank_states(positions), self._placed()
+        for batch, (seeds, start) in enumerate(zip(self._seeds, self._states, strict=True)):
+            for step in range(_UNUSED_STEP, _UNUSED_STEP + _HELD_STEPS):
+                own = seeds, self._states[batch], np.int32(step), np.int32(1)
+                moved = jax.block_until_ready(blocks.run_batch(self.layout.mesh, sampler, *own))[0]
+                self._states[batch] = moved._replace(position=start.position)
+
+    @property
+    def states(self) -> Any:
+        """On the host, over chains."""
+        return self._join(gather(self._states))
+
+    @states.setter
+    def states(self, states: Any) -> None:
+        specs = blocks.state_specs(states)
+        self._states = [blocks.place(self.layout, take(states, m), specs) for m in self._members]
+
+    @property
+    def length(self) -> int:
+        """The steps that the present sampler has taken."""
+        return self.steps - self.began
+
+    @property
+    def kept(self) -> int:
+        """The draws of each chain since its warm-up; negative during that."""
+        return self.length - self.warmup
+
+    def draws(self, first: int = 0, last: int | None = None) -> Draws:
+        if len(self.held) > 1:
+            self.held = [jax.tree.map(lambda *each: np.concatenate(each, axis=1), *self.held)]
+        return take(self.held[0], np.s_[:, first:last])
+
+    def restart(self, sampler: AbstractSampler) -> None:
+        """Go on from here with another sampler of the same model, and forget the draws."""
+        same_state = type(sampler) is type(self.sampler)
+        self.sampler, self.began, self.held = sampler, self.steps, []
+        self.warmup = self._warmup_length()
+        if not same_state:
+            self.states = self.blank_states(self.states.position)
+
+    def agreed(self, decide: Callable[[], AbstractSampler | None]) -> AbstractSampler | None:
+        """The sampler of this model that the leading process decides on."""
+
+        def tuning() -> AbstractSampler | None:
+            return (sampler := decide()) and replace(sampler, model=None)
+
+        found = from_leader(self.layout.devices, tuning)
+        return found and replace(found, model=self.sampler.model)
+
+    def compile(self) -> None:
+        """Compile the sampler now, so that the batches' threads do not each do it."""
+        self._run(self._placed(), 0, 0)
+
+    def advance_to(self, length: int) -> None:
+        sampler = self._placed()
+        if self.length < length:
+            self._run(sampler, 0, 0)
+        while (size := min(self.block, length - self.length)) > 0:
+            clock = time.perf_counter()
+            self._advance(sampler, size)
+            self.seconds += time.perf_counter() - clock
+            self.sweeps += size * self.sampler.sweeps_a_step
+            self.after_block(size)
+
+    def warm_up(self) -> None:
+        """Adapt the sampler between the windows of its warm-up, from all chains together.
+
+        Windows that are already past are skipped.
+        """
+        start, count = 0, self.warmup
+        for share, reshape in _WINDOWS.items():
+            stop = round(share * count)
+            if start < stop >= self.length:
+                self.advance_to(stop)
+                info = _pooled(self.draws(start, stop).info)
+                recent = _pooled(self.draws(round(_SETTLING * count), stop).position)
+                positions = recent.astype(float) if reshape else None
+                gain = 1.0 if share < 0.8 else 0.5
+                adapted = functools.partial(self.sampler.adapted, info, gain, positions)
+                self.sampler = self.agreed(adapted) or self.sampler
+            start = stop
+
+    def _warmup_length(self) -> int:
+        given = self._given_warmup
+        return self.sampler.warmup_for(self.layout.chains) if given is None else given
+
+    def _placed(self) -> AbstractSampler:
+        tuning = replace(self.sampler, model=None)
+        specs = jax.tree.map(lambda _: PartitionSpec(), tuning)
+        return replace(blocks.place(self.layout, tuning, specs), model=self._model)
+
+    def _run(self, sampler: AbstractSampler, batch: int, size: int) -> tuple[Any, Draws]:
+        own = self._seeds[batch], self._states[batch], np.int32(self.steps), np.int32(size)
+        return jax.block_until_ready(blocks.run_batch(self.layout.mesh, sampler, *own))
+
+    def _advance(self, sampler: AbstractSampler, size: int) -> None:
+        def run(batch: int) -> Draws:
+            self._states[batch], draws = self._run(sampler, batch, size)
+            return take(gather(draws), np.s_[:, :size])
+
+        each: Any = in_parallel if self.layout.threads > 1 else map
+        self.held.append(self._join(list(each(run, range(self.layout.batches)))))
+        self.steps += size
+
+    def _join(self, batches: list[Any]) -> Any:
+        return jax.tree.map(lambda *each: np.concatenate(each)[: self.layout.chains], *batches)
+
+
+def _pooled(tree: Any) -> Any:
+    return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), tree)

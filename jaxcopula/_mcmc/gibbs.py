@@ -1,0 +1,294 @@
+"""The default sampler: Gibbs sweeps, with jumps and joint HMC on the tables that need them."""
+
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import linalg
+
+from jaxcopula._mcmc import moves
+from jaxcopula._mcmc.hamiltonian import DURATION, Hamiltonian
+from jaxcopula._mcmc.joint import JointSampler
+from jaxcopula._mcmc.jumps import TRIES, Jumps
+from jaxcopula._mcmc.moves import CorrelationMove, GibbsState, PlainMove
+from jaxcopula._mcmc.sampler import AbstractSampler, Info
+from jaxcopula._numerics.arrays import AnyArray, float_type, replace
+from jaxcopula._optimise import curvature
+from jaxcopula._optimise.curvature import PRECISION_FLOOR
+from jaxcopula._optimise.modes import SLOW_PACE, Mode, has_rivals, shares
+from jaxcopula._posterior.posterior import Model
+
+_LEAPFROG = 2  # the cost of a joint move's step, in sweeps that have a block move
+_CRAWLING_PACE = 0.04  # under which a joint move gives more for its cost than sweeps
+_PACE_A_STEP, _MOST_SWEEPS = 0.45, 12
+_JOINT_SWEEPS = 3  # a step, once a joint move has proved necessary
+# Where the latent values hold a correlation back, most of a half turn nearly doubles its pace.
+_HELD_BACK_PACE, _LONG_DURATION = 0.35, 2.6
+_FUNNEL = 0.3  # a spread of a theta or weight, on the free scale, that is far from normal
+_NEARLY_NORMAL = 50_000  # rows, from which the tuning at the mode needs little change
+_MANY_UNKNOWN = 5.0  # cells a row, past which block proposals alone mix slowly
+_LONG_ENOUGH = 20  # rows a column, under which a correlation's posterior is far from normal
+
+
+class Choice(NamedTuple):
+    """Which moves a step makes. Each choice compiles separately."""
+
+    block: bool
+    single: bool
+    joint: bool
+    jumps: bool = False  # that take the correlations along with the thetas and weights
+
+    @classmethod
+    def from_layout(cls, model: Model) -> Self:
+        """What can be decided before the posterior's shape is known."""
+        if not model.latent:
+            return cls(False, False, False)
+        many = _unknown_a_row(model) > _MANY_UNKNOWN
+        # Only the joint move can shift a parameter that shifts the latent bounds, such as df.
+        others = any(model.correlation_block(i) != model.blocks[i] for i in model.latent)
+        return cls(len(model.components) > 1 or not many, many, others)
+
+
+class DefaultSampler(AbstractSampler):
+    """One step is `sweeps` Gibbs sweeps and then, if chosen, jumps and a joint move."""
+
+    model: Model
+    plain: PlainMove | None
+    correlations: tuple[CorrelationMove, ...]
+    joint: Hamiltonian
+    jumps: Jumps | None
+    sweeps: AnyArray
+    choice: Choice = eqx.field(static=True)
+
+    @classmethod
+    def untuned(cls, model: Model, choice: Choice) -> Self:
+        """With unit preconditioners: right, but slow. It has the shapes of any tuned one."""
+        plain, size = model.plain_coordinates, model.size
+        sizes = [model.components[i].correlation.size for i in model.latent]
+        jumps = plain_move = None
+        if len(plain):
+            jumps = Jumps.between([np.zeros(size)], [np.eye(size)], np.ones(1), plain)
+            plain_move = PlainMove(
+                Hamiltonian.of(np.eye(len(plain))), jumps.restricted(plain), np.int32(0)
+            )
+        correlations = tuple(
+            CorrelationMove(Hamiltonian.of(np.eye(n)), np.ones(n, float_type())) for n in sizes
+        )
+        joint = Hamiltonian.of(np.eye(size))
+        return cls(model, plain_move, correlations, joint, jumps, np.int32(1), choice)
+
+    @classmethod
+    def with_joint_move(cls, model: Model, position: np.ndarray) -> Self:
+        """For a lone Gaussian or t, tuned as if the latent values at `position` were seen."""
+        sampler = cls.untuned(model, Choice.from_layout(model)._replace(joint=True))
+        move = _correlation_move(model, 0, position, Hamiltonian.of(np.eye(0)))
+        precision = curvature.complete_precision(model, position)
+        joint = Hamiltonian.of(curvature.inverse_root(precision, PRECISION_FLOOR))
+        return replace(sampler, correlations=(move,), joint=joint, sweeps=np.int32(_JOINT_SWEEPS))
+
+    @property
+    def is_settled(self) -> bool:
+        if self.choice.joint or not self.model.latent:
+            return True
+        # Where most cells are unknown the sweeps tend to be slow, and other moves are added.
+        is_mostly_known = _unknown_a_row(self.model) < (self.model.template._dim or 0) / 2
+        return is_mostly_known and not self.choice.single
+
+    def at_modes(self, model: Model, modes: list[Mode]) -> AbstractSampler:
+        """Preconditioned at the first of `modes`, with the moves that they call for."""
+        mode, plain, choice = modes[0], model.plain_coordinates, Choice.from_layout(model)
+        pace, rivals = mode.pace if model.latent else 1.0, has_rivals(model, modes)
+        crawls = mode.whole and pace < _CRAWLING_PACE
+        if crawls and not len(plain) and _is_long(model):
+            return JointSampler.untuned(model).at_modes(model, modes)
+        choice = choice._replace(joint=choice.joint or crawls or rivals)
+        if len(plain) and (choice.joint or (mode.whole and pace < SLOW_PACE)):
+            choice = choice._replace(jumps=True)
+        sweeps = (
+            2 if choice.joint or choice.jumps else np.clip(_PACE_A_STEP / pace, 1, _MOST_SWEEPS)
+        )
+        like = Hamiltonian.of(
+            np.eye(0), duration=_LONG_DURATION if pace < _HELD_BACK_PACE else DURATION
+        )
+        sampler = replace(
+            self.untuned(model, choice),
+            correlations=tuple(
+                _correlation_move(model, i, mode.position, like) for i in model.latent
+            ),
+            joint=Hamiltonian.of(mode.root),
+            sweeps=np.int32(sweeps),
+        )
+        if not len(plain):
+            return sampler
+        centres, roots = zip(*((each.position, each.root) for each in modes), strict=True)
+        jumps = Jumps.between(centres, roots, shares(modes), plain)
+        root = curvature.inverse_root(mode.precision[np.ix_(plain, plain)], PRECISION_FLOOR)
+        tries = TRIES * (np.linalg.norm(root, axis=1).max() > _FUNNEL)
+        move = PlainMove(Hamiltonian.of(root), jumps.restricted(plain), np.int32(tries))
+        return replace(sampler, plain=move, jumps=jumps)
+
+    @property
+    def sweeps_a_step(self) -> int:
+        return int(self.sweeps)
+
+    @property
+    def form(self) -> dict[str, Any]:
+        return {name: bool(made) for name, made in self.choice._asdict().items()}
+
+    def strengthened(self, positions: np.ndarray) -> AbstractSampler:
+        sweeps = np.int32(2 * self.sweeps if self.choice.joint else _JOINT_SWEEPS)
+        if self.jumps is None:
+            # With many unknown cells a row, a joint move costs as much as fifty one-margin sweeps.
+            if not (self.choice.block or self.choice.joint) and self.sweeps < 4:
+                return replace(self, sweeps=np.int32(4 * self.sweeps))
+            if _is_long(self.model) and not self.choice.joint:
+                joint = JointSampler.untuned(self.model).around(positions.mean(0), self.joint.root)
+                return joint.strengthened(positions)
+            return replace(self, choice=self.choice._replace(joint=True), sweeps=sweeps)
+        stronger = replace(self, choice=self.choice._replace(joint=True, jumps=True), sweeps=sweeps)
+        return stronger._with_jumps(self.jumps.refitted(positions, self.model.plain_coordinates))
+
+    @property
+    def cost(self) -> float:
+        sweep = self.model.count * self.model.chunk(0).width + self.model.chunks.weight.size
+        sweeps = self.sweeps * (1 if self.choice.block else 0.4) + TRIES * self.choice.jumps
+        return sweep * float(sweeps + _LEAPFROG * (self.joint.steps + 2) * self.choice.joint)
+
+    def init(self, position: np.ndarray) -> GibbsState:
+        chunks = self.model.chunks
+        latents = tuple(chunks.parts[index].blank() for index in self.model.latent)
+        return GibbsState(position, np.full(chunks.weight.shape, -1, np.int32), latents)
+
+    def step(self, key: Array, state: GibbsState) -> tuple[GibbsState, Info]:
+        model, (block, single, joint, _) = self.model, self.choice
+        copulas = {index: model.component(index, state.position)[0] for index in model.latent}
+        frames = model.map(lambda chunk: [chunk.parts[i].frame(c) for i, c in copulas.items()])
+
+        def sweep(count: Array, carry: tuple[GibbsState, Info]) -> tuple[GibbsState, Info]:
+            state, outcomes, gradient = moves.gibbs_sweep(
+                jax.random.fold_in(key, count + 1),
+                model,
+                frames,
+                carry[0],
+                self.plain,
+                self.correlations,
+                block=block,
+                single=single,
+            )
+            acceptance, divergent = (jnp.stack(part) for part in zip(*outcomes, strict=True))
+            info = Info(
+                carry[1].acceptance + acceptance / self.sweeps,
+                carry[1].divergent + divergent.sum(dtype=jnp.int32),
+                gradient,
+            )
+            return state, info
+
+        blocks = len(model.latent) + (self.plain is not None)
+        blank = Info(
+            jnp.zeros(blocks), jnp.zeros((), jnp.int32), jnp.zeros(len(model.plain_coordinates))
+        )
+        state, info = jax.lax.fori_loop(0, self.sweeps, sweep, (state, blank))
+        if joint or self._joint_jumps is not None:
+            own = self.joint if joint else None, self._joint_jumps
+            state, outcome = moves.joint_move(
+                jax.random.fold_in(key, 0), model, frames, state, *own
+            )
+            info = Info(
+                jnp.append(info.acceptance, outcome.acceptance),
+                info.divergent + outcome.divergent,
+                info.tuning,
+            )
+        return state, info
+
+    def adapted(self, info: Info, gain: float, positions: np.ndarray | None) -> Self:
+        rates = iter(np.asarray(info.acceptance).mean(0))
+        plain, correlations, joint = self.plain, [], self.joint
+        if plain is not None:
+            # The gradient's covariance is the mean conditional precision, normal target or not.
+            own, moment = plain.hamiltonian, _shrunk_moment(info.tuning)
+            root = None if positions is None else own.root @ curvature.inverse_root(moment, 0.05)
+            plain = plain._replace(hamiltonian=own.adapted(next(rates), gain, root))
+        for index, move in zip(self.model.latent, self.correlations, strict=True):
+            # Where the rows cost far more than this move, a rejection wastes more than it saves.
+            cheap = (
+                self.model.rows * (self.model.template._dim or 0)
+                > 1e4 + move.hamiltonian.root.size / 10
+            )
+            # With few rows the curvature varies, and a step that suits most places can diverge.
+            target = 0.95 if cheap else 0.8 if _is_long(self.model) else 0.9
+            hamiltonian = move.hamiltonian.adapted(next(rates), gain, target=target)
+            move = move._replace(hamiltonian=hamiltonian)
+            if positions is not None:
+                move = _correlation_move(self.model, index, positions.mean(0), hamiltonian)
+            correlations.append(move)
+        if self.choice.joint:
+            root = None
+            if positions is not None:
+                unit = np.linalg.solve(joint.root, (positions - positions.mean(0)).T).T
+                root = joint.root @ np.linalg.cholesky(_shrunk_moment(unit))
+            joint = joint.adapted(next(rates), gain, root)
+        sampler = replace(self, plain=plain, correlations=tuple(correlations), joint=joint)
+        if self.jumps is None:
+            return sampler
+        return sampler._with_jumps(self.jumps.learnt(positions, self.model.plain_coordinates))
+
+    def _with_jumps(self, jumps: Jumps) -> Self:
+        own = jumps.restricted(self.model.plain_coordinates)
+        return replace(self, jumps=jumps, plain=self.plain and self.plain._replace(jumps=own))
+
+    @property
+    def _joint_jumps(self) -> Jumps | None:
+        return self.jumps if self.choice.jumps else None
+
+    def move_names(self, labels: list[str]) -> list[str]:
+        correlations = [f"{labels[index]}_corr" for index in self.model.latent]
+        return (
+            ["thetas_and_weights"] * (self.plain is not None)
+            + correlations
+            + ["joint"] * self.choice.joint
+            + ["jump"] * (self._joint_jumps is not None)
+        )
+
+    @property
+    def default_warmup(self) -> int:
+        has_little_to_learn = self.plain is None or self.model.rows >= _NEARLY_NORMAL
+        return 120 if self.choice.joint or self.sweeps > 1 or has_little_to_learn else 200
+
+    @property
+    def description(self) -> str:
+        latent = ["block"] * self.choice.block + ["one-margin"] * self.choice.single
+        return (
+            f"{int(self.sweeps)} Gibbs sweep{'s' * (int(self.sweeps) > 1)}"
+            + f" with {' and '.join(latent)} updates" * bool(latent)
+            + ", jumps" * (self._joint_jumps is not None)
+            + " and a joint HMC move" * self.choice.joint
+        )
+
+
+def _is_long(model: Model) -> bool:
+    return model.rows >= _LONG_ENOUGH * (model.template._dim or 0)
+
+
+def _unknown_a_row(model: Model) -> float:
+    is_point = np.asarray(model.chunks.parts[model.latent[0]].is_point)
+    return float((~is_point).sum() / model.rows)
+
+
+def _shrunk_moment(samples: np.ndarray) -> np.ndarray:
+    """The second moment of nearly white samples, shrunk to the identity as their number demands."""
+    samples = np.nan_to_num(np.asarray(samples, float))
+    count, size = samples.shape
+    return (samples.T @ samples + 10 * size * np.eye(size)) / (count + 10 * size)
+
+
+def _correlation_move(
+    model: Model, index: int, position: np.ndarray, like: Hamiltonian
+) -> CorrelationMove:
+    """With the step and the duration of `like`."""
+    information = curvature.member_information(model, index, position)
+    values, root = linalg.eigh(information, np.diag(curvature.prior_precision(model, index)))
+    hamiltonian = like._replace(root=root.astype(float_type()))
+    return CorrelationMove(hamiltonian, np.maximum(values, 0).astype(float_type()))

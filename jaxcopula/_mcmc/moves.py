@@ -1,0 +1,289 @@
+"""The default sampler's two moves, as pure functions. Each leaves the posterior unchanged."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcopula._copulas.elliptical.proposal import Frame, Latent
+from jaxcopula._mcmc.hamiltonian import Hamiltonian, Outcome
+from jaxcopula._mcmc.jumps import Jumps
+from jaxcopula._numerics.arrays import AnyArray
+from jaxcopula._numerics.linalg import diagonal, invert_lower, product
+from jaxcopula._posterior.posterior import Chunk, Model, mix
+
+
+class GibbsState(NamedTuple):
+    """`latents` has an entry for each component with a proposal, valid for its members only.
+
+    All but `position` run over the chunks first.
+    """
+
+    position: AnyArray
+    member: AnyArray  # each row's component; -1 before the first sweep
+    latents: tuple[Latent, ...]
+
+
+class PlainMove(NamedTuple):
+    """Moves the thetas and weights with the indicators summed out: `tries` jumps, and then HMC.
+
+    The jumps cross the funnel of a nearly empty component, and cost little beside a sweep.
+    """
+
+    hamiltonian: Hamiltonian
+    jumps: Jumps  # of these coordinates alone
+    tries: AnyArray
+
+    def move(
+        self,
+        key: Array,
+        uniforms: Array,
+        log_density: Callable[[Array], Array],
+        with_gradient: Callable[[Array], Array],
+        start: Array,
+    ) -> tuple[Array, Outcome, Array]:
+        start = self.jumps.move(key, log_density, start, np.arange(len(start)), self.tries)[0]
+        return self.hamiltonian.move(uniforms, with_gradient, start)
+
+
+class CorrelationMove(NamedTuple):
+    """Along `root`'s columns the precision is `1 + members * information`."""
+
+    hamiltonian: Hamiltonian
+    information: AnyArray
+
+    def move(
+        self,
+        uniforms: Array,
+        density: Callable[[Any], Array],
+        like: Any,
+        start: Array,
+        members: Array,
+    ) -> tuple[Array, Outcome]:
+        """From the free coordinates `start` of a correlation matrix of the form of `like`."""
+
+        def log_density(free: Array) -> Array:
+            correlation, log_jacobian = like.from_free(free)
+            return density(correlation) + log_jacobian
+
+        stretch = jax.lax.rsqrt(1 + members * self.information)
+        return self.hamiltonian.move(uniforms, log_density, start, stretch)[:2]
+
+
+def open_uniforms(key: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
+    """Arrays of uniforms strictly inside (0, 1), from a single call to the generator."""
+    sizes = [math.prod(shape) for shape in shapes]
+    flat = jax.random.uniform(key, (sum(sizes),))
+    flat = jnp.maximum(flat, jnp.finfo(flat.dtype).epsneg)
+    starts = [sum(sizes[:i]) for i in range(len(sizes))]
+    return [
+        flat[a : a + n].reshape(shape) for a, n, shape in zip(starts, sizes, shapes, strict=True)
+    ]
+
+
+def pick(terms: Sequence[Array], uniform: Array) -> Array:
+    """For each row, an index drawn with probabilities proportional to `exp(terms)`."""
+    peak, running, sums = jnp.stack(terms).max(0), jnp.zeros_like(uniform), []
+    for term in terms:
+        running = running + jnp.exp(term - peak)
+        sums.append(running)
+    return sum((s < uniform * running for s in sums[:-1]), jnp.zeros(uniform.shape, jnp.int32))
+
+
+def correlation_density(
+    model: Model, index: int, start: Any, scatter: Array, members: Array
+) -> Callable[[Any], Array]:
+    """A correlation matrix's log prior, plus the log density of its members' latent normals.
+
+    It is written in the change from the matrix `start`, so that no large terms cancel however many
+    the members.
+    """
+    factor = start.cholesky()
+    eye = jnp.eye(len(factor), dtype=factor.dtype)
+    root = invert_lower(factor)
+    excess = product(product(root, scatter), root.T) - members * eye
+
+    def log_density(correlation: Any) -> Array:
+        moved = correlation.cholesky()
+        change = product(invert_lower(moved), factor - moved)
+        stretch = diagonal(change)
+        fit = (members * change**2 + product(change, excess) * (change + 2 * eye)).sum()
+        fit += 2 * members * (stretch - jnp.log1p(stretch)).sum()
+        return correlation.log_prior(model.prior.hyper(index)) - fit / 2
+
+    return log_density
+
+
+def gibbs_sweep(
+    key: Array,
+    model: Model,
+    frames: Sequence[Frame],
+    state: GibbsState,
+    plain: PlainMove | None,
+    correlations: Sequence[CorrelationMove],
+    *,
+    block: bool,
+    single: bool,
+) -> tuple[GibbsState, list[Outcome], Array]:
+    """One sweep, with the outcomes of its HMC moves and the gradient that the first one met.
+
+    `block` redraws each row's latent values together; a mixture needs it. `single` then redraws
+    them one column at a time, which mixes better where rows have many unknown cells.
+    """
+    position, count = state.position, len(model.latent)
+    noise_key, move_key, jump_key, *keys = jax.random.split(key, 3 + 2 * count)
+    copulas = [model.component(index, position)[0] for index in model.latent]
+    hamiltonians = [move.hamiltonian for move in [*correlations, plain] if move is not None]
+    own_uniforms = open_uniforms(move_key, [(each.uniforms,) for each in hamiltonians])
+
+    def redraw_blocks(chunk: Chunk, frames: Any, member: Array, held: Any) -> Any:
+        shapes = [(1, chunk.width * block), (count * block + 1, len(member))]
+        fresh, coins = open_uniforms(model.chunk_key(noise_key, chunk), shapes)
+        latents, estimates = list(held), {}
+        # A member's values are replaced by Metropolis-Hastings, and all others are drawn afresh.
+        # Their weight then stands for the row's likelihood.
+        for place, index in enumerate(model.latent if block else []):
+            proposal = chunk.parts[index]
+            given = proposal.condition(copulas[place], frames[place])
+            found = proposal.draw(given, chunk.split(fresh)[index])
+            before, after = proposal.weigh(given, held[place])[0], found.log_weight[0]
+            taken = (member != index) | (coins[place] < jnp.exp(after - before))
+            latents[place] = proposal.choose(taken, found.first(), held[place])
+            estimates[index] = jnp.where(taken, after, before)
+        return latents, estimates, coins[-1]
+
+    latents, estimates, choices = model.map(redraw_blocks, frames, state.member, state.latents)
+
+    def log_terms(position: Array, chunk: Chunk, estimates: Any) -> tuple[list[Array], Array]:
+        logs, log_prior = model.weights(position)
+        terms = []
+        for index, part in enumerate(chunk.parts):
+            if index in estimates:
+                terms.append(logs[index] + estimates[index])
+            else:
+                copula, own_prior = model.component(index, position)
+                own = part.estimate(copula, position[model.blocks[index]], None)[0]
+                terms.append(logs[index] + own)
+                log_prior += own_prior
+        return terms, log_prior
+
+    outcomes, gradient = [], jnp.zeros(0)
+    if plain is not None:
+        moved = model.plain_coordinates
+
+        def log_rows(values: Array, chunk: Chunk, estimates: Any) -> tuple[Array, Array]:
+            terms, log_prior = log_terms(_set(state.position, moved, values), chunk, estimates)
+            return mix([term[None] for term in terms]), log_prior
+
+        densities = model.log_density(log_rows, position[moved], estimates)
+        values, outcome, gradient = plain.move(
+            jump_key, own_uniforms[-1], *densities, position[moved]
+        )
+        position = _set(position, moved, values)
+        outcomes.append(outcome)
+    if not count:
+        return state._replace(position=position), outcomes, gradient
+
+    def settle(chunk: Chunk, frames: Any, held: Any, estimates: Any, choice: Array) -> Any:
+        """Draw the indicators, and sum what the correlation matrices need of their members."""
+        member = jnp.zeros(choice.shape, jnp.int32)
+        if plain is not None:
+            member = pick(log_terms(position, chunk, estimates)[0], choice)
+        latents, sums = [], []
+        for place, index in enumerate(model.latent):
+            proposal, copula, frame = chunk.parts[index], copulas[place], frames[place]
+            values = held[place].values
+            table = proposal.slots.to_table(values, frame.points)
+            scale = proposal.redraw_scale(copula, model.chunk_key(keys[2 * place], chunk), table)
+            if single:
+                own_key = model.chunk_key(keys[2 * place + 1], chunk)
+                (by_cell,) = open_uniforms(own_key, [table.shape])
+                table = proposal.sweep(copula, frame, table, scale, by_cell)
+                values = proposal.slots.from_table(table)
+            latents.append(Latent(values, scale))
+            sums.append(
+                (chunk.scatter(table * scale, member == index), chunk.total(member == index))
+            )
+        return (member, tuple(latents)), sums
+
+    (member, latents), sums = model.over_chunks(settle, frames, latents, estimates, choices)
+    # Moving a correlation matrix makes the candidates' weights stale, so it comes last.
+    for place, index in enumerate(model.latent):
+        start, coordinates = copulas[place].correlation, model.correlation_block(index)
+        density = correlation_density(model, index, start, *sums[place])
+        values, outcome = correlations[place].move(
+            own_uniforms[place], density, start, position[coordinates], sums[place][1]
+        )
+        position = _set(position, np.arange(coordinates.start, coordinates.stop), values)
+        outcomes.append(outcome)
+    return GibbsState(position, member, latents), outcomes, gradient
+
+
+def _set(vector: Array, places: np.ndarray, values: Array) -> Array:
+    """`vector.at[places].set(values)` as slices, which fuse with the work around them."""
+    pieces, done = [], 0
+    for run in np.split(np.arange(len(places)), np.flatnonzero(np.diff(places) > 1) + 1):
+        if len(run):
+            pieces += [vector[done : places[run[0]]], values[run[0] : run[-1] + 1]]
+            done = places[run[-1]] + 1
+    return jnp.concatenate([*pieces, vector[done:]])
+
+
+def joint_move(
+    key: Array,
+    model: Model,
+    frames: Sequence[Frame],
+    state: GibbsState,
+    tuning: Hamiltonian | None,
+    jumps: Jumps | None,
+) -> tuple[GibbsState, Outcome]:
+    """HMC on all parameters, holding the uniforms behind the latent values in place of the values.
+
+    The latent values then follow the parameters, so they cannot hold them back, and the indicators
+    are summed out. Members' uniforms are recovered from their values; all others are fresh. Any
+    `jumps` come first, on the same density. The outcome has an acceptance rate for each kind.
+    """
+    noise_key, jump_key, move_key = jax.random.split(key, 3)
+
+    def to_uniforms(chunk: Chunk, frames: Any, member: Array, latents: Any) -> Any:
+        shapes = [(1, chunk.width), member.shape]
+        fresh, choice = open_uniforms(model.chunk_key(noise_key, chunk), shapes)
+        shares = chunk.split(fresh)
+        for place, index in enumerate(model.latent):
+            proposal, copula = chunk.parts[index], model.component(index, state.position)[0]
+            held = proposal.weigh(proposal.condition(copula, frames[place]), latents[place])[1]
+            own = jnp.append(member == index, False)[proposal.owners()]
+            shares[index] = jnp.where(own, held, shares[index])
+        return jnp.concatenate(shares, axis=1), choice
+
+    uniforms, choices = model.map(to_uniforms, frames, state.member, state.latents)
+    position = state.position
+    log_density, with_gradient = model.log_density(model.log_rows, position, uniforms)
+    rates, divergent = [], jnp.zeros((), bool)
+    if jumps is not None:
+        position, rate = jumps.move(jump_key, log_density, position, model.plain_coordinates)
+        rates.append(rate)
+    if tuning is not None:
+        (own_uniforms,) = open_uniforms(move_key, [(tuning.uniforms,)])
+        position, (rate, divergent), _ = tuning.move(own_uniforms, with_gradient, position)
+        rates.insert(0, rate)
+    outcome = Outcome(jnp.stack(rates), divergent)
+
+    def to_latents(chunk: Chunk, uniforms: Array, choice: Array) -> Any:
+        logs, terms, latents = model.weights(position)[0], [], []
+        for index, (part, own) in enumerate(zip(chunk.parts, chunk.split(uniforms), strict=True)):
+            copula = model.component(index, position)[0]
+            if part.width:
+                found = part.propose(copula, part.frame(copula), own)
+                latents.append(found.first())
+                estimate = found.log_weight
+            else:
+                estimate = part.estimate(copula, position[model.blocks[index]], own)
+            terms.append(logs[index] + estimate[0])
+        return pick(terms, choice), tuple(latents)
+
+    return GibbsState(position, *model.map(to_latents, uniforms, choices)), outcome

@@ -1,0 +1,252 @@
+"""The two samplers of Gunawan, Khaled and Kohn.
+
+Every unknown cell gets a latent uniform. A sweep draws the indicators given those, the weights,
+each parameter by a random walk, and then the uniforms from each row's own component: as a block by
+Metropolis-Hastings, or one margin at a time by Gibbs.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from blackjax import additive_step_random_walk
+from jax import Array
+
+from jaxcopula._cells.cells import Cells, Kind
+from jaxcopula._cells.groups import padded_size
+from jaxcopula._copulas.elliptical.proposal import Latent, Proposal
+from jaxcopula._mcmc.moves import correlation_density, open_uniforms, pick
+from jaxcopula._mcmc.sampler import AbstractSampler, Info
+from jaxcopula._numerics import normal
+from jaxcopula._numerics.arrays import AnyArray, float_type, replace, select, take
+from jaxcopula._numerics.logspace import LOG_HALF, Prob
+from jaxcopula._numerics.threads import stack_results
+from jaxcopula._numerics.variates import sample_log_gamma
+from jaxcopula._posterior.posterior import Chunk, Model
+
+_TARGET = 0.35
+
+
+class PaperState(NamedTuple):
+    position: AnyArray
+    u: Prob  # (chunk, row, column)
+
+
+class _Unknown(NamedTuple):
+    """A chunk's `extra`."""
+
+    cells: Cells
+    rows: AnyArray  # (column, place): the rows with an unknown cell there, then padding
+
+
+class PaperSampler(AbstractSampler):
+    model: Model
+    scales: AnyArray  # of the random walk in each component's coordinates
+    single: bool = eqx.field(static=True)
+
+    @classmethod
+    def build(cls, model: Model, chunks: Sequence[Cells], single: bool, least: int = 0) -> Self:
+        """From a model whose proposals are untuned, as the paper's are. Each column has room for
+        at least `least` unknown cells a chunk."""
+        cells = stack_results(lambda cells: cells, chunks)
+        unknown = cells.kind.swapaxes(1, 2) != Kind.POINT
+        most = min(padded_size(max(int(unknown.sum(2).max()), least), steps=8), unknown.shape[2])
+        rows = np.argsort(~unknown, axis=2, kind="stable")[..., :most].astype(np.int32)
+        scales = np.full(model.blocks[-1].start, 3 / np.sqrt(model.rows), float_type())
+        model = replace(model, chunks=replace(model.chunks, extra=_Unknown(cells, rows)))
+        return cls(model, scales, single)
+
+    def init(self, position: np.ndarray) -> PaperState:
+        cells = self.model.chunks.extra.cells
+        ends = zip(cells.lower, cells.upper, strict=True)
+        return PaperState(position, Prob(*(np.logaddexp(*pair) + LOG_HALF for pair in ends)))
+
+    def step(self, key: Array, state: PaperState) -> tuple[PaperState, Info]:
+        model, (position, u) = self.model, state
+        indices = range(len(model.components))
+        member_key, weight_key, *keys = jax.random.split(key, 2 + 2 * len(indices))
+
+        def draw_members(chunk: Chunk, u: Prob) -> tuple[Array, tuple[Array, Array]]:
+            logs = model.weights(state.position)[0]
+            terms = [
+                logs[i] + model.component(i, state.position)[0]._log_density(u) for i in indices
+            ]
+            uniform = jax.random.uniform(model.chunk_key(member_key, chunk), chunk.weight.shape)
+            member = pick(terms, uniform)
+            counts = chunk.total(member == jnp.arange(len(indices))[:, None])
+            return member, (counts, jnp.isnan(jnp.stack(terms)).any().astype(jnp.int32))
+
+        member, (counts, broken) = model.over_chunks(draw_members, u)
+        gammas = sample_log_gamma(
+            weight_key, jnp.asarray(model.prior.weights) + counts, counts.shape
+        )
+        position = position.at[model.blocks[-1]].set(gammas[:-1] - gammas[-1])
+
+        rates, walks, taken = [], [], jnp.zeros(2)
+        for i in indices:
+            position, accepted = self._move_parameters(keys[2 * i], i, position, u, member == i)
+            redraw = functools.partial(self._redraw, keys[2 * i + 1], i, position)
+            u, moved = model.over_chunks(redraw, u, member == i)
+            rates.append(accepted.mean())
+            walks.append(accepted)
+            taken += moved
+        rates.append(taken[0] / jnp.maximum(taken[1], 1))
+        info = Info(jnp.stack(rates), (broken > 0).astype(jnp.int32), jnp.concatenate(walks))
+        return PaperState(position, u), info
+
+    def _redraw(
+        self, key: Array, index: int, position: Array, chunk: Chunk, u: Prob, chosen: Array
+    ) -> tuple[Prob, Array]:
+        """The members' latent uniforms, and how many rows moved out of those that could."""
+        copula, key = self.model.component(index, position)[0], self.model.chunk_key(key, chunk)
+        if copula._has_latents:
+            new, moved = self._redraw_elliptical(key, chunk.parts[index], copula, u)
+        else:
+            new, moved = self._redraw_by_column(key, chunk.extra, copula, u)
+        active = chosen & (chunk.extra.cells.kind != Kind.POINT).any(1)
+        u = select((moved & chosen)[:, None], new, u)
+        return u, chunk.total(jnp.stack([moved & active, active]))
+
+    def _move_parameters(
+        self, key: Array, index: int, position: Array, u: Prob, chosen: Array
+    ) -> tuple[Array, Array]:
+        model, block = self.model, self.model.blocks[index]
+        walk_key, scale_key, corr_key = jax.random.split(key, 3)
+        corr_block = (
+            model.correlation_block(index)
+            if index in model.latent
+            else slice(block.start, block.start)
+        )
+        rest, accepted = slice(corr_block.stop, block.stop), []
+
+        def log_rows(values: Array, _: Chunk, u: Prob, chosen: Array) -> tuple[Array, Array]:
+            copula, log_prior = model.component(index, position.at[rest].set(values))
+            return jnp.where(chosen, copula._log_density(u), 0.0), log_prior
+
+        if rest.start < rest.stop:
+            log_density = model.log_density(log_rows, position[rest], u, chosen)[0]
+            values, rates = _walk_each(walk_key, log_density, position[rest], self.scales[rest])
+            position, accepted = position.at[rest].set(values), [rates]
+        if index in model.latent:
+            copula = model.component(index, position)[0]
+
+            def statistics(chunk: Chunk, u: Prob, chosen: Array) -> tuple[Array, Array]:
+                table, key = (
+                    copula._quantile()(normal.quantile(u)).T,
+                    model.chunk_key(scale_key, chunk),
+                )
+                table *= chunk.parts[index].redraw_scale(copula, key, table)
+                return chunk.scatter(table, chosen), chunk.total(chosen)
+
+            sums = model.sum(statistics, u, chosen)
+            density = correlation_density(model, index, copula.correlation, *sums)
+
+            def log_corr_density(elements: Array) -> Array:
+                correlation, log_jacobian = copula.correlation.from_elements(elements)
+                return density(correlation) + log_jacobian
+
+            start = copula.correlation.to_elements()
+            elements, rates = _walk_each(corr_key, log_corr_density, start, self.scales[corr_block])
+            position = position.at[corr_block].set(
+                copula.correlation.from_elements(elements)[0].to_free()
+            )
+            accepted.insert(0, rates)
+        return position, jnp.concatenate(accepted)
+
+    def _redraw_elliptical(
+        self, key: Array, proposal: Proposal, copula: Any, u: Prob
+    ) -> tuple[Prob, Array]:
+        scale_key, noise_key = jax.random.split(key)
+        frame, slots = proposal.frame(copula), proposal.slots
+        current = jax.tree.map(
+            lambda part: part.T[slots.column, slots.row.clip(max=len(part) - 1)], u
+        )
+        values = copula._quantile()(normal.quantile(current))
+        table = slots.to_table(values, frame.points)
+        scale = proposal.redraw_scale(copula, scale_key, table)
+        if self.single:
+            (uniforms,) = open_uniforms(noise_key, [table.shape])
+            values = slots.from_table(proposal.sweep(copula, frame, table, scale, uniforms))
+            moved = jnp.ones(len(scale), bool)
+        else:
+            uniforms, coin = open_uniforms(noise_key, [(1, proposal.width), scale.shape])
+            given = proposal.condition(copula, frame)
+            before = proposal.weigh(given, Latent(values, scale))[0]
+            found = proposal.draw(given, uniforms)
+            values, moved = found.values[:, 0], jnp.log(coin) < found.log_weight[0] - before
+        drawn = copula._margin_cdf(values)
+        return jax.tree.map(lambda new, old: slots.to_table(new, old.T).T, drawn, u), moved
+
+    def _redraw_by_column(
+        self, key: Array, unknown: _Unknown, copula: Any, u: Prob
+    ) -> tuple[Prob, Array]:
+        point, columns = unknown.cells.kind == Kind.POINT, jnp.arange(u.log.shape[1])
+        uniforms, coin = open_uniforms(key, [unknown.rows.shape, (len(point),)])
+
+        def draw_column(carry: tuple[Prob, Array], j: Array) -> tuple[tuple[Prob, Array], None]:
+            (new, log_ratio), rows = carry, unknown.rows[j]
+            known = (columns != j) & (self.single | point[rows] | (columns < j))
+            cell, live = take(unknown.cells, (rows, j)), ~point[rows, j]
+            drawn, log_mass = copula._draw_cell(take(new, rows), known, cell, uniforms[j])
+            if not self.single:
+                old_mass = copula._draw_cell(take(u, rows), known, cell, uniforms[j])[1]
+                log_ratio = log_ratio.at[rows].add(
+                    jnp.where(live, log_mass - old_mass, 0.0), unique_indices=True
+                )
+            new = jax.tree.map(
+                lambda t, d: t.at[rows, j].set(jnp.where(live, d, t[rows, j]), unique_indices=True),
+                new,
+                drawn,
+            )
+            return (new, log_ratio), None
+
+        new, log_ratio = jax.lax.scan(draw_column, (u, jnp.zeros_like(coin)), columns)[0]
+        return new, jnp.log(coin) < log_ratio
+
+    def adapted(self, info: Info, gain: float, positions: np.ndarray | None) -> Self:
+        # On a normal target a random walk accepts at the rate (2 / pi) arctan(2 / scale).
+        rates = np.asarray(info.tuning).mean(0).clip(0.02, 0.95)
+        ratio = np.tan(np.pi / 2 * rates) / np.tan(np.pi / 2 * _TARGET)
+        return replace(self, scales=(self.scales * ratio**gain).astype(float_type()))
+
+    def move_names(self, labels: list[str]) -> list[str]:
+        return [*labels, "latent"]
+
+    @property
+    def default_warmup(self) -> int:
+        return 1000
+
+    def warmup_for(self, chains: int) -> int:
+        """Random walks need all those steps to forget their starts."""
+        return self.default_warmup
+
+    @property
+    def description(self) -> str:
+        return f"the paper's sweep, with {'one-margin' if self.single else 'block'} updates"
+
+
+def _walk_each(
+    key: Array, log_density: Callable[[Array], Array], start: Array, scales: Array
+) -> tuple[Array, Array]:
+    """A random-walk Metropolis step in each coordinate in turn, and the acceptance rates."""
+    kernel, places = additive_step_random_walk.build_kernel(), jnp.arange(len(start))
+
+    def walk(state: Any, each: tuple[Array, Array, Array]) -> tuple[Any, Array]:
+        key, place, step = each
+        state, info = kernel(
+            key, state, log_density, lambda *_: jnp.where(places == place, step, 0.0)
+        )
+        return state, info.acceptance_rate
+
+    step_key, walk_key = jax.random.split(key)
+    each = (
+        jax.random.split(walk_key, len(start)),
+        places,
+        scales * jax.random.normal(step_key, start.shape),
+    )
+    state, rates = jax.lax.scan(walk, additive_step_random_walk.init(start, log_density), each)
+    return state.position, rates

@@ -1,0 +1,71 @@
+"""Chains in progress as plain facts and named arrays, and back."""
+
+import zlib
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcopula._mcmc.blocks import Draws
+from jaxcopula._mcmc.chains import Chains
+from jaxcopula._mcmc.gibbs import Choice, DefaultSampler
+from jaxcopula._mcmc.joint import JointSampler
+from jaxcopula._mcmc.sampler import AbstractSampler, Info
+from jaxcopula._numerics.arrays import replace
+
+Arrays = dict[str, np.ndarray]
+
+
+def take_snapshot(chains: Chains) -> tuple[dict[str, Any], Arrays]:
+    """Every process must call it, if the chains span several."""
+    tuning = replace(chains.sampler, model=None)
+    trees = {"tuning": tuning, "state": chains.states, "draws": chains.draws()}
+    facts = {
+        "steps": chains.steps,
+        "began": chains.began,
+        "warmup": chains.warmup,
+        "form": chains.sampler.form,
+        "slots": _slots(chains),
+    }
+    leaves = jax.tree.leaves_with_path(trees)
+    return facts, {_name(path): np.asarray(leaf) for path, leaf in leaves}
+
+
+def restore(chains: Chains, facts: dict[str, Any], arrays: Arrays) -> bool:
+    """Returns whether the latent values could be restored too. They cannot if the cells have been
+    put in another order, as rounding on other hardware can cause; they are then drawn afresh."""
+
+    def filled(name: str, like: Any) -> Any:
+        return jax.tree.map_with_path(lambda path, _: arrays[_name(path)], {name: like})[name]
+
+    blank = _of_form(chains.sampler, facts["form"])
+    tuning = filled("tuning", replace(blank, model=None))
+    chains.sampler = replace(tuning, model=chains.sampler.model)
+    chains.steps, chains.began, chains.warmup = facts["steps"], facts["began"], facts["warmup"]
+    chains.held = [filled("draws", Draws(np.zeros(0), Info(*np.zeros(3))))]
+    fresh = chains.blank_states(arrays["state.position"])
+    states = filled("state", fresh)
+    shapes = [[leaf.shape for leaf in jax.tree.leaves(each)] for each in (fresh, states)]
+    if whole := facts["slots"] == _slots(chains) and shapes[0] == shapes[1]:
+        chains.states = states
+    else:
+        chains.settle_at(fresh.position)
+    return whole
+
+
+def _of_form(sampler: AbstractSampler, form: dict[str, Any]) -> AbstractSampler:
+    """A sampler with the shapes of the stored one, which a run may have changed to on its way."""
+    if "block" in form:
+        return DefaultSampler.untuned(sampler.model, Choice(**form))
+    return replace(JointSampler.untuned(sampler.model), **form) if "jumping" in form else sampler
+
+
+def _name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def _slots(chains: Chains) -> list[int]:
+    model = chains.sampler.model
+    places = (model.chunks.parts[index].slots.slot_of for index in model.latent)
+    digests = (zlib.crc32(np.ascontiguousarray(each).data) for each in places)
+    return [*model.chunks.weight.shape, *digests]

@@ -1,0 +1,1 @@
+"""The posterior's modes, the likelihood's maximum, and the curvature at both."""

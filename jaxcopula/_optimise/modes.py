@@ -1,0 +1,213 @@
+"""Find the posterior's modes from many starts, and weigh them.
+
+On real tables the components of a mixture can swap roles, and a chain never leaves the mode that it
+starts in. So the optimiser starts from every pairing of weak and strong components.
+"""
+
+import dataclasses
+import functools
+import itertools
+
+import jax
+import numpy as np
+from scipy import special
+
+from jaxcopula._cells.cells import Kind
+from jaxcopula._cells.chunked import Table
+from jaxcopula._optimise import curvature, scores
+from jaxcopula._optimise.curvature import PRECISION_FLOOR
+from jaxcopula._optimise.lbfgs import Optimum, Search, maximise, together
+from jaxcopula._posterior.objective import Objective, Target, rough_points
+from jaxcopula._posterior.posterior import Model
+
+MOST_MODES = 4
+
+COMPARABLE_MASS = 0.02
+_MOST_STARTS = 16
+SLOW_PACE = 0.15  # under which Gibbs sweeps are helped by moves that need the whole Hessian
+# In operations. Under the first a whole Hessian is always taken, and under the second if slow.
+_CHEAP_HESSIAN, _DEAR_HESSIAN = 2e9, 1e12
+
+
+@dataclasses.dataclass(frozen=True)
+class Mode:
+    position: np.ndarray
+    value: float
+    precision: np.ndarray
+    whole: bool  # whether `precision` is the whole Hessian
+    starts: int
+    pace: float  # of Gibbs sweeps there
+
+    @property
+    def root(self) -> np.ndarray:
+        return curvature.inverse_root(self.precision, PRECISION_FLOOR)
+
+    @property
+    def log_mass(self) -> float:
+        """Laplace's approximation, up to a constant."""
+        return self.value + np.linalg.slogdet(self.root)[1]
+
+
+def shares(modes: list[Mode]) -> np.ndarray:
+    return special.softmax([mode.log_mass for mode in modes])
+
+
+def has_rivals(model: Model, modes: list[Mode]) -> bool:
+    """Whether a mode of comparable mass lies beyond the best one's spread, and so needs jumps."""
+    spread = np.linalg.norm(modes[0].root, axis=1)
+    gaps = np.array([np.abs(mode.position - modes[0].position) / spread for mode in modes])
+    apart = gaps[:, model.plain_coordinates].max(1, initial=0) > 2
+    return bool((apart & (shares(modes) > COMPARABLE_MASS)).any())
+
+
+def score_correlation(table: Table) -> np.ndarray:
+    """The pairwise correlation of the cells' mid-point normal scores, made positive definite."""
+    cells = jax.tree.map(lambda *each: np.concatenate(each), *table.chunks)
+    real = table.weights.ravel() > 0
+    seen = (cells.kind != Kind.MISSING)[real].astype(float)
+    middle = (np.exp(cells.lower.log.astype(float)) + np.exp(cells.upper.log.astype(float))) / 2
+    z = special.ndtri(middle[real].clip(1e-12, 1 - 1e-12)) * seen
+    z -= seen * z.sum(0) / np.maximum(seen.sum(0), 1)
+    squares = (z * z).T @ seen + 1
+    values, vectors = np.linalg.eigh(z.T @ z / np.sqrt(squares * squares.T))
+    cov = (vectors * np.maximum(values, 0.02)) @ vectors.T
+    unit = np.diag(cov) ** -0.5
+    return cov * unit * unit[:, None]
+
+
+def climb(
+    model: Model, start: np.ndarray, tolerance: float, by_scores: bool = False
+) -> Search[Optimum]:
+    """Maximise in stages, since the preconditioner of a distant start goes stale.
+
+    Preconditioning `by_scores` allows for what discrete and missing cells hide, and so takes far
+    fewer steps, but it is one more function to compile.
+    """
+    stages = (20, 60, 200, 400) if model.latent or len(model.components) > 1 else (300, 400)
+    for most in (6, 8, 12, *stages) if by_scores else stages:
+        if by_scores:
+            precision = scores.outer_product(model, start, 2)
+            precision += np.eye(len(start))
+        else:
+            precision = curvature.complete_precision(model, start)
+        root = curvature.inverse_root(np.nan_to_num(precision), PRECISION_FLOOR)
+        found = yield from maximise(start, root, tolerance, most)
+        start = found.position
+        if found.converged or not np.isfinite(found.value):
+            break
+    return found
+
+
+def starting_points(model: Model, corr: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+    components = model.components
+    count = len(components)
+    if count == 1:
+        return [
+            components[0]._start(corr, strong) for strong in (True, False)[: 2 - len(model.latent)]
+        ]
+    pairings = np.array(list(itertools.product((False, True), repeat=count)))
+    pairings = np.resize(rng.permutation(pairings), (min(max(8, 2**count), _MOST_STARTS), count))
+    points = []
+    for pairing in pairings:
+        blocks = [
+            part._start(corr, bool(strong))
+            for part, strong in zip(components, pairing, strict=True)
+        ]
+        blocks = [block + rng.normal(size=len(block)) * 0.2 / len(block) ** 0.5 for block in blocks]
+        points.append(np.concatenate([*blocks, 0.3 * rng.normal(size=count - 1)]))
+    return points
+
+
+def distinct_optima(
+    target: Target, rng: np.random.Generator, with_prior: bool
+) -> tuple[Target, list[tuple[Optimum, int]]]:
+    """The target tuned at its best optimum, and the optima, best first, with counts of starts."""
+    model = target.model
+    if target.leads:
+        target = target.tuned(target.leads[0])
+        objective = target.objective(rough_points(model), with_prior)
+        found = together(objective, [climb(model, lead, 0.02) for lead in target.leads])
+        return target, _merge(model, [(optimum, 1) for optimum in found])
+    corr = score_correlation(target.table)
+    margins = [] if model.guess is None else model.guess.position
+    starts = [np.r_[start, margins] for start in starting_points(model, corr, rng)]
+    target = target.tuned(np.mean(starts, axis=0))
+    model, objective = target.model, target.objective(rough_points(model), with_prior)
+    # Maximum likelihood climbs again with more points, so a lone start need only come near.
+    by_scores = not with_prior and scores.suits(model)
+    tolerance = 10.0 if by_scores and len(starts) == 1 else 0.02
+
+    def search(starts: list[np.ndarray]) -> list[tuple[Optimum, int]]:
+        found = together(objective, [climb(model, x, tolerance, by_scores) for x in starts])
+        return [(optimum, 1) for optimum in found if np.isfinite(optimum.value)]
+
+    optima = _merge(model, search(starts))
+    if not optima:
+        raise FloatingPointError("The likelihood is not finite at any starting point.")
+    # Where the starts disagree, the best basin may not be among them. Keep the correlations of the
+    # best so far, which take longest to find, and deal out the other components' roles again.
+    for _ in range(2 if len(model.components) > 1 and optima[0][1] < 0.75 * len(starts) else 0):
+        best, plain = optima[0][0], model.plain_coordinates
+        again = [best.position.copy() for _ in starts]
+        for start, fresh in zip(again, starting_points(model, corr, rng), strict=True):
+            start[plain] = fresh[plain]
+        optima = _merge(model, optima + search(again))
+        if optima[0][0].value < best.value + 1:
+            break
+    return target.tuned(optima[0][0].position), optima
+
+
+def _merge(model: Model, found: list[tuple[Optimum, int]]) -> list[tuple[Optimum, int]]:
+    """Count as one the optima of much the same height and weights, and put the best first.
+
+    Heights and sorted weights, unlike positions, are blind to labels and to the sign of a factor.
+    """
+    groups: list[tuple[Optimum, int]] = []
+    marks: list[np.ndarray] = []
+    for optimum, starts in sorted(found, key=lambda entry: -entry[0].value):
+        weights = special.softmax(np.append(optimum.position[model.blocks[-1]], 0.0))
+        mark = np.append(np.sort(weights) / 0.02, optimum.value / 0.5)
+        for place, other in enumerate(marks):
+            if np.abs(mark - other).max() < 1:
+                groups[place] = groups[place][0], groups[place][1] + starts
+                break
+        else:
+            groups.append((optimum, starts))
+            marks.append(mark)
+    return groups
+
+
+def find_modes(target: Target, rng: np.random.Generator) -> tuple[Target, list[Mode]]:
+    """The target tuned at its best mode, and the leading modes in order of mass."""
+    target, optima = distinct_optima(target, rng, with_prior=True)
+    model, objective = target.model, target.objective(2, with_prior=True)
+    found, counts = zip(*optima[: MOST_MODES + 2], strict=True)
+    refined = together(objective, [climb(model, each.position, 0.005) for each in found])
+    leading = _merge(model, list(zip(refined, counts, strict=True)))[:MOST_MODES]
+    return target, sorted(_examined(target, objective, leading), key=lambda mode: -mode.log_mass)
+
+
+def _examined(
+    target: Target, objective: Objective, optima: list[tuple[Optimum, int]]
+) -> list[Mode]:
+    """With their curvature: whole for all or for none, so that their masses can be compared."""
+    model, best = target.model, optima[0][0].position
+    work = target.table.weights.size * target.table.dim
+    work += sum(2 * model.chunks.parts[index].slots.pair.size for index in model.latent)
+    work *= 40 * model.size
+    whole, pace = work < _CHEAP_HESSIAN or not (model.suits_gibbs and model.latent), 1.0
+
+    @functools.cache
+    def precision(place: int, whole: bool) -> np.ndarray:
+        position = optima[place][0].position
+        return curvature.observed_precision(model, objective, position, whole, central=False)
+
+    if not whole:
+        pace = target.pace or curvature.rough_pace(model, objective, best, precision(0, False))
+        whole = pace < SLOW_PACE and work < _DEAR_HESSIAN
+    modes = []
+    for place, ((position, value, _), starts) in enumerate(optima):
+        if whole and model.suits_gibbs:
+            pace = curvature.pace(model, position, precision(place, whole))
+        modes.append(Mode(position, value, precision(place, whole), whole, starts, pace))
+    return modes

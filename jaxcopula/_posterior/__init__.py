@@ -1,0 +1,1 @@
+"""The density of the free parameters, given the rows."""

@@ -1,0 +1,124 @@
+"""What the optimiser and the samplers work on, and its objective as a function for the host."""
+
+import dataclasses
+import functools
+import hashlib
+import operator
+from collections.abc import Callable
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcopula._cells.chunked import Table
+from jaxcopula._numerics.arrays import float_type, on_cpu
+from jaxcopula._numerics.quadrature import sobol
+from jaxcopula._numerics.threads import in_parallel
+from jaxcopula._posterior.posterior import Chunk, Model
+
+Objective = Callable[[np.ndarray], np.ndarray]
+"""For free vectors (point, free): each one's value, followed by its gradient."""
+Recall = Callable[[bytes, Callable[[], np.ndarray]], np.ndarray]
+"""Gives what was computed under a key before, or computes it now."""
+
+_RESIDENT_CHUNKS = 8  # past these, a CPU keeps no second copy of the chunks
+_MOST_AT_ONCE = 16  # points in one call on an accelerator
+_BATCH_NUMBERS = 1 << 29  # that such a call may work on
+
+
+@dataclasses.dataclass(frozen=True)
+class Target:
+    model: Model
+    table: Table
+    recall: Recall = lambda _, compute: compute()
+    leads: tuple[np.ndarray, ...] = ()  # optima of a subsample, which replace the usual starts
+    pace: float | None = None  # of Gibbs sweeps on that subsample; it hardly depends on the length
+    tuned_at: bytes = b""
+
+    def tuned(self, free: np.ndarray) -> Self:
+        model = self.model.tuned(free, self.table)
+        return dataclasses.replace(self, model=model, tuned_at=free.tobytes())
+
+    def objective(self, points: int, with_prior: bool) -> Objective:
+        """The simulated log posterior, or log-likelihood.
+
+        A CPU gives each core one point of one chunk. An accelerator takes the points together.
+        """
+        model = self.model
+        chunks = map(model.chunk, range(model.count))
+        shares = [chunk_objective(model, chunk, points, with_prior) for chunk in chunks]
+        name = repr((self.table.rows, model.count, points, with_prior)).encode() + self.tuned_at
+        most, compiled = 1 if on_cpu() else self._most_at_once(points), set()
+
+        def compute(free: np.ndarray) -> np.ndarray:
+            width = most if len(free) > 1 else 1
+            batches = np.resize(free, (-(-len(free) // width), width, free.shape[1]))
+            calls = [functools.partial(share, batch) for batch in batches for share in shares]
+            found = [] if width in compiled else [calls.pop(0)()]  # alone, lest each thread compile
+            compiled.add(width)
+            found += (in_parallel if on_cpu() else map)(operator.call, calls)
+            by_chunk = np.reshape(found, (len(batches), len(shares), width, -1))
+            return np.concatenate(by_chunk.sum(1))[: len(free)]
+
+        def objective(free: np.ndarray) -> np.ndarray:
+            key = hashlib.sha256(name + free.tobytes()).digest()
+            return self.recall(key, lambda: compute(free))
+
+        return objective
+
+    def _most_at_once(self, points: int) -> int:
+        model, dim = self.model, self.table.dim
+        numbers = model.chunks.weight.shape[1] * dim * (20 + model.template._work_a_cell)
+        numbers += model.chunk(0).width * (4 * dim + 20 * points)
+        return 1 << int(np.log2(np.clip(_BATCH_NUMBERS / numbers, 1, _MOST_AT_ONCE)))
+
+
+def affordable_points(model: Model, budget: int) -> int:
+    """Fixed points a row, for about `budget` uniforms in all."""
+    width = model.count * model.chunk(0).width
+    most = 128 * rough_points(model)
+    return 1 << int(np.log2(np.clip(budget / width, most / 32, most))) if width else 2
+
+
+def rough_points(model: Model) -> int:
+    """Two points for each row, counted before identical ones collapsed."""
+    copies = model.rows / np.count_nonzero(model.chunks.weight)
+    return 2 << int(np.log2(np.clip(copies, 1, 32))) if model.is_simulated else 2
+
+
+def fixed_uniforms(chunk: Chunk, count: int) -> np.ndarray:
+    """`count` candidates a row: antithetic pairs of Sobol points, with their digits flipped anew
+    for each cell."""
+    turns = chunk.turns()
+    half = np.random.default_rng(int(chunk.number)).random((1, len(turns)))
+    if count > 2:
+        points = sobol(turns.max(initial=0) + 1, count // 2)[turns].T
+        half = np.bitwise_xor(*((u * 2.0**32).astype(np.uint32) for u in (points, half))) / 2.0**32
+    return np.vstack([half, 1 - half]).clip(1e-7, 1 - 1e-7).astype(float_type())
+
+
+def chunk_objective(model: Model, chunk: Chunk, points: int, with_prior: bool) -> Objective:
+    """One chunk's share of the objective."""
+    dtype = float_type()
+    data = model.bare, chunk, fixed_uniforms(chunk, points), np.asarray(with_prior, dtype)
+    leaves, structure = jax.tree.flatten(data)  # once, since it takes as long as a small gradient
+    leaves = jax.device_put(leaves) if model.count <= _RESIDENT_CHUNKS or not on_cpu() else leaves
+    return lambda free: np.asarray(value_and_slope(structure, leaves, free.astype(dtype)), float)
+
+
+@jax.jit(static_argnums=0)
+def value_and_slope(structure: object, leaves: list[Array], free: Array) -> Array:
+    model, chunk, uniforms, power = jax.tree.unflatten(structure, leaves)  # type: ignore[arg-type]
+
+    def share(free: Array) -> Array:
+        rows, log_prior = model.log_rows(free, chunk, uniforms)
+        return chunk.total(rows) + chunk.once(
+            power * log_prior + (1 - power) * model.log_penalty(free)
+        )
+
+    def at(free: Array) -> Array:
+        return jnp.append(*jax.value_and_grad(share)(free))
+
+    return at(free[0])[None] if len(free) == 1 else jax.vmap(at)(free)

@@ -1,0 +1,41 @@
+"""How the posterior's gradient changes when the margins move and the cells' kinds do not."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from jaxcopula._cells.cells import Cells
+from jaxcopula._cells.chunked import Table
+from jaxcopula._copulas.mixture import Mixture
+from jaxcopula._copulas.spec import Prior
+from jaxcopula._numerics.arrays import replace
+from jaxcopula._posterior.objective import chunk_objective
+from jaxcopula._posterior.posterior import Model
+from jaxcopula._posterior.tabulated import DistinctRows, Tabulated
+
+
+def gradient_at(
+    template: Mixture, prior: Prior, table: Table, free: np.ndarray
+) -> Callable[[list[Cells]], np.ndarray]:
+    """The gradient at `free`, as a function of chunks near those of `table`.
+
+    The model has the shapes of the one that was fitted, so its compiled gradient serves again.
+    """
+    model = Model.build(template, table, prior, tabulate=False).tuned(free, table)
+    distinct = [DistinctRows(cells) for cells in table.chunks]
+
+    def of_chunk(number: int, cells: Cells) -> np.ndarray:
+        chunk = model.chunk(number)
+        parts = tuple(
+            Tabulated.tangent(copula, distinct[number], cells, free[block.start])
+            if copula._free_range
+            else jax.device_get(part.moved(cells))
+            for part, copula, block in zip(
+                chunk.parts, model.components, model.blocks, strict=False
+            )
+        )
+        objective = chunk_objective(model, replace(chunk, parts=parts), 2, with_prior=True)
+        return objective(free[None])[0, 1:]
+
+    return lambda chunks: np.sum([of_chunk(*each) for each in enumerate(chunks)], axis=0)

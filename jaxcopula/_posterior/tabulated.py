@@ -1,0 +1,149 @@
+"""Row likelihoods of the components that need no latent values."""
+
+import functools
+import math
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcopula._cells.cells import Cells
+from jaxcopula._cells.groups import padded_size
+from jaxcopula._copulas.base import DEFAULT_POINTS, AbstractFamily
+from jaxcopula._numerics.arrays import AnyArray, float_type, replace, take
+from jaxcopula._numerics.chebyshev import Grid
+from jaxcopula._numerics.linalg import product
+from jaxcopula._numerics.threads import in_parallel
+
+PILOT_FROM = 24_000  # rows, past which a pilot fit narrows the range that a table must cover
+
+PIECE_WIDTH, ORDER = 1.5, 16
+_MOST_BYTES = 1 << 30
+_STEP = 0.01
+_OUTSIDE = -1e4  # each row's log-likelihood past the top of a table, where the prior is cut off
+
+
+class Direct(eqx.Module):
+    """The family's own likelihood, evaluated afresh at every step."""
+
+    cells: Any  # None until moved, if the margins have parameters
+    width = 0
+
+    def estimate(self, copula: AbstractFamily, free: Array, uniforms: Array) -> Array:
+        return copula._log_rows(self.cells, DEFAULT_POINTS)[0][None]
+
+    def moved(self, cells: Cells) -> Self:
+        return replace(self, cells=cells)
+
+
+class DistinctRows:
+    """Evaluates each distinct row of a table once."""
+
+    def __init__(self, cells: Cells) -> None:
+        host = jax.device_get(cells)
+        signature = np.hstack([host.lower.log, host.upper.log, host.log_width, host.kind])
+        whole = np.ascontiguousarray(signature).view(f"V{signature.itemsize * signature.shape[1]}")
+        _, first, self.copy = np.unique(whole.ravel(), return_index=True, return_inverse=True)
+        self.first = np.resize(first, padded_size(len(first), steps=16))
+
+    def log_rows(self, copula: AbstractFamily, cells: Cells, free: np.ndarray) -> np.ndarray:
+        """(value, row) at each of the `free` values, for cells that repeat as the table's do."""
+        distinct = take(jax.device_get(cells), self.first)
+        distinct = replace(jax.device_put(distinct), kind=distinct.kind)
+        copulas = (_at(copula, x[None]) for x in free.astype(float_type()))
+        values = [each._log_rows(distinct, DEFAULT_POINTS)[0] for each in copulas]
+        return np.asarray(values, float)[:, self.copy]
+
+
+class Tabulated(eqx.Module):
+    """A one-parameter family's rows, interpolated in that parameter.
+
+    A row's log-likelihood is analytic in the free parameter, so Chebyshev pieces reproduce it to
+    about 1e-9. A step then costs 16 multiply-adds a row, whatever corners or quadrature the row
+    took, and none of that code is compiled into the optimiser or the sampler.
+    """
+
+    coefficients: AnyArray  # (piece, term, row)
+    grid: Grid = eqx.field(static=True)
+    width = 0
+
+    @staticmethod
+    def fits(rows: int, start: float, stop: float) -> bool:
+        return _grid(start, stop).pieces * ORDER * rows * 8 <= _MOST_BYTES
+
+    @classmethod
+    def build(cls, copula: AbstractFamily, cells: Cells, start: float, stop: float) -> Self:
+        grid, distinct = _grid(start, stop), DistinctRows(cells)
+        coefficients = np.empty((grid.pieces, ORDER, cells.shape[0]), float_type())
+
+        def fill(piece: int) -> None:
+            coefficients[piece] = grid.transform @ distinct.log_rows(
+                copula, cells, grid.nodes[piece]
+            )
+
+        fill(grid.pieces - 1)  # the strongest dependence needs every kernel, so this compiles them
+        in_parallel(fill, range(grid.pieces - 1))
+        return cls(coefficients, grid)
+
+    @classmethod
+    def tangent(cls, copula: AbstractFamily, rows: DistinctRows, cells: Cells, free: float) -> Self:
+        """A table that has the right value and slope at `free`, and at no other place."""
+        span = copula._free_range
+        usual = span and cls.fits(cells.shape[0], *span) and span[0] < free < span[1]
+        grid = _grid(*span) if span and usual else _grid(free - 0.5, free + 0.5)
+        below, above = rows.log_rows(copula, cells, free + np.array([-_STEP, _STEP]))
+        piece, place = divmod((free - grid.start) / PIECE_WIDTH, 1)
+        slope = (above - below) / (2 * _STEP) * PIECE_WIDTH / 2
+        coefficients = np.zeros((grid.pieces, ORDER, cells.shape[0]), float_type())
+        coefficients[int(piece), :2] = (below + above) / 2 - slope * (2 * place - 1), slope
+        return cls(coefficients, grid)
+
+    def estimate(self, copula: AbstractFamily, free: Array, uniforms: Array) -> Array:
+        return _interpolate(self.grid, self.coefficients, free[0])[None]
+
+    def error(self, free: np.ndarray) -> float:
+        """The largest last coefficient over the pieces that hold `free`: the error in one row."""
+        pieces = np.unique(((free - self.grid.start) // PIECE_WIDTH).clip(0, self.grid.pieces - 1))
+        return float(np.abs(np.asarray(self.coefficients)[..., pieces.astype(int), -1, :]).max())
+
+
+def _grid(start: float, stop: float) -> Grid:
+    pieces = max(1, math.ceil((stop - start) / PIECE_WIDTH - 1e-9))
+    return Grid(start, start + pieces * PIECE_WIDTH, pieces, ORDER)
+
+
+@jax.jit
+def _at(copula: AbstractFamily, free: Array) -> AbstractFamily:
+    return copula._from_free(free)[0]
+
+
+def _value_and_slope(grid: Grid, coefficients: Array, x: Array) -> tuple[Array, Array]:
+    piece, t = grid.locate(x)
+    terms = jax.lax.dynamic_index_in_dim(coefficients, piece, keepdims=False)
+    edge = 1 - 4 * jnp.finfo(t.dtype).epsneg  # the slope below is 0 / 0 at a piece's very end
+    angle = jnp.arccos(jnp.clip(t, -edge, edge))
+    degree = jnp.arange(ORDER, dtype=t.dtype)
+    basis = jnp.stack([jnp.cos(degree * angle), degree * jnp.sin(degree * angle) / jnp.sin(angle)])
+    value, slope = product(basis, terms)
+    slope = slope * (2 / PIECE_WIDTH)
+    # Below the table a row is either a power of the parameter or linear in it.
+    below, power = jnp.minimum(x - grid.start, 0.0), slope > 0.5
+    value += slope * jnp.where(power, below, jnp.expm1(below))
+    slope *= jnp.where(power, 1.0, jnp.exp(below))
+    return jnp.where(x > grid.stop, _OUTSIDE, value), slope
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _interpolate(grid: Grid, coefficients: Array, x: Array) -> Array:
+    return _value_and_slope(grid, coefficients, x)[0]
+
+
+@_interpolate.defjvp
+def _interpolate_jvp(
+    grid: Grid, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    value, slope = _value_and_slope(grid, *primals)
+    return value, slope * tangents[1]

@@ -1,0 +1,1 @@
+"""A fit's result, and how it and its checkpoints are stored."""

@@ -1,0 +1,123 @@
+"""Checkpoint files: each is whole by itself, and appears under its name only once it is."""
+
+import dataclasses
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxcopula._data.dataset import Sample
+from jaxcopula._errors import InputError
+from jaxcopula._runs import migration
+
+FORMAT = 2
+FOLDER = "checkpoints"
+_DRAFT = "unfinished"
+
+
+@dataclasses.dataclass(frozen=True)
+class Checkpoint:
+    record: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+
+
+def stored(run: Path) -> list[Path]:
+    """A run folder's checkpoints, the oldest first."""
+    return sorted((run / FOLDER).glob("[0-9]" * 8 + ".npz"))
+
+
+def write(run: Path, checkpoint: Checkpoint, keep: int = 2) -> None:
+    earlier, folder = stored(run), run / FOLDER
+    text = json.dumps({**checkpoint.record, "format": FORMAT, "arrays": list(checkpoint.arrays)})
+    arrays: dict[str, Any] = {"record": np.frombuffer(text.encode(), np.uint8), **checkpoint.arrays}
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with (folder / _DRAFT).open("wb") as file:
+            np.savez(file, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        (folder / _DRAFT).replace(folder / f"{int(earlier[-1].stem) + 1 if earlier else 1:08}.npz")
+    except OSError as error:
+        (folder / _DRAFT).unlink(missing_ok=True)
+        left = f"The last good one, {earlier[-1].name}, is intact. " if earlier else ""
+        raise OSError(
+            f"Cannot write a checkpoint in {folder}: {error.strerror or error}. {left}Make room "
+            "there, then resume."
+        ) from error
+    for path in earlier[: len(earlier) + 1 - keep]:
+        path.unlink()
+
+
+def read_latest(run: Path) -> Checkpoint | None:
+    if not (paths := stored(run)):
+        return None
+    try:
+        with np.load(paths[-1], allow_pickle=False) as file:
+            # NumPy reaches an array's checksum only if the array's header has the right shape.
+            if (name := file.zip.testzip()) is not None:
+                raise ValueError(f"{name} fails its checksum")
+            arrays = dict(file)
+        record = json.loads(arrays.pop("record").tobytes())
+        known = record["format"] <= FORMAT
+        if known and (lost := set(record.pop("arrays", ())) - set(arrays)):
+            raise ValueError(f"it has lost {min(lost)}")
+    except MemoryError:
+        raise
+    except Exception as error:  # each decoder has exceptions of its own for a damaged file
+        remedy = f"resume from {paths[-2].name}" if len(paths) > 1 else "start again"
+        raise InputError(
+            f"The checkpoint {paths[-1]} is damaged ({error}). Nothing was changed. Restore it, or "
+            f"remove it to {remedy}."
+        ) from error
+    if not known:
+        raise InputError(
+            f"{paths[-1]} has format {record['format']}, but this jaxcopula reads up to {FORMAT}. "
+            "Upgrade jaxcopula."
+        )
+    if record["format"] == 1:
+        record, arrays = migration.from_format_1(record, arrays)
+    return Checkpoint(record, arrays)
+
+
+def identify(sample: Sample, settings: dict[str, Any]) -> dict[str, Any]:
+    """What a resumed fit must share with the stored one, under names that a user knows."""
+
+    def digest(array: np.ndarray) -> str:
+        return hashlib.sha256(np.where(np.isnan(array), np.inf, array + 0.0).tobytes()).hexdigest()
+
+    names, whole = [str(column.name) for column in sample.columns], sample.data.whole
+    labels = [
+        *(f"the values of column {name!r}" for name in (*names, *sample.data.context)),
+        "the weights",
+    ]
+    data = dict.fromkeys(labels) | {
+        label: digest(np.sort(x)) for label, x in zip(labels, whole.T, strict=False)
+    }
+    data["which values share a row"] = digest(whole)
+    for name, column in zip(names, sample.columns, strict=True):
+        rule = {key: value for key, value in column.rule.stored().items() if key != "format"}
+        data[f"`margins` for {name!r}"] = digest(column.margin.is_atom) + json.dumps(rule)
+    fixed = {name: value for name, value in settings.items() if name not in ("draws", "max_draws")}
+    shown = {"columns": names, "rows": len(whole), "attrition": sample.attrition, **fixed}
+    return json.loads(json.dumps({"settings": shown, "data": data, "run_format": 2}))
+
+
+def check_same(run: Path, before: dict[str, Any], now: dict[str, Any]) -> None:
+    changes = [
+        f"`{name}` was {value!r} and is now {now['settings'].get(name)!r}"
+        for name, value in before["settings"].items()
+        if now["settings"].get(name) != value
+    ]
+    changes += [
+        f"there is a change in {name}"
+        for name, digest in before["data"].items()
+        if now["data"].get(name) != digest
+    ]
+    if changes:
+        raise InputError(
+            f"Cannot resume the run in {run}: {changes[0]}. Nothing was changed. Give the table "
+            "and settings that it began with, or choose another folder."
+        )

@@ -1,0 +1,87 @@
+"""All that a result holds."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxcopula._copulas.mixture import Mixture
+from jaxcopula._copulas.spec import Prior, Spec
+from jaxcopula._data.columns import Column
+from jaxcopula._data.dataset import Sample
+from jaxcopula._margins.marginals import PRIOR
+
+
+class Geometry(NamedTuple):
+    """The posterior in free coordinates: first the copula's, and then the margins'."""
+
+    draws: np.ndarray  # at most `KEPT_DRAWS`; after maximum likelihood, from its normal limit
+    centre: np.ndarray  # the best mode
+    root: np.ndarray  # a factor of Laplace's covariance there
+
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    spec: str
+    sample: Sample
+    periods: list[int] | None  # the columns in order of time, if they are periods
+    settings: dict[str, Any]
+    diagnostics: dict[str, Any]
+    geometry: Geometry
+    posterior: xr.Dataset
+    sample_stats: xr.Dataset
+    summary: pd.DataFrame
+    device: Any = None  # of the fit. It is never stored, and without it JAX's default serves.
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A device belongs to its process, and cannot be pickled."""
+        return self.__dict__ | {"device": None}
+
+    @property
+    def columns(self) -> list[Column]:
+        return self.sample.columns
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.sample.data.values
+
+    @property
+    def rows(self) -> int:
+        return len(self.values)
+
+    @contextlib.contextmanager
+    def as_fitted(self) -> Iterator[None]:
+        """A context in which JAX computes as the fit did: in its precision, and on its device."""
+        device = self.device or jax.config.jax_default_device  # type: ignore[attr-defined]
+        with jax.enable_x64(self.settings["dtype"] == "float64"), jax.default_device(device):
+            yield
+
+    @functools.cached_property
+    def template(self) -> Mixture:
+        with self.as_fitted():
+            return Spec.parse(self.spec).template(len(self.columns))
+
+    @property
+    def prior(self) -> Prior:
+        own = {
+            key: value for key, value in self.settings.get("prior", {}).items() if key not in PRIOR
+        }
+        return Prior.resolve(own, Spec.parse(self.spec).names, self.template)
+
+    @property
+    def draws(self) -> np.ndarray:
+        """The free vectors under which to predict. Maximum likelihood has just one."""
+        return (
+            self.geometry.centre[None] if self.settings["method"] == "ml" else self.geometry.draws
+        )
+
+    def some_draws(self, count: int) -> np.ndarray:
+        return self.draws[
+            np.linspace(0, len(self.draws) - 1, min(count, len(self.draws))).round().astype(int)
+        ]

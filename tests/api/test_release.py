@@ -1,0 +1,120 @@
+"""What a release promises: its names, signatures and flags, and that its stored runs load.
+
+`stored/interface.txt` may gain lines and keyword arguments. Nothing else in `stored` may change.
+"""
+
+import inspect
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxcopula as jc
+from jaxcopula._cli.config import _SECTIONS
+from jaxcopula._cli.main import app
+from jaxcopula._runs import checkpoints
+
+STORED = Path(__file__).parents[1] / "stored"
+
+
+def signature(function):
+    found = inspect.signature(function)
+    bare = [p.replace(annotation=p.empty) for p in found.parameters.values()]
+    return found.replace(parameters=bare, return_annotation=found.empty)
+
+
+def interface():
+    for name in jc.__all__:
+        public = getattr(jc, name)
+        if not inspect.isclass(public):
+            yield f"{name}{signature(public)}"
+            continue
+        own = [c for c in public.__mro__ if c.__module__.startswith("jaxcopula")]
+        made = hasattr(public, "sample") and public is not jc.Fit
+        yield f"{name}{signature(public.__init__) if made else ''}"
+        for member in sorted({m for c in own for m in vars(c) if not m.startswith("_")}):
+            value = getattr(public, member, None)
+            yield f"{name}.{member}{signature(value) if inspect.isroutine(value) else ''}"
+    for command in ("fit", "compare", "report", "sample", "impute", "simulate", "describe"):
+        arguments = app[command].assemble_argument_collection()
+        yield from (f"jaxcopula {command} {name}" for each in arguments for name in each.names)
+    for section, model in _SECTIONS.items():
+        yield from (f"[{section or ''}] {key}" for key in model.model_fields)
+
+
+def test_the_interface_is_the_pinned_one():
+    assert list(interface()) == (STORED / "interface.txt").read_text().splitlines()
+
+
+def test_a_run_of_format_1_loads_whole():
+    """A long panel with an empirical and a parametric outcome, a covariate and a missing code."""
+    fit, table = jc.load(STORED / "run-1"), pd.read_csv(STORED / "table.csv")
+    assert fit.posterior["clayton_theta"].shape == (2, 20)
+    assert_allclose(fit.posterior["clayton_theta"].mean(), fit.summary()["mean"].iloc[0])
+    assert fit.margins["kind"].tolist() == ["lognormal"] * 2 + ["count"] * 2
+    assert_allclose(fit.score(table, kind="joint"), np.loadtxt(STORED / "scores.txt"), atol=1e-7)
+    assert list(fit.sample(3)) == list(table)
+    with pytest.raises(jc.InputError, match="covariate 'age_2020' is missing"):
+        fit.impute(table.assign(pay=np.nan, age=np.nan))
+    assert (fit.impute(table[1:], draws=1)[0]["visits"] >= 0).all()
+
+
+@pytest.mark.filterwarnings("ignore::jaxcopula.ConvergenceWarning")
+def test_checkpoints_of_format_1_resume(tmp_path):
+    """Both are of one fit of the default model: in its mode search, and after 30 draws."""
+    table, fits = pd.read_csv(STORED / "incomes.csv"), {}
+    for stage in "search", "draws":
+        run = shutil.copytree(STORED / f"checkpoint-1-{stage}", tmp_path / stage)
+        with pytest.warns(jc.FitWarning, match="An earlier jaxcopula wrote this checkpoint"):
+            fits[stage] = jc.fit(table, chains=2, draws=300, out=run, resume=True)
+        assert jc.load(run).posterior.sizes["draw"] == 300
+
+    (stored,) = (STORED / "checkpoint-1-draws" / "checkpoints").iterdir()
+    before = np.load(stored)["draws.position"]
+    after = checkpoints.read_latest(tmp_path / "draws").arrays["draws.position"]
+    assert_array_equal(after[:, :230], before)
+    theta = fits["draws"].posterior["clayton_theta"]
+    assert_allclose(theta[:, :30], np.exp(before[:, 200:, 3]))
+    first, second = (fit.summary() for fit in fits.values())
+    error = np.sqrt(sum(each["sd"] ** 2 / each["ess_bulk"] for each in (first, second)))
+    assert (abs(first["mean"] - second["mean"]) < 4 * error).all()
+
+
+def test_a_run_cannot_make_loading_run_code(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run = shutil.copytree(STORED / "run-1", tmp_path / "run")
+    record = (run / "run.json").read_text()
+    assert '"location": "age"' in record
+    (run / "run.json").write_text(record.replace('": "age"', "\": \"open('made', 'w')\""))
+    with pytest.raises(jc.InputError, match="not allowed"):
+        jc.load(run).sample(1)
+    arrays = dict(np.load(run / "arrays.npz"))
+    np.savez(run / "arrays.npz", **{**arrays, "table": np.array([print], object)})
+    with pytest.raises(jc.InputError, match="damaged: arrays"):
+        jc.load(run)
+    assert not (tmp_path / "made").exists()
+
+
+@pytest.mark.filterwarnings("ignore::jaxcopula.FitWarning")
+def test_a_run_of_format_1_keeps_its_meaning(tmp_path, brief_programs):
+    """Its lags count columns, its Poisson margin reads places, its brackets touch, and its formula
+    has a lone power, an interaction, and a `period` that a column also has for its name."""
+    table, wanted = pd.read_csv(STORED / "meanings.csv"), np.loadtxt(STORED / "meanings.txt")
+    table["y2012"] = pd.Categorical(table["y2012"], ordered=True)
+    old = jc.load(STORED / "meanings-1")
+    old.save(tmp_path / "again", report=False)
+    for fit in old, jc.load(tmp_path / "again"):
+        assert_allclose(fit.score(table, kind="joint"), wanted, atol=1e-4)
+
+    margins = {
+        "y2010": {"family": "normal", "location": "g + g:s + s^2 + I(s*s*period/2010)"},
+        "y2012": "poisson",
+        "y2013": {"bracket": ["low", "high"]},
+    }
+    run = shutil.copytree(STORED / "meanings-1", tmp_path / "resumed")
+    settings = {"copula": "gaussian(ar1)", "columns": [*margins, "y2018"], "method": "ml"}
+    resumed = jc.fit(table, margins=margins, out=run, resume=True, **settings)
+    assert_allclose(resumed.summary()["mean"], old.summary()["mean"], atol=5e-3)

@@ -1,0 +1,60 @@
+"""The pieces from which the samplers and the optimiser build a posterior."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special
+
+import jaxcopula as jc
+from jaxcopula._cells.chunked import Table
+from jaxcopula._copulas.spec import Prior, Spec
+from jaxcopula._optimise import scores
+from jaxcopula._posterior.objective import fixed_uniforms
+from jaxcopula._posterior.posterior import Model
+from jaxcopula._posterior.tabulated import Tabulated
+from tests import reference
+
+LOWER, UPPER = reference.random_rows(5, 48, 3)
+CELLS = jc.Cells.from_bounds(LOWER, UPPER)
+
+
+def model_at(spec):
+    parsed = Spec.parse(spec)
+    like = parsed.template(3)
+    free = 0.4 * np.random.default_rng(0).normal(size=len(jc.to_free(like)))
+    table = Table.of(CELLS)
+    return Model.build(like, table, Prior.resolve(None, parsed.labels, like)).tuned(
+        free, table
+    ), free
+
+
+rows = jax.jit(lambda model, free, uniforms: model.log_rows(free, model.chunk(0), uniforms)[0])
+
+
+def test_a_table_reproduces_the_likelihood():
+    table = Tabulated.build(jc.Clayton(1.0), CELLS, *jc.Clayton(1.0)._free_range)
+    for free in -20.0, -7.3, 0.0, 1.49, 4.2:
+        exact = jc.Clayton(np.exp(free)).log_likelihood(CELLS)
+        assert_allclose(table.estimate(None, np.array([free]), None)[0], exact, 1e-7, 1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("spec", ["gaussian", "student_t"])
+def test_a_proposals_weights_average_to_the_likelihood(spec):
+    model, free = model_at(spec)
+    copula = jc.from_free(model.template, free)[0]
+    uniforms = np.random.default_rng(1).random((20_000, model.chunk(0).width))
+    logs = jax.jit(lambda chunk, u: model.log_terms(free, chunk, u)[0][0])(model.chunk(0), uniforms)
+    assert_allclose(special.logsumexp(logs, axis=0), copula.log_likelihood(CELLS), atol=0.015)
+
+
+@pytest.mark.parametrize(
+    "spec", ["gaussian+clayton", pytest.param("student_t+gaussian(ar1)", marks=pytest.mark.slow)]
+)
+def test_row_scores_match_differences(spec):
+    model, free = model_at(spec)
+    uniforms, steps = fixed_uniforms(model.chunk(0), 2), 1e-5 * np.eye(len(free))
+    slopes = [rows(model, free + h, uniforms) - rows(model, free - h, uniforms) for h in steps]
+    slopes = np.array(slopes) / 2e-5
+    assert_allclose(scores.outer_product(model, free, 2), slopes @ slopes.T, atol=1e-5)
