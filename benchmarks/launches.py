@@ -12,11 +12,11 @@ import pandas as pd
 import jaxcopula as jc
 from benchmarks import hlo
 from benchmarks.common import report, sized
-from jaxcopula._cells.chunked import Table
+from jaxcopula._cells.chunked import ChunkedCells
 from jaxcopula._copulas.spec import Prior
-from jaxcopula._mcmc.gibbs import Choice, DefaultSampler
+from jaxcopula._mcmc.gibbs import Choice, GibbsSampler
 from jaxcopula._posterior import objective
-from jaxcopula._posterior.posterior import Model
+from jaxcopula._posterior.posterior import Posterior
 
 CHAINS, STARTS = 128, 8
 TRIPS = 4  # of each trajectory, and of every other loop whose length is not compiled in
@@ -43,13 +43,13 @@ def gibbs_step(copula: jc.Mixture, cells: jc.Cells) -> Program:
     return of_many_chains(gibbs.step, gibbs.init())
 
 
-def with_joint_move(model: Model) -> Program:
+def with_joint_move(model: Posterior) -> Program:
     """The strongest step: a sweep, six jumps of all parameters, and joint HMC."""
-    sampler = DefaultSampler.untuned(model, Choice(True, False, joint=True, jumps=True))
+    sampler = GibbsSampler.untuned(model, Choice(True, False, joint=True, jumps=True))
     return of_many_chains(jax.device_put(sampler).step, sampler.init(np.zeros(model.size)))
 
 
-def gradient(model: Model) -> Program:
+def gradient(model: Posterior) -> Program:
     chunk = model.chunk(0)
     data = model.bare, chunk, objective.fixed_uniforms(chunk, 2), np.ones(())
     leaves, structure = jax.tree.flatten(data)
@@ -57,9 +57,9 @@ def gradient(model: Model) -> Program:
     return call, (leaves, np.zeros((STARTS, model.size)))
 
 
-def model_of(copula: jc.Mixture, cells: jc.Cells) -> Model:
+def model_of(copula: jc.Mixture, cells: jc.Cells) -> Posterior:
     prior = Prior.resolve(None, ["gaussian", "clayton", "gumbel"], copula)
-    return Model.build(copula, Table.of(cells), prior)
+    return Posterior.build(copula, ChunkedCells.of(cells), prior)
 
 
 def main() -> None:

@@ -8,7 +8,7 @@ import pandas as pd
 
 import jaxcopula as jc
 from benchmarks.common import best_time, report, sized
-from jaxcopula._copulas.spec import Spec
+from jaxcopula._copulas.spec import CopulaSpec
 
 ROWS = sized(500, 100)
 BOUNDS = {
@@ -18,7 +18,7 @@ BOUNDS = {
 
 
 def seconds(periods: int, bounds: str) -> float:
-    like = Spec.parse("hidden_markov").terms[0].template(periods)
+    like = CopulaSpec.parse("hidden_markov").terms[0].template(periods)
     copula = jc.from_free(like, like._start(np.eye(periods), True))[0]
     u = np.asarray(copula.sample(jax.random.key(0), ROWS))
     cells = jc.Cells.from_bounds(*BOUNDS[bounds](u))

@@ -13,7 +13,7 @@ import pandas as pd
 import jaxcopula as jc
 from benchmarks.common import best_time, report, results_folder, sized
 from jaxcopula._cells.corners import CornerSum, corner_sum
-from jaxcopula._copulas.archimedean.base import AbstractArchimedean, _on_generator_scale
+from jaxcopula._copulas.archimedean.base import AbstractFrailtyFamily, _on_generator_scale
 from jaxcopula._copulas.archimedean.frailty import Rectangles, log_expectation
 from tests import reference
 
@@ -23,7 +23,7 @@ THETA = 2.0
 
 
 @jax.jit
-def by_corners(copula: AbstractArchimedean, rows: Rectangles) -> CornerSum:
+def by_corners(copula: AbstractFrailtyFamily, rows: Rectangles) -> CornerSum:
     derivative = copula._log_derivatives(0)
 
     def one(row: Rectangles) -> CornerSum:
@@ -33,7 +33,7 @@ def by_corners(copula: AbstractArchimedean, rows: Rectangles) -> CornerSum:
 
 
 @jax.jit
-def by_frailty(copula: AbstractArchimedean, rows: Rectangles) -> jax.Array:
+def by_frailty(copula: AbstractFrailtyFamily, rows: Rectangles) -> jax.Array:
     frailty = copula._frailty()
     chunks = jax.tree.map(lambda leaf: leaf.reshape(-1, 16, *leaf.shape[1:]), rows)
     return jax.lax.map(lambda chunk: log_expectation(frailty, chunk), chunks).ravel()

@@ -12,21 +12,21 @@ import numpy as np
 import pandas as pd
 
 import jaxcopula as jc
-from jaxcopula._cells.chunked import Table
+from jaxcopula._cells.chunked import ChunkedCells
 from jaxcopula._copulas.elliptical.proposal import Proposal, Shape
-from jaxcopula._copulas.spec import Prior, Spec
-from jaxcopula._data.intake import read_sample
+from jaxcopula._copulas.spec import CopulaSpec, Prior
+from jaxcopula._data.intake import read_dataset
 from jaxcopula._margins.marginals import Data
 from jaxcopula._mcmc.blocks import BLOCK, run_batch
-from jaxcopula._mcmc.gibbs import Choice, DefaultSampler
+from jaxcopula._mcmc.gibbs import Choice, GibbsSampler
 from jaxcopula._mcmc.hamiltonian import Hamiltonian
 from jaxcopula._mcmc.joint import JointSampler
 from jaxcopula._mcmc.jumps import Jumps
 from jaxcopula._mcmc.moves import PlainMove
 from jaxcopula._mcmc.paper import PaperSampler
-from jaxcopula._mcmc.split_hmc import Rotation
+from jaxcopula._mcmc.split_hmc import SplitHMC
 from jaxcopula._numerics.arrays import replace, take
-from jaxcopula._posterior.posterior import Chunk, Model
+from jaxcopula._posterior.posterior import Chunk, Posterior
 from jaxcopula._posterior.tabulated import Direct, Tabulated
 
 ROWS, DIM, KEPT = 16, 3, 15
@@ -42,7 +42,7 @@ MOVES = {
 }
 
 
-class WithoutJacobian(Model):
+class WithoutJacobian(Posterior):
     """A planted error: a prior stated on a parameter is applied to its free value."""
 
     def component(self, index, free):
@@ -109,9 +109,9 @@ def build_sampler(name, model, table, rng):
     size, plain = model.template._size, model.plain_coordinates
     model = model.tuned(0.3 * rng.normal(size=size) + 0.5, table)
     if name.startswith("joint-alone"):
-        moves = Rotation.of(0.2 * rng.normal(size=size), 0.4 * np.eye(size), 0.5)
+        moves = SplitHMC.of(0.2 * rng.normal(size=size), 0.4 * np.eye(size), 0.5)
         return replace(JointSampler.untuned(model), rotation=moves, coarse=name.endswith("coarse"))
-    built = DefaultSampler.untuned(model, MOVES[name])
+    built = GibbsSampler.untuned(model, MOVES[name])
     centres, roots = 0.5 * rng.normal(size=(2, size)), 0.25 * rng.normal(size=(2, size, 2 * size))
     jumps = built.jumps and Jumps.between(centres, roots, np.array([0.7, 0.3]), plain)
     hamiltonian = Hamiltonian.of(0.5 * np.eye(len(plain)), 0.6)
@@ -145,7 +145,7 @@ def quantities(model, free):
 
 def from_the_prior(spec, rng, tables):
     """The template, the prior, and for each table a free vector and its uniforms."""
-    parsed = Spec.parse(spec)
+    parsed = CopulaSpec.parse(spec)
     like = parsed.template(DIM)
     known = {key for part in like.components for key in part._default_prior}
     given = {"weights": 4, **{key: HYPER[key] for key in known & set(HYPER)}}
@@ -168,11 +168,11 @@ def rank_among_draws(kernel, truth, start, thin, rng):
         state, block = run_batch(None, kernel, seed, state, np.int32(first), np.int32(BLOCK))
         draws.append(np.asarray(block.position)[0])
     free = np.vstack([truth, np.concatenate(draws)[::-thin][:KEPT]])
-    values = np.asarray(quantities(kernel.model, free))
+    values = np.asarray(quantities(kernel.posterior, free))
     return (values[1:] < values[0]).sum(0)
 
 
-def ranks(spec, sampler, tables, thin, model_type=Model, chunks=1):
+def ranks(spec, sampler, tables, thin, model_type=Posterior, chunks=1):
     """The true values' ranks, from 0 to `KEPT`, as (table, quantity)."""
     rng = np.random.default_rng(0)
     like, prior, truths, u = from_the_prior(spec, rng, tables + 1)
@@ -194,14 +194,16 @@ def ranks(spec, sampler, tables, thin, model_type=Model, chunks=1):
     found = []
     for table in range(tables):
         shares = (table * ROWS + np.arange(ROWS)).reshape(chunks, -1)
-        dealt = Table([take(everything, rows) for rows in shares], np.ones(shares.shape), ROWS)
+        dealt = ChunkedCells(
+            [take(everything, rows) for rows in shares], np.ones(shares.shape), ROWS
+        )
         stacked = jax.tree.map(lambda *each: np.stack(each), *map(chunk, shares, range(chunks)))
         kernel = build_sampler(sampler, model_type(like, stacked, prior), dealt, rng)
         found.append(rank_among_draws(kernel, truths[table], truths[-1], thin, rng))
     return np.array(found)
 
 
-def ranks_of_a_rich_family(spec, tables, thin, model_type=Model):
+def ranks_of_a_rich_family(spec, tables, thin, model_type=Posterior):
     """The same for a family that packs its own rows, and that joint HMC moves."""
     rng = np.random.default_rng(0)
     like, prior, truths, u = from_the_prior(spec, rng, tables + 1)
@@ -210,13 +212,13 @@ def ranks_of_a_rich_family(spec, tables, thin, model_type=Model):
     for table in range(tables):
         chunk = Chunk((take(packed, table),), np.ones(ROWS), np.int32(0))
         model = model_type(like, take(chunk, None), prior)
-        moves = Rotation.of(truths[-1], 0.5 * np.eye(model.size), 0.35)
+        moves = SplitHMC.of(truths[-1], 0.5 * np.eye(model.size), 0.35)
         kernel = replace(JointSampler.untuned(model), rotation=moves)
         found.append(rank_among_draws(kernel, truths[table], truths[-1], thin, rng))
     return np.array(found)
 
 
-def ranks_with_margins(spec, tables, thin, model_type=Model):
+def ranks_with_margins(spec, tables, thin, model_type=Posterior):
     """The same where the margins move: a hurdle with a covariate, a tobit and a probit."""
     rng = np.random.default_rng(0)
     like, prior, truths, u = from_the_prior(spec, rng, tables + 1)
@@ -227,7 +229,7 @@ def ranks_with_margins(spec, tables, thin, model_type=Model):
         "b": {"family": "normal", "censor_below": -0.3},
         "c": "probit",
     }
-    sample = read_sample(frame, None, margins)[0]  # it fixes the priors' centres and nothing else
+    sample = read_dataset(frame, None, margins)[0]  # it fixes the priors' centres and nothing else
     own = dataclasses.replace(sample, prior=dict.fromkeys(sample.prior, 0.4)).marginals
     free, context = 0.4 * rng.normal(size=(tables + 1, own.size)), {"x": rng.normal(size=ROWS)}
     values = np.vstack([own.quantiles(x, v, 1 - v, context) for x, v in zip(free, u, strict=True)])
@@ -244,7 +246,7 @@ def ranks_with_margins(spec, tables, thin, model_type=Model):
         )
         chunk = Chunk(parts, np.ones(ROWS), np.int32(0), take(observed, rows))
         model = model_type(like, take(chunk, None), prior, margins=own.module)
-        moves = Rotation.of(0.2 * rng.normal(size=model.size), 0.3 * np.eye(model.size), 0.4)
+        moves = SplitHMC.of(0.2 * rng.normal(size=model.size), 0.3 * np.eye(model.size), 0.4)
         kernel = replace(JointSampler.untuned(model), rotation=moves, jumping=True)
         found.append(rank_among_draws(kernel, truths[table], truths[-1], thin, rng))
     return np.array(found)

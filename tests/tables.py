@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxcopula._cells.chunked import Table
-from jaxcopula._copulas.spec import Prior, Spec
-from jaxcopula._data.intake import read_sample
+from jaxcopula._cells.chunked import ChunkedCells
+from jaxcopula._copulas.spec import CopulaSpec, Prior
+from jaxcopula._data.intake import read_dataset
 from jaxcopula._margins.empirical import to_cells
-from jaxcopula._posterior.objective import Target
-from jaxcopula._posterior.posterior import Model
+from jaxcopula._posterior.objective import Objective
+from jaxcopula._posterior.posterior import Posterior
 
 CORR = np.array([[1, 0.7, 0.4], [0.7, 1, 0.55], [0.4, 0.55, 1]])
 PAIRS = np.triu_indices(3, 1)
@@ -48,14 +48,16 @@ def gaussian_panel(rows=400, seed=0):
 
 def read_columns(frame, names, margins):
     """The columns, and their numbers in the frame's own order."""
-    sample, rows = read_sample(frame, names, margins)
+    sample, rows = read_dataset(frame, names, margins)
     return sample.columns, sample.data.values[np.argsort(rows)]
 
 
-def target(frame, spec, chunks=1):
+def objective(frame, spec, chunks=1):
     """The posterior of a frame under default priors, with its proposals untuned."""
     columns, values = read_columns(frame, None, None)
-    parsed = Spec.parse(spec)
+    parsed = CopulaSpec.parse(spec)
     template = parsed.template(len(columns))
-    table = Table.of(to_cells([column.margin for column in columns], values), chunks)
-    return Target(Model.build(template, table, Prior.resolve(None, parsed.names, template)), table)
+    table = ChunkedCells.of(to_cells([column.margin for column in columns], values), chunks)
+    return Objective(
+        Posterior.build(template, table, Prior.resolve(None, parsed.names, template)), table
+    )

@@ -21,7 +21,7 @@ def probability(
     run: Run, box: Any, given: Any, draws: int, rows: int | None, seed: int
 ) -> tuple[pd.Series, list[str]]:
     """The result, and any warnings. In the sample, rows that lack a named cell do not count."""
-    event, condition = (read_box(run.sample, each, covariates=False) for each in (box, given))
+    event, condition = (read_box(run.dataset, each, covariates=False) for each in (box, given))
     places = {column.name: j for j, column in enumerate(run.columns)}
     for name, (low, high) in condition.items():
         if low == high and not _has_mass(run.columns[places[name]], low):
@@ -48,7 +48,7 @@ def probability(
         table = intervals.estimate(simulator, shares, shares(simulator.whole), rows, threads=False)
     chance, met = table["mean"]
     remedy = "Raise `rows`, or widen the box."
-    if not all(run.columns[places[name]].rule.is_parametric for name in event | condition):
+    if not all(run.columns[places[name]].spec.is_parametric for name in event | condition):
         remedy += " An empirical margin ends at the sample's last value; a parametric one does not."
     doubts, fewer = [], min(chance, 1 - chance) * met * size
     if np.isnan(chance):
@@ -69,12 +69,12 @@ def _inside(values: dict[Any, np.ndarray], box: Box) -> np.ndarray:
 
 
 def _has_mass(column: Column, value: float) -> bool:
-    rule, margin = column.rule, column.margin
-    if isinstance(rule.censor_below, str) or isinstance(rule.censor_above, str):
+    spec, margin = column.spec, column.margin
+    if isinstance(spec.censor_below, str) or isinstance(spec.censor_above, str):
         return True
-    if value in (rule.censor_below, rule.censor_above) or rule.is_discrete:
+    if value in (spec.censor_below, spec.censor_above) or spec.is_discrete:
         return True
-    if rule.is_parametric:
-        return bool(matches_atom(value, np.array(rule.atoms or ())).any())
+    if spec.is_parametric:
+        return bool(matches_atom(value, np.array(spec.atoms or ())).any())
     is_tied = margin.is_atom | (margin.counts > 1.5)
     return value in margin.values[is_tied] or bool(margin.is_atom.all())

@@ -6,19 +6,19 @@ import numpy as np
 import pandas as pd
 
 from jaxcopula._analysis.intervals import centring_draws, interval, shrunk
-from jaxcopula._analysis.measure_set import Plan
+from jaxcopula._analysis.measure_set import MeasureSet
 from jaxcopula._analysis.measures import simulator_for
-from jaxcopula._analysis.options import Options
+from jaxcopula._analysis.options import MeasureOptions
 from jaxcopula._numerics.threads import stack_results
 from jaxcopula._runs.run import Run
 
 LEVEL = 0.05
 
 
-def check(run: Run, options: Options, draws: int, seed: int) -> pd.DataFrame:
+def check(run: Run, options: MeasureOptions, draws: int, seed: int) -> pd.DataFrame:
     simulator = simulator_for(run, draws, seed)
-    plan = Plan(run, simulator.whole, options)
-    measured = functools.partial(plan.evaluate, checking=True)
+    measure_set = MeasureSet(run, simulator.whole, options)
+    measured = functools.partial(measure_set.evaluate, checking=True)
     sample = measured(simulator.whole, exact=True)
     with run.as_fitted():
         simulator.compile()
@@ -30,7 +30,7 @@ def check(run: Run, options: Options, draws: int, seed: int) -> pd.DataFrame:
             )
             # The centre is itself an estimate, and the spread allows for that.
             replicas = shrunk(replicas, interval(whole)[0], simulator.scale / (1 + 2 / len(whole)))
-    index, (mean, lower, upper) = plan.index(checking=True), interval(replicas)
+    index, (mean, lower, upper) = measure_set.index(checking=True), interval(replicas)
 
     # The sample is pooled with the replicas, so that under the model it is just one more of them.
     pool = pd.DataFrame(np.vstack([sample, replicas]), columns=index)

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxcopula._analysis.coding import Codebook
-from jaxcopula._analysis.options import Options
+from jaxcopula._analysis.options import MeasureOptions
 
 
 class Classes:
     """A quantile that would leave a class empty is dropped, in that column alone."""
 
-    def __init__(self, book: Codebook, counts: np.ndarray, options: Options) -> None:
+    def __init__(self, book: Codebook, counts: np.ndarray, options: MeasureOptions) -> None:
         self._top = book.quantile(counts, 1.0)
         if options.cuts is not None:
             self._all, self._top = np.tile(options.cuts, (len(counts), 1)), self._top + np.inf

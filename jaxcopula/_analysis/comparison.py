@@ -96,11 +96,11 @@ def compare(
         jax.default_device(processes.local_device(devices)),
         shown_if(progress) as shown,
     ):
-        for name, (spec, own, sample, place) in contest.entries.items():
+        for name, (spec, own, dataset, place) in contest.entries.items():
             shown.stage(f"Fitting {name}", 1 + folds)
-            sample = dataclasses.replace(sample)  # whose margins are then built in this precision
+            dataset = dataclasses.replace(dataset)  # whose margins are then built in this precision
             problem = Problem.build(
-                spec, own, sample, settings, plan_for(spec, sample, settings, devices)
+                spec, own, dataset, settings, plan_for(spec, dataset, settings, devices)
             )
             found, facts[name] = _assess(problem, contest.fold[place], settings, shown)
             by_row[name] = {key: values[np.argsort(place)] for key, values in found.items()}
@@ -135,9 +135,15 @@ def _assess(
     brief = dataclasses.replace(settings, draws=_FOLD_LENGTH)
     for held in (fold == number for number in range(fold.max() + 1)):
         # Held-out rows stay in the table, masked, so that every fold has the whole fit's shapes.
-        training = problem.sample.refitted(~held * 1.0)
+        training = problem.dataset.refitted(~held * 1.0)
         masked = Problem.build(
-            problem.spec, problem.model.prior, training, brief, plan, held_out=held, like=problem
+            problem.spec,
+            problem.posterior.prior,
+            training,
+            brief,
+            plan,
+            held_out=held,
+            like=problem,
         )
         estimate = mcmc.sample_posterior(masked, brief, Progress())
         free = estimate.geometry.draws[:: max(1, len(estimate.geometry.draws) // _FOLD_DRAWS)]
@@ -157,10 +163,11 @@ def _by_row(
     problem: Problem, free: np.ndarray, criterion: Callable[[np.ndarray], Any]
 ) -> np.ndarray:
     """A criterion of the scores (draw, row), which are held for one chunk of rows at a time."""
-    table, model = problem.target.table, replace(problem.model, measure="joint")
+    table, posterior = problem.objective.chunked, replace(problem.posterior, measure="joint")
     found = [
         criterion(
-            log_likelihoods(model, number, free) - (model.margins is None) * cells.log_width.sum(1)
+            log_likelihoods(posterior, number, free)
+            - (posterior.margins is None) * cells.log_width.sum(1)
         )
         for number, cells in enumerate(table.chunks)
     ]

@@ -13,14 +13,14 @@ import numpy as np
 from jax import Array
 
 from jaxcopula._cells.cells import Cells, Kind, finite_bounds, is_discrete
-from jaxcopula._cells.chunked import Table
+from jaxcopula._cells.chunked import ChunkedCells
 from jaxcopula._copulas.base import DEFAULT_POINTS
 from jaxcopula._copulas.elliptical.proposal import CANDIDATES
 from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._copulas.spec import Prior
 from jaxcopula._numerics.arrays import float_type, on_cpu, select, take
 from jaxcopula._numerics.logspace import Prob
-from jaxcopula._posterior.posterior import Model, mixture_at
+from jaxcopula._posterior.posterior import Posterior, mixture_at
 
 _BATCH = 1024
 _ACCELERATOR_CELLS = 1 << 22
@@ -30,14 +30,16 @@ class Completer:
     """For tables with the kinds of `cells`, and parameters near `centre`."""
 
     def __init__(self, template: Mixture, prior: Prior, cells: Cells, centre: np.ndarray) -> None:
-        table = Table.of(cells)
-        self.model = Model.build(template, table, prior, tabulate=False).tuned(centre, table)
+        table = ChunkedCells.of(cells)
+        self.posterior = Posterior.build(template, table, prior, tabulate=False).tuned(
+            centre, table
+        )
 
     def draw(
         self, free: np.ndarray, cells: Cells, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """Uniforms (row, column) and their complements."""
-        table, mixture = Table.of(cells), mixture_at(self.model.template, free)
+        table, mixture = ChunkedCells.of(cells), mixture_at(self.posterior.template, free)
         found = [self._of_chunk(mixture, *each, rng) for each in enumerate(table.chunks)]
         below, above = np.exp(table.in_order(found)).swapaxes(1, 2)
         return below, above
@@ -47,7 +49,7 @@ class Completer:
     ) -> np.ndarray:
         logs, drawn = np.zeros((len(mixture.components), cells.shape[0])), {}
         for k, (copula, part) in enumerate(
-            zip(mixture.components, self.model.chunk(number).parts, strict=True)
+            zip(mixture.components, self.posterior.chunk(number).parts, strict=True)
         ):
             if hasattr(part, "complete"):
                 logs[k], drawn[k] = _by_own_method(copula, part, cells, rng.integers(2**31))

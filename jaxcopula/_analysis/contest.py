@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from jaxcopula._cells.cells import Kind
-from jaxcopula._copulas.spec import Prior, Spec
+from jaxcopula._copulas.spec import CopulaSpec, Prior
 from jaxcopula._data.columns import as_frame, pick_columns
-from jaxcopula._data.dataset import Sample
+from jaxcopula._data.dataset import Dataset
 from jaxcopula._data.doubts import table_doubts
-from jaxcopula._data.intake import read_sample
+from jaxcopula._data.intake import read_dataset
 from jaxcopula._data.long import Long
 from jaxcopula._data.periods import Timeline
 from jaxcopula._errors import InputError, suggest
@@ -23,9 +23,9 @@ from jaxcopula._validate import check_count
 
 
 class Entry(NamedTuple):
-    spec: Spec
+    spec: CopulaSpec
     prior: Prior
-    sample: Sample
+    dataset: Dataset
     place: np.ndarray  # of each of its rows, among those of the first model's sample
 
 
@@ -48,7 +48,7 @@ def prepare(
     settings: Settings,
     periods: Any,
 ) -> Contest:
-    """`reading` has keywords of `read_sample`. The rest are those of `jaxcopula.compare`."""
+    """`reading` has keywords of `read_dataset`. The rest are those of `jaxcopula.compare`."""
     models, frame = _read_models(copulas, margins), as_frame(frame)
     if settings.draws is not None and settings.draws * (settings.chains or 4) < 100:
         raise InputError("PSIS-LOO needs at least 100 draws over all chains. Raise `draws`.")
@@ -59,11 +59,11 @@ def prepare(
     elif isinstance(groups, pd.Series) and reading["long"][0] is None and groups.index.is_unique:
         groups = groups.reindex(frame.index) if frame.index.isin(groups.index).all() else groups
     prior, margin_prior = checks.split_prior(prior)
-    read = [read_sample(frame, margins=own, **reading) for _, own in models.values()]
+    read = [read_dataset(frame, margins=own, **reading) for _, own in models.values()]
     (first, order), specs = read[0], [spec for spec, _ in models.values()]
     measure = fingerprint(first)
-    for name, (sample, _) in zip(models, read, strict=True):
-        if fingerprint(sample) != measure:
+    for name, (dataset, _) in zip(models, read, strict=True):
+        if fingerprint(dataset) != measure:
             raise InputError(
                 f"The scores of {name!r} and {next(iter(models))!r} would be against different "
                 "measures. Give them the same `columns`, with the same ones parametric and the "
@@ -75,17 +75,17 @@ def prepare(
     priors = _share_prior(prior, specs, len(first.columns))
     entries = {
         name: Entry(
-            spec, own, dataclasses.replace(sample, prior=margin_prior), np.argsort(order)[rows]
+            spec, own, dataclasses.replace(dataset, prior=margin_prior), np.argsort(order)[rows]
         )
-        for name, spec, own, (sample, rows) in zip(models, specs, priors, read, strict=True)
+        for name, spec, own, (dataset, rows) in zip(models, specs, priors, read, strict=True)
     }
     return Contest(entries, group, _deal_folds(group, folds, settings.seed), measure, doubts)
 
 
-def fingerprint(sample: Sample) -> str:
+def fingerprint(dataset: Dataset) -> str:
     """Names the table, its discrete cells and its parametric columns. Scores are comparable only
     where it is the same."""
-    marginals, data = dataclasses.replace(sample).marginals, sample.data
+    marginals, data = dataclasses.replace(dataset).marginals, dataset.data
     points = marginals.kinds(data) == Kind.POINT
     table = np.c_[np.where(np.isnan(data.values), np.inf, data.values + 0.0), points]
     return hashlib.sha256(
@@ -93,12 +93,12 @@ def fingerprint(sample: Sample) -> str:
     ).hexdigest()
 
 
-def _read_models(copulas: Any, margins: Any) -> dict[str, tuple[Spec, Any]]:
+def _read_models(copulas: Any, margins: Any) -> dict[str, tuple[CopulaSpec, Any]]:
     """Each model's spec and margins, by name."""
     if not isinstance(copulas, Mapping):
         if not np.iterable(copulas):
             raise InputError(f"`copulas` must be a list of specs, not {copulas!r}.")
-        specs = map(Spec.parse, [copulas] if isinstance(copulas, str) else copulas)
+        specs = map(CopulaSpec.parse, [copulas] if isinstance(copulas, str) else copulas)
         copulas = {str(spec): {"copula": str(spec)} for spec in specs}
     if not copulas:
         raise InputError("`copulas` is empty. List specs such as ['gaussian', 'gaussian+clayton'].")
@@ -108,12 +108,12 @@ def _read_models(copulas: Any, margins: Any) -> dict[str, tuple[Spec, Any]]:
                 f"The model {name!r} must be a dict of `copula` and, if it has its own, `margins`."
             )
     return {
-        str(n): (Spec.parse(own["copula"]), own.get("margins", margins))
+        str(n): (CopulaSpec.parse(own["copula"]), own.get("margins", margins))
         for n, own in copulas.items()
     }
 
 
-def _share_prior(prior: Any, specs: list[Spec], dim: int) -> list[Prior]:
+def _share_prior(prior: Any, specs: list[CopulaSpec], dim: int) -> list[Prior]:
     """Each model takes the entries that name its parameters."""
     priors = [
         Prior.resolve(spec.own_entries(prior, dim), spec.names, spec.template(dim))

@@ -12,11 +12,11 @@ from jaxcopula._runs.run import Run
 def impute(
     run: Run, frame: pd.DataFrame, draws: int, rng: np.random.Generator
 ) -> list[pd.DataFrame]:
-    long = run.sample.long
+    long = run.dataset.long
     if long is None or set(long.columns) <= set(frame.columns):
-        return _of_wide(run, run.sample.as_wide(frame), frame, True, draws, rng)
-    frame = frame if run.sample.data.context else long.with_every_period(frame)
-    wide = run.sample.as_wide(frame)
+        return _of_wide(run, run.dataset.as_wide(frame), frame, True, draws, rng)
+    frame = frame if run.dataset.data.context else long.with_every_period(frame)
+    wide = run.dataset.as_wide(frame)
     completed = _of_wide(run, wide, wide, long.has_row(frame), draws, rng)
     return [long.filled(frame, each) for each in completed]
 
@@ -30,7 +30,7 @@ def _of_wide(
     rng: np.random.Generator,
 ) -> list[pd.DataFrame]:
     """Copies of `given`, filled wherever `frame` has a gap that is `wanted`."""
-    data, marginals = run.sample.read(frame), run.sample.marginals
+    data, marginals = run.dataset.read(frame), run.dataset.marginals
     spelt = {str(name): name for name in frame.columns}
     names = [spelt.get(str(column.name), column.name) for column in run.columns]
     # A bracket's value is missing too, unless the table has a column that holds it.

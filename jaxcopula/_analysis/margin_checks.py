@@ -22,7 +22,7 @@ def parametric_fit(run: Run) -> pd.DataFrame:
     """
     replicates = simulator_for(run, 40, 0).replicates(False)
     data, free = replicates.data, run.geometry.draws.mean(0)
-    cells, window = run.sample.cells(data, free[run.template._size :]), replicates.windows(free)
+    cells, window = run.dataset.cells(data, free[run.template._size :]), replicates.windows(free)
     start, width = np.exp(window.lower.log), np.exp(window.log_width)
     low, high = ((np.exp(bound.log) - start) / width for bound in (cells.lower, cells.upper))
     if replicates.are_selected:
@@ -35,7 +35,7 @@ def parametric_fit(run: Run) -> pd.DataFrame:
             low[:, j], high[:, j] = np.searchsorted(law, [low[:, j], high[:, j]]) / len(law)
     found = {}
     for j, column in enumerate(run.columns):
-        if column.rule.is_parametric:
+        if column.spec.is_parametric:
             seen = (cells.kind[:, j] != Kind.MISSING) & ~np.isnan(data.values[:, j])
             w = np.ones(seen.sum()) if data.weights is None else data.weights[seen]
             below = ((_GRID[:, None] - low[seen, j]) / np.maximum(high - low, 1e-12)[seen, j]).clip(
@@ -53,10 +53,10 @@ def parametric_fit(run: Run) -> pd.DataFrame:
 
 def attrition_moves(run: Run) -> pd.DataFrame:
     """Where re-estimating each empirical margin moved it most, and how far."""
-    marginals, found = run.sample.marginals, {}
+    marginals, found = run.dataset.marginals, {}
     free = run.geometry.draws[:, run.template._size :]
     for column, own, index in zip(run.columns, marginals.columns, marginals.index, strict=True):
-        if not column.rule.is_parametric:
+        if not column.spec.is_parametric:
             values = np.unique(column.margin.quantile(_GRID))
             before = column.margin.bounds(np.full(len(values), -np.inf), values)[1]
             after = np.array([own.share(free[:, index], share) for share in before])
@@ -82,7 +82,7 @@ def selective_gaps(run: Run) -> tuple[str, str] | None:
         enough = gone.mean() > 0.03 and min(map(len, groups)) >= 10
         if (
             enough
-            and not run.columns[j].rule.is_parametric
+            and not run.columns[j].spec.is_parametric
             and abs(stats.ranksums(*groups).statistic) > _SUSPECT_Z
         ):
             return str(run.columns[j].name), str(run.columns[before].name)

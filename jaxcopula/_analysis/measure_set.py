@@ -13,7 +13,7 @@ import pandas as pd
 from jaxcopula._analysis import statistics
 from jaxcopula._analysis.classes import Classes
 from jaxcopula._analysis.coding import Codebook, Coded
-from jaxcopula._analysis.options import Options
+from jaxcopula._analysis.options import MeasureOptions
 from jaxcopula._analysis.tallies import Tallies, Wanted, tally
 from jaxcopula._runs.run import Run
 
@@ -47,10 +47,10 @@ class _Lookups(NamedTuple):
     gaps: dict[float, np.ndarray]
 
 
-class Plan:
+class MeasureSet:
     """Every table is measured with the same classes and poverty line."""
 
-    def __init__(self, run: Run, sample: Coded, options: Options) -> None:
+    def __init__(self, run: Run, sample: Coded, options: MeasureOptions) -> None:
         self.names = [str(column.name) for column in run.columns]
         self.panel, self.order = run.periods is not None, run.periods or range(len(self.names))
         every = not self.panel and len(self.names) <= _ALL_PAIRS

@@ -3,8 +3,8 @@
 import pandas as pd
 
 from jaxcopula._analysis import intervals
-from jaxcopula._analysis.measure_set import Plan
-from jaxcopula._analysis.options import Options
+from jaxcopula._analysis.measure_set import MeasureSet
+from jaxcopula._analysis.options import MeasureOptions
 from jaxcopula._analysis.simulation import GeneralSimulator, Simulator
 from jaxcopula._runs.run import Run
 from jaxcopula._validate import check_count
@@ -16,25 +16,25 @@ def simulator_for(run: Run, draws: int, seed: int) -> Simulator:
     check_count("draws", draws, least=40, most=_MOST_DRAWS)
     check_count("seed", seed, least=0)
     with run.as_fitted():
-        return (Simulator if run.sample.is_plain else GeneralSimulator)(run, int(draws), int(seed))
+        return (Simulator if run.dataset.is_plain else GeneralSimulator)(run, int(draws), int(seed))
 
 
-def built_in(run: Run, options: Options, draws: int, seed: int) -> pd.DataFrame:
+def built_in(run: Run, options: MeasureOptions, draws: int, seed: int) -> pd.DataFrame:
     simulator = simulator_for(run, draws, seed)
-    plan = Plan(run, simulator.whole, options)
-    sample = plan.evaluate(simulator.whole, exact=True)
+    measure_set = MeasureSet(run, simulator.whole, options)
+    sample = measure_set.evaluate(simulator.whole, exact=True)
     with run.as_fitted():
-        table = intervals.estimate(simulator, plan.evaluate, sample, rows=None, threads=True)
-    table.index = plan.index(checking=False)
-    if plan.panel:
-        classes = plan.class_table().to_dict("index")
-        table.attrs = {"classes": classes, "line": plan.line, "cutoff": plan.cutoff}
+        table = intervals.estimate(simulator, measure_set.evaluate, sample, rows=None, threads=True)
+    table.index = measure_set.index(checking=False)
+    if measure_set.panel:
+        classes = measure_set.class_table().to_dict("index")
+        table.attrs = {"classes": classes, "line": measure_set.line, "cutoff": measure_set.cutoff}
     return table
 
 
 def unlike_sample(run: Run) -> list[str]:
     """Why the sample's own values are no estimates of the model's, if they are not."""
-    truncated = [repr(column.name) for column in run.columns if column.rule.is_truncated]
+    truncated = [repr(column.name) for column in run.columns if column.spec.is_truncated]
     return [
         f"The model's values are for all rows, also those that the truncation of "
         f"{', '.join(truncated[:5])} hides. The sample's are for the rows that were seen, so a gap "

@@ -13,7 +13,7 @@ _MOST_CLASSES = 200
 
 
 @dataclasses.dataclass(frozen=True)
-class Options:
+class MeasureOptions:
     """The keywords of `Fit.measures`, which documents them."""
 
     classes: int | Sequence[float] = 5

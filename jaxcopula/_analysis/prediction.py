@@ -9,7 +9,7 @@ from jax import Array
 from scipy import special
 
 from jaxcopula._analysis.completion import Completer
-from jaxcopula._cells.chunked import Table, chunk_count
+from jaxcopula._cells.chunked import ChunkedCells, chunk_count
 from jaxcopula._cells.groups import padded_size
 from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._data.conditions import read_box
@@ -17,8 +17,8 @@ from jaxcopula._errors import InputError
 from jaxcopula._margins.formula import Context
 from jaxcopula._margins.marginals import Data, Intervals
 from jaxcopula._numerics.arrays import float_type, on_cpu, replace, take
-from jaxcopula._posterior.objective import Target
-from jaxcopula._posterior.posterior import Model
+from jaxcopula._posterior.objective import Objective
+from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._posterior.predictive import log_mean_likelihood
 from jaxcopula._runs.run import Run
 
@@ -32,9 +32,9 @@ _MOST_CONTEXTS = 5000
 def score_rows(
     run: Run, intervals: Intervals, context: Context, draws: int, measure: str, seen: bool = True
 ) -> np.ndarray:
-    """The log posterior mean of each row's likelihood, against one of `Model.measure`. Unless the
-    rows had to be `seen`, truncation plays no part."""
-    free, marginals, template = run.some_draws(draws), run.sample.marginals, run.template
+    """The log posterior mean of each row's likelihood, against one of `Posterior.measure`. Unless
+    the rows had to be `seen`, truncation plays no part."""
+    free, marginals, template = run.some_draws(draws), run.dataset.marginals, run.template
     centre = np.median(free, axis=0)
     cells = marginals.cells(intervals, context, centre[template._size :])
     if marginals.size:
@@ -42,27 +42,29 @@ def score_rows(
         if not seen:
             observed = replace(observed, window=None, steps=(observed.steps[0], None))
         rows, dim = cells.shape
-        table = Table.deal(
+        chunked = ChunkedCells.deal(
             lambda some: take(cells, some), np.ones(rows), chunk_count(rows, dim), observed
         )
-        model = replace(
-            Model.build(template, table, run.prior, margins=marginals.module), measure=measure
+        posterior = replace(
+            Posterior.build(template, chunked, run.prior, margins=marginals.module), measure=measure
         )
-        return log_mean_likelihood(Target(model, table).tuned(centre), free, _SCORE_POINTS)
+        return log_mean_likelihood(Objective(posterior, chunked).tuned(centre), free, _SCORE_POINTS)
     ranges = [
         part._free_range and (free[:, block].min(), free[:, block].max() + 1e-3)
         for part, block in zip(template.components, template._blocks, strict=False)
     ]
-    table = Table.of(cells)
-    target = Target(Model.build(template, table, run.prior, ranges), table).tuned(centre)
-    return log_mean_likelihood(target, free, _SCORE_POINTS) - np.asarray(
+    chunked = ChunkedCells.of(cells)
+    objective = Objective(Posterior.build(template, chunked, run.prior, ranges), chunked).tuned(
+        centre
+    )
+    return log_mean_likelihood(objective, free, _SCORE_POINTS) - np.asarray(
         cells.log_width, float
     ).sum(1)
 
 
 def sample_rows(run: Run, count: int, given: Any, rng: np.random.Generator) -> Data:
     """Each row has a posterior draw of its own, unless margins or conditions make that too slow."""
-    marginals, start = run.sample.marginals, run.template._size
+    marginals, start = run.dataset.marginals, run.template._size
     ends, fixed = _read_given(run, given)
     conditional = bool(np.isfinite(ends).any())
     most = min(_MOST_GROUPS, len(run.draws)) if conditional or marginals.size else count
@@ -96,7 +98,7 @@ def complete_rows(
     rng: np.random.Generator,
 ) -> Iterator[np.ndarray]:
     """For each free vector and its covariates, values that lie within the `intervals`."""
-    marginals, start, completer = run.sample.marginals, run.template._size, None
+    marginals, start, completer = run.dataset.marginals, run.template._size, None
     for free, context in draws:
         if completer is None or marginals.size:
             cells = jax.device_get(marginals.cells(intervals, context, free[start:]))
@@ -114,7 +116,7 @@ def draw_contexts(
 ) -> Context:
     """Covariates and limits of the sample's own rows. One that is `fixed` is set to that value or
     kept within that range, and rows count by their chance of giving outcomes within `ends`."""
-    data = run.sample.data
+    data = run.dataset.data
     if not data.context:
         return {}
     context, chances = (
@@ -124,7 +126,7 @@ def draw_contexts(
     for name, (low, high) in (fixed or {}).items():
         context[name] = np.full(len(data), low) if low == high else context[name]
         chances = chances * ((context[name] >= low) & (context[name] <= high))
-    covariates = {name for column in run.columns for name in column.rule.covariates}
+    covariates = {name for column in run.columns for name in column.spec.covariates}
     rows = np.flatnonzero(
         chances * np.all([~np.isnan(context[name]) for name in covariates], axis=0)
     )
@@ -146,8 +148,8 @@ def draw_contexts(
 
 def _check_terms(run: Run, context: Context, rows: int) -> None:
     for column in run.columns:
-        for formula in column.rule.formulas:
-            names, design = formula.matrix(context, run.sample.levels, rows)
+        for formula in column.spec.formulas:
+            names, design = formula.matrix(context, run.dataset.levels, rows)
             if (wrong := ~np.isfinite(design).all(0)).any():
                 raise InputError(
                     f"Under `given`, the term {names[wrong.argmax()]} of column {column.name!r} is "
@@ -159,14 +161,14 @@ def _read_given(run: Run, given: Any) -> tuple[np.ndarray, dict[str, np.ndarray]
     """The modelled columns' least and greatest values, as (2, column), and other columns'."""
     names, fixed = [column.name for column in run.columns], {}
     ends = np.tile([[-np.inf], [np.inf]], len(names))
-    for name, (low, high) in read_box(run.sample, given, covariates=True).items():
+    for name, (low, high) in read_box(run.dataset, given, covariates=True).items():
         if name not in names:
             fixed[str(name)] = np.array([low, high])
             continue
         column = run.columns[names.index(name)]
         held = (column.margin.values >= low) & (column.margin.values <= high)
         if not (
-            column.rule.is_parametric
+            column.spec.is_parametric
             or held.any()
             or (low == high and not column.margin.is_atom.all())
         ):
@@ -177,7 +179,7 @@ def _read_given(run: Run, given: Any) -> tuple[np.ndarray, dict[str, np.ndarray]
         # A value that is recorded at a fixed limit stands for all beyond it.
         floor, ceiling = (
             x if isinstance(x, float) else np.nan
-            for x in (column.rule.censor_below, column.rule.censor_above)
+            for x in (column.spec.censor_below, column.spec.censor_above)
         )
         ends[:, names.index(name)] = (
             -np.inf if low <= floor else low,

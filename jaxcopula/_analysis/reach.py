@@ -20,7 +20,7 @@ _PARAMETRIC = "An empirical margin ends at the sample's last value, so fit a par
 def doubts(simulator: Simulator, statistic: Statistic, table: pd.DataFrame, size: int) -> list[str]:
     """Of the `table` of a statistic's results, which came from simulated tables of `size` rows."""
     columns, found = simulator.run.columns, []
-    parametric = [j for j, column in enumerate(columns) if column.rule.is_parametric]
+    parametric = [j for j, column in enumerate(columns) if column.spec.is_parametric]
     empirical = [j for j in range(len(columns)) if j not in parametric]
     ends = table[["lower_95", "upper_95"]].to_numpy()
     is_unseen, is_certain = np.isnan(ends).any(1), (ends == 0).all(1) | (ends == 1).all(1)

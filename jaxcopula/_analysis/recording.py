@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxcopula._margins.empirical import EmpiricalMargin
 from jaxcopula._margins.marginals import Data, Marginals
-from jaxcopula._margins.spec import Rule
+from jaxcopula._margins.spec import MarginSpec
 
 _MOST_TRIES = 200
 _NO_ATOMS = np.zeros(0)
@@ -19,14 +19,14 @@ _NO_ATOMS = np.zeros(0)
 
 class Recorder:
     def __init__(self, marginals: Marginals, data: Data) -> None:
-        self.marginals, self.context, rules = marginals, data.context, marginals.rules
+        self.marginals, self.context, specs = marginals, data.context, marginals.specs
         self.censors = [
-            _Censor(data, rules, columns, side)
+            _Censor(data, specs, columns, side)
             for side in (1, -1)
-            for columns in _censored_together(data, rules, side)
+            for columns in _censored_together(data, specs, side)
         ]
         self.brackets = {
-            j: _Brackets(data, rule, j) for j, rule in enumerate(rules) if rule.bracket
+            j: _Brackets(data, spec, j) for j, spec in enumerate(specs) if spec.bracket
         }
 
     def record(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -40,17 +40,17 @@ class Recorder:
         return values
 
 
-def _flagged(data: Data, rule: Rule, side: int) -> np.ndarray:
-    if not rule.censored or rule.bracket:
+def _flagged(data: Data, spec: MarginSpec, side: int) -> np.ndarray:
+    if not spec.censored or spec.bracket:
         return np.zeros(len(data), bool)
-    return data.context[rule.censored] == side
+    return data.context[spec.censored] == side
 
 
-def _censored_together(data: Data, rules: Sequence[Rule], side: int) -> list[list[int]]:
+def _censored_together(data: Data, specs: Sequence[MarginSpec], side: int) -> list[list[int]]:
     """Groups of flagged columns. Those whose censored cells agree within rows share one limit, as
     when one follow-up ends for both of a pair."""
     flagged = [
-        _flagged(data, r, side) & ~np.isnan(x) for r, x in zip(rules, data.values.T, strict=True)
+        _flagged(data, r, side) & ~np.isnan(x) for r, x in zip(specs, data.values.T, strict=True)
     ]
     groups: list[list[int]] = []
     for j in (j for j, own in enumerate(flagged) if own.any()):
@@ -68,10 +68,12 @@ class _Censor:
     """A censored row's limit is its value. Any other's lies beyond its value, and is drawn from
     Kaplan and Meier's estimate for the limits: the conditional bootstrap (Hjort 1985)."""
 
-    def __init__(self, data: Data, rules: Sequence[Rule], columns: list[int], side: int) -> None:
+    def __init__(
+        self, data: Data, specs: Sequence[MarginSpec], columns: list[int], side: int
+    ) -> None:
         self.columns, self.side = columns, side
         values = np.nan_to_num(side * data.values[:, columns], nan=-np.inf, neginf=-np.inf)
-        flagged = np.column_stack([_flagged(data, rules[j], side) for j in columns])
+        flagged = np.column_stack([_flagged(data, specs[j], side) for j in columns])
         self.least, self.is_known = values.max(1), (flagged & np.isfinite(values)).any(1)
         most = np.where(self.is_known, self.least, np.inf)
         law = EmpiricalMargin.estimate(self.least, most, None, _NO_ATOMS)
@@ -89,9 +91,9 @@ class _Brackets:
     """A value within a bracket is recorded as that bracket at a `rate`: the bracket's share of the
     cells, over the share of the column that lies within it."""
 
-    def __init__(self, data: Data, rule: Rule, j: int) -> None:
+    def __init__(self, data: Data, spec: MarginSpec, j: int) -> None:
         x = data.values[:, j]
-        empirical = dataclasses.replace(rule, family="auto", format=2).for_values(x, data.context)
+        empirical = dataclasses.replace(spec, family="auto", format=2).for_values(x, data.context)
         low, high = (end[~np.isnan(x)] for end in empirical.intervals(x, data.context))
         law, wide = EmpiricalMargin.estimate(low, high, None, _NO_ATOMS), low < high
         cells = np.column_stack([low, high, x[~np.isnan(x)]])[wide]

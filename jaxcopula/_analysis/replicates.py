@@ -29,10 +29,12 @@ class Replicates:
 
     def __init__(self, run: Run, rows: np.ndarray, sample: Coded, uniforms: Uniforms) -> None:
         self.run, self.sample, self.uniforms = run, sample, uniforms
-        self.data = run.sample.data[rows]
+        self.data = run.dataset.data[rows]
         self.gaps = Gaps(sample, run.periods, self.data.context)
-        self.is_truncated = any(column.rule.is_truncated for column in run.columns)
-        self._recorder = None if run.sample.is_plain else Recorder(run.sample.marginals, self.data)
+        self.is_truncated = any(column.spec.is_truncated for column in run.columns)
+        self._recorder = (
+            None if run.dataset.is_plain else Recorder(run.dataset.marginals, self.data)
+        )
         self._codes = _in_order(sample)
 
     @property
@@ -60,7 +62,7 @@ class Replicates:
             return self._arranged(lambda j, gaps: np.where(gaps, 2, drawn[j]).argsort(), rng), drawn
         drawn = self._within_limits(drawn, free, draw, rng) if self.is_truncated else drawn
         below, own = inside_unit(drawn), free[self.run.template._size :]
-        values = self.run.sample.marginals.quantiles(own, below, 1 - below, self.data.context)
+        values = self.run.dataset.marginals.quantiles(own, below, 1 - below, self.data.context)
         values = self._recorder.record(values, rng)
         # Ties go by their uniforms. In the rows' order they would go alike in every column.
         return self._arranged(
@@ -78,8 +80,8 @@ class Replicates:
 
     def windows(self, free: np.ndarray) -> Cells:
         """Within which each row's cells had to lie for it to be seen."""
-        marginals, context = self.run.sample.marginals, self.data.context
-        limits = [rule.limits("truncate", context, len(self.data)) for rule in marginals.rules]
+        marginals, context = self.run.dataset.marginals, self.data.context
+        limits = [spec.limits("truncate", context, len(self.data)) for spec in marginals.specs]
         low, high = np.transpose(limits, (1, 2, 0))
         return marginals.cells((low, high), context, free[self.run.template._size :])
 

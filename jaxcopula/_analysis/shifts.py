@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from jaxcopula._cells.cells import Cells
-from jaxcopula._cells.chunked import Table, chunk_count
+from jaxcopula._cells.chunked import ChunkedCells, chunk_count
 from jaxcopula._margins.empirical import to_cells
 from jaxcopula._numerics.threads import in_parallel
 from jaxcopula._posterior import sensitivity
@@ -58,16 +58,18 @@ def newton_steps(run: Run, rows: np.ndarray, counts: Iterable[np.ndarray]) -> np
     ]
     directions = [_Directions(margin.counts) for margin in margins]
     count = chunk_count(len(rows), len(margins))
-    table = Table.deal(lambda some: to_cells(margins, values[some]), np.ones(len(rows)), count)
-    gradient = sensitivity.gradient_at(template, prior, table, centre)
-    at_sample = gradient(table.chunks)  # this also compiles, before the threads ask
+    chunked = ChunkedCells.deal(
+        lambda some: to_cells(margins, values[some]), np.ones(len(rows)), count
+    )
+    gradient = sensitivity.gradient_at(template, prior, chunked, centre)
+    at_sample = gradient(chunked.chunks)  # this also compiles, before the threads ask
 
     def slope(job: tuple[int, int]) -> np.ndarray:
         j, direction = job
         margin = dataclasses.replace(margins[j], counts=directions[j].counts(direction))
         moved = [
             _with_column(cells, j, to_cells([margin], values[number::count, [j]]))
-            for number, cells in enumerate(table.chunks)
+            for number, cells in enumerate(chunked.chunks)
         ]
         return gradient(moved) - at_sample
 

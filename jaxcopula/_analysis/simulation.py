@@ -12,8 +12,8 @@ from jaxcopula._analysis.prediction import draw_contexts
 from jaxcopula._analysis.replicates import Replicates
 from jaxcopula._analysis.shifts import newton_steps
 from jaxcopula._analysis.uniforms import DeviceUniforms, Uniforms, Use, inside_unit
-from jaxcopula._copulas.spec import Spec
-from jaxcopula._data.dataset import Sample
+from jaxcopula._copulas.spec import CopulaSpec
+from jaxcopula._data.dataset import Dataset
 from jaxcopula._numerics.arrays import AnyArray, on_cpu
 from jaxcopula._runs.run import Run
 
@@ -35,15 +35,15 @@ class Simulator:
         self.run, self.draws = run, draws
         dtype = np.dtype("float32" if run.rows <= _SINGLE_ROWS else run.settings["dtype"])
         source = Uniforms if on_cpu() else DeviceUniforms
-        self.uniforms = source(Spec.parse(run.spec), len(run.columns), dtype, seed)
+        self.uniforms = source(CopulaSpec.parse(run.spec), len(run.columns), dtype, seed)
         self.rng, free = self.uniforms.rng, run.geometry.draws
         self.free = free[np.linspace(0, len(free) - 1, draws).round().astype(int)]
-        self.whole = self.part = Coded.of(run.values, run.sample.data.weights)
+        self.whole = self.part = Coded.of(run.values, run.dataset.data.weights)
         self.rows = np.arange(run.rows)
         if run.rows > THIN_FROM:
             drawn = self.rng(Use.THINNING).choice(run.rows, _THIN_ROWS, replace=False)
             self.rows = np.union1d(drawn, self.whole.seen.argmax(1))  # no column may be empty
-            self.part = Coded.of(run.values[self.rows], run.sample.data[self.rows].weights)
+            self.part = Coded.of(run.values[self.rows], run.dataset.data[self.rows].weights)
         self.scale = run.rows / self.part.rows
         self._sorted = functools.cache(lambda whole: np.sort(self._sample(whole).table))
         self._running = functools.cache(lambda whole: self._sample(whole).counts().cumsum(1))
@@ -129,8 +129,8 @@ class GeneralSimulator(Simulator):
         return self.free
 
     def population(self, draw: int, rows: int, stream: int) -> Coded:
-        sample = self.run.sample
-        if not (sample.attrition or all(column.rule.is_parametric for column in sample.columns)):
+        sample = self.run.dataset
+        if not (sample.attrition or all(column.spec.is_parametric for column in sample.columns)):
             weights = np.zeros(self.run.rows)
             weights[self.rows] = self._bootstrap_weights(draw)
             sample = self._reweighted(weights)
@@ -138,17 +138,17 @@ class GeneralSimulator(Simulator):
         return Coded.of(self._values(sample, draw, u, stream))
 
     def plain_population(self, draw: int, rows: int, stream: int, whole: bool) -> Coded:
-        sample = self.run.sample
+        sample = self.run.dataset
         if not (whole or sample.attrition):
             sample = self._reweighted(np.bincount(self.rows, minlength=self.run.rows) * 1.0)
         u = self.uniforms.population(self.free[draw], rows, stream)
         return Coded.of(self._values(sample, draw, u, stream))
 
-    def _reweighted(self, factors: np.ndarray) -> Sample:
-        weights = self.run.sample.data.weights
-        return self.run.sample.refitted(factors if weights is None else factors * weights)
+    def _reweighted(self, factors: np.ndarray) -> Dataset:
+        weights = self.run.dataset.data.weights
+        return self.run.dataset.refitted(factors if weights is None else factors * weights)
 
-    def _values(self, sample: Sample, draw: int, u: AnyArray, stream: int) -> np.ndarray:
+    def _values(self, sample: Dataset, draw: int, u: AnyArray, stream: int) -> np.ndarray:
         context = draw_contexts(self.run, u.shape[1], self.rng(Use.MARGINS, stream))
         below, free = inside_unit(u), self.free[draw, self.run.template._size :]
         values = sample.marginals.quantiles(free, below, 1 - below, context)

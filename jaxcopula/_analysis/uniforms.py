@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcopula._copulas.base import AbstractFamily
 from jaxcopula._copulas.mixture import Mixture
-from jaxcopula._copulas.spec import Spec
+from jaxcopula._copulas.spec import CopulaSpec
 from jaxcopula._numerics.arrays import AnyArray
 
 _CHUNK = 2048
@@ -40,7 +40,7 @@ def inside_unit(u: AnyArray) -> np.ndarray:
 
 
 class Uniforms:
-    def __init__(self, spec: Spec, dim: int, dtype: np.dtype, seed: int) -> None:
+    def __init__(self, spec: CopulaSpec, dim: int, dtype: np.dtype, seed: int) -> None:
         self.dim, self.dtype, self.seed = dim, dtype, seed
         with jax.enable_x64(dtype == np.float64):
             self.template = spec.template(dim)

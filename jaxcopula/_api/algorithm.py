@@ -8,7 +8,7 @@ from blackjax.base import SamplingAlgorithm
 from jax import Array
 
 from jaxcopula._cells.cells import Cells
-from jaxcopula._cells.chunked import Table
+from jaxcopula._cells.chunked import ChunkedCells
 from jaxcopula._copulas.base import AbstractCopula, AbstractFamily, check_table
 from jaxcopula._copulas.functions import from_free
 from jaxcopula._copulas.mixture import Mixture
@@ -20,8 +20,8 @@ from jaxcopula._errors import InputError
 from jaxcopula._mcmc.chains import Chains
 from jaxcopula._mcmc.setup import set_up
 from jaxcopula._numerics.arrays import as_float, is_concrete
-from jaxcopula._posterior.objective import Target
-from jaxcopula._posterior.posterior import Model
+from jaxcopula._posterior.objective import Objective
+from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._validate import check_count
 
 
@@ -46,9 +46,9 @@ def gibbs(
         _check_component(part)
     template._check_dim(cells.shape[1])
     names = [family_name(part) for part in template.components]
-    table, layout = Table.of(cells), Layout([local_device(find_devices(None))], chains=2)
-    model = Model.build(template, table, Prior.resolve(prior, names, template))
-    setup = set_up(Target(model, table), "auto", layout, seed)
+    chunked, layout = ChunkedCells.of(cells), Layout([local_device(find_devices(None))], chains=2)
+    posterior = Posterior.build(template, chunked, Prior.resolve(prior, names, template))
+    setup = set_up(Objective(posterior, chunked), "auto", layout, seed)
     chains = Chains(setup.sampler, setup.starts, seed, layout)
     chains.warm_up()
     sampler = jax.device_put(chains.sampler)

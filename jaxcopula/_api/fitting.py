@@ -11,14 +11,14 @@ import jax
 import numpy as np
 
 from jaxcopula._api.result import Fit
-from jaxcopula._copulas.spec import Prior, Spec
-from jaxcopula._data.dataset import Sample
+from jaxcopula._copulas.spec import CopulaSpec, Prior
+from jaxcopula._data.dataset import Dataset
 from jaxcopula._data.doubts import sign_doubts, table_doubts
-from jaxcopula._data.intake import read_sample
+from jaxcopula._data.intake import read_dataset
 from jaxcopula._data.periods import Timeline, chosen_columns
 from jaxcopula._devices import processes
 from jaxcopula._devices.memory import GIB
-from jaxcopula._devices.planning import Plan
+from jaxcopula._devices.planning import DevicePlan
 from jaxcopula._errors import ConvergenceWarning, FitWarning, InputError
 from jaxcopula._files import as_path
 from jaxcopula._fit import checks, mcmc, ml, search
@@ -28,7 +28,7 @@ from jaxcopula._fit.progress import Progress, shown_if
 from jaxcopula._fit.settings import MAX_DRAWS, Settings
 from jaxcopula._margins.family import Margin
 from jaxcopula._runs import checkpoints, migration, storage
-from jaxcopula._runs.checkpointer import Keeper
+from jaxcopula._runs.checkpointer import Checkpointer
 from jaxcopula._runs.run import Run
 from jaxcopula._validate import check_flags, dtype_name, positive_numbers
 
@@ -83,7 +83,7 @@ def fit(
         need periods. With False, a lag counts columns.
     id, time, value
         For a long table: the columns of the unit, the period, and one outcome or several. The
-        modelled columns are then named like pay_1980, and `sample` and `impute` answer as long.
+        modelled columns are then named like pay_1980, and `dataset` and `impute` answer as long.
     missing
         Codes for a missing value, such as [-9, 99999], for all columns or by column.
     margins
@@ -123,7 +123,7 @@ def fit(
         Whether to show progress on standard error.
     """
     searching = isinstance(copula, str) and copula.strip().lower() == "auto"
-    spec, dtype = Spec.parse("gaussian" if searching else copula), dtype_name(dtype)
+    spec, dtype = CopulaSpec.parse("gaussian" if searching else copula), dtype_name(dtype)
     positive_numbers("search_seconds", search_seconds, 1, spread=False, what="The setting")
     check_flags(attrition=attrition, two_stage=two_stage, resume=resume, progress=progress)
     settings = Settings(
@@ -135,16 +135,16 @@ def fit(
         search.check_prior(prior)
 
     with (
-        _keeper(out, resume, devices) as keeper,
+        _checkpointer(out, resume, devices) as checkpointer,
         jax.enable_x64(dtype == "float64"),
         jax.default_device(processes.local_device(devices)),
         contextlib.ExitStack() as working,
     ):
-        earlier = keeper.facts.get("identity")
+        earlier = checkpointer.facts.get("identity")
         if chains is None and earlier:
             chains = earlier["settings"].get("chains")
         format_1 = migration.format_1_periods(earlier)
-        sample, _ = read_sample(
+        dataset, _ = read_dataset(
             frame,
             chosen_columns(columns, periods),
             margins,
@@ -154,25 +154,25 @@ def fit(
             missing=missing,
             format_1=format_1,
         )
-        sample = dataclasses.replace(sample, attrition=bool(attrition), prior=margin_prior)
-        checks.check_combination(sample, sampler, two_stage)
-        dim, timeline = len(sample.columns), Timeline.of(sample, periods)
-        spec = spec if dim > 1 else Spec.parse("gaussian")  # which then has no parameter
-        doubts = _warned(table_doubts(sample, timeline) + timeline.doubts([spec]))
+        dataset = dataclasses.replace(dataset, attrition=bool(attrition), prior=margin_prior)
+        checks.check_combination(dataset, sampler, two_stage)
+        dim, timeline = len(dataset.columns), Timeline.of(dataset, periods)
+        spec = spec if dim > 1 else CopulaSpec.parse("gaussian")  # which then has no parameter
+        doubts = _warned(table_doubts(dataset, timeline) + timeline.doubts([spec]))
 
-        shown = working.enter_context(shown_if(progress and keeper.leader))
-        working.enter_context(keeper.signals.caught())
+        shown = working.enter_context(shown_if(progress and checkpointer.leader))
+        working.enter_context(checkpointer.signals.caught())
         notes: dict[str, Any] = {}
         if searching and dim > 1:
             times = timeline.times if timeline.is_panel else None
             # The clock has a say in a search, so a resumed run must not repeat it.
-            keeper.facts["search"] = keeper.facts.get("search") or keeper.attend(
-                search.rank_models, sample, times, prior, seed, search_seconds, devices, shown
+            checkpointer.facts["search"] = checkpointer.facts.get("search") or checkpointer.attend(
+                search.rank_models, dataset, times, prior, seed, search_seconds, devices, shown
             )
-            notes = {"search": keeper.facts["search"]}
-            spec = Spec.parse(notes["search"][0]["copula"])
+            notes = {"search": checkpointer.facts["search"]}
+            spec = CopulaSpec.parse(notes["search"][0]["copula"])
             prior = spec.own_entries(prior, dim)
-        begun = Spec.parse(earlier["settings"]["copula"]) if earlier and format_1 else None
+        begun = CopulaSpec.parse(earlier["settings"]["copula"]) if earlier and format_1 else None
         # A fit that began in format 1 goes on counting time as it did.
         if begun and spec in (begun, begun.without_times()):
             spec = begun
@@ -180,25 +180,27 @@ def fit(
             spec = spec.at_times(timeline.times)
         checks.check_sampler(spec.template(dim), sampler)
         resolved = Prior.resolve(prior, spec.names, spec.template(dim))
-        doubts += _warned(sign_doubts(sample, spec))
+        doubts += _warned(sign_doubts(dataset, spec))
 
-        plan = plan_for(spec, sample, dataclasses.replace(settings, chains=chains), devices)
+        plan = plan_for(spec, dataset, dataclasses.replace(settings, chains=chains), devices)
         settings = dataclasses.replace(settings, chains=plan.layout.chains)
         stored = settings.stored() | {"dtype": dtype}
         if method == "mcmc":
             stored["prior"] = resolved.as_dict(spec.names)
-            stored["prior"] |= margin_prior if sample.has_parameters else {}
-        if keeper.folder is not None:
-            identity = checkpoints.identify(sample, {"copula": str(spec), **stored})
-            earlier = keeper.facts.setdefault("identity", identity)
-            checkpoints.check_same(keeper.folder, earlier, identity)
+            stored["prior"] |= margin_prior if dataset.has_parameters else {}
+        if checkpointer.folder is not None:
+            identity = checkpoints.identify(dataset, {"copula": str(spec), **stored})
+            earlier = checkpointer.facts.setdefault("identity", identity)
+            checkpoints.check_same(checkpointer.folder, earlier, identity)
 
-        estimate = keeper.attend(_estimate, spec, resolved, sample, settings, plan, shown, keeper)
+        estimate = checkpointer.attend(
+            _estimate, spec, resolved, dataset, settings, plan, shown, checkpointer
+        )
         shortfall = [estimate.shortfall] if estimate.shortfall else []
         notes["warnings"] = doubts + estimate.doubts + shortfall
         run = Run(
             spec=str(spec),
-            sample=sample,
+            dataset=dataset,
             periods=timeline.order,
             settings=stored,
             diagnostics=estimate.diagnostics | notes,
@@ -208,44 +210,44 @@ def fit(
             summary=estimate.summary,
             device=processes.local_device(devices),
         )
-        if keeper.folder is not None and keeper.leader:
-            storage.write(run, keeper.folder)
+        if checkpointer.folder is not None and checkpointer.leader:
+            storage.write(run, checkpointer.folder)
     _warned(estimate.doubts)
     _warned(shortfall, ConvergenceWarning)
     return Fit(run)
 
 
 def _estimate(
-    spec: Spec,
+    spec: CopulaSpec,
     prior: Prior,
-    sample: Sample,
+    dataset: Dataset,
     settings: Settings,
-    plan: Plan,
+    plan: DevicePlan,
     shown: Progress,
-    keeper: Keeper,
+    checkpointer: Checkpointer,
 ) -> Estimate:
     how = f"{plan.layout}, in" if settings.method == "mcmc" else "In"
     shown.stage(
-        f"Preparing {spec} for {len(sample.data)} rows and {len(sample.columns)} columns. "
+        f"Preparing {spec} for {len(dataset.data)} rows and {len(dataset.columns)} columns. "
         f"{how} about {plan.peak / GIB:.1f} GiB"
     )
-    problem = Problem.build(spec, prior, sample, settings, plan, recall=keeper.recall)
+    problem = Problem.build(spec, prior, dataset, settings, plan, recall=checkpointer.recall)
     if settings.method == "ml":
         estimate = ml.maximise_likelihood(problem, settings.seed, shown)
     else:
-        estimate = mcmc.sample_posterior(problem, settings, shown, keeper)
+        estimate = mcmc.sample_posterior(problem, settings, shown, checkpointer)
     estimate.doubts.extend(problem.family_doubts(estimate.geometry.centre))
     return estimate
 
 
 @contextlib.contextmanager
-def _keeper(out: Any, resume: bool, devices: Sequence[Any]) -> Iterator[Keeper]:
+def _checkpointer(out: Any, resume: bool, devices: Sequence[Any]) -> Iterator[Checkpointer]:
     """Of several processes, the leader claims the folder for all."""
     leader = devices[0].process_index == jax.process_index()
     if out is None:
         if resume:
             raise InputError("`resume` needs `out`, the folder of the run to go on with.")
-        yield Keeper(leader=leader)
+        yield Checkpointer(leader=leader)
         return
     folder = as_path(out, "out")
     with storage.claimed(folder, resume, leader):
@@ -257,7 +259,7 @@ def _keeper(out: Any, resume: bool, devices: Sequence[Any]) -> Iterator[Keeper]:
                 raise InputError(
                     f"The processes see different checkpoints in {folder}. Share that folder."
                 )
-        yield Keeper(folder, earlier, leader)
+        yield Checkpointer(folder, earlier, leader)
 
 
 def _warned(doubts: list[str], category: type[Warning] = FitWarning) -> list[str]:

@@ -14,7 +14,7 @@ import xarray as xr
 
 from jaxcopula import _limits
 from jaxcopula._analysis import boxes, checks, functions, imputation, measures, prediction
-from jaxcopula._analysis.options import Options
+from jaxcopula._analysis.options import MeasureOptions
 from jaxcopula._data.columns import as_frame, as_table, describe
 from jaxcopula._errors import FitWarning, InputError
 from jaxcopula._files import as_path, sole_writer
@@ -97,11 +97,11 @@ class Fit:
         """
         check_count("draws", draws, least=1)
         check_choice("kind", kind, ("copula", "joint"))
-        frame, run = self._run.sample.as_wide(frame), self._run
-        data, scores = run.sample.read(frame), np.zeros(len(frame))
+        frame, run = self._run.dataset.as_wide(frame), self._run
+        data, scores = run.dataset.read(frame), np.zeros(len(frame))
         if not np.isnan(data.values).all():
             with run.as_fitted():
-                intervals = run.sample.marginals.intervals(data)
+                intervals = run.dataset.marginals.intervals(data)
                 scores = prediction.score_rows(run, intervals, data.context, draws, kind)
         return pd.Series(
             np.where(np.isnan(data.values).all(1), 0.0, scores), frame.index, name="score"
@@ -122,13 +122,15 @@ class Fit:
         with run.as_fitted():
             drawn = prediction.sample_rows(run, int(n), given, np.random.default_rng(seed))
         wide, read = as_table(run.columns, drawn.values.T), {}
-        for name in (name for column in run.columns for name in column.rule.covariates):
-            x, levels = drawn.context[name], run.sample.levels.get(name)
+        for name in (name for column in run.columns for name in column.spec.covariates):
+            x, levels = drawn.context[name], run.dataset.levels.get(name)
             read[name] = x if levels is None else pd.Categorical.from_codes(x.astype(int), levels)
         if read:
             codes, wide = wide.attrs, pd.concat([wide, pd.DataFrame(read)], axis=1)
             wide.attrs = codes
-        return run.sample.long.lengthen(wide.set_axis(wide.index + 1)) if run.sample.long else wide
+        return (
+            run.dataset.long.lengthen(wide.set_axis(wide.index + 1)) if run.dataset.long else wide
+        )
 
     def impute(self, frame: Any, draws: int = 5, seed: int = 0) -> list[pd.DataFrame]:
         """Copies of `frame` with each missing modelled cell drawn given the rest of its row.
@@ -147,10 +149,10 @@ class Fit:
     def measures(
         self,
         *,
-        classes: int | Sequence[float] = Options.classes,
+        classes: int | Sequence[float] = MeasureOptions.classes,
         line: float | None = None,
-        cutoff: float = Options.cutoff,
-        alpha: float | Sequence[float] = Options.alpha,
+        cutoff: float = MeasureOptions.cutoff,
+        alpha: float | Sequence[float] = MeasureOptions.alpha,
         windows: Sequence[tuple[Hashable, Hashable]] | None = None,
         draws: int = 400,
         seed: int = 0,
@@ -174,7 +176,7 @@ class Fit:
         windows
             The first and last period of each window for chronic poverty; by default, all periods.
         """
-        options = Options(classes, line, cutoff, alpha, windows)
+        options = MeasureOptions(classes, line, cutoff, alpha, windows)
         return self._with_doubts(measures.built_in(self._run, options, draws, seed), [])
 
     def measure(
@@ -216,14 +218,14 @@ class Fit:
         A value is `flagged` outside the middle 95% of the replicated tables. A measure is a
         `misfit` if its values together lie too far out, by a test at 5% over all measures.
         """
-        return checks.check(self._run, Options.of(options), draws, seed)
+        return checks.check(self._run, MeasureOptions.of(options), draws, seed)
 
     def without_atoms(self, *, progress: bool = False) -> "Fit":
         """The same fit with each mixed column taken as continuous, to show what that costs."""
         from jaxcopula._api.fitting import fit  # which returns this class
 
         run = self._run
-        run.sample.check_atoms_can_be_ignored()
+        run.dataset.check_atoms_can_be_ignored()
         plain = fit(
             pd.DataFrame(dict(zip((c.name for c in run.columns), run.values.T, strict=True))),
             copula=run.spec,
@@ -241,8 +243,8 @@ class Fit:
             dataclasses.replace(new, dtype=old.dtype, categories=old.categories)
             for new, old in zip(plain._run.columns, run.columns, strict=True)
         ]
-        sample = dataclasses.replace(plain._run.sample, columns=columns)
-        return Fit(dataclasses.replace(plain._run, sample=sample, periods=run.periods))
+        dataset = dataclasses.replace(plain._run.dataset, columns=columns)
+        return Fit(dataclasses.replace(plain._run, dataset=dataset, periods=run.periods))
 
     def plot(self, name: str, **options: Any) -> "Figure":
         """One of the report's figures: margins, traces, posteriors, correlations, measures or
@@ -251,7 +253,9 @@ class Fit:
 
         check_choice("plot", name, _PLOTS)
         if name in ("measures", "checks"):
-            Options.of({key: x for key, x in options.items() if key not in ("draws", "seed")})
+            MeasureOptions.of(
+                {key: x for key, x in options.items() if key not in ("draws", "seed")}
+            )
             return getattr(plots, name)(getattr(self, name)(**options))
         if options:
             raise InputError(f"The plot {name!r} takes no settings. Leave out `{min(options)}`.")
@@ -277,7 +281,7 @@ class Fit:
         plain = None if without_atoms is None else without_atoms._run
         if plain and not np.array_equal(plain.values, self._run.values, equal_nan=True):
             raise InputError("`without_atoms` is a fit of another table. Use fit.without_atoms().")
-        path, settings = as_path(folder, "folder"), Options.of(options)
+        path, settings = as_path(folder, "folder"), MeasureOptions.of(options)
         with sole_writer(path):
             return page.write(self._run, path, settings, comparison, plain)
 

@@ -37,7 +37,7 @@ def dealt_rows(weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True)
-class Table:
+class ChunkedCells:
     """Rows are dealt in turn, so every chunk of a sorted table has the same mix of rows.
 
     Chunks are padded with harmless rows to one of a few sizes, so that tables share compiled code.

@@ -13,7 +13,7 @@ from jaxcopula._cli.flags import Reading
 from jaxcopula._cli.runs import write_table
 from jaxcopula._data.columns import can_hold
 from jaxcopula._errors import FitWarning, InputError
-from jaxcopula._reading.options import Options
+from jaxcopula._reading.options import ReadOptions
 from jaxcopula._reading.reader import read
 
 
@@ -21,8 +21,8 @@ def impute_file(run: Path, table: Path, out: Path, draws: int, seed: int, readin
     """A column that is not modelled keeps its very text. So do the cells of one that is, unless
     they are imputed or are no plain numbers."""
     result = load(run)
-    long, columns = result._run.sample.long, result._run.columns
-    options = Options.of(**inputs.reader_settings(reading))
+    long, columns = result._run.dataset.long, result._run.columns
+    options = ReadOptions.of(**inputs.reader_settings(reading))
     options = dataclasses.replace(options, spared=(long.id, long.time) if long else ())
     frame = read(table, options).reset_index(drop=True)
     with warnings.catch_warnings(action="ignore", category=FitWarning):  # they were given just now

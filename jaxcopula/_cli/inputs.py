@@ -11,11 +11,11 @@ import pandas as pd
 
 from jaxcopula._cli.config import Config, Data, read_config
 from jaxcopula._cli.flags import Choosing, Reading
-from jaxcopula._data.dataset import Sample
-from jaxcopula._data.intake import read_sample
+from jaxcopula._data.dataset import Dataset
+from jaxcopula._data.intake import read_dataset
 from jaxcopula._data.periods import chosen_columns
 from jaxcopula._errors import InputError
-from jaxcopula._reading.options import Options, split_missing
+from jaxcopula._reading.options import ReadOptions, split_missing
 from jaxcopula._reading.reader import read
 
 
@@ -38,7 +38,9 @@ def read_source(
             settings["missing"] = split_missing(how.get("missing", ()))[1]
         groups = settings.get("groups") or (config.compare and config.compare.groups)
         spared = (groups, *map(settings.get, ("id", "time", "survey_weights", "frequency_weights")))
-        frame = read(Path(how.pop("path")), dataclasses.replace(Options.of(**how), spared=spared))
+        frame = read(
+            Path(how.pop("path")), dataclasses.replace(ReadOptions.of(**how), spared=spared)
+        )
     else:
         from jaxcopula._cli.simulation import simulate
 
@@ -53,13 +55,13 @@ def reader_settings(reading: Reading) -> dict[str, Any]:
     return given(**{**vars(reading), "missing": reading.missing and names(reading.missing)})
 
 
-def sample_of(frame: pd.DataFrame, settings: dict[str, Any]) -> Sample:
+def dataset_of(frame: pd.DataFrame, settings: dict[str, Any]) -> Dataset:
     """What `jaxcopula.fit` would make of the table under these settings."""
     get = settings.get
     chosen = chosen_columns(get("columns"), get("periods"))
     weights = get("survey_weights"), get("frequency_weights")
     long = get("id"), get("time"), get("value")
-    found = read_sample(frame, chosen, get("margins"), *weights, long=long, missing=get("missing"))
+    found = read_dataset(frame, chosen, get("margins"), *weights, long=long, missing=get("missing"))
     return dataclasses.replace(found[0], attrition=bool(get("attrition")))
 
 

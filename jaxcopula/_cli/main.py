@@ -353,7 +353,7 @@ def describe(
     from jaxcopula._data import columns, doubts, periods
 
     frame, _, settings = inputs.read_source(source, reading, choosing)
-    sample = inputs.sample_of(frame, settings)
+    sample = inputs.dataset_of(frame, settings)
     timeline = periods.Timeline.of(sample, settings.get("periods"))
     for doubt in doubts.table_doubts(sample, timeline) + timeline.doubts():
         warnings.warn(doubt, FitWarning, stacklevel=1)

@@ -8,13 +8,13 @@ import pandas as pd
 
 from jaxcopula._analysis.comparison import FOLDS, PAPERS_MODELS, compare
 from jaxcopula._analysis.contest import fingerprint, prepare
-from jaxcopula._analysis.options import Options
+from jaxcopula._analysis.options import MeasureOptions
 from jaxcopula._api.fitting import fit
 from jaxcopula._api.result import load
 from jaxcopula._cli import display, hardware, inputs
 from jaxcopula._cli.config import Config
 from jaxcopula._cli.study import Study
-from jaxcopula._data.dataset import Sample
+from jaxcopula._data.dataset import Dataset
 from jaxcopula._data.periods import Timeline, chosen_columns
 from jaxcopula._devices import processes
 from jaxcopula._errors import InputError
@@ -95,7 +95,7 @@ def compare_and_keep(
         return
     with sole_writer(out):
         result, study = load(out), Study.load(out)
-        if fingerprint(inputs.sample_of(frame, settings)) != fingerprint(result._run.sample):
+        if fingerprint(inputs.dataset_of(frame, settings)) != fingerprint(result._run.dataset):
             raise InputError(
                 f"The run in {out} has another table or other atoms, so its scores are against "
                 "another measure. Give the columns and margins that it was fitted with."
@@ -111,7 +111,7 @@ def report_again(
     with sole_writer(folder):
         result, study = load(folder), Study.load(folder)
         study.options |= options
-        _check_windows(Options.of(study.options), result._run.sample, result._run.periods)
+        _check_windows(MeasureOptions.of(study.options), result._run.dataset, result._run.periods)
         if without_atoms and study.without_atoms is None:
             study.without_atoms = result.without_atoms(progress=progress)
         study.save(folder)
@@ -129,12 +129,14 @@ def _check_later_steps(
     frame: pd.DataFrame, config: Config, settings: dict[str, Any], choices: dict[str, Any] | None
 ) -> None:
     """Refuse a bad setting of the report or the comparison before the fit, not after it."""
-    options = Options.of(config.report.model_dump(exclude_none=True, exclude={"without_atoms"}))
+    options = MeasureOptions.of(
+        config.report.model_dump(exclude_none=True, exclude={"without_atoms"})
+    )
     if config.report.without_atoms or options.windows:
-        sample = inputs.sample_of(frame, settings)
-        _check_windows(options, sample, Timeline.of(sample, settings.get("periods")).order)
+        dataset = inputs.dataset_of(frame, settings)
+        _check_windows(options, dataset, Timeline.of(dataset, settings.get("periods")).order)
         if config.report.without_atoms:
-            sample.check_atoms_can_be_ignored()
+            dataset.check_atoms_can_be_ignored()
     if choices is not None:
         get = settings.get
         long = get("id"), get("time"), get("value")
@@ -151,8 +153,8 @@ def _check_later_steps(
         )
 
 
-def _check_windows(options: Options, sample: Sample, order: list[int] | None) -> None:
-    options.spans([str(sample.columns[j].name) for j in order or range(len(sample.columns))])
+def _check_windows(options: MeasureOptions, dataset: Dataset, order: list[int] | None) -> None:
+    options.spans([str(dataset.columns[j].name) for j in order or range(len(dataset.columns))])
 
 
 def _columns(frame: pd.DataFrame, settings: dict[str, Any], choices: dict[str, Any] | None) -> Any:
@@ -165,7 +167,7 @@ def _columns(frame: pd.DataFrame, settings: dict[str, Any], choices: dict[str, A
             )
     if chosen is None and choices and "groups" in choices and "id" not in settings:
         rest = frame.drop(columns=choices["groups"], errors="ignore")
-        return [column.name for column in inputs.sample_of(rest, settings).columns]
+        return [column.name for column in inputs.dataset_of(rest, settings).columns]
     return chosen
 
 

@@ -11,7 +11,7 @@ from scipy import special
 from jaxcopula import _limits
 from jaxcopula._cli.config import Component, Simulation
 from jaxcopula._copulas.mixture import Mixture
-from jaxcopula._copulas.spec import FAMILIES, Spec
+from jaxcopula._copulas.spec import FAMILIES, CopulaSpec
 from jaxcopula._copulas.survival import Survival
 from jaxcopula._errors import InputError
 from jaxcopula._validate import check_count
@@ -33,7 +33,7 @@ def simulate(recipe: Simulation) -> pd.DataFrame:
 
 
 def _component(entry: Component, dim: int) -> Any:
-    term, *others = Spec.parse(entry.family).terms
+    term, *others = CopulaSpec.parse(entry.family).terms
     if others or term.option:
         raise InputError(
             f"A simulated component has one family and no option, not {entry.family!r}. Give each "

@@ -69,7 +69,7 @@ class Term:
 
 
 @dataclasses.dataclass(frozen=True)
-class Spec:
+class CopulaSpec:
     terms: tuple[Term, ...]
 
     @classmethod

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxcopula._margins.spec import Rule
+from jaxcopula._margins.spec import MarginSpec
 from jaxcopula._reading.codes import codes_of, levels_of
 
 _TRUTHS = {"no": "false", "n": "false", "yes": "true", "y": "true"}
@@ -20,14 +20,14 @@ class Categories:
     codes: list[float] | None = None
 
     @classmethod
-    def of(cls, series: pd.Series, rule: Rule) -> Self | None:
+    def of(cls, series: pd.Series, spec: MarginSpec) -> Self | None:
         """Those of ordered categories, or of text that takes two values."""
-        levels, codes = levels_of(series), codes_of(series) if rule.format > 1 else None
+        levels, codes = levels_of(series), codes_of(series) if spec.format > 1 else None
         if codes is not None and levels is not None:
             numbers = [codes[level] for level in levels]
             # Unless the family needs the numbers themselves, the declared order comes first.
             return cls(
-                levels, numbers if rule.takes_numbers or numbers == sorted(numbers) else None
+                levels, numbers if spec.takes_numbers or numbers == sorted(numbers) else None
             )
         levels = _two_words(series) if levels is None and codes is None else levels
         return None if levels is None else cls(levels)
@@ -79,19 +79,19 @@ def _two_words(series: pd.Series) -> list[str] | None:
     return None if alike or is_number or not found[0].strip() else found
 
 
-def doubts(series: pd.Series, rule: Rule, categories: Categories) -> list[str]:
+def doubts(series: pd.Series, spec: MarginSpec, categories: Categories) -> list[str]:
     """What had to be assumed to give the levels numbers."""
     if levels_of(series) is None:
         low, high = categories.levels
         if [_spelling(word.lower()) for word in (low, high)] == ["false", "true"]:
             return []
         return [
-            f"Column {rule.column!r} is text, and was taken as binary with {high!r} above {low!r}. "
+            f"Column {spec.column!r} is text, and was taken as binary with {high!r} above {low!r}. "
             "That sets the sign of its dependence. For the other order, give ordered categories."
         ]
-    if categories.codes is None and rule.takes_numbers:
+    if categories.codes is None and spec.takes_numbers:
         return [
-            f"Column {rule.column!r} holds labels, but a {rule.family_name} margin needs numbers, "
+            f"Column {spec.column!r} holds labels, but a {spec.family_name} margin needs numbers, "
             "so their places were taken: 0, 1, 2 and so on. Recode it if they stand for others."
         ]
     return []

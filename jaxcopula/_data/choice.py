@@ -12,18 +12,18 @@ from jaxcopula import _limits
 from jaxcopula._data import roles
 from jaxcopula._data.columns import pick_columns
 from jaxcopula._errors import InputError, suggest
-from jaxcopula._margins.spec import Rule
+from jaxcopula._margins.spec import MarginSpec
 from jaxcopula._reading.times import in_proportion, read_times
 
 
-def choose_rules(
+def choose_specs(
     frame: pd.DataFrame,
     names: Any,
     margins: Any,
     spare: Sequence[Hashable],
     has_period: bool,
     format_1: Mapping[str, float] | None,
-) -> tuple[list[Rule], list[str]]:
+) -> tuple[list[MarginSpec], list[str]]:
     """By default, every column is modelled that serves no other purpose. Also gives warnings."""
     doubts: list[str] = []
     margins = (
@@ -33,16 +33,16 @@ def choose_rules(
     )
     default = margins.get("*", "auto")
 
-    def parsed(names: Sequence[Hashable]) -> list[Rule]:
+    def parsed(names: Sequence[Hashable]) -> list[MarginSpec]:
         numbers = [re.findall(r"\d+", str(name)) for name in names]
         periods = [found[-1] if found else str(place + 1) for place, found in enumerate(numbers)]
-        rules = [
-            Rule.parse(n, margins.get(n, default), period)
+        specs = [
+            MarginSpec.parse(n, margins.get(n, default), period)
             for n, period in zip(names, periods, strict=True)
         ]
         changes: dict[str, Any] = {"period": None} if has_period else {}
         changes |= {} if format_1 is None else {"format": 1}
-        return [dataclasses.replace(rule, **changes) for rule in rules]
+        return [dataclasses.replace(spec, **changes) for spec in specs]
 
     if names is None:
         made = [
@@ -54,7 +54,7 @@ def choose_rules(
             and "bracket" in given
         ]
         listed = [*frame.columns, *made]
-        used = {*map(str, spare), *(name for rule in parsed(listed) for name in rule.references)}
+        used = {*map(str, spare), *(name for spec in parsed(listed) for name in spec.references)}
         kept, doubts = roles.sift(
             frame, [n for n in listed if str(n) not in used and n not in margins]
         )
@@ -68,14 +68,14 @@ def choose_rules(
             f"A model has at most {_limits.COLUMNS} columns, not {len(names)}. Choose some with "
             "`columns`, and check that each row is a unit."
         )
-    rules = _in_time(parsed(names))
+    specs = _in_time(parsed(names))
     if format_1 is not None and set(format_1) == set(map(str, names)):
-        named = {str(rule.column): rule for rule in rules}
-        rules = [dataclasses.replace(named[n], period=period) for n, period in format_1.items()]
-    pick_columns(frame, [rule.column for rule in rules if not rule.bracket])
+        named = {str(spec.column): spec for spec in specs}
+        specs = [dataclasses.replace(named[n], period=period) for n, period in format_1.items()]
+    pick_columns(frame, [spec.column for spec in specs if not spec.bracket])
     if not len(frame):
         raise InputError("The table has no rows. It needs one for each unit, below the header.")
-    if len(names) < 2 and not any(rule.is_parametric for rule in rules):
+    if len(names) < 2 and not any(spec.is_parametric for spec in specs):
         raise InputError(
             "A copula needs at least two columns, but there "
             f"{'is one' if names else 'are none'}{f', {names[0]!r}' if names else ''}. Check the "
@@ -87,20 +87,20 @@ def choose_rules(
                 f"A margin is given for {name!r}, which is not a modelled column. "
                 + suggest(name, names)
             )
-    for rule in rules:
-        for name in set(rule.references) & set(map(str, names)):
+    for spec in specs:
+        for name in set(spec.references) & set(map(str, names)):
             raise InputError(
-                f"The margin of column {rule.column!r} reads {name!r}, which is modelled too. The "
+                f"The margin of column {spec.column!r} reads {name!r}, which is modelled too. The "
                 "copula already links them, so leave it out of `columns` or of that margin."
             )
-    return rules, doubts
+    return specs, doubts
 
 
-def _in_time(rules: list[Rule]) -> list[Rule]:
+def _in_time(specs: list[MarginSpec]) -> list[MarginSpec]:
     """`period` is the last number in a column's name, unless that misleads, as in 2014Q4."""
-    found = read_times([rule.column for rule in rules])
-    numbers = [rule.period for rule in rules if rule.period is not None and not rule.suffix]
+    found = read_times([spec.column for spec in specs])
+    numbers = [spec.period for spec in specs if spec.period is not None and not spec.suffix]
     if not (found and found.is_time) or not numbers or in_proportion(numbers, found.steps):
-        return rules
-    each = zip(rules, found.steps, strict=True)
-    return [dataclasses.replace(rule, period=float(step)) for rule, step in each]
+        return specs
+    each = zip(specs, found.steps, strict=True)
+    return [dataclasses.replace(spec, period=float(step)) for spec, step in each]

@@ -14,7 +14,7 @@ from jaxcopula._margins.detect import Decision, decide
 from jaxcopula._margins.empirical import EmpiricalMargin
 from jaxcopula._margins.formula import Context
 from jaxcopula._margins.marginals import Data
-from jaxcopula._margins.spec import KEYS, Rule
+from jaxcopula._margins.spec import KEYS, MarginSpec
 from jaxcopula._reading.codes import codes_of, keep_codes, levels_of
 
 ORDERED = "ordered categories"
@@ -24,7 +24,7 @@ ORDERED = "ordered categories"
 class Column:
     """A modelled column. If its rule is parametric, `margin` only describes the recorded values."""
 
-    rule: Rule
+    spec: MarginSpec
     margin: EmpiricalMargin
     kind: str
     reason: str
@@ -33,9 +33,9 @@ class Column:
 
     @classmethod
     def of(
-        cls, rule: Rule, dtype: str, categories: Categories | None, x: np.ndarray, data: Data
+        cls, spec: MarginSpec, dtype: str, categories: Categories | None, x: np.ndarray, data: Data
     ) -> Self:
-        low, high = _ends(rule, x, data.context)
+        low, high = _ends(spec, x, data.context)
         values, counts = np.unique(x[low == high] + 0.0, return_counts=True)
         if len(values) < 2 and len(np.unique(x[~np.isnan(x)])) < 2:
             seen = x[~np.isnan(x)]
@@ -43,33 +43,33 @@ class Column:
             if len(seen) and categories:
                 state = f"has the single value {categories.levels[categories.nearest(seen)[0]]}"
             raise InputError(
-                f"Column {rule.column!r} {state}, so it says nothing of dependence. Leave it out "
+                f"Column {spec.column!r} {state}, so it says nothing of dependence. Leave it out "
                 "with `columns`."
             )
-        if rule.is_parametric or not len(values):
-            kind = rule.family_name if rule.is_parametric else "brackets"
-            decision = Decision(kind, np.isin(values, rule.atoms or ()), "set by the user")
+        if spec.is_parametric or not len(values):
+            kind = spec.family_name if spec.is_parametric else "brackets"
+            decision = Decision(kind, np.isin(values, spec.atoms or ()), "set by the user")
         else:
             ordered = categories is not None and dtype == ORDERED
-            decision = decide(rule.column, values, counts, rule.family, rule.atoms, ordered)
+            decision = decide(spec.column, values, counts, spec.family, spec.atoms, ordered)
         reason = decision.reason
         if categories is not None and dtype != ORDERED:
             reason += f"; {categories.levels[1]!r} is above {categories.levels[0]!r}"
         margin = EmpiricalMargin.estimate(low, high, data.weights, values[decision.is_atom])
-        return cls(rule, margin, decision.kind, reason, dtype, categories)
+        return cls(spec, margin, decision.kind, reason, dtype, categories)
 
     @property
     def name(self) -> Hashable:
-        return self.rule.column
+        return self.spec.column
 
     def refitted(self, x: np.ndarray, context: Context, weights: np.ndarray) -> Self:
         """With an empirical margin estimated under other weights, and the same values as atoms."""
-        if self.rule.is_parametric:
+        if self.spec.is_parametric:
             return self
         used = (weights > 0) & ~np.isnan(x)
         if not used.any():
             raise InputError(f"Column {self.name!r} is empty outside one fold. Use more `folds`.")
-        low, high = _ends(self.rule, x, context)
+        low, high = _ends(self.spec, x, context)
         atoms = self.margin.values[self.margin.is_atom]
         return dataclasses.replace(
             self, margin=EmpiricalMargin.estimate(low[used], high[used], weights[used], atoms)
@@ -79,7 +79,7 @@ class Column:
     def draws_levels(self) -> bool:
         """Whether all that its margin gives is a level. A Poisson margin gives any count."""
         own = self.categories
-        return own is not None and (own.codes is None or not self.rule.takes_numbers)
+        return own is not None and (own.codes is None or not self.spec.takes_numbers)
 
     def restore(self, values: np.ndarray) -> Any:
         """Numbers from the margin in the column's own type, or as floats if it cannot hold them."""
@@ -126,8 +126,8 @@ def as_table(columns: Sequence[Column], values: np.ndarray) -> pd.DataFrame:
     return keep_codes(table, codes)
 
 
-def _ends(rule: Rule, x: np.ndarray, context: Context) -> tuple[np.ndarray, np.ndarray]:
-    return (x, x) if rule.is_parametric or not rule.is_censored else rule.intervals(x, context)
+def _ends(spec: MarginSpec, x: np.ndarray, context: Context) -> tuple[np.ndarray, np.ndarray]:
+    return (x, x) if spec.is_parametric or not spec.is_censored else spec.intervals(x, context)
 
 
 def as_frame(table: Any) -> pd.DataFrame:
@@ -241,7 +241,7 @@ def describe(columns: Sequence[Column], rows: int) -> list[dict[str, Any]]:
                     for value, count in atoms
                 ],
                 "reason": column.reason,
-                "settings": {k: v for k, v in column.rule.stored().items() if k in KEYS[2:]},
+                "settings": {k: v for k, v in column.spec.stored().items() if k in KEYS[2:]},
             }
         )
     return described

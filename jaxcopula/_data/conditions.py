@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxcopula._data.categories import Categories
 from jaxcopula._data.columns import to_numbers
-from jaxcopula._data.dataset import Sample
+from jaxcopula._data.dataset import Dataset
 from jaxcopula._errors import InputError, suggest
 from jaxcopula._margins.detect import matches_atom
 
@@ -16,14 +16,14 @@ Box = dict[Hashable, tuple[float, float]]
 """By the fit's own name for a column, its least and greatest number. Both are included."""
 
 
-def read_box(sample: Sample, box: Any, covariates: bool) -> Box:
+def read_box(dataset: Dataset, box: Any, covariates: bool) -> Box:
     """`covariates` says whether the box may also name the columns that margins read."""
     if box is not None and not isinstance(box, Mapping):
         raise InputError(f"A box is a dict such as {{'a': 0, 'b': (1, None)}}, not {box!r}.")
-    known: dict[Any, Categories | None] = {c.name: c.categories for c in sample.columns}
-    for read in sample.data.context if covariates else ():
-        known[read] = Categories(sample.levels[read]) if read in sample.levels else None
-    held = {column.name: column.margin.values for column in sample.columns}
+    known: dict[Any, Categories | None] = {c.name: c.categories for c in dataset.columns}
+    for read in dataset.data.context if covariates else ():
+        known[read] = Categories(dataset.levels[read]) if read in dataset.levels else None
+    held = {column.name: column.margin.values for column in dataset.columns}
     spelt = {str(name): name for name in known}
     found: Box = {}
     for given, side in (box or {}).items():

@@ -9,13 +9,13 @@ import pandas as pd
 
 from jaxcopula._data.columns import pick_columns
 from jaxcopula._data.dataset import Levels
-from jaxcopula._margins.spec import Rule
+from jaxcopula._margins.spec import MarginSpec
 
 
-def levels_of(frame: pd.DataFrame, rules: Sequence[Rule]) -> Levels:
+def levels_of(frame: pd.DataFrame, specs: Sequence[MarginSpec]) -> Levels:
     """For the covariates that hold text or categories, or that a formula puts in `C()`."""
-    names = list(dict.fromkeys(name for rule in rules for name in rule.covariates))
-    columns, declared = dict(zip(names, pick_columns(frame, names), strict=True)), _declared(rules)
+    names = list(dict.fromkeys(name for spec in specs for name in spec.covariates))
+    columns, declared = dict(zip(names, pick_columns(frame, names), strict=True)), _declared(specs)
     levels = {
         name: _in_order(set(series.dropna().drop_duplicates().tolist()), series)
         for name, series in columns.items()
@@ -23,20 +23,20 @@ def levels_of(frame: pd.DataFrame, rules: Sequence[Rule]) -> Levels:
     }
     # Columns that share coefficients must code each covariate against the same levels.
     alike: dict[Any, list[str]] = defaultdict(list)
-    for rule in (rule for rule in rules if rule.shared and rule.format > 1):
-        for place, name in enumerate(rule.covariates):
+    for spec in (spec for spec in specs if spec.shared and spec.format > 1):
+        for place, name in enumerate(spec.covariates):
             if name in levels:
-                alike[rule.shared, place].append(name)
+                alike[spec.shared, place].append(name)
     for group in alike.values():
         pooled = {level for name in group for level in levels[name]}
         levels |= {name: _in_order(pooled, columns[group[0]]) for name in group}
     return levels
 
 
-def doubts(frame: pd.DataFrame, rules: Sequence[Rule], levels: Levels) -> list[str]:
+def doubts(frame: pd.DataFrame, specs: Sequence[MarginSpec], levels: Levels) -> list[str]:
     """Of numbers that were taken as categories, since one stray word makes a column text."""
     found = []
-    for name in sorted(set(levels) - _declared(rules)):
+    for name in sorted(set(levels) - _declared(specs)):
         is_number = pd.to_numeric(pd.Series(levels[name], dtype=object), errors="coerce").notna()
         if is_number.sum() > 2 and pick_columns(frame, [name])[0].dtype != "category":
             words = [level for level, own in zip(levels[name], is_number, strict=True) if not own]
@@ -48,8 +48,8 @@ def doubts(frame: pd.DataFrame, rules: Sequence[Rule], levels: Levels) -> list[s
     return found
 
 
-def _declared(rules: Sequence[Rule]) -> set[str]:
-    return {name for rule in rules for formula in rule.formulas for name in formula.categories}
+def _declared(specs: Sequence[MarginSpec]) -> set[str]:
+    return {name for spec in specs for formula in spec.formulas for name in formula.categories}
 
 
 def _in_order(levels: set[Any], series: pd.Series) -> list[Any]:

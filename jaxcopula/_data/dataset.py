@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from jaxcopula._data.columns import Column, as_frame, pick_columns, to_numbers
 from jaxcopula._data.long import Long
 from jaxcopula._errors import InputError
 from jaxcopula._margins.marginals import PRIOR, Data, Marginals
-from jaxcopula._margins.spec import Rule
+from jaxcopula._margins.spec import MarginSpec
 from jaxcopula._reading.codes import without_codes
 
 Levels = dict[str, list[Any]]
@@ -23,7 +23,7 @@ Codes = dict[str, list[float]]
 
 
 @dataclasses.dataclass(frozen=True)
-class Sample:
+class Dataset:
     """The rows are sorted, so that their order in the table cannot matter."""
 
     columns: list[Column]
@@ -38,9 +38,9 @@ class Sample:
     @functools.cached_property
     def marginals(self) -> Marginals:
         """In the precision in which it is first asked for."""
-        rules, seen = [c.rule for c in self.columns], [c.margin for c in self.columns]
+        specs, seen = [c.spec for c in self.columns], [c.margin for c in self.columns]
         return Marginals(
-            rules, seen, self.data, self.levels, attrition=self.attrition, prior=self.prior
+            specs, seen, self.data, self.levels, attrition=self.attrition, prior=self.prior
         )
 
     @functools.cached_property
@@ -51,12 +51,12 @@ class Sample:
 
     @property
     def has_parameters(self) -> bool:
-        return self.attrition or any(column.rule.is_parametric for column in self.columns)
+        return self.attrition or any(column.spec.is_parametric for column in self.columns)
 
     @property
     def is_plain(self) -> bool:
         """Whether each margin is just its column's own distribution."""
-        censored = any(column.rule.is_censored for column in self.columns)
+        censored = any(column.spec.is_censored for column in self.columns)
         return not (self.has_parameters or censored) and self.data.weights is None
 
     def check_atoms_can_be_ignored(self) -> None:
@@ -76,7 +76,7 @@ class Sample:
         free = np.zeros(self.marginals.size) if free is None else free
         return self.marginals.cells(self.marginals.intervals(data), data.context, free)
 
-    def refitted(self, weights: np.ndarray) -> "Sample":
+    def refitted(self, weights: np.ndarray) -> Self:
         """With empirical margins estimated under other weights, and the same atoms."""
         columns = [
             column.refitted(x, self.data.context, weights)
@@ -95,8 +95,8 @@ class Sample:
     def read(self, frame: pd.DataFrame) -> Data:
         """The columns of the same names in a table from `as_wide`."""
         names = [c.name for c in self.columns]
-        rules, categories = [c.rule for c in self.columns], [c.categories for c in self.columns]
-        return to_data(frame, names, rules, categories, self.levels)
+        specs, categories = [c.spec for c in self.columns], [c.categories for c in self.columns]
+        return to_data(frame, names, specs, categories, self.levels)
 
 
 def blanked(frame: pd.DataFrame, missing: Codes, spared: Sequence[Any]) -> pd.DataFrame:
@@ -110,18 +110,18 @@ def blanked(frame: pd.DataFrame, missing: Codes, spared: Sequence[Any]) -> pd.Da
 def to_data(
     frame: pd.DataFrame,
     names: Sequence[Hashable],
-    rules: Sequence[Rule],
+    specs: Sequence[MarginSpec],
     categories: Sequence[Categories | None],
     levels: Levels,
 ) -> Data:
-    read = list(dict.fromkeys(name for rule in rules for name in rule.references))
+    read = list(dict.fromkeys(name for spec in specs for name in spec.references))
     context = {
         n: to_numbers(series, Categories(levels[n]) if n in levels else None, infinite=True)
         for n, series in zip(read, pick_columns(frame, read), strict=True)
     }
     context = {name: np.where(np.isinf(x), np.nan, x) for name, x in context.items()}  # no limit
     values = [
-        rule.recorded(context) if rule.bracket else to_numbers(pick_columns(frame, [name])[0], own)
-        for name, rule, own in zip(names, rules, categories, strict=True)
+        spec.recorded(context) if spec.bracket else to_numbers(pick_columns(frame, [name])[0], own)
+        for name, spec, own in zip(names, specs, categories, strict=True)
     ]
     return Data(np.stack(values, axis=1), context)

@@ -7,9 +7,9 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
-from jaxcopula._copulas.spec import Spec
+from jaxcopula._copulas.spec import CopulaSpec
 from jaxcopula._data.columns import Column
-from jaxcopula._data.dataset import Sample
+from jaxcopula._data.dataset import Dataset
 from jaxcopula._data.periods import Timeline
 from jaxcopula._errors import InputError
 
@@ -18,21 +18,21 @@ _FEW_WEIGHTED_ROWS = 30
 _MOST_NAMED = 6
 
 
-def table_doubts(sample: Sample, timeline: Timeline) -> list[str]:
+def table_doubts(dataset: Dataset, timeline: Timeline) -> list[str]:
     """Those that hold under any model."""
     return [
-        *sample.doubts,
-        *_size_doubts(sample),
-        *_pair_doubts(sample),
-        *_code_doubts(sample),
-        *_spread_doubts(sample),
-        *_copy_doubts(sample),
-        *_period_doubts(sample, timeline),
+        *dataset.doubts,
+        *_size_doubts(dataset),
+        *_pair_doubts(dataset),
+        *_code_doubts(dataset),
+        *_spread_doubts(dataset),
+        *_copy_doubts(dataset),
+        *_period_doubts(dataset, timeline),
     ]
 
 
-def _size_doubts(sample: Sample) -> list[str]:
-    (rows, count), weights = sample.data.values.shape, sample.data.weights
+def _size_doubts(dataset: Dataset) -> list[str]:
+    (rows, count), weights = dataset.data.values.shape, dataset.data.weights
     if rows < max(2 * count, _FEW_ROWS):
         return [
             f"The table has only {rows} rows for {count} columns, so the prior dominates the fit, "
@@ -50,15 +50,15 @@ def _size_doubts(sample: Sample) -> list[str]:
     ]
 
 
-def _pair_doubts(sample: Sample) -> list[str]:
-    shared, doubts = sample.rank_correlation[1], []
-    is_few = (shared > 0) & (shared < _FEW_ROWS) & (shared < len(sample.data) / 2)
+def _pair_doubts(dataset: Dataset) -> list[str]:
+    shared, doubts = dataset.rank_correlation[1], []
+    is_few = (shared > 0) & (shared < _FEW_ROWS) & (shared < len(dataset.data) / 2)
     for wrong, fault in (
         (shared == 0, "are never seen in one row, so the table says nothing"),
         (is_few, f"are seen together in under {_FEW_ROWS} rows, so the table says little"),
     ):
         if len(pairs := np.argwhere(np.triu(wrong, 1))):
-            names = [[repr(sample.columns[j].name) for j in pair] for pair in pairs[:_MOST_NAMED]]
+            names = [[repr(dataset.columns[j].name) for j in pair] for pair in pairs[:_MOST_NAMED]]
             more = f"; and {len(pairs) - len(names)} more pairs" * (len(pairs) > len(names))
             doubts.append(
                 f"Columns {'; '.join(map(' and '.join, names))}{more} {fault} of their "
@@ -68,16 +68,16 @@ def _pair_doubts(sample: Sample) -> list[str]:
     return doubts
 
 
-def _spread_doubts(sample: Sample) -> list[str]:
+def _spread_doubts(dataset: Dataset) -> list[str]:
     """Covariates can only lower the variance that is left, so this holds with them too."""
     doubts = []
-    for column in sample.columns:
-        rule, values, counts = column.rule, column.margin.values, column.margin.counts
+    for column in dataset.columns:
+        spec, values, counts = column.spec, column.margin.values, column.margin.counts
         if (
-            rule.family != "negative_binomial"
-            or rule.atoms
-            or rule.is_censored
-            or rule.is_truncated
+            spec.family != "negative_binomial"
+            or spec.atoms
+            or spec.is_censored
+            or spec.is_truncated
         ):
             continue
         mean = np.average(values, weights=counts)
@@ -91,9 +91,9 @@ def _spread_doubts(sample: Sample) -> list[str]:
     return doubts
 
 
-def _code_doubts(sample: Sample) -> list[str]:
+def _code_doubts(dataset: Dataset) -> list[str]:
     suspects = defaultdict(list)
-    for column in sample.columns:
+    for column in dataset.columns:
         for code in _suspect_codes(column.margin.values) if _has_own_numbers(column) else ():
             suspects[code].append(repr(column.name))
     return [
@@ -120,13 +120,13 @@ def _suspect_codes(values: np.ndarray) -> list[float]:
     return [*(low if coded else ()), *(x for x in nines if x >= max(1.5 * top, top + 3))]
 
 
-def _copy_doubts(sample: Sample) -> list[str]:
-    columns, (corr, shared), doubts = sample.columns, sample.rank_correlation, []
+def _copy_doubts(dataset: Dataset) -> list[str]:
+    columns, (corr, shared), doubts = dataset.columns, dataset.rank_correlation, []
     for a, b in np.argwhere(np.triu(abs(corr) > 0.99, 1) & (shared >= 3)):
         # On a few rows, two of many columns fall in one order by chance.
         if shared[a, b] < 20 and math.factorial(int(shared[a, b])) < 20 * len(columns) ** 2:
             continue
-        pair = pd.DataFrame(sample.data.values[:, [a, b]], columns=[a, b]).dropna().rank()
+        pair = pd.DataFrame(dataset.data.values[:, [a, b]], columns=[a, b]).dropna().rank()
         if abs(pair[a].corr(pair[b])) > 1 - 1e-14:
             text = (
                 f"Columns {columns[a].name!r} and {columns[b].name!r} put the rows in the same or "
@@ -139,8 +139,8 @@ def _copy_doubts(sample: Sample) -> list[str]:
     return doubts
 
 
-def _period_doubts(sample: Sample, timeline: Timeline) -> list[str]:
-    columns, (corr, shared), doubts = sample.columns, sample.rank_correlation, []
+def _period_doubts(dataset: Dataset, timeline: Timeline) -> list[str]:
+    columns, (corr, shared), doubts = dataset.columns, dataset.rank_correlation, []
     periods = timeline.order if timeline.order and len(columns) > 2 else []
     times = np.array(timeline.times)
     for place, j in enumerate(periods):
@@ -159,9 +159,9 @@ def _period_doubts(sample: Sample, timeline: Timeline) -> list[str]:
     return doubts
 
 
-def sign_doubts(sample: Sample, spec: Spec) -> list[str]:
+def sign_doubts(dataset: Dataset, spec: CopulaSpec) -> list[str]:
     """Whether the table has negative dependence that the model cannot describe."""
-    columns, (corr, shared) = sample.columns, sample.rank_correlation
+    columns, (corr, shared) = dataset.columns, dataset.rank_correlation
     evidence = np.where(corr < -0.1, corr * np.sqrt(shared), 0.0)
     a, b = divmod(int(evidence.argmin()), len(corr))
     positive = all(part._is_positive for part in spec.template(len(columns)).components)

@@ -1,4 +1,4 @@
-"""A DataFrame and its settings made into a `Sample`."""
+"""A DataFrame and its settings made into a `Dataset`."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -10,16 +10,16 @@ import pandas as pd
 from jaxcopula import _limits
 from jaxcopula._data import categories, covariates
 from jaxcopula._data.categories import Categories
-from jaxcopula._data.choice import choose_rules
+from jaxcopula._data.choice import choose_specs
 from jaxcopula._data.columns import Column, as_frame, dtype_of, pick_columns, to_numbers
-from jaxcopula._data.dataset import Codes, Sample, blanked, to_data
+from jaxcopula._data.dataset import Codes, Dataset, blanked, to_data
 from jaxcopula._data.long import Long
 from jaxcopula._errors import InputError
 from jaxcopula._margins.marginals import Data, Marginals
 from jaxcopula._reading.options import split_missing
 
 
-def read_sample(
+def read_dataset(
     table: Any,
     names: Any = None,
     margins: Any = None,
@@ -29,7 +29,7 @@ def read_sample(
     long: tuple[Any, Any, Any] = (None, None, None),
     missing: Any = (),
     format_1: Mapping[str, float] | None = None,
-) -> tuple[Sample, np.ndarray]:
+) -> tuple[Dataset, np.ndarray]:
     """The sample, and the row of the wide table from which each of its rows came.
 
     `long` names a long table's id, time and value. To resume a fit that began in format 1,
@@ -54,28 +54,28 @@ def read_sample(
             margins[column] = dataclasses.replace(margins[column], period=None)
         read = [name for column in names for name in margins[column].references]
         frame = layout.widen(frame, read, spare)
-    rules, doubts = choose_rules(frame, names, margins, spare, has_period, format_1)
+    specs, doubts = choose_specs(frame, names, margins, spare, has_period, format_1)
     doubts += layout.doubts if layout else []
-    names = [rule.column for rule in rules]
-    present = [rule.column for rule in rules if not rule.bracket]
+    names = [spec.column for spec in specs]
+    present = [spec.column for spec in specs if not spec.bracket]
     chosen = dict(zip(present, pick_columns(frame, present), strict=True))
-    levels, kinds = covariates.levels_of(frame, rules), []
-    doubts += covariates.doubts(frame, rules, levels)
-    for rule in rules:
-        series = None if rule.bracket else chosen[rule.column]
-        own = None if series is None else Categories.of(series, rule)
+    levels, kinds = covariates.levels_of(frame, specs), []
+    doubts += covariates.doubts(frame, specs, levels)
+    for spec in specs:
+        series = None if spec.bracket else chosen[spec.column]
+        own = None if series is None else Categories.of(series, spec)
         kinds.append((dtype_of(series, own), own))
-        doubts += categories.doubts(series, rule, own) if own else []
-        for formula in rule.formulas:
+        doubts += categories.doubts(series, spec, own) if own else []
+        for formula in spec.formulas:
             formula.check_nesting(levels)
-    data = to_data(frame, names, rules, [own for _, own in kinds], levels)
-    rules = [rule.for_values(x, data.context) for rule, x in zip(rules, data.values.T, strict=True)]
+    data = to_data(frame, names, specs, [own for _, own in kinds], levels)
+    specs = [spec.for_values(x, data.context) for spec, x in zip(specs, data.values.T, strict=True)]
     doubts += [
-        f"Some brackets of column {rule.column!r} end where others begin, as at "
-        f"{rule.open_above[0]:g}. Such a count was taken to belong to the upper one. If it does "
+        f"Some brackets of column {spec.column!r} end where others begin, as at "
+        f"{spec.open_above[0]:g}. Such a count was taken to belong to the upper one. If it does "
         "not, give brackets that do not touch."
-        for rule in rules
-        if rule.open_above and rule.is_parametric
+        for spec in specs
+        if spec.open_above and spec.is_parametric
     ]
     weights = _weights(frame, survey_weights, "survey_weights")
     repeats = _weights(frame, frequency_weights, "frequency_weights", whole=True)
@@ -87,20 +87,20 @@ def read_sample(
             f"{_limits.CELLS:.0g}. If they are a survey's, give them as `survey_weights`."
         )
 
-    def sample_of(data: Data) -> Sample:
-        each = zip(rules, kinds, data.values.T, strict=True)
-        columns = [Column.of(rule, *kind, x, data) for rule, kind, x in each]
-        return Sample(columns, data, levels, long=layout, missing=codes, doubts=doubts)
+    def dataset_of(data: Data) -> Dataset:
+        each = zip(specs, kinds, data.values.T, strict=True)
+        columns = [Column.of(spec, *kind, x, data) for spec, kind, x in each]
+        return Dataset(columns, data, levels, long=layout, missing=codes, doubts=doubts)
 
-    if any(rule.is_parametric or rule.is_censored for rule in rules):
+    if any(spec.is_parametric or spec.is_censored for spec in specs):
         # Faults are looked for while the rows still have the user's numbering.
         unused = (weights * repeats == 0)[:, None]
         blank = Data(
             np.where(unused, np.nan, data.values),
             {k: np.where(unused[:, 0], np.nan, x) for k, x in data.context.items()},
         )
-        seen = [column.margin for column in sample_of(blank).columns]
-        trial = Marginals(rules, seen, blank, levels, check=True)
+        seen = [column.margin for column in dataset_of(blank).columns]
+        trial = Marginals(specs, seen, blank, levels, check=True)
         trial.observe(trial.intervals(blank), blank.context)
     rows = np.arange(len(data)).repeat((repeats * (weights > 0)).astype(int))
     if np.ptp(weights[rows]):
@@ -114,7 +114,7 @@ def read_sample(
         data = dataclasses.replace(
             data, weights=data.weights * data.weights.sum() / (data.weights**2).sum()
         )
-    return sample_of(data), rows
+    return dataset_of(data), rows
 
 
 def _is_name(frame: pd.DataFrame, given: Any) -> bool:

@@ -11,7 +11,7 @@ from jaxcopula import _limits
 from jaxcopula._data.categories import places_among
 from jaxcopula._data.columns import can_hold, pick_columns
 from jaxcopula._errors import InputError
-from jaxcopula._margins.spec import Rule
+from jaxcopula._margins.spec import MarginSpec
 from jaxcopula._reading.codes import codes_of, keep_codes, levels_of
 from jaxcopula._reading.times import Times, in_proportion, period_label, read_times
 
@@ -82,10 +82,10 @@ class Long:
                 own = given.pop(
                     column := f"{name}_{label}", given.get(name, given.get("*", "auto"))
                 )
-                rule = Rule.parse(column, own, text)
-                shared = str(name) if rule.shared == "shared" else rule.shared
+                spec = MarginSpec.parse(column, own, text)
+                shared = str(name) if spec.shared == "shared" else spec.shared
                 found[column] = dataclasses.replace(
-                    rule.in_period(f"_{label}"), shared=shared, period=number
+                    spec.in_period(f"_{label}"), shared=shared, period=number
                 )
         return {k: v for k, v in given.items() if k not in [*self.values, "*"]} | found
 

@@ -10,8 +10,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxcopula._copulas.spec import Spec
-from jaxcopula._data.dataset import Sample
+from jaxcopula._copulas.spec import CopulaSpec
+from jaxcopula._data.dataset import Dataset
 from jaxcopula._errors import InputError
 from jaxcopula._reading.times import read_times
 
@@ -37,10 +37,10 @@ class Timeline:
     doubt: str | None = None  # about the times, or about their absence
 
     @classmethod
-    def of(cls, sample: Sample, periods: Any) -> Self:
+    def of(cls, dataset: Dataset, periods: Any) -> Self:
         """Names that differ only in a time make a panel. Names that differ only in a number give
         times too, but make a panel only if `periods` says so."""
-        names, long = [column.name for column in sample.columns], sample.long
+        names, long = [column.name for column in dataset.columns], dataset.long
         is_flag = periods is None or isinstance(periods, bool | np.bool_)
         if (is_flag and periods is not None and not periods) or len(names) < 2:
             return cls()
@@ -73,7 +73,7 @@ class Timeline:
         """The columns in the order of time, if they are a panel."""
         return np.argsort(self.times).tolist() if self.times and self.is_panel else None
 
-    def doubts(self, specs: Sequence[Spec] = ()) -> list[str]:
+    def doubts(self, specs: Sequence[CopulaSpec] = ()) -> list[str]:
         """Those that matter to the measures or to these models."""
         matters = self.is_panel or any(spec.needs_times for spec in specs)
         return [self.doubt] if self.doubt and matters else []

@@ -21,7 +21,7 @@ _LEAST_DRAWS = 4000  # over all chains, for which there must be room
 _SHORT_RUN = 100  # draws a chain, for which an accelerator's many chains leave room
 
 
-class Plan(NamedTuple):
+class DevicePlan(NamedTuple):
     layout: Layout
     peak: float  # bytes on the host, or on an accelerator if there is one
     most_draws: int  # a chain, that the host has room for
@@ -29,7 +29,7 @@ class Plan(NamedTuple):
 
 def plan(
     needs: Needs, devices: Sequence[Any], chains: int | None, draws: int | None, shard: str
-) -> Plan:
+) -> DevicePlan:
     """`shard` is "chains", "rows", or "auto": chains, and rows where devices would idle or fill."""
     count, cpu = len(devices), devices[0].platform == "cpu"
     local = sum(device.process_index == devices[0].process_index for device in devices)
@@ -82,7 +82,7 @@ def plan(
             "`chains`, or give the correlation a structure, as in gaussian(factors=3)."
         )
     held = needs.host + local * on_device + least * chains * needs.draw
-    return Plan(layout, held if cpu else on_device, most_draws)
+    return DevicePlan(layout, held if cpu else on_device, most_draws)
 
 
 def with_chains(layout: Layout, chains: int) -> Layout:

@@ -5,19 +5,19 @@ from typing import Any
 
 from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._copulas.spec import family_name
-from jaxcopula._data.dataset import Sample
+from jaxcopula._data.dataset import Dataset
 from jaxcopula._errors import InputError
 from jaxcopula._margins.marginals import PRIOR
 from jaxcopula._validate import positive_numbers
 
 
-def check_combination(sample: Sample, sampler: str, two_stage: bool) -> None:
-    truncated = [column.name for column in sample.columns if column.rule.is_truncated]
-    if two_stage and (truncated or sample.attrition):
+def check_combination(dataset: Dataset, sampler: str, two_stage: bool) -> None:
+    truncated = [column.name for column in dataset.columns if column.spec.is_truncated]
+    if two_stage and (truncated or dataset.attrition):
         cause = f"The truncation of column {truncated[0]!r}" if truncated else "`attrition`"
         raise InputError(f"{cause} biases any margin that is fitted alone. Leave out `two_stage`.")
     if sampler != "auto" and (
-        sample.data.weights is not None or (sample.has_parameters and not two_stage)
+        dataset.data.weights is not None or (dataset.has_parameters and not two_stage)
     ):
         raise InputError(
             "The paper's samplers take neither survey weights nor margins that move. Use "

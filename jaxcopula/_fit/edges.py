@@ -14,8 +14,8 @@ _NO_WEIGHT = 0.01
 def unseen_pairs(problem: Problem) -> list[str]:
     """The names of the free correlations of columns that never share a row."""
     names, shared = (
-        [str(c.name) for c in problem.sample.columns],
-        problem.sample.rank_correlation[1],
+        [str(c.name) for c in problem.dataset.columns],
+        problem.dataset.rank_correlation[1],
     )
     unseen = [f"{names[a]}, {names[b]}" for a, b in np.argwhere(np.triu(shared == 0, 1))]
     found = []
@@ -80,8 +80,8 @@ def _cause(problem: Problem, means: pd.Series, name: str, value: float) -> str:
 
 
 def _of_margin(problem: Problem, means: pd.Series, name: str) -> str:
-    for column, own in zip(problem.sample.columns, problem.sample.marginals.columns, strict=True):
-        for shape in own.family.shapes if column.rule.is_parametric else ():
+    for column, own in zip(problem.dataset.columns, problem.dataset.marginals.columns, strict=True):
+        for shape in own.family.shapes if column.spec.is_parametric else ():
             start = f"margins[{column.name}: "
             is_shape = shape not in own.family.scales and name.startswith(start)
             if is_shape and means[f"{start}{shape}]"] > 100:

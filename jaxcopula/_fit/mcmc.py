@@ -21,7 +21,7 @@ from jaxcopula._mcmc.sampler import AbstractSampler
 from jaxcopula._mcmc.setup import Setup, set_up, strengthened, superchains
 from jaxcopula._optimise.modes import COMPARABLE_MASS, Mode, shares
 from jaxcopula._posterior.naming import scalars
-from jaxcopula._runs.checkpointer import Keeper
+from jaxcopula._runs.checkpointer import Checkpointer
 from jaxcopula._runs.run import Geometry
 
 _FIRST_DRAWS = 1200  # over all chains, before the first check
@@ -33,15 +33,22 @@ _MOST_STRENGTHENINGS = 2
 
 
 def sample_posterior(
-    problem: Problem, settings: Settings, progress: Progress, keeper: Keeper | None = None
+    problem: Problem,
+    settings: Settings,
+    progress: Progress,
+    checkpointer: Checkpointer | None = None,
 ) -> Estimate:
     """If a signal stops the chains after their warm-up, the result holds the draws so far."""
-    clock, keeper, layout = [time.perf_counter()], keeper or Keeper(), problem.plan.layout
+    clock, checkpointer, layout = (
+        [time.perf_counter()],
+        checkpointer or Checkpointer(),
+        problem.plan.layout,
+    )
     progress.stage("Finding the modes and compiling the sampler")
-    setup = set_up(problem.target, settings.sampler, layout, settings.seed)
-    problem.target = setup.target  # which frees the untuned proposals
+    setup = set_up(problem.objective, settings.sampler, layout, settings.seed)
+    problem.objective = setup.objective  # which frees the untuned proposals
     chains = Chains(setup.sampler, setup.starts, settings.seed, layout, settings.warmup)
-    keeper.watch(chains, progress.advance)
+    checkpointer.watch(chains, progress.advance)
     if settings.draws is not None and chains.kept > settings.draws:
         raise InputError(
             f"The run already holds {chains.kept} draws a chain, so `draws` cannot be "
@@ -51,16 +58,16 @@ def sample_posterior(
     _warm_up(chains, progress)
     clock.append(time.perf_counter())
     try:
-        schedule = keeper.facts.setdefault("schedule", {"wanted": 0, "strengthenings": 0})
+        schedule = checkpointer.facts.setdefault("schedule", {"wanted": 0, "strengthenings": 0})
         table = _sample(problem, chains, settings, schedule, progress)
-        keeper.finish(chains)
+        checkpointer.finish(chains)
     except Stopped:
         if chains.kept < 1:
             raise
         table = None
     clock.append(time.perf_counter())
     seconds = dict(zip(("modes", "warmup", "sampling"), np.diff(clock).tolist(), strict=True))
-    return _estimate(problem, settings, setup, chains, table, seconds, bool(keeper.signal))
+    return _estimate(problem, settings, setup, chains, table, seconds, bool(checkpointer.signal))
 
 
 def _warm_up(chains: Chains, progress: Progress) -> None:
@@ -149,7 +156,7 @@ def _estimate(
 ) -> Estimate:
     draws, groups = chains.draws(chains.warmup), superchains(len(setup.starts))
     positions = problem.with_margins(draws.position)
-    posterior = problem.dataset(positions)
+    posterior = problem.labelled(positions)
     names, series = scalars(posterior)
     table = diagnostics.diagnose(series, groups) if table is None else table
     summary = diagnostics.summarise(names, series, table)

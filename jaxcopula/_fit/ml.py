@@ -17,7 +17,7 @@ from jaxcopula._runs.run import Geometry
 
 def maximise_likelihood(problem: Problem, seed: int, progress: Progress) -> Estimate:
     progress.stage("Maximising the likelihood from several starts")
-    found = maximum_likelihood(problem.target, problem.spec.twins, seed)
+    found = maximum_likelihood(problem.objective, problem.spec.twins, seed)
     if problem.first is not None:
         centre, root = problem.normal_limit(found.position, found.root)
         flat = np.pad(found.flat, ((0, len(centre) - len(found.flat)), (0, 0)))
@@ -25,7 +25,7 @@ def maximise_likelihood(problem: Problem, seed: int, progress: Progress) -> Esti
         found = found._replace(position=centre, root=root, flat=flat, log_likelihood=height)
     summary = summarise(problem, found)
     summary.loc[summary.index.isin(edges.unseen_pairs(problem)), summary.columns[1:]] = np.nan
-    size, rows = len(found.position), problem.model.rows
+    size, rows = len(found.position), problem.posterior.rows
     report = {
         "converged": bool(found.converged),
         "log_likelihood": found.log_likelihood,
@@ -44,7 +44,7 @@ def maximise_likelihood(problem: Problem, seed: int, progress: Progress) -> Esti
     noise = np.random.default_rng(seed).normal(size=(KEPT_DRAWS, found.root.shape[1]))
     return Estimate(
         Geometry(found.position + noise @ found.root.T, found.position, found.root),
-        problem.dataset(position),
+        problem.labelled(position),
         xr.Dataset(),
         summary,
         report,

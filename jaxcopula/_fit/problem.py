@@ -9,32 +9,32 @@ import xarray as xr
 from scipy import linalg
 
 from jaxcopula._cells.chunked import chunk_count
-from jaxcopula._copulas.spec import Prior, Spec
-from jaxcopula._data.dataset import Sample
+from jaxcopula._copulas.spec import CopulaSpec, Prior
+from jaxcopula._data.dataset import Dataset
 from jaxcopula._devices import compiled
 from jaxcopula._devices.memory import Needs
-from jaxcopula._devices.planning import Plan, plan
+from jaxcopula._devices.planning import DevicePlan, plan
 from jaxcopula._devices.processes import from_leader, local_device
 from jaxcopula._fit.settings import Settings
 from jaxcopula._margins.empirical import to_cells
 from jaxcopula._numerics.arrays import float_type, take
 from jaxcopula._optimise.first_stage import FirstStage, fit_margins
-from jaxcopula._optimise.pilot import Source, build_target
+from jaxcopula._optimise.pilot import Source, build_objective
 from jaxcopula._posterior import naming
-from jaxcopula._posterior.objective import Recall, Target
-from jaxcopula._posterior.posterior import Guess, Model, mixture_at
+from jaxcopula._posterior.objective import Objective, Recall
+from jaxcopula._posterior.posterior import Guess, Posterior, mixture_at
 from jaxcopula._posterior.tabulated import Tabulated
 
 _SAMPLE_ROWS, _DOUBT_ROWS = 20_000, 600
 _FEW_PATTERNS = 1 / 8  # of the rows
 
 
-def plan_for(spec: Spec, sample: Sample, settings: Settings, devices: Any) -> Plan:
-    data, marginals = sample.data, sample.marginals
+def plan_for(spec: CopulaSpec, dataset: Dataset, settings: Settings, devices: Any) -> DevicePlan:
+    data, marginals = dataset.data, dataset.marginals
     some = to_cells(marginals.seen, *marginals.intervals(data[:: -(-len(data) // _SAMPLE_ROWS)]))
-    moving = sample.has_parameters and not settings.two_stage
+    moving = dataset.has_parameters and not settings.two_stage
     needs = Needs.estimate(
-        spec.template(len(sample.columns)),
+        spec.template(len(dataset.columns)),
         some,
         len(data),
         augmented=settings.augments or moving,
@@ -47,25 +47,25 @@ def plan_for(spec: Spec, sample: Sample, settings: Settings, devices: Any) -> Pl
 
 @dataclasses.dataclass
 class Problem:
-    target: Target
-    plan: Plan
-    spec: Spec
-    sample: Sample
+    objective: Objective
+    plan: DevicePlan
+    spec: CopulaSpec
+    dataset: Dataset
     copy_of: np.ndarray  # for each row of the sample, the target's row that stands for it
     first: FirstStage | None  # if the margins were fitted first, and are then held
 
     @classmethod
     def build(
         cls,
-        spec: Spec,
+        spec: CopulaSpec,
         prior: Prior,
-        sample: Sample,
+        dataset: Dataset,
         settings: Settings,
-        plan: Plan,
+        plan: DevicePlan,
         *,
         held_out: np.ndarray | None = None,
         like: "Problem | None" = None,
-        recall: Recall = Target.recall,
+        recall: Recall = Objective.recall,
     ) -> Self:
         """A row that is `held_out` has a likelihood, but adds nothing to the posterior.
 
@@ -74,9 +74,9 @@ class Problem:
         """
         compiled.release_if_crowded()
         template, data, marginals = (
-            spec.template(len(sample.columns)),
-            sample.data,
-            sample.marginals,
+            spec.template(len(dataset.columns)),
+            dataset.data,
+            dataset.marginals,
         )
         new = np.ones(len(data), bool)
         latent = settings.augments or any(part._has_latents for part in template.components)
@@ -91,7 +91,7 @@ class Problem:
         weights = np.bincount(copy_of, weights if held_out is None else weights * ~held_out)
 
         devices = plan.layout.devices
-        source, first = Source(lambda rows: sample.cells(distinct[rows]), weights), None
+        source, first = Source(lambda rows: dataset.cells(distinct[rows]), weights), None
         if marginals.size:
             observed = marginals.observe(marginals.intervals(distinct), distinct.context)
             own = marginals.module, observed, weights, settings.method == "mcmc"
@@ -111,15 +111,15 @@ class Problem:
                     None,
                 )
         chunks = chunk_count(
-            len(distinct), len(sample.columns), plan.layout.row_shards, template._work_a_cell
+            len(distinct), len(dataset.columns), plan.layout.row_shards, template._work_a_cell
         )
-        shapes = like.model if like else None
-        target = build_target(template, prior, source, chunks, recall, shapes, devices)
-        return cls(target, plan, spec, sample, copy_of, first)
+        shapes = like.posterior if like else None
+        objective = build_objective(template, prior, source, chunks, recall, shapes, devices)
+        return cls(objective, plan, spec, dataset, copy_of, first)
 
     @property
-    def model(self) -> Model:
-        return self.target.model
+    def posterior(self) -> Posterior:
+        return self.objective.posterior
 
     def with_margins(self, free: np.ndarray) -> np.ndarray:
         """Free vectors (chain, draw), with draws from any first stage's normal limit."""
@@ -139,31 +139,37 @@ class Problem:
             return centre, root
         return np.r_[centre, self.first.position], linalg.block_diag(root, self.first.root)
 
-    def dataset(self, free: np.ndarray, relabel: bool = True) -> xr.Dataset:
+    def labelled(self, free: np.ndarray, relabel: bool = True) -> xr.Dataset:
         """From free vectors (chain, draw). The margins are left out if those stop at the copula."""
-        own, start = self.sample.marginals, self.model.blocks[-1].stop
-        named = naming.name_draws(self.model, self.spec, free[..., :start], relabel)
+        own, start = self.dataset.marginals, self.posterior.blocks[-1].stop
+        named = naming.name_draws(self.posterior, self.spec, free[..., :start], relabel)
         margins = own.reported(free[..., start:].astype(float)) if free.shape[-1] > start else {}
-        columns = [str(column.name) for column in self.sample.columns]
+        columns = [str(column.name) for column in self.dataset.columns]
         return naming.to_dataset(named, margins, self.spec.labels, columns)
 
     def scalars(self, free: np.ndarray, relabel: bool = True) -> tuple[list[str], np.ndarray]:
         """The reported numbers' names, and their values (number, chain, draw) at free vectors."""
-        return naming.scalars(self.dataset(free, relabel))
+        return naming.scalars(self.labelled(free, relabel))
 
     def family_doubts(self, free: np.ndarray) -> list[str]:
         """What the components at `free` say of themselves, on some of the rows."""
-        data, parts = self.sample.data, mixture_at(self.model.template, free).components
+        data, parts = self.dataset.data, mixture_at(self.posterior.template, free).components
         some = data[:: -(-len(data) // _DOUBT_ROWS)]
-        cells = functools.cache(lambda: self.sample.cells(some, free[self.model.template._size :]))
+        cells = functools.cache(
+            lambda: self.dataset.cells(some, free[self.posterior.template._size :])
+        )
         return [doubt for part in parts for doubt in part._doubts(cells)]
 
     def interpolation_doubts(self, free: np.ndarray) -> list[str]:
         """Whether the interpolated likelihoods held over the values that `free` visited."""
         doubts = []
-        model = self.model
+        posterior = self.posterior
         for label, copula, part, block in zip(
-            self.spec.labels, model.components, model.chunks.parts, model.blocks, strict=False
+            self.spec.labels,
+            posterior.components,
+            posterior.chunks.parts,
+            posterior.blocks,
+            strict=False,
         ):
             if isinstance(part, Tabulated):
                 visited, (least, most) = free[..., block.start].ravel(), copula._free_range

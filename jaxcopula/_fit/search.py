@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxcopula._copulas.spec import FAMILIES, Prior, Spec
-from jaxcopula._data.dataset import Sample
+from jaxcopula._copulas.spec import FAMILIES, CopulaSpec, Prior
+from jaxcopula._data.dataset import Dataset
 from jaxcopula._devices import processes
 from jaxcopula._errors import InputError, suggest
 from jaxcopula._fit.problem import Problem, plan_for
@@ -32,7 +32,7 @@ def check_prior(prior: Any) -> None:
     if not (prior and isinstance(prior, Mapping)):
         return
     structured = [f"{f}({s})" for f in ("gaussian", "student_t") for s in ("panel", "factors=1")]
-    spec = Spec.parse("+".join([*FAMILIES, *structured]))
+    spec = CopulaSpec.parse("+".join([*FAMILIES, *structured]))
     known = Prior.keys(spec.names, spec.template(4))
     for key in prior:
         if key not in known:
@@ -40,7 +40,7 @@ def check_prior(prior: Any) -> None:
 
 
 def rank_models(
-    sample: Sample,
+    dataset: Dataset,
     times: Sequence[int] | None,
     prior: Any,
     seed: int,
@@ -53,9 +53,11 @@ def rank_models(
         raise InputError(
             "copula='auto' needs a single process. Search in one, then name the model."
         )
-    sample = dataclasses.replace(sample, data=sample.data[:: -(-len(sample.data) // _MOST_ROWS)])
+    dataset = dataclasses.replace(
+        dataset, data=dataset.data[:: -(-len(dataset.data) // _MOST_ROWS)]
+    )
     settings, deadline = Settings(method="ml", two_stage=True), time.perf_counter() + seconds
-    dim = len(sample.columns)
+    dim = len(dataset.columns)
     tried: dict[str, dict[str, Any]] = {}
 
     def in_time(_: bytes, compute: Callable[[], np.ndarray]) -> np.ndarray:
@@ -64,23 +66,23 @@ def rank_models(
         return compute()
 
     def bic(text: str) -> float:
-        spec, start = Spec.parse(text).at_times(times), time.perf_counter()
+        spec, start = CopulaSpec.parse(text).at_times(times), time.perf_counter()
         template = spec.template(dim)
-        if tried and (start > deadline or _LEAST_ROWS_EACH * template._size > len(sample.data)):
+        if tried and (start > deadline or _LEAST_ROWS_EACH * template._size > len(dataset.data)):
             return math.inf
         shown.stage(f"Trying {text}")
         tried[text] = {"copula": str(spec), "parameters": template._size, "bic": None}
         entry = tried[text]
         own = Prior.resolve(spec.own_entries(prior, dim), spec.names, template)
-        plan = plan_for(spec, sample, settings, devices)
+        plan = plan_for(spec, dataset, settings, devices)
         try:
-            target = Problem.build(spec, own, sample, settings, plan, recall=in_time).target
-            height = distinct_optima(target, np.random.default_rng(seed), False)[1][0][0].value
+            objective = Problem.build(spec, own, dataset, settings, plan, recall=in_time).objective
+            height = distinct_optima(objective, np.random.default_rng(seed), False)[1][0][0].value
         except _OutOfTime:
             return math.inf
         finally:
             entry["seconds"] = time.perf_counter() - start
-        entry["bic"] = float(math.log(target.model.rows) * template._size - 2 * height)
+        entry["bic"] = float(math.log(objective.posterior.rows) * template._size - 2 * height)
         return entry["bic"]
 
     _explore(bic, dim, times is not None)

@@ -26,7 +26,7 @@ def summarise(problem: Problem, found: Maximum) -> pd.DataFrame:
 
     Where that would take too long, those of correlations are mapped from Fisher's z.
     """
-    dataset = problem.dataset(found.position[None, None], relabel=False)
+    dataset = problem.labelled(found.position[None, None], relabel=False)
     names, values = naming.scalars(dataset)
     estimate = values.ravel()
     loadings, is_flat = _loadings(problem, found, len(names))
@@ -77,7 +77,7 @@ def _loadings(problem: Problem, found: Maximum, count: int) -> tuple[np.ndarray,
 
 def _numbers_at(problem: Problem, free: np.ndarray) -> np.ndarray:
     """(number, vector), for free vectors in rows."""
-    return naming.scalar_draws(problem.dataset(free[None], relabel=False))[:, 0]
+    return naming.scalar_draws(problem.labelled(free[None], relabel=False))[:, 0]
 
 
 def _batches(count: int, width: int) -> Iterator[slice]:

@@ -61,7 +61,7 @@ def decide(
     edge = (values == values[0]) | (values == values[-1]) | (values == 0)
     least_count, least_share = np.where(edge[:, None], EDGE_ATOM, INNER_ATOM).T
     is_atom = (counts >= least_count) & (counts / total >= least_share)
-    rule = (
+    spec = (
         f"an atom needs {INNER_ATOM[0]} cells and {INNER_ATOM[1]:.0%}, or {EDGE_ATOM[0]} and "
         f"{EDGE_ATOM[1]:.0%} at zero or an end"
     )
@@ -74,7 +74,7 @@ def decide(
     return Decision(
         "mixed" if is_atom.any() else "continuous",
         is_atom,
-        f"{distinct} distinct values; {rule}{ties}",
+        f"{distinct} distinct values; {spec}{ties}",
     )
 
 

@@ -18,7 +18,7 @@ from jaxcopula._margins.formula import Context
 from jaxcopula._margins.joint import Group, Margins, Observed
 from jaxcopula._margins.laws import Rows
 from jaxcopula._margins.parametric import Parametric
-from jaxcopula._margins.spec import Rule
+from jaxcopula._margins.spec import MarginSpec
 from jaxcopula._margins.tilted import Tilted
 from jaxcopula._numerics.arrays import float_type, replace
 
@@ -59,7 +59,7 @@ class Data:
 class Marginals:
     def __init__(
         self,
-        rules: Sequence[Rule],
+        specs: Sequence[MarginSpec],
         seen: Sequence[EmpiricalMargin],
         data: Data,
         levels: Mapping[str, Sequence[Any]],
@@ -69,17 +69,17 @@ class Marginals:
         check: bool = False,
     ) -> None:
         """From the training `data`. `check` looks for perfect separation, which is slow."""
-        self.rules, self.seen = rules, seen
+        self.specs, self.seen = specs, seen
         self.columns: list[Any] = [
-            Parametric(rule, _family(rule), margin, levels)
-            if rule.is_parametric
-            else Tilted(rule, margin, attrition)
-            for rule, margin in zip(rules, seen, strict=True)
+            Parametric(spec, _family(spec), margin, levels)
+            if spec.is_parametric
+            else Tilted(spec, margin, attrition)
+            for spec, margin in zip(specs, seen, strict=True)
         ]
         sharing = defaultdict(list)
-        for j, rule in enumerate(rules):
-            if rule.is_parametric:
-                sharing[rule.shared or j].append(j)
+        for j, spec in enumerate(specs):
+            if spec.is_parametric:
+                sharing[spec.shared or j].append(j)
         for members in sharing.values():
             own = [self.columns[j] for j in members]
             Parametric.standardise(own, data.values.T[members], data.context, check)  # type: ignore[arg-type]
@@ -95,8 +95,8 @@ class Marginals:
             ),
             np.array(prior_sd, float_type()),
             tuple(np.argsort(np.concatenate(self.members)).tolist()),
-            tuple(rule.is_parametric for rule in rules),
-            sum(rule.is_truncated for rule in rules),
+            tuple(spec.is_parametric for spec in specs),
+            sum(spec.is_truncated for spec in specs),
         )
 
     def _number(self, prior: Mapping[str, float]) -> tuple[list[np.ndarray], list[float]]:
@@ -104,9 +104,9 @@ class Marginals:
         places: dict[Any, int] = {}
         index = []
         spreads: list[float] = []
-        for j, (rule, column) in enumerate(zip(self.rules, self.columns, strict=True)):
-            if rule.is_parametric:
-                owners = rule.shared or j, j, rule.shared or j
+        for j, (spec, column) in enumerate(zip(self.specs, self.columns, strict=True)):
+            if spec.is_parametric:
+                owners = spec.shared or j, j, spec.shared or j
                 wide, narrow = prior["margin_coefficients"], prior["margin_shapes"]
                 blocks = zip(owners, column.sizes, (wide, narrow, wide), itertools.count())
                 own = {
@@ -131,18 +131,18 @@ class Marginals:
 
     def intervals(self, data: Data) -> Intervals:
         found = [
-            rule.intervals(x, data.context)
-            for rule, x in zip(self.rules, data.values.T, strict=True)
+            spec.intervals(x, data.context)
+            for spec, x in zip(self.specs, data.values.T, strict=True)
         ]
         low, high = (np.stack(side, axis=1) for side in zip(*found, strict=True))
         return low, high
 
     def kinds(self, data: Data) -> np.ndarray:
-        each = zip(self.columns, self.rules, data.values.T, strict=True)
+        each = zip(self.columns, self.specs, data.values.T, strict=True)
         return np.column_stack(
             [
-                c.observe(*rule.intervals(x, data.context), data.context, x < x)[0]
-                for c, rule, x in each
+                c.observe(*spec.intervals(x, data.context), data.context, x < x)[0]
+                for c, spec, x in each
             ]
         )
 
@@ -191,17 +191,17 @@ class Marginals:
 
     def as_recorded(self, values: np.ndarray, context: Context) -> np.ndarray:
         """With each value that passes a censoring limit set to the limit."""
-        limits = [rule.limits("censor", context, len(values)) for rule in self.rules]
+        limits = [spec.limits("censor", context, len(values)) for spec in self.specs]
         return values.clip(*np.transpose(limits, (1, 2, 0)))
 
 
-def _family(rule: Rule) -> Margin:
-    if isinstance(rule.family, str) and rule.family not in FAMILIES:
+def _family(spec: MarginSpec) -> Margin:
+    if isinstance(spec.family, str) and spec.family not in FAMILIES:
         raise InputError(
-            f"Column {rule.column!r} has the margin {rule.family!r}, which is not built in. A run "
+            f"Column {spec.column!r} has the margin {spec.family!r}, which is not built in. A run "
             "holds no code, so give yours again: jaxcopula.load(folder, families=[YourMargin()])."
         )
-    return FAMILIES[rule.family] if isinstance(rule.family, str) else rule.family
+    return FAMILIES[spec.family] if isinstance(spec.family, str) else spec.family
 
 
 def _stack(trees: Sequence[Any], axis: int) -> Any:

@@ -17,7 +17,7 @@ from jaxcopula._margins.empirical import EmpiricalMargin
 from jaxcopula._margins.family import SUPPORTS, Margin
 from jaxcopula._margins.formula import Context
 from jaxcopula._margins.laws import Bound, ParametricLaw, Rows
-from jaxcopula._margins.spec import Rule
+from jaxcopula._margins.spec import MarginSpec
 from jaxcopula._numerics.arrays import float_type
 
 _LOCATIONS: dict[str, tuple[str, Any]] = {
@@ -36,14 +36,18 @@ class Parametric:
     changes: list[np.ndarray]  # from standard coefficients to those
 
     def __init__(
-        self, rule: Rule, family: Margin, seen: EmpiricalMargin, levels: Mapping[str, Sequence[Any]]
+        self,
+        spec: MarginSpec,
+        family: Margin,
+        seen: EmpiricalMargin,
+        levels: Mapping[str, Sequence[Any]],
     ) -> None:
-        self.rule, self.levels, self.distinct = rule, levels, seen.values
-        self.support, self.atoms = SUPPORTS[family.support], np.array(rule.atoms or ())
+        self.spec, self.levels, self.distinct = spec, levels, seen.values
+        self.support, self.atoms = SUPPORTS[family.support], np.array(spec.atoms or ())
         try:
             self.family = family._for_levels(len(seen.values))
         except InputError as error:
-            raise InputError(f"Column {rule.column!r}: {error}.") from None
+            raise InputError(f"Column {spec.column!r}: {error}.") from None
         if family.support == "levels":
             self.support = self.support._replace(highest=len(seen.values) - 1.0)
         whole = (self.atoms == self.atoms.round()) & (self.atoms >= 0)
@@ -53,7 +57,7 @@ class Parametric:
             and (family.support == "levels" or not whole.all())
         ):
             raise InputError(
-                f"Column {rule.column!r} cannot have the atoms {self.atoms.tolist()} under a "
+                f"Column {spec.column!r} cannot have the atoms {self.atoms.tolist()} under a "
                 f"{family.name} margin. Counts take whole ones, and levels need none."
             )
 
@@ -61,7 +65,7 @@ class Parametric:
     def standardise(
         members: Sequence["Parametric"], values: Sequence[np.ndarray], context: Context, check: bool
     ) -> None:
-        first, owner = members[0], members[0].rule.column
+        first, owner = members[0], members[0].spec.column
         raw = [m._raw(context, ~np.isnan(x)) for m, x in zip(members, values, strict=True)]
         forms = [
             (m.family, len(m.atoms), [d.shape[1] for _, d in own])
@@ -70,7 +74,7 @@ class Parametric:
         for member, form in zip(members, forms, strict=True):
             if form != forms[0]:
                 raise InputError(
-                    f"Columns {owner!r} and {member.rule.column!r} share coefficients, so they "
+                    f"Columns {owner!r} and {member.spec.column!r} share coefficients, so they "
                     "need one family, and as many levels, atoms and terms as each other."
                 )
         atom = np.concatenate([m._atom_of(x) for m, x in zip(members, values, strict=True)])
@@ -84,7 +88,7 @@ class Parametric:
         for k, used in enumerate((own, seen)):
             matrix = np.vstack([each[k][1] for each in raw])[used]
             changes.append(
-                design.to_standard(names[k], matrix, first.rule.formulas[k].intercept, owner)
+                design.to_standard(names[k], matrix, first.spec.formulas[k].intercept, owner)
             )
             if k == 0 and check and first.family.support == "levels":
                 design.check_separation(names[k], matrix @ changes[k], x[used], owner, "its value")
@@ -97,7 +101,7 @@ class Parametric:
                     f"its atom at {value:g}",
                 )
         centre, spread = _scale(first.family.support, x[own])
-        centre *= first.rule.formulas[0].intercept
+        centre *= first.spec.formulas[0].intercept
         for member in members:
             leaves = (np.asarray(leaf, float_type()) for leaf in (centre, spread, member.atoms))
             member.law, member.names, member.changes = (
@@ -118,8 +122,8 @@ class Parametric:
     def reported(self, free: np.ndarray) -> dict[str, np.ndarray]:
         """Its parameters in the data's units, from its own free values (..., parameter)."""
         standard, logs, odds = np.split(free, np.cumsum(self.sizes[:2]), axis=-1)
-        own, spread = str(self.rule.column), float(self.law.spread)
-        owner, raw = self.rule.shared or own, spread * standard @ self.changes[0].T
+        own, spread = str(self.spec.column), float(self.law.spread)
+        owner, raw = self.spec.shared or own, spread * standard @ self.changes[0].T
         raw[..., :1] += float(self.law.centre)
         found = {f"{owner}: coef {name}": raw[..., k] for k, name in enumerate(self.names[0])}
         if self.names[0] == ["intercept"] and self.family.support in _LOCATIONS:
@@ -149,7 +153,7 @@ class Parametric:
         """The kinds of the cells and of their windows, and the rows. A `needed` row must have its
         covariates."""
         kind, upper, lower = self._cells(low, high)
-        window, most, least = self._cells(*self.rule.limits("truncate", context, len(low)))
+        window, most, least = self._cells(*self.spec.limits("truncate", context, len(low)))
         needed = needed | (kind != Kind.MISSING)
         return kind, window, Rows(self._covariates(context, needed), upper, lower, most, least)
 
@@ -183,13 +187,13 @@ class Parametric:
 
     def _raw(self, context: Context, needed: np.ndarray) -> list[tuple[list[str], np.ndarray]]:
         return [
-            design.raw_design(each, context, self.levels, needed) for each in self.rule.formulas
+            design.raw_design(each, context, self.levels, needed) for each in self.spec.formulas
         ]
 
     def _covariates(self, context: Context, needed: np.ndarray) -> tuple[np.ndarray, ...]:
         pairs = zip(self._raw(context, needed), self.changes, strict=True)
         # Where a covariate is missing, its raw value of 0 could lie very far out.
-        absent = sum((np.isnan(context[name]) for name in self.rule.covariates), 0 * needed) > 0
+        absent = sum((np.isnan(context[name]) for name in self.spec.covariates), 0 * needed) > 0
         return tuple(
             np.where(absent[:, None], 0, raw @ change).astype(float_type())
             for (_, raw), change in pairs
@@ -212,7 +216,7 @@ class Parametric:
         lower, upper = self._bound(low, inclusive=False), self._bound(high, inclusive=True)
         point = exact & ~on_atom & (upper.side == 0) & (not self.support.discrete)
         holds = (upper.side > lower.side) | ((upper.side == 0) & (upper.x > lower.x))
-        self.rule.refuse(
+        self.spec.refuse(
             ~(point | holds | (upper.counted & ~lower.counted).any(1)),
             shown,
             f"a {self.family.name} margin takes {self.support.description}, but the value is",

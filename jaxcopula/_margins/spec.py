@@ -23,7 +23,7 @@ _TRUTHS |= dict.fromkeys(("false", "no", "off", "none", "0", ""), False)
 
 
 @dataclasses.dataclass(frozen=True)
-class Rule:
+class MarginSpec:
     """A covariate `x` is the column `x<suffix>`. From `family` on, the fields are the `KEYS`."""
 
     column: Hashable
@@ -60,17 +60,17 @@ class Rule:
                 value = _TRUTHS.get(str(value).strip().lower(), value)
             if value is not None and value is not False:
                 fields[key] = _read(column, key, value, period)
-        rule = cls(column, float(period), **fields)
-        for key in set(fields) & set(() if rule.is_parametric else _PARAMETRIC):
+        spec = cls(column, float(period), **fields)
+        for key in set(fields) & set(() if spec.is_parametric else _PARAMETRIC):
             raise InputError(
                 f"Column {column!r} has `{key}`, which needs a parametric margin. Give it a "
                 f"`family`: {', '.join(FAMILIES)}."
             )
-        if "atom_odds" in fields and not rule.atoms:
+        if "atom_odds" in fields and not spec.atoms:
             raise InputError(
                 f"Column {column!r} has `atom_odds` but no `atoms`. List them, as in [0]."
             )
-        return rule
+        return spec
 
     def in_period(self, suffix: str) -> Self:
         """Reading the columns whose names end in `suffix`."""
@@ -231,7 +231,7 @@ class Rule:
             )
 
 
-KEYS = [field.name for field in dataclasses.fields(Rule)][6:]
+KEYS = [field.name for field in dataclasses.fields(MarginSpec)][6:]
 
 
 def _next_to(x: np.ndarray, side: int) -> np.ndarray:

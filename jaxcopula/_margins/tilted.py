@@ -8,7 +8,7 @@ from jaxcopula._cells.cells import Kind
 from jaxcopula._margins.empirical import EmpiricalMargin
 from jaxcopula._margins.formula import Context
 from jaxcopula._margins.laws import BINS, Rows, TiltedLaw, tilt_basis
-from jaxcopula._margins.spec import Rule
+from jaxcopula._margins.spec import MarginSpec
 from jaxcopula._numerics.arrays import float_type
 from jaxcopula._numerics.logspace import LOG_ZERO, Prob
 
@@ -22,8 +22,8 @@ class Tilted:
 
     law = TiltedLaw()
 
-    def __init__(self, rule: Rule, margin: EmpiricalMargin, moves: bool) -> None:
-        self.rule, self.margin = rule, margin
+    def __init__(self, spec: MarginSpec, margin: EmpiricalMargin, moves: bool) -> None:
+        self.spec, self.margin = spec, margin
         self.terms = min(_TERMS, len(margin.values) - 1) * moves
 
     @property
@@ -43,7 +43,7 @@ class Tilted:
         values = np.unique(self.margin.quantile(np.array(_SHOWN))).clip(max=self.margin.values[-2])
         shares = self.margin.bounds(np.full(len(values), -np.inf), values)[1]
         pairs = zip(values, shares, strict=True) if self.terms else ()
-        return {f"{self.rule.column}: share up to {x:.6g}": self.share(free, u) for x, u in pairs}
+        return {f"{self.spec.column}: share up to {x:.6g}": self.share(free, u) for x, u in pairs}
 
     def observe(
         self, low: np.ndarray, high: np.ndarray, context: Context, needed: np.ndarray

@@ -60,7 +60,7 @@ def run_batch(
     if mesh is None:
         return _in_lockstep(sampler, seeds, states, *span)
     if mesh.shape[ROWS] > 1:
-        sampler = replace(sampler, model=replace(sampler.model, axis=ROWS))
+        sampler = replace(sampler, posterior=replace(sampler.posterior, axis=ROWS))
     by_chain, everywhere = PartitionSpec(CHAINS), PartitionSpec()
     return jax.shard_map(
         _in_lockstep,
@@ -73,8 +73,8 @@ def run_batch(
 
 def sampler_specs(sampler: AbstractSampler) -> Any:
     specs = _filled(sampler, PartitionSpec())
-    chunks = _filled(sampler.model.chunks, PartitionSpec(ROWS))
-    return replace(specs, model=replace(specs.model, chunks=chunks))
+    chunks = _filled(sampler.posterior.chunks, PartitionSpec(ROWS))
+    return replace(specs, posterior=replace(specs.posterior, chunks=chunks))
 
 
 def state_specs(states: Any) -> Any:

@@ -64,8 +64,8 @@ class Chains:
             blocks.place(layout, np.array(seeds)[members], PartitionSpec(CHAINS))
             for members in self._members
         ]
-        specs = blocks.sampler_specs(sampler).model
-        self._model = blocks.place(layout, sampler.model, specs)
+        specs = blocks.sampler_specs(sampler).posterior
+        self._posterior = blocks.place(layout, sampler.posterior, specs)
         self.states = self.blank_states(starts)
 
     def blank_states(self, positions: np.ndarray) -> Any:
@@ -120,10 +120,10 @@ class Chains:
         """The sampler of this model that the leading process decides on."""
 
         def tuning() -> AbstractSampler | None:
-            return (sampler := decide()) and replace(sampler, model=None)
+            return (sampler := decide()) and replace(sampler, posterior=None)
 
         found = from_leader(self.layout.devices, tuning)
-        return found and replace(found, model=self.sampler.model)
+        return found and replace(found, posterior=self.sampler.posterior)
 
     def compile(self) -> None:
         """Compile the sampler now, so that the batches' threads do not each do it."""
@@ -163,9 +163,9 @@ class Chains:
         return self.sampler.warmup_for(self.layout.chains) if given is None else given
 
     def _placed(self) -> AbstractSampler:
-        tuning = replace(self.sampler, model=None)
+        tuning = replace(self.sampler, posterior=None)
         specs = jax.tree.map(lambda _: PartitionSpec(), tuning)
-        return replace(blocks.place(self.layout, tuning, specs), model=self._model)
+        return replace(blocks.place(self.layout, tuning, specs), posterior=self._posterior)
 
     def _run(self, sampler: AbstractSampler, batch: int, size: int) -> tuple[Any, Draws]:
         own = self._seeds[batch], self._states[batch], np.int32(self.steps), np.int32(size)

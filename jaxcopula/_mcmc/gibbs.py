@@ -19,7 +19,7 @@ from jaxcopula._numerics.arrays import AnyArray, float_type, replace
 from jaxcopula._optimise import curvature
 from jaxcopula._optimise.curvature import PRECISION_FLOOR
 from jaxcopula._optimise.modes import SLOW_PACE, Mode, has_rivals, shares
-from jaxcopula._posterior.posterior import Model
+from jaxcopula._posterior.posterior import Posterior
 
 _LEAPFROG = 2  # the cost of a joint move's step, in sweeps that have a block move
 _CRAWLING_PACE = 0.04  # under which a joint move gives more for its cost than sweeps
@@ -42,20 +42,22 @@ class Choice(NamedTuple):
     jumps: bool = False  # that take the correlations along with the thetas and weights
 
     @classmethod
-    def from_layout(cls, model: Model) -> Self:
+    def from_layout(cls, posterior: Posterior) -> Self:
         """What can be decided before the posterior's shape is known."""
-        if not model.latent:
+        if not posterior.latent:
             return cls(False, False, False)
-        many = _unknown_a_row(model) > _MANY_UNKNOWN
+        many = _unknown_a_row(posterior) > _MANY_UNKNOWN
         # Only the joint move can shift a parameter that shifts the latent bounds, such as df.
-        others = any(model.correlation_block(i) != model.blocks[i] for i in model.latent)
-        return cls(len(model.components) > 1 or not many, many, others)
+        others = any(
+            posterior.correlation_block(i) != posterior.blocks[i] for i in posterior.latent
+        )
+        return cls(len(posterior.components) > 1 or not many, many, others)
 
 
-class DefaultSampler(AbstractSampler):
+class GibbsSampler(AbstractSampler):
     """One step is `sweeps` Gibbs sweeps and then, if chosen, jumps and a joint move."""
 
-    model: Model
+    posterior: Posterior
     plain: PlainMove | None
     correlations: tuple[CorrelationMove, ...]
     joint: Hamiltonian
@@ -64,10 +66,10 @@ class DefaultSampler(AbstractSampler):
     choice: Choice = eqx.field(static=True)
 
     @classmethod
-    def untuned(cls, model: Model, choice: Choice) -> Self:
+    def untuned(cls, posterior: Posterior, choice: Choice) -> Self:
         """With unit preconditioners: right, but slow. It has the shapes of any tuned one."""
-        plain, size = model.plain_coordinates, model.size
-        sizes = [model.components[i].correlation.size for i in model.latent]
+        plain, size = posterior.plain_coordinates, posterior.size
+        sizes = [posterior.components[i].correlation.size for i in posterior.latent]
         jumps = plain_move = None
         if len(plain):
             jumps = Jumps.between([np.zeros(size)], [np.eye(size)], np.ones(1), plain)
@@ -78,32 +80,32 @@ class DefaultSampler(AbstractSampler):
             CorrelationMove(Hamiltonian.of(np.eye(n)), np.ones(n, float_type())) for n in sizes
         )
         joint = Hamiltonian.of(np.eye(size))
-        return cls(model, plain_move, correlations, joint, jumps, np.int32(1), choice)
+        return cls(posterior, plain_move, correlations, joint, jumps, np.int32(1), choice)
 
     @classmethod
-    def with_joint_move(cls, model: Model, position: np.ndarray) -> Self:
+    def with_joint_move(cls, posterior: Posterior, position: np.ndarray) -> Self:
         """For a lone Gaussian or t, tuned as if the latent values at `position` were seen."""
-        sampler = cls.untuned(model, Choice.from_layout(model)._replace(joint=True))
-        move = _correlation_move(model, 0, position, Hamiltonian.of(np.eye(0)))
-        precision = curvature.complete_precision(model, position)
+        sampler = cls.untuned(posterior, Choice.from_layout(posterior)._replace(joint=True))
+        move = _correlation_move(posterior, 0, position, Hamiltonian.of(np.eye(0)))
+        precision = curvature.complete_precision(posterior, position)
         joint = Hamiltonian.of(curvature.inverse_root(precision, PRECISION_FLOOR))
         return replace(sampler, correlations=(move,), joint=joint, sweeps=np.int32(_JOINT_SWEEPS))
 
     @property
     def is_settled(self) -> bool:
-        if self.choice.joint or not self.model.latent:
+        if self.choice.joint or not self.posterior.latent:
             return True
         # Where most cells are unknown the sweeps tend to be slow, and other moves are added.
-        is_mostly_known = _unknown_a_row(self.model) < (self.model.template._dim or 0) / 2
+        is_mostly_known = _unknown_a_row(self.posterior) < (self.posterior.template._dim or 0) / 2
         return is_mostly_known and not self.choice.single
 
-    def at_modes(self, model: Model, modes: list[Mode]) -> AbstractSampler:
+    def at_modes(self, posterior: Posterior, modes: list[Mode]) -> AbstractSampler:
         """Preconditioned at the first of `modes`, with the moves that they call for."""
-        mode, plain, choice = modes[0], model.plain_coordinates, Choice.from_layout(model)
-        pace, rivals = mode.pace if model.latent else 1.0, has_rivals(model, modes)
+        mode, plain, choice = modes[0], posterior.plain_coordinates, Choice.from_layout(posterior)
+        pace, rivals = mode.pace if posterior.latent else 1.0, has_rivals(posterior, modes)
         crawls = mode.whole and pace < _CRAWLING_PACE
-        if crawls and not len(plain) and _is_long(model):
-            return JointSampler.untuned(model).at_modes(model, modes)
+        if crawls and not len(plain) and _is_long(posterior):
+            return JointSampler.untuned(posterior).at_modes(posterior, modes)
         choice = choice._replace(joint=choice.joint or crawls or rivals)
         if len(plain) and (choice.joint or (mode.whole and pace < SLOW_PACE)):
             choice = choice._replace(jumps=True)
@@ -114,9 +116,9 @@ class DefaultSampler(AbstractSampler):
             np.eye(0), duration=_LONG_DURATION if pace < _HELD_BACK_PACE else DURATION
         )
         sampler = replace(
-            self.untuned(model, choice),
+            self.untuned(posterior, choice),
             correlations=tuple(
-                _correlation_move(model, i, mode.position, like) for i in model.latent
+                _correlation_move(posterior, i, mode.position, like) for i in posterior.latent
             ),
             joint=Hamiltonian.of(mode.root),
             sweeps=np.int32(sweeps),
@@ -144,33 +146,41 @@ class DefaultSampler(AbstractSampler):
             # With many unknown cells a row, a joint move costs as much as fifty one-margin sweeps.
             if not (self.choice.block or self.choice.joint) and self.sweeps < 4:
                 return replace(self, sweeps=np.int32(4 * self.sweeps))
-            if _is_long(self.model) and not self.choice.joint:
-                joint = JointSampler.untuned(self.model).around(positions.mean(0), self.joint.root)
+            if _is_long(self.posterior) and not self.choice.joint:
+                joint = JointSampler.untuned(self.posterior).around(
+                    positions.mean(0), self.joint.root
+                )
                 return joint.strengthened(positions)
             return replace(self, choice=self.choice._replace(joint=True), sweeps=sweeps)
         stronger = replace(self, choice=self.choice._replace(joint=True, jumps=True), sweeps=sweeps)
-        return stronger._with_jumps(self.jumps.refitted(positions, self.model.plain_coordinates))
+        return stronger._with_jumps(
+            self.jumps.refitted(positions, self.posterior.plain_coordinates)
+        )
 
     @property
     def cost(self) -> float:
-        sweep = self.model.count * self.model.chunk(0).width + self.model.chunks.weight.size
+        sweep = (
+            self.posterior.count * self.posterior.chunk(0).width + self.posterior.chunks.weight.size
+        )
         sweeps = self.sweeps * (1 if self.choice.block else 0.4) + TRIES * self.choice.jumps
         return sweep * float(sweeps + _LEAPFROG * (self.joint.steps + 2) * self.choice.joint)
 
     def init(self, position: np.ndarray) -> GibbsState:
-        chunks = self.model.chunks
-        latents = tuple(chunks.parts[index].blank() for index in self.model.latent)
+        chunks = self.posterior.chunks
+        latents = tuple(chunks.parts[index].blank() for index in self.posterior.latent)
         return GibbsState(position, np.full(chunks.weight.shape, -1, np.int32), latents)
 
     def step(self, key: Array, state: GibbsState) -> tuple[GibbsState, Info]:
-        model, (block, single, joint, _) = self.model, self.choice
-        copulas = {index: model.component(index, state.position)[0] for index in model.latent}
-        frames = model.map(lambda chunk: [chunk.parts[i].frame(c) for i, c in copulas.items()])
+        posterior, (block, single, joint, _) = self.posterior, self.choice
+        copulas = {
+            index: posterior.component(index, state.position)[0] for index in posterior.latent
+        }
+        frames = posterior.map(lambda chunk: [chunk.parts[i].frame(c) for i, c in copulas.items()])
 
         def sweep(count: Array, carry: tuple[GibbsState, Info]) -> tuple[GibbsState, Info]:
             state, outcomes, gradient = moves.gibbs_sweep(
                 jax.random.fold_in(key, count + 1),
-                model,
+                posterior,
                 frames,
                 carry[0],
                 self.plain,
@@ -186,15 +196,15 @@ class DefaultSampler(AbstractSampler):
             )
             return state, info
 
-        blocks = len(model.latent) + (self.plain is not None)
+        blocks = len(posterior.latent) + (self.plain is not None)
         blank = Info(
-            jnp.zeros(blocks), jnp.zeros((), jnp.int32), jnp.zeros(len(model.plain_coordinates))
+            jnp.zeros(blocks), jnp.zeros((), jnp.int32), jnp.zeros(len(posterior.plain_coordinates))
         )
         state, info = jax.lax.fori_loop(0, self.sweeps, sweep, (state, blank))
         if joint or self._joint_jumps is not None:
             own = self.joint if joint else None, self._joint_jumps
             state, outcome = moves.joint_move(
-                jax.random.fold_in(key, 0), model, frames, state, *own
+                jax.random.fold_in(key, 0), posterior, frames, state, *own
             )
             info = Info(
                 jnp.append(info.acceptance, outcome.acceptance),
@@ -211,18 +221,18 @@ class DefaultSampler(AbstractSampler):
             own, moment = plain.hamiltonian, _shrunk_moment(info.tuning)
             root = None if positions is None else own.root @ curvature.inverse_root(moment, 0.05)
             plain = plain._replace(hamiltonian=own.adapted(next(rates), gain, root))
-        for index, move in zip(self.model.latent, self.correlations, strict=True):
+        for index, move in zip(self.posterior.latent, self.correlations, strict=True):
             # Where the rows cost far more than this move, a rejection wastes more than it saves.
             cheap = (
-                self.model.rows * (self.model.template._dim or 0)
+                self.posterior.rows * (self.posterior.template._dim or 0)
                 > 1e4 + move.hamiltonian.root.size / 10
             )
             # With few rows the curvature varies, and a step that suits most places can diverge.
-            target = 0.95 if cheap else 0.8 if _is_long(self.model) else 0.9
+            target = 0.95 if cheap else 0.8 if _is_long(self.posterior) else 0.9
             hamiltonian = move.hamiltonian.adapted(next(rates), gain, target=target)
             move = move._replace(hamiltonian=hamiltonian)
             if positions is not None:
-                move = _correlation_move(self.model, index, positions.mean(0), hamiltonian)
+                move = _correlation_move(self.posterior, index, positions.mean(0), hamiltonian)
             correlations.append(move)
         if self.choice.joint:
             root = None
@@ -233,10 +243,10 @@ class DefaultSampler(AbstractSampler):
         sampler = replace(self, plain=plain, correlations=tuple(correlations), joint=joint)
         if self.jumps is None:
             return sampler
-        return sampler._with_jumps(self.jumps.learnt(positions, self.model.plain_coordinates))
+        return sampler._with_jumps(self.jumps.learnt(positions, self.posterior.plain_coordinates))
 
     def _with_jumps(self, jumps: Jumps) -> Self:
-        own = jumps.restricted(self.model.plain_coordinates)
+        own = jumps.restricted(self.posterior.plain_coordinates)
         return replace(self, jumps=jumps, plain=self.plain and self.plain._replace(jumps=own))
 
     @property
@@ -244,7 +254,7 @@ class DefaultSampler(AbstractSampler):
         return self.jumps if self.choice.jumps else None
 
     def move_names(self, labels: list[str]) -> list[str]:
-        correlations = [f"{labels[index]}_corr" for index in self.model.latent]
+        correlations = [f"{labels[index]}_corr" for index in self.posterior.latent]
         return (
             ["thetas_and_weights"] * (self.plain is not None)
             + correlations
@@ -254,7 +264,7 @@ class DefaultSampler(AbstractSampler):
 
     @property
     def default_warmup(self) -> int:
-        has_little_to_learn = self.plain is None or self.model.rows >= _NEARLY_NORMAL
+        has_little_to_learn = self.plain is None or self.posterior.rows >= _NEARLY_NORMAL
         return 120 if self.choice.joint or self.sweeps > 1 or has_little_to_learn else 200
 
     @property
@@ -268,13 +278,13 @@ class DefaultSampler(AbstractSampler):
         )
 
 
-def _is_long(model: Model) -> bool:
-    return model.rows >= _LONG_ENOUGH * (model.template._dim or 0)
+def _is_long(posterior: Posterior) -> bool:
+    return posterior.rows >= _LONG_ENOUGH * (posterior.template._dim or 0)
 
 
-def _unknown_a_row(model: Model) -> float:
-    is_point = np.asarray(model.chunks.parts[model.latent[0]].is_point)
-    return float((~is_point).sum() / model.rows)
+def _unknown_a_row(posterior: Posterior) -> float:
+    is_point = np.asarray(posterior.chunks.parts[posterior.latent[0]].is_point)
+    return float((~is_point).sum() / posterior.rows)
 
 
 def _shrunk_moment(samples: np.ndarray) -> np.ndarray:
@@ -285,10 +295,10 @@ def _shrunk_moment(samples: np.ndarray) -> np.ndarray:
 
 
 def _correlation_move(
-    model: Model, index: int, position: np.ndarray, like: Hamiltonian
+    posterior: Posterior, index: int, position: np.ndarray, like: Hamiltonian
 ) -> CorrelationMove:
     """With the step and the duration of `like`."""
-    information = curvature.member_information(model, index, position)
-    values, root = linalg.eigh(information, np.diag(curvature.prior_precision(model, index)))
+    information = curvature.member_information(posterior, index, position)
+    values, root = linalg.eigh(information, np.diag(curvature.prior_precision(posterior, index)))
     hamiltonian = like._replace(root=root.astype(float_type()))
     return CorrelationMove(hamiltonian, np.maximum(values, 0).astype(float_type()))

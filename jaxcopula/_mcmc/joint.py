@@ -18,12 +18,12 @@ from jaxcopula._mcmc import jumps as jumping
 from jaxcopula._mcmc.jumps import Jumps
 from jaxcopula._mcmc.moves import open_uniforms
 from jaxcopula._mcmc.sampler import AbstractSampler, Info
-from jaxcopula._mcmc.split_hmc import DURATION, Rotation
+from jaxcopula._mcmc.split_hmc import DURATION, SplitHMC
 from jaxcopula._numerics.arrays import AnyArray, float_type, replace
 from jaxcopula._numerics.threads import stack_results
 from jaxcopula._optimise.modes import Mode, has_rivals, shares
 from jaxcopula._posterior.objective import affordable_points, fixed_uniforms
-from jaxcopula._posterior.posterior import Chunk, Model, mix
+from jaxcopula._posterior.posterior import Chunk, Posterior, mix
 
 _POINT_BUDGET = 50_000
 # Where Gibbs sweeps could have served, the posterior is nearly normal. A quarter turn that is
@@ -45,81 +45,83 @@ class JointSampler(AbstractSampler):
     weights the uniforms are many and fixed, as each chunk's `extra`.
     """
 
-    model: Model
-    rotation: Rotation
+    posterior: Posterior
+    rotation: SplitHMC
     jumps: Jumps | None
     jumping: bool = eqx.field(static=True)
     coarse: bool = eqx.field(static=True, default=False)  # whether gradients are in float32
 
     @classmethod
-    def untuned(cls, model: Model) -> Self:
-        if model.is_weighted and model.is_simulated:
-            points = affordable_points(model, _POINT_BUDGET)
+    def untuned(cls, posterior: Posterior) -> Self:
+        if posterior.is_weighted and posterior.is_simulated:
+            points = affordable_points(posterior, _POINT_BUDGET)
             fixed = stack_results(
-                lambda i: fixed_uniforms(model.chunk(i), points), range(model.count)
+                lambda i: fixed_uniforms(posterior.chunk(i), points), range(posterior.count)
             )
-            model = replace(model, chunks=replace(model.chunks, extra=fixed))
-        unit = np.eye(model.size)
+            posterior = replace(posterior, chunks=replace(posterior.chunks, extra=fixed))
+        unit = np.eye(posterior.size)
         jumps = (
-            Jumps.between([0 * unit[0]], [unit], np.ones(1), model.plain_coordinates)
-            if len(model.plain_coordinates)
+            Jumps.between([0 * unit[0]], [unit], np.ones(1), posterior.plain_coordinates)
+            if len(posterior.plain_coordinates)
             else None
         )
-        duration = _QUARTER_TURN if model.suits_gibbs else DURATION
-        return cls(model, Rotation.of(0 * unit[0], unit, duration=duration), jumps, False)
+        duration = _QUARTER_TURN if posterior.suits_gibbs else DURATION
+        return cls(posterior, SplitHMC.of(0 * unit[0], unit, duration=duration), jumps, False)
 
     def around(self, centre: np.ndarray, root: np.ndarray) -> Self:
         """With the normal approximation whose covariance has the factor `root`."""
-        rotation = Rotation.of(centre, root, duration=float(self.rotation.duration))
+        rotation = SplitHMC.of(centre, root, duration=float(self.rotation.duration))
         return replace(self, rotation=rotation)
 
-    def at_modes(self, model: Model, modes: list[Mode]) -> Self:
-        sampler, centres = self.untuned(model), [mode.position for mode in modes]
+    def at_modes(self, posterior: Posterior, modes: list[Mode]) -> Self:
+        sampler, centres = self.untuned(posterior), [mode.position for mode in modes]
         jumps = sampler.jumps and Jumps.between(
-            centres, [mode.root for mode in modes], shares(modes), model.plain_coordinates
+            centres, [mode.root for mode in modes], shares(modes), posterior.plain_coordinates
         )
         return replace(
             sampler.around(centres[0], modes[0].root),
             jumps=jumps,
-            jumping=has_rivals(model, modes),
-            coarse=_bears_float32(model, centres[0]),
+            jumping=has_rivals(posterior, modes),
+            coarse=_bears_float32(posterior, centres[0]),
         )
 
     @property
     def _redraws(self) -> bool:
-        return self.model.is_simulated and self.model.chunks.extra is None
+        return self.posterior.is_simulated and self.posterior.chunks.extra is None
 
     def init(self, position: np.ndarray) -> JointState:
-        shape = self.model.count, 1, self.model.chunk(0).width * self._redraws
+        shape = self.posterior.count, 1, self.posterior.chunk(0).width * self._redraws
         return JointState(position, np.full(shape, 0.5, float_type()))
 
     def step(self, key: Array, state: JointState) -> tuple[JointState, Info]:
-        model, (position, uniforms) = self.model, state
+        posterior, (position, uniforms) = self.posterior, state
         noise_key, jump_key, move_key = jax.random.split(key, 3)
 
         def redraw(chunk: Chunk, old: Array) -> tuple[Array, tuple[Any, ...]]:
             shapes = [old.shape, chunk.weight.shape, ()]
-            fresh, coin, jitter = open_uniforms(model.chunk_key(noise_key, chunk), shapes)
+            fresh, coin, jitter = open_uniforms(posterior.chunk_key(noise_key, chunk), shapes)
             taken, height = coin >= 0, None
             if self._redraws:
-                terms, log_prior = model.log_terms(position, chunk, jnp.concatenate([old, fresh]))
+                terms, log_prior = posterior.log_terms(
+                    position, chunk, jnp.concatenate([old, fresh])
+                )
                 # With two candidates a term is halved, but here each stands alone.
                 before, after = (
                     mix([t[i][None] + np.log(len(t)).item() for t in terms]) for i in (0, -1)
                 )
                 taken = jnp.log(coin) < after - before
                 old = jnp.where(jnp.append(taken, False)[chunk.owners()], fresh, old)
-                height = model.at_start(chunk, jnp.where(taken, after, before), log_prior)
+                height = posterior.at_start(chunk, jnp.where(taken, after, before), log_prior)
             return old, (chunk.total(taken), chunk.weight.sum(), chunk.once(jitter), height)
 
-        uniforms, (taken, rows, jitter, height) = model.over_chunks(redraw, uniforms)
-        held = uniforms if model.chunks.extra is None else model.chunks.extra
-        log_density = model.log_density(model.log_rows, position, held)[0]
-        slope = functools.partial(_coarse_slope if self.coarse else _slope, model.rough, held)
+        uniforms, (taken, rows, jitter, height) = posterior.over_chunks(redraw, uniforms)
+        held = uniforms if posterior.chunks.extra is None else posterior.chunks.extra
+        log_density = posterior.log_density(posterior.log_rows, position, held)[0]
+        slope = functools.partial(_coarse_slope if self.coarse else _slope, posterior.rough, held)
         rates = [taken / rows] * self._redraws
         if self.jumps is not None and self.jumping:
             position, rate = self.jumps.move(
-                jump_key, log_density, position, model.plain_coordinates
+                jump_key, log_density, position, posterior.plain_coordinates
             )
             rates, height = [*rates, rate], None
         position, outcome = self.rotation.move(
@@ -140,15 +142,15 @@ class JointSampler(AbstractSampler):
         return replace(self._retuned(0.8, 0.0, positions), jumping=True, coarse=False)
 
     def _retuned(self, rate: float, gain: float, positions: np.ndarray | None) -> Self:
-        jumps = self.jumps and self.jumps.learnt(positions, self.model.plain_coordinates)
-        target = _NEARLY_NORMAL_ACCEPTANCE if self.model.suits_gibbs else _ACCEPTANCE
+        jumps = self.jumps and self.jumps.learnt(positions, self.posterior.plain_coordinates)
+        target = _NEARLY_NORMAL_ACCEPTANCE if self.posterior.suits_gibbs else _ACCEPTANCE
         rotation = self.rotation.adapted(rate, gain, positions, target)
         return replace(self, rotation=rotation, jumps=jumps)
 
     @property
     def cost(self) -> float:
-        sweep = self.model.count * self.model.chunk(0).width + self.model.rows * len(
-            self.model.components
+        sweep = self.posterior.count * self.posterior.chunk(0).width + self.posterior.rows * len(
+            self.posterior.components
         )
         return sweep * float(4 * self.rotation.steps + 6 + jumping.TRIES * self.jumping)
 
@@ -165,22 +167,22 @@ class JointSampler(AbstractSampler):
 
     @property
     def default_warmup(self) -> int:
-        return 60 if self.model.suits_gibbs else 150  # the former's posterior is nearly normal
+        return 60 if self.posterior.suits_gibbs else 150  # the former's posterior is nearly normal
 
     @property
     def description(self) -> str:
         return "a joint HMC move" + " after new uniforms" * self._redraws
 
 
-def _slope(model: Model, uniforms: Array, position: Array) -> Array:
+def _slope(posterior: Posterior, uniforms: Array, position: Array) -> Array:
     def share(free: Array, chunk: Chunk, own: Array) -> Array:
-        rows, log_prior = model.log_rows(free, chunk, own)
+        rows, log_prior = posterior.log_rows(free, chunk, own)
         return chunk.total(rows) + chunk.once(log_prior)
 
-    return model.sum(functools.partial(jax.grad(share), position), uniforms)
+    return posterior.sum(functools.partial(jax.grad(share), position), uniforms)
 
 
-def _coarse_slope(model: Model, uniforms: Array, position: Array) -> Array:
+def _coarse_slope(posterior: Posterior, uniforms: Array, position: Array) -> Array:
     """In float32, which takes little over half the time. A trajectory may follow any field of
     force, so long as the true density decides whether its end is accepted."""
 
@@ -188,17 +190,19 @@ def _coarse_slope(model: Model, uniforms: Array, position: Array) -> Array:
         return leaf.astype(np.float32) if leaf.dtype == np.float64 else leaf
 
     edge = np.finfo(np.float32).epsneg.item()
-    inputs = jax.tree.map(narrowed, (model, uniforms.clip(edge, 1 - edge), position))
+    inputs = jax.tree.map(narrowed, (posterior, uniforms.clip(edge, 1 - edge), position))
     with jax.enable_x64(False):
         slope = _slope(*inputs)
     return slope.astype(position.dtype)
 
 
-def _bears_float32(model: Model, mode: np.ndarray) -> bool:
+def _bears_float32(posterior: Posterior, mode: np.ndarray) -> bool:
     """Whether the model is a Gaussian copula whose matrix is far enough from singular."""
-    is_gaussian = model.latent == [0] and model.correlation_block(0) == slice(0, model.size)
-    if not (is_gaussian and model.suits_gibbs and float_type() == np.float64):
+    is_gaussian = posterior.latent == [0] and posterior.correlation_block(0) == slice(
+        0, posterior.size
+    )
+    if not (is_gaussian and posterior.suits_gibbs and float_type() == np.float64):
         return False
-    corr = model.parameters(mode[None])[1][0]["corr"][0]
-    rounding = np.finfo(np.float32).eps * np.linalg.cond(corr) * model.rows**0.5
+    corr = posterior.parameters(mode[None])[1][0]["corr"][0]
+    rounding = np.finfo(np.float32).eps * np.linalg.cond(corr) * posterior.rows**0.5
     return bool(rounding < _MOST_ROUNDING)

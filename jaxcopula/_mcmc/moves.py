@@ -14,7 +14,7 @@ from jaxcopula._mcmc.hamiltonian import Hamiltonian, Outcome
 from jaxcopula._mcmc.jumps import Jumps
 from jaxcopula._numerics.arrays import AnyArray
 from jaxcopula._numerics.linalg import diagonal, invert_lower, product
-from jaxcopula._posterior.posterior import Chunk, Model, mix
+from jaxcopula._posterior.posterior import Chunk, Posterior, mix
 
 
 class GibbsState(NamedTuple):
@@ -95,7 +95,7 @@ def pick(terms: Sequence[Array], uniform: Array) -> Array:
 
 
 def correlation_density(
-    model: Model, index: int, start: Any, scatter: Array, members: Array
+    posterior: Posterior, index: int, start: Any, scatter: Array, members: Array
 ) -> Callable[[Any], Array]:
     """A correlation matrix's log prior, plus the log density of its members' latent normals.
 
@@ -113,14 +113,14 @@ def correlation_density(
         stretch = diagonal(change)
         fit = (members * change**2 + product(change, excess) * (change + 2 * eye)).sum()
         fit += 2 * members * (stretch - jnp.log1p(stretch)).sum()
-        return correlation.log_prior(model.prior.hyper(index)) - fit / 2
+        return correlation.log_prior(posterior.prior.hyper(index)) - fit / 2
 
     return log_density
 
 
 def gibbs_sweep(
     key: Array,
-    model: Model,
+    posterior: Posterior,
     frames: Sequence[Frame],
     state: GibbsState,
     plain: PlainMove | None,
@@ -134,19 +134,19 @@ def gibbs_sweep(
     `block` redraws each row's latent values together; a mixture needs it. `single` then redraws
     them one column at a time, which mixes better where rows have many unknown cells.
     """
-    position, count = state.position, len(model.latent)
+    position, count = state.position, len(posterior.latent)
     noise_key, move_key, jump_key, *keys = jax.random.split(key, 3 + 2 * count)
-    copulas = [model.component(index, position)[0] for index in model.latent]
+    copulas = [posterior.component(index, position)[0] for index in posterior.latent]
     hamiltonians = [move.hamiltonian for move in [*correlations, plain] if move is not None]
     own_uniforms = open_uniforms(move_key, [(each.uniforms,) for each in hamiltonians])
 
     def redraw_blocks(chunk: Chunk, frames: Any, member: Array, held: Any) -> Any:
         shapes = [(1, chunk.width * block), (count * block + 1, len(member))]
-        fresh, coins = open_uniforms(model.chunk_key(noise_key, chunk), shapes)
+        fresh, coins = open_uniforms(posterior.chunk_key(noise_key, chunk), shapes)
         latents, estimates = list(held), {}
         # A member's values are replaced by Metropolis-Hastings, and all others are drawn afresh.
         # Their weight then stands for the row's likelihood.
-        for place, index in enumerate(model.latent if block else []):
+        for place, index in enumerate(posterior.latent if block else []):
             proposal = chunk.parts[index]
             given = proposal.condition(copulas[place], frames[place])
             found = proposal.draw(given, chunk.split(fresh)[index])
@@ -156,30 +156,30 @@ def gibbs_sweep(
             estimates[index] = jnp.where(taken, after, before)
         return latents, estimates, coins[-1]
 
-    latents, estimates, choices = model.map(redraw_blocks, frames, state.member, state.latents)
+    latents, estimates, choices = posterior.map(redraw_blocks, frames, state.member, state.latents)
 
     def log_terms(position: Array, chunk: Chunk, estimates: Any) -> tuple[list[Array], Array]:
-        logs, log_prior = model.weights(position)
+        logs, log_prior = posterior.weights(position)
         terms = []
         for index, part in enumerate(chunk.parts):
             if index in estimates:
                 terms.append(logs[index] + estimates[index])
             else:
-                copula, own_prior = model.component(index, position)
-                own = part.estimate(copula, position[model.blocks[index]], None)[0]
+                copula, own_prior = posterior.component(index, position)
+                own = part.estimate(copula, position[posterior.blocks[index]], None)[0]
                 terms.append(logs[index] + own)
                 log_prior += own_prior
         return terms, log_prior
 
     outcomes, gradient = [], jnp.zeros(0)
     if plain is not None:
-        moved = model.plain_coordinates
+        moved = posterior.plain_coordinates
 
         def log_rows(values: Array, chunk: Chunk, estimates: Any) -> tuple[Array, Array]:
             terms, log_prior = log_terms(_set(state.position, moved, values), chunk, estimates)
             return mix([term[None] for term in terms]), log_prior
 
-        densities = model.log_density(log_rows, position[moved], estimates)
+        densities = posterior.log_density(log_rows, position[moved], estimates)
         values, outcome, gradient = plain.move(
             jump_key, own_uniforms[-1], *densities, position[moved]
         )
@@ -194,13 +194,15 @@ def gibbs_sweep(
         if plain is not None:
             member = pick(log_terms(position, chunk, estimates)[0], choice)
         latents, sums = [], []
-        for place, index in enumerate(model.latent):
+        for place, index in enumerate(posterior.latent):
             proposal, copula, frame = chunk.parts[index], copulas[place], frames[place]
             values = held[place].values
             table = proposal.slots.to_table(values, frame.points)
-            scale = proposal.redraw_scale(copula, model.chunk_key(keys[2 * place], chunk), table)
+            scale = proposal.redraw_scale(
+                copula, posterior.chunk_key(keys[2 * place], chunk), table
+            )
             if single:
-                own_key = model.chunk_key(keys[2 * place + 1], chunk)
+                own_key = posterior.chunk_key(keys[2 * place + 1], chunk)
                 (by_cell,) = open_uniforms(own_key, [table.shape])
                 table = proposal.sweep(copula, frame, table, scale, by_cell)
                 values = proposal.slots.from_table(table)
@@ -210,11 +212,11 @@ def gibbs_sweep(
             )
         return (member, tuple(latents)), sums
 
-    (member, latents), sums = model.over_chunks(settle, frames, latents, estimates, choices)
+    (member, latents), sums = posterior.over_chunks(settle, frames, latents, estimates, choices)
     # Moving a correlation matrix makes the candidates' weights stale, so it comes last.
-    for place, index in enumerate(model.latent):
-        start, coordinates = copulas[place].correlation, model.correlation_block(index)
-        density = correlation_density(model, index, start, *sums[place])
+    for place, index in enumerate(posterior.latent):
+        start, coordinates = copulas[place].correlation, posterior.correlation_block(index)
+        density = correlation_density(posterior, index, start, *sums[place])
         values, outcome = correlations[place].move(
             own_uniforms[place], density, start, position[coordinates], sums[place][1]
         )
@@ -235,7 +237,7 @@ def _set(vector: Array, places: np.ndarray, values: Array) -> Array:
 
 def joint_move(
     key: Array,
-    model: Model,
+    posterior: Posterior,
     frames: Sequence[Frame],
     state: GibbsState,
     tuning: Hamiltonian | None,
@@ -251,21 +253,21 @@ def joint_move(
 
     def to_uniforms(chunk: Chunk, frames: Any, member: Array, latents: Any) -> Any:
         shapes = [(1, chunk.width), member.shape]
-        fresh, choice = open_uniforms(model.chunk_key(noise_key, chunk), shapes)
+        fresh, choice = open_uniforms(posterior.chunk_key(noise_key, chunk), shapes)
         shares = chunk.split(fresh)
-        for place, index in enumerate(model.latent):
-            proposal, copula = chunk.parts[index], model.component(index, state.position)[0]
+        for place, index in enumerate(posterior.latent):
+            proposal, copula = chunk.parts[index], posterior.component(index, state.position)[0]
             held = proposal.weigh(proposal.condition(copula, frames[place]), latents[place])[1]
             own = jnp.append(member == index, False)[proposal.owners()]
             shares[index] = jnp.where(own, held, shares[index])
         return jnp.concatenate(shares, axis=1), choice
 
-    uniforms, choices = model.map(to_uniforms, frames, state.member, state.latents)
+    uniforms, choices = posterior.map(to_uniforms, frames, state.member, state.latents)
     position = state.position
-    log_density, with_gradient = model.log_density(model.log_rows, position, uniforms)
+    log_density, with_gradient = posterior.log_density(posterior.log_rows, position, uniforms)
     rates, divergent = [], jnp.zeros((), bool)
     if jumps is not None:
-        position, rate = jumps.move(jump_key, log_density, position, model.plain_coordinates)
+        position, rate = jumps.move(jump_key, log_density, position, posterior.plain_coordinates)
         rates.append(rate)
     if tuning is not None:
         (own_uniforms,) = open_uniforms(move_key, [(tuning.uniforms,)])
@@ -274,16 +276,16 @@ def joint_move(
     outcome = Outcome(jnp.stack(rates), divergent)
 
     def to_latents(chunk: Chunk, uniforms: Array, choice: Array) -> Any:
-        logs, terms, latents = model.weights(position)[0], [], []
+        logs, terms, latents = posterior.weights(position)[0], [], []
         for index, (part, own) in enumerate(zip(chunk.parts, chunk.split(uniforms), strict=True)):
-            copula = model.component(index, position)[0]
+            copula = posterior.component(index, position)[0]
             if part.width:
                 found = part.propose(copula, part.frame(copula), own)
                 latents.append(found.first())
                 estimate = found.log_weight
             else:
-                estimate = part.estimate(copula, position[model.blocks[index]], own)
+                estimate = part.estimate(copula, position[posterior.blocks[index]], own)
             terms.append(logs[index] + estimate[0])
         return pick(terms, choice), tuple(latents)
 
-    return GibbsState(position, *model.map(to_latents, uniforms, choices)), outcome
+    return GibbsState(position, *posterior.map(to_latents, uniforms, choices)), outcome

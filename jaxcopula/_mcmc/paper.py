@@ -26,7 +26,7 @@ from jaxcopula._numerics.arrays import AnyArray, float_type, replace, select, ta
 from jaxcopula._numerics.logspace import LOG_HALF, Prob
 from jaxcopula._numerics.threads import stack_results
 from jaxcopula._numerics.variates import sample_log_gamma
-from jaxcopula._posterior.posterior import Chunk, Model
+from jaxcopula._posterior.posterior import Chunk, Posterior
 
 _TARGET = 0.35
 
@@ -44,53 +44,57 @@ class _Unknown(NamedTuple):
 
 
 class PaperSampler(AbstractSampler):
-    model: Model
+    posterior: Posterior
     scales: AnyArray  # of the random walk in each component's coordinates
     single: bool = eqx.field(static=True)
 
     @classmethod
-    def build(cls, model: Model, chunks: Sequence[Cells], single: bool, least: int = 0) -> Self:
+    def build(
+        cls, posterior: Posterior, chunks: Sequence[Cells], single: bool, least: int = 0
+    ) -> Self:
         """From a model whose proposals are untuned, as the paper's are. Each column has room for
         at least `least` unknown cells a chunk."""
         cells = stack_results(lambda cells: cells, chunks)
         unknown = cells.kind.swapaxes(1, 2) != Kind.POINT
         most = min(padded_size(max(int(unknown.sum(2).max()), least), steps=8), unknown.shape[2])
         rows = np.argsort(~unknown, axis=2, kind="stable")[..., :most].astype(np.int32)
-        scales = np.full(model.blocks[-1].start, 3 / np.sqrt(model.rows), float_type())
-        model = replace(model, chunks=replace(model.chunks, extra=_Unknown(cells, rows)))
-        return cls(model, scales, single)
+        scales = np.full(posterior.blocks[-1].start, 3 / np.sqrt(posterior.rows), float_type())
+        posterior = replace(
+            posterior, chunks=replace(posterior.chunks, extra=_Unknown(cells, rows))
+        )
+        return cls(posterior, scales, single)
 
     def init(self, position: np.ndarray) -> PaperState:
-        cells = self.model.chunks.extra.cells
+        cells = self.posterior.chunks.extra.cells
         ends = zip(cells.lower, cells.upper, strict=True)
         return PaperState(position, Prob(*(np.logaddexp(*pair) + LOG_HALF for pair in ends)))
 
     def step(self, key: Array, state: PaperState) -> tuple[PaperState, Info]:
-        model, (position, u) = self.model, state
-        indices = range(len(model.components))
+        posterior, (position, u) = self.posterior, state
+        indices = range(len(posterior.components))
         member_key, weight_key, *keys = jax.random.split(key, 2 + 2 * len(indices))
 
         def draw_members(chunk: Chunk, u: Prob) -> tuple[Array, tuple[Array, Array]]:
-            logs = model.weights(state.position)[0]
+            logs = posterior.weights(state.position)[0]
             terms = [
-                logs[i] + model.component(i, state.position)[0]._log_density(u) for i in indices
+                logs[i] + posterior.component(i, state.position)[0]._log_density(u) for i in indices
             ]
-            uniform = jax.random.uniform(model.chunk_key(member_key, chunk), chunk.weight.shape)
+            uniform = jax.random.uniform(posterior.chunk_key(member_key, chunk), chunk.weight.shape)
             member = pick(terms, uniform)
             counts = chunk.total(member == jnp.arange(len(indices))[:, None])
             return member, (counts, jnp.isnan(jnp.stack(terms)).any().astype(jnp.int32))
 
-        member, (counts, broken) = model.over_chunks(draw_members, u)
+        member, (counts, broken) = posterior.over_chunks(draw_members, u)
         gammas = sample_log_gamma(
-            weight_key, jnp.asarray(model.prior.weights) + counts, counts.shape
+            weight_key, jnp.asarray(posterior.prior.weights) + counts, counts.shape
         )
-        position = position.at[model.blocks[-1]].set(gammas[:-1] - gammas[-1])
+        position = position.at[posterior.blocks[-1]].set(gammas[:-1] - gammas[-1])
 
         rates, walks, taken = [], [], jnp.zeros(2)
         for i in indices:
             position, accepted = self._move_parameters(keys[2 * i], i, position, u, member == i)
             redraw = functools.partial(self._redraw, keys[2 * i + 1], i, position)
-            u, moved = model.over_chunks(redraw, u, member == i)
+            u, moved = posterior.over_chunks(redraw, u, member == i)
             rates.append(accepted.mean())
             walks.append(accepted)
             taken += moved
@@ -102,7 +106,10 @@ class PaperSampler(AbstractSampler):
         self, key: Array, index: int, position: Array, chunk: Chunk, u: Prob, chosen: Array
     ) -> tuple[Prob, Array]:
         """The members' latent uniforms, and how many rows moved out of those that could."""
-        copula, key = self.model.component(index, position)[0], self.model.chunk_key(key, chunk)
+        copula, key = (
+            self.posterior.component(index, position)[0],
+            self.posterior.chunk_key(key, chunk),
+        )
         if copula._has_latents:
             new, moved = self._redraw_elliptical(key, chunk.parts[index], copula, u)
         else:
@@ -114,36 +121,36 @@ class PaperSampler(AbstractSampler):
     def _move_parameters(
         self, key: Array, index: int, position: Array, u: Prob, chosen: Array
     ) -> tuple[Array, Array]:
-        model, block = self.model, self.model.blocks[index]
+        posterior, block = self.posterior, self.posterior.blocks[index]
         walk_key, scale_key, corr_key = jax.random.split(key, 3)
         corr_block = (
-            model.correlation_block(index)
-            if index in model.latent
+            posterior.correlation_block(index)
+            if index in posterior.latent
             else slice(block.start, block.start)
         )
         rest, accepted = slice(corr_block.stop, block.stop), []
 
         def log_rows(values: Array, _: Chunk, u: Prob, chosen: Array) -> tuple[Array, Array]:
-            copula, log_prior = model.component(index, position.at[rest].set(values))
+            copula, log_prior = posterior.component(index, position.at[rest].set(values))
             return jnp.where(chosen, copula._log_density(u), 0.0), log_prior
 
         if rest.start < rest.stop:
-            log_density = model.log_density(log_rows, position[rest], u, chosen)[0]
+            log_density = posterior.log_density(log_rows, position[rest], u, chosen)[0]
             values, rates = _walk_each(walk_key, log_density, position[rest], self.scales[rest])
             position, accepted = position.at[rest].set(values), [rates]
-        if index in model.latent:
-            copula = model.component(index, position)[0]
+        if index in posterior.latent:
+            copula = posterior.component(index, position)[0]
 
             def statistics(chunk: Chunk, u: Prob, chosen: Array) -> tuple[Array, Array]:
                 table, key = (
                     copula._quantile()(normal.quantile(u)).T,
-                    model.chunk_key(scale_key, chunk),
+                    posterior.chunk_key(scale_key, chunk),
                 )
                 table *= chunk.parts[index].redraw_scale(copula, key, table)
                 return chunk.scatter(table, chosen), chunk.total(chosen)
 
-            sums = model.sum(statistics, u, chosen)
-            density = correlation_density(model, index, copula.correlation, *sums)
+            sums = posterior.sum(statistics, u, chosen)
+            density = correlation_density(posterior, index, copula.correlation, *sums)
 
             def log_corr_density(elements: Array) -> Array:
                 correlation, log_jacobian = copula.correlation.from_elements(elements)

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxcopula._numerics.arrays import AnyArray
 from jaxcopula._optimise.modes import Mode
-from jaxcopula._posterior.posterior import Model
+from jaxcopula._posterior.posterior import Posterior
 
 _FEW_CHAINS, _LEAST_WARMUP_SHARE = 4, 0.25
 
@@ -25,9 +25,9 @@ class Info(NamedTuple):
 class AbstractSampler(eqx.Module):
     """A Markov kernel with its settings as leaves, so that adapting them compiles nothing."""
 
-    model: eqx.AbstractVar[Model]
+    posterior: eqx.AbstractVar[Posterior]
 
-    def at_modes(self, model: Model, modes: list[Mode]) -> "AbstractSampler":
+    def at_modes(self, posterior: Posterior, modes: list[Mode]) -> "AbstractSampler":
         """Ready to run, given the model with its proposals tuned, and its modes, the best first."""
         return self
 

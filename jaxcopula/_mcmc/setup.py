@@ -8,21 +8,21 @@ import numpy as np
 from jaxcopula._devices.layout import Layout
 from jaxcopula._devices.processes import from_leader, span_processes
 from jaxcopula._mcmc.chains import Chains
-from jaxcopula._mcmc.gibbs import Choice, DefaultSampler
+from jaxcopula._mcmc.gibbs import Choice, GibbsSampler
 from jaxcopula._mcmc.joint import JointSampler
 from jaxcopula._mcmc.paper import PaperSampler
 from jaxcopula._mcmc.sampler import AbstractSampler
 from jaxcopula._numerics.arrays import replace
 from jaxcopula._numerics.threads import in_background
 from jaxcopula._optimise.modes import COMPARABLE_MASS, Mode, find_modes, shares
-from jaxcopula._posterior.objective import Target
+from jaxcopula._posterior.objective import Objective
 
 SAMPLERS = ("auto", "paper", "paper-single")
 _MANY_CHAINS, _SUPERCHAINS = 32, 8
 
 
 class Setup(NamedTuple):
-    target: Target  # with its proposals tuned
+    objective: Objective  # with its proposals tuned
     sampler: AbstractSampler
     starts: np.ndarray
     modes: list[Mode]
@@ -33,49 +33,51 @@ def superchains(chains: int) -> int | None:
     return _SUPERCHAINS if chains >= _MANY_CHAINS else None
 
 
-def set_up(target: Target, name: str, layout: Layout, seed: int) -> Setup:
+def set_up(objective: Objective, name: str, layout: Layout, seed: int) -> Setup:
     """Of several processes only the leader searches and tunes, and the rest get the result."""
-    model = target.model
+    posterior = objective.posterior
     likely: AbstractSampler
-    if not model.suits_gibbs:
-        likely = JointSampler.untuned(model)
+    if not posterior.suits_gibbs:
+        likely = JointSampler.untuned(posterior)
     elif name == "auto":
-        likely = DefaultSampler.untuned(model, Choice.from_layout(model))
+        likely = GibbsSampler.untuned(posterior, Choice.from_layout(posterior))
     else:
-        likely = PaperSampler.build(model, target.table.chunks, single=name == "paper-single")
+        likely = PaperSampler.build(
+            posterior, objective.chunked.chunks, single=name == "paper-single"
+        )
     if not span_processes(layout.devices):
-        return _tuned(target, likely, layout, seed)
+        return _tuned(objective, likely, layout, seed)
 
     def without_shared_data() -> tuple[Any, ...]:
-        _, sampler, starts, modes = _tuned(target, likely, layout, seed)
-        proposals = {index: sampler.model.chunks.parts[index] for index in model.latent}
-        return proposals, replace(sampler, model=None), starts, modes
+        _, sampler, starts, modes = _tuned(objective, likely, layout, seed)
+        proposals = {index: sampler.posterior.chunks.parts[index] for index in posterior.latent}
+        return proposals, replace(sampler, posterior=None), starts, modes
 
     proposals, tuning, starts, modes = from_leader(layout.devices, without_shared_data)
-    parts = tuple(proposals.get(index, part) for index, part in enumerate(model.chunks.parts))
-    model = replace(likely.model, chunks=replace(likely.model.chunks, parts=parts))
-    target = dataclasses.replace(target, model=model)
-    return Setup(target, replace(tuning, model=model), starts, modes)
+    parts = tuple(proposals.get(index, part) for index, part in enumerate(posterior.chunks.parts))
+    posterior = replace(likely.posterior, chunks=replace(likely.posterior.chunks, parts=parts))
+    objective = dataclasses.replace(objective, posterior=posterior)
+    return Setup(objective, replace(tuning, posterior=posterior), starts, modes)
 
 
-def _tuned(target: Target, likely: AbstractSampler, layout: Layout, seed: int) -> Setup:
+def _tuned(objective: Objective, likely: AbstractSampler, layout: Layout, seed: int) -> Setup:
     """The `likely` sampler is compiled during the search, if it will probably be the one used."""
     rng = np.random.default_rng(seed)
 
     def compile_likely() -> None:
         one_batch = dataclasses.replace(layout, chains=layout.batch)
-        Chains(likely, np.zeros((layout.batch, likely.model.size)), seed, one_batch).compile()
+        Chains(likely, np.zeros((layout.batch, likely.posterior.size)), seed, one_batch).compile()
 
     # On a long table the compiler's time is nothing beside the memory that this would take.
-    early = likely.is_settled and not (target.leads or span_processes(layout.devices))
+    early = likely.is_settled and not (objective.leads or span_processes(layout.devices))
     compiling = in_background(compile_likely) if early else None
     try:
-        target, modes = find_modes(target, rng)
+        objective, modes = find_modes(objective, rng)
     finally:
         if compiling is not None:
             compiling.result()
-    sampler = likely.at_modes(target.model, modes)
-    return Setup(target, sampler, _starts(modes, layout.chains, rng), modes)
+    sampler = likely.at_modes(objective.posterior, modes)
+    return Setup(objective, sampler, _starts(modes, layout.chains, rng), modes)
 
 
 def strengthened(sampler: AbstractSampler, positions: np.ndarray) -> AbstractSampler | None:
@@ -83,9 +85,9 @@ def strengthened(sampler: AbstractSampler, positions: np.ndarray) -> AbstractSam
 
     Joint HMC alone rests on a normal approximation. Where that has failed, Gibbs sweeps return.
     """
-    model = sampler.model
-    if isinstance(sampler, JointSampler) and model.suits_gibbs and sampler.rotation.falls_short:
-        return DefaultSampler.with_joint_move(model, positions.mean(0))
+    posterior = sampler.posterior
+    if isinstance(sampler, JointSampler) and posterior.suits_gibbs and sampler.rotation.falls_short:
+        return GibbsSampler.with_joint_move(posterior, positions.mean(0))
     return sampler.strengthened(positions)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcopula._mcmc.blocks import Draws
 from jaxcopula._mcmc.chains import Chains
-from jaxcopula._mcmc.gibbs import Choice, DefaultSampler
+from jaxcopula._mcmc.gibbs import Choice, GibbsSampler
 from jaxcopula._mcmc.joint import JointSampler
 from jaxcopula._mcmc.sampler import AbstractSampler, Info
 from jaxcopula._numerics.arrays import replace
@@ -18,7 +18,7 @@ Arrays = dict[str, np.ndarray]
 
 def take_snapshot(chains: Chains) -> tuple[dict[str, Any], Arrays]:
     """Every process must call it, if the chains span several."""
-    tuning = replace(chains.sampler, model=None)
+    tuning = replace(chains.sampler, posterior=None)
     trees = {"tuning": tuning, "state": chains.states, "draws": chains.draws()}
     facts = {
         "steps": chains.steps,
@@ -39,8 +39,8 @@ def restore(chains: Chains, facts: dict[str, Any], arrays: Arrays) -> bool:
         return jax.tree.map_with_path(lambda path, _: arrays[_name(path)], {name: like})[name]
 
     blank = _of_form(chains.sampler, facts["form"])
-    tuning = filled("tuning", replace(blank, model=None))
-    chains.sampler = replace(tuning, model=chains.sampler.model)
+    tuning = filled("tuning", replace(blank, posterior=None))
+    chains.sampler = replace(tuning, posterior=chains.sampler.posterior)
     chains.steps, chains.began, chains.warmup = facts["steps"], facts["began"], facts["warmup"]
     chains.held = [filled("draws", Draws(np.zeros(0), Info(*np.zeros(3))))]
     fresh = chains.blank_states(arrays["state.position"])
@@ -56,8 +56,10 @@ def restore(chains: Chains, facts: dict[str, Any], arrays: Arrays) -> bool:
 def _of_form(sampler: AbstractSampler, form: dict[str, Any]) -> AbstractSampler:
     """A sampler with the shapes of the stored one, which a run may have changed to on its way."""
     if "block" in form:
-        return DefaultSampler.untuned(sampler.model, Choice(**form))
-    return replace(JointSampler.untuned(sampler.model), **form) if "jumping" in form else sampler
+        return GibbsSampler.untuned(sampler.posterior, Choice(**form))
+    return (
+        replace(JointSampler.untuned(sampler.posterior), **form) if "jumping" in form else sampler
+    )
 
 
 def _name(path: Any) -> str:
@@ -65,7 +67,7 @@ def _name(path: Any) -> str:
 
 
 def _slots(chains: Chains) -> list[int]:
-    model = chains.sampler.model
-    places = (model.chunks.parts[index].slots.slot_of for index in model.latent)
+    posterior = chains.sampler.posterior
+    places = (posterior.chunks.parts[index].slots.slot_of for index in posterior.latent)
     digests = (zlib.crc32(np.ascontiguousarray(each).data) for each in places)
-    return [*model.chunks.weight.shape, *digests]
+    return [*posterior.chunks.weight.shape, *digests]

@@ -21,7 +21,7 @@ DURATION = 2.0  # a little past the quarter turn that would give independent dra
 _DRAWS_EACH = 2  # of a warm-up, for one that is independent
 
 
-class Rotation(NamedTuple):
+class SplitHMC(NamedTuple):
     """The approximation has the mean `centre`, and `root` is a factor of its covariance."""
 
     centre: AnyArray

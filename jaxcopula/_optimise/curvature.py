@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import linalg
 
-from jaxcopula._posterior.objective import Objective
-from jaxcopula._posterior.posterior import Model
+from jaxcopula._posterior.objective import Evaluate
+from jaxcopula._posterior.posterior import Posterior
 
 PRECISION_FLOOR = 0.3  # about the prior's, on the free scale
 _PACE_PRODUCTS = 12
@@ -16,11 +16,11 @@ def inverse_root(precision: np.ndarray, floor: float) -> np.ndarray:
     return vectors / np.sqrt(np.maximum(np.abs(values), floor))
 
 
-def member_information(model: Model, index: int, free: np.ndarray) -> np.ndarray:
+def member_information(posterior: Posterior, index: int, free: np.ndarray) -> np.ndarray:
     """Fisher's information about a component's correlation coordinates in one complete row."""
-    step = 1e-5 if model.template.weights.dtype == np.float64 else 1e-2
-    moves = step * np.eye(len(free))[model.correlation_block(index)]
-    corr = model.parameters(np.vstack([free, free + moves, free - moves]))[1][index]["corr"]
+    step = 1e-5 if posterior.template.weights.dtype == np.float64 else 1e-2
+    moves = step * np.eye(len(free))[posterior.correlation_block(index)]
+    corr = posterior.parameters(np.vstack([free, free + moves, free - moves]))[1][index]["corr"]
     corr = corr.astype(float)
     root = inverse_root(corr[0], 1e-12)
     slopes = root.T @ np.subtract(*np.split(corr[1:], 2)) @ root / (2 * step)
@@ -28,47 +28,49 @@ def member_information(model: Model, index: int, free: np.ndarray) -> np.ndarray
     return slopes @ slopes.T / 2
 
 
-def prior_precision(model: Model, index: int) -> np.ndarray:
-    return model.components[index].correlation.prior_precision(model.prior.hyper(index))
+def prior_precision(posterior: Posterior, index: int) -> np.ndarray:
+    return posterior.components[index].correlation.prior_precision(posterior.prior.hyper(index))
 
 
-def complete_precision(model: Model, free: np.ndarray) -> np.ndarray:
+def complete_precision(posterior: Posterior, free: np.ndarray) -> np.ndarray:
     """The precision if indicators and latent values were seen: exact in form for correlations, and
     a guess from the member counts for the rest."""
-    members = model.parameters(free)[0].astype(float) * model.rows
+    members = posterior.parameters(free)[0].astype(float) * posterior.rows
     precision = np.zeros((len(free), len(free)))
-    for block, count in zip(model.blocks, [*members, members[:-1]], strict=True):
+    for block, count in zip(posterior.blocks, [*members, members[:-1]], strict=True):
         precision[block, block] = np.diag(1 + count / 2 * np.ones(block.stop - block.start))
-    if model.guess is not None:
-        precision[model.margin_block, model.margin_block] = model.rows * model.guess.precision
-    for index in model.latent:
-        block = model.correlation_block(index)
-        information = members[index] * member_information(model, index, free)
-        precision[block, block] = information + np.diag(prior_precision(model, index))
+    if posterior.guess is not None:
+        precision[posterior.margin_block, posterior.margin_block] = (
+            posterior.rows * posterior.guess.precision
+        )
+    for index in posterior.latent:
+        block = posterior.correlation_block(index)
+        information = members[index] * member_information(posterior, index, free)
+        precision[block, block] = information + np.diag(prior_precision(posterior, index))
     return precision
 
 
 def observed_precision(
-    model: Model, objective: Objective, free: np.ndarray, whole: bool, central: bool = True
+    posterior: Posterior, evaluate: Evaluate, free: np.ndarray, whole: bool, central: bool = True
 ) -> np.ndarray:
     """Minus the Hessian, by differences over a fraction of the posterior's width.
 
     Unless `whole`, the correlation blocks are those of `complete_precision`, which takes no
     gradients. Differences that are not `central` take half as many, and do for preconditioning.
     """
-    precision = complete_precision(model, free)
+    precision = complete_precision(posterior, free)
     measured = np.ones(len(free), bool)
-    for index in [] if whole else model.latent:
-        measured[model.correlation_block(index)] = False
+    for index in [] if whole else posterior.latent:
+        measured[posterior.correlation_block(index)] = False
     if measured.any():
         block = np.ix_(measured, measured)
         steps = np.zeros((measured.sum(), len(free)))
         steps[:, measured] = 0.1 * inverse_root(precision[block], 1.0).T
         if central:
-            changes = np.subtract(*np.split(objective(free + np.vstack([-steps, steps])), 2)) / 2
+            changes = np.subtract(*np.split(evaluate(free + np.vstack([-steps, steps])), 2)) / 2
         else:
-            steps *= _forward_share(model)
-            slopes = objective(np.vstack([free, free + steps]))
+            steps *= _forward_share(posterior)
+            slopes = evaluate(np.vstack([free, free + steps]))
             changes = slopes[0] - slopes[1:]
         found = np.linalg.solve(steps[:, measured], changes[:, 1:][:, measured])
         if np.isfinite(found).all():
@@ -78,39 +80,44 @@ def observed_precision(
     return precision
 
 
-def gibbs_root(model: Model, free: np.ndarray, observed: np.ndarray) -> np.ndarray:
+def gibbs_root(posterior: Posterior, free: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """A factor of the covariance that a Gibbs sweep sees, with the latent values held."""
-    plain, precision = np.ix_(*[model.plain_coordinates] * 2), complete_precision(model, free)
+    plain, precision = (
+        np.ix_(*[posterior.plain_coordinates] * 2),
+        complete_precision(posterior, free),
+    )
     precision[plain] = observed[plain]
     return inverse_root(precision, PRECISION_FLOOR)
 
 
-def pace(model: Model, free: np.ndarray, observed: np.ndarray) -> float:
+def pace(posterior: Posterior, free: np.ndarray, observed: np.ndarray) -> float:
     """The least share, over all directions, that the data hold of the information that the latent
     values would give. Gibbs sweeps take about its inverse to cross the posterior."""
     spread = inverse_root(observed, PRECISION_FLOOR)
-    whitened = np.linalg.solve(spread, gibbs_root(model, free, observed))
+    whitened = np.linalg.solve(spread, gibbs_root(posterior, free, observed))
     return float(linalg.svdvals(whitened).min(initial=1) ** 2)
 
 
-def rough_pace(model: Model, objective: Objective, free: np.ndarray, partial: np.ndarray) -> float:
+def rough_pace(
+    posterior: Posterior, evaluate: Evaluate, free: np.ndarray, partial: np.ndarray
+) -> float:
     """`pace` from a few gradients, by Lanczos's method, given a precision that is not whole.
 
     It errs on the high side.
     """
-    root, step = gibbs_root(model, free, partial), 0.1 * _forward_share(model)
-    slope, direction = objective(free[None])[0, 1:], np.random.default_rng(0).normal(size=len(free))
+    root, step = gibbs_root(posterior, free, partial), 0.1 * _forward_share(posterior)
+    slope, direction = evaluate(free[None])[0, 1:], np.random.default_rng(0).normal(size=len(free))
     basis, images = np.zeros((0, len(free))), []
     for _ in range(min(_PACE_PRODUCTS, len(free))):
         direction = direction - basis.T @ (basis @ direction)
         basis = np.vstack([basis, direction / np.linalg.norm(direction)])
-        moved = objective((free + step * root @ basis[-1])[None])[0, 1:]
+        moved = evaluate((free + step * root @ basis[-1])[None])[0, 1:]
         direction = root.T @ (slope - moved) / step
         images.append(direction)
     projected = np.nan_to_num(basis @ np.transpose(images))
     return float(np.linalg.eigvalsh(projected + projected.T).min(initial=2).clip(2e-3) / 2)
 
 
-def _forward_share(model: Model) -> float:
+def _forward_share(posterior: Posterior) -> float:
     """A one-sided difference takes a shorter step, if there are digits to spare."""
-    return 0.1 if model.template.weights.dtype == np.float64 else 1.0
+    return 0.1 if posterior.template.weights.dtype == np.float64 else 1.0

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from jaxcopula._numerics.arrays import float_type
-from jaxcopula._posterior.objective import Objective
+from jaxcopula._posterior.objective import Evaluate
 
 Result = TypeVar("Result")
 Search = Generator[np.ndarray, np.ndarray, Result]
@@ -33,12 +33,12 @@ class _Point(NamedTuple):
     slope: np.ndarray
 
 
-def together(objective: Objective, searches: Sequence[Search[Result]]) -> list[Result]:
+def together(evaluate: Evaluate, searches: Sequence[Search[Result]]) -> list[Result]:
     """Run the searches side by side, with one call of the objective for each round of them."""
     results: dict[int, Result] = {}
     asked = {place: next(search) for place, search in enumerate(searches)}
     while asked:
-        for place, answer in zip(list(asked), objective(np.array([*asked.values()])), strict=True):
+        for place, answer in zip(list(asked), evaluate(np.array([*asked.values()])), strict=True):
             try:
                 with np.errstate(all="ignore"):  # a step that is not finite ends its search
                     asked[place] = searches[place].send(answer)

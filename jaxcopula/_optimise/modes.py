@@ -13,12 +13,12 @@ import numpy as np
 from scipy import special
 
 from jaxcopula._cells.cells import Kind
-from jaxcopula._cells.chunked import Table
+from jaxcopula._cells.chunked import ChunkedCells
 from jaxcopula._optimise import curvature, scores
 from jaxcopula._optimise.curvature import PRECISION_FLOOR
 from jaxcopula._optimise.lbfgs import Optimum, Search, maximise, together
-from jaxcopula._posterior.objective import Objective, Target, rough_points
-from jaxcopula._posterior.posterior import Model
+from jaxcopula._posterior.objective import Evaluate, Objective, rough_points
+from jaxcopula._posterior.posterior import Posterior
 
 MOST_MODES = 4
 
@@ -52,18 +52,18 @@ def shares(modes: list[Mode]) -> np.ndarray:
     return special.softmax([mode.log_mass for mode in modes])
 
 
-def has_rivals(model: Model, modes: list[Mode]) -> bool:
+def has_rivals(posterior: Posterior, modes: list[Mode]) -> bool:
     """Whether a mode of comparable mass lies beyond the best one's spread, and so needs jumps."""
     spread = np.linalg.norm(modes[0].root, axis=1)
     gaps = np.array([np.abs(mode.position - modes[0].position) / spread for mode in modes])
-    apart = gaps[:, model.plain_coordinates].max(1, initial=0) > 2
+    apart = gaps[:, posterior.plain_coordinates].max(1, initial=0) > 2
     return bool((apart & (shares(modes) > COMPARABLE_MASS)).any())
 
 
-def score_correlation(table: Table) -> np.ndarray:
+def score_correlation(chunked: ChunkedCells) -> np.ndarray:
     """The pairwise correlation of the cells' mid-point normal scores, made positive definite."""
-    cells = jax.tree.map(lambda *each: np.concatenate(each), *table.chunks)
-    real = table.weights.ravel() > 0
+    cells = jax.tree.map(lambda *each: np.concatenate(each), *chunked.chunks)
+    real = chunked.weights.ravel() > 0
     seen = (cells.kind != Kind.MISSING)[real].astype(float)
     middle = (np.exp(cells.lower.log.astype(float)) + np.exp(cells.upper.log.astype(float))) / 2
     z = special.ndtri(middle[real].clip(1e-12, 1 - 1e-12)) * seen
@@ -76,20 +76,20 @@ def score_correlation(table: Table) -> np.ndarray:
 
 
 def climb(
-    model: Model, start: np.ndarray, tolerance: float, by_scores: bool = False
+    posterior: Posterior, start: np.ndarray, tolerance: float, by_scores: bool = False
 ) -> Search[Optimum]:
     """Maximise in stages, since the preconditioner of a distant start goes stale.
 
     Preconditioning `by_scores` allows for what discrete and missing cells hide, and so takes far
     fewer steps, but it is one more function to compile.
     """
-    stages = (20, 60, 200, 400) if model.latent or len(model.components) > 1 else (300, 400)
+    stages = (20, 60, 200, 400) if posterior.latent or len(posterior.components) > 1 else (300, 400)
     for most in (6, 8, 12, *stages) if by_scores else stages:
         if by_scores:
-            precision = scores.outer_product(model, start, 2)
+            precision = scores.outer_product(posterior, start, 2)
             precision += np.eye(len(start))
         else:
-            precision = curvature.complete_precision(model, start)
+            precision = curvature.complete_precision(posterior, start)
         root = curvature.inverse_root(np.nan_to_num(precision), PRECISION_FLOOR)
         found = yield from maximise(start, root, tolerance, most)
         start = found.position
@@ -98,12 +98,15 @@ def climb(
     return found
 
 
-def starting_points(model: Model, corr: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
-    components = model.components
+def starting_points(
+    posterior: Posterior, corr: np.ndarray, rng: np.random.Generator
+) -> list[np.ndarray]:
+    components = posterior.components
     count = len(components)
     if count == 1:
         return [
-            components[0]._start(corr, strong) for strong in (True, False)[: 2 - len(model.latent)]
+            components[0]._start(corr, strong)
+            for strong in (True, False)[: 2 - len(posterior.latent)]
         ]
     pairings = np.array(list(itertools.product((False, True), repeat=count)))
     pairings = np.resize(rng.permutation(pairings), (min(max(8, 2**count), _MOST_STARTS), count))
@@ -119,45 +122,48 @@ def starting_points(model: Model, corr: np.ndarray, rng: np.random.Generator) ->
 
 
 def distinct_optima(
-    target: Target, rng: np.random.Generator, with_prior: bool
-) -> tuple[Target, list[tuple[Optimum, int]]]:
+    objective: Objective, rng: np.random.Generator, with_prior: bool
+) -> tuple[Objective, list[tuple[Optimum, int]]]:
     """The target tuned at its best optimum, and the optima, best first, with counts of starts."""
-    model = target.model
-    if target.leads:
-        target = target.tuned(target.leads[0])
-        objective = target.objective(rough_points(model), with_prior)
-        found = together(objective, [climb(model, lead, 0.02) for lead in target.leads])
-        return target, _merge(model, [(optimum, 1) for optimum in found])
-    corr = score_correlation(target.table)
-    margins = [] if model.guess is None else model.guess.position
-    starts = [np.r_[start, margins] for start in starting_points(model, corr, rng)]
-    target = target.tuned(np.mean(starts, axis=0))
-    model, objective = target.model, target.objective(rough_points(model), with_prior)
+    posterior = objective.posterior
+    if objective.leads:
+        objective = objective.tuned(objective.leads[0])
+        evaluate = objective.evaluator(rough_points(posterior), with_prior)
+        found = together(evaluate, [climb(posterior, lead, 0.02) for lead in objective.leads])
+        return objective, _merge(posterior, [(optimum, 1) for optimum in found])
+    corr = score_correlation(objective.chunked)
+    margins = [] if posterior.guess is None else posterior.guess.position
+    starts = [np.r_[start, margins] for start in starting_points(posterior, corr, rng)]
+    objective = objective.tuned(np.mean(starts, axis=0))
+    posterior, evaluate = (
+        objective.posterior,
+        objective.evaluator(rough_points(posterior), with_prior),
+    )
     # Maximum likelihood climbs again with more points, so a lone start need only come near.
-    by_scores = not with_prior and scores.suits(model)
+    by_scores = not with_prior and scores.suits(posterior)
     tolerance = 10.0 if by_scores and len(starts) == 1 else 0.02
 
     def search(starts: list[np.ndarray]) -> list[tuple[Optimum, int]]:
-        found = together(objective, [climb(model, x, tolerance, by_scores) for x in starts])
+        found = together(evaluate, [climb(posterior, x, tolerance, by_scores) for x in starts])
         return [(optimum, 1) for optimum in found if np.isfinite(optimum.value)]
 
-    optima = _merge(model, search(starts))
+    optima = _merge(posterior, search(starts))
     if not optima:
         raise FloatingPointError("The likelihood is not finite at any starting point.")
     # Where the starts disagree, the best basin may not be among them. Keep the correlations of the
     # best so far, which take longest to find, and deal out the other components' roles again.
-    for _ in range(2 if len(model.components) > 1 and optima[0][1] < 0.75 * len(starts) else 0):
-        best, plain = optima[0][0], model.plain_coordinates
+    for _ in range(2 if len(posterior.components) > 1 and optima[0][1] < 0.75 * len(starts) else 0):
+        best, plain = optima[0][0], posterior.plain_coordinates
         again = [best.position.copy() for _ in starts]
-        for start, fresh in zip(again, starting_points(model, corr, rng), strict=True):
+        for start, fresh in zip(again, starting_points(posterior, corr, rng), strict=True):
             start[plain] = fresh[plain]
-        optima = _merge(model, optima + search(again))
+        optima = _merge(posterior, optima + search(again))
         if optima[0][0].value < best.value + 1:
             break
-    return target.tuned(optima[0][0].position), optima
+    return objective.tuned(optima[0][0].position), optima
 
 
-def _merge(model: Model, found: list[tuple[Optimum, int]]) -> list[tuple[Optimum, int]]:
+def _merge(posterior: Posterior, found: list[tuple[Optimum, int]]) -> list[tuple[Optimum, int]]:
     """Count as one the optima of much the same height and weights, and put the best first.
 
     Heights and sorted weights, unlike positions, are blind to labels and to the sign of a factor.
@@ -165,7 +171,7 @@ def _merge(model: Model, found: list[tuple[Optimum, int]]) -> list[tuple[Optimum
     groups: list[tuple[Optimum, int]] = []
     marks: list[np.ndarray] = []
     for optimum, starts in sorted(found, key=lambda entry: -entry[0].value):
-        weights = special.softmax(np.append(optimum.position[model.blocks[-1]], 0.0))
+        weights = special.softmax(np.append(optimum.position[posterior.blocks[-1]], 0.0))
         mark = np.append(np.sort(weights) / 0.02, optimum.value / 0.5)
         for place, other in enumerate(marks):
             if np.abs(mark - other).max() < 1:
@@ -177,37 +183,41 @@ def _merge(model: Model, found: list[tuple[Optimum, int]]) -> list[tuple[Optimum
     return groups
 
 
-def find_modes(target: Target, rng: np.random.Generator) -> tuple[Target, list[Mode]]:
+def find_modes(objective: Objective, rng: np.random.Generator) -> tuple[Objective, list[Mode]]:
     """The target tuned at its best mode, and the leading modes in order of mass."""
-    target, optima = distinct_optima(target, rng, with_prior=True)
-    model, objective = target.model, target.objective(2, with_prior=True)
+    objective, optima = distinct_optima(objective, rng, with_prior=True)
+    posterior, evaluate = objective.posterior, objective.evaluator(2, with_prior=True)
     found, counts = zip(*optima[: MOST_MODES + 2], strict=True)
-    refined = together(objective, [climb(model, each.position, 0.005) for each in found])
-    leading = _merge(model, list(zip(refined, counts, strict=True)))[:MOST_MODES]
-    return target, sorted(_examined(target, objective, leading), key=lambda mode: -mode.log_mass)
+    refined = together(evaluate, [climb(posterior, each.position, 0.005) for each in found])
+    leading = _merge(posterior, list(zip(refined, counts, strict=True)))[:MOST_MODES]
+    return objective, sorted(
+        _examined(objective, evaluate, leading), key=lambda mode: -mode.log_mass
+    )
 
 
 def _examined(
-    target: Target, objective: Objective, optima: list[tuple[Optimum, int]]
+    objective: Objective, evaluate: Evaluate, optima: list[tuple[Optimum, int]]
 ) -> list[Mode]:
     """With their curvature: whole for all or for none, so that their masses can be compared."""
-    model, best = target.model, optima[0][0].position
-    work = target.table.weights.size * target.table.dim
-    work += sum(2 * model.chunks.parts[index].slots.pair.size for index in model.latent)
-    work *= 40 * model.size
-    whole, pace = work < _CHEAP_HESSIAN or not (model.suits_gibbs and model.latent), 1.0
+    posterior, best = objective.posterior, optima[0][0].position
+    work = objective.chunked.weights.size * objective.chunked.dim
+    work += sum(2 * posterior.chunks.parts[index].slots.pair.size for index in posterior.latent)
+    work *= 40 * posterior.size
+    whole, pace = work < _CHEAP_HESSIAN or not (posterior.suits_gibbs and posterior.latent), 1.0
 
     @functools.cache
     def precision(place: int, whole: bool) -> np.ndarray:
         position = optima[place][0].position
-        return curvature.observed_precision(model, objective, position, whole, central=False)
+        return curvature.observed_precision(posterior, evaluate, position, whole, central=False)
 
     if not whole:
-        pace = target.pace or curvature.rough_pace(model, objective, best, precision(0, False))
+        pace = objective.pace or curvature.rough_pace(
+            posterior, evaluate, best, precision(0, False)
+        )
         whole = pace < SLOW_PACE and work < _DEAR_HESSIAN
     modes = []
     for place, ((position, value, _), starts) in enumerate(optima):
-        if whole and model.suits_gibbs:
-            pace = curvature.pace(model, position, precision(place, whole))
+        if whole and posterior.suits_gibbs:
+            pace = curvature.pace(posterior, position, precision(place, whole))
         modes.append(Mode(position, value, precision(place, whole), whole, starts, pace))
     return modes

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcopula._cells.cells import Cells
-from jaxcopula._cells.chunked import Table, chunk_count
+from jaxcopula._cells.chunked import ChunkedCells, chunk_count
 from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._copulas.spec import Prior
 from jaxcopula._devices.processes import from_leader
 from jaxcopula._margins.joint import Margins, Observed
 from jaxcopula._numerics.arrays import take
 from jaxcopula._optimise.modes import Mode, find_modes
-from jaxcopula._posterior.objective import Recall, Target
-from jaxcopula._posterior.posterior import Guess, Model, Ranges
+from jaxcopula._posterior.objective import Objective, Recall
+from jaxcopula._posterior.posterior import Guess, Posterior, Ranges
 from jaxcopula._posterior.tabulated import PILOT_FROM
 
 _PILOT_ROWS = 8192
@@ -31,47 +31,51 @@ class Source(NamedTuple):
     margins: Margins | None = None
     guess: Guess | None = None
 
-    def table(self, chunks: int, stride: int = 1) -> Table:
+    def chunked(self, chunks: int, stride: int = 1) -> ChunkedCells:
         observed = take(self.observed, slice(None, None, stride))
-        return Table.deal(
+        return ChunkedCells.deal(
             lambda rows: self.cells_of(stride * rows), self.weights[::stride], chunks, observed
         )
 
 
-def build_target(
+def build_objective(
     template: Mixture,
     prior: Prior,
     source: Source,
     chunks: int,
-    recall: Recall = Target.recall,
-    like: Model | None = None,
+    recall: Recall = Objective.recall,
+    like: Posterior | None = None,
     devices: Sequence[Any] = (),
-) -> Target:
+) -> Objective:
     """A long table's modes are first found on a pilot of its rows, evenly spaced. Its look-up
     tables then need cover only their neighbourhood. The fit's `devices` say who leads."""
-    table = source.table(chunks)
-    build = functools.partial(Model.build, template, margins=source.margins, guess=source.guess)
-    if table.rows <= PILOT_FROM:
-        return Target(build(table, prior, like=like), table, recall)
+    chunked = source.chunked(chunks)
+    build = functools.partial(Posterior.build, template, margins=source.margins, guess=source.guess)
+    if chunked.rows <= PILOT_FROM:
+        return Objective(build(chunked, prior, like=like), chunked, recall)
 
     def pilot() -> tuple[Ranges, tuple[np.ndarray, ...], float]:
-        count = chunk_count(_PILOT_ROWS, table.dim, work=template._work_a_cell)
-        few = source.table(count, stride=-(-table.rows // _PILOT_ROWS))
-        target = Target(build(few, prior), few, recall)
-        modes = find_modes(target, np.random.default_rng(0))[1]
+        count = chunk_count(_PILOT_ROWS, chunked.dim, work=template._work_a_cell)
+        few = source.chunked(count, stride=-(-chunked.rows // _PILOT_ROWS))
+        objective = Objective(build(few, prior), few, recall)
+        modes = find_modes(objective, np.random.default_rng(0))[1]
         modes = [mode for mode in modes if mode.value > modes[0].value - _RIVAL_NATS]
-        return _ranges(target.model, modes), tuple(mode.position for mode in modes), modes[0].pace
+        return (
+            _ranges(objective.posterior, modes),
+            tuple(mode.position for mode in modes),
+            modes[0].pace,
+        )
 
     ranges, leads, pace = from_leader(devices, pilot)
-    return Target(build(table, prior, ranges, like), table, recall, leads, pace)
+    return Objective(build(chunked, prior, ranges, like), chunked, recall, leads, pace)
 
 
-def _ranges(model: Model, modes: list[Mode]) -> Ranges:
+def _ranges(posterior: Posterior, modes: list[Mode]) -> Ranges:
     centres = np.array([mode.position for mode in modes])
     reach = 0.2 + 6 * np.array([np.linalg.norm(mode.root, axis=1) for mode in modes])
     low, high = np.floor(4 * (centres - reach).min(0)) / 4, (centres + reach).max(0)
     return [
         part._free_range
         and tuple(np.clip([low[at.start], high[at.start]], *part._free_range).tolist())
-        for part, at in zip(model.components, model.blocks, strict=False)
+        for part, at in zip(posterior.components, posterior.blocks, strict=False)
     ]

@@ -11,40 +11,40 @@ from jax import Array
 
 from jaxcopula._numerics.arrays import float_type, replace
 from jaxcopula._posterior.objective import fixed_uniforms
-from jaxcopula._posterior.posterior import Chunk, Model
+from jaxcopula._posterior.posterior import Chunk, Posterior
 
 _LEAST_CORRELATIONS = 30
 _LEAST_ROWS_EACH = 15  # with fewer rows a parameter, the product's inverse is visibly too large
 _MOST_BYTES = 1 << 29
 
 
-def suits(model: Model) -> bool:
+def suits(posterior: Posterior) -> bool:
     """Whether the product is both much cheaper than a Hessian and close to it."""
     return (
-        model.margins is None
-        and sum(model.components[index].correlation.size for index in model.latent)
+        posterior.margins is None
+        and sum(posterior.components[index].correlation.size for index in posterior.latent)
         >= _LEAST_CORRELATIONS
-        and model.rows >= _LEAST_ROWS_EACH * model.size
-        and 8 * model.chunks.weight.shape[1] * (model.template._dim or 0) ** 2 < _MOST_BYTES
+        and posterior.rows >= _LEAST_ROWS_EACH * posterior.size
+        and 8 * posterior.chunks.weight.shape[1] * (posterior.template._dim or 0) ** 2 < _MOST_BYTES
     )
 
 
-def outer_product(model: Model, free: np.ndarray, points: int) -> np.ndarray:
+def outer_product(posterior: Posterior, free: np.ndarray, points: int) -> np.ndarray:
     """With `points` fixed points a row."""
-    chunks = map(model.chunk, range(model.count))
-    return sum((_of_chunk(model.bare, chunk, free, points) for chunk in chunks), np.zeros(()))
+    chunks = map(posterior.chunk, range(posterior.count))
+    return sum((_of_chunk(posterior.bare, chunk, free, points) for chunk in chunks), np.zeros(()))
 
 
-def _of_chunk(model: Model, chunk: Chunk, free: np.ndarray, points: int) -> np.ndarray:
+def _of_chunk(posterior: Posterior, chunk: Chunk, free: np.ndarray, points: int) -> np.ndarray:
     data = jax.device_put((chunk, fixed_uniforms(chunk, points)))
 
     def at(x: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-        return jax.device_get(_rows_and_scores(model, x.astype(float_type()), *data))
+        return jax.device_get(_rows_and_scores(posterior, x.astype(float_type()), *data))
 
     scores, left = np.zeros((len(chunk.weight), len(free))), np.ones(len(free), bool)
-    for index, found in zip(model.latent, at(free)[1], strict=True):
-        scores[:, model.correlation_block(index)] = found
-        left[model.correlation_block(index)] = False
+    for index, found in zip(posterior.latent, at(free)[1], strict=True):
+        scores[:, posterior.correlation_block(index)] = found
+        left[posterior.correlation_block(index)] = False
     step = 1e-5 if float_type() == np.float64 else 1e-2
     for place in np.flatnonzero(left):
         move = step * (np.arange(len(free)) == place)
@@ -55,26 +55,26 @@ def _of_chunk(model: Model, chunk: Chunk, free: np.ndarray, points: int) -> np.n
 
 @jax.jit
 def _rows_and_scores(
-    model: Model, free: Array, chunk: Chunk, uniforms: Array
+    posterior: Posterior, free: Array, chunk: Chunk, uniforms: Array
 ) -> tuple[Array, list[Array]]:
     """Each row's log-likelihood, and its gradient in each component's correlation coordinates."""
 
     def total(probes: dict[int, tuple[Array, ...]]) -> tuple[Array, Array]:
         parts = [replace(p, probe=probes[i]) if p.width else p for i, p in enumerate(chunk.parts)]
-        rows = model.log_rows(free, replace(chunk, parts=tuple(parts)), uniforms)[0]
+        rows = posterior.log_rows(free, replace(chunk, parts=tuple(parts)), uniforms)[0]
         return jnp.where(chunk.weight > 0, rows, 0.0).sum(), rows
 
     def scores(index: int) -> Array:
-        proposal, copula = chunk.parts[index], model.component(index, free)[0]
+        proposal, copula = chunk.parts[index], posterior.component(index, free)[0]
 
         def precision(x: Array) -> Array:
             found = replace(copula, correlation=copula.correlation.from_free(x)[0])._precision()
             return jnp.append(found.matrix, found.log_det)
 
         by_entry = proposal.precision_gradients(proposal.frame(copula), slopes[index])
-        chain = jax.jacfwd(precision)(free[model.correlation_block(index)])
+        chain = jax.jacfwd(precision)(free[posterior.correlation_block(index)])
         return jnp.matmul(by_entry, chain, precision="highest")
 
-    blank = {index: chunk.parts[index].blank_probe() for index in model.latent}
+    blank = {index: chunk.parts[index].blank_probe() for index in posterior.latent}
     slopes, rows = jax.grad(total, has_aux=True)(blank)
-    return rows, [scores(index) for index in model.latent]
+    return rows, [scores(index) for index in posterior.latent]

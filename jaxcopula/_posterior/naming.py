@@ -10,17 +10,19 @@ import numpy as np
 import xarray as xr
 from scipy import optimize
 
-from jaxcopula._copulas.spec import Spec
-from jaxcopula._posterior.posterior import Model
+from jaxcopula._copulas.spec import CopulaSpec
+from jaxcopula._posterior.posterior import Posterior
 
 Named = dict[str, np.ndarray]
 """Parameters by their names in the posterior, each over (chain, draw, ...)."""
 _BATCH_ENTRIES = 1 << 22  # of correlation matrices
 
 
-def name_draws(model: Model, spec: Spec, free: np.ndarray, relabel: bool = True) -> Named:
+def name_draws(
+    posterior: Posterior, spec: CopulaSpec, free: np.ndarray, relabel: bool = True
+) -> Named:
     """From free vectors over (chain, draw)."""
-    weights, parts = _parameters(model, free)
+    weights, parts = _parameters(posterior, free)
     for twins in spec.twins if relabel else []:
         weights[..., twins] = _relabel(weights[..., twins], [parts[i] for i in twins])
     named = {"weights": weights} if len(parts) > 1 else {}
@@ -30,14 +32,14 @@ def name_draws(model: Model, spec: Spec, free: np.ndarray, relabel: bool = True)
     return named
 
 
-def _parameters(model: Model, free: np.ndarray) -> tuple[np.ndarray, list[Named]]:
-    """`Model.parameters` in batches, since it holds a second copy of what it is given to do."""
+def _parameters(posterior: Posterior, free: np.ndarray) -> tuple[np.ndarray, list[Named]]:
+    """`Posterior.parameters` in batches, since it holds a second copy of what it is given to do."""
     chains, draws, size = free.shape
     flat = free.reshape(chains * draws, size)
-    batch = max(16, _BATCH_ENTRIES // (model.template._dim or 1) ** 2)
+    batch = max(16, _BATCH_ENTRIES // (posterior.template._dim or 1) ** 2)
     whole: Any = None
     for first in range(0, len(flat), batch):
-        found = model.parameters(flat[first : first + batch])
+        found = posterior.parameters(flat[first : first + batch])
         if whole is None:
             whole = jax.tree.map(lambda a: np.empty((len(flat), *a.shape[1:]), a.dtype), found)
         for leaf, part in zip(jax.tree.leaves(whole), jax.tree.leaves(found), strict=True):

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcopula._cells.chunked import Table
+from jaxcopula._cells.chunked import ChunkedCells
 from jaxcopula._numerics.arrays import float_type, on_cpu
 from jaxcopula._numerics.quadrature import sobol
 from jaxcopula._numerics.threads import in_parallel
-from jaxcopula._posterior.posterior import Chunk, Model
+from jaxcopula._posterior.posterior import Chunk, Posterior
 
-Objective = Callable[[np.ndarray], np.ndarray]
+Evaluate = Callable[[np.ndarray], np.ndarray]
 """For free vectors (point, free): each one's value, followed by its gradient."""
 Recall = Callable[[bytes, Callable[[], np.ndarray]], np.ndarray]
 """Gives what was computed under a key before, or computes it now."""
@@ -29,27 +29,29 @@ _BATCH_NUMBERS = 1 << 29  # that such a call may work on
 
 
 @dataclasses.dataclass(frozen=True)
-class Target:
-    model: Model
-    table: Table
+class Objective:
+    posterior: Posterior
+    chunked: ChunkedCells
     recall: Recall = lambda _, compute: compute()
     leads: tuple[np.ndarray, ...] = ()  # optima of a subsample, which replace the usual starts
     pace: float | None = None  # of Gibbs sweeps on that subsample; it hardly depends on the length
     tuned_at: bytes = b""
 
     def tuned(self, free: np.ndarray) -> Self:
-        model = self.model.tuned(free, self.table)
-        return dataclasses.replace(self, model=model, tuned_at=free.tobytes())
+        posterior = self.posterior.tuned(free, self.chunked)
+        return dataclasses.replace(self, posterior=posterior, tuned_at=free.tobytes())
 
-    def objective(self, points: int, with_prior: bool) -> Objective:
+    def evaluator(self, points: int, with_prior: bool) -> Evaluate:
         """The simulated log posterior, or log-likelihood.
 
         A CPU gives each core one point of one chunk. An accelerator takes the points together.
         """
-        model = self.model
-        chunks = map(model.chunk, range(model.count))
-        shares = [chunk_objective(model, chunk, points, with_prior) for chunk in chunks]
-        name = repr((self.table.rows, model.count, points, with_prior)).encode() + self.tuned_at
+        posterior = self.posterior
+        chunks = map(posterior.chunk, range(posterior.count))
+        shares = [chunk_objective(posterior, chunk, points, with_prior) for chunk in chunks]
+        name = (
+            repr((self.chunked.rows, posterior.count, points, with_prior)).encode() + self.tuned_at
+        )
         most, compiled = 1 if on_cpu() else self._most_at_once(points), set()
 
         def compute(free: np.ndarray) -> np.ndarray:
@@ -62,30 +64,30 @@ class Target:
             by_chunk = np.reshape(found, (len(batches), len(shares), width, -1))
             return np.concatenate(by_chunk.sum(1))[: len(free)]
 
-        def objective(free: np.ndarray) -> np.ndarray:
+        def evaluate(free: np.ndarray) -> np.ndarray:
             key = hashlib.sha256(name + free.tobytes()).digest()
             return self.recall(key, lambda: compute(free))
 
-        return objective
+        return evaluate
 
     def _most_at_once(self, points: int) -> int:
-        model, dim = self.model, self.table.dim
-        numbers = model.chunks.weight.shape[1] * dim * (20 + model.template._work_a_cell)
-        numbers += model.chunk(0).width * (4 * dim + 20 * points)
+        posterior, dim = self.posterior, self.chunked.dim
+        numbers = posterior.chunks.weight.shape[1] * dim * (20 + posterior.template._work_a_cell)
+        numbers += posterior.chunk(0).width * (4 * dim + 20 * points)
         return 1 << int(np.log2(np.clip(_BATCH_NUMBERS / numbers, 1, _MOST_AT_ONCE)))
 
 
-def affordable_points(model: Model, budget: int) -> int:
+def affordable_points(posterior: Posterior, budget: int) -> int:
     """Fixed points a row, for about `budget` uniforms in all."""
-    width = model.count * model.chunk(0).width
-    most = 128 * rough_points(model)
+    width = posterior.count * posterior.chunk(0).width
+    most = 128 * rough_points(posterior)
     return 1 << int(np.log2(np.clip(budget / width, most / 32, most))) if width else 2
 
 
-def rough_points(model: Model) -> int:
+def rough_points(posterior: Posterior) -> int:
     """Two points for each row, counted before identical ones collapsed."""
-    copies = model.rows / np.count_nonzero(model.chunks.weight)
-    return 2 << int(np.log2(np.clip(copies, 1, 32))) if model.is_simulated else 2
+    copies = posterior.rows / np.count_nonzero(posterior.chunks.weight)
+    return 2 << int(np.log2(np.clip(copies, 1, 32))) if posterior.is_simulated else 2
 
 
 def fixed_uniforms(chunk: Chunk, count: int) -> np.ndarray:
@@ -99,23 +101,25 @@ def fixed_uniforms(chunk: Chunk, count: int) -> np.ndarray:
     return np.vstack([half, 1 - half]).clip(1e-7, 1 - 1e-7).astype(float_type())
 
 
-def chunk_objective(model: Model, chunk: Chunk, points: int, with_prior: bool) -> Objective:
+def chunk_objective(posterior: Posterior, chunk: Chunk, points: int, with_prior: bool) -> Evaluate:
     """One chunk's share of the objective."""
     dtype = float_type()
-    data = model.bare, chunk, fixed_uniforms(chunk, points), np.asarray(with_prior, dtype)
+    data = posterior.bare, chunk, fixed_uniforms(chunk, points), np.asarray(with_prior, dtype)
     leaves, structure = jax.tree.flatten(data)  # once, since it takes as long as a small gradient
-    leaves = jax.device_put(leaves) if model.count <= _RESIDENT_CHUNKS or not on_cpu() else leaves
+    leaves = (
+        jax.device_put(leaves) if posterior.count <= _RESIDENT_CHUNKS or not on_cpu() else leaves
+    )
     return lambda free: np.asarray(value_and_slope(structure, leaves, free.astype(dtype)), float)
 
 
 @jax.jit(static_argnums=0)
 def value_and_slope(structure: object, leaves: list[Array], free: Array) -> Array:
-    model, chunk, uniforms, power = jax.tree.unflatten(structure, leaves)  # type: ignore[arg-type]
+    posterior, chunk, uniforms, power = jax.tree.unflatten(structure, leaves)  # type: ignore[arg-type]
 
     def share(free: Array) -> Array:
-        rows, log_prior = model.log_rows(free, chunk, uniforms)
+        rows, log_prior = posterior.log_rows(free, chunk, uniforms)
         return chunk.total(rows) + chunk.once(
-            power * log_prior + (1 - power) * model.log_penalty(free)
+            power * log_prior + (1 - power) * posterior.log_penalty(free)
         )
 
     def at(free: Array) -> Array:

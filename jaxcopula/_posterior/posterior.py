@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcopula._cells.chunked import Table
+from jaxcopula._cells.chunked import ChunkedCells
 from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._copulas.spec import Prior
 from jaxcopula._margins.joint import Margins, Moved
@@ -59,10 +59,10 @@ class Chunk(eqx.Module):
         """The sum over these rows, which run along the last axis."""
         return (self.weight * jnp.where(self.weight > 0, by_row, 0)).sum(-1)
 
-    def scatter(self, table: Array, chosen: Array) -> Array:
+    def scatter(self, chunked: Array, chosen: Array) -> Array:
         """`total` of the chosen rows' outer products, for a table of shape (column, row)."""
-        kept = jnp.where((self.weight > 0) & chosen, table, 0.0)
-        return jnp.matmul(kept, table.T, precision="highest")
+        kept = jnp.where((self.weight > 0) & chosen, chunked, 0.0)
+        return jnp.matmul(kept, chunked.T, precision="highest")
 
     def once(self, value: Array) -> Array:
         """A term that the sum over all chunks should hold just once."""
@@ -76,7 +76,7 @@ class Guess(NamedTuple):
     precision: AnyArray
 
 
-class Model(eqx.Module):
+class Posterior(eqx.Module):
     """Data are leaves, so tables of like shape share compiled code.
 
     If there are `margins`, their parameters follow the copula's in the free vector, and a row's
@@ -96,37 +96,37 @@ class Model(eqx.Module):
     def build(
         cls,
         template: Mixture,
-        table: Table,
+        chunked: ChunkedCells,
         prior: Prior,
         ranges: Ranges | None = None,
-        like: "Model | None" = None,
+        like: Self | None = None,
         tabulate: bool = True,
         margins: Margins | None = None,
         guess: Guess | None = None,
     ) -> Self:
         """`ranges` narrows what the look-up tables must cover, and the shapes are those of `like`
         where they can be."""
-        count = len(table.chunks)
+        count = len(chunked.chunks)
 
         def part(index: int) -> Any:
             copula = template.components[index]
             wished, fixed = like and like.chunks.parts[index], tabulate and margins is None
-            if (own := copula._pack(table.chunks, wished, fixed)) is not None:
+            if (own := copula._pack(chunked.chunks, wished, fixed)) is not None:
                 return own
             if margins is not None:
                 return Direct(None)
             span = (ranges and ranges[index]) or copula._free_range
-            if tabulate and span and Tabulated.fits(table.weights.size, *span):
-                return stack_results(lambda c: Tabulated.build(copula, c, *span), table.chunks)
-            return stack_results(Direct, table.chunks)
+            if tabulate and span and Tabulated.fits(chunked.weights.size, *span):
+                return stack_results(lambda c: Tabulated.build(copula, c, *span), chunked.chunks)
+            return stack_results(Direct, chunked.chunks)
 
         parts = tuple(in_parallel(part, range(len(template.components))))
-        weights = table.weights.astype(float_type())
-        observed = table.observed and stack_results(lambda own: own, table.observed)
+        weights = chunked.weights.astype(float_type())
+        observed = chunked.observed and stack_results(lambda own: own, chunked.observed)
         chunks = Chunk(parts, weights, np.arange(count, dtype=np.int32), observed)
         return cls(template, chunks, prior, margins=margins, guess=guess)
 
-    def tuned(self, free: np.ndarray, table: Table) -> Self:
+    def tuned(self, free: np.ndarray, chunked: ChunkedCells) -> Self:
         """With every proposal ordered and tilted for the parameters `free`."""
         copulas = mixture_at(self.template, free).components
 
@@ -135,7 +135,7 @@ class Model(eqx.Module):
             if index not in self.latent:
                 return whole
             return stack_results(
-                lambda i: take(whole, i).tuned(copulas[index], table.chunks[i]), range(self.count)
+                lambda i: take(whole, i).tuned(copulas[index], chunked.chunks[i]), range(self.count)
             )
 
         parts = tuple(map(part, range(len(copulas))))
@@ -354,7 +354,7 @@ class Model(eqx.Module):
 
 
 def mix(terms: Sequence[Array]) -> Array:
-    """Each row's log-likelihood from the output of `Model.log_terms`."""
+    """Each row's log-likelihood from the output of `Posterior.log_terms`."""
     logs = jnp.concatenate(terms)
     if len(logs) == 1:
         return _floored(logs[0])

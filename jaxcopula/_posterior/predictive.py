@@ -8,8 +8,8 @@ from jax import Array
 from jaxcopula._numerics.arrays import float_type, on_cpu
 from jaxcopula._numerics.quadrature import sobol
 from jaxcopula._numerics.threads import in_parallel, stack_results
-from jaxcopula._posterior.objective import Target
-from jaxcopula._posterior.posterior import Chunk, Model
+from jaxcopula._posterior.objective import Objective
+from jaxcopula._posterior.posterior import Chunk, Posterior
 
 _LEAST_POINTS = 8
 _POINTS_A_DRAW = 16
@@ -17,45 +17,45 @@ _BATCH = 50
 _ACCELERATOR_NUMBERS = 1 << 27  # held for all the draws that are evaluated at once
 
 
-def log_mean_likelihood(target: Target, free: np.ndarray, points: int) -> np.ndarray:
+def log_mean_likelihood(objective: Objective, free: np.ndarray, points: int) -> np.ndarray:
     """For draws `free`, with about `points` quasi-random points a row shared out among them.
 
     A weight is unbiased for its row's likelihood, so the mean over draws needs few points for each.
     A row's points depend on that row alone, and so does its result.
     """
-    model, dtype = target.model, float_type()
+    posterior, dtype = objective.posterior, float_type()
     each = _LEAST_POINTS if len(free) * 32 > points else 32
-    if model.is_simulated:
+    if posterior.is_simulated:
         free = np.tile(free, (max(1, points // (each * len(free))), 1))
-    sequence = sobol(target.table.dim + 1, len(free) * each).T.reshape(len(free), each, -1)
+    sequence = sobol(objective.chunked.dim + 1, len(free) * each).T.reshape(len(free), each, -1)
     draws = jax.device_put((free.astype(dtype), sequence.astype(dtype)))
-    width = _draws_at_once(model, each, len(free))
+    width = _draws_at_once(posterior, each, len(free))
 
     def of_chunk(number: int) -> Array:
-        chunk = model.chunk(number)
-        return _log_sum(model.bare, chunk, chunk.turns(), *draws, width)
+        chunk = posterior.chunk(number)
+        return _log_sum(posterior.bare, chunk, chunk.turns(), *draws, width)
 
-    totals = target.table.in_order(stack_results(of_chunk, range(model.count)))
+    totals = objective.chunked.in_order(stack_results(of_chunk, range(posterior.count)))
     return totals.astype(float) - np.log(len(free))
 
 
-def _draws_at_once(model: Model, points: int, draws: int) -> int:
+def _draws_at_once(posterior: Posterior, points: int, draws: int) -> int:
     """A CPU is fastest with one, and an accelerator with as many as it has room for."""
     if on_cpu():
         return 1
-    dim = model.template._dim or 1
-    held = sum(np.size(leaf) for leaf in jax.tree.leaves(model.chunks)) // model.count
-    cells = model.chunks.weight.shape[1] * dim
-    numbers = points * (held + dim**2) + model.template._work_a_cell * cells
+    dim = posterior.template._dim or 1
+    held = sum(np.size(leaf) for leaf in jax.tree.leaves(posterior.chunks)) // posterior.count
+    cells = posterior.chunks.weight.shape[1] * dim
+    numbers = points * (held + dim**2) + posterior.template._work_a_cell * cells
     return int(np.clip(_ACCELERATOR_NUMBERS // numbers, 1, draws))
 
 
 @jax.jit(static_argnums=5)
 def _log_sum(
-    model: Model, chunk: Chunk, turns: Array, free: Array, sequence: Array, width: int
+    posterior: Posterior, chunk: Chunk, turns: Array, free: Array, sequence: Array, width: int
 ) -> Array:
     def of_draw(draw: Array) -> Array:
-        return model.log_rows(free[draw], chunk, sequence[draw][:, turns])[0]
+        return posterior.log_rows(free[draw], chunk, sequence[draw][:, turns])[0]
 
     def add(total: Array, draws: Array) -> tuple[Array, None]:
         if width == 1:
@@ -68,15 +68,15 @@ def _log_sum(
     return jax.lax.scan(add, jnp.full(chunk.weight.shape, -jnp.inf), batches)[0]
 
 
-def log_likelihoods(model: Model, number: int, free: np.ndarray) -> np.ndarray:
+def log_likelihoods(posterior: Posterior, number: int, free: np.ndarray) -> np.ndarray:
     """One chunk's, as (draw, row). Each draw has its own stretch of a Sobol sequence."""
-    chunk, dtype = model.chunk(number), float_type()
+    chunk, dtype = posterior.chunk(number), float_type()
     turns = chunk.turns()
     batches = np.resize(free, (-(-len(free) // _BATCH), _BATCH, free.shape[1])).astype(dtype)
-    sequence = sobol((model.template._dim or 0) + 1, len(batches) * _BATCH * _POINTS_A_DRAW)
+    sequence = sobol((posterior.template._dim or 0) + 1, len(batches) * _BATCH * _POINTS_A_DRAW)
     points = sequence.T.reshape(len(batches), _BATCH, _POINTS_A_DRAW, -1).astype(dtype)
-    data = jax.device_put((model.bare, chunk, turns))
-    width = _draws_at_once(model, _POINTS_A_DRAW, _BATCH)
+    data = jax.device_put((posterior.bare, chunk, turns))
+    width = _draws_at_once(posterior, _POINTS_A_DRAW, _BATCH)
 
     def batch(i: int) -> np.ndarray:
         return np.asarray(_log_each(*data, batches[i], points[i], width), float)
@@ -86,9 +86,9 @@ def log_likelihoods(model: Model, number: int, free: np.ndarray) -> np.ndarray:
 
 @jax.jit(static_argnums=5)
 def _log_each(
-    model: Model, chunk: Chunk, turns: Array, free: Array, points: Array, width: int
+    posterior: Posterior, chunk: Chunk, turns: Array, free: Array, points: Array, width: int
 ) -> Array:
     def of_draw(draw: tuple[Array, Array]) -> Array:
-        return model.log_rows(draw[0], chunk, draw[1][:, turns])[0]
+        return posterior.log_rows(draw[0], chunk, draw[1][:, turns])[0]
 
     return jax.lax.map(of_draw, (free, points), batch_size=width if width > 1 else None)

@@ -6,36 +6,36 @@ import jax
 import numpy as np
 
 from jaxcopula._cells.cells import Cells
-from jaxcopula._cells.chunked import Table
+from jaxcopula._cells.chunked import ChunkedCells
 from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._copulas.spec import Prior
 from jaxcopula._numerics.arrays import replace
 from jaxcopula._posterior.objective import chunk_objective
-from jaxcopula._posterior.posterior import Model
+from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._posterior.tabulated import DistinctRows, Tabulated
 
 
 def gradient_at(
-    template: Mixture, prior: Prior, table: Table, free: np.ndarray
+    template: Mixture, prior: Prior, chunked: ChunkedCells, free: np.ndarray
 ) -> Callable[[list[Cells]], np.ndarray]:
-    """The gradient at `free`, as a function of chunks near those of `table`.
+    """The gradient at `free`, as a function of chunks near those of `chunked`.
 
     The model has the shapes of the one that was fitted, so its compiled gradient serves again.
     """
-    model = Model.build(template, table, prior, tabulate=False).tuned(free, table)
-    distinct = [DistinctRows(cells) for cells in table.chunks]
+    posterior = Posterior.build(template, chunked, prior, tabulate=False).tuned(free, chunked)
+    distinct = [DistinctRows(cells) for cells in chunked.chunks]
 
     def of_chunk(number: int, cells: Cells) -> np.ndarray:
-        chunk = model.chunk(number)
+        chunk = posterior.chunk(number)
         parts = tuple(
             Tabulated.tangent(copula, distinct[number], cells, free[block.start])
             if copula._free_range
             else jax.device_get(part.moved(cells))
             for part, copula, block in zip(
-                chunk.parts, model.components, model.blocks, strict=False
+                chunk.parts, posterior.components, posterior.blocks, strict=False
             )
         )
-        objective = chunk_objective(model, replace(chunk, parts=parts), 2, with_prior=True)
-        return objective(free[None])[0, 1:]
+        evaluate = chunk_objective(posterior, replace(chunk, parts=parts), 2, with_prior=True)
+        return evaluate(free[None])[0, 1:]
 
     return lambda chunks: np.sum([of_chunk(*each) for each in enumerate(chunks)], axis=0)

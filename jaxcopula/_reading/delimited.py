@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxcopula._errors import InputError
 from jaxcopula._reading import footers, grid, numbers
-from jaxcopula._reading.options import Options
+from jaxcopula._reading.options import ReadOptions
 
 # From 3.1 pandas reads every digit unasked, and warns of the option.
 _PANDAS = tuple(int(part) for part in pd.__version__.split(".")[:2])
@@ -22,7 +22,7 @@ _SEPARATORS = "\t;|, "  # where several would serve, the earlier is meant
 _ROW_NAMES = " "  # which no header can name, since its names are stripped
 
 
-def read(raw: bytes, path: Path, options: Options) -> pd.DataFrame:
+def read(raw: bytes, path: Path, options: ReadOptions) -> pd.DataFrame:
     text = _as_utf8(raw, path, options.encoding)
     try:
         separator = options.separator or _find_separator(text)
@@ -114,7 +114,9 @@ def _find_separator(text: bytes) -> str:
     return likely[0] if likely else ","
 
 
-def _split(text: bytes, separator: str, path: Path, options: Options) -> tuple[list[str], bytes]:
+def _split(
+    text: bytes, separator: str, path: Path, options: ReadOptions
+) -> tuple[list[str], bytes]:
     """The columns' names, and the lines of the table's own rows."""
     header = options.header
     start = list(

@@ -10,10 +10,10 @@ import pandas as pd
 
 from jaxcopula._errors import InputError
 from jaxcopula._reading import delimited, packages, workbooks
-from jaxcopula._reading.options import Options
+from jaxcopula._reading.options import ReadOptions
 from jaxcopula._reading.sizes import check_size
 
-Reader = Callable[[bytes, Path, Options], pd.DataFrame]
+Reader = Callable[[bytes, Path, ReadOptions], pd.DataFrame]
 
 _IN_R = "In R, load it and save it with write.csv(table, 'table.csv', row.names = FALSE)"
 _IN_PYTHON = "Load it in Python, and give jaxcopula.fit the DataFrame or save that as CSV"
@@ -32,7 +32,7 @@ _REFUSED = (
 )
 
 
-def read(raw: bytes, path: Path, options: Options) -> pd.DataFrame:
+def read(raw: bytes, path: Path, options: ReadOptions) -> pd.DataFrame:
     start = raw[:1000]
     for mark, kind, remedy in _REFUSED:
         if re.match(mark, start, re.S):
@@ -62,7 +62,7 @@ def read(raw: bytes, path: Path, options: Options) -> pd.DataFrame:
     return delimited.read(raw, path, options)
 
 
-def _zipped(raw: bytes, path: Path, options: Options) -> pd.DataFrame:
+def _zipped(raw: bytes, path: Path, options: ReadOptions) -> pd.DataFrame:
     """A workbook, or an archive of one table."""
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
         check_size(sum(entry.file_size for entry in archive.infolist()), path)

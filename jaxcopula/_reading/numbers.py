@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcopula._errors import FitWarning, InputError
-from jaxcopula._reading.options import Options
+from jaxcopula._reading.options import ReadOptions
 
 _ALWAYS_MISSING = {"", "NA", "N/A", "#N/A", "."}
 _DASHES = {"-", "--", "\u2013", "\u2014"}
@@ -81,7 +81,7 @@ def has_decimal_point(column: pd.Series) -> bool:
 
 
 def convert(
-    texts: pd.DataFrame, path: Path, options: Options, point_seen: bool, point_usual: bool
+    texts: pd.DataFrame, path: Path, options: ReadOptions, point_seen: bool, point_usual: bool
 ) -> dict[Any, pd.Series]:
     """Each column as numbers, truth values or text. A cell that is not text stays as it is.
 
@@ -120,7 +120,7 @@ def _warn_of_errors(column: pd.Series, errors: list[str], path: Path) -> None:
         )
 
 
-def _with_plain_cells_read(column: pd.Series, options: Options) -> pd.Series:
+def _with_plain_cells_read(column: pd.Series, options: ReadOptions) -> pd.Series:
     """A short cut for cells such as 12,5. The first stays text, as evidence of its mark."""
     cells, marks, match = column.tolist(), set(options.marks), _ONLY_DECIMAL_COMMA.fullmatch
     plain = [i for i, c in enumerate(cells) if isinstance(c, str) and match(c) and c not in marks]

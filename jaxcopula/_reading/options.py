@@ -10,7 +10,7 @@ from jaxcopula._errors import InputError
 
 
 @dataclasses.dataclass(frozen=True)
-class Options:
+class ReadOptions:
     """The keywords of `jaxcopula.read_table`, with `missing` split into `marks` and `codes`.
 
     The codes do not apply to the `spared` columns. `as_written` leaves every cell as it is.

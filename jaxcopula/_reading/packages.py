@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxcopula._errors import FitWarning, InputError
 from jaxcopula._reading.codes import keep_codes, without_codes
-from jaxcopula._reading.options import Options
+from jaxcopula._reading.options import ReadOptions
 from jaxcopula._reading.sizes import check_cells
 
 _NO_ANSWER = re.compile(
@@ -20,27 +20,29 @@ _NO_ANSWER = re.compile(
 )
 
 
-def read_stata(raw: bytes, path: Path, options: Options) -> pd.DataFrame:
+def read_stata(raw: bytes, path: Path, options: ReadOptions) -> pd.DataFrame:
     return _labelled("read_dta", raw, path, options, encoding=options.encoding)
 
 
-def read_spss(raw: bytes, path: Path, options: Options) -> pd.DataFrame:
+def read_spss(raw: bytes, path: Path, options: ReadOptions) -> pd.DataFrame:
     return _labelled("read_sav", raw, path, options, encoding=options.encoding)
 
 
-def read_portable(raw: bytes, path: Path, options: Options) -> pd.DataFrame:
+def read_portable(raw: bytes, path: Path, options: ReadOptions) -> pd.DataFrame:
     return _labelled("read_por", raw, path, options)
 
 
-def read_sas(raw: bytes, path: Path, options: Options) -> pd.DataFrame:
+def read_sas(raw: bytes, path: Path, options: ReadOptions) -> pd.DataFrame:
     return _labelled("read_sas7bdat", raw, path, options, encoding=options.encoding)
 
 
-def read_transport(raw: bytes, path: Path, options: Options) -> pd.DataFrame:
+def read_transport(raw: bytes, path: Path, options: ReadOptions) -> pd.DataFrame:
     return _labelled("read_xport", raw, path, options, encoding=options.encoding)
 
 
-def _labelled(function: str, raw: bytes, path: Path, options: Options, **how: Any) -> pd.DataFrame:
+def _labelled(
+    function: str, raw: bytes, path: Path, options: ReadOptions, **how: Any
+) -> pd.DataFrame:
     """A column whose every value has a label becomes categories, in the order of their codes."""
     import pyreadstat
 
@@ -76,7 +78,7 @@ def _labelled(function: str, raw: bytes, path: Path, options: Options, **how: An
     return keep_codes(frame, codes)
 
 
-def _without_missing(frame: pd.DataFrame, facts: Any, options: Options) -> pd.DataFrame:
+def _without_missing(frame: pd.DataFrame, facts: Any, options: ReadOptions) -> pd.DataFrame:
     """Declared codes go first, so that one with no label cannot keep a column from its labels."""
     frame = without_codes(frame, options.codes, spared=options.spared)
     single = [name for name, kind in facts.readstat_variable_types.items() if kind == "float"]
@@ -88,13 +90,13 @@ def _without_missing(frame: pd.DataFrame, facts: Any, options: Options) -> pd.Da
     return frame
 
 
-def read_parquet(raw: bytes, path: Path, options: Options) -> pd.DataFrame:
+def read_parquet(raw: bytes, path: Path, options: ReadOptions) -> pd.DataFrame:
     file = _arrow(path).parquet.ParquetFile(io.BytesIO(raw))
     check_cells(file.metadata.num_rows, file.metadata.num_columns, path)
     return _of_arrow(file.read())
 
 
-def read_feather(raw: bytes, path: Path, options: Options) -> pd.DataFrame:
+def read_feather(raw: bytes, path: Path, options: ReadOptions) -> pd.DataFrame:
     table = _arrow(path).feather.read_table(io.BytesIO(raw))
     check_cells(table.num_rows, table.num_columns, path)
     return _of_arrow(table)

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxcopula._errors import InputError
 from jaxcopula._reading import footers, formats
 from jaxcopula._reading.codes import without_codes
-from jaxcopula._reading.options import Options
+from jaxcopula._reading.options import ReadOptions
 from jaxcopula._reading.sizes import check_size
 
 
@@ -45,10 +45,10 @@ def read_table(
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read_table takes a file's path, not {type(path).__name__}.")
-    return read(Path(path), Options.of(encoding, separator, decimal, header, sheet, missing))
+    return read(Path(path), ReadOptions.of(encoding, separator, decimal, header, sheet, missing))
 
 
-def read(path: Path, options: Options) -> pd.DataFrame:
+def read(path: Path, options: ReadOptions) -> pd.DataFrame:
     frame = formats.read(_unpacked(path), path, options)
     if options.as_written:
         return frame

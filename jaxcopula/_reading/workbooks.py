@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxcopula._errors import InputError, suggest
 from jaxcopula._reading import footers, grid, numbers
-from jaxcopula._reading.options import Options
+from jaxcopula._reading.options import ReadOptions
 from jaxcopula._reading.sizes import check_cells
 
 # Calamine gives an error cell as an empty one. Marked as text instead, it keeps its message.
@@ -20,7 +20,7 @@ _ERROR_MARKS = {
 }
 
 
-def read(raw: bytes, path: Path, options: Options) -> pd.DataFrame:
+def read(raw: bytes, path: Path, options: ReadOptions) -> pd.DataFrame:
     rows = _rows_of_sheet(_prepared(raw, path) if raw.startswith(b"PK") else raw, path, options)
 
     def texts(rows: list[list[Any]]) -> list[list[str]]:
@@ -48,7 +48,7 @@ def read(raw: bytes, path: Path, options: Options) -> pd.DataFrame:
     return grid.without_blank_columns(frame)
 
 
-def _rows_of_sheet(raw: bytes, path: Path, options: Options) -> list[list[Any]]:
+def _rows_of_sheet(raw: bytes, path: Path, options: ReadOptions) -> list[list[Any]]:
     """Of the sheet that is named, or else of the one visible sheet that holds a table."""
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 

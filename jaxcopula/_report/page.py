@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 from jaxcopula import __version__
 from jaxcopula._analysis import checks, margin_checks, measures
 from jaxcopula._analysis.contest import fingerprint
-from jaxcopula._analysis.options import Options
-from jaxcopula._copulas.spec import Spec
+from jaxcopula._analysis.options import MeasureOptions
+from jaxcopula._copulas.spec import CopulaSpec
 from jaxcopula._data.columns import describe
 from jaxcopula._errors import InputError
 from jaxcopula._files import write_whole
@@ -37,11 +37,15 @@ _OPTIONAL = (
 
 
 def write(
-    run: Run, folder: Path, options: Options, comparison: pd.DataFrame | None, plain: Run | None
+    run: Run,
+    folder: Path,
+    options: MeasureOptions,
+    comparison: pd.DataFrame | None,
+    plain: Run | None,
 ) -> Path:
     """`plain` is the fit that ignores the atoms."""
     if comparison is not None and getattr(comparison, "attrs", {}).get("measure") != fingerprint(
-        run.sample
+        run.dataset
     ):
         raise InputError(
             "The comparison was not made on this fit's table with its atoms, so their scores are "
@@ -67,9 +71,9 @@ def write(
         "checks": checked,
     }
     with run.as_fitted():
-        if any(column.rule.is_parametric for column in run.columns):
+        if any(column.spec.is_parametric for column in run.columns):
             found["margin_fit"] = margin_checks.parametric_fit(run)
-        if run.sample.attrition:
+        if run.dataset.attrition:
             found["attrition"] = margin_checks.attrition_moves(run)
     if comparison is not None:
         found["comparison"] = comparison
@@ -87,7 +91,7 @@ def write(
     page = environment.from_string(source).render(
         run=run,
         findings=verdict.findings(run, checked, comparison, found.get("margin_fit")),
-        selective=None if run.sample.attrition else margin_checks.selective_gaps(run),
+        selective=None if run.dataset.attrition else margin_checks.selective_gaps(run),
         unlike=measures.unlike_sample(run),
         explained=_explained(run),
         images=images,
@@ -119,7 +123,7 @@ def _explained(run: Run) -> list[str]:
     means, parts = run.summary["mean"], run.template.components
     return [
         sentence
-        for label, part in zip(Spec.parse(run.spec).labels, parts, strict=True)
+        for label, part in zip(CopulaSpec.parse(run.spec).labels, parts, strict=True)
         for sentence in part._explain({n.removeprefix(f"{label}_"): x for n, x in means.items()})
     ]
 

@@ -28,7 +28,7 @@ _INTERVAL_SHARE, _LONGEST_INTERVAL = 1 / 20, 30.0
 _BLOCK_SHARE, _SHORTEST_BLOCK, _LONGEST_BLOCK = 1 / 40, 0.1, 5.0
 
 
-class Keeper:
+class Checkpointer:
     """With no `folder` it only paces the blocks. Of several processes, only the `leader` writes.
 
     `facts` are stored with every checkpoint, and hold those of the `earlier` one to begin with.

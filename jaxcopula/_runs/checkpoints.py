@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcopula._data.dataset import Sample
+from jaxcopula._data.dataset import Dataset
 from jaxcopula._errors import InputError
 from jaxcopula._runs import migration
 
@@ -82,26 +82,26 @@ def read_latest(run: Path) -> Checkpoint | None:
     return Checkpoint(record, arrays)
 
 
-def identify(sample: Sample, settings: dict[str, Any]) -> dict[str, Any]:
+def identify(dataset: Dataset, settings: dict[str, Any]) -> dict[str, Any]:
     """What a resumed fit must share with the stored one, under names that a user knows."""
 
     def digest(array: np.ndarray) -> str:
         return hashlib.sha256(np.where(np.isnan(array), np.inf, array + 0.0).tobytes()).hexdigest()
 
-    names, whole = [str(column.name) for column in sample.columns], sample.data.whole
+    names, whole = [str(column.name) for column in dataset.columns], dataset.data.whole
     labels = [
-        *(f"the values of column {name!r}" for name in (*names, *sample.data.context)),
+        *(f"the values of column {name!r}" for name in (*names, *dataset.data.context)),
         "the weights",
     ]
     data = dict.fromkeys(labels) | {
         label: digest(np.sort(x)) for label, x in zip(labels, whole.T, strict=False)
     }
     data["which values share a row"] = digest(whole)
-    for name, column in zip(names, sample.columns, strict=True):
-        rule = {key: value for key, value in column.rule.stored().items() if key != "format"}
-        data[f"`margins` for {name!r}"] = digest(column.margin.is_atom) + json.dumps(rule)
+    for name, column in zip(names, dataset.columns, strict=True):
+        spec = {key: value for key, value in column.spec.stored().items() if key != "format"}
+        data[f"`margins` for {name!r}"] = digest(column.margin.is_atom) + json.dumps(spec)
     fixed = {name: value for name, value in settings.items() if name not in ("draws", "max_draws")}
-    shown = {"columns": names, "rows": len(whole), "attrition": sample.attrition, **fixed}
+    shown = {"columns": names, "rows": len(whole), "attrition": dataset.attrition, **fixed}
     return json.loads(json.dumps({"settings": shown, "data": data, "run_format": 2}))
 
 

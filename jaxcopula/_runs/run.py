@@ -12,9 +12,9 @@ import pandas as pd
 import xarray as xr
 
 from jaxcopula._copulas.mixture import Mixture
-from jaxcopula._copulas.spec import Prior, Spec
+from jaxcopula._copulas.spec import CopulaSpec, Prior
 from jaxcopula._data.columns import Column
-from jaxcopula._data.dataset import Sample
+from jaxcopula._data.dataset import Dataset
 from jaxcopula._margins.marginals import PRIOR
 
 
@@ -29,7 +29,7 @@ class Geometry(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Run:
     spec: str
-    sample: Sample
+    dataset: Dataset
     periods: list[int] | None  # the columns in order of time, if they are periods
     settings: dict[str, Any]
     diagnostics: dict[str, Any]
@@ -45,11 +45,11 @@ class Run:
 
     @property
     def columns(self) -> list[Column]:
-        return self.sample.columns
+        return self.dataset.columns
 
     @property
     def values(self) -> np.ndarray:
-        return self.sample.data.values
+        return self.dataset.data.values
 
     @property
     def rows(self) -> int:
@@ -65,14 +65,14 @@ class Run:
     @functools.cached_property
     def template(self) -> Mixture:
         with self.as_fitted():
-            return Spec.parse(self.spec).template(len(self.columns))
+            return CopulaSpec.parse(self.spec).template(len(self.columns))
 
     @property
     def prior(self) -> Prior:
         own = {
             key: value for key, value in self.settings.get("prior", {}).items() if key not in PRIOR
         }
-        return Prior.resolve(own, Spec.parse(self.spec).names, self.template)
+        return Prior.resolve(own, CopulaSpec.parse(self.spec).names, self.template)
 
     @property
     def draws(self) -> np.ndarray:

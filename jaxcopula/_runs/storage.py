@@ -18,14 +18,14 @@ import xarray as xr
 from jaxcopula import __version__
 from jaxcopula._data.categories import Categories
 from jaxcopula._data.columns import ORDERED, Column
-from jaxcopula._data.dataset import Sample
+from jaxcopula._data.dataset import Dataset
 from jaxcopula._data.long import Long
 from jaxcopula._errors import InputError
 from jaxcopula._files import drafts_in, put_in_place, sole_writer
 from jaxcopula._margins.empirical import EmpiricalMargin
 from jaxcopula._margins.family import Margin
 from jaxcopula._margins.marginals import Data
-from jaxcopula._margins.spec import Rule
+from jaxcopula._margins.spec import MarginSpec
 from jaxcopula._reading.delimited import EXACT_FLOATS
 from jaxcopula._runs import checkpoints, labels
 from jaxcopula._runs.run import Geometry, Run
@@ -56,11 +56,11 @@ def claimed(folder: Path, resuming: bool = False, writes: bool = True) -> Iterat
 
 def write(run: Run, folder: Path) -> None:
     """In a `claimed` folder. This replaces what an earlier part of the same run left there."""
-    data = run.sample.data
+    data = run.dataset.data
     columns = [
         {
             "name": labels.encode(column.name),
-            "margin": column.rule.stored(),
+            "margin": column.spec.stored(),
             "kind": column.kind,
             "reason": column.reason,
             "dtype": column.dtype,
@@ -77,12 +77,12 @@ def write(run: Run, folder: Path) -> None:
         "periods": run.periods,
         "columns": columns,
         "context": [
-            {"name": name, "levels": labels.encode_each(run.sample.levels.get(name))}
+            {"name": name, "levels": labels.encode_each(run.dataset.levels.get(name))}
             for name in data.context
         ],
-        "attrition": run.sample.attrition,
-        "long": run.sample.long and _relabelled(vars(run.sample.long), labels.encode),
-        "missing": {name: labels.encode_each(own) for name, own in run.sample.missing.items()},
+        "attrition": run.dataset.attrition,
+        "long": run.dataset.long and _relabelled(vars(run.dataset.long), labels.encode),
+        "missing": {name: labels.encode_each(own) for name, own in run.dataset.missing.items()},
         "settings": run.settings,
         "diagnostics": run.diagnostics,
     }
@@ -176,7 +176,7 @@ def read(folder: Path, families: Sequence[Margin] = ()) -> Run:
         with xr.open_datatree(folder / file, engine="h5netcdf") as tree:
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
         run = Run(
-            sample=Sample(columns, data, levels, **layout),
+            dataset=Dataset(columns, data, levels, **layout),
             geometry=geometry,
             posterior=groups["posterior"],
             sample_stats=groups.get("sample_stats", xr.Dataset()),
@@ -217,8 +217,8 @@ def _column(entry: dict[str, Any], families: Sequence[Margin], format: int) -> d
     if format == 1:
         fields["format"] = 1
         entry["dtype"] = entry["dtype"] if levels is None else ORDERED
-    rule = Rule(labels.decode(entry.pop("name")), **fields)
-    return {"rule": rule, "categories": levels and Categories(levels, codes), **entry}
+    spec = MarginSpec(labels.decode(entry.pop("name")), **fields)
+    return {"rule": spec, "categories": levels and Categories(levels, codes), **entry}
 
 
 def _relabelled(long: dict[str, Any], convert: Callable[[Any], Any]) -> dict[str, Any]:

@@ -14,11 +14,11 @@ from numpy.testing import assert_allclose
 import jaxcopula as jc
 from jaxcopula._analysis import completion, prediction, simulation
 from jaxcopula._analysis.coding import Coded
-from jaxcopula._analysis.measure_set import Plan
+from jaxcopula._analysis.measure_set import MeasureSet
 from jaxcopula._analysis.measures import simulator_for
-from jaxcopula._analysis.options import Options
+from jaxcopula._analysis.options import MeasureOptions
 from jaxcopula._analysis.uniforms import DeviceUniforms
-from jaxcopula._copulas.spec import Spec
+from jaxcopula._copulas.spec import CopulaSpec
 from jaxcopula._numerics.logspace import Prob
 from jaxcopula._posterior import predictive
 from tests import tables
@@ -42,15 +42,15 @@ def in_an_accelerators_batches(monkeypatch):
     "spec", ["clayton", pytest.param("gaussian+clayton+gumbel", marks=pytest.mark.slow)]
 )
 def test_draws_in_batches_give_the_same_scores(spec, monkeypatch):
-    target = tables.target(PANEL if spec == "clayton" else tables.gaussian_incomes(40), spec)
-    free = 0.3 * np.random.default_rng(0).normal(size=(7, target.model.size))
+    target = tables.objective(PANEL if spec == "clayton" else tables.gaussian_incomes(40), spec)
+    free = 0.3 * np.random.default_rng(0).normal(size=(7, target.posterior.size))
     in_turn = predictive.log_mean_likelihood(target, free, 56)
-    each = predictive.log_likelihoods(target.model, 0, free)
+    each = predictive.log_likelihoods(target.posterior, 0, free)
     in_an_accelerators_batches(monkeypatch)
-    assert predictive._draws_at_once(target.model, 8, 7) == 7
+    assert predictive._draws_at_once(target.posterior, 8, 7) == 7
     monkeypatch.setattr(predictive, "_draws_at_once", lambda *_: 5)  # which leaves some over
     assert_allclose(predictive.log_mean_likelihood(target, free, 56), in_turn, atol=1e-10)
-    assert_allclose(predictive.log_likelihoods(target.model, 0, free), each, atol=1e-10)
+    assert_allclose(predictive.log_likelihoods(target.posterior, 0, free), each, atol=1e-10)
 
 
 def test_rows_in_larger_batches_are_the_same_rows(fit, monkeypatch):
@@ -79,12 +79,12 @@ def test_rows_in_larger_batches_get_the_same_random_numbers(monkeypatch):
 def test_a_table_is_tallied_on_the_device_as_on_the_host(fit, monkeypatch):
     in_an_accelerators_batches(monkeypatch)
     simulator = simulator_for(fit._run, 40, 0)
-    options = Options(line=0.8, cutoff=0.6, windows=[("y2001", "y2003"), ("y2002", "y2003")])
-    plan = Plan(fit._run, simulator.whole, options)
+    options = MeasureOptions(line=0.8, cutoff=0.6, windows=[("y2001", "y2003"), ("y2002", "y2003")])
+    measure_set = MeasureSet(fit._run, simulator.whole, options)
     there = simulator.plain_population(0, 4000, 0, whole=True)
     assert isinstance(there.table, jax.Array)
     here = Coded(there.book, np.asarray(there.table))
-    assert_allclose(plan.evaluate(there), plan.evaluate(here), atol=1e-6)
+    assert_allclose(measure_set.evaluate(there), measure_set.evaluate(here), atol=1e-6)
     assert_allclose(here.counts().cumsum(1) / 4000, simulator._running(True) / 200, atol=0.03)
 
 
@@ -99,7 +99,7 @@ def test_an_accelerator_finds_the_same_measures_and_checks(fit, monkeypatch):
 
 
 def test_an_accelerator_simulates_a_mixture_on_shared_random_numbers():
-    uniforms = DeviceUniforms(Spec.parse("gaussian+gaussian"), 2, np.dtype("float32"), seed=0)
+    uniforms = DeviceUniforms(CopulaSpec.parse("gaussian+gaussian"), 2, np.dtype("float32"), seed=0)
 
     def table(share):
         free = np.array([np.arctanh(0.9), np.arctanh(-0.9), np.log(share / (1 - share))])
@@ -116,7 +116,8 @@ jax.config.update("jax_num_cpu_devices", 2)
 import jaxcopula as jc
 from jaxcopula._analysis import uniforms
 from jaxcopula._fit import prediction
-from jaxcopula._inference import completion, predictive
+from jaxcopula._analysis import completion
+from jaxcopula._posterior import predictive
 from tests import tables
 
 used = {}

@@ -9,7 +9,7 @@ from scipy import special, stats
 import jaxcopula as jc
 from jaxcopula._analysis.completion import Completer
 from jaxcopula._cli.main import main
-from jaxcopula._copulas.spec import Prior, Spec
+from jaxcopula._copulas.spec import CopulaSpec, Prior
 from jaxcopula._posterior.posterior import mixture_at
 from tests import tables
 
@@ -28,7 +28,7 @@ def fit():
 )
 def test_draws_given_a_one_in_a_million_event_follow_the_likelihood(spec):
     """The conditional distribution function is a ratio of two rows' likelihoods."""
-    parsed, rows = Spec.parse(spec), 4000
+    parsed, rows = CopulaSpec.parse(spec), 4000
     template = parsed.template(4)
     corr = 0.4 + 0.6 * np.eye(4)
     starts = [part._start(corr, True) - 0.3 for part in template.components]

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 import jaxcopula as jc
 from jaxcopula._analysis import simulation
 from jaxcopula._analysis.coding import Coded
-from jaxcopula._analysis.measure_set import Plan
-from jaxcopula._analysis.options import Options
-from jaxcopula._data.intake import read_sample
+from jaxcopula._analysis.measure_set import MeasureSet
+from jaxcopula._analysis.options import MeasureOptions
+from jaxcopula._data.intake import read_dataset
 from jaxcopula._data.periods import Timeline
 from tests import tables
 from tests.plain_measures import by_pandas
@@ -27,8 +27,10 @@ def in_sample(frame, **options):
     columns, values = read_columns(frame, None, None)
     periods = list(range(len(columns)))
     run = SimpleNamespace(columns=columns, values=values, rows=len(values), periods=periods)
-    plan = Plan(run, Coded.of(values), Options(**options))
-    return pd.Series(plan.evaluate(Coded.of(values), exact=True), plan.index(False)), plan
+    measure_set = MeasureSet(run, Coded.of(values), MeasureOptions(**options))
+    return pd.Series(
+        measure_set.evaluate(Coded.of(values), exact=True), measure_set.index(False)
+    ), measure_set
 
 
 @pytest.fixture(scope="module")
@@ -74,8 +76,8 @@ def test_sample_values_equal_pandas(seed, monkeypatch):
     monkeypatch.setattr("jaxcopula._analysis.measure_set._CACHED_VALUES", (1000, 100, 10, 10)[seed])
     rng = np.random.default_rng(seed)
     frame = tables.gaussian_panel(150, seed).round(1).mask(rng.random((150, 3)) < 0.1 * seed)
-    found, plan = in_sample(frame, classes=3 + seed, line=0.7, cutoff=0.3 * seed)
-    expected = by_pandas(frame, plan.class_table().T, 0.7, 0.3 * seed)
+    found, measure_set = in_sample(frame, classes=3 + seed, line=0.7, cutoff=0.3 * seed)
+    expected = by_pandas(frame, measure_set.class_table().T, 0.7, 0.3 * seed)
     assert_allclose(found, expected[found.index], atol=1e-12)
 
 
@@ -98,10 +100,10 @@ def test_an_undefined_rate_is_nan():
 
 
 def test_kendall_from_some_pairs_is_unbiased():
-    exact, plan = in_sample(PANEL)
+    exact, measure_set = in_sample(PANEL)
     orders = [np.random.default_rng(seed).permutation(400) for seed in range(100)]
     sample = Coded.of(PANEL.to_numpy())
-    found = pd.DataFrame([plan.evaluate(sample.pick(o)) for o in orders], None, exact.index)
+    found = pd.DataFrame([measure_set.evaluate(sample.pick(o)) for o in orders], None, exact.index)
     assert_allclose(found.mean(), exact, atol=0.002)
     assert (found["kendall"].std() > 0.001).all()
 
@@ -119,7 +121,7 @@ def test_kendall_from_some_pairs_is_unbiased():
 )
 def test_periods_are_read_from_names(names, order):
     frame = pd.DataFrame(np.random.default_rng(0).random((5, len(names))), columns=names)
-    assert Timeline.of(read_sample(frame)[0], None).order == order
+    assert Timeline.of(read_dataset(frame)[0], None).order == order
 
 
 def test_the_model_and_the_sample_side_by_side(measures):

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import jaxcopula as jc
-from jaxcopula._copulas.spec import Spec
+from jaxcopula._copulas.spec import CopulaSpec
 from tests.tables import CORR
 
 SETTINGS = {
@@ -198,11 +198,11 @@ def test_the_grids_error_is_the_distance_from_a_gaussian_autoregression():
 
 
 def test_a_spec_takes_its_gaps_from_the_periods():
-    spec = Spec.parse("hidden_markov(3)+clayton")
+    spec = CopulaSpec.parse("hidden_markov(3)+clayton")
     assert spec.at_times([1980, 1982, 1984]) == spec
     uneven = spec.at_times([1990, 1980, 1982])
     assert str(uneven) == "hidden_markov(3,times=5/0/1)+clayton"
-    assert Spec.parse(str(uneven)).template(3).components[0].times == (5, 0, 1)
+    assert CopulaSpec.parse(str(uneven)).template(3).components[0].times == (5, 0, 1)
 
 
 @pytest.mark.parametrize(
@@ -213,8 +213,8 @@ def test_a_spec_takes_its_gaps_from_the_periods():
         (lambda: markov(tilt=[0]), r"shape \(2,\)"),
         (lambda: markov(times=[0, 0, 1]), "a different whole number"),
         (lambda: jc.NormalMixture(WEIGHTS, MEANS, -SCALES, CORRS), "above 0"),
-        (lambda: Spec.parse("hidden_markov(regime=2)").template(3), "Did you mean 'regimes'"),
-        (lambda: Spec.parse("normal_mixture(40)").template(3), "from 2 to 12"),
+        (lambda: CopulaSpec.parse("hidden_markov(regime=2)").template(3), "Did you mean 'regimes'"),
+        (lambda: CopulaSpec.parse("normal_mixture(40)").template(3), "from 2 to 12"),
         (lambda: jc.fit(LOWER + 0.1, copula="normal_mixture", sampler="paper"), "sampler='auto'"),
     ],
 )

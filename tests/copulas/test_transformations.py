@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from numpyro import distributions
 
 import jaxcopula as jc
-from jaxcopula._copulas.spec import Spec
+from jaxcopula._copulas.spec import CopulaSpec
 from tests import reference
 from tests.marks import among
 
@@ -108,7 +108,7 @@ def test_single_precision(name):
     "spec", ["student_t+clayton+survival_gumbel", "gaussian(exchangeable)+gaussian(ar1)+frank"]
 )
 def test_free_vectors_and_their_jacobian(spec):
-    like = Spec.parse(spec).template(4)
+    like = CopulaSpec.parse(spec).template(4)
     free = np.random.default_rng(0).normal(size=len(jc.to_free(like)))
 
     def natural(free):

@@ -12,7 +12,7 @@ from pandas.testing import assert_frame_equal
 import jaxcopula as jc
 from jaxcopula._cli.main import main
 from jaxcopula._data.doubts import table_doubts
-from jaxcopula._data.intake import read_sample
+from jaxcopula._data.intake import read_dataset
 from jaxcopula._data.periods import Timeline
 from tests import tables
 
@@ -25,7 +25,7 @@ RNG = np.random.default_rng(0)
 
 
 def doubts(frame, **options):
-    sample = read_sample(frame, **options)[0]
+    sample = read_dataset(frame, **options)[0]
     found = table_doubts(sample, Timeline.of(sample, None))
     return " ".join(found), [column.name for column in sample.columns]
 
@@ -72,8 +72,8 @@ def test_a_long_table_is_its_wide_one(tmp_path, monkeypatch):
 )
 def test_periods_are_sorted_as_numbers_or_dates(periods, steps):
     frame = LONG.assign(t=pd.Series(periods).array[np.searchsorted([9, 10, 12], LONG["t"])])
-    sample = read_sample(frame, long=tuple(KEYS.values()))[0]
-    assert_array_equal(sample.data.values, read_sample(WIDE)[0].data.values)
+    sample = read_dataset(frame, long=tuple(KEYS.values()))[0]
+    assert_array_equal(sample.data.values, read_dataset(WIDE)[0].data.values)
     assert_array_equal(np.subtract(sample.long.steps, sample.long.steps[0]), steps)
     assert sample.long.lengthen(sample.as_wide(frame))["t"].dtype == frame["t"].dtype
 
@@ -83,7 +83,7 @@ def test_a_long_tables_covariates_and_weights():
         age=LONG["t"] + LONG["who"] % 30, w=1 + LONG["who"] % 3, hours=RNG.random(len(LONG))
     )
     margins = {"pay": {"family": "lognormal", "atoms": [0], "location": "age", "shared": True}}
-    sample = read_sample(frame, None, margins, "w", long=("who", "t", ["pay", "hours"]))[0]
+    sample = read_dataset(frame, None, margins, "w", long=("who", "t", ["pay", "hours"]))[0]
     assert [c.name for c in sample.columns] == [
         f"{v}_{t}" for v in ("pay", "hours") for t in (9, 10, 12)
     ]
@@ -130,7 +130,7 @@ def test_dtypes_names_and_levels_come_back(tmp_path):
     arrow = frame.rename(columns=str).reset_index(drop=True)
     arrow.to_parquet(tmp_path / "t.parquet")
     arrow = pd.read_parquet(tmp_path / "t.parquet", dtype_backend="pyarrow")
-    assert_array_equal(read_sample(arrow)[0].data.values, fit._run.values)
+    assert_array_equal(read_dataset(arrow)[0].data.values, fit._run.values)
 
 
 @pytest.mark.parametrize(
@@ -160,8 +160,8 @@ def test_ids_dates_and_codes_are_pointed_out(name, values, message, kept):
 def test_declared_codes_and_chosen_columns_raise_no_doubt():
     coded = WIDE.fillna(-9).assign(id=range(400))
     assert doubts(coded, names=list(WIDE), missing=[-9]) == ("", list(WIDE))
-    by_column = read_sample(coded, list(WIDE), missing={"y2002": [-9]})[0]
-    assert_array_equal(by_column.data.values, read_sample(WIDE)[0].data.values)
+    by_column = read_dataset(coded, list(WIDE), missing={"y2002": [-9]})[0]
+    assert_array_equal(by_column.data.values, read_dataset(WIDE)[0].data.values)
 
 
 @pytest.mark.parametrize("name", list(WIDE))

@@ -13,14 +13,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcopula as jc
-from jaxcopula._copulas.spec import Prior, Spec
+from jaxcopula._copulas.spec import CopulaSpec, Prior
 from jaxcopula._fit import mcmc
 from jaxcopula._mcmc import blocks, moves
-from jaxcopula._mcmc.gibbs import Choice, DefaultSampler
+from jaxcopula._mcmc.gibbs import Choice, GibbsSampler
 from jaxcopula._mcmc.joint import JointSampler
 from jaxcopula._mcmc.paper import PaperSampler
 from jaxcopula._numerics.arrays import replace
-from jaxcopula._posterior.posterior import Chunk, Model
+from jaxcopula._posterior.posterior import Chunk, Posterior
 from tests import tables
 from tests.marks import among
 
@@ -62,17 +62,17 @@ def test_an_atomic_sum_would_be_noticed():
 )
 def test_a_block_of_sweeps_lowers(spec, name, double):
     with jax.enable_x64(double):
-        target = tables.target(FRAME, spec, chunks=2)
-        sampler = DefaultSampler.untuned(target.model, Choice(True, True, True, True))
+        target = tables.objective(FRAME, spec, chunks=2)
+        sampler = GibbsSampler.untuned(target.posterior, Choice(True, True, True, True))
         if name.startswith("paper"):
-            sampler = PaperSampler.build(target.model, target.table.chunks, name != "paper")
+            sampler = PaperSampler.build(target.posterior, target.chunked.chunks, name != "paper")
         if name == "joint":
-            sampler = replace(JointSampler.untuned(target.model), coarse=double)
+            sampler = replace(JointSampler.untuned(target.posterior), coarse=double)
         assert_a_block_lowers(sampler)
 
 
 def assert_a_block_lowers(sampler):
-    state = sampler.init(np.zeros(sampler.model.size, sampler.model.chunks.weight.dtype))
+    state = sampler.init(np.zeros(sampler.posterior.size, sampler.posterior.chunks.weight.dtype))
     states = jax.tree.map(lambda leaf: np.stack([leaf] * 3), state)
     block = jax.jit(lambda *rest: blocks.run_batch(None, sampler, *rest))
     assert_lowers(block, np.zeros((3, 2), np.uint32), states, np.int32(0), np.int32(50))
@@ -83,7 +83,7 @@ def assert_a_block_lowers(sampler):
 @pytest.mark.parametrize("spec", ["student_t+clayton+gumbel", "hidden_markov(2)+normal_mixture(2)"])
 def test_margins_that_move_lower(spec, monkeypatch):
     def check(target, *_):
-        assert_a_block_lowers(JointSampler.untuned(target.model))
+        assert_a_block_lowers(JointSampler.untuned(target.posterior))
         raise InterruptedError
 
     frame = FRAME.assign(y2=FRAME["y2"].clip(0, 2.5).round(), y3=FRAME["y1"].round()[::-1].values)
@@ -97,8 +97,8 @@ def test_margins_that_move_lower(spec, monkeypatch):
 @pytest.mark.usefixtures("as_on_an_accelerator")
 def test_the_likelihood_and_its_gradient_lower_in_single_precision():
     with jax.enable_x64(False):
-        cells = tables.target(FRAME, "gaussian").table.chunks[0]
-        like = Spec.parse("gaussian+clayton+gumbel").template(3)
+        cells = tables.objective(FRAME, "gaussian").chunked.chunks[0]
+        like = CopulaSpec.parse("gaussian+clayton+gumbel").template(3)
         total = jax.value_and_grad(lambda x: jc.from_free(like, x)[0].log_likelihood(cells).sum())
         assert_lowers(jax.jit(total), np.zeros(like._size, np.float32), repeatable=False)
 
@@ -116,8 +116,8 @@ def test_an_accelerators_code_makes_the_draws_of_a_cpus(copula, request):
 
 
 def test_the_warm_up_shortens_as_chains_are_added():
-    sampler = DefaultSampler.untuned(
-        tables.target(FRAME, "gaussian").model, Choice(True, False, False)
+    sampler = GibbsSampler.untuned(
+        tables.objective(FRAME, "gaussian").posterior, Choice(True, False, False)
     )
     lengths = [sampler.warmup_for(chains) for chains in (1, 4, 16, 64, 1024)]
     assert lengths == [120, 120, 60, 30, 30]
@@ -145,7 +145,7 @@ def test_a_wide_table_of_zeros_does_not_hang():
 
 def test_a_million_rows_keep_their_differences_in_single_precision():
     """A move of one posterior standard deviation, whose log acceptance ratio is about 1."""
-    rng, like = np.random.default_rng(0), Spec.parse("gaussian").template(4)
+    rng, like = np.random.default_rng(0), CopulaSpec.parse("gaussian").template(4)
     y = rng.normal(size=(250, 4000)).astype(np.float32)
     start, end = np.float32([0.0]), np.float32([1e-3])
     exact = ((y.astype(float) ** 2 - (y - float(end[0]) * np.ones(1)) ** 2) / 2).sum()
@@ -155,7 +155,7 @@ def test_a_million_rows_keep_their_differences_in_single_precision():
 
     with jax.enable_x64(False):
         chunks = Chunk((), np.ones_like(y), np.arange(250))
-        model = Model(like, jax.device_put(chunks), Prior.resolve(None, ["g"], like))
+        model = Posterior(like, jax.device_put(chunks), Prior.resolve(None, ["g"], like))
         density = model.log_density(terms, jnp.asarray(start), y)[1]
         assert_allclose(density(end) - density(start), exact, atol=0.01)
         plain = (
@@ -180,9 +180,9 @@ def test_a_million_members_keep_the_correlation_density_in_single_precision():
 
     expected = np.array([exact(free) for free in points])
     with jax.enable_x64(False):
-        like = Spec.parse("gaussian").template(13)
+        like = CopulaSpec.parse("gaussian").template(13)
         model, form = (
-            Model(like, None, Prior.resolve(None, ["g"], like)),
+            Posterior(like, None, Prior.resolve(None, ["g"], like)),
             like.components[0].correlation,
         )
         density = moves.correlation_density(

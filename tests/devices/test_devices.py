@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxcopula as jc
 from jaxcopula._cells import chunked as dealing
-from jaxcopula._posterior.posterior import Model
+from jaxcopula._posterior.posterior import Posterior
 from tests import tables
 
 # Neither the rows nor the chains divide evenly.
@@ -82,13 +82,13 @@ def test_only_the_leader_searches_and_tunes(monkeypatch):
     script = """
 import sys
 from jaxcopula._cli.main import main
-from jaxcopula._inference import processes
+from jaxcopula._devices import processes
 
 def join_and_forget(coordinator, count, process, join=processes.join):
     join(coordinator, count, process)
     from jaxcopula._mcmc import gibbs, setup
     if process:
-        setup.find_modes = gibbs.DefaultSampler.adapted = sys.exit
+        setup.find_modes = gibbs.GibbsSampler.adapted = sys.exit
         print("Forgot how to tune")
 
 processes.join = join_and_forget
@@ -116,14 +116,14 @@ def test_the_rich_families_on_four_devices(monkeypatch, copula):
     script = """
 import sys
 from jaxcopula._cli.main import main
-from jaxcopula._inference.model import Model
+from jaxcopula._posterior.posterior import Posterior
 
-Model.rough = property(lambda model: model)
+Posterior.rough = property(lambda model: model)
 sys.exit(main())
 """
     settings = {"copula": copula, "warmup": 0, "draws": 12}
     finish(launch("--cpu-devices", "4", program=("-c", script), **settings))
-    monkeypatch.setattr(Model, "rough", property(lambda model: model))
+    monkeypatch.setattr(Posterior, "rough", property(lambda model: model))
     jax.clear_caches()  # the next test compiles the same shapes with the other steering
     assert_as_on_one_device(monkeypatch, 2, **settings)
 
@@ -141,10 +141,11 @@ def test_only_sums_cross_between_devices():
     script = """
 import jax, numpy as np
 jax.config.update("jax_num_cpu_devices", 2)
-from jaxcopula._inference import blocks, chains, default, layout
+from jaxcopula._devices import layout
+from jaxcopula._mcmc import blocks, chains, gibbs
 from tests import tables
-model = tables.target(tables.gaussian_incomes(), "gaussian+clayton", chunks=2).model
-sampler = gibbs.DefaultSampler.untuned(model, default.Choice(True, True, True))
+model = tables.objective(tables.gaussian_incomes(), "gaussian+clayton", chunks=2).posterior
+sampler = gibbs.GibbsSampler.untuned(model, default.Choice(True, True, True))
 grid = layout.Layout(jax.devices(), 1, row_shards=2)
 run = chains.Chains(sampler, np.zeros((1, model.size)), 0, grid)
 own = run._placed(), run._seeds[0], run._states[0], np.int32(0), np.int32(1)

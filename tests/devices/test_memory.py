@@ -12,26 +12,26 @@ from scipy import special
 
 import jaxcopula as jc
 from benchmarks import memory as benchmark
-from jaxcopula._copulas.spec import Prior, Spec
-from jaxcopula._data.intake import read_sample
+from jaxcopula._copulas.spec import CopulaSpec, Prior
+from jaxcopula._data.intake import read_dataset
 from jaxcopula._devices import compiled
 from jaxcopula._fit import standard_errors
 from jaxcopula._fit.problem import Problem
 from jaxcopula._optimise.maximum import Maximum
-from jaxcopula._posterior.objective import Target
-from jaxcopula._posterior.posterior import Model
+from jaxcopula._posterior.objective import Objective
+from jaxcopula._posterior.posterior import Posterior
 
 Z = special.ndtri(0.975)
 
 
 def summary_at(text, columns, position, root):
     """The summary of a maximum that is given, which needs no rows and no search."""
-    spec = Spec.parse(text)
+    spec = CopulaSpec.parse(text)
     template = spec.template(columns)
-    model = Model(template, None, Prior.resolve(None, spec.names, template))
+    model = Posterior(template, None, Prior.resolve(None, spec.names, template))
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(30, columns))).add_prefix("y")
     problem = Problem(
-        Target(model, None), None, spec, read_sample(frame, None, None)[0], None, None
+        Objective(model, None), None, spec, read_dataset(frame, None, None)[0], None, None
     )
     found = Maximum(position, 0.0, True, root, np.zeros((len(root), 0)), [])
     return standard_errors.summarise(problem, found)

@@ -12,14 +12,14 @@ from numpy.testing import assert_allclose
 import jaxcopula as jc
 from benchmarks.common import paper_panel
 from jaxcopula._cells import chunked as dealing
-from jaxcopula._cells.chunked import Table
+from jaxcopula._cells.chunked import ChunkedCells
 from jaxcopula._devices import memory
 from jaxcopula._devices.layout import Layout
 from jaxcopula._devices.memory import GIB, Needs
 from jaxcopula._devices.planning import plan
 from jaxcopula._mcmc import blocks, diagnostics, setup
 from jaxcopula._mcmc.chains import Chains
-from jaxcopula._mcmc.gibbs import Choice, DefaultSampler
+from jaxcopula._mcmc.gibbs import Choice, GibbsSampler
 from tests import tables
 
 FRAME = tables.gaussian_incomes()
@@ -49,8 +49,8 @@ def accelerators(count, gib):
 
 
 def test_chains_in_lockstep_are_the_threaded_ones():
-    sampler = DefaultSampler.untuned(
-        tables.target(FRAME, "gaussian").model, Choice(True, False, False)
+    sampler = GibbsSampler.untuned(
+        tables.objective(FRAME, "gaussian").posterior, Choice(True, False, False)
     )
     runs = []
     for width in 1, 2:
@@ -80,7 +80,7 @@ def test_nested_r_hat_passes_short_chains_and_fails_a_remembered_start():
 
 def test_chunks_keep_every_row_and_its_place():
     bounds = np.random.default_rng(0).random((37, 2))
-    table = Table.of(jc.Cells.from_bounds(bounds, bounds), 5)
+    table = ChunkedCells.of(jc.Cells.from_bounds(bounds, bounds), 5)
     assert table.weights.sum() == 37
     assert_allclose(table.in_order([cells.upper.log.T for cells in table.chunks]).T, np.log(bounds))
 
@@ -145,13 +145,13 @@ def test_what_will_not_fit_is_batched_or_refused(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("joint", [False, True])
 def test_the_estimate_covers_what_the_compiler_asks_for(joint):
-    target = tables.target(paper_panel(), "gaussian+clayton+gumbel")
-    model, count = target.model, 16
-    sampler = DefaultSampler.untuned(model, Choice(True, False, joint))
+    target = tables.objective(paper_panel(), "gaussian+clayton+gumbel")
+    model, count = target.posterior, 16
+    sampler = GibbsSampler.untuned(model, Choice(True, False, joint))
     states = Chains(sampler, np.zeros((count, model.size)), 0, Layout(jax.devices(), count)).states
     arguments = sampler, np.zeros((count, 2), np.uint32), states, np.int32(0), np.int32(1)
     asked = blocks.run_batch.lower(None, *arguments).compile().memory_analysis()
     total = asked.argument_size_in_bytes + asked.output_size_in_bytes + asked.temp_size_in_bytes
-    needs = Needs.estimate(model.template, target.table.chunks[0], 1745, augmented=False)
+    needs = Needs.estimate(model.template, target.chunked.chunks[0], 1745, augmented=False)
     print((needs.data + count * (needs.state + needs.work)) / total)
     assert total < needs.data + count * (needs.state + needs.work) < 4 * total

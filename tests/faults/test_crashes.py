@@ -33,9 +33,9 @@ def test_frank_with_censoring():
 
 
 def test_two_sizes_of_one_family_can_read_their_stored_prior():
-    from jaxcopula._copulas.spec import Prior, Spec
+    from jaxcopula._copulas.spec import CopulaSpec, Prior
 
-    spec = Spec.parse("normal_mixture(components=2)+normal_mixture(components=4)")
+    spec = CopulaSpec.parse("normal_mixture(components=2)+normal_mixture(components=4)")
     for given in None, {"shares": 3}:
         prior = Prior.resolve(given, spec.names, spec.template(2))
         stored = json.loads(json.dumps(prior.as_dict(spec.names)))

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcopula as jc
-from jaxcopula._data.intake import read_sample
+from jaxcopula._data.intake import read_dataset
 from jaxcopula._margins.formula import Formula
 from tests.faults.tables import PAIR, lengthened, regressors
 
@@ -62,11 +62,11 @@ def test_periods_that_share_coefficients_share_their_levels():
     long = lengthened(PAIR, [1, 2])
     long["g"] = np.array(list("ABBC"))[2 * (long["time"] - 1) + long["id"] % 2]
     margins = {"y": {"family": "normal", "location": "g", "shared": True}}
-    sample = read_sample(long, None, margins, long=("id", "time", "y"))[0]
+    sample = read_dataset(long, None, margins, long=("id", "time", "y"))[0]
     assert sample.levels == {"g_1": list("ABC"), "g_2": list("ABC")}
 
 
 def test_a_stray_word_in_a_covariate_is_pointed_out():
     frame = PAIR.assign(age=[*np.arange(399) % 9, "refused"])
-    sample = read_sample(frame, None, {"p": {"family": "normal", "location": "age"}})[0]
+    sample = read_dataset(frame, None, {"p": {"family": "normal", "location": "age"}})[0]
     assert "'age' holds 'refused' among its numbers" in sample.doubts[0]

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxcopula as jc
-from jaxcopula._data.intake import read_sample
+from jaxcopula._data.intake import read_dataset
 from jaxcopula._margins.families import FAMILIES
 from jaxcopula._margins.formula import Formula
 
@@ -80,7 +80,7 @@ def test_atoms_censoring_truncation_and_brackets_by_hand():
         "band": {"family": "normal", "bracket": ["low", "high"]},
         "loss": {"family": "lomax", "truncate_below": 1},
     }
-    sample, _ = read_sample(frame, list(margins), margins)
+    sample, _ = read_dataset(frame, list(margins), margins)
     own, data = sample.marginals, sample.read(frame)
     free = np.random.default_rng(1).normal(size=own.size) / 2
     observed = own.observe(own.intervals(data), data.context)
@@ -105,7 +105,7 @@ def test_atoms_censoring_truncation_and_brackets_by_hand():
 def test_an_empirical_margin_is_kaplan_and_meiers():
     time, limit = RNG.exponential(size=(2, 200)).round(1)
     frame = pd.DataFrame({"t": np.minimum(time, limit), "flag": time > limit, "o": range(200)})
-    margin = read_sample(frame, None, {"t": {"censored": "flag"}})[0].columns[0].margin
+    margin = read_dataset(frame, None, {"t": {"censored": "flag"}})[0].columns[0].margin
     peer = stats.ecdf(stats.CensoredData.right_censored(frame["t"], frame["flag"])).cdf
     assert_allclose(margin.counts.cumsum()[:-1] / 200, peer.evaluate(margin.values[:-1]))
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 from jaxcopula._mcmc.hamiltonian import Hamiltonian
 from jaxcopula._mcmc.jumps import Jumps
-from jaxcopula._mcmc.split_hmc import Rotation
+from jaxcopula._mcmc.split_hmc import SplitHMC
 from tests.calibration import (
     WithoutJacobian,
     ranks,
@@ -79,7 +79,7 @@ def test_the_rich_families(spec, tables):
 def test_a_rotation_about_the_wrong_centre_keeps_a_skewed_target():
     """From exact draws of the logs of three Gamma(2) variables."""
     rng = np.random.default_rng(0)
-    rotation = Rotation.of(np.array([1.0, 0.0, 0.5]), 0.6 * np.eye(3) + 0.1, 0.9)
+    rotation = SplitHMC.of(np.array([1.0, 0.0, 0.5]), 0.6 * np.eye(3) + 0.1, 0.9)
 
     def log_density(x):
         return (2 * x - jnp.exp(x)).sum()

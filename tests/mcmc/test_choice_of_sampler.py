@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from jaxcopula._mcmc.gibbs import Choice, DefaultSampler
+from jaxcopula._mcmc.gibbs import Choice, GibbsSampler
 from jaxcopula._mcmc.joint import JointSampler
 from jaxcopula._mcmc.setup import strengthened
-from jaxcopula._mcmc.split_hmc import Rotation
+from jaxcopula._mcmc.split_hmc import SplitHMC
 from jaxcopula._numerics.arrays import replace
 from jaxcopula._optimise.modes import Mode
 from tests import tables
@@ -15,17 +15,17 @@ POSITIONS = np.random.default_rng(0).normal(0, 0.1, (400, 3))
 
 
 def lone_gaussian(rows):
-    return tables.target(tables.gaussian_incomes()[:rows], "gaussian").model
+    return tables.objective(tables.gaussian_incomes()[:rows], "gaussian").posterior
 
 
 def sweeps_and_moves_jointly(sampler):
-    return isinstance(sampler, DefaultSampler) and sampler.choice.joint
+    return isinstance(sampler, GibbsSampler) and sampler.choice.joint
 
 
 @pytest.mark.parametrize(("rows", "is_alone"), [(30, False), (400, True)])
 def test_slow_sweeps_give_way_only_on_a_long_table(rows, is_alone):
     model = lone_gaussian(rows)
-    sweeps = DefaultSampler.untuned(model, Choice.from_layout(model))
+    sweeps = GibbsSampler.untuned(model, Choice.from_layout(model))
     crawling = Mode(np.zeros(3), 0.0, np.eye(3), whole=True, starts=1, pace=0.001)
     for sampler in sweeps.at_modes(model, [crawling]), strengthened(sweeps, POSITIONS):
         assert isinstance(sampler, JointSampler) == is_alone
@@ -35,7 +35,7 @@ def test_slow_sweeps_give_way_only_on_a_long_table(rows, is_alone):
 def test_sweeps_return_and_stay_once_the_joint_moves_step_has_collapsed():
     joint = JointSampler.untuned(lone_gaussian(400))
     assert isinstance(strengthened(joint, POSITIONS), JointSampler)
-    stuck = replace(joint, rotation=Rotation.of(np.zeros(3), np.eye(3), step=1e-4))
+    stuck = replace(joint, rotation=SplitHMC.of(np.zeros(3), np.eye(3), step=1e-4))
     first = strengthened(stuck, POSITIONS)
     second = strengthened(first, POSITIONS)
     assert sweeps_and_moves_jointly(first)

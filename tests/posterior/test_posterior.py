@@ -7,11 +7,11 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import jaxcopula as jc
-from jaxcopula._cells.chunked import Table
-from jaxcopula._copulas.spec import Prior, Spec
+from jaxcopula._cells.chunked import ChunkedCells
+from jaxcopula._copulas.spec import CopulaSpec, Prior
 from jaxcopula._optimise import scores
 from jaxcopula._posterior.objective import fixed_uniforms
-from jaxcopula._posterior.posterior import Model
+from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._posterior.tabulated import Tabulated
 from tests import reference
 
@@ -20,11 +20,11 @@ CELLS = jc.Cells.from_bounds(LOWER, UPPER)
 
 
 def model_at(spec):
-    parsed = Spec.parse(spec)
+    parsed = CopulaSpec.parse(spec)
     like = parsed.template(3)
     free = 0.4 * np.random.default_rng(0).normal(size=len(jc.to_free(like)))
-    table = Table.of(CELLS)
-    return Model.build(like, table, Prior.resolve(None, parsed.labels, like)).tuned(
+    table = ChunkedCells.of(CELLS)
+    return Posterior.build(like, table, Prior.resolve(None, parsed.labels, like)).tuned(
         free, table
     ), free
 

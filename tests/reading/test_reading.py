@@ -16,7 +16,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import jaxcopula as jc
-from jaxcopula._copulas.spec import Spec
+from jaxcopula._copulas.spec import CopulaSpec
 
 CLEAN = pd.DataFrame(
     {
@@ -232,8 +232,8 @@ def test_garbled_input_never_gives_another_error(read, seed):
         with contextlib.suppress(jc.InputError), warnings.catch_warnings(action="ignore"):
             assert read(garbled(texts[rng.integers(len(texts))], ',;"\n.- e9')).columns.is_unique
         with contextlib.suppress(jc.InputError):
-            spec = Spec.parse(garbled("joe+gaussian(factors=2)+hidden_markov(3)", "()+=,/ 0"))
-            assert Spec.parse(str(spec)) == spec
+            spec = CopulaSpec.parse(garbled("joe+gaussian(factors=2)+hidden_markov(3)", "()+=,/ 0"))
+            assert CopulaSpec.parse(str(spec)) == spec
             assert spec.template(4)._size > 0
 
 

@@ -7,14 +7,14 @@ import pandas as pd
 import pytest
 
 import jaxcopula as jc
-from jaxcopula._copulas.spec import Spec
+from jaxcopula._copulas.spec import CopulaSpec
 from jaxcopula._data.doubts import table_doubts
-from jaxcopula._data.intake import read_sample
+from jaxcopula._data.intake import read_dataset
 from jaxcopula._data.periods import Timeline, chosen_columns
 from tests.faults.tables import LONG, lengthened, panel
 
 WIDE = panel([0, 1, 3], "x")
-AR1 = Spec.parse("gaussian(ar1)")
+AR1 = CopulaSpec.parse("gaussian(ar1)")
 
 # Each is at the times 0, 1 and 3.
 SPELLINGS = [
@@ -64,7 +64,7 @@ SPELLINGS = [
 
 
 def timeline(frame, periods=None, **reading):
-    return Timeline.of(read_sample(frame, chosen_columns(None, periods), **reading)[0], periods)
+    return Timeline.of(read_dataset(frame, chosen_columns(None, periods), **reading)[0], periods)
 
 
 @pytest.mark.parametrize("periods", SPELLINGS, ids=lambda periods: str(periods[1]))
@@ -96,7 +96,7 @@ def test_ordered_categories_are_spaced_as_their_labels_or_codes_say():
     ],
 )
 def test_a_guess_is_pointed_out(periods, doubt):
-    sample = read_sample(lengthened(WIDE, periods), long=tuple(LONG.values()))[0]
+    sample = read_dataset(lengthened(WIDE, periods), long=tuple(LONG.values()))[0]
     assert sample.long.periods == periods
     assert doubt in " ".join(table_doubts(sample, Timeline.of(sample, None)))
 
@@ -137,12 +137,12 @@ def test_other_numbers_in_names_make_no_panel(names):
 
 def test_period_in_a_formula_counts_time():
     margins = {"*": {"family": "normal", "location": "period", "shared": True}}
-    wide = read_sample(WIDE.set_axis(["y2014Q4", "y2015Q1", "y2015Q3"], axis=1), None, margins)
-    long = read_sample(
+    wide = read_dataset(WIDE.set_axis(["y2014Q4", "y2015Q1", "y2015Q3"], axis=1), None, margins)
+    long = read_dataset(
         lengthened(WIDE, [201412, 201501, 201503]), None, margins, long=("id", "time", "y")
     )
     for sample, _ in wide, long:
-        assert np.diff([column.rule.period for column in sample.columns]).tolist() == [1, 2]
+        assert np.diff([column.spec.period for column in sample.columns]).tolist() == [1, 2]
 
 
 def test_what_cannot_be_ordered_is_refused():

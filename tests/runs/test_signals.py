@@ -10,7 +10,7 @@ import jax
 import pytest
 
 from jaxcopula._numerics.threads import in_parallel
-from jaxcopula._runs.checkpointer import Keeper
+from jaxcopula._runs.checkpointer import Checkpointer
 from jaxcopula._runs.signals import Signals
 from tests import tables
 
@@ -153,8 +153,8 @@ def test_a_fits_thread_has_its_callers_settings():
         return jax.config.jax_enable_x64, jax.config.jax_log_compiles
 
     with jax.enable_x64(False), jax.log_compiles():
-        assert Keeper().attend(settings) == (False, True)
-    assert Keeper().attend(settings) == (True, False)
+        assert Checkpointer().attend(settings) == (False, True)
+    assert Checkpointer().attend(settings) == (True, False)
 
 
 def test_threads_keep_the_order_and_raise_the_first_error():

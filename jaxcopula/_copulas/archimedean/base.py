@@ -32,7 +32,7 @@ LogDerivative = Callable[[Array, Array], Array]
 """`log |psi^(k)(t)|` from `log t` and `k`, element by element."""
 
 
-class AbstractArchimedean(AbstractFamily):
+class AbstractFrailtyFamily(AbstractFamily):
     """A family supplies its generator, the derivatives of the inverse, and its frailty."""
 
     theta: eqx.AbstractVar[Array]
@@ -192,7 +192,7 @@ def log_polynomials(
     return lambda log_x, k: log_sum_exp(look_up(table, k) + powers * log_x[..., None])
 
 
-def _log_steps(copula: AbstractArchimedean, cells: Cells) -> tuple[Array, Array]:
+def _log_steps(copula: AbstractFrailtyFamily, cells: Cells) -> tuple[Array, Array]:
     """`log(phi(lower) - phi(upper))`, and which cells have one."""
     lower, has_lower, upper, has_upper = finite_bounds(cells)
     both = has_lower & has_upper
@@ -213,7 +213,7 @@ def _log_steps(copula: AbstractArchimedean, cells: Cells) -> tuple[Array, Array]
 
 @eqx.filter_jit
 def _on_generator_scale(
-    copula: AbstractArchimedean, cells: Cells, width: int
+    copula: AbstractFrailtyFamily, cells: Cells, width: int
 ) -> tuple[Array, Array, Rectangles]:
     """The top corner's term, the continuous cells' slopes, and the rows with `width` steps."""
     _, _, upper, has_upper = finite_bounds(cells)
@@ -232,7 +232,7 @@ def _on_generator_scale(
 
 
 def _by_corners(
-    shared: tuple[AbstractArchimedean, int, int], rows: Rectangles
+    shared: tuple[AbstractFrailtyFamily, int, int], rows: Rectangles
 ) -> tuple[Array, Array]:
     copula, dim, width = shared
     derivative = copula._log_derivatives(dim)
@@ -250,5 +250,5 @@ def _by_corners(
 
 
 @eqx.filter_jit
-def _frailty(copula: AbstractArchimedean) -> AbstractFrailty:
+def _frailty(copula: AbstractFrailtyFamily) -> AbstractFrailty:
     return copula._frailty()

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcopula._copulas.archimedean.base import AbstractArchimedean, LogDerivative
+from jaxcopula._copulas.archimedean.base import AbstractFrailtyFamily, LogDerivative
 from jaxcopula._copulas.archimedean.frailty import AbstractFrailty
 from jaxcopula._copulas.parameters import scalar_parameter
 from jaxcopula._numerics import elementary
@@ -49,7 +49,7 @@ class _Gamma(AbstractFrailty):
 
 
 @final
-class Clayton(AbstractArchimedean):
+class Clayton(AbstractFrailtyFamily):
     """Clayton copula: dependence in the lower tail. `theta >= 0`, and 0 is independence."""
 
     theta: Array

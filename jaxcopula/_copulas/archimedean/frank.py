@@ -15,7 +15,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcopula._cells.cells import Cells, Kind, Steps, flip
-from jaxcopula._copulas.archimedean.base import AbstractArchimedean, LogDerivative, log_polynomials
+from jaxcopula._copulas.archimedean.base import (
+    AbstractFrailtyFamily,
+    LogDerivative,
+    log_polynomials,
+)
 from jaxcopula._copulas.archimedean.frailty import AbstractCountFrailty, log_geometric
 from jaxcopula._copulas.parameters import scalar_parameter
 from jaxcopula._errors import InputError
@@ -62,7 +66,7 @@ class _Logarithmic(AbstractCountFrailty):
 
 
 @final
-class Frank(AbstractArchimedean):
+class Frank(AbstractFrailtyFamily):
     """Frank copula: no dependence in either tail. 0 is independence.
 
     `theta` may be negative for two columns. `signed` makes the free vector `asinh(theta)` in place

@@ -8,7 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcopula._copulas.archimedean.base import AbstractArchimedean, LogDerivative, log_polynomials
+from jaxcopula._copulas.archimedean.base import (
+    AbstractFrailtyFamily,
+    LogDerivative,
+    log_polynomials,
+)
 from jaxcopula._copulas.archimedean.frailty import AbstractFrailty
 from jaxcopula._copulas.parameters import scalar_parameter
 from jaxcopula._numerics import elementary, stable
@@ -43,7 +47,7 @@ class _Stable(AbstractFrailty):
 
 
 @final
-class Gumbel(AbstractArchimedean):
+class Gumbel(AbstractFrailtyFamily):
     """Gumbel copula: dependence in the upper tail. `theta >= 1`, and 1 is independence."""
 
     theta: Array

@@ -7,7 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcopula._copulas.archimedean.base import AbstractArchimedean, LogDerivative, log_polynomials
+from jaxcopula._copulas.archimedean.base import (
+    AbstractFrailtyFamily,
+    LogDerivative,
+    log_polynomials,
+)
 from jaxcopula._copulas.archimedean.frailty import AbstractCountFrailty, log_geometric
 from jaxcopula._copulas.parameters import scalar_parameter
 from jaxcopula._numerics.arrays import at_least, is_single
@@ -39,7 +43,7 @@ class _Sibuya(AbstractCountFrailty):
 
 
 @final
-class Joe(AbstractArchimedean):
+class Joe(AbstractFrailtyFamily):
     """Joe copula: strong dependence in the upper tail. `theta >= 1`, and 1 is independence."""
 
     theta: Array
