@@ -1,8 +1,12 @@
 import os
 
 import jax
+import jaxtyping
 import pytest
 
+from tests import shapes
+
+jaxtyping.install_import_hook("jaxcopula", f"{shapes.__name__}.checked")
 jax.config.update("jax_enable_x64", True)
 
 

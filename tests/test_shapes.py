@@ -1,0 +1,12 @@
+"""The check of shapes is live, and so can fail."""
+
+import jax.numpy as jnp
+import jaxtyping
+import pytest
+
+import jaxcopula as jc
+
+
+def test_a_wrong_shape_inside_the_package_is_caught():
+    with pytest.raises(jaxtyping.TypeCheckError, match="row column"):
+        jc.Joe(2.0).log_density_at(jnp.full(3, 0.5))
