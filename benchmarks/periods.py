@@ -19,7 +19,7 @@ BOUNDS = {
 
 def seconds(periods: int, bounds: str) -> float:
     like = CopulaSpec.parse("hidden_markov").terms[0].template(periods)
-    copula = jc.from_free(like, like._start(np.eye(periods), True))[0]
+    copula = jc.from_free(like, like.start(np.eye(periods), True))[0]
     u = np.asarray(copula.sample(jax.random.key(0), ROWS))
     cells = jc.Cells.from_bounds(*BOUNDS[bounds](u))
     gradient = jax.jit(jax.grad(lambda copula: copula.log_likelihood(cells).sum()))

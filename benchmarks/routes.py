@@ -24,7 +24,7 @@ THETA = 2.0
 
 @jax.jit
 def by_corners(copula: AbstractFrailtyFamily, rows: Rectangles) -> CornerSum:
-    derivative = copula._log_derivatives(0)
+    derivative = copula.log_derivatives(0)
 
     def one(row: Rectangles) -> CornerSum:
         return corner_sum(lambda t: derivative(t, 0), row.log_start, row.log_steps, row.live, 0)
@@ -34,7 +34,7 @@ def by_corners(copula: AbstractFrailtyFamily, rows: Rectangles) -> CornerSum:
 
 @jax.jit
 def by_frailty(copula: AbstractFrailtyFamily, rows: Rectangles) -> jax.Array:
-    frailty = copula._frailty()
+    frailty = copula.frailty()
     chunks = jax.tree.map(lambda leaf: leaf.reshape(-1, 16, *leaf.shape[1:]), rows)
     return jax.lax.map(lambda chunk: log_expectation(frailty, chunk), chunks).ravel()
 

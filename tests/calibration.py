@@ -13,6 +13,7 @@ import pandas as pd
 
 import jaxcopula as jc
 from jaxcopula._cells.chunked import ChunkedCells
+from jaxcopula._copulas.contract import DirectRows
 from jaxcopula._copulas.elliptical.proposal import Proposal, Shape
 from jaxcopula._copulas.spec import CopulaSpec, Prior
 from jaxcopula._data.intake import read_dataset
@@ -27,7 +28,7 @@ from jaxcopula._mcmc.paper import PaperSampler
 from jaxcopula._mcmc.split_hmc import SplitHMC
 from jaxcopula._numerics.arrays import replace, take
 from jaxcopula._posterior.posterior import Chunk, Posterior
-from jaxcopula._posterior.tabulated import Direct, Tabulated
+from jaxcopula._posterior.tabulated import Tabulated
 
 ROWS, DIM, KEPT = 16, 3, 15
 HYPER = {"theta": (2, 1), "corr": 2, "df": (8, 1), "rho": (3, 2), "shares": 3, "loadings": 1}
@@ -47,7 +48,7 @@ class WithoutJacobian(Posterior):
 
     def component(self, index, free):
         copula = super().component(index, free)[0]
-        return copula, copula._log_prior(self.prior.hyper(index))
+        return copula, copula.log_prior(self.prior.hyper(index))
 
 
 def draw_component(rng, like, count):
@@ -55,12 +56,12 @@ def draw_component(rng, like, count):
     if isinstance(like, jc.Survival):
         return jc.Survival(draw_component(rng, like.base, count))
     if isinstance(like, jc.HiddenMarkov):
-        free = like._centre() + HYPER["spread"] * rng.normal(size=(count, like._size))
+        free = like._centre() + HYPER["spread"] * rng.normal(size=(count, like.size))
         return jax.vmap(lambda x: jc.from_free(like, x)[0])(free)
     if isinstance(like, jc.NormalMixture):
         return draw_normal_mixture(rng, like, count)
     if not hasattr(like, "correlation"):
-        return replace(like, theta=like._independence + rng.gamma(2, 1, count))
+        return replace(like, theta=like.independence + rng.gamma(2, 1, count))
     form, least = like.correlation, getattr(like.correlation, "least", 0.0)
     rows = rng.normal(size=(count, DIM, DIM + 3))  # a Wishart's correlation: LKJ(2)
     rows /= np.linalg.norm(rows, axis=2, keepdims=True)
@@ -106,7 +107,7 @@ def build_sampler(name, model, table, rng):
     if name.startswith("paper"):
         return PaperSampler.build(model, table.chunks, single=name == "paper-single", least=ROWS)
     # Any tuning must leave the posterior alone, so tilt and jump at random.
-    size, plain = model.template._size, model.plain_coordinates
+    size, plain = model.template.size, model.plain_coordinates
     model = model.tuned(0.3 * rng.normal(size=size) + 0.5, table)
     if name.startswith("joint-alone"):
         moves = SplitHMC.of(0.2 * rng.normal(size=size), 0.4 * np.eye(size), 0.5)
@@ -132,11 +133,11 @@ def quantities(model, free):
     """Loadings' signs are arbitrary, so correlations stand in for the free values."""
 
     def each(x):
-        mixture = model.template._from_free(x)[0]
+        mixture = model.template.from_free(x)[0]
         fit = model.sum(lambda c: model.log_rows(x, c, jnp.full((1, c.width), 0.5))[0].sum())
         values = [mixture.weights[:-1], fit, x[model.margin_block]]
         for part in mixture.components:
-            for value in part._parameters().values():
+            for value in part.parameters().values():
                 values.append(value[np.tril_indices(DIM, -1)] if value.ndim == 2 else value)
         return jnp.concatenate([jnp.ravel(value) for value in values])
 
@@ -147,7 +148,7 @@ def from_the_prior(spec, rng, tables):
     """The template, the prior, and for each table a free vector and its uniforms."""
     parsed = CopulaSpec.parse(spec)
     like = parsed.template(DIM)
-    known = {key for part in like.components for key in part._default_prior}
+    known = {key for part in like.components for key in part.default_prior}
     given = {"weights": 4, **{key: HYPER[key] for key in known & set(HYPER)}}
     prior = Prior.resolve(given, parsed.labels, like)
     drawn = replace(
@@ -178,7 +179,7 @@ def ranks(spec, sampler, tables, thin, model_type=Posterior, chunks=1):
     like, prior, truths, u = from_the_prior(spec, rng, tables + 1)
     everything = jax.device_get(observe(rng, u.reshape(-1, DIM)))
     exact = [
-        part._free_range and jax.device_get(Tabulated.build(part, everything, -6.0, 4.5))
+        part.traits.free_range and jax.device_get(Tabulated.build(part, everything, -6.0, 4.5))
         for part in like.components
     ]
 
@@ -208,7 +209,7 @@ def ranks_of_a_rich_family(spec, tables, thin, model_type=Posterior):
     rng = np.random.default_rng(0)
     like, prior, truths, u = from_the_prior(spec, rng, tables + 1)
     cells = [jax.device_get(observe(rng, each)) for each in u[:tables]]
-    packed, found = like.components[0]._pack(cells, None, True), []
+    packed, found = like.components[0].pack(cells, None, True), []
     for table in range(tables):
         chunk = Chunk((take(packed, table),), np.ones(ROWS), np.int32(0))
         model = model_type(like, take(chunk, None), prior)
@@ -240,8 +241,8 @@ def ranks_with_margins(spec, tables, thin, model_type=Posterior):
     for table, rows in enumerate(np.arange(tables * ROWS).reshape(tables, ROWS)):
         parts = tuple(
             Proposal.pack(part, take(everything, rows), Shape(DIM, ROWS, False))
-            if part._has_latents
-            else Direct(None)
+            if part.traits.has_latents
+            else DirectRows(None)
             for part in like.components
         )
         chunk = Chunk(parts, np.ones(ROWS), np.int32(0), take(observed, rows))

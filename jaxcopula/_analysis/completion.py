@@ -14,9 +14,10 @@ from jax import Array
 
 from jaxcopula._cells.cells import Cells, Kind, finite_bounds, is_discrete
 from jaxcopula._cells.chunked import ChunkedCells
-from jaxcopula._copulas.base import DEFAULT_POINTS
+from jaxcopula._copulas.contract import DEFAULT_POINTS
 from jaxcopula._copulas.elliptical.proposal import CANDIDATES
 from jaxcopula._copulas.mixture import Mixture
+from jaxcopula._copulas.rows import AbstractLatentRows
 from jaxcopula._copulas.spec import Prior
 from jaxcopula._numerics.arrays import float_type, on_cpu, select, take
 from jaxcopula._numerics.logspace import Prob
@@ -51,10 +52,10 @@ class Completer:
         for k, (copula, part) in enumerate(
             zip(mixture.components, self.posterior.chunk(number).parts, strict=True)
         ):
-            if hasattr(part, "complete"):
+            if isinstance(part, AbstractLatentRows):
                 logs[k], drawn[k] = _by_own_method(copula, part, cells, rng.integers(2**31))
             elif len(logs) > 1:
-                logs[k] = copula._log_rows(cells, DEFAULT_POINTS)[0]
+                logs[k] = copula.log_rows(cells, DEFAULT_POINTS)[0]
         member = (
             logs + np.log(np.asarray(mixture.weights))[:, None] + rng.gumbel(size=logs.shape)
         ).argmax(0)
@@ -110,7 +111,7 @@ def _in_turn(copula: Any, cells: Cells, order: Array, uniforms: Array) -> tuple[
 
     def draw(turn: Array, carry: tuple[Prob, Array, Array]) -> tuple[Prob, Array, Array]:
         (u, known, log_weight), place = carry, (rows, order[:, turn])
-        drawn, log_mass = copula._draw_cell(u, known, take(cells, place), uniforms[turn])
+        drawn, log_mass = copula.draw_cell(u, known, place[1], take(cells, place), uniforms[turn])
         drawn = select(known[place], take(u, place), drawn)
         u = jax.tree.map(lambda table, new: table.at[place].set(new), u, drawn)
         return u, known.at[place].set(True), log_weight + jnp.where(known[place], 0.0, log_mass)

@@ -22,7 +22,7 @@ def parametric_fit(run: Run) -> pd.DataFrame:
     """
     replicates = simulator_for(run, 40, 0).replicates(False)
     data, free = replicates.data, run.geometry.draws.mean(0)
-    cells, window = run.dataset.cells(data, free[run.template._size :]), replicates.windows(free)
+    cells, window = run.dataset.cells(data, free[run.template.size :]), replicates.windows(free)
     start, width = np.exp(window.lower.log), np.exp(window.log_width)
     low, high = ((np.exp(bound.log) - start) / width for bound in (cells.lower, cells.upper))
     if replicates.are_selected:
@@ -54,7 +54,7 @@ def parametric_fit(run: Run) -> pd.DataFrame:
 def attrition_moves(run: Run) -> pd.DataFrame:
     """Where re-estimating each empirical margin moved it most, and how far."""
     marginals, found = run.dataset.marginals, {}
-    free = run.geometry.draws[:, run.template._size :]
+    free = run.geometry.draws[:, run.template.size :]
     for column, own, index in zip(run.columns, marginals.columns, marginals.index, strict=True):
         if not column.spec.is_parametric:
             values = np.unique(column.margin.quantile(_GRID))

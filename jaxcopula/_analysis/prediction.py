@@ -36,7 +36,7 @@ def score_rows(
     the rows had to be `seen`, truncation plays no part."""
     free, marginals, template = run.some_draws(draws), run.dataset.marginals, run.template
     centre = np.median(free, axis=0)
-    cells = marginals.cells(intervals, context, centre[template._size :])
+    cells = marginals.cells(intervals, context, centre[template.size :])
     if marginals.size:
         observed = marginals.observe(intervals, context)
         if not seen:
@@ -50,8 +50,8 @@ def score_rows(
         )
         return log_mean_likelihood(Objective(posterior, chunked).tuned(centre), free, _SCORE_POINTS)
     ranges = [
-        part._free_range and (free[:, block].min(), free[:, block].max() + 1e-3)
-        for part, block in zip(template.components, template._blocks, strict=False)
+        part.traits.free_range and (free[:, block].min(), free[:, block].max() + 1e-3)
+        for part, block in zip(template.components, template.blocks, strict=False)
     ]
     chunked = ChunkedCells.of(cells)
     objective = Objective(Posterior.build(template, chunked, run.prior, ranges), chunked).tuned(
@@ -64,7 +64,7 @@ def score_rows(
 
 def sample_rows(run: Run, count: int, given: Any, rng: np.random.Generator) -> Data:
     """Each row has a posterior draw of its own, unless margins or conditions make that too slow."""
-    marginals, start = run.dataset.marginals, run.template._size
+    marginals, start = run.dataset.marginals, run.template.size
     ends, fixed = _read_given(run, given)
     conditional = bool(np.isfinite(ends).any())
     most = min(_MOST_GROUPS, len(run.draws)) if conditional or marginals.size else count
@@ -98,7 +98,7 @@ def complete_rows(
     rng: np.random.Generator,
 ) -> Iterator[np.ndarray]:
     """For each free vector and its covariates, values that lie within the `intervals`."""
-    marginals, start, completer = run.dataset.marginals, run.template._size, None
+    marginals, start, completer = run.dataset.marginals, run.template.size, None
     for free, context in draws:
         if completer is None or marginals.size:
             cells = jax.device_get(marginals.cells(intervals, context, free[start:]))
@@ -193,7 +193,7 @@ def _sample_uniforms(run: Run, free: np.ndarray, rng: np.random.Generator) -> np
     seeds = rng.integers(2**32, size=(-(-len(free) // size) * size, 2), dtype=np.uint32)
     width = _SAMPLE_WIDTH
     if not on_cpu():
-        room = _ACCELERATOR_NUMBERS // (dim * max(dim, run.template._work_a_cell))
+        room = _ACCELERATOR_NUMBERS // (dim * max(dim, run.template.traits.work_a_cell))
         size = width = min(padded_size(max(len(free), 256)), max(room, _SAMPLE_WIDTH))
     batches = np.resize(np.arange(len(free)), (-(-len(free) // size), size))
     parts = [
@@ -208,6 +208,6 @@ def _sample_uniforms(run: Run, free: np.ndarray, rng: np.random.Generator) -> np
 def _sample_each(template: Mixture, free: Array, seeds: Array, dim: int, width: int) -> Array:
     def one_row(free: Array, seed: Array) -> Array:
         key = jax.random.wrap_key_data(seed, impl="threefry2x32")
-        return template._from_free(free)[0]._sample(key, 1, dim)[0]
+        return template.from_free(free)[0].draw(key, 1, dim)[0]
 
     return jax.lax.map(lambda each: one_row(*each), (free, seeds), batch_size=width)

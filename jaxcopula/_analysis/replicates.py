@@ -61,7 +61,7 @@ class Replicates:
         if self._recorder is None:
             return self._arranged(lambda j, gaps: np.where(gaps, 2, drawn[j]).argsort(), rng), drawn
         drawn = self._within_limits(drawn, free, draw, rng) if self.is_truncated else drawn
-        below, own = inside_unit(drawn), free[self.run.template._size :]
+        below, own = inside_unit(drawn), free[self.run.template.size :]
         values = self.run.dataset.marginals.quantiles(own, below, 1 - below, self.data.context)
         values = self._recorder.record(values, rng)
         # Ties go by their uniforms. In the rows' order they would go alike in every column.
@@ -83,7 +83,7 @@ class Replicates:
         marginals, context = self.run.dataset.marginals, self.data.context
         limits = [spec.limits("truncate", context, len(self.data)) for spec in marginals.specs]
         low, high = np.transpose(limits, (1, 2, 0))
-        return marginals.cells((low, high), context, free[self.run.template._size :])
+        return marginals.cells((low, high), context, free[self.run.template.size :])
 
     def _within_limits(
         self, u: np.ndarray, free: np.ndarray, draw: int, rng: np.random.Generator

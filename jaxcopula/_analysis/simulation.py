@@ -12,7 +12,6 @@ from jaxcopula._analysis.prediction import draw_contexts
 from jaxcopula._analysis.replicates import Replicates
 from jaxcopula._analysis.shifts import newton_steps
 from jaxcopula._analysis.uniforms import DeviceUniforms, Uniforms, Use, inside_unit
-from jaxcopula._copulas.spec import CopulaSpec
 from jaxcopula._data.dataset import Dataset
 from jaxcopula._numerics.arrays import AnyArray, on_cpu
 from jaxcopula._runs.run import Run
@@ -33,9 +32,10 @@ class Simulator:
 
     def __init__(self, run: Run, draws: int, seed: int) -> None:
         self.run, self.draws = run, draws
-        dtype = np.dtype("float32" if run.rows <= _SINGLE_ROWS else run.settings["dtype"])
+        is_single = run.rows <= _SINGLE_ROWS and not run.template.traits.needs_float64
+        dtype = np.dtype("float32" if is_single else run.settings["dtype"])
         source = Uniforms if on_cpu() else DeviceUniforms
-        self.uniforms = source(CopulaSpec.parse(run.spec), len(run.columns), dtype, seed)
+        self.uniforms = source(run.spec, len(run.columns), dtype, seed)
         self.rng, free = self.uniforms.rng, run.geometry.draws
         self.free = free[np.linspace(0, len(free) - 1, draws).round().astype(int)]
         self.whole = self.part = Coded.of(run.values, run.dataset.data.weights)
@@ -150,6 +150,6 @@ class GeneralSimulator(Simulator):
 
     def _values(self, sample: Dataset, draw: int, u: AnyArray, stream: int) -> np.ndarray:
         context = draw_contexts(self.run, u.shape[1], self.rng(Use.MARGINS, stream))
-        below, free = inside_unit(u), self.free[draw, self.run.template._size :]
+        below, free = inside_unit(u), self.free[draw, self.run.template.size :]
         values = sample.marginals.quantiles(free, below, 1 - below, context)
         return sample.marginals.as_recorded(values, context)

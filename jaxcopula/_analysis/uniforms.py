@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcopula._copulas.base import AbstractFamily
+from jaxcopula._copulas.base import Copula
 from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._copulas.spec import CopulaSpec
 from jaxcopula._numerics.arrays import AnyArray
@@ -44,7 +44,7 @@ class Uniforms:
         self.dim, self.dtype, self.seed = dim, dtype, seed
         with jax.enable_x64(dtype == np.float64):
             self.template = spec.template(dim)
-        self.blocks, self.shared_noise = self.template._blocks, functools.cache(self._noise)
+        self.blocks, self.shared_noise = self.template.blocks, functools.cache(self._noise)
 
     def rng(self, use: Use, *numbers: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, use, *numbers])
@@ -81,7 +81,7 @@ class Uniforms:
     def _noise(self, place: int, stream: Stream, first: int) -> tuple[np.ndarray, np.ndarray]:
         """A seed, and a variate a cell: NumPy draws those several times as fast as XLA."""
         rng = self.rng(*stream, place, first)
-        law = getattr(rng, f"standard_{self.template.components[place]._noise_law}")
+        law = functools.partial(self.template.components[place].traits.noise.on_host, rng)
         return rng.integers(2**32, size=4, dtype=np.uint32), law((_CHUNK, self.dim), self.dtype)
 
     def _chunk(self, place: int, free: np.ndarray, stream: Stream, first: int) -> np.ndarray:
@@ -106,7 +106,7 @@ class DeviceUniforms(Uniforms):
 
     def _table(self, free: np.ndarray, rows: int, stream: Stream, is_even: bool) -> Array:
         seed = self.rng(*stream).integers(2**32, size=2, dtype=np.uint32)
-        own = free[: self.template._size].astype(self.dtype)
+        own = free[: self.template.size].astype(self.dtype)
         with jax.enable_x64(self.dtype == np.float64):
             return _sample_table(self.template, own, seed, np.bool_(is_even), rows, self.dim)
 
@@ -116,22 +116,22 @@ def _sample_table(
     template: Mixture, free: Array, seed: Array, is_even: Array, rows: int, dim: int
 ) -> Array:
     """Every component draws every row, so a row keeps its random numbers when the weights move."""
-    mixture = template._from_free(free)[0]
+    mixture = template.from_free(free)[0]
     root = jax.random.wrap_key_data(seed, impl="threefry2x32")
     choosing, *keys = jax.random.split(root, 1 + len(mixture.components))
-    u = mixture.components[0]._sample(keys[0], rows, dim)
+    u = mixture.components[0].draw(keys[0], rows, dim)
     choices = jax.random.uniform(choosing, (rows,))
     ranks = choices.argsort().argsort()
     choices = jnp.where(is_even, (ranks + 0.5) / rows, choices)
     starts = mixture.weights.cumsum()
     for place, part in enumerate(mixture.components[1:]):
         is_later = choices >= starts[place]
-        u = jnp.where(is_later[:, None], part._sample(keys[place + 1], rows, dim), u)
+        u = jnp.where(is_later[:, None], part.draw(keys[place + 1], rows, dim), u)
     return u.T
 
 
 @jax.jit
-def _sample(like: AbstractFamily, free: Array, seed: Array, noise: Array) -> Array:
+def _sample(like: Copula, free: Array, seed: Array, noise: Array) -> Array:
     # Every chunk has a seed of its own, so this generator's simple way of splitting keys is enough.
     key = jax.random.wrap_key_data(seed, impl="unsafe_rbg")
-    return like._from_free(free)[0]._from_noise(key, noise).T
+    return like.from_free(free)[0].from_noise(key, noise).T

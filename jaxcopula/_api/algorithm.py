@@ -7,9 +7,9 @@ import jax
 from blackjax.base import SamplingAlgorithm
 from jax import Array
 
-from jaxcopula._cells.cells import Cells
+from jaxcopula._cells.cells import Cells, check_shape
 from jaxcopula._cells.chunked import ChunkedCells
-from jaxcopula._copulas.base import AbstractCopula, AbstractFamily, check_table
+from jaxcopula._copulas.base import Copula
 from jaxcopula._copulas.functions import from_free
 from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._copulas.spec import Prior, family_name
@@ -26,7 +26,7 @@ from jaxcopula._validate import check_count
 
 
 def gibbs(
-    copula: AbstractCopula, cells: Cells, *, prior: Mapping[str, Any] | None = None, seed: int = 0
+    copula: Copula, cells: Cells, *, prior: Mapping[str, Any] | None = None, seed: int = 0
 ) -> SamplingAlgorithm:
     """The default sampler for copulas of the same form as `copula`, as an `init` and `step` pair.
 
@@ -40,11 +40,11 @@ def gibbs(
         raise InputError(
             "gibbs takes a copula and jaxcopula.Cells, and must be called outside jit."
         )
-    check_table(cells)
+    check_shape(cells)
     template = copula if isinstance(copula, Mixture) else Mixture([copula], [1.0])
     for part in template.components:
         _check_component(part)
-    template._check_dim(cells.shape[1])
+    template.check_dim(cells.shape[1])
     names = [family_name(part) for part in template.components]
     chunked, layout = ChunkedCells.of(cells), Layout([local_device(find_devices(None))], chains=2)
     posterior = Posterior.build(template, chunked, Prior.resolve(prior, names, template))
@@ -61,8 +61,8 @@ def gibbs(
     return SamplingAlgorithm(init, lambda key, state: _step(sampler, key, state))
 
 
-def _check_component(part: AbstractCopula) -> None:
-    if not isinstance(part, AbstractFamily):
+def _check_component(part: Copula) -> None:
+    if not isinstance(part, Copula):
         raise InputError("gibbs cannot sample a mixture of mixtures. List all components in one.")
     while isinstance(part, Survival):
         part = part.base

@@ -199,7 +199,7 @@ def fit(
         shortfall = [estimate.shortfall] if estimate.shortfall else []
         notes["warnings"] = doubts + estimate.doubts + shortfall
         run = Run(
-            spec=str(spec),
+            spec=spec,
             dataset=dataset,
             periods=timeline.order,
             settings=stored,

@@ -49,7 +49,7 @@ class Fit:
     @property
     def spec(self) -> str:
         """The model that was fitted, as `jaxcopula.fit` takes it."""
-        return self._run.spec
+        return str(self._run.spec)
 
     @property
     def converged(self) -> bool:
@@ -228,7 +228,7 @@ class Fit:
         run.dataset.check_atoms_can_be_ignored()
         plain = fit(
             pd.DataFrame(dict(zip((c.name for c in run.columns), run.values.T, strict=True))),
-            copula=run.spec,
+            copula=str(run.spec),
             columns=[c.name for c in run.columns],
             periods=False,  # the spec holds any times
             margins={

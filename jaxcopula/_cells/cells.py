@@ -250,3 +250,11 @@ def _finish(xp: ModuleType, lower: Prob, upper: Prob, log_width: Any, kind: Any)
     )
     lower, upper, log_width = jax.tree.map(as_float, (lower, upper, log_width))
     return Cells(lower, upper, log_width, kind)
+
+
+def check_shape(cells: Cells) -> None:
+    if len(cells.shape) != 2:
+        raise InputError(
+            f"Cells must have the shape (rows, columns), not {cells.shape}. For a batch of tables, "
+            "use jax.vmap."
+        )

@@ -46,3 +46,15 @@ def corner_sum(
     rounding = np.finfo(total.dtype).eps * (2 + argument) * (1 + order + jnp.abs(logs))
     bound = jax.lax.stop_gradient((jnp.abs(terms) * rounding).sum())
     return CornerSum(logs[0], total, bound)
+
+
+def log_signed_sum(terms: Array) -> tuple[Array, Array]:
+    """The log of a sum that should be positive, and a bound on the error that rounding leaves.
+
+    A sum that is lost in its rounding has an error of 1. One that is plainly negative is NaN.
+    """
+    limits = jnp.finfo(terms.dtype)
+    total = terms.sum()
+    bound = jax.lax.stop_gradient(8 * limits.eps * jnp.abs(terms).sum()) + limits.tiny
+    held = jnp.where(total < -100 * bound, jnp.nan, jnp.maximum(total, bound))
+    return jnp.log(held), jax.lax.stop_gradient(bound / held)

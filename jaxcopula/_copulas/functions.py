@@ -6,15 +6,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcopula._cells.cells import Cells
-from jaxcopula._copulas.base import DEFAULT_POINTS, AbstractCopula
+from jaxcopula._copulas.base import Copula
+from jaxcopula._copulas.contract import DEFAULT_POINTS
 from jaxcopula._errors import InputError
 from jaxcopula._numerics.arrays import as_float
 
-Copula = TypeVar("Copula", bound=AbstractCopula)
+Like = TypeVar("Like", bound=Copula)
 
 
 def log_likelihood(
-    copula: AbstractCopula,
+    copula: Copula,
     lower: ArrayLike,
     upper: ArrayLike,
     *,
@@ -30,26 +31,26 @@ def log_likelihood(
     return _checked(copula).log_likelihood(cells, points=points, return_error=return_error)
 
 
-def to_free(copula: AbstractCopula) -> Array:
+def to_free(copula: Copula) -> Array:
     """The copula's parameters as one unconstrained vector."""
-    return _checked(copula)._to_free()
+    return _checked(copula).to_free()
 
 
-def from_free(like: Copula, free: ArrayLike) -> tuple[Copula, Array]:
+def from_free(like: Like, free: ArrayLike) -> tuple[Like, Array]:
     """The copula of the same form as `like` at the vector `free`, and the log-Jacobian.
 
     The Jacobian is that of the map to each theta and df, each correlation below the diagonal, and
     all the weights of a mixture but the last. Add it to a log density stated in those.
     """
     vector = as_float(free)
-    if vector.shape != (_checked(like)._size,):
+    if vector.shape != (_checked(like).size,):
         raise InputError(
-            f"This copula's free vector has shape ({like._size},), but {vector.shape} was given."
+            f"This copula's free vector has shape ({like.size},), but {vector.shape} was given."
         )
-    return like._from_free(vector)
+    return like.from_free(vector)
 
 
-def _checked(copula: Copula) -> Copula:
-    if not isinstance(copula, AbstractCopula):
+def _checked(copula: Like) -> Like:
+    if not isinstance(copula, Copula):
         raise InputError(f"Expected a copula, such as jaxcopula.Clayton(2.0), not {copula!r}.")
     return copula

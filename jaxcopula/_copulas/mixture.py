@@ -12,7 +12,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcopula._cells.cells import Cells
-from jaxcopula._copulas.base import AbstractCopula, check_nesting
+from jaxcopula._copulas.base import Copula
+from jaxcopula._copulas.traits import Traits, check_nesting
 from jaxcopula._errors import InputError
 from jaxcopula._numerics.arrays import as_float, is_concrete, replace
 from jaxcopula._numerics.logspace import Prob, log_weights
@@ -21,23 +22,21 @@ _SUM_TOLERANCE = 1e-5
 
 
 @final
-class Mixture(AbstractCopula):
+class Mixture(Copula):
     """Each row comes from one of `components`, chosen with probabilities `weights`."""
 
     components: tuple[Any, ...]
     weights: Array
 
-    def __init__(
-        self, components: Sequence[AbstractCopula], weights: ArrayLike | Sequence[Any]
-    ) -> None:
+    def __init__(self, components: Sequence[Copula], weights: ArrayLike | Sequence[Any]) -> None:
         listed = tuple(components) if isinstance(components, Sequence) else ()
-        if not listed or not all(isinstance(part, AbstractCopula) for part in listed):
+        if not listed or not all(isinstance(part, Copula) for part in listed):
             raise InputError(
                 "Mixture takes a list of copulas, such as [Clayton(2.0), Gumbel(1.5)]."
             )
         for part in listed:
-            check_nesting(part)
-        dims = {part._dim for part in listed} - {None}
+            check_nesting(part.traits)
+        dims = {part.dim for part in listed} - {None}
         if len(dims) > 1:
             raise InputError(f"A mixture's correlation matrices must be one size, not {dims}.")
         self.components, self.weights = listed, as_float(weights)
@@ -55,56 +54,56 @@ class Mixture(AbstractCopula):
                 )
 
     @property
-    def _dim(self) -> int | None:
-        return next((part._dim for part in self.components if part._dim is not None), None)
+    def dim(self) -> int | None:
+        return next((part.dim for part in self.components if part.dim is not None), None)
 
-    def _check_dim(self, dim: int) -> None:
+    def check_dim(self, dim: int) -> None:
         for part in self.components:
-            part._check_dim(dim)
+            part.check_dim(dim)
 
-    def _log_rows(self, cells: Cells, points: int) -> tuple[Array, Array]:
-        values, errors = zip(*(p._log_rows(cells, points) for p in self.components), strict=True)
+    def log_rows(self, cells: Cells, points: int) -> tuple[Array, Array]:
+        values, errors = zip(*(p.log_rows(cells, points) for p in self.components), strict=True)
         return combine(self.weights, values, errors)
 
-    def _log_density(self, u: Prob) -> Array:
-        values = [part._log_density(u) for part in self.components]
+    def log_density(self, u: Prob) -> Array:
+        values = [part.log_density(u) for part in self.components]
         return combine(self.weights, values, values)[0]
 
-    def _sample(self, key: Array, n: int, dim: int) -> Array:
+    def draw(self, key: Array, n: int, dim: int) -> Array:
         choice_key, *keys = jax.random.split(key, len(self.components) + 1)
         chosen = jax.random.categorical(choice_key, jnp.log(self.weights), shape=(n,))
-        draws = [part._sample(k, n, dim) for part, k in zip(self.components, keys, strict=True)]
+        draws = [part.draw(k, n, dim) for part, k in zip(self.components, keys, strict=True)]
         return jnp.stack(draws)[chosen, jnp.arange(n)]
 
-    def _is_valid(self) -> Array:
+    def is_valid(self) -> Array:
         # The sum is checked loosely enough for a finite difference in one weight to pass.
         valid = (self.weights >= 0).all() & (jnp.abs(self.weights.sum() - 1) < 1e-3)
-        return valid & jnp.stack([part._is_valid() for part in self.components]).all()
+        return valid & jnp.stack([part.is_valid() for part in self.components]).all()
 
     @property
-    def _size(self) -> int:
-        return self._blocks[-1].stop
+    def size(self) -> int:
+        return self.blocks[-1].stop
 
     @property
-    def _work_a_cell(self) -> int:
-        return sum(part._work_a_cell for part in self.components)
-
-    @property
-    def _blocks(self) -> list[slice]:
+    def blocks(self) -> list[slice]:
         """Where each component, and last the weights, lie in the free vector."""
-        sizes = [0, *(part._size for part in self.components), len(self.components) - 1]
+        sizes = [0, *(part.size for part in self.components), len(self.components) - 1]
         return [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(sizes))]
 
-    def _to_free(self) -> Array:
+    def to_free(self) -> Array:
         logits = jnp.log(self.weights[:-1] / self.weights[-1])
-        return jnp.concatenate([*(part._to_free() for part in self.components), logits])
+        return jnp.concatenate([*(part.to_free() for part in self.components), logits])
 
-    def _from_free(self, free: Array) -> tuple[Self, Array]:
-        *blocks, last = self._blocks
-        mapped = [p._from_free(free[b]) for p, b in zip(self.components, blocks, strict=True)]
+    def from_free(self, free: Array) -> tuple[Self, Array]:
+        *blocks, last = self.blocks
+        mapped = [p.from_free(free[b]) for p, b in zip(self.components, blocks, strict=True)]
         logs = log_weights(free[last])
         mixture = replace(self, components=tuple(p for p, _ in mapped), weights=jnp.exp(logs))
         return mixture, logs.sum() + sum(log_jacobian for _, log_jacobian in mapped)
+
+    @property
+    def traits(self) -> Traits:
+        return Traits.of_mixture([part.traits for part in self.components])
 
 
 @eqx.filter_jit

@@ -13,13 +13,17 @@ from scipy import linalg, special
 
 from jaxcopula import _limits
 from jaxcopula._cells.cells import Cells, Kind
-from jaxcopula._copulas.base import AbstractFamily, read_options
-from jaxcopula._copulas.elliptical.base import Scores, has_two_sides, log_joint, to_scores
+from jaxcopula._copulas.base import Copula
+from jaxcopula._copulas.elliptical.base import has_two_sides, log_joint
 from jaxcopula._copulas.elliptical.correlation import Full
+from jaxcopula._copulas.elliptical.distributions import Scores, to_scores
 from jaxcopula._copulas.elliptical.gaussian import Gaussian
 from jaxcopula._copulas.elliptical.proposal import Frame, Proposal
 from jaxcopula._copulas.mixture import combine
+from jaxcopula._copulas.options import read_options
 from jaxcopula._copulas.parameters import Hyper, array_parameter
+from jaxcopula._copulas.rows import AbstractSimulatedRows
+from jaxcopula._copulas.traits import NORMAL, Traits
 from jaxcopula._errors import InputError
 from jaxcopula._numerics.arrays import replace, select, take
 from jaxcopula._numerics.linalg import diagonal
@@ -34,7 +38,7 @@ _SUMMARY_POINTS, _TAIL_POWER = 512, 8
 
 
 @final
-class NormalMixture(AbstractFamily):
+class NormalMixture(Copula):
     """The copula of a mixture of normals, each with its own `means`, `scales` and `corr`.
 
     `weights` has shape (component,), `means` and `scales` (component, column), and `corr`
@@ -88,25 +92,21 @@ class NormalMixture(AbstractFamily):
         log_margins = jnp.where(point, log_density, 0.0).sum(0) + stretch
         return Frame(jnp.where(point, upper, 0.0), Interval(lower, upper, gap), log_margins)
 
-    def _log_rows(self, cells: Cells, points: int) -> tuple[Array, Array]:
+    def log_rows(self, cells: Cells, points: int) -> tuple[Array, Array]:
         each = _by_component(self, cells, has_two_sides(cells))
-        found = [gaussian._log_rectangles(cells, points, *rest) for gaussian, rest in each]
+        found = [gaussian.log_rectangles(cells, points, *rest) for gaussian, rest in each]
         return combine(self.weights, *zip(*found, strict=True))
 
-    def _pack(self, chunks: Sequence[Cells], like: Any, fixed: bool) -> "MixtureRows":
+    def pack(self, chunks: Sequence[Cells], like: Any, fixed: bool) -> "MixtureRows":
         layout = Proposal.stack(take(self.gaussians, 0), chunks, like and like.layout)
         return MixtureRows(layout, stack_results(_by_column, chunks))
-
-    @property
-    def _noise_law(self) -> str:
-        return "normal"
 
     def _latent(self, noise: Array) -> Array:
         """(component, column, row), from noise (column, row)."""
         z = jnp.matmul(self.gaussians.correlation.cholesky(), noise, precision="highest")
         return self.means[..., None] + self.scales[..., None] * z
 
-    def _from_noise(self, key: Array, noise: Array) -> Array:
+    def from_noise(self, key: Array, noise: Array) -> Array:
         member = jnp.searchsorted(
             self.weights.cumsum()[:-1], jax.random.uniform(key, noise.shape[:1])
         )
@@ -114,60 +114,58 @@ class NormalMixture(AbstractFamily):
         return self._margins.share_below(y).T
 
     @property
-    def _dim(self) -> int:
+    def dim(self) -> int:
         return self.means.shape[1]
 
-    def _is_valid(self) -> Array:
-        valid = jax.vmap(Gaussian._is_valid)(self.gaussians).all() & (self.scales > 0).all()
+    def is_valid(self) -> Array:
+        valid = jax.vmap(Gaussian.is_valid)(self.gaussians).all() & (self.scales > 0).all()
         return valid & (self.weights > 0).all() & (jnp.abs(self.weights.sum() - 1) < 1e-3)
 
     @property
-    def _size(self) -> int:
+    def size(self) -> int:
         count = len(self.weights)
-        return count * self.gaussians._size + (count - 1) * (2 * self._dim + 1)
+        return count * self.gaussians.size + (count - 1) * (2 * self.dim + 1)
 
-    def _to_free(self) -> Array:
+    def to_free(self) -> Array:
         """A column's location and scale change no copula, so its means and log scales sum to 0."""
         logs, contrasts = jnp.log(self.scales), linalg.helmert(len(self.weights))
-        parts = [jax.vmap(Gaussian._to_free)(self.gaussians)]
+        parts = [jax.vmap(Gaussian.to_free)(self.gaussians)]
         parts += [_product(contrasts, each) for each in (self.means / jnp.exp(logs.mean(0)), logs)]
         return jnp.concatenate(
             [*map(jnp.ravel, parts), jnp.log(self.weights / self.weights[-1])[:-1]]
         )
 
-    def _from_free(self, free: Array) -> tuple[Self, Array]:
+    def from_free(self, free: Array) -> tuple[Self, Array]:
         count, dim = self.means.shape
-        sizes = count * self.gaussians._size, (count - 1) * dim, (count - 1) * dim
+        sizes = count * self.gaussians.size, (count - 1) * dim, (count - 1) * dim
         corr, *rest, logits = jnp.split(free, np.cumsum(sizes))
-        gaussians, jacobians = jax.vmap(Gaussian._from_free)(
-            self.gaussians, corr.reshape(count, -1)
-        )
+        gaussians, jacobians = jax.vmap(Gaussian.from_free)(self.gaussians, corr.reshape(count, -1))
         means, logs = (_product(linalg.helmert(count).T, x.reshape(count - 1, dim)) for x in rest)
         shares = log_weights(logits)
         fields = {"weights": jnp.exp(shares), "means": means, "scales": jnp.exp(logs)}
         return replace(self, gaussians=gaussians, **fields), jacobians.sum() + shares.sum()
 
     @classmethod
-    def _template(cls, dim: int, option: str | None) -> Self:
+    def template(cls, dim: int, option: str | None) -> Self:
         count = read_options("normal_mixture", option, components=3)["components"]
         check_count("components", count, least=2, most=_limits.COMPONENTS)
         ones = np.ones((count, dim))
         return cls(ones[:, 0] / count, 0 * ones, ones, np.tile(np.eye(dim), (count, 1, 1)))
 
-    def _start(self, corr: np.ndarray, strong: bool) -> np.ndarray:
+    def start(self, corr: np.ndarray, strong: bool) -> np.ndarray:
         """Components from low to high, with strong and weak dependence by turns."""
-        count, form = len(self.weights), Gaussian(Full(self._dim, None))  # type: ignore[arg-type]
+        count, form = len(self.weights), Gaussian(Full(self.dim, None))  # type: ignore[arg-type]
         ladder = np.linspace(-1, 1, count)
-        blocks = [form._start(corr, (k % 2 == count % 2) != strong) for k in range(count)]
-        means = np.repeat(linalg.helmert(count) @ (0.7 * ladder), self._dim)
+        blocks = [form.start(corr, (k % 2 == count % 2) != strong) for k in range(count)]
+        means = np.repeat(linalg.helmert(count) @ (0.7 * ladder), self.dim)
         return np.concatenate([*blocks, means, 0 * means, np.zeros(count - 1)])
 
-    def _parameters(self) -> dict[str, Array]:
+    def parameters(self) -> dict[str, Array]:
         """Spearman's rho, and the mean correlation of the eighth powers of `u` and of `1 - u`.
 
         Labels and the latent scale do not enter these. They are taken on fixed Sobol points.
         """
-        half = special.ndtri(sobol(self._dim, _SUMMARY_POINTS // 2))
+        half = special.ndtri(sobol(self.dim, _SUMMARY_POINTS // 2))
         y = self._latent(jnp.asarray(np.hstack([half, -half]), self.weights.dtype))
         u = jnp.hstack(list(jax.vmap(self._margins.share_below)(y)))
         weights = self.weights.repeat(_SUMMARY_POINTS) / _SUMMARY_POINTS
@@ -177,12 +175,12 @@ class NormalMixture(AbstractFamily):
             x /= jnp.linalg.norm(x, axis=1, keepdims=True)
             return _product(x, x.T)
 
-        pairs = np.triu_indices(self._dim, 1)
+        pairs = np.triu_indices(self.dim, 1)
         low, high = (correlation(x**_TAIL_POWER)[pairs].mean() for x in (1 - u, u))
         return {"lower_tail": low, "upper_tail": high, "rank_corr": correlation(u)}
 
     @property
-    def _default_prior(self) -> Hyper:
+    def default_prior(self) -> Hyper:
         shares = (2.0,) * len(self.weights)
         return {
             "shares": shares,
@@ -192,32 +190,38 @@ class NormalMixture(AbstractFamily):
             "ridge": (0.02,),
         }
 
-    def _log_prior(self, hyper: Hyper) -> Array:
+    def log_prior(self, hyper: Hyper) -> Array:
         """The ridge, as in an inverse Wishart, outweighs any gain from collapsing onto ties."""
         logs = jnp.log(self.scales)
         spread = (self.means / hyper["means"][0]) ** 2 + (logs / hyper["scales"][0]) ** 2
-        precisions = jax.vmap(lambda each: diagonal(each._precision().matrix))(self.gaussians)
+        precisions = jax.vmap(lambda each: diagonal(each.distribution.precision().matrix))(
+            self.gaussians
+        )
         return (
             ((jnp.asarray(hyper["shares"]) - 1) * jnp.log(self.weights)).sum()
-            + jax.vmap(lambda each: each._log_prior(hyper))(self.gaussians).sum()
+            + jax.vmap(lambda each: each.log_prior(hyper))(self.gaussians).sum()
             - spread.sum() / 2
             - hyper["ridge"][0] * (precisions / self.scales**2).sum()
         )
 
     @property
-    def _has_latents(self) -> bool:
-        return True
+    def traits(self) -> Traits:
+        return Traits(
+            noise=NORMAL,
+            has_latents=True,
+            is_penalised=True,
+            is_own_survival=True,
+            is_identified=False,
+            work_a_cell=60 * len(self.weights),
+            matrices=("rank_corr",),
+        )
 
     @property
-    def _is_penalised(self) -> bool:
-        return True
-
-    @property
-    def _work_a_cell(self) -> int:
-        return 60 * len(self.weights)
+    def option(self) -> str:
+        return f"components={len(self.weights)}"
 
 
-class MixtureRows(eqx.Module):
+class MixtureRows(AbstractSimulatedRows[NormalMixture]):
     """A table's rows for a fit. All components share one layout of the unknown cells, and one set
     of uniforms for them: the sum of their estimates is still unbiased."""
 
@@ -287,7 +291,7 @@ def _by_component(copula: NormalMixture, cells: Cells, two_sided: bool) -> list[
     def of_component(gaussian: Gaussian, frame: Frame) -> tuple[Any, Any]:
         (x, bounds, log_margins), precision = (
             jax.tree.map(jnp.transpose, frame),
-            gaussian._precision(),
+            gaussian.distribution.precision(),
         )
         value = log_joint(gaussian, precision, x)
         return gaussian, (value, log_margins, precision, (cells.kind, bounds))

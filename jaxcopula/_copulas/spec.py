@@ -13,14 +13,14 @@ from jaxcopula._copulas.archimedean.clayton import Clayton
 from jaxcopula._copulas.archimedean.frank import Frank
 from jaxcopula._copulas.archimedean.gumbel import Gumbel
 from jaxcopula._copulas.archimedean.joe import Joe
-from jaxcopula._copulas.base import AbstractFamily
+from jaxcopula._copulas.base import Copula
 from jaxcopula._copulas.elliptical.gaussian import Gaussian
 from jaxcopula._copulas.elliptical.student_t import StudentT
 from jaxcopula._copulas.hidden_markov.copula import HiddenMarkov
 from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._copulas.normal_mixture import NormalMixture
+from jaxcopula._copulas.options import read_steps
 from jaxcopula._copulas.parameters import Hyper
-from jaxcopula._copulas.steps import read_steps
 from jaxcopula._copulas.survival import Survival
 from jaxcopula._errors import InputError, suggest
 from jaxcopula._validate import positive_numbers
@@ -54,7 +54,7 @@ class Term:
     @property
     def needs_times(self) -> bool:
         """Whether it counts time, and has not been given its columns' times."""
-        return self.family._counts_time(self.option) and "times=" not in (self.option or "")
+        return self.family.counts_time(self.option) and "times=" not in (self.option or "")
 
     def at_times(self, times: Sequence[int]) -> "Term":
         if not self.needs_times or (steps := read_steps(times)) == tuple(range(len(steps))):
@@ -62,10 +62,13 @@ class Term:
         listed = f"times={'/'.join(map(str, steps))}"
         return Term(self.name, f"{self.option},{listed}" if self.option else listed)
 
-    def template(self, dim: int) -> AbstractFamily:
-        base = self.family._template(dim, self.option)
-        # A family whose parameters fix its columns holds its own survival copulas.
-        return Survival(base) if self.name.startswith("survival_") and base._dim is None else base
+    def template(self, dim: int) -> Copula:
+        base = self.family.template(dim, self.option)
+        return (
+            Survival(base)
+            if self.name.startswith("survival_") and not base.traits.is_own_survival
+            else base
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -156,7 +159,7 @@ class Prior:
             )
         known, components = cls.keys(names, template), []
         for name, part in zip(names, template.components, strict=True):
-            chosen = dict(part._default_prior)
+            chosen = dict(part.default_prior)
             for parameter, default in chosen.items():
                 for key in parameter, f"{name}_{parameter}":
                     if key in given:
@@ -176,7 +179,7 @@ class Prior:
     def keys(names: Sequence[str], template: Mixture) -> list[str]:
         """The keys that `resolve` accepts."""
         pairs = zip(names, template.components, strict=True)
-        found = [k for n, part in pairs for p in part._default_prior for k in (p, f"{n}_{p}")]
+        found = [k for n, part in pairs for p in part.default_prior for k in (p, f"{n}_{p}")]
         return list(dict.fromkeys(["weights", *found]))
 
     def hyper(self, index: int) -> Hyper:
@@ -195,7 +198,7 @@ def _one_if_alike(value: Any) -> Any:
     return value[0] if alike and len(set(value)) == 1 else value
 
 
-def family_name(copula: AbstractFamily) -> str:
+def family_name(copula: Copula) -> str:
     """The name by which a spec or a prior refers to a copula's family."""
     if type(copula) is Survival:
         return f"survival_{family_name(copula.base)}"

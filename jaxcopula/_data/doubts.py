@@ -164,7 +164,7 @@ def sign_doubts(dataset: Dataset, spec: CopulaSpec) -> list[str]:
     columns, (corr, shared) = dataset.columns, dataset.rank_correlation
     evidence = np.where(corr < -0.1, corr * np.sqrt(shared), 0.0)
     a, b = divmod(int(evidence.argmin()), len(corr))
-    positive = all(part._is_positive for part in spec.template(len(columns)).components)
+    positive = all(part.traits.is_positive for part in spec.template(len(columns)).components)
     if not positive or evidence[a, b] >= -3.5:
         return []
     return [

@@ -44,7 +44,7 @@ class Needs:
         dim, unit = sample.shape[1], float_type().itemsize
         unknown = (np.asarray(sample.kind) != Kind.POINT).sum(1)
         slots, length = 1.1 * rows * float(unknown.mean()), int(unknown.max())
-        latent = sum(part._has_latents for part in template.components)
+        latent = sum(part.traits.has_latents for part in template.components)
         exact, cells = len(template.components) - latent, rows * dim
         whole = cells * (5 * unit + 4)
         proposal = cells * (unit + 5) + slots * (4 * length + 4 * unit + 15)
@@ -53,19 +53,19 @@ class Needs:
         state = 3 * (4 * rows + latent * unit * (slots + rows) + augmented * 2 * unit * cells)
         state += latent * unit * (cells + 3 * slots + 2 * rows)
         work = unit * (latent * (6 * slots * (length + 8) + 6 * cells) + exact * 24 * rows)
-        work += (augmented * 12 + template._work_a_cell) * unit * cells
+        work += (augmented * 12 + template.traits.work_a_cell) * unit * cells
         if not sampling:
             points = 1 << int(np.log2(np.clip(_UNIFORMS / max(slots, 1), 8, 256)))
             state = unit * (rows + 2 * latent * points * slots)
             work += unit * latent * points * slots * (length + 20)
             work *= core_count() if on_cpu() else 1
-        work /= chunk_count(rows, dim, work=template._work_a_cell)
+        work /= chunk_count(rows, dim, work=template.traits.work_a_cell)
         work += 20 * unit * latent * dim**2
         # A draw's matrix, its distinct entries, and those of the last check of convergence.
-        draw = 8 * (4 * template._size + 1.8 * latent * dim**2)
+        draw = 8 * (4 * template.size + 1.8 * latent * dim**2)
         programs = len(template.components) + 3 * sampling + (length > 0)
         host = _PROGRAM + programs * _COMPILING + 8 * 8 * cells + whole + data
-        host += 8 * template._size * (6 * template._size + 4.5 * latent * dim**2)  # preconditioners
+        host += 8 * template.size * (6 * template.size + 4.5 * latent * dim**2)  # preconditioners
         return cls(host, data, state, work, draw, cells)
 
 

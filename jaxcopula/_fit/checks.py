@@ -27,7 +27,7 @@ def check_combination(dataset: Dataset, sampler: str, two_stage: bool) -> None:
 
 def check_sampler(template: Mixture, sampler: str) -> None:
     for part in template.components if sampler != "auto" else ():
-        if not (part._has_gibbs_block or part._size == 1):
+        if not (part.traits.has_gibbs_block or part.size == 1):
             raise InputError(
                 f"The paper's samplers cannot fit {family_name(part)}. Use sampler='auto'."
             )

@@ -1,13 +1,13 @@
 """What every method of fitting starts from."""
 
 import dataclasses
-import functools
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 from scipy import linalg
 
+from jaxcopula._cells.cells import Cells
 from jaxcopula._cells.chunked import chunk_count
 from jaxcopula._copulas.spec import CopulaSpec, Prior
 from jaxcopula._data.dataset import Dataset
@@ -79,7 +79,7 @@ class Problem:
             dataset.marginals,
         )
         new = np.ones(len(data), bool)
-        latent = settings.augments or any(part._has_latents for part in template.components)
+        latent = settings.augments or any(part.traits.has_latents for part in template.components)
         if not latent or settings.method == "ml":
             whole = data.whole
             new[1:] = ~(
@@ -111,7 +111,7 @@ class Problem:
                     None,
                 )
         chunks = chunk_count(
-            len(distinct), len(dataset.columns), plan.layout.row_shards, template._work_a_cell
+            len(distinct), len(dataset.columns), plan.layout.row_shards, template.traits.work_a_cell
         )
         shapes = like.posterior if like else None
         objective = build_objective(template, prior, source, chunks, recall, shapes, devices)
@@ -154,11 +154,13 @@ class Problem:
     def family_doubts(self, free: np.ndarray) -> list[str]:
         """What the components at `free` say of themselves, on some of the rows."""
         data, parts = self.dataset.data, mixture_at(self.posterior.template, free).components
-        some = data[:: -(-len(data) // _DOUBT_ROWS)]
-        cells = functools.cache(
-            lambda: self.dataset.cells(some, free[self.posterior.template._size :])
-        )
-        return [doubt for part in parts for doubt in part._doubts(cells)]
+
+        def cells(most: int) -> Cells:
+            return self.dataset.cells(
+                data[:: -(-len(data) // most)], free[self.posterior.template.size :]
+            )
+
+        return [doubt for part in parts for doubt in part.doubts(cells)]
 
     def interpolation_doubts(self, free: np.ndarray) -> list[str]:
         """Whether the interpolated likelihoods held over the values that `free` visited."""
@@ -172,7 +174,7 @@ class Problem:
             strict=False,
         ):
             if isinstance(part, Tabulated):
-                visited, (least, most) = free[..., block.start].ravel(), copula._free_range
+                visited, (least, most) = free[..., block.start].ravel(), copula.traits.free_range
                 start = part.grid.start if part.grid.start > least else -np.inf
                 if visited.max() > most - 0.5:
                     doubts.append(

@@ -68,10 +68,10 @@ def rank_models(
     def bic(text: str) -> float:
         spec, start = CopulaSpec.parse(text).at_times(times), time.perf_counter()
         template = spec.template(dim)
-        if tried and (start > deadline or _LEAST_ROWS_EACH * template._size > len(dataset.data)):
+        if tried and (start > deadline or _LEAST_ROWS_EACH * template.size > len(dataset.data)):
             return math.inf
         shown.stage(f"Trying {text}")
-        tried[text] = {"copula": str(spec), "parameters": template._size, "bic": None}
+        tried[text] = {"copula": str(spec), "parameters": template.size, "bic": None}
         entry = tried[text]
         own = Prior.resolve(spec.own_entries(prior, dim), spec.names, template)
         plan = plan_for(spec, dataset, settings, devices)
@@ -82,7 +82,7 @@ def rank_models(
             return math.inf
         finally:
             entry["seconds"] = time.perf_counter() - start
-        entry["bic"] = float(math.log(objective.posterior.rows) * template._size - 2 * height)
+        entry["bic"] = float(math.log(objective.posterior.rows) * template.size - 2 * height)
         return entry["bic"]
 
     _explore(bic, dim, times is not None)

@@ -96,7 +96,7 @@ class GibbsSampler(AbstractSampler):
         if self.choice.joint or not self.posterior.latent:
             return True
         # Where most cells are unknown the sweeps tend to be slow, and other moves are added.
-        is_mostly_known = _unknown_a_row(self.posterior) < (self.posterior.template._dim or 0) / 2
+        is_mostly_known = _unknown_a_row(self.posterior) < (self.posterior.template.dim or 0) / 2
         return is_mostly_known and not self.choice.single
 
     def at_modes(self, posterior: Posterior, modes: list[Mode]) -> AbstractSampler:
@@ -224,7 +224,7 @@ class GibbsSampler(AbstractSampler):
         for index, move in zip(self.posterior.latent, self.correlations, strict=True):
             # Where the rows cost far more than this move, a rejection wastes more than it saves.
             cheap = (
-                self.posterior.rows * (self.posterior.template._dim or 0)
+                self.posterior.rows * (self.posterior.template.dim or 0)
                 > 1e4 + move.hamiltonian.root.size / 10
             )
             # With few rows the curvature varies, and a step that suits most places can diverge.
@@ -279,7 +279,7 @@ class GibbsSampler(AbstractSampler):
 
 
 def _is_long(posterior: Posterior) -> bool:
-    return posterior.rows >= _LONG_ENOUGH * (posterior.template._dim or 0)
+    return posterior.rows >= _LONG_ENOUGH * (posterior.template.dim or 0)
 
 
 def _unknown_a_row(posterior: Posterior) -> float:

@@ -77,7 +77,7 @@ class PaperSampler(AbstractSampler):
         def draw_members(chunk: Chunk, u: Prob) -> tuple[Array, tuple[Array, Array]]:
             logs = posterior.weights(state.position)[0]
             terms = [
-                logs[i] + posterior.component(i, state.position)[0]._log_density(u) for i in indices
+                logs[i] + posterior.component(i, state.position)[0].log_density(u) for i in indices
             ]
             uniform = jax.random.uniform(posterior.chunk_key(member_key, chunk), chunk.weight.shape)
             member = pick(terms, uniform)
@@ -110,7 +110,7 @@ class PaperSampler(AbstractSampler):
             self.posterior.component(index, position)[0],
             self.posterior.chunk_key(key, chunk),
         )
-        if copula._has_latents:
+        if copula.traits.has_latents:
             new, moved = self._redraw_elliptical(key, chunk.parts[index], copula, u)
         else:
             new, moved = self._redraw_by_column(key, chunk.extra, copula, u)
@@ -132,7 +132,7 @@ class PaperSampler(AbstractSampler):
 
         def log_rows(values: Array, _: Chunk, u: Prob, chosen: Array) -> tuple[Array, Array]:
             copula, log_prior = posterior.component(index, position.at[rest].set(values))
-            return jnp.where(chosen, copula._log_density(u), 0.0), log_prior
+            return jnp.where(chosen, copula.log_density(u), 0.0), log_prior
 
         if rest.start < rest.stop:
             log_density = posterior.log_density(log_rows, position[rest], u, chosen)[0]
@@ -143,7 +143,7 @@ class PaperSampler(AbstractSampler):
 
             def statistics(chunk: Chunk, u: Prob, chosen: Array) -> tuple[Array, Array]:
                 table, key = (
-                    copula._quantile()(normal.quantile(u)).T,
+                    copula.distribution.quantile()(normal.quantile(u)).T,
                     posterior.chunk_key(scale_key, chunk),
                 )
                 table *= chunk.parts[index].redraw_scale(copula, key, table)
@@ -172,7 +172,7 @@ class PaperSampler(AbstractSampler):
         current = jax.tree.map(
             lambda part: part.T[slots.column, slots.row.clip(max=len(part) - 1)], u
         )
-        values = copula._quantile()(normal.quantile(current))
+        values = copula.distribution.quantile()(normal.quantile(current))
         table = slots.to_table(values, frame.points)
         scale = proposal.redraw_scale(copula, scale_key, table)
         if self.single:
@@ -185,7 +185,7 @@ class PaperSampler(AbstractSampler):
             before = proposal.weigh(given, Latent(values, scale))[0]
             found = proposal.draw(given, uniforms)
             values, moved = found.values[:, 0], jnp.log(coin) < found.log_weight[0] - before
-        drawn = copula._margin_cdf(values)
+        drawn = copula.distribution.margin_cdf(values)
         return jax.tree.map(lambda new, old: slots.to_table(new, old.T).T, drawn, u), moved
 
     def _redraw_by_column(
@@ -198,9 +198,13 @@ class PaperSampler(AbstractSampler):
             (new, log_ratio), rows = carry, unknown.rows[j]
             known = (columns != j) & (self.single | point[rows] | (columns < j))
             cell, live = take(unknown.cells, (rows, j)), ~point[rows, j]
-            drawn, log_mass = copula._draw_cell(take(new, rows), known, cell, uniforms[j])
+            drawn, log_mass = copula.draw_cell(
+                take(new, rows), known, jnp.full(len(rows), j), cell, uniforms[j]
+            )
             if not self.single:
-                old_mass = copula._draw_cell(take(u, rows), known, cell, uniforms[j])[1]
+                old_mass = copula.draw_cell(
+                    take(u, rows), known, jnp.full(len(rows), j), cell, uniforms[j]
+                )[1]
                 log_ratio = log_ratio.at[rows].add(
                     jnp.where(live, log_mass - old_mass, 0.0), unique_indices=True
                 )

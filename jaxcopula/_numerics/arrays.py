@@ -12,6 +12,7 @@ from jax import Array
 
 Tree = TypeVar("Tree")
 AnyArray: TypeAlias = Any
+Leaf: TypeAlias = Array | np.ndarray
 """A leaf that is built in NumPy, which compiles nothing, and later put on the device."""
 
 

@@ -28,7 +28,7 @@ def maximum_likelihood(objective: Objective, twins: list[list[int]], seed: int) 
         objective, np.random.default_rng(seed), with_prior=False
     )
     points = affordable_points(objective.posterior, _POINT_BUDGET)
-    if any(part._is_penalised for part in objective.posterior.components):
+    if any(part.traits.is_penalised for part in objective.posterior.components):
         start = objective.posterior.sort_twins(optima[0][0].position, twins)
         objective = objective.tuned(start) if twins else objective
         best, information = _finish_by_newton(objective, start, points)

@@ -105,7 +105,7 @@ def starting_points(
     count = len(components)
     if count == 1:
         return [
-            components[0]._start(corr, strong)
+            components[0].start(corr, strong)
             for strong in (True, False)[: 2 - len(posterior.latent)]
         ]
     pairings = np.array(list(itertools.product((False, True), repeat=count)))
@@ -113,8 +113,7 @@ def starting_points(
     points = []
     for pairing in pairings:
         blocks = [
-            part._start(corr, bool(strong))
-            for part, strong in zip(components, pairing, strict=True)
+            part.start(corr, bool(strong)) for part, strong in zip(components, pairing, strict=True)
         ]
         blocks = [block + rng.normal(size=len(block)) * 0.2 / len(block) ** 0.5 for block in blocks]
         points.append(np.concatenate([*blocks, 0.3 * rng.normal(size=count - 1)]))
@@ -135,6 +134,8 @@ def distinct_optima(
     margins = [] if posterior.guess is None else posterior.guess.position
     starts = [np.r_[start, margins] for start in starting_points(posterior, corr, rng)]
     objective = objective.tuned(np.mean(starts, axis=0))
+    if objective.start is not None:
+        starts.append(np.r_[objective.start, margins])
     posterior, evaluate = (
         objective.posterior,
         objective.evaluator(rough_points(posterior), with_prior),
@@ -155,7 +156,7 @@ def distinct_optima(
     for _ in range(2 if len(posterior.components) > 1 and optima[0][1] < 0.75 * len(starts) else 0):
         best, plain = optima[0][0], posterior.plain_coordinates
         again = [best.position.copy() for _ in starts]
-        for start, fresh in zip(again, starting_points(posterior, corr, rng), strict=True):
+        for start, fresh in zip(again, starting_points(posterior, corr, rng), strict=False):
             start[plain] = fresh[plain]
         optima = _merge(posterior, optima + search(again))
         if optima[0][0].value < best.value + 1:

@@ -46,18 +46,19 @@ def build_objective(
     recall: Recall = Objective.recall,
     like: Posterior | None = None,
     devices: Sequence[Any] = (),
+    start: np.ndarray | None = None,
 ) -> Objective:
     """A long table's modes are first found on a pilot of its rows, evenly spaced. Its look-up
     tables then need cover only their neighbourhood. The fit's `devices` say who leads."""
     chunked = source.chunked(chunks)
     build = functools.partial(Posterior.build, template, margins=source.margins, guess=source.guess)
     if chunked.rows <= PILOT_FROM:
-        return Objective(build(chunked, prior, like=like), chunked, recall)
+        return Objective(build(chunked, prior, like=like), chunked, recall, start=start)
 
     def pilot() -> tuple[Ranges, tuple[np.ndarray, ...], float]:
-        count = chunk_count(_PILOT_ROWS, chunked.dim, work=template._work_a_cell)
+        count = chunk_count(_PILOT_ROWS, chunked.dim, work=template.traits.work_a_cell)
         few = source.chunked(count, stride=-(-chunked.rows // _PILOT_ROWS))
-        objective = Objective(build(few, prior), few, recall)
+        objective = Objective(build(few, prior), few, recall, start=start)
         modes = find_modes(objective, np.random.default_rng(0))[1]
         modes = [mode for mode in modes if mode.value > modes[0].value - _RIVAL_NATS]
         return (
@@ -75,7 +76,7 @@ def _ranges(posterior: Posterior, modes: list[Mode]) -> Ranges:
     reach = 0.2 + 6 * np.array([np.linalg.norm(mode.root, axis=1) for mode in modes])
     low, high = np.floor(4 * (centres - reach).min(0)) / 4, (centres + reach).max(0)
     return [
-        part._free_range
-        and tuple(np.clip([low[at.start], high[at.start]], *part._free_range).tolist())
+        part.traits.free_range
+        and tuple(np.clip([low[at.start], high[at.start]], *part.traits.free_range).tolist())
         for part, at in zip(posterior.components, posterior.blocks, strict=False)
     ]

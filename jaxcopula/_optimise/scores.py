@@ -25,7 +25,7 @@ def suits(posterior: Posterior) -> bool:
         and sum(posterior.components[index].correlation.size for index in posterior.latent)
         >= _LEAST_CORRELATIONS
         and posterior.rows >= _LEAST_ROWS_EACH * posterior.size
-        and 8 * posterior.chunks.weight.shape[1] * (posterior.template._dim or 0) ** 2 < _MOST_BYTES
+        and 8 * posterior.chunks.weight.shape[1] * (posterior.template.dim or 0) ** 2 < _MOST_BYTES
     )
 
 
@@ -68,7 +68,9 @@ def _rows_and_scores(
         proposal, copula = chunk.parts[index], posterior.component(index, free)[0]
 
         def precision(x: Array) -> Array:
-            found = replace(copula, correlation=copula.correlation.from_free(x)[0])._precision()
+            found = replace(
+                copula, correlation=copula.correlation.from_free(x)[0]
+            ).distribution.precision()
             return jnp.append(found.matrix, found.log_det)
 
         by_entry = proposal.precision_gradients(proposal.frame(copula), slopes[index])

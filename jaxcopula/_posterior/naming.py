@@ -36,7 +36,7 @@ def _parameters(posterior: Posterior, free: np.ndarray) -> tuple[np.ndarray, lis
     """`Posterior.parameters` in batches, since it holds a second copy of what it is given to do."""
     chains, draws, size = free.shape
     flat = free.reshape(chains * draws, size)
-    batch = max(16, _BATCH_ENTRIES // (posterior.template._dim or 1) ** 2)
+    batch = max(16, _BATCH_ENTRIES // (posterior.template.dim or 1) ** 2)
     whole: Any = None
     for first in range(0, len(flat), batch):
         found = posterior.parameters(flat[first : first + batch])

@@ -36,6 +36,9 @@ class Objective:
     leads: tuple[np.ndarray, ...] = ()  # optima of a subsample, which replace the usual starts
     pace: float | None = None  # of Gibbs sweeps on that subsample; it hardly depends on the length
     tuned_at: bytes = b""
+    start: np.ndarray | None = (
+        None  # the copula's free values that the user gave, to climb from too
+    )
 
     def tuned(self, free: np.ndarray) -> Self:
         posterior = self.posterior.tuned(free, self.chunked)
@@ -72,7 +75,9 @@ class Objective:
 
     def _most_at_once(self, points: int) -> int:
         posterior, dim = self.posterior, self.chunked.dim
-        numbers = posterior.chunks.weight.shape[1] * dim * (20 + posterior.template._work_a_cell)
+        numbers = (
+            posterior.chunks.weight.shape[1] * dim * (20 + posterior.template.traits.work_a_cell)
+        )
         numbers += posterior.chunk(0).width * (4 * dim + 20 * points)
         return 1 << int(np.log2(np.clip(_BATCH_NUMBERS / numbers, 1, _MOST_AT_ONCE)))
 

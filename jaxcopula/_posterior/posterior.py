@@ -19,7 +19,7 @@ from jaxcopula._numerics import elementary
 from jaxcopula._numerics.arrays import AnyArray, float_type, is_single, replace, take
 from jaxcopula._numerics.logspace import LOG_ZERO, log_sum_exp, log_weights
 from jaxcopula._numerics.threads import in_parallel, stack_results
-from jaxcopula._posterior.tabulated import Direct, Tabulated
+from jaxcopula._posterior.tabulated import Tabulated
 
 _WINDOW_POINTS = 256
 _BATCH_ENTRIES = 1 << 16
@@ -110,15 +110,11 @@ class Posterior(eqx.Module):
 
         def part(index: int) -> Any:
             copula = template.components[index]
-            wished, fixed = like and like.chunks.parts[index], tabulate and margins is None
-            if (own := copula._pack(chunked.chunks, wished, fixed)) is not None:
-                return own
-            if margins is not None:
-                return Direct(None)
-            span = (ranges and ranges[index]) or copula._free_range
-            if tabulate and span and Tabulated.fits(chunked.weights.size, *span):
+            fixed = tabulate and margins is None
+            span = (ranges and ranges[index]) or copula.traits.free_range
+            if fixed and span and Tabulated.fits(chunked.weights.size, *span):
                 return stack_results(lambda c: Tabulated.build(copula, c, *span), chunked.chunks)
-            return stack_results(Direct, chunked.chunks)
+            return copula.pack(chunked.chunks, like and like.chunks.parts[index], fixed)
 
         parts = tuple(in_parallel(part, range(len(template.components))))
         weights = chunked.weights.astype(float_type())
@@ -157,7 +153,7 @@ class Posterior(eqx.Module):
     @property
     def rough(self) -> Self:
         """With each family's quicker and less precise form, where it has one."""
-        parts = tuple(part._rough for part in self.components)
+        parts = tuple(part.rough for part in self.components)
         return replace(self, template=replace(self.template, components=parts))
 
     @property
@@ -227,7 +223,7 @@ class Posterior(eqx.Module):
     @property
     def blocks(self) -> list[slice]:
         """Where each component, and last the weights, lie in the free vector."""
-        return self.template._blocks
+        return self.template.blocks
 
     @property
     def size(self) -> int:
@@ -249,24 +245,24 @@ class Posterior(eqx.Module):
     @property
     def latent(self) -> list[int]:
         """The components whose latent values a Gibbs sweep draws."""
-        return [index for index, part in enumerate(self.components) if part._has_gibbs_block]
+        return [index for index, part in enumerate(self.components) if part.traits.has_gibbs_block]
 
     @property
     def is_simulated(self) -> bool:
         """Whether any component's rows are estimated from uniforms."""
-        return any(part._has_latents for part in self.components)
+        return any(part.traits.has_latents for part in self.components)
 
     @property
     def suits_gibbs(self) -> bool:
         """Whether each component has a Gibbs block or one parameter, and nothing else moves."""
-        simple = all(part._has_gibbs_block or part._size == 1 for part in self.components)
+        simple = all(part.traits.has_gibbs_block or part.size == 1 for part in self.components)
         return simple and self.margins is None and not (self.latent and self.is_weighted)
 
     @property
     def plain_coordinates(self) -> np.ndarray:
         """Those of the one-parameter components that have exact rows, and the weights'."""
         parts = zip(self.components, self.blocks, strict=False)
-        chosen = [block for part, block in parts if part._size == 1 and not part._has_latents]
+        chosen = [block for part, block in parts if part.size == 1 and not part.traits.has_latents]
         chosen.append(self.blocks[-1])
         return np.concatenate([np.arange(block.start, block.stop) for block in chosen])
 
@@ -276,12 +272,12 @@ class Posterior(eqx.Module):
 
     def component(self, index: int, free: Array) -> tuple[Any, Array]:
         """A component at the whole vector `free`, and its log prior on the free scale."""
-        copula, log_jacobian = self.components[index]._from_free(free[self.blocks[index]])
-        return copula, copula._log_prior(self.prior.hyper(index)) + log_jacobian
+        copula, log_jacobian = self.components[index].from_free(free[self.blocks[index]])
+        return copula, copula.log_prior(self.prior.hyper(index)) + log_jacobian
 
     def log_penalty(self, free: Array) -> Any:
         """The part of the log prior that maximum likelihood keeps."""
-        kept = [index for index, part in enumerate(self.components) if part._is_penalised]
+        kept = [index for index, part in enumerate(self.components) if part.traits.is_penalised]
         return sum(self.component(index, free)[1] for index in kept)
 
     def weights(self, free: Array) -> tuple[Array, Array]:
@@ -319,7 +315,7 @@ class Posterior(eqx.Module):
             return rows
         if self.margins.truncated == 1:
             return rows - moved.window.log_width.sum(1)
-        return rows - self.template._from_free(free)[0]._log_rows(moved.window, _WINDOW_POINTS)[0]
+        return rows - self.template.from_free(free)[0].log_rows(moved.window, _WINDOW_POINTS)[0]
 
     def log_rows(self, free: Array, chunk: Chunk, uniforms: Array) -> tuple[Array, Array]:
         """Each row's log-likelihood, with its indicator summed out and its rectangle estimated
@@ -339,9 +335,9 @@ class Posterior(eqx.Module):
     def parameters(self, free: np.ndarray) -> tuple[np.ndarray, list[dict[str, np.ndarray]]]:
         """The weights and each component's named parameters, for vectors (..., free)."""
         flat = free.reshape(math.prod(free.shape[:-1]), free.shape[-1])
-        flat = flat[:, : self.template._size].astype(float_type())
-        size = int(np.clip(_BATCH_ENTRIES // (self.template._dim or 1) ** 2, 16, 256))
-        size = 16 if self.template._work_a_cell else size
+        flat = flat[:, : self.template.size].astype(float_type())
+        size = int(np.clip(_BATCH_ENTRIES // (self.template.dim or 1) ** 2, 16, 256))
+        size = 16 if self.template.traits.work_a_cell else size
         batches = np.resize(flat, (-(-len(flat) // size), size, flat.shape[1]))
         found = jax.device_get([_parameters(self.template, batch) for batch in batches])
 
@@ -371,18 +367,18 @@ _floored.defjvps(lambda slope, *_: slope)
 
 
 def mixture_at(template: Mixture, free: np.ndarray) -> Mixture:
-    return _mixture_at(template, free[: template._size].astype(float_type()))
+    return _mixture_at(template, free[: template.size].astype(float_type()))
 
 
 @jax.jit
 def _mixture_at(template: Mixture, free: Array) -> Mixture:
-    return template._from_free(free)[0]
+    return template.from_free(free)[0]
 
 
 @jax.jit
 def _parameters(template: Mixture, free: Array) -> tuple[Array, list[dict[str, Array]]]:
     def named(free: Array) -> tuple[Array, list[dict[str, Array]]]:
-        mixture = template._from_free(free)[0]
-        return mixture.weights, [part._parameters() for part in mixture.components]
+        mixture = template.from_free(free)[0]
+        return mixture.weights, [part.parameters() for part in mixture.components]
 
     return jax.vmap(named)(free)

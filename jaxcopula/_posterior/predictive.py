@@ -43,10 +43,10 @@ def _draws_at_once(posterior: Posterior, points: int, draws: int) -> int:
     """A CPU is fastest with one, and an accelerator with as many as it has room for."""
     if on_cpu():
         return 1
-    dim = posterior.template._dim or 1
+    dim = posterior.template.dim or 1
     held = sum(np.size(leaf) for leaf in jax.tree.leaves(posterior.chunks)) // posterior.count
     cells = posterior.chunks.weight.shape[1] * dim
-    numbers = points * (held + dim**2) + posterior.template._work_a_cell * cells
+    numbers = points * (held + dim**2) + posterior.template.traits.work_a_cell * cells
     return int(np.clip(_ACCELERATOR_NUMBERS // numbers, 1, draws))
 
 
@@ -73,7 +73,7 @@ def log_likelihoods(posterior: Posterior, number: int, free: np.ndarray) -> np.n
     chunk, dtype = posterior.chunk(number), float_type()
     turns = chunk.turns()
     batches = np.resize(free, (-(-len(free) // _BATCH), _BATCH, free.shape[1])).astype(dtype)
-    sequence = sobol((posterior.template._dim or 0) + 1, len(batches) * _BATCH * _POINTS_A_DRAW)
+    sequence = sobol((posterior.template.dim or 0) + 1, len(batches) * _BATCH * _POINTS_A_DRAW)
     points = sequence.T.reshape(len(batches), _BATCH, _POINTS_A_DRAW, -1).astype(dtype)
     data = jax.device_put((posterior.bare, chunk, turns))
     width = _draws_at_once(posterior, _POINTS_A_DRAW, _BATCH)

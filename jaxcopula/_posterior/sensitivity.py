@@ -29,7 +29,7 @@ def gradient_at(
         chunk = posterior.chunk(number)
         parts = tuple(
             Tabulated.tangent(copula, distinct[number], cells, free[block.start])
-            if copula._free_range
+            if copula.traits.free_range
             else jax.device_get(part.moved(cells))
             for part, copula, block in zip(
                 chunk.parts, posterior.components, posterior.blocks, strict=False

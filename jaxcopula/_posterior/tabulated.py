@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -12,7 +12,9 @@ from jax import Array
 
 from jaxcopula._cells.cells import Cells
 from jaxcopula._cells.groups import padded_size
-from jaxcopula._copulas.base import DEFAULT_POINTS, AbstractFamily
+from jaxcopula._copulas.base import Copula
+from jaxcopula._copulas.contract import DEFAULT_POINTS
+from jaxcopula._copulas.rows import AbstractRows
 from jaxcopula._numerics.arrays import AnyArray, float_type, replace, take
 from jaxcopula._numerics.chebyshev import Grid
 from jaxcopula._numerics.linalg import product
@@ -26,19 +28,6 @@ _STEP = 0.01
 _OUTSIDE = -1e4  # each row's log-likelihood past the top of a table, where the prior is cut off
 
 
-class Direct(eqx.Module):
-    """The family's own likelihood, evaluated afresh at every step."""
-
-    cells: Any  # None until moved, if the margins have parameters
-    width = 0
-
-    def estimate(self, copula: AbstractFamily, free: Array, uniforms: Array) -> Array:
-        return copula._log_rows(self.cells, DEFAULT_POINTS)[0][None]
-
-    def moved(self, cells: Cells) -> Self:
-        return replace(self, cells=cells)
-
-
 class DistinctRows:
     """Evaluates each distinct row of a table once."""
 
@@ -49,16 +38,16 @@ class DistinctRows:
         _, first, self.copy = np.unique(whole.ravel(), return_index=True, return_inverse=True)
         self.first = np.resize(first, padded_size(len(first), steps=16))
 
-    def log_rows(self, copula: AbstractFamily, cells: Cells, free: np.ndarray) -> np.ndarray:
+    def log_rows(self, copula: Copula, cells: Cells, free: np.ndarray) -> np.ndarray:
         """(value, row) at each of the `free` values, for cells that repeat as the table's do."""
         distinct = take(jax.device_get(cells), self.first)
         distinct = replace(jax.device_put(distinct), kind=distinct.kind)
         copulas = (_at(copula, x[None]) for x in free.astype(float_type()))
-        values = [each._log_rows(distinct, DEFAULT_POINTS)[0] for each in copulas]
+        values = [each.log_rows(distinct, DEFAULT_POINTS)[0] for each in copulas]
         return np.asarray(values, float)[:, self.copy]
 
 
-class Tabulated(eqx.Module):
+class Tabulated(AbstractRows[Copula]):
     """A one-parameter family's rows, interpolated in that parameter.
 
     A row's log-likelihood is analytic in the free parameter, so Chebyshev pieces reproduce it to
@@ -68,14 +57,13 @@ class Tabulated(eqx.Module):
 
     coefficients: AnyArray  # (piece, term, row)
     grid: Grid = eqx.field(static=True)
-    width = 0
 
     @staticmethod
     def fits(rows: int, start: float, stop: float) -> bool:
         return _grid(start, stop).pieces * ORDER * rows * 8 <= _MOST_BYTES
 
     @classmethod
-    def build(cls, copula: AbstractFamily, cells: Cells, start: float, stop: float) -> Self:
+    def build(cls, copula: Copula, cells: Cells, start: float, stop: float) -> Self:
         grid, distinct = _grid(start, stop), DistinctRows(cells)
         coefficients = np.empty((grid.pieces, ORDER, cells.shape[0]), float_type())
 
@@ -89,9 +77,9 @@ class Tabulated(eqx.Module):
         return cls(coefficients, grid)
 
     @classmethod
-    def tangent(cls, copula: AbstractFamily, rows: DistinctRows, cells: Cells, free: float) -> Self:
+    def tangent(cls, copula: Copula, rows: DistinctRows, cells: Cells, free: float) -> Self:
         """A table that has the right value and slope at `free`, and at no other place."""
-        span = copula._free_range
+        span = copula.traits.free_range
         usual = span and cls.fits(cells.shape[0], *span) and span[0] < free < span[1]
         grid = _grid(*span) if span and usual else _grid(free - 0.5, free + 0.5)
         below, above = rows.log_rows(copula, cells, free + np.array([-_STEP, _STEP]))
@@ -101,13 +89,16 @@ class Tabulated(eqx.Module):
         coefficients[int(piece), :2] = (below + above) / 2 - slope * (2 * place - 1), slope
         return cls(coefficients, grid)
 
-    def estimate(self, copula: AbstractFamily, free: Array, uniforms: Array) -> Array:
+    def estimate(self, copula: Copula, free: Array, uniforms: Array) -> Array:
         return _interpolate(self.grid, self.coefficients, free[0])[None]
 
     def error(self, free: np.ndarray) -> float:
         """The largest last coefficient over the pieces that hold `free`: the error in one row."""
         pieces = np.unique(((free - self.grid.start) // PIECE_WIDTH).clip(0, self.grid.pieces - 1))
         return float(np.abs(np.asarray(self.coefficients)[..., pieces.astype(int), -1, :]).max())
+
+    def moved(self, cells: Cells) -> Self:
+        raise TypeError("A table of likelihoods holds only for the cells that it was built from.")
 
 
 def _grid(start: float, stop: float) -> Grid:
@@ -116,8 +107,8 @@ def _grid(start: float, stop: float) -> Grid:
 
 
 @jax.jit
-def _at(copula: AbstractFamily, free: Array) -> AbstractFamily:
-    return copula._from_free(free)[0]
+def _at(copula: Copula, free: Array) -> Copula:
+    return copula.from_free(free)[0]
 
 
 def _value_and_slope(grid: Grid, coefficients: Array, x: Array) -> tuple[Array, Array]:

@@ -16,7 +16,6 @@ from jaxcopula import __version__
 from jaxcopula._analysis import checks, margin_checks, measures
 from jaxcopula._analysis.contest import fingerprint
 from jaxcopula._analysis.options import MeasureOptions
-from jaxcopula._copulas.spec import CopulaSpec
 from jaxcopula._data.columns import describe
 from jaxcopula._errors import InputError
 from jaxcopula._files import write_whole
@@ -123,8 +122,8 @@ def _explained(run: Run) -> list[str]:
     means, parts = run.summary["mean"], run.template.components
     return [
         sentence
-        for label, part in zip(CopulaSpec.parse(run.spec).labels, parts, strict=True)
-        for sentence in part._explain({n.removeprefix(f"{label}_"): x for n, x in means.items()})
+        for label, part in zip(run.spec.labels, parts, strict=True)
+        for sentence in part.explain({n.removeprefix(f"{label}_"): x for n, x in means.items()})
     ]
 
 

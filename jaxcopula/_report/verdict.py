@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcopula._copulas.spec import CopulaSpec
 from jaxcopula._report.plots import title
 from jaxcopula._runs.run import Run
 
@@ -68,7 +67,7 @@ def _convergence(run: Run) -> Finding:
 def _advice(run: Run, missed: list[str], comparison: pd.DataFrame | None) -> tuple[str, str]:
     if not run.diagnostics["converged"]:
         return "Fit again", "Do not use these figures. The warning below gives the remedy."
-    names = [run.spec, str(CopulaSpec.parse(run.spec).without_times())]
+    names = [str(run.spec), str(run.spec.without_times())]
     if comparison is not None and (listed := [name for name in names if name in comparison.index]):
         key, own = "cv" if "cv" in comparison else "loo", comparison.loc[listed[0]]
         if -own[f"{key}_diff"] > 2 * own[f"{key}_diff_se"]:

@@ -28,7 +28,7 @@ class Geometry(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Run:
-    spec: str
+    spec: CopulaSpec
     dataset: Dataset
     periods: list[int] | None  # the columns in order of time, if they are periods
     settings: dict[str, Any]
@@ -65,14 +65,14 @@ class Run:
     @functools.cached_property
     def template(self) -> Mixture:
         with self.as_fitted():
-            return CopulaSpec.parse(self.spec).template(len(self.columns))
+            return self.spec.template(len(self.columns))
 
     @property
     def prior(self) -> Prior:
         own = {
             key: value for key, value in self.settings.get("prior", {}).items() if key not in PRIOR
         }
-        return Prior.resolve(own, CopulaSpec.parse(self.spec).names, self.template)
+        return Prior.resolve(own, self.spec.names, self.template)
 
     @property
     def draws(self) -> np.ndarray:

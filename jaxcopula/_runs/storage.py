@@ -16,6 +16,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxcopula import __version__
+from jaxcopula._copulas.spec import CopulaSpec
 from jaxcopula._data.categories import Categories
 from jaxcopula._data.columns import ORDERED, Column
 from jaxcopula._data.dataset import Dataset
@@ -72,7 +73,7 @@ def write(run: Run, folder: Path) -> None:
     record = {
         "format": FORMAT,
         "jaxcopula": __version__,
-        "spec": run.spec,
+        "spec": str(run.spec),
         "rows": run.rows,
         "periods": run.periods,
         "columns": columns,
@@ -135,7 +136,8 @@ def read(folder: Path, families: Sequence[Margin] = ()) -> Run:
                 f"{folder} has format {record['format']}, but this jaxcopula reads up to "
                 f"{FORMAT}. Upgrade jaxcopula."
             )
-        facts = {key: record[key] for key in ("spec", "periods", "settings")}
+        facts = {key: record[key] for key in ("periods", "settings")}
+        facts["spec"] = CopulaSpec.parse(record["spec"])
         facts["diagnostics"] = {
             k: np.nan if v is None else v for k, v in record["diagnostics"].items()
         }
@@ -186,7 +188,7 @@ def read(folder: Path, families: Sequence[Margin] = ()) -> Run:
         file = "run.json"
         if (
             values.shape != (record["rows"], len(columns))
-            or geometry.draws.shape[1] < run.template._size
+            or geometry.draws.shape[1] < run.template.size
         ):
             raise ValueError("it does not describe the arrays beside it")
         return run
@@ -218,7 +220,7 @@ def _column(entry: dict[str, Any], families: Sequence[Margin], format: int) -> d
         fields["format"] = 1
         entry["dtype"] = entry["dtype"] if levels is None else ORDERED
     spec = MarginSpec(labels.decode(entry.pop("name")), **fields)
-    return {"rule": spec, "categories": levels and Categories(levels, codes), **entry}
+    return {"spec": spec, "categories": levels and Categories(levels, codes), **entry}
 
 
 def _relabelled(long: dict[str, Any], convert: Callable[[Any], Any]) -> dict[str, Any]:

@@ -115,7 +115,7 @@ import pickle, jax
 jax.config.update("jax_num_cpu_devices", 2)
 import jaxcopula as jc
 from jaxcopula._analysis import uniforms
-from jaxcopula._fit import prediction
+from jaxcopula._analysis import prediction
 from jaxcopula._analysis import completion
 from jaxcopula._posterior import predictive
 from tests import tables

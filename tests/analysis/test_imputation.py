@@ -31,7 +31,7 @@ def test_draws_given_a_one_in_a_million_event_follow_the_likelihood(spec):
     parsed, rows = CopulaSpec.parse(spec), 4000
     template = parsed.template(4)
     corr = 0.4 + 0.6 * np.eye(4)
-    starts = [part._start(corr, True) - 0.3 for part in template.components]
+    starts = [part.start(corr, True) - 0.3 for part in template.components]
     free = np.concatenate([*starts, np.zeros(len(starts) - 1)])
     lower, upper = np.array([1 - 1e-6, 0.5, 0.97, 0]), np.array([1, 0.9, 0.97, 1])
     cells = jc.Cells.from_bounds(np.tile(lower, (rows, 1)), np.tile(upper, (rows, 1)))

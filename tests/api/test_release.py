@@ -15,9 +15,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxcopula as jc
 from jaxcopula._cli.config import _SECTIONS
 from jaxcopula._cli.main import app
+from jaxcopula._copulas.contract import AbstractCopula
 from jaxcopula._runs import checkpoints
 
 STORED = Path(__file__).parents[1] / "stored"
+ENGINE = {
+    *(name for name in vars(AbstractCopula) if name not in ("ranges", "joint_cdf")),
+    *("blocks", "distribution", "log_rectangles", "frailty", "sample_log_frailty", "independence"),
+    *("log_generator", "log_slope", "log_inverse", "log_derivatives", "start_thetas"),
+    *("name", "ranges", "joint_cdf"),
+}
 
 
 def signature(function):
@@ -36,6 +43,8 @@ def interface():
         made = hasattr(public, "sample") and public is not jc.Fit
         yield f"{name}{signature(public.__init__) if made else ''}"
         for member in sorted({m for c in own for m in vars(c) if not m.startswith("_")}):
+            if member in ENGINE and issubclass(public, AbstractCopula):
+                continue
             value = getattr(public, member, None)
             yield f"{name}.{member}{signature(value) if inspect.isroutine(value) else ''}"
     for command in ("fit", "compare", "report", "sample", "impute", "simulate", "describe"):

@@ -160,7 +160,7 @@ def test_rows_in_blocks_have_the_same_values_and_true_slopes():
     steps = 1e-5 * np.eye(len(free))
     changes = [both(free + h, like)[0][0] - both(free - h, like)[0][0] for h in steps]
     assert_allclose(slopes, np.array(changes) / 2e-5, atol=1e-6)
-    assert 0 < np.abs(both(free, like._rough)[1] - slopes).max() < 1e-4
+    assert 0 < np.abs(both(free, like.rough)[1] - slopes).max() < 1e-4
 
 
 @pytest.mark.slow

@@ -114,7 +114,7 @@ def test_free_vectors_and_their_jacobian(spec):
     def natural(free):
         mixture, values = jc.from_free(like, free)[0], []
         for part in mixture.components:
-            named = part._parameters()
+            named = part.parameters()
             if "corr" in named:
                 named["corr"] = named["corr"][np.tril_indices(4, -1)][: 0 if "rho" in named else 6]
             values += [jnp.ravel(value) for value in named.values()]
@@ -133,5 +133,5 @@ def test_the_correlation_prior_is_lkj():
         # NumPyro's density is that of the factor; the sum is the Jacobian to the matrix.
         peer = distributions.LKJCholesky(4, 2.5).log_prob(factor)
         peer -= (np.arange(3, -1, -1) * np.log(np.diag(factor))).sum()
-        gaps.append(copula._log_prior({"corr": (2.5,)}) - peer)
+        gaps.append(copula.log_prior({"corr": (2.5,)}) - peer)
     assert np.ptp(gaps) < 1e-10

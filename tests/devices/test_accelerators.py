@@ -100,7 +100,7 @@ def test_the_likelihood_and_its_gradient_lower_in_single_precision():
         cells = tables.objective(FRAME, "gaussian").chunked.chunks[0]
         like = CopulaSpec.parse("gaussian+clayton+gumbel").template(3)
         total = jax.value_and_grad(lambda x: jc.from_free(like, x)[0].log_likelihood(cells).sum())
-        assert_lowers(jax.jit(total), np.zeros(like._size, np.float32), repeatable=False)
+        assert_lowers(jax.jit(total), np.zeros(like.size, np.float32), repeatable=False)
 
 
 @pytest.mark.filterwarnings("ignore::jaxcopula.ConvergenceWarning")

@@ -145,7 +145,7 @@ from jaxcopula._devices import layout
 from jaxcopula._mcmc import blocks, chains, gibbs
 from tests import tables
 model = tables.objective(tables.gaussian_incomes(), "gaussian+clayton", chunks=2).posterior
-sampler = gibbs.GibbsSampler.untuned(model, default.Choice(True, True, True))
+sampler = gibbs.GibbsSampler.untuned(model, gibbs.Choice(True, True, True))
 grid = layout.Layout(jax.devices(), 1, row_shards=2)
 run = chains.Chains(sampler, np.zeros((1, model.size)), 0, grid)
 own = run._placed(), run._seeds[0], run._states[0], np.int32(0), np.int32(1)

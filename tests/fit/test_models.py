@@ -115,7 +115,7 @@ def test_a_hidden_markov_copula():
     frame = tables.incomes(np.asarray(copula.sample(jax.random.key(0), 200)))
     spec = "hidden_markov(regimes=2,levels=16)"
     fit = jc.fit(frame, copula=spec, periods=True, chains=2, warmup=25, draws=25)
-    truth = copula._parameters()
+    truth = copula.parameters()
     names = "persistence", "regime_1_rank", "regime_2_noise"
     assert_recovered(fit, {f"hidden_markov_{name}": truth[name] for name in names}, widest=0.1)
 

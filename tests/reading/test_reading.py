@@ -234,7 +234,7 @@ def test_garbled_input_never_gives_another_error(read, seed):
         with contextlib.suppress(jc.InputError):
             spec = CopulaSpec.parse(garbled("joe+gaussian(factors=2)+hidden_markov(3)", "()+=,/ 0"))
             assert CopulaSpec.parse(str(spec)) == spec
-            assert spec.template(4)._size > 0
+            assert spec.template(4).size > 0
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it sets a limit on memory")

@@ -19,8 +19,9 @@ from jaxcopula._cells import corners
 from jaxcopula._cells.cells import Cells, Kind, finite_bounds
 from jaxcopula._cells.groups import capacity, fill_rows, is_wanted
 from jaxcopula._copulas.archimedean.frailty import AbstractFrailty, Rectangles, log_expectation
-from jaxcopula._copulas.base import AbstractFamily
+from jaxcopula._copulas.base import Copula
 from jaxcopula._copulas.parameters import Hyper, log_gamma_prior
+from jaxcopula._copulas.traits import Traits
 from jaxcopula._errors import InputError
 from jaxcopula._numerics.arrays import AnyArray, is_concrete, replace, row_sum, select
 from jaxcopula._numerics.logspace import LOG_ZERO, Prob, log1mexp, log_sum_exp
@@ -32,37 +33,37 @@ LogDerivative = Callable[[Array, Array], Array]
 """`log |psi^(k)(t)|` from `log t` and `k`, element by element."""
 
 
-class AbstractFrailtyFamily(AbstractFamily):
+class AbstractFrailtyFamily(Copula):
     """A family supplies its generator, the derivatives of the inverse, and its frailty."""
 
     theta: eqx.AbstractVar[Array]
-    _independence: eqx.AbstractClassVar[float]
-    _start_thetas: eqx.AbstractClassVar[tuple[float, float]]  # Kendall's tau near 0.13 and 0.75
+    independence: eqx.AbstractClassVar[float]
+    start_thetas: eqx.AbstractClassVar[tuple[float, float]]  # Kendall's tau near 0.13 and 0.75
 
     @abc.abstractmethod
-    def _log_generator(self, u: Prob) -> Array:
+    def log_generator(self, u: Prob) -> Array:
         """`log phi(u)`."""
 
     @abc.abstractmethod
-    def _log_slope(self, u: Prob) -> Array:
+    def log_slope(self, u: Prob) -> Array:
         """`log |phi'(u)|`."""
 
     @abc.abstractmethod
-    def _inverse(self, log_t: Array) -> Prob:
+    def log_inverse(self, log_t: Array) -> Prob:
         """`psi(t)`."""
 
     @abc.abstractmethod
-    def _log_derivatives(self, most: int) -> LogDerivative:
+    def log_derivatives(self, most: int) -> LogDerivative:
         """The derivatives of `psi` of orders 0 to `most`."""
 
     @abc.abstractmethod
-    def _frailty(self) -> AbstractFrailty:
+    def frailty(self) -> AbstractFrailty:
         """The law whose Laplace transform is `psi`."""
 
     @abc.abstractmethod
-    def _sample_log_frailty(self, key: Array, n: int) -> Array: ...
+    def sample_log_frailty(self, key: Array, n: int) -> Array: ...
 
-    def _log_rows(self, cells: Cells, points: int) -> tuple[Array, AnyArray]:
+    def log_rows(self, cells: Cells, points: int) -> tuple[Array, AnyArray]:
         steps = ((cells.kind == Kind.RIGHT) | (cells.kind == Kind.INTERIOR)).sum(1)
         most = cells.steps.lower if cells.steps else cells.shape[1]
         width = capacity(steps, most) if is_wanted(steps > 0) else 0
@@ -77,30 +78,28 @@ class AbstractFrailtyFamily(AbstractFamily):
             value = fill_rows(log_expectation, _frailty(self), rows, unsound, value, chunk=16)
         return value + log_slopes, np.zeros(value.shape, value.dtype)
 
-    def _log_density(self, u: Prob) -> Array:
+    def log_density(self, u: Prob) -> Array:
         dim = u.log.shape[-1]
-        log_t = log_sum_exp(self._log_generator(u))
-        return row_sum(self._log_slope(u)) + self._log_derivatives(dim)(log_t, jnp.asarray(dim))
+        log_t = log_sum_exp(self.log_generator(u))
+        return row_sum(self.log_slope(u)) + self.log_derivatives(dim)(log_t, jnp.asarray(dim))
 
-    @property
-    def _noise_law(self) -> str:
-        return "exponential"
+    def from_noise(self, key: Array, noise: Array) -> Array:
+        log_t = jnp.log(noise) - self.sample_log_frailty(key, len(noise))[:, None]
+        return jnp.exp(self.log_inverse(jnp.maximum(log_t, LOG_ZERO)).log)
 
-    def _from_noise(self, key: Array, noise: Array) -> Array:
-        log_t = jnp.log(noise) - self._sample_log_frailty(key, len(noise))[:, None]
-        return jnp.exp(self._inverse(jnp.maximum(log_t, LOG_ZERO)).log)
-
-    def _draw_cell(self, u: Prob, known: Array, cell: Cells, uniform: Array) -> tuple[Prob, Array]:
+    def draw_cell(
+        self, u: Prob, known: Array, column: Array, cell: Cells, uniform: Array
+    ) -> tuple[Prob, Array]:
         order = known.sum(1)
-        log_start = log_sum_exp(jnp.where(known, self._log_generator(u), LOG_ZERO))
-        derivative = self._log_derivatives(known.shape[1])
+        log_start = log_sum_exp(jnp.where(known, self.log_generator(u), LOG_ZERO))
+        derivative = self.log_derivatives(known.shape[1])
         given = derivative(log_start, order)
 
         def log_cdf(log_phi: Array) -> Array:
             return derivative(jnp.logaddexp(log_start, log_phi), order) - given
 
         lower, has_lower, upper, has_upper = finite_bounds(cell)
-        near, far = self._log_generator(upper), self._log_generator(lower)
+        near, far = self.log_generator(upper), self.log_generator(lower)
         top = jnp.where(has_upper, log_cdf(near), 0.0)
         edge = jnp.finfo(top.dtype).eps
         share = jnp.maximum(jnp.where(has_lower, -jnp.expm1(log_cdf(far) - top), 1.0), edge)
@@ -125,48 +124,44 @@ class AbstractFrailtyFamily(AbstractFamily):
             centre,
         )
         root, log_mass = select(flat, (within, log_flat), (root, top + jnp.log(share)))
-        return self._inverse(root), log_mass
+        return self.log_inverse(root), log_mass
 
-    def _is_valid(self) -> Array:
-        return jnp.isfinite(self.theta) & (self.theta >= self._independence)
+    def is_valid(self) -> Array:
+        return jnp.isfinite(self.theta) & (self.theta >= self.independence)
 
-    def _to_free(self) -> Array:
-        return jnp.log(self.theta - self._independence)[None]
+    def to_free(self) -> Array:
+        return jnp.log(self.theta - self.independence)[None]
 
-    def _from_free(self, free: Array) -> tuple[Self, Array]:
-        return replace(self, theta=self._independence + jnp.exp(free[0])), free[0]
+    def from_free(self, free: Array) -> tuple[Self, Array]:
+        return replace(self, theta=self.independence + jnp.exp(free[0])), free[0]
 
     @property
-    def _size(self) -> int:
+    def size(self) -> int:
         return 1
 
     @classmethod
-    def _template(cls, dim: int, option: str | None) -> Self:
+    def template(cls, dim: int, option: str | None) -> Self:
         if option is not None:
             raise InputError(f"{cls.__name__.lower()} takes no option, so remove '({option})'.")
-        return cls(cls._start_thetas[0])  # type: ignore[call-arg, arg-type]
+        return cls(cls.start_thetas[0])  # type: ignore[call-arg, arg-type]
 
-    def _start(self, corr: np.ndarray, strong: bool) -> np.ndarray:
-        return np.log([self._start_thetas[strong] - self._independence])
+    def start(self, corr: np.ndarray, strong: bool) -> np.ndarray:
+        return np.log([self.start_thetas[strong] - self.independence])
 
-    def _parameters(self) -> dict[str, Array]:
+    def parameters(self) -> dict[str, Array]:
         return {"theta": self.theta}
 
     @property
-    def _default_prior(self) -> Hyper:
+    def default_prior(self) -> Hyper:
         return {"theta": (1.0, 0.1)}
 
-    def _log_prior(self, hyper: Hyper) -> Array:
-        excess = jnp.abs(self.theta - self._independence)
+    def log_prior(self, hyper: Hyper) -> Array:
+        excess = jnp.abs(self.theta - self.independence)
         return log_gamma_prior(jnp.maximum(excess, jnp.finfo(excess.dtype).tiny), hyper["theta"])
 
     @property
-    def _free_range(self) -> tuple[float, float]:
-        return -16.5, 7.5
-
-    @property
-    def _is_positive(self) -> bool:
-        return True
+    def traits(self) -> Traits:
+        return Traits(free_range=(-16.5, 7.5), is_positive=True)
 
 
 def log_polynomials(
@@ -196,8 +191,8 @@ def _log_steps(copula: AbstractFrailtyFamily, cells: Cells) -> tuple[Array, Arra
     """`log(phi(lower) - phi(upper))`, and which cells have one."""
     lower, has_lower, upper, has_upper = finite_bounds(cells)
     both = has_lower & has_upper
-    far = copula._log_generator(lower)
-    ratio = jnp.where(both, copula._log_generator(upper) - far, -1.0)
+    far = copula.log_generator(lower)
+    ratio = jnp.where(both, copula.log_generator(upper) - far, -1.0)
     narrow = (ratio > -0.05) & (cells.log_width < jnp.minimum(lower.log, upper.log_c) - 3)
     wide = far + jnp.where(both, log1mexp(jnp.where(narrow, -1.0, ratio)), 0.0)
     # Across a narrow cell the difference would cancel, so integrate the slope instead.
@@ -207,7 +202,7 @@ def _log_steps(copula: AbstractFrailtyFamily, cells: Cells) -> tuple[Array, Arra
         jnp.logaddexp(jnp.where(narrow, lower.log, -0.7), log_width + jnp.log(nodes)),
         jnp.logaddexp(jnp.where(narrow, upper.log_c, -0.7), log_width + jnp.log1p(-nodes)),
     )
-    close = log_width + log_sum_exp(copula._log_slope(inside) + jnp.log(weights), axis=0)
+    close = log_width + log_sum_exp(copula.log_slope(inside) + jnp.log(weights), axis=0)
     return jnp.where(narrow, close, wide), has_lower
 
 
@@ -219,15 +214,15 @@ def _on_generator_scale(
     _, _, upper, has_upper = finite_bounds(cells)
     point = cells.kind == Kind.POINT
     order = point.sum(1)
-    log_start = log_sum_exp(jnp.where(has_upper, copula._log_generator(upper), LOG_ZERO))
-    log_slopes = jnp.where(point, copula._log_slope(upper), 0.0).sum(1)
+    log_start = log_sum_exp(jnp.where(has_upper, copula.log_generator(upper), LOG_ZERO))
+    log_slopes = jnp.where(point, copula.log_slope(upper), 0.0).sum(1)
     log_steps, live = log_start[:, None][:, :0], point[:, :0]
     if width:
         first = jnp.argsort(~finite_bounds(cells)[1], axis=1)[:, :width]
         places = jnp.arange(len(first))[:, None], first
         bounded = jax.tree.map(lambda leaf: leaf.at[places].get(unique_indices=True), cells)
         log_steps, live = _log_steps(copula, bounded)
-    top = copula._log_derivatives(cells.shape[1])(log_start, order)
+    top = copula.log_derivatives(cells.shape[1])(log_start, order)
     return top, log_slopes, Rectangles(order, log_start, jnp.where(live, log_steps, 0.0), live)
 
 
@@ -235,7 +230,7 @@ def _by_corners(
     shared: tuple[AbstractFrailtyFamily, int, int], rows: Rectangles
 ) -> tuple[Array, Array]:
     copula, dim, width = shared
-    derivative = copula._log_derivatives(dim)
+    derivative = copula.log_derivatives(dim)
 
     def one_row(row: Rectangles) -> tuple[Array, Array]:
         return corners.corner_sum(
@@ -251,4 +246,4 @@ def _by_corners(
 
 @eqx.filter_jit
 def _frailty(copula: AbstractFrailtyFamily) -> AbstractFrailty:
-    return copula._frailty()
+    return copula.frailty()

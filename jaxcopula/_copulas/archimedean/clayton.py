@@ -53,8 +53,8 @@ class Clayton(AbstractFrailtyFamily):
     """Clayton copula: dependence in the lower tail. `theta >= 0`, and 0 is independence."""
 
     theta: Array
-    _independence: ClassVar[float] = 0.0
-    _start_thetas: ClassVar[tuple[float, float]] = (0.3, 6.0)
+    independence: ClassVar[float] = 0.0
+    start_thetas: ClassVar[tuple[float, float]] = (0.3, 6.0)
 
     def __init__(self, theta: ArrayLike) -> None:
         self.theta = scalar_parameter("Clayton", "theta", theta, least=0.0)
@@ -63,10 +63,10 @@ class Clayton(AbstractFrailtyFamily):
     def _theta(self) -> Array:
         return at_least(self.theta, 1e-14 if self.theta.dtype == jnp.float64 else 1e-8)
 
-    def _log_generator(self, u: Prob) -> Array:
+    def log_generator(self, u: Prob) -> Array:
         return log_neg_log(u) + log_exprel(-self._theta * u.log)
 
-    def _log_slope(self, u: Prob) -> Array:
+    def log_slope(self, u: Prob) -> Array:
         return -(1 + self._theta) * u.log
 
     def _neg_log_inverse(self, log_t: Array) -> Array:
@@ -77,12 +77,12 @@ class Clayton(AbstractFrailtyFamily):
         far = jax.nn.softplus(jnp.where(small, 0.0, log_size)) / self._theta
         return jnp.where(small, t * log1p_ratio(self._theta * t), far)
 
-    def _inverse(self, log_t: Array) -> Prob:
+    def log_inverse(self, log_t: Array) -> Prob:
         tiny = log_t < -60  # then -log psi is t itself, which may underflow
         size = self._neg_log_inverse(jnp.where(tiny, 0.0, log_t))
         return exp_neg_exp(jnp.where(tiny, log_t, jnp.log(size)))
 
-    def _log_derivatives(self, most: int) -> LogDerivative:
+    def log_derivatives(self, most: int) -> LogDerivative:
         rising = jnp.cumsum(jnp.log1p(self._theta * jnp.maximum(jnp.arange(-1.0, most), 0)))
 
         def log_derivative(log_t: Array, k: Array) -> Array:
@@ -90,7 +90,7 @@ class Clayton(AbstractFrailtyFamily):
 
         return log_derivative
 
-    def _log_density_at(self, u: Array) -> Array:
+    def log_density_at(self, u: Array) -> Array:
         """The generator's terms are summed as they are, scaled by the largest power of `u`."""
         dim, depth = u.shape[-1], -elementary.log(u)
         power = self._theta * depth
@@ -102,13 +102,13 @@ class Clayton(AbstractFrailtyFamily):
             small, series * floor, (jnp.exp(power - shift[:, None]) - floor) / self._theta
         )
         log_t = shift + elementary.log(row_sum(terms))
-        return (1 + self._theta) * row_sum(depth) + self._log_derivatives(dim)(
+        return (1 + self._theta) * row_sum(depth) + self.log_derivatives(dim)(
             log_t, jnp.asarray(dim)
         )
 
-    def _frailty(self) -> _Gamma:
+    def frailty(self) -> _Gamma:
         return _Gamma(self._theta)
 
-    def _sample_log_frailty(self, key: Array, n: int) -> Array:
+    def sample_log_frailty(self, key: Array, n: int) -> Array:
         theta = jnp.maximum(self.theta, 100 * jnp.finfo(self.theta.dtype).eps)
         return sample_log_gamma(key, 1 / theta, (n,)) + jnp.log(theta)

@@ -22,6 +22,7 @@ from jaxcopula._copulas.archimedean.base import (
 )
 from jaxcopula._copulas.archimedean.frailty import AbstractCountFrailty, log_geometric
 from jaxcopula._copulas.parameters import scalar_parameter
+from jaxcopula._copulas.traits import Traits
 from jaxcopula._errors import InputError
 from jaxcopula._numerics import elementary
 from jaxcopula._numerics.arrays import at_least, horner, is_concrete, replace, select
@@ -75,8 +76,8 @@ class Frank(AbstractFrailtyFamily):
 
     theta: Array
     signed: bool = eqx.field(static=True)
-    _independence: ClassVar[float] = 0.0
-    _start_thetas: ClassVar[tuple[float, float]] = (1.2, 14.0)
+    independence: ClassVar[float] = 0.0
+    start_thetas: ClassVar[tuple[float, float]] = (1.2, 14.0)
 
     def __init__(self, theta: ArrayLike, *, signed: bool = False) -> None:
         self.theta = scalar_parameter("Frank", "theta", theta, least=-np.inf)
@@ -87,7 +88,7 @@ class Frank(AbstractFrailtyFamily):
         size = jnp.where(self.theta < 0, -self.theta, self.theta)
         return at_least(size, 1e-14 if size.dtype == jnp.float64 else 1e-8)
 
-    def _log_generator(self, u: Prob) -> Array:
+    def log_generator(self, u: Prob) -> Array:
         theta = self._theta
         near, far = theta * jnp.exp(u.log), theta * jnp.exp(u.log_c)
         whole = log_exprel(-theta)
@@ -97,7 +98,7 @@ class Frank(AbstractFrailtyFamily):
         from_top = log_c + jnp.log(log1p_ratio(-jnp.exp(jnp.where(high, log_c, -1.0))))
         return jnp.where(high, from_top, jnp.log(-jnp.where(high, -1.0, log)))
 
-    def _log_slope(self, u: Prob) -> Array:
+    def log_slope(self, u: Prob) -> Array:
         return -u.log - log_exprel(self._theta * jnp.exp(u.log))
 
     def _parts(self, log_t: Array) -> tuple[Array, Array, Array]:
@@ -112,7 +113,7 @@ class Frank(AbstractFrailtyFamily):
         far = jnp.log(-jnp.where(small, -1.0, log_rest) / theta)
         return scaled, log_rest, jnp.where(small, near, far)
 
-    def _inverse(self, log_t: Array) -> Prob:
+    def log_inverse(self, log_t: Array) -> Prob:
         # 1 - psi(t) is log(1 + expm1(theta) (1 - exp(-t))) / theta.
         size = jnp.log(self._theta) + log_exprel(self._theta) + exp_neg_exp(log_t).log_c
         log_c = jnp.where(size < -30, size, jnp.log(jax.nn.softplus(size))) - jnp.log(self._theta)
@@ -120,7 +121,7 @@ class Frank(AbstractFrailtyFamily):
         low = log < log_c
         return Prob(jnp.where(low, log, log1mexp(log_c)), jnp.where(low, log1mexp(log), log_c))
 
-    def _log_derivatives(self, most: int) -> LogDerivative:
+    def log_derivatives(self, most: int) -> LogDerivative:
         # For k >= 1 the derivative is x P_(k-1)(x) / theta, where x = z / (1 - z).
         polynomial = log_polynomials(lambda k, j: j + 1, lambda k, j: j, most)
 
@@ -132,16 +133,16 @@ class Frank(AbstractFrailtyFamily):
 
         return log_derivative
 
-    def _frailty(self) -> _Logarithmic:
+    def frailty(self) -> _Logarithmic:
         return _Logarithmic(self._theta)
 
-    def _sample_log_frailty(self, key: Array, n: int) -> Array:
+    def sample_log_frailty(self, key: Array, n: int) -> Array:
         # A geometric count whose success probability is exp(-theta U).
         uniform_key, count_key = jax.random.split(key)
         log_success = -self._theta * jax.random.uniform(uniform_key, (n,), minval=1e-20)
         return log_geometric(count_key, Prob(log_success, log1mexp(log_success)))
 
-    def _check_dim(self, dim: int) -> None:
+    def check_dim(self, dim: int) -> None:
         if dim > 2 and is_concrete(self.theta) and np.asarray(self.theta) < 0:
             raise InputError(
                 f"Frank's theta is {float(self.theta):g}, but a negative one is valid for two "
@@ -155,7 +156,7 @@ class Frank(AbstractFrailtyFamily):
     def _only_if_valid(self, value: Array, dim: int) -> Array:
         return value if dim <= 2 else value * jnp.where(self.theta < 0, jnp.nan, 1.0)
 
-    def _log_rows(self, cells: Cells, points: int) -> tuple[Array, Array]:
+    def log_rows(self, cells: Cells, points: int) -> tuple[Array, Array]:
         if cells.shape[1] == 2:
             xp = np if is_concrete(cells.kind) else jnp
             one_sided = (cells.kind == Kind.LEFT) | (cells.kind == Kind.RIGHT)
@@ -166,20 +167,20 @@ class Frank(AbstractFrailtyFamily):
             either = select(self._reversed(2), flip(plain), plain)
             kind = xp.where(one_sided, int(Kind.INTERIOR), cells.kind)
             cells = replace(either, kind=kind, steps=steps)
-        value, error = super()._log_rows(cells, points)
+        value, error = super().log_rows(cells, points)
         return self._only_if_valid(value, cells.shape[1]), error
 
-    def _log_density(self, u: Prob) -> Array:
+    def log_density(self, u: Prob) -> Array:
         dim = u.log.shape[-1]
         return self._only_if_valid(
-            super()._log_density(select(self._reversed(dim), u.flip(), u)), dim
+            super().log_density(select(self._reversed(dim), u.flip(), u)), dim
         )
 
-    def _log_density_at(self, u: Array) -> Array:
+    def log_density_at(self, u: Array) -> Array:
         """By Eulerian polynomials in `z = p prod(expm1(-theta u) / expm1(-theta))`."""
         dim, theta = u.shape[-1], self._theta
         if not 2 <= dim <= _MOST_UNROLLED:
-            return super()._log_density_at(u)
+            return super().log_density_at(u)
         columns = [u[:, 0], jnp.where(self.theta < 0, 1 - u[:, 1], u[:, 1])]
         if dim == 2:
             return self._only_if_valid(_log_pair_density(theta, *columns), dim)
@@ -198,40 +199,38 @@ class Frank(AbstractFrailtyFamily):
         value += elementary.log(horner(_eulerian(dim - 1), z))
         return self._only_if_valid(value, dim)
 
-    def _from_noise(self, key: Array, noise: Array) -> Array:
-        u, dim = super()._from_noise(key, noise), noise.shape[1]
+    def from_noise(self, key: Array, noise: Array) -> Array:
+        u, dim = super().from_noise(key, noise), noise.shape[1]
         return self._only_if_valid(jnp.where(self._reversed(dim), 1 - u, u), dim)
 
-    def _draw_cell(self, u: Prob, known: Array, cell: Cells, uniform: Array) -> tuple[Prob, Array]:
-        return super()._draw_cell(select(self.theta < 0, u.flip(), u), known, cell, uniform)
+    def draw_cell(
+        self, u: Prob, known: Array, column: Array, cell: Cells, uniform: Array
+    ) -> tuple[Prob, Array]:
+        return super().draw_cell(select(self.theta < 0, u.flip(), u), known, column, cell, uniform)
 
-    def _is_valid(self) -> Array:
+    def is_valid(self) -> Array:
         return jnp.isfinite(self.theta)
 
-    def _to_free(self) -> Array:
-        return jnp.arcsinh(self.theta)[None] if self.signed else super()._to_free()
+    def to_free(self) -> Array:
+        return jnp.arcsinh(self.theta)[None] if self.signed else super().to_free()
 
-    def _from_free(self, free: Array) -> tuple[Self, Array]:
+    def from_free(self, free: Array) -> tuple[Self, Array]:
         if self.signed:
             return replace(self, theta=jnp.sinh(free[0])), log_cosh(free[0])
-        return super()._from_free(free)
+        return super().from_free(free)
 
     @classmethod
-    def _template(cls, dim: int, option: str | None) -> Self:
-        return replace(super()._template(dim, option), signed=dim == 2)
+    def template(cls, dim: int, option: str | None) -> Self:
+        return replace(super().template(dim, option), signed=dim == 2)
 
-    def _start(self, corr: np.ndarray, strong: bool) -> np.ndarray:
+    def start(self, corr: np.ndarray, strong: bool) -> np.ndarray:
         if self.signed:
-            return np.arcsinh([np.copysign(self._start_thetas[strong], corr[0, 1])])
-        return super()._start(corr, strong)
+            return np.arcsinh([np.copysign(self.start_thetas[strong], corr[0, 1])])
+        return super().start(corr, strong)
 
     @property
-    def _free_range(self) -> tuple[float, float]:
-        return (-8.25, 8.25) if self.signed else super()._free_range
-
-    @property
-    def _is_positive(self) -> bool:
-        return not self.signed
+    def traits(self) -> Traits:
+        return Traits(free_range=(-8.25, 8.25)) if self.signed else super().traits
 
 
 def _log_pair_density(theta: Array, u: Array, v: Array) -> Array:

@@ -51,8 +51,8 @@ class Gumbel(AbstractFrailtyFamily):
     """Gumbel copula: dependence in the upper tail. `theta >= 1`, and 1 is independence."""
 
     theta: Array
-    _independence: ClassVar[float] = 1.0
-    _start_thetas: ClassVar[tuple[float, float]] = (1.15, 4.0)
+    independence: ClassVar[float] = 1.0
+    start_thetas: ClassVar[tuple[float, float]] = (1.15, 4.0)
 
     def __init__(self, theta: ArrayLike) -> None:
         self.theta = scalar_parameter("Gumbel", "theta", theta, least=1.0)
@@ -61,16 +61,16 @@ class Gumbel(AbstractFrailtyFamily):
         """`1 - 1 / theta`, kept off 0 so that its log carries the gradient at independence."""
         return at_least((self.theta - 1) / self.theta, floor)
 
-    def _log_generator(self, u: Prob) -> Array:
+    def log_generator(self, u: Prob) -> Array:
         return self.theta * log_neg_log(u)
 
-    def _log_slope(self, u: Prob) -> Array:
+    def log_slope(self, u: Prob) -> Array:
         return jnp.log(self.theta) + (self.theta - 1) * log_neg_log(u) - u.log
 
-    def _inverse(self, log_t: Array) -> Prob:
+    def log_inverse(self, log_t: Array) -> Prob:
         return exp_neg_exp(log_t / self.theta)
 
-    def _log_derivatives(self, most: int) -> LogDerivative:
+    def log_derivatives(self, most: int) -> LogDerivative:
         eps = self._eps(1e-30 if is_single(self.theta) else 1e-150)
         polynomial = log_polynomials(
             lambda k, j: (k - j) + eps * j, lambda k, j: 1 / self.theta, most
@@ -82,7 +82,7 @@ class Gumbel(AbstractFrailtyFamily):
 
         return log_derivative
 
-    def _log_density_at(self, u: Array) -> Array:
+    def log_density_at(self, u: Array) -> Array:
         """Plain `u` needs no complement, which saves half of the work."""
         dim = u.shape[-1]
         # Few columns are taken one by one, so that the loop over the rows is vectorised.
@@ -91,17 +91,17 @@ class Gumbel(AbstractFrailtyFamily):
         logs = [elementary.log(depth) for depth in depths]
         peak = jax.lax.stop_gradient(elementary.log(-elementary.log(row_min(u))))
         scaled = sum(row_sum(jnp.exp(self.theta * (each - peak[:, None]))) for each in logs)
-        top = self._log_derivatives(dim)(
+        top = self.log_derivatives(dim)(
             self.theta * peak + elementary.log(scaled), jnp.asarray(dim)
         )
         slopes = sum(row_sum((self.theta - 1) * a + b) for a, b in zip(logs, depths, strict=True))
         return top + dim * jnp.log(self.theta) + slopes
 
-    def _frailty(self) -> _Stable:
+    def frailty(self) -> _Stable:
         eps = self._eps(1e-16)
         return _Stable(eps, stable.density_table(eps))
 
-    def _sample_log_frailty(self, key: Array, n: int) -> Array:
+    def sample_log_frailty(self, key: Array, n: int) -> Array:
         angle_key, noise_key = jax.random.split(key)
         eps = self._eps(1e-30)
         angle = jax.random.uniform(angle_key, (n,), minval=1e-7, maxval=1 - 1e-7 * is_single(eps))

@@ -47,8 +47,8 @@ class Joe(AbstractFrailtyFamily):
     """Joe copula: strong dependence in the upper tail. `theta >= 1`, and 1 is independence."""
 
     theta: Array
-    _independence: ClassVar[float] = 1.0
-    _start_thetas: ClassVar[tuple[float, float]] = (1.25, 6.5)
+    independence: ClassVar[float] = 1.0
+    start_thetas: ClassVar[tuple[float, float]] = (1.25, 6.5)
 
     def __init__(self, theta: ArrayLike) -> None:
         self.theta = scalar_parameter("Joe", "theta", theta, least=1.0)
@@ -58,17 +58,17 @@ class Joe(AbstractFrailtyFamily):
         """`1 - 1 / theta`, kept off 0 so that its log carries the gradient at independence."""
         return at_least((self.theta - 1) / self.theta, 1e-30 if is_single(self.theta) else 1e-150)
 
-    def _log_generator(self, u: Prob) -> Array:
+    def log_generator(self, u: Prob) -> Array:
         return log_neg_log(_power_of_complement(u, self.theta))
 
-    def _log_slope(self, u: Prob) -> Array:
+    def log_slope(self, u: Prob) -> Array:
         inner = _power_of_complement(u, self.theta)
         return jnp.log(self.theta) + (self.theta - 1) * u.log_c - inner.log
 
-    def _inverse(self, log_t: Array) -> Prob:
+    def log_inverse(self, log_t: Array) -> Prob:
         return _power_of_complement(exp_neg_exp(log_t), 1 / self.theta)
 
-    def _log_derivatives(self, most: int) -> LogDerivative:
+    def log_derivatives(self, most: int) -> LogDerivative:
         # For k >= 1 the derivative is alpha (1 - e)**alpha x P_(k-1)(x), where e = exp(-t) and
         # x = e / (1 - e).
         polynomial = log_polynomials(lambda k, j: j + 1, lambda k, j: (j - 1) + self._eps, most)
@@ -77,14 +77,14 @@ class Joe(AbstractFrailtyFamily):
             e = exp_neg_exp(jnp.where(k > 0, log_t, 0.0))
             log_x = e.log - e.log_c
             higher = e.log_c / self.theta + log_x + polynomial(log_x, jnp.maximum(k - 1, 0))
-            return jnp.where(k > 0, higher - jnp.log(self.theta), self._inverse(log_t).log)
+            return jnp.where(k > 0, higher - jnp.log(self.theta), self.log_inverse(log_t).log)
 
         return log_derivative
 
-    def _frailty(self) -> _Sibuya:
+    def frailty(self) -> _Sibuya:
         return _Sibuya(1 / self.theta, self._eps)
 
-    def _sample_log_frailty(self, key: Array, n: int) -> Array:
+    def sample_log_frailty(self, key: Array, n: int) -> Array:
         # A geometric count whose success probability is Beta(alpha, 1 - alpha).
         beta_key, count_key = jax.random.split(key)
         shapes = jnp.stack([1 / self.theta, jnp.maximum(self._eps, 1e-12)])

@@ -6,7 +6,6 @@ other cells, and missing cells then drop out exactly.
 """
 
 import abc
-from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,17 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcopula._cells.cells import Cells, Kind, finite_bounds, is_discrete
+from jaxcopula._cells.cells import Cells, Kind, is_discrete
 from jaxcopula._cells.groups import capacity, fill_rows, is_wanted
-from jaxcopula._copulas.base import AbstractFamily
+from jaxcopula._copulas.base import Copula
 from jaxcopula._copulas.elliptical import rectangle, tilting
 from jaxcopula._copulas.elliptical.correlation import AbstractCorrelation, counts_time
+from jaxcopula._copulas.elliptical.distributions import AbstractDistribution, Precision, to_scores
+from jaxcopula._copulas.traits import NORMAL, Traits
 from jaxcopula._numerics import linalg, normal
 from jaxcopula._numerics.arrays import (
     AnyArray,
     as_float,
     is_concrete,
-    is_single,
     on_cpu,
     row_sum,
     take,
@@ -33,25 +33,6 @@ from jaxcopula._numerics.arrays import (
 from jaxcopula._numerics.logspace import Prob
 from jaxcopula._numerics.quadrature import sobol
 from jaxcopula._numerics.truncated import Interval, far
-
-
-class Scores(NamedTuple):
-    """Cells as normal scores, which no parameter changes. An absent bound reads 0."""
-
-    lower: Array
-    has_lower: Array
-    upper: Array  # a point's own score
-    has_upper: Array
-    log_width: Array
-    narrow: Array  # whether subtracting the bounds would lose digits
-
-
-class Precision(NamedTuple):
-    """The inverse of a correlation matrix, in the forms that rows need."""
-
-    matrix: Array
-    root: Array  # the inverse of the Cholesky factor
-    log_det: Array  # of the correlation matrix
 
 
 class Conditioned(NamedTuple):
@@ -64,67 +45,27 @@ class Conditioned(NamedTuple):
     columns: Array  # the discrete cells in the problem's order, then the missing ones
 
 
-class AbstractElliptical(AbstractFamily):
+class AbstractElliptical(Copula):
     """The copula of `Z / s`, for normal `Z` and a scale `s` that the whole row shares."""
 
     correlation: eqx.AbstractVar[AbstractCorrelation]
+
+    @property
+    @abc.abstractmethod
+    def distribution(self) -> AbstractDistribution:
+        """The distribution of which this is the copula."""
 
     @property
     def corr(self) -> Array:
         """The correlation matrix."""
         return self.correlation.matrix()
 
-    @property
-    @abc.abstractmethod
-    def _df(self) -> Array | None:
-        """The degrees of freedom of `s**2`, or `None` if `s` is 1."""
-
-    @abc.abstractmethod
-    def _quantile(self) -> Callable[[Array], Array]:
-        """The map from normal scores to latent values."""
-
-    @abc.abstractmethod
-    def _margin_cdf(self, x: Array) -> Prob: ...
-
-    @abc.abstractmethod
-    def _log_margin(self, x: Array) -> Array:
-        """The log density of one latent value."""
-
-    @abc.abstractmethod
-    def _log_radial(self, distance: Array, count: Array | int) -> Array:
-        """The log density of `count` uncorrelated latent values with sum of squares `distance`."""
-
-    @abc.abstractmethod
-    def _sample_scale(self, key: Array, distance: Array, count: int) -> Array:
-        """Draw `s` given `count` such values."""
-
-    def _precision(self) -> Precision:
-        factor = self.correlation.cholesky()
-        root = linalg.invert_lower(factor)
-        matrix = jnp.matmul(root.T, root, precision="highest")
-        return Precision(matrix, root, 2 * jnp.log(linalg.diagonal(factor)).sum())
-
-    def _bounds(
-        self, scores: Scores, quantile: Callable[[Array], Array], two_sided: bool
-    ) -> Interval:
-        """Cells on the latent scale."""
-        lower = jnp.where(scores.has_lower, quantile(scores.lower), -far(scores.lower))
-        upper = jnp.where(scores.has_upper, quantile(scores.upper), far(scores.lower))
-        if not two_sided:
-            return Interval(lower, upper, None)
-        # A narrow cell's gap is its probability over its mean density, by Simpson's rule.
-        a, b = jnp.where(scores.narrow, lower, 0.0), jnp.where(scores.narrow, upper, 0.0)
-        middle = self._log_margin((a + b) / 2)
-        ends = jnp.exp(self._log_margin(a) - middle) + jnp.exp(self._log_margin(b) - middle)
-        gap = jnp.exp(scores.log_width - middle) * 6 / (4 + ends)
-        return Interval(lower, upper, jnp.where(scores.narrow, gap, upper - lower))
-
-    def _log_rows(self, cells: Cells, points: int) -> tuple[Array, Array]:
-        return self._log_rectangles(
+    def log_rows(self, cells: Cells, points: int) -> tuple[Array, Array]:
+        return self.log_rectangles(
             cells, points, *on_latent_scale(self, cells, has_two_sides(cells))
         )
 
-    def _log_rectangles(
+    def log_rectangles(
         self,
         cells: Cells,
         points: int,
@@ -140,13 +81,13 @@ class AbstractElliptical(AbstractFamily):
         groups = [((unknown > 0) & (discrete <= 1), 1), (discrete == 2, 2)]
         for needed, width in groups[:dim]:
             shared = (self, precision, capacity(unknown * needed, dim), width)
-            chunk = 256 // (1 if self._df is None else 4) // (1 if width == 1 else 8)
+            chunk = 256 // (1 if self.distribution.df is None else 4) // (1 if width == 1 else 8)
             values = fill_rows(_by_quadrature, shared, rows, needed, values, chunk)
         for low, high in _sampled_sizes(discrete, dim):
             needed = (discrete >= low) & (discrete <= high)
             if is_wanted(needed):
                 width = capacity(discrete * needed, high)
-                uniforms = as_float(sobol(width + (self._df is not None), points))
+                uniforms = as_float(sobol(width + (self.distribution.df is not None), points))
                 sampling = (
                     self,
                     precision,
@@ -157,31 +98,28 @@ class AbstractElliptical(AbstractFamily):
                 values = fill_rows(_by_sampling, sampling, rows, needed, values, 32, costly=True)
         return values[0] - log_margins, values[1]
 
-    def _log_density(self, u: Prob) -> Array:
-        x = self._quantile()(normal.quantile(u))
-        return log_joint(self, self._precision(), x) - row_sum(self._log_margin(x))
+    def log_density(self, u: Prob) -> Array:
+        x = self.distribution.quantile()(normal.quantile(u))
+        return log_joint(self, self.distribution.precision(), x) - row_sum(
+            self.distribution.log_margin(x)
+        )
 
-    @property
-    def _noise_law(self) -> str:
-        return "normal"
-
-    def _from_noise(self, key: Array, noise: Array) -> Array:
+    def from_noise(self, key: Array, noise: Array) -> Array:
         z = jnp.matmul(noise, self.correlation.cholesky().T, precision="highest")
-        return self._to_uniform(z / self._sample_scale(key, jnp.zeros(len(z)), 0)[:, None])
+        return self.distribution.to_uniform(
+            z / self.distribution.sample_scale(key, jnp.zeros(len(z)), 0)[:, None]
+        )
 
-    def _to_uniform(self, x: Array) -> Array:
-        return jnp.exp(self._margin_cdf(x).log)
-
-    def _is_valid(self) -> Array:
+    def is_valid(self) -> Array:
         factor = self.correlation.cholesky()
         return (jnp.diag(factor) > 0).all() & (jnp.abs((factor**2).sum(1) - 1) < 1e-3).all()
 
     @property
-    def _dim(self) -> int:
+    def dim(self) -> int:
         return self.correlation.dim
 
     @classmethod
-    def _counts_time(cls, option: str | None) -> bool:
+    def counts_time(cls, option: str | None) -> bool:
         return counts_time(option)
 
     def _start_correlation(self, corr: np.ndarray, strong: bool) -> np.ndarray:
@@ -192,31 +130,23 @@ class AbstractElliptical(AbstractFamily):
         return self.correlation.start(cov * unit * unit[:, None])
 
     @property
-    def _has_latents(self) -> bool:
-        return True
+    def traits(self) -> Traits:
+        return Traits(
+            noise=NORMAL,
+            has_latents=True,
+            has_gibbs_block=True,
+            is_own_survival=True,
+            is_identified=self.correlation.is_identified,
+            matrices=("corr",),
+        )
 
     @property
-    def _has_gibbs_block(self) -> bool:
-        return True
-
-    def _pack(self, chunks: Sequence[Cells], like: Any, fixed: bool) -> Any:
-        from jaxcopula._copulas.elliptical.proposal import Proposal
-
-        return Proposal.stack(self, chunks, like)
+    def option(self) -> str | None:
+        return self.correlation.option
 
 
 def has_two_sides(cells: Cells) -> bool:
     return cells.steps.two_sided if cells.steps else is_wanted(cells.kind == Kind.INTERIOR)
-
-
-def to_scores(cells: Cells) -> Scores:
-    lower, has_lower, upper, has_upper = finite_bounds(cells)
-    room = jnp.minimum(lower.log, upper.log_c) - (2.3 if is_single(lower.log) else 4.6)
-    narrow = has_lower & has_upper & (cells.log_width < room)
-    log_width = jnp.where(narrow, cells.log_width, 0.0)
-    return Scores(
-        normal.quantile(lower), has_lower, normal.quantile(upper), has_upper, log_width, narrow
-    )
 
 
 def condition(
@@ -237,7 +167,7 @@ def condition(
     # At the conditional mean the whole quadratic form equals that of the continuous cells alone.
     distance = ((precision.root * x.at[columns].add(mean, unique_indices=True)).sum(1) ** 2).sum()
     log_det = precision.log_det + own_log_det
-    log_density = copula._log_radial(distance, point.sum()) - log_det / 2
+    log_density = copula.distribution.log_radial(distance, point.sum()) - log_det / 2
 
     live = (unknown & (kind[columns] != Kind.MISSING))[:width]
     lower, upper, gap = take(bounds, columns[:width]).shift(mean[:width])
@@ -246,7 +176,7 @@ def condition(
         jnp.where(live, upper, far(x)),
         None if gap is None else jnp.where(live, gap, far(x)),
     )
-    df = copula._df
+    df = copula.distribution.df
     if df is not None:
         box = box.scale(jnp.sqrt((df + point.sum()) / (df + distance)))
         df = df + point.sum()
@@ -264,7 +194,7 @@ def find_tilt(row: Conditioned, differentiable: bool) -> tilting.Tilt:
 
 def log_joint(copula: AbstractElliptical, precision: Precision, x: Array) -> Array:
     distance = row_sum(jnp.matmul(x, precision.root.T, precision="highest") ** 2)
-    return copula._log_radial(distance, x.shape[-1]) - precision.log_det / 2
+    return copula.distribution.log_radial(distance, x.shape[-1]) - precision.log_det / 2
 
 
 def _sampled_sizes(discrete: Any, dim: int) -> list[tuple[int, int]]:
@@ -279,10 +209,10 @@ def _sampled_sizes(discrete: Any, dim: int) -> list[tuple[int, int]]:
 def on_latent_scale(
     copula: AbstractElliptical, cells: Cells, two_sided: bool
 ) -> tuple[Array, Array, Precision, tuple[Array, Interval]]:
-    bounds = copula._bounds(to_scores(cells), copula._quantile(), two_sided)
+    bounds = copula.distribution.bounds(to_scores(cells), copula.distribution.quantile(), two_sided)
     point = cells.kind == Kind.POINT
-    x, precision = jnp.where(point, bounds.upper, 0.0), copula._precision()
-    log_margins = jnp.where(point, copula._log_margin(x), 0.0).sum(1)
+    x, precision = jnp.where(point, bounds.upper, 0.0), copula.distribution.precision()
+    log_margins = jnp.where(point, copula.distribution.log_margin(x), 0.0).sum(1)
     return log_joint(copula, precision, x), log_margins, precision, (cells.kind, bounds)
 
 

@@ -3,7 +3,7 @@
 import abc
 import re
 from collections.abc import Callable
-from typing import Any, Self, final
+from typing import Any, ClassVar, Self, final
 
 import equinox as eqx
 import jax
@@ -11,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcopula._copulas.base import read_options
+from jaxcopula._copulas.options import read_options, read_steps, times_option
 from jaxcopula._copulas.parameters import Hyper
-from jaxcopula._copulas.steps import read_steps
 from jaxcopula._errors import InputError, suggest
 from jaxcopula._numerics import linalg
 from jaxcopula._numerics.arrays import as_float, is_concrete, replace
@@ -25,9 +24,15 @@ class AbstractCorrelation(eqx.Module):
     """A correlation matrix, held in the form that its parameters take."""
 
     dim: eqx.AbstractVar[int]
+    is_identified: ClassVar[bool] = True  # whether the data can tell any two free vectors apart
 
     @abc.abstractmethod
     def matrix(self) -> Array: ...
+
+    @property
+    @abc.abstractmethod
+    def option(self) -> str | None:
+        """What a spec has in its brackets for this structure."""
 
     def cholesky(self) -> Array:
         return linalg.cholesky(self.matrix())
@@ -159,6 +164,10 @@ class Full(AbstractCorrelation):
         place = np.where(below, np.cumsum(below).reshape(below.shape) - 1, self.size)
         return gather_once(jnp.append(entries, 0.0), place + ~below)
 
+    @property
+    def option(self) -> None:
+        return None
+
 
 class _AbstractOneNumber(AbstractCorrelation):
     """A matrix set by one `rho`, with a beta prior stretched over `rho`'s range."""
@@ -212,6 +221,10 @@ class Exchangeable(_AbstractOneNumber):
     def matrix(self) -> Array:
         return jnp.where(jnp.eye(self.dim, dtype=bool), 1.0, self.rho)
 
+    @property
+    def option(self) -> str:
+        return "exchangeable"
+
 
 @final
 class Autoregressive(_AbstractOneNumber):
@@ -231,6 +244,10 @@ class Autoregressive(_AbstractOneNumber):
     def _typical(self, corr: np.ndarray) -> float:
         near, gap = _neighbours(corr, self.times)
         return np.copysign(abs(near) ** (1 / gap), near)
+
+    @property
+    def option(self) -> str:
+        return f"ar1,{times_option(self.times)}"
 
 
 @final
@@ -274,6 +291,10 @@ class Panel(AbstractCorrelation):
         shares = ((jnp.asarray(hyper["shares"]) - 1) * jnp.log(self.shares)).sum()
         return shares + _log_beta_prior(self.rho, 0.0, hyper["rho"])
 
+    @property
+    def option(self) -> str:
+        return f"panel,{times_option(self.times)}"
+
 
 @final
 class Factors(AbstractCorrelation):
@@ -285,6 +306,7 @@ class Factors(AbstractCorrelation):
 
     dim: int = eqx.field(static=True)
     loadings: Array
+    is_identified: ClassVar[bool] = False
 
     @property
     def _places(self) -> tuple[np.ndarray, ...]:
@@ -324,6 +346,10 @@ class Factors(AbstractCorrelation):
 
     def log_prior(self, hyper: Hyper) -> Array:
         return -0.5 * ((self.loadings / hyper["loadings"][0]) ** 2).sum()
+
+    @property
+    def option(self) -> str:
+        return f"factors={self.loadings.shape[1]}"
 
 
 _STRUCTURES: dict[str, Callable[[int], AbstractCorrelation]] = {

@@ -19,15 +19,15 @@ from jaxcopula._cells.lanes import pack_lanes
 from jaxcopula._copulas.elliptical import tilting
 from jaxcopula._copulas.elliptical.base import (
     AbstractElliptical,
-    Scores,
     condition,
     find_tilt,
     has_two_sides,
     on_latent_scale,
-    to_scores,
 )
+from jaxcopula._copulas.elliptical.distributions import Scores, to_scores
 from jaxcopula._copulas.elliptical.slots import Slots
 from jaxcopula._copulas.elliptical.tilting import Tilt
+from jaxcopula._copulas.rows import AbstractSimulatedRows
 from jaxcopula._numerics import elementary, normal, sequential, truncated
 from jaxcopula._numerics.arrays import AnyArray, replace, select, take
 from jaxcopula._numerics.elimination import Eliminated, eliminate, total
@@ -79,7 +79,7 @@ class Conditional(NamedTuple):
     df: Array | None
 
 
-class Proposal(eqx.Module):
+class Proposal(AbstractSimulatedRows[AbstractElliptical]):
     """The layout of a table's unknown cells, with each row's order and tilt."""
 
     points: Array  # (column, row) normal scores
@@ -111,7 +111,7 @@ class Proposal(eqx.Module):
         """This proposal with each row's cells ordered and tilted to suit `copula`."""
         length, kind = len(self.turn), np.asarray(cells.kind)
         plan = _plain_plan(copula, kind, length)
-        needed = np.asarray(is_discrete(cells)).sum(1) > (copula._df is None)
+        needed = np.asarray(is_discrete(cells)).sum(1) > (copula.distribution.df is None)
         if needed.any():
             _, _, precision, rows = on_latent_scale(copula, cells, self.two_sided)
             plan = fill_rows(_plan_rows, (copula, precision, length), rows, needed, plan, chunk=64)
@@ -172,10 +172,10 @@ class Proposal(eqx.Module):
         return jnp.append(self.slots.row, jnp.arange(self.width - self.turn.size, dtype=jnp.int32))
 
     def frame(self, copula: AbstractElliptical) -> Frame:
-        quantile = copula._quantile()
+        quantile = copula.distribution.quantile()
         points = quantile(self.points)
-        log_margins = jnp.where(self.is_point, copula._log_margin(points), 0.0)
-        bounds = copula._bounds(self.scores, quantile, self.two_sided)
+        log_margins = jnp.where(self.is_point, copula.distribution.log_margin(points), 0.0)
+        bounds = copula.distribution.bounds(self.scores, quantile, self.two_sided)
         return Frame(points, bounds, total(log_margins))
 
     def estimate(self, copula: AbstractElliptical, free: Array, uniforms: Array) -> Array:
@@ -187,7 +187,7 @@ class Proposal(eqx.Module):
         frame = self.frame(copula)
         found = self.propose(copula, frame, self.many_uniforms(key))
         log_rows, _, values = self.resample(key, found.log_weight, found.values)
-        return log_rows, copula._margin_cdf(self.slots.to_table(values, frame.points).T)
+        return log_rows, copula.distribution.margin_cdf(self.slots.to_table(values, frame.points).T)
 
     def many_uniforms(self, key: Array) -> Array:
         return jax.random.uniform(key, (CANDIDATES, self.width), minval=1e-7, maxval=1 - 1e-7)
@@ -203,7 +203,7 @@ class Proposal(eqx.Module):
         return self.draw(self.condition(copula, frame), uniforms)
 
     def condition(self, copula: AbstractElliptical, frame: Frame) -> Conditional:
-        precision = copula._precision()
+        precision = copula.distribution.precision()
         pull, blocks = product(precision.matrix, frame.points), self.slots.blocks(precision.matrix)
         log_det = precision.log_det
         if self.probe is not None:
@@ -212,8 +212,10 @@ class Proposal(eqx.Module):
         explained = self.slots.row_sums(systems.linear**2 / systems.pivots)
         distance = total(frame.points * pull) - explained
         log_det += self.slots.row_sums(elementary.log(systems.pivots))
-        log_rows = copula._log_radial(distance, self._known) - log_det / 2 - frame.log_margins
-        return Conditional(systems, frame.bounds, log_rows, distance, copula._df)
+        log_rows = (
+            copula.distribution.log_radial(distance, self._known) - log_det / 2 - frame.log_margins
+        )
+        return Conditional(systems, frame.bounds, log_rows, distance, copula.distribution.df)
 
     def draw(self, given: Conditional, uniforms: Array) -> Candidates:
         count, (length, lanes) = len(uniforms), self.turn.shape
@@ -299,14 +301,14 @@ class Proposal(eqx.Module):
 
     def redraw_scale(self, copula: AbstractElliptical, key: Array, table: Array) -> Array:
         """Each row's scale, given all of its latent values."""
-        white = product(copula._precision().root, table)
-        return copula._sample_scale(key, total(white**2), len(table))
+        white = product(copula.distribution.precision().root, table)
+        return copula.distribution.sample_scale(key, total(white**2), len(table))
 
     def sweep(
         self, copula: AbstractElliptical, frame: Frame, table: Array, scale: Array, uniforms: Array
     ) -> Array:
         """Redraw the unknown cells of a complete table, one column at a time."""
-        precision = copula._precision().matrix
+        precision = copula.distribution.precision().matrix
         bounds = Interval(
             self.slots.to_table(frame.bounds.lower, -truncated.far(table)),
             self.slots.to_table(frame.bounds.upper, truncated.far(table)),
@@ -337,7 +339,7 @@ def _plain_plan(copula: AbstractElliptical, kind: np.ndarray, length: int) -> tu
     rank = 2 * (kind == Kind.POINT) + (kind == Kind.MISSING)
     order = np.argsort(rank, axis=1, kind="stable")[:, :length].astype(np.int32)
     zeros = np.zeros(order.shape, jax.dtypes.canonicalize_dtype(float))
-    return order, Tilt(zeros) if copula._df is None else Tilt(
+    return order, Tilt(zeros) if copula.distribution.df is None else Tilt(
         zeros, zeros, zeros[:, 0], zeros[:, 0] + 1
     )
 

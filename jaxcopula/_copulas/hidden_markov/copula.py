@@ -12,12 +12,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcopula._cells.cells import Cells
-from jaxcopula._copulas.base import AbstractFamily, read_options
+from jaxcopula._copulas.base import Copula
 from jaxcopula._copulas.hidden_markov.chain import Chain, simulate
 from jaxcopula._copulas.hidden_markov.rows import MarkovRows
 from jaxcopula._copulas.hidden_markov.summary import in_words, quantities
+from jaxcopula._copulas.options import read_options, read_steps, times_option
 from jaxcopula._copulas.parameters import Hyper, array_parameter
-from jaxcopula._copulas.steps import read_steps
+from jaxcopula._copulas.traits import NORMAL, Traits
 from jaxcopula._errors import InputError
 from jaxcopula._numerics.arrays import is_concrete, replace
 from jaxcopula._numerics.linalg import diagonal
@@ -26,13 +27,14 @@ from jaxcopula._validate import check_count
 MOST_REGIMES, MOST_LEVELS = 8, 512
 _REACH = 3.5  # of the grid, in the first period's standard deviations
 _LEAST_SHOCK, _LEAST_NOISE = 0.4, 0.6  # in steps of the grid, which can carry nothing narrower
+_LEVELS = 64
 _SHOCK_KINDS = 3
 _TIE = 0.25
 _COARSE = 0.1  # nats a row
 
 
 @final
-class HiddenMarkov(AbstractFamily):
+class HiddenMarkov(Copula):
     """The copula of a level that drifts, plus the offset and noise of a regime that switches.
 
     The level starts standard normal. Each period brings one kind of shock, with the chances
@@ -69,7 +71,7 @@ class HiddenMarkov(AbstractFamily):
         tilt: ArrayLike,
         offsets: ArrayLike,
         noise: ArrayLike,
-        levels: int = 64,
+        levels: int = _LEVELS,
         times: Sequence[int] | None = None,
     ) -> None:
         check_count("levels", levels, least=8, most=MOST_LEVELS)
@@ -120,30 +122,26 @@ class HiddenMarkov(AbstractFamily):
             self.times or tuple(range(dim)),
         )
 
-    def _log_rows(self, cells: Cells, points: int) -> tuple[Array, Array]:
+    def log_rows(self, cells: Cells, points: int) -> tuple[Array, Array]:
         value = _estimate(MarkovRows.of(cells), self)
         return value, jnp.zeros_like(value)
 
-    def _pack(self, chunks: Sequence[Cells], like: Any, fixed: bool) -> MarkovRows:
+    def pack(self, chunks: Sequence[Cells], like: Any, fixed: bool) -> MarkovRows:
         return MarkovRows.stack(chunks, fixed)
 
-    @property
-    def _noise_law(self) -> str:
-        return "normal"
-
-    def _from_noise(self, key: Array, noise: Array) -> Array:
+    def from_noise(self, key: Array, noise: Array) -> Array:
         return simulate(self._chain(noise.shape[1]), key, noise.T).T
 
     @property
-    def _dim(self) -> int | None:
+    def dim(self) -> int | None:
         return None if self.times is None else len(self.times)
 
-    def _is_valid(self) -> Array:
+    def is_valid(self) -> Array:
         sums = jnp.append(
             self.switch.sum(1), jnp.stack([self.first.sum(), self.shock_shares.sum()])
         )
         return (
-            ~jnp.isnan(self._to_free() + self._log_jacobian()).any() & (abs(sums - 1) < 1e-3).all()
+            ~jnp.isnan(self.to_free() + self._log_jacobian()).any() & (abs(sums - 1) < 1e-3).all()
         )
 
     @property
@@ -152,13 +150,13 @@ class HiddenMarkov(AbstractFamily):
         return [kinds, kinds, kinds - 1, others * (others + 1), others, others, others, others + 1]
 
     @property
-    def _size(self) -> int:
+    def size(self) -> int:
         return sum(self._sizes)
 
     def _excess(self) -> tuple[Array, Array]:
         return self.shocks - _LEAST_SHOCK * self._step, self.noise - _LEAST_NOISE * self._step
 
-    def _to_free(self) -> Array:
+    def to_free(self) -> Array:
         """Chances are taken against the first, or against staying; so are offsets and tilts."""
         switching = self.switch / diagonal(self.switch)[:, None]
         leaving = switching.at[_off_diagonal(len(self.noise))].get(unique_indices=True)
@@ -168,7 +166,7 @@ class HiddenMarkov(AbstractFamily):
         logs = [*(_tie(jnp.log(each)) for each in kinds), *map(jnp.log, odds)]
         return jnp.concatenate([*logs, *gaps, jnp.log(self._excess()[1])])
 
-    def _from_free(self, free: Array) -> tuple[Self, Array]:
+    def from_free(self, free: Array) -> tuple[Self, Array]:
         rho, shocks, shares, leaving, *rest, noise = jnp.split(free, np.cumsum(self._sizes[:-1]))
         shares, first, tilt, offsets = (jnp.pad(part, (1, 0)) for part in (shares, *rest))
         moves = jnp.zeros(self.switch.shape).at[_off_diagonal(len(noise))]
@@ -205,45 +203,51 @@ class HiddenMarkov(AbstractFamily):
         return np.concatenate([rho, shocks, -2.5 * kinds[1:], leaving, *regimes])
 
     @classmethod
-    def _template(cls, dim: int, option: str | None) -> Self:
-        given = read_options("hidden_markov", option, regimes=4, levels=64, times=range(dim))
+    def template(cls, dim: int, option: str | None) -> Self:
+        given = read_options(
+            "hidden_markov",
+            option,
+            regimes=4,
+            levels=_LEVELS,
+            shocks=_SHOCK_KINDS,
+            times=range(dim),
+        )
         regimes, levels = given["regimes"], given["levels"]
         check_count("regimes", regimes, least=1, most=MOST_REGIMES)
-        if len(given["times"]) != dim:
-            raise InputError(f"hidden_markov needs a time for each of {dim} columns, as in 0/1/3.")
-        kinds, even = np.ones(_SHOCK_KINDS), np.full(regimes, 1 / regimes)
+        check_count("shocks", given["shocks"], least=1, most=MOST_REGIMES)
+        kinds, even = np.ones(given["shocks"]), np.full(regimes, 1 / regimes)
         return cls(
             persistence=0.9 * kinds,
             shocks=kinds,
-            shock_shares=kinds / _SHOCK_KINDS,
+            shock_shares=kinds / len(kinds),
             switch=np.tile(even, (regimes, 1)),
             first=even,
             tilt=0 * even,
             offsets=0 * even,
             noise=regimes * even,
             levels=levels,
-            times=given["times"],
+            times=read_steps(given["times"], dim),
         )
 
     @classmethod
-    def _counts_time(cls, option: str | None) -> bool:
+    def counts_time(cls, option: str | None) -> bool:
         return True
 
-    def _start(self, corr: np.ndarray, strong: bool) -> np.ndarray:
+    def start(self, corr: np.ndarray, strong: bool) -> np.ndarray:
         start = self._centre()
         if not strong:  # with no low regime, and a level that fades
             start[1 : len(self.shocks)] -= 1.5
             start[-len(self.noise) - 1] /= 4
         return start
 
-    def _parameters(self) -> dict[str, Array]:
+    def parameters(self) -> dict[str, Array]:
         return quantities(self._chain(2))
 
-    def _explain(self, means: Mapping[str, float]) -> list[str]:
+    def explain(self, means: Mapping[str, float]) -> list[str]:
         return in_words(means, len(self.noise))
 
-    def _doubts(self, cells: Callable[[], Cells]) -> list[str]:
-        error = float(self.grid_error(cells()).mean())
+    def doubts(self, cells: Callable[[int], Cells]) -> list[str]:
+        error = float(self.grid_error(cells(600)).mean())
         return [
             f"The hidden Markov copula's grid is coarse: on a finer one a row's log-likelihood "
             f"moves by {error:.2f} on average. The fit is still an exact copula, but its smallest "
@@ -251,28 +255,38 @@ class HiddenMarkov(AbstractFamily):
         ] * (error > _COARSE)
 
     @property
-    def _default_prior(self) -> Hyper:
+    def default_prior(self) -> Hyper:
         return {"spread": (1.5,)}
 
-    def _log_prior(self, hyper: Hyper) -> Array:
-        gaps = (self._to_free() - self._centre()) / hyper["spread"][0]
+    def log_prior(self, hyper: Hyper) -> Array:
+        gaps = (self.to_free() - self._centre()) / hyper["spread"][0]
         return -(gaps**2).sum() / 2 - self._log_jacobian()
 
     @property
-    def _is_penalised(self) -> bool:
-        return True
-
-    @property
-    def _rough(self) -> Self:
+    def rough(self) -> Self:
         return replace(self, _single=True)
 
     @property
-    def _is_positive(self) -> bool:
-        return True
+    def traits(self) -> Traits:
+        return Traits(
+            noise=NORMAL,
+            is_positive=True,
+            is_penalised=True,
+            is_own_survival=True,
+            is_identified=False,
+            work_a_cell=6 * self.levels * len(self.noise),
+        )
 
     @property
-    def _work_a_cell(self) -> int:
-        return 6 * self.levels * len(self.noise)
+    def option(self) -> str:
+        listed = [f"regimes={len(self.noise)}"]
+        if self.levels != _LEVELS:
+            listed.append(f"levels={self.levels}")
+        if len(self.shocks) != _SHOCK_KINDS:
+            listed.append(f"shocks={len(self.shocks)}")
+        if self.times is not None:
+            listed.append(times_option(self.times))
+        return ",".join(listed)
 
 
 def _tie(logs: Array) -> Array:

@@ -6,7 +6,6 @@ Cells are independent given the states, so any kind of cell is exact and no corn
 from collections.abc import Sequence
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,10 +13,11 @@ from jax import Array
 
 from jaxcopula._cells.cells import Cells, Kind, is_discrete
 from jaxcopula._cells.groups import padded_size
-from jaxcopula._copulas.elliptical.base import Scores, to_scores
+from jaxcopula._copulas.elliptical.distributions import Scores, to_scores
 from jaxcopula._copulas.hidden_markov import forward
 from jaxcopula._copulas.hidden_markov.chain import Chain, Margins, floored_log, product
 from jaxcopula._copulas.hidden_markov.forward import Period, depth, emitted, log_densities
+from jaxcopula._copulas.rows import AbstractLatentRows
 from jaxcopula._numerics import normal, truncated
 from jaxcopula._numerics.arrays import AnyArray, is_concrete, is_single, take
 from jaxcopula._numerics.logspace import Prob
@@ -27,7 +27,7 @@ from jaxcopula._numerics.threads import stack_results
 _OPEN = 1e4  # an absent bound on the latent scale
 
 
-class MarkovRows(eqx.Module):
+class MarkovRows(AbstractLatentRows):
     """Leaves run over (column, row). Each column lists its discrete cells, equal ones once."""
 
     points: AnyArray  # normal scores
@@ -36,7 +36,6 @@ class MarkovRows(eqx.Module):
     source: AnyArray  # (column, listed cell): its row
     listed: Scores
     log_width: AnyArray  # (row,)
-    width = 0
 
     @classmethod
     def of(cls, cells: Cells) -> Self:

@@ -1,0 +1,58 @@
+"""A table's rows, held in the form in which one family evaluates them fastest.
+
+`Copula.pack` makes them, with every leaf running over the table's chunks first. Their methods take
+one chunk at a time.
+"""
+
+import abc
+from typing import Generic, Self, TypeVar
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxcopula._cells.cells import Cells
+from jaxcopula._numerics.logspace import Prob
+
+Family = TypeVar("Family")
+
+
+class AbstractRows(eqx.Module, Generic[Family]):
+    @property
+    def width(self) -> int:
+        """How many uniforms one estimate of every row takes: none, if the rows are exact."""
+        return 0
+
+    @abc.abstractmethod
+    def estimate(
+        self, copula: Family, free: Array, uniforms: Array
+    ) -> Float[Array, "candidate row"]:
+        """Log-likelihoods under `copula`, whose free vector is `free`.
+
+        Each line of `uniforms`, (candidate, width), gives an estimate that is unbiased on the
+        natural scale. Exact rows give one line.
+        """
+
+    @abc.abstractmethod
+    def moved(self, cells: Cells) -> Self:
+        """The rows for cells of the same kinds with other bounds, which may be traced."""
+
+
+class AbstractLatentRows(AbstractRows[Family]):
+    """Rows that can draw their own unknown cells. Others are completed by `Copula.draw_cell`."""
+
+    @abc.abstractmethod
+    def complete(self, copula: Family, key: Array) -> tuple[Float[Array, " row"], Prob]:
+        """Each row's log-likelihood, and a draw of its uniforms as (row, column)."""
+
+
+class AbstractSimulatedRows(AbstractLatentRows[Family]):
+    """Rows whose likelihoods are estimated from `width` uniforms."""
+
+    @abc.abstractmethod
+    def turns(self) -> Int[np.ndarray, " uniform"]:
+        """Each uniform's place in its row's order of drawing."""
+
+    @abc.abstractmethod
+    def owners(self) -> Int[Array, " uniform"]:
+        """Each uniform's row, or one past the last for padding."""
