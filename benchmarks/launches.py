@@ -13,7 +13,7 @@ import jaxcopula as jc
 from benchmarks import hlo
 from benchmarks.common import report, sized
 from jaxcopula._cells.chunked import ChunkedCells
-from jaxcopula._copulas.spec import Prior
+from jaxcopula._copulas.prior import Prior
 from jaxcopula._mcmc.gibbs import Choice, GibbsSampler
 from jaxcopula._posterior import objective
 from jaxcopula._posterior.posterior import Posterior

@@ -15,7 +15,8 @@ import jaxcopula as jc
 from jaxcopula._cells.chunked import ChunkedCells
 from jaxcopula._copulas.contract import DirectRows
 from jaxcopula._copulas.elliptical.proposal import Proposal, Shape
-from jaxcopula._copulas.spec import CopulaSpec, Prior
+from jaxcopula._copulas.prior import Prior
+from jaxcopula._copulas.spec import CopulaSpec
 from jaxcopula._data.intake import read_dataset
 from jaxcopula._margins.marginals import Data
 from jaxcopula._mcmc.blocks import BLOCK, run_batch

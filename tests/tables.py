@@ -5,7 +5,8 @@ import pandas as pd
 from scipy import special
 
 from jaxcopula._cells.chunked import ChunkedCells
-from jaxcopula._copulas.spec import CopulaSpec, Prior
+from jaxcopula._copulas.prior import Prior
+from jaxcopula._copulas.spec import CopulaSpec
 from jaxcopula._data.intake import read_dataset
 from jaxcopula._margins.empirical import to_cells
 from jaxcopula._posterior.objective import Objective

@@ -17,8 +17,8 @@ from jaxcopula._cells.chunked import ChunkedCells
 from jaxcopula._copulas.contract import DEFAULT_POINTS
 from jaxcopula._copulas.elliptical.proposal import CANDIDATES
 from jaxcopula._copulas.mixture import Mixture
+from jaxcopula._copulas.prior import Prior
 from jaxcopula._copulas.rows import AbstractLatentRows
-from jaxcopula._copulas.spec import Prior
 from jaxcopula._numerics.arrays import float_type, on_cpu, select, take
 from jaxcopula._numerics.logspace import Prob
 from jaxcopula._posterior.posterior import Posterior, mixture_at

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcopula._cells.cells import Kind
-from jaxcopula._copulas.spec import CopulaSpec, Prior
+from jaxcopula._copulas.prior import Prior
+from jaxcopula._copulas.spec import CopulaSpec
 from jaxcopula._data.columns import as_frame, pick_columns
 from jaxcopula._data.dataset import Dataset
 from jaxcopula._data.doubts import table_doubts
@@ -98,7 +99,7 @@ def _read_models(copulas: Any, margins: Any) -> dict[str, tuple[CopulaSpec, Any]
     if not isinstance(copulas, Mapping):
         if not np.iterable(copulas):
             raise InputError(f"`copulas` must be a list of specs, not {copulas!r}.")
-        specs = map(CopulaSpec.parse, [copulas] if isinstance(copulas, str) else copulas)
+        specs = map(CopulaSpec.of, [copulas] if isinstance(copulas, str) else copulas)
         copulas = {str(spec): {"copula": str(spec)} for spec in specs}
     if not copulas:
         raise InputError("`copulas` is empty. List specs such as ['gaussian', 'gaussian+clayton'].")
@@ -108,7 +109,7 @@ def _read_models(copulas: Any, margins: Any) -> dict[str, tuple[CopulaSpec, Any]
                 f"The model {name!r} must be a dict of `copula` and, if it has its own, `margins`."
             )
     return {
-        str(n): (CopulaSpec.parse(own["copula"]), own.get("margins", margins))
+        str(n): (CopulaSpec.of(own["copula"]), own.get("margins", margins))
         for n, own in copulas.items()
     }
 

@@ -12,7 +12,8 @@ from jaxcopula._cells.chunked import ChunkedCells
 from jaxcopula._copulas.base import Copula
 from jaxcopula._copulas.functions import from_free
 from jaxcopula._copulas.mixture import Mixture
-from jaxcopula._copulas.spec import Prior, family_name
+from jaxcopula._copulas.prior import Prior
+from jaxcopula._copulas.spec import family_name
 from jaxcopula._copulas.survival import Survival
 from jaxcopula._devices.layout import Layout
 from jaxcopula._devices.processes import find_devices, local_device

@@ -11,7 +11,8 @@ import jax
 import numpy as np
 
 from jaxcopula._api.result import Fit
-from jaxcopula._copulas.spec import CopulaSpec, Prior
+from jaxcopula._copulas.prior import Prior
+from jaxcopula._copulas.spec import CopulaSpec
 from jaxcopula._data.dataset import Dataset
 from jaxcopula._data.doubts import sign_doubts, table_doubts
 from jaxcopula._data.intake import read_dataset
@@ -123,7 +124,7 @@ def fit(
         Whether to show progress on standard error.
     """
     searching = isinstance(copula, str) and copula.strip().lower() == "auto"
-    spec, dtype = CopulaSpec.parse("gaussian" if searching else copula), dtype_name(dtype)
+    spec, dtype = CopulaSpec.of("gaussian" if searching else copula), dtype_name(dtype)
     positive_numbers("search_seconds", search_seconds, 1, spread=False, what="The setting")
     check_flags(attrition=attrition, two_stage=two_stage, resume=resume, progress=progress)
     settings = Settings(
@@ -157,7 +158,7 @@ def fit(
         dataset = dataclasses.replace(dataset, attrition=bool(attrition), prior=margin_prior)
         checks.check_combination(dataset, sampler, two_stage)
         dim, timeline = len(dataset.columns), Timeline.of(dataset, periods)
-        spec = spec if dim > 1 else CopulaSpec.parse("gaussian")  # which then has no parameter
+        spec = spec if dim > 1 else CopulaSpec.of("gaussian")  # which then has no parameter
         doubts = _warned(table_doubts(dataset, timeline) + timeline.doubts([spec]))
 
         shown = working.enter_context(shown_if(progress and checkpointer.leader))
@@ -170,9 +171,9 @@ def fit(
                 search.rank_models, dataset, times, prior, seed, search_seconds, devices, shown
             )
             notes = {"search": checkpointer.facts["search"]}
-            spec = CopulaSpec.parse(notes["search"][0]["copula"])
+            spec = CopulaSpec.of(notes["search"][0]["copula"])
             prior = spec.own_entries(prior, dim)
-        begun = CopulaSpec.parse(earlier["settings"]["copula"]) if earlier and format_1 else None
+        begun = CopulaSpec.of(earlier["settings"]["copula"]) if earlier and format_1 else None
         # A fit that began in format 1 goes on counting time as it did.
         if begun and spec in (begun, begun.without_times()):
             spec = begun

@@ -40,7 +40,7 @@ def _component(entry: Component, dim: int) -> Any:
             "family a [[simulate.component]] of its own, and any correlation as `corr`."
         )
     name = term.name
-    family = FAMILIES[name.removeprefix("survival_")]
+    family = FAMILIES[term.family_name]
     given = entry.model_dump(exclude={"family", "weight"}, exclude_none=True)
     wanted = {
         key

@@ -9,7 +9,8 @@ from scipy import linalg
 
 from jaxcopula._cells.cells import Cells
 from jaxcopula._cells.chunked import chunk_count
-from jaxcopula._copulas.spec import CopulaSpec, Prior
+from jaxcopula._copulas.prior import Prior
+from jaxcopula._copulas.spec import CopulaSpec
 from jaxcopula._data.dataset import Dataset
 from jaxcopula._devices import compiled
 from jaxcopula._devices.memory import Needs

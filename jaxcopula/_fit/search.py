@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxcopula._copulas.spec import FAMILIES, CopulaSpec, Prior
+from jaxcopula._copulas.prior import Prior
+from jaxcopula._copulas.spec import FAMILIES, CopulaSpec
 from jaxcopula._data.dataset import Dataset
 from jaxcopula._devices import processes
 from jaxcopula._errors import InputError, suggest

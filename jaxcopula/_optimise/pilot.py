@@ -9,7 +9,7 @@ import numpy as np
 from jaxcopula._cells.cells import Cells
 from jaxcopula._cells.chunked import ChunkedCells, chunk_count
 from jaxcopula._copulas.mixture import Mixture
-from jaxcopula._copulas.spec import Prior
+from jaxcopula._copulas.prior import Prior
 from jaxcopula._devices.processes import from_leader
 from jaxcopula._margins.joint import Margins, Observed
 from jaxcopula._numerics.arrays import take

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxcopula._cells.chunked import ChunkedCells
 from jaxcopula._copulas.mixture import Mixture
-from jaxcopula._copulas.spec import Prior
+from jaxcopula._copulas.prior import Prior
 from jaxcopula._margins.joint import Margins, Moved
 from jaxcopula._numerics import elementary
 from jaxcopula._numerics.arrays import AnyArray, float_type, is_single, replace, take

@@ -8,7 +8,7 @@ import numpy as np
 from jaxcopula._cells.cells import Cells
 from jaxcopula._cells.chunked import ChunkedCells
 from jaxcopula._copulas.mixture import Mixture
-from jaxcopula._copulas.spec import Prior
+from jaxcopula._copulas.prior import Prior
 from jaxcopula._numerics.arrays import replace
 from jaxcopula._posterior.objective import chunk_objective
 from jaxcopula._posterior.posterior import Posterior

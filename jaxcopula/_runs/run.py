@@ -12,7 +12,8 @@ import pandas as pd
 import xarray as xr
 
 from jaxcopula._copulas.mixture import Mixture
-from jaxcopula._copulas.spec import CopulaSpec, Prior
+from jaxcopula._copulas.prior import Prior
+from jaxcopula._copulas.spec import CopulaSpec
 from jaxcopula._data.columns import Column
 from jaxcopula._data.dataset import Dataset
 from jaxcopula._margins.marginals import PRIOR

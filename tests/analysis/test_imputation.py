@@ -9,7 +9,8 @@ from scipy import special, stats
 import jaxcopula as jc
 from jaxcopula._analysis.completion import Completer
 from jaxcopula._cli.main import main
-from jaxcopula._copulas.spec import CopulaSpec, Prior
+from jaxcopula._copulas.prior import Prior
+from jaxcopula._copulas.spec import CopulaSpec
 from jaxcopula._posterior.posterior import mixture_at
 from tests import tables
 

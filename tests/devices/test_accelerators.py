@@ -13,7 +13,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcopula as jc
-from jaxcopula._copulas.spec import CopulaSpec, Prior
+from jaxcopula._copulas.prior import Prior
+from jaxcopula._copulas.spec import CopulaSpec
 from jaxcopula._fit import mcmc
 from jaxcopula._mcmc import blocks, moves
 from jaxcopula._mcmc.gibbs import Choice, GibbsSampler

@@ -12,7 +12,8 @@ from scipy import special
 
 import jaxcopula as jc
 from benchmarks import memory as benchmark
-from jaxcopula._copulas.spec import CopulaSpec, Prior
+from jaxcopula._copulas.prior import Prior
+from jaxcopula._copulas.spec import CopulaSpec
 from jaxcopula._data.intake import read_dataset
 from jaxcopula._devices import compiled
 from jaxcopula._fit import standard_errors

@@ -33,7 +33,8 @@ def test_frank_with_censoring():
 
 
 def test_two_sizes_of_one_family_can_read_their_stored_prior():
-    from jaxcopula._copulas.spec import CopulaSpec, Prior
+    from jaxcopula._copulas.prior import Prior
+    from jaxcopula._copulas.spec import CopulaSpec
 
     spec = CopulaSpec.parse("normal_mixture(components=2)+normal_mixture(components=4)")
     for given in None, {"shares": 3}:

@@ -8,7 +8,8 @@ from scipy import special
 
 import jaxcopula as jc
 from jaxcopula._cells.chunked import ChunkedCells
-from jaxcopula._copulas.spec import CopulaSpec, Prior
+from jaxcopula._copulas.prior import Prior
+from jaxcopula._copulas.spec import CopulaSpec
 from jaxcopula._optimise import scores
 from jaxcopula._posterior.objective import fixed_uniforms
 from jaxcopula._posterior.posterior import Posterior
