@@ -10,8 +10,8 @@ import pandas as pd
 from jaxcopula._api.result import Fit, load
 from jaxcopula._errors import InputError
 from jaxcopula._files import write_whole
+from jaxcopula._runs.schema import STUDY_FORMAT, StudyRecord
 
-FORMAT = 1
 _FILE, _PLAIN = "study.json", "without-atoms"
 
 
@@ -27,13 +27,14 @@ class Study:
         )
 
     def save(self, folder: Path) -> None:
-        record: dict[str, Any] = {"format": FORMAT, "options": self.options}
+        record = StudyRecord(format=STUDY_FORMAT, options=self.options)
         if self.comparison is not None:
-            record["comparison"] = self.comparison.reset_index().to_dict("list")
-            record["measure"] = self.comparison.attrs["measure"]
+            record.comparison = self.comparison.reset_index().to_dict("list")
+            record.measure = self.comparison.attrs["measure"]
         if self.without_atoms is not None and not (folder / _PLAIN / "run.json").exists():
             self.without_atoms.save(folder / _PLAIN, report=False)
-        write_whole(folder, {_FILE: json.dumps(record, indent=2) + "\n"})
+        text = json.dumps(record.model_dump(exclude_none=True), indent=2)
+        write_whole(folder, {_FILE: text + "\n"})
 
     @classmethod
     def load(cls, folder: Path) -> Self:
@@ -43,15 +44,16 @@ class Study:
         if not path.exists():
             return study
         try:
-            record = json.loads(path.read_text(encoding="utf-8"))
-            known = record["format"] <= FORMAT
-            if known:
-                study.options = dict(record["options"])
-            if known and "comparison" in record:
-                study.comparison = pd.DataFrame(record["comparison"]).set_index("copula")
-                study.comparison.attrs = {"measure": record["measure"]}
+            stored = json.loads(path.read_text(encoding="utf-8"))
+            if stored["format"] > STUDY_FORMAT:
+                raise InputError(f"{path} has format {stored['format']}. Upgrade jaxcopula.")
+            record = StudyRecord.checked(stored)
+            study.options = record.options
+            if record.comparison is not None:
+                study.comparison = pd.DataFrame(record.comparison).set_index("copula")
+                study.comparison.attrs = {"measure": stored["measure"]}
+        except InputError:
+            raise
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(f"{path} is damaged ({error}). Restore it, or remove it.") from error
-        if not known:
-            raise InputError(f"{path} has format {record['format']}. Upgrade jaxcopula.")
         return study

@@ -241,7 +241,14 @@ def describe(columns: Sequence[Column], rows: int) -> list[dict[str, Any]]:
                     for value, count in atoms
                 ],
                 "reason": column.reason,
-                "settings": {k: v for k, v in column.spec.stored().items() if k in KEYS[2:]},
+                "settings": _settings(column.spec),
             }
         )
     return described
+
+
+def _settings(spec: MarginSpec) -> dict[str, object]:
+    """Those that the user has set, but for the family and atoms, which are shown by themselves."""
+    given, defaults = vars(spec), vars(MarginSpec(spec.column))
+    keys = [key for key in KEYS if key not in ("family", "atoms")]
+    return {key: given[key] for key in keys if given[key] != defaults[key]}

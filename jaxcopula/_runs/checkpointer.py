@@ -17,7 +17,7 @@ from jaxcopula._mcmc import snapshot
 from jaxcopula._mcmc.blocks import BLOCK
 from jaxcopula._mcmc.chains import Chains
 from jaxcopula._numerics.threads import with_settings
-from jaxcopula._runs import checkpoints
+from jaxcopula._runs import checkpoints, schema
 from jaxcopula._runs.checkpoints import Checkpoint
 from jaxcopula._runs.signals import Signals
 
@@ -152,15 +152,15 @@ class Checkpointer:
 def _packed(known: dict[bytes, np.ndarray]) -> dict[str, np.ndarray]:
     """The search's evaluations, of which each key has several."""
     return {
-        "search.keys": np.array([np.frombuffer(key, np.uint8) for key in known]),
-        "search.counts": np.array([len(rows) for rows in known.values()], int),
-        "search.values": np.array([row for rows in known.values() for row in rows]),
+        schema.SEARCH_KEYS: np.array([np.frombuffer(key, np.uint8) for key in known]),
+        schema.SEARCH_COUNTS: np.array([len(rows) for rows in known.values()], int),
+        schema.SEARCH_VALUES: np.array([row for rows in known.values() for row in rows]),
     }
 
 
 def _unpacked(arrays: dict[str, np.ndarray]) -> dict[bytes, np.ndarray]:
     """The reverse, which takes those arrays out of `arrays`."""
-    names = "search.keys", "search.counts", "search.values"
+    names = schema.SEARCH_KEYS, schema.SEARCH_COUNTS, schema.SEARCH_VALUES
     keys, counts, values = (arrays.pop(name, np.zeros(0, int)) for name in names)
     pieces = np.split(values, np.cumsum(counts))[:-1]
     return {key.tobytes(): rows for key, rows in zip(keys, pieces, strict=True)}

@@ -11,16 +11,15 @@ import numpy as np
 
 from jaxcopula._data.dataset import Dataset
 from jaxcopula._errors import InputError
-from jaxcopula._runs import migration
+from jaxcopula._runs import migration, records, schema
 
-FORMAT = 2
 FOLDER = "checkpoints"
 _DRAFT = "unfinished"
 
 
 @dataclasses.dataclass(frozen=True)
 class Checkpoint:
-    record: dict[str, Any]
+    record: dict[str, Any]  # the fields of a `schema.CheckpointRecord`
     arrays: dict[str, np.ndarray]
 
 
@@ -31,8 +30,11 @@ def stored(run: Path) -> list[Path]:
 
 def write(run: Path, checkpoint: Checkpoint, keep: int = 2) -> None:
     earlier, folder = stored(run), run / FOLDER
-    text = json.dumps({**checkpoint.record, "format": FORMAT, "arrays": list(checkpoint.arrays)})
-    arrays: dict[str, Any] = {"record": np.frombuffer(text.encode(), np.uint8), **checkpoint.arrays}
+    record = checkpoint.record | {"format": schema.CHECKPOINT_FORMAT}
+    record["arrays"] = list(checkpoint.arrays)
+    schema.CheckpointRecord.checked(record)
+    text = np.frombuffer(json.dumps(record).encode(), np.uint8)
+    arrays: dict[str, Any] = {schema.RECORD: text, **checkpoint.arrays}
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with (folder / _DRAFT).open("wb") as file:
@@ -60,9 +62,9 @@ def read_latest(run: Path) -> Checkpoint | None:
             if (name := file.zip.testzip()) is not None:
                 raise ValueError(f"{name} fails its checksum")
             arrays = dict(file)
-        record = json.loads(arrays.pop("record").tobytes())
-        known = record["format"] <= FORMAT
-        if known and (lost := set(record.pop("arrays", ())) - set(arrays)):
+        record = json.loads(arrays.pop(schema.RECORD).tobytes())
+        is_known = record["format"] <= schema.CHECKPOINT_FORMAT
+        if is_known and (lost := set(schema.CheckpointRecord.checked(record).arrays) - set(arrays)):
             raise ValueError(f"it has lost {min(lost)}")
     except MemoryError:
         raise
@@ -72,10 +74,10 @@ def read_latest(run: Path) -> Checkpoint | None:
             f"The checkpoint {paths[-1]} is damaged ({error}). Nothing was changed. Restore it, or "
             f"remove it to {remedy}."
         ) from error
-    if not known:
+    if not is_known:
         raise InputError(
-            f"{paths[-1]} has format {record['format']}, but this jaxcopula reads up to {FORMAT}. "
-            "Upgrade jaxcopula."
+            f"{paths[-1]} has format {record['format']}, but this jaxcopula reads up to "
+            f"{schema.CHECKPOINT_FORMAT}. Upgrade jaxcopula."
         )
     if record["format"] == 1:
         record, arrays = migration.from_format_1(record, arrays)
@@ -98,7 +100,7 @@ def identify(dataset: Dataset, settings: dict[str, Any]) -> dict[str, Any]:
     }
     data["which values share a row"] = digest(whole)
     for name, column in zip(names, dataset.columns, strict=True):
-        spec = {key: value for key, value in column.spec.stored().items() if key != "format"}
+        spec = records.of_spec(column.spec).model_dump(exclude_defaults=True, exclude={"format"})
         data[f"`margins` for {name!r}"] = digest(column.margin.is_atom) + json.dumps(spec)
     fixed = {name: value for name, value in settings.items() if name not in ("draws", "max_draws")}
     shown = {"columns": names, "rows": len(whole), "attrition": dataset.attrition, **fixed}

@@ -2,11 +2,13 @@
 
 import datetime
 import decimal
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from jaxcopula._runs.schema import Label
 
 
 def _of_moment(moment: datetime.datetime) -> list[Any]:
@@ -43,14 +45,14 @@ _TYPES: dict[str, tuple[type, Callable[[Any], Any], Callable[..., Any]]] = {
 }
 
 
-def encode(label: Any) -> Any:
+def encode(label: object) -> Label:
     """A tuple becomes a list. A type that is not known here becomes its text."""
     if isinstance(label, np.datetime64 | np.timedelta64):
         label = pd.Series([label])[0]
     label = label.item() if isinstance(label, np.generic) else label
     if isinstance(label, tuple):
         return [encode(part) for part in label]
-    if label is None or type(label) in (str, int, bool):
+    if label is None or type(label) is str or type(label) is int or type(label) is bool:
         return label
     if type(label) is float and np.isfinite(label):
         return label
@@ -60,18 +62,20 @@ def encode(label: Any) -> Any:
     return str(label)
 
 
-def decode(stored: Any) -> Any:
+def decode(stored: Label) -> Hashable:
     if isinstance(stored, list):
         return tuple(map(decode, stored))
     if isinstance(stored, dict):
         ((tag, parts),) = stored.items()
+        if not isinstance(parts, list):
+            raise ValueError(f"{stored} is no label")
         return _TYPES[tag][2](*map(decode, parts))
     return stored
 
 
-def encode_each(labels: list[Any] | None) -> list[Any] | None:
+def encode_each(labels: Sequence[Hashable] | None) -> list[Label] | None:
     return None if labels is None else [encode(label) for label in labels]
 
 
-def decode_each(stored: list[Any] | None) -> list[Any] | None:
-    return None if stored is None else [decode(each) for each in stored]
+def decode_each(stored: list[Label]) -> list[Hashable]:
+    return [decode(each) for each in stored]

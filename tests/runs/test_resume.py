@@ -128,7 +128,7 @@ def test_a_damaged_checkpoint_leaves_the_one_before(unbroken, tmp_path, damage):
 def test_no_changed_bit_in_a_checkpoint_is_read_wrongly(tmp_path):
     """The arrays' headers and the archive's index are at the two ends of the file."""
     arrays = {"long": np.arange(900.0), "short": np.ones(3)}
-    checkpoints.write(tmp_path, checkpoints.Checkpoint({"steps": 1}, arrays))
+    checkpoints.write(tmp_path, checkpoints.Checkpoint({"seconds": 1.0}, arrays))
     (path,) = checkpoints.stored(tmp_path)
     raw, refused = path.read_bytes(), 0
     for place in [*range(600), *range(len(raw) - 200, len(raw))]:
