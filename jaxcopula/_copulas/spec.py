@@ -250,7 +250,7 @@ def _flattened(copula: Copula, is_flipped: bool) -> list[tuple[Term, float]]:
 
 def _check_own_families(terms: Sequence[Term]) -> None:
     """A spec knows a family by its name alone, so one name must not stand for two forms."""
-    forms = {}
+    forms: dict[str, object] = {}
     for copula in (term.given for term in terms if term.given is not None):
         owner, name = type(copula).__name__, copula.name
         if FAMILIES.get(name) is type(copula):
@@ -267,7 +267,7 @@ def _check_own_families(terms: Sequence[Term]) -> None:
 
 
 def _signature(copula: Copula, dim: int) -> list[float]:
-    """Its parameters at one fixed free vector, and there its distribution function at two points."""
+    """Its parameters at one fixed free vector, and its distribution function there."""
     with jax.enable_x64(True):
         member = jax.tree.map(as_float, copula).from_free(np.linspace(0.3, 0.9, copula.size))[0]
         points = np.linspace([0.5, 0.95], [0.9, 0.7], dim).T
