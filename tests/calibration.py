@@ -28,7 +28,8 @@ from jaxcopula._mcmc.moves import PlainMove
 from jaxcopula._mcmc.paper import PaperSampler
 from jaxcopula._mcmc.split_hmc import SplitHMC
 from jaxcopula._numerics.arrays import replace, take
-from jaxcopula._posterior.posterior import Chunk, Posterior
+from jaxcopula._posterior.chunks import Chunk
+from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._posterior.tabulated import Tabulated
 
 ROWS, DIM, KEPT = 16, 3, 15
@@ -108,7 +109,7 @@ def build_sampler(name, model, table, rng):
     if name.startswith("paper"):
         return PaperSampler.build(model, table.chunks, single=name == "paper-single", least=ROWS)
     # Any tuning must leave the posterior alone, so tilt and jump at random.
-    size, plain = model.template.size, model.plain_coordinates
+    size, plain = model.template.size, model.coordinates.plain
     model = model.tuned(0.3 * rng.normal(size=size) + 0.5, table)
     if name.startswith("joint-alone"):
         moves = SplitHMC.of(0.2 * rng.normal(size=size), 0.4 * np.eye(size), 0.5)
@@ -136,7 +137,7 @@ def quantities(model, free):
     def each(x):
         mixture = model.template.from_free(x)[0]
         fit = model.sum(lambda c: model.log_rows(x, c, jnp.full((1, c.width), 0.5))[0].sum())
-        values = [mixture.weights[:-1], fit, x[model.margin_block]]
+        values = [mixture.weights[:-1], fit, x[model.coordinates.margins]]
         for part in mixture.components:
             for value in part.parameters().values():
                 values.append(value[np.tril_indices(DIM, -1)] if value.ndim == 2 else value)

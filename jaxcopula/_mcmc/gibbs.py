@@ -49,7 +49,8 @@ class Choice(NamedTuple):
         many = _unknown_a_row(posterior) > _MANY_UNKNOWN
         # Only the joint move can shift a parameter that shifts the latent bounds, such as df.
         others = any(
-            posterior.correlation_block(i) != posterior.blocks[i] for i in posterior.latent
+            posterior.coordinates.correlation(i) != posterior.coordinates.components[i]
+            for i in posterior.latent
         )
         return cls(len(posterior.components) > 1 or not many, many, others)
 
@@ -68,8 +69,8 @@ class GibbsSampler(AbstractSampler):
     @classmethod
     def untuned(cls, posterior: Posterior, choice: Choice) -> Self:
         """With unit preconditioners: right, but slow. It has the shapes of any tuned one."""
-        plain, size = posterior.plain_coordinates, posterior.size
-        sizes = [posterior.components[i].correlation.size for i in posterior.latent]
+        plain, size = posterior.coordinates.plain, posterior.size
+        sizes = [posterior.elliptical(i).correlation.size for i in posterior.latent]
         jumps = plain_move = None
         if len(plain):
             jumps = Jumps.between([np.zeros(size)], [np.eye(size)], np.ones(1), plain)
@@ -101,7 +102,7 @@ class GibbsSampler(AbstractSampler):
 
     def at_modes(self, posterior: Posterior, modes: list[Mode]) -> AbstractSampler:
         """Preconditioned at the first of `modes`, with the moves that they call for."""
-        mode, plain, choice = modes[0], posterior.plain_coordinates, Choice.from_layout(posterior)
+        mode, plain, choice = modes[0], posterior.coordinates.plain, Choice.from_layout(posterior)
         pace, rivals = mode.pace if posterior.latent else 1.0, has_rivals(posterior, modes)
         crawls = mode.whole and pace < _CRAWLING_PACE
         if crawls and not len(plain) and _is_long(posterior):
@@ -154,7 +155,7 @@ class GibbsSampler(AbstractSampler):
             return replace(self, choice=self.choice._replace(joint=True), sweeps=sweeps)
         stronger = replace(self, choice=self.choice._replace(joint=True, jumps=True), sweeps=sweeps)
         return stronger._with_jumps(
-            self.jumps.refitted(positions, self.posterior.plain_coordinates)
+            self.jumps.refitted(positions, self.posterior.coordinates.plain)
         )
 
     @property
@@ -167,15 +168,15 @@ class GibbsSampler(AbstractSampler):
 
     def init(self, position: np.ndarray) -> GibbsState:
         chunks = self.posterior.chunks
-        latents = tuple(chunks.parts[index].blank() for index in self.posterior.latent)
+        latents = tuple(chunks.proposal(index).blank() for index in self.posterior.latent)
         return GibbsState(position, np.full(chunks.weight.shape, -1, np.int32), latents)
 
     def step(self, key: Array, state: GibbsState) -> tuple[GibbsState, Info]:
         posterior, (block, single, joint, _) = self.posterior, self.choice
-        copulas = {
-            index: posterior.component(index, state.position)[0] for index in posterior.latent
-        }
-        frames = posterior.map(lambda chunk: [chunk.parts[i].frame(c) for i, c in copulas.items()])
+        copulas = {i: posterior.elliptical(i, state.position) for i in posterior.latent}
+        frames = posterior.map(
+            lambda chunk: [chunk.proposal(i).frame(c) for i, c in copulas.items()]
+        )
 
         def sweep(count: Array, carry: tuple[GibbsState, Info]) -> tuple[GibbsState, Info]:
             state, outcomes, gradient = moves.gibbs_sweep(
@@ -198,7 +199,7 @@ class GibbsSampler(AbstractSampler):
 
         blocks = len(posterior.latent) + (self.plain is not None)
         blank = Info(
-            jnp.zeros(blocks), jnp.zeros((), jnp.int32), jnp.zeros(len(posterior.plain_coordinates))
+            jnp.zeros(blocks), jnp.zeros((), jnp.int32), jnp.zeros(len(posterior.coordinates.plain))
         )
         state, info = jax.lax.fori_loop(0, self.sweeps, sweep, (state, blank))
         if joint or self._joint_jumps is not None:
@@ -243,10 +244,10 @@ class GibbsSampler(AbstractSampler):
         sampler = replace(self, plain=plain, correlations=tuple(correlations), joint=joint)
         if self.jumps is None:
             return sampler
-        return sampler._with_jumps(self.jumps.learnt(positions, self.posterior.plain_coordinates))
+        return sampler._with_jumps(self.jumps.learnt(positions, self.posterior.coordinates.plain))
 
     def _with_jumps(self, jumps: Jumps) -> Self:
-        own = jumps.restricted(self.posterior.plain_coordinates)
+        own = jumps.restricted(self.posterior.coordinates.plain)
         return replace(self, jumps=jumps, plain=self.plain and self.plain._replace(jumps=own))
 
     @property
@@ -283,7 +284,7 @@ def _is_long(posterior: Posterior) -> bool:
 
 
 def _unknown_a_row(posterior: Posterior) -> float:
-    is_point = np.asarray(posterior.chunks.parts[posterior.latent[0]].is_point)
+    is_point = np.asarray(posterior.chunks.proposal(posterior.latent[0]).is_point)
     return float((~is_point).sum() / posterior.rows)
 
 

@@ -22,8 +22,9 @@ from jaxcopula._mcmc.split_hmc import DURATION, SplitHMC
 from jaxcopula._numerics.arrays import AnyArray, float_type, replace
 from jaxcopula._numerics.threads import stack_results
 from jaxcopula._optimise.modes import Mode, has_rivals, shares
+from jaxcopula._posterior.chunks import Chunk
 from jaxcopula._posterior.objective import affordable_points, fixed_uniforms
-from jaxcopula._posterior.posterior import Chunk, Posterior, mix
+from jaxcopula._posterior.posterior import Posterior, mix
 
 _POINT_BUDGET = 50_000
 # Where Gibbs sweeps could have served, the posterior is nearly normal. A quarter turn that is
@@ -61,8 +62,8 @@ class JointSampler(AbstractSampler):
             posterior = replace(posterior, chunks=replace(posterior.chunks, extra=fixed))
         unit = np.eye(posterior.size)
         jumps = (
-            Jumps.between([0 * unit[0]], [unit], np.ones(1), posterior.plain_coordinates)
-            if len(posterior.plain_coordinates)
+            Jumps.between([0 * unit[0]], [unit], np.ones(1), posterior.coordinates.plain)
+            if len(posterior.coordinates.plain)
             else None
         )
         duration = _QUARTER_TURN if posterior.suits_gibbs else DURATION
@@ -76,7 +77,7 @@ class JointSampler(AbstractSampler):
     def at_modes(self, posterior: Posterior, modes: list[Mode]) -> Self:
         sampler, centres = self.untuned(posterior), [mode.position for mode in modes]
         jumps = sampler.jumps and Jumps.between(
-            centres, [mode.root for mode in modes], shares(modes), posterior.plain_coordinates
+            centres, [mode.root for mode in modes], shares(modes), posterior.coordinates.plain
         )
         return replace(
             sampler.around(centres[0], modes[0].root),
@@ -111,7 +112,7 @@ class JointSampler(AbstractSampler):
                 )
                 taken = jnp.log(coin) < after - before
                 old = jnp.where(jnp.append(taken, False)[chunk.owners()], fresh, old)
-                height = posterior.at_start(chunk, jnp.where(taken, after, before), log_prior)
+                height = chunk.share_at_start(jnp.where(taken, after, before), log_prior)
             return old, (chunk.total(taken), chunk.weight.sum(), chunk.once(jitter), height)
 
         uniforms, (taken, rows, jitter, height) = posterior.over_chunks(redraw, uniforms)
@@ -121,7 +122,7 @@ class JointSampler(AbstractSampler):
         rates = [taken / rows] * self._redraws
         if self.jumps is not None and self.jumping:
             position, rate = self.jumps.move(
-                jump_key, log_density, position, posterior.plain_coordinates
+                jump_key, log_density, position, posterior.coordinates.plain
             )
             rates, height = [*rates, rate], None
         position, outcome = self.rotation.move(
@@ -142,7 +143,7 @@ class JointSampler(AbstractSampler):
         return replace(self._retuned(0.8, 0.0, positions), jumping=True, coarse=False)
 
     def _retuned(self, rate: float, gain: float, positions: np.ndarray | None) -> Self:
-        jumps = self.jumps and self.jumps.learnt(positions, self.posterior.plain_coordinates)
+        jumps = self.jumps and self.jumps.learnt(positions, self.posterior.coordinates.plain)
         target = _NEARLY_NORMAL_ACCEPTANCE if self.posterior.suits_gibbs else _ACCEPTANCE
         rotation = self.rotation.adapted(rate, gain, positions, target)
         return replace(self, rotation=rotation, jumps=jumps)
@@ -198,7 +199,7 @@ def _coarse_slope(posterior: Posterior, uniforms: Array, position: Array) -> Arr
 
 def _bears_float32(posterior: Posterior, mode: np.ndarray) -> bool:
     """Whether the model is a Gaussian copula whose matrix is far enough from singular."""
-    is_gaussian = posterior.latent == [0] and posterior.correlation_block(0) == slice(
+    is_gaussian = posterior.latent == [0] and posterior.coordinates.correlation(0) == slice(
         0, posterior.size
     )
     if not (is_gaussian and posterior.suits_gibbs and float_type() == np.float64):

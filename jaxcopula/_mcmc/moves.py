@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcopula._copulas.elliptical.proposal import Frame, Latent
+from jaxcopula._copulas.elliptical.proposal import Frame, Latent, Proposal
 from jaxcopula._mcmc.hamiltonian import Hamiltonian, Outcome
 from jaxcopula._mcmc.jumps import Jumps
 from jaxcopula._numerics.arrays import AnyArray
 from jaxcopula._numerics.linalg import diagonal, invert_lower, product
-from jaxcopula._posterior.posterior import Chunk, Posterior, mix
+from jaxcopula._posterior.chunks import Chunk
+from jaxcopula._posterior.posterior import Posterior, mix
 
 
 class GibbsState(NamedTuple):
@@ -136,7 +137,7 @@ def gibbs_sweep(
     """
     position, count = state.position, len(posterior.latent)
     noise_key, move_key, jump_key, *keys = jax.random.split(key, 3 + 2 * count)
-    copulas = [posterior.component(index, position)[0] for index in posterior.latent]
+    copulas = [posterior.elliptical(index, position) for index in posterior.latent]
     hamiltonians = [move.hamiltonian for move in [*correlations, plain] if move is not None]
     own_uniforms = open_uniforms(move_key, [(each.uniforms,) for each in hamiltonians])
 
@@ -147,7 +148,7 @@ def gibbs_sweep(
         # A member's values are replaced by Metropolis-Hastings, and all others are drawn afresh.
         # Their weight then stands for the row's likelihood.
         for place, index in enumerate(posterior.latent if block else []):
-            proposal = chunk.parts[index]
+            proposal = chunk.proposal(index)
             given = proposal.condition(copulas[place], frames[place])
             found = proposal.draw(given, chunk.split(fresh)[index])
             before, after = proposal.weigh(given, held[place])[0], found.log_weight[0]
@@ -166,14 +167,16 @@ def gibbs_sweep(
                 terms.append(logs[index] + estimates[index])
             else:
                 copula, own_prior = posterior.component(index, position)
-                own = part.estimate(copula, position[posterior.blocks[index]], None)[0]
+                own = part.estimate(
+                    copula, position[posterior.coordinates.components[index]], jnp.zeros((1, 0))
+                )[0]
                 terms.append(logs[index] + own)
                 log_prior += own_prior
         return terms, log_prior
 
     outcomes, gradient = [], jnp.zeros(0)
     if plain is not None:
-        moved = posterior.plain_coordinates
+        moved = posterior.coordinates.plain
 
         def log_rows(values: Array, chunk: Chunk, estimates: Any) -> tuple[Array, Array]:
             terms, log_prior = log_terms(_set(state.position, moved, values), chunk, estimates)
@@ -195,7 +198,7 @@ def gibbs_sweep(
             member = pick(log_terms(position, chunk, estimates)[0], choice)
         latents, sums = [], []
         for place, index in enumerate(posterior.latent):
-            proposal, copula, frame = chunk.parts[index], copulas[place], frames[place]
+            proposal, copula, frame = chunk.proposal(index), copulas[place], frames[place]
             values = held[place].values
             table = proposal.slots.to_table(values, frame.points)
             scale = proposal.redraw_scale(
@@ -215,7 +218,7 @@ def gibbs_sweep(
     (member, latents), sums = posterior.over_chunks(settle, frames, latents, estimates, choices)
     # Moving a correlation matrix makes the candidates' weights stale, so it comes last.
     for place, index in enumerate(posterior.latent):
-        start, coordinates = copulas[place].correlation, posterior.correlation_block(index)
+        start, coordinates = copulas[place].correlation, posterior.coordinates.correlation(index)
         density = correlation_density(posterior, index, start, *sums[place])
         values, outcome = correlations[place].move(
             own_uniforms[place], density, start, position[coordinates], sums[place][1]
@@ -256,7 +259,7 @@ def joint_move(
         fresh, choice = open_uniforms(posterior.chunk_key(noise_key, chunk), shapes)
         shares = chunk.split(fresh)
         for place, index in enumerate(posterior.latent):
-            proposal, copula = chunk.parts[index], posterior.component(index, state.position)[0]
+            proposal, copula = chunk.proposal(index), posterior.elliptical(index, state.position)
             held = proposal.weigh(proposal.condition(copula, frames[place]), latents[place])[1]
             own = jnp.append(member == index, False)[proposal.owners()]
             shares[index] = jnp.where(own, held, shares[index])
@@ -267,7 +270,7 @@ def joint_move(
     log_density, with_gradient = posterior.log_density(posterior.log_rows, position, uniforms)
     rates, divergent = [], jnp.zeros((), bool)
     if jumps is not None:
-        position, rate = jumps.move(jump_key, log_density, position, posterior.plain_coordinates)
+        position, rate = jumps.move(jump_key, log_density, position, posterior.coordinates.plain)
         rates.append(rate)
     if tuning is not None:
         (own_uniforms,) = open_uniforms(move_key, [(tuning.uniforms,)])
@@ -278,13 +281,16 @@ def joint_move(
     def to_latents(chunk: Chunk, uniforms: Array, choice: Array) -> Any:
         logs, terms, latents = posterior.weights(position)[0], [], []
         for index, (part, own) in enumerate(zip(chunk.parts, chunk.split(uniforms), strict=True)):
-            copula = posterior.component(index, position)[0]
-            if part.width:
-                found = part.propose(copula, part.frame(copula), own)
+            if isinstance(part, Proposal):
+                elliptical = posterior.elliptical(index, position)
+                found = part.propose(elliptical, part.frame(elliptical), own)
                 latents.append(found.first())
                 estimate = found.log_weight
             else:
-                estimate = part.estimate(copula, position[posterior.blocks[index]], own)
+                copula = posterior.component(index, position)[0]
+                estimate = part.estimate(
+                    copula, position[posterior.coordinates.components[index]], own
+                )
             terms.append(logs[index] + estimate[0])
         return pick(terms, choice), tuple(latents)
 

@@ -18,6 +18,7 @@ from jax import Array
 
 from jaxcopula._cells.cells import Cells, Kind
 from jaxcopula._cells.groups import padded_size
+from jaxcopula._copulas.elliptical.base import AbstractElliptical
 from jaxcopula._copulas.elliptical.proposal import Latent, Proposal
 from jaxcopula._mcmc.moves import correlation_density, open_uniforms, pick
 from jaxcopula._mcmc.sampler import AbstractSampler, Info
@@ -26,7 +27,8 @@ from jaxcopula._numerics.arrays import AnyArray, float_type, replace, select, ta
 from jaxcopula._numerics.logspace import LOG_HALF, Prob
 from jaxcopula._numerics.threads import stack_results
 from jaxcopula._numerics.variates import sample_log_gamma
-from jaxcopula._posterior.posterior import Chunk, Posterior
+from jaxcopula._posterior.chunks import Chunk
+from jaxcopula._posterior.posterior import Posterior
 
 _TARGET = 0.35
 
@@ -58,7 +60,9 @@ class PaperSampler(AbstractSampler):
         unknown = cells.kind.swapaxes(1, 2) != Kind.POINT
         most = min(padded_size(max(int(unknown.sum(2).max()), least), steps=8), unknown.shape[2])
         rows = np.argsort(~unknown, axis=2, kind="stable")[..., :most].astype(np.int32)
-        scales = np.full(posterior.blocks[-1].start, 3 / np.sqrt(posterior.rows), float_type())
+        scales = np.full(
+            posterior.coordinates.weights.start, 3 / np.sqrt(posterior.rows), float_type()
+        )
         posterior = replace(
             posterior, chunks=replace(posterior.chunks, extra=_Unknown(cells, rows))
         )
@@ -84,11 +88,12 @@ class PaperSampler(AbstractSampler):
             counts = chunk.total(member == jnp.arange(len(indices))[:, None])
             return member, (counts, jnp.isnan(jnp.stack(terms)).any().astype(jnp.int32))
 
-        member, (counts, broken) = posterior.over_chunks(draw_members, u)
+        member, sums = posterior.over_chunks(draw_members, u)
+        counts, broken = sums
         gammas = sample_log_gamma(
             weight_key, jnp.asarray(posterior.prior.weights) + counts, counts.shape
         )
-        position = position.at[posterior.blocks[-1]].set(gammas[:-1] - gammas[-1])
+        position = position.at[posterior.coordinates.weights].set(gammas[:-1] - gammas[-1])
 
         rates, walks, taken = [], [], jnp.zeros(2)
         for i in indices:
@@ -110,8 +115,8 @@ class PaperSampler(AbstractSampler):
             self.posterior.component(index, position)[0],
             self.posterior.chunk_key(key, chunk),
         )
-        if copula.traits.has_latents:
-            new, moved = self._redraw_elliptical(key, chunk.parts[index], copula, u)
+        if isinstance(copula, AbstractElliptical):
+            new, moved = self._redraw_elliptical(key, chunk.proposal(index), copula, u)
         else:
             new, moved = self._redraw_by_column(key, chunk.extra, copula, u)
         active = chosen & (chunk.extra.cells.kind != Kind.POINT).any(1)
@@ -121,10 +126,10 @@ class PaperSampler(AbstractSampler):
     def _move_parameters(
         self, key: Array, index: int, position: Array, u: Prob, chosen: Array
     ) -> tuple[Array, Array]:
-        posterior, block = self.posterior, self.posterior.blocks[index]
+        posterior, block = self.posterior, self.posterior.coordinates.components[index]
         walk_key, scale_key, corr_key = jax.random.split(key, 3)
         corr_block = (
-            posterior.correlation_block(index)
+            posterior.coordinates.correlation(index)
             if index in posterior.latent
             else slice(block.start, block.start)
         )
@@ -139,14 +144,14 @@ class PaperSampler(AbstractSampler):
             values, rates = _walk_each(walk_key, log_density, position[rest], self.scales[rest])
             position, accepted = position.at[rest].set(values), [rates]
         if index in posterior.latent:
-            copula = posterior.component(index, position)[0]
+            copula = posterior.elliptical(index, position)
 
             def statistics(chunk: Chunk, u: Prob, chosen: Array) -> tuple[Array, Array]:
                 table, key = (
                     copula.distribution.quantile()(normal.quantile(u)).T,
                     posterior.chunk_key(scale_key, chunk),
                 )
-                table *= chunk.parts[index].redraw_scale(copula, key, table)
+                table *= chunk.proposal(index).redraw_scale(copula, key, table)
                 return chunk.scatter(table, chosen), chunk.total(chosen)
 
             sums = posterior.sum(statistics, u, chosen)

@@ -50,12 +50,11 @@ def set_up(objective: Objective, name: str, layout: Layout, seed: int) -> Setup:
 
     def without_shared_data() -> tuple[Any, ...]:
         _, sampler, starts, modes = _tuned(objective, likely, layout, seed)
-        proposals = {index: sampler.posterior.chunks.parts[index] for index in posterior.latent}
+        proposals = {index: sampler.posterior.chunks.proposal(index) for index in posterior.latent}
         return proposals, replace(sampler, posterior=None), starts, modes
 
     proposals, tuning, starts, modes = from_leader(layout.devices, without_shared_data)
-    parts = tuple(proposals.get(index, part) for index, part in enumerate(posterior.chunks.parts))
-    posterior = replace(likely.posterior, chunks=replace(likely.posterior.chunks, parts=parts))
+    posterior = likely.posterior.with_proposals(proposals)
     objective = dataclasses.replace(objective, posterior=posterior)
     return Setup(objective, replace(tuning, posterior=posterior), starts, modes)
 

@@ -68,6 +68,6 @@ def _name(path: Any) -> str:
 
 def _slots(chains: Chains) -> list[int]:
     posterior = chains.sampler.posterior
-    places = (posterior.chunks.parts[index].slots.slot_of for index in posterior.latent)
+    places = (posterior.chunks.proposal(index).slots.slot_of for index in posterior.latent)
     digests = (zlib.crc32(np.ascontiguousarray(each).data) for each in places)
     return [*posterior.chunks.weight.shape, *digests]

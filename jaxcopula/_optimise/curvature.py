@@ -19,7 +19,7 @@ def inverse_root(precision: np.ndarray, floor: float) -> np.ndarray:
 def member_information(posterior: Posterior, index: int, free: np.ndarray) -> np.ndarray:
     """Fisher's information about a component's correlation coordinates in one complete row."""
     step = 1e-5 if posterior.template.weights.dtype == np.float64 else 1e-2
-    moves = step * np.eye(len(free))[posterior.correlation_block(index)]
+    moves = step * np.eye(len(free))[posterior.coordinates.correlation(index)]
     corr = posterior.parameters(np.vstack([free, free + moves, free - moves]))[1][index]["corr"]
     corr = corr.astype(float)
     root = inverse_root(corr[0], 1e-12)
@@ -29,7 +29,7 @@ def member_information(posterior: Posterior, index: int, free: np.ndarray) -> np
 
 
 def prior_precision(posterior: Posterior, index: int) -> np.ndarray:
-    return posterior.components[index].correlation.prior_precision(posterior.prior.hyper(index))
+    return posterior.elliptical(index).correlation.prior_precision(posterior.prior.hyper(index))
 
 
 def complete_precision(posterior: Posterior, free: np.ndarray) -> np.ndarray:
@@ -37,14 +37,14 @@ def complete_precision(posterior: Posterior, free: np.ndarray) -> np.ndarray:
     a guess from the member counts for the rest."""
     members = posterior.parameters(free)[0].astype(float) * posterior.rows
     precision = np.zeros((len(free), len(free)))
-    for block, count in zip(posterior.blocks, [*members, members[:-1]], strict=True):
+    for block, count in zip(posterior.template.blocks, [*members, members[:-1]], strict=True):
         precision[block, block] = np.diag(1 + count / 2 * np.ones(block.stop - block.start))
     if posterior.guess is not None:
-        precision[posterior.margin_block, posterior.margin_block] = (
+        precision[posterior.coordinates.margins, posterior.coordinates.margins] = (
             posterior.rows * posterior.guess.precision
         )
     for index in posterior.latent:
-        block = posterior.correlation_block(index)
+        block = posterior.coordinates.correlation(index)
         information = members[index] * member_information(posterior, index, free)
         precision[block, block] = information + np.diag(prior_precision(posterior, index))
     return precision
@@ -61,7 +61,7 @@ def observed_precision(
     precision = complete_precision(posterior, free)
     measured = np.ones(len(free), bool)
     for index in [] if whole else posterior.latent:
-        measured[posterior.correlation_block(index)] = False
+        measured[posterior.coordinates.correlation(index)] = False
     if measured.any():
         block = np.ix_(measured, measured)
         steps = np.zeros((measured.sum(), len(free)))
@@ -83,7 +83,7 @@ def observed_precision(
 def gibbs_root(posterior: Posterior, free: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """A factor of the covariance that a Gibbs sweep sees, with the latent values held."""
     plain, precision = (
-        np.ix_(*[posterior.plain_coordinates] * 2),
+        np.ix_(*[posterior.coordinates.plain] * 2),
         complete_precision(posterior, free),
     )
     precision[plain] = observed[plain]

@@ -29,7 +29,7 @@ def maximum_likelihood(objective: Objective, twins: list[list[int]], seed: int) 
     )
     points = affordable_points(objective.posterior, _POINT_BUDGET)
     if any(part.traits.is_penalised for part in objective.posterior.components):
-        start = objective.posterior.sort_twins(optima[0][0].position, twins)
+        start = objective.posterior.coordinates.sort_twins(optima[0][0].position, twins)
         objective = objective.tuned(start) if twins else objective
         best, information = _finish_by_newton(objective, start, points)
     else:
@@ -57,7 +57,7 @@ def _finish(
     tolerance = 1e-3 * posterior.size if by_scores else 1e-4 if posterior.margins is None else 1e-6
     climbs = [modes.climb(posterior, found.position, tolerance, by_scores) for found in rivals]
     best = max(together(evaluate, climbs), key=lambda found: found.value)
-    best = best._replace(position=posterior.sort_twins(best.position, twins))
+    best = best._replace(position=posterior.coordinates.sort_twins(best.position, twins))
     objective = objective.tuned(best.position) if twins else objective
     if by_scores:
         return objective, best, scores.outer_product(objective.posterior, best.position, points)

@@ -56,7 +56,7 @@ def has_rivals(posterior: Posterior, modes: list[Mode]) -> bool:
     """Whether a mode of comparable mass lies beyond the best one's spread, and so needs jumps."""
     spread = np.linalg.norm(modes[0].root, axis=1)
     gaps = np.array([np.abs(mode.position - modes[0].position) / spread for mode in modes])
-    apart = gaps[:, posterior.plain_coordinates].max(1, initial=0) > 2
+    apart = gaps[:, posterior.coordinates.plain].max(1, initial=0) > 2
     return bool((apart & (shares(modes) > COMPARABLE_MASS)).any())
 
 
@@ -154,7 +154,7 @@ def distinct_optima(
     # Where the starts disagree, the best basin may not be among them. Keep the correlations of the
     # best so far, which take longest to find, and deal out the other components' roles again.
     for _ in range(2 if len(posterior.components) > 1 and optima[0][1] < 0.75 * len(starts) else 0):
-        best, plain = optima[0][0], posterior.plain_coordinates
+        best, plain = optima[0][0], posterior.coordinates.plain
         again = [best.position.copy() for _ in starts]
         for start, fresh in zip(again, starting_points(posterior, corr, rng), strict=False):
             start[plain] = fresh[plain]
@@ -172,7 +172,7 @@ def _merge(posterior: Posterior, found: list[tuple[Optimum, int]]) -> list[tuple
     groups: list[tuple[Optimum, int]] = []
     marks: list[np.ndarray] = []
     for optimum, starts in sorted(found, key=lambda entry: -entry[0].value):
-        weights = special.softmax(np.append(optimum.position[posterior.blocks[-1]], 0.0))
+        weights = special.softmax(np.append(optimum.position[posterior.coordinates.weights], 0.0))
         mark = np.append(np.sort(weights) / 0.02, optimum.value / 0.5)
         for place, other in enumerate(marks):
             if np.abs(mark - other).max() < 1:
@@ -202,7 +202,7 @@ def _examined(
     """With their curvature: whole for all or for none, so that their masses can be compared."""
     posterior, best = objective.posterior, optima[0][0].position
     work = objective.chunked.weights.size * objective.chunked.dim
-    work += sum(2 * posterior.chunks.parts[index].slots.pair.size for index in posterior.latent)
+    work += sum(2 * posterior.chunks.proposal(index).slots.pair.size for index in posterior.latent)
     work *= 40 * posterior.size
     whole, pace = work < _CHEAP_HESSIAN or not (posterior.suits_gibbs and posterior.latent), 1.0
 

@@ -78,5 +78,5 @@ def _ranges(posterior: Posterior, modes: list[Mode]) -> Ranges:
     return [
         part.traits.free_range
         and tuple(np.clip([low[at.start], high[at.start]], *part.traits.free_range).tolist())
-        for part, at in zip(posterior.components, posterior.blocks, strict=False)
+        for part, at in zip(posterior.components, posterior.coordinates.components, strict=True)
     ]

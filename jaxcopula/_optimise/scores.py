@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxcopula._numerics.arrays import float_type, replace
+from jaxcopula._posterior.chunks import Chunk
 from jaxcopula._posterior.objective import fixed_uniforms
-from jaxcopula._posterior.posterior import Chunk, Posterior
+from jaxcopula._posterior.posterior import Posterior
 
 _LEAST_CORRELATIONS = 30
 _LEAST_ROWS_EACH = 15  # with fewer rows a parameter, the product's inverse is visibly too large
@@ -22,7 +23,7 @@ def suits(posterior: Posterior) -> bool:
     """Whether the product is both much cheaper than a Hessian and close to it."""
     return (
         posterior.margins is None
-        and sum(posterior.components[index].correlation.size for index in posterior.latent)
+        and sum(posterior.elliptical(index).correlation.size for index in posterior.latent)
         >= _LEAST_CORRELATIONS
         and posterior.rows >= _LEAST_ROWS_EACH * posterior.size
         and 8 * posterior.chunks.weight.shape[1] * (posterior.template.dim or 0) ** 2 < _MOST_BYTES
@@ -43,8 +44,8 @@ def _of_chunk(posterior: Posterior, chunk: Chunk, free: np.ndarray, points: int)
 
     scores, left = np.zeros((len(chunk.weight), len(free))), np.ones(len(free), bool)
     for index, found in zip(posterior.latent, at(free)[1], strict=True):
-        scores[:, posterior.correlation_block(index)] = found
-        left[posterior.correlation_block(index)] = False
+        scores[:, posterior.coordinates.correlation(index)] = found
+        left[posterior.coordinates.correlation(index)] = False
     step = 1e-5 if float_type() == np.float64 else 1e-2
     for place in np.flatnonzero(left):
         move = step * (np.arange(len(free)) == place)
@@ -60,12 +61,15 @@ def _rows_and_scores(
     """Each row's log-likelihood, and its gradient in each component's correlation coordinates."""
 
     def total(probes: dict[int, tuple[Array, ...]]) -> tuple[Array, Array]:
-        parts = [replace(p, probe=probes[i]) if p.width else p for i, p in enumerate(chunk.parts)]
+        parts = [
+            replace(p, probe=probes[i]) if i in probes else p for i, p in enumerate(chunk.parts)
+        ]
         rows = posterior.log_rows(free, replace(chunk, parts=tuple(parts)), uniforms)[0]
         return jnp.where(chunk.weight > 0, rows, 0.0).sum(), rows
 
     def scores(index: int) -> Array:
-        proposal, copula = chunk.parts[index], posterior.component(index, free)[0]
+        proposal = chunk.proposal(index)
+        copula = posterior.elliptical(index, free)
 
         def precision(x: Array) -> Array:
             found = replace(
@@ -74,9 +78,9 @@ def _rows_and_scores(
             return jnp.append(found.matrix, found.log_det)
 
         by_entry = proposal.precision_gradients(proposal.frame(copula), slopes[index])
-        chain = jax.jacfwd(precision)(free[posterior.correlation_block(index)])
+        chain = jax.jacfwd(precision)(free[posterior.coordinates.correlation(index)])
         return jnp.matmul(by_entry, chain, precision="highest")
 
-    blank = {index: chunk.parts[index].blank_probe() for index in posterior.latent}
+    blank = {index: chunk.proposal(index).blank_probe() for index in posterior.latent}
     slopes, rows = jax.grad(total, has_aux=True)(blank)
     return rows, [scores(index) for index in posterior.latent]

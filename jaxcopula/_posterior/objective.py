@@ -16,7 +16,8 @@ from jaxcopula._cells.chunked import ChunkedCells
 from jaxcopula._numerics.arrays import float_type, on_cpu
 from jaxcopula._numerics.quadrature import sobol
 from jaxcopula._numerics.threads import in_parallel
-from jaxcopula._posterior.posterior import Chunk, Posterior
+from jaxcopula._posterior.chunks import Chunk
+from jaxcopula._posterior.posterior import Posterior
 
 Evaluate = Callable[[np.ndarray], np.ndarray]
 """For free vectors (point, free): each one's value, followed by its gradient."""

@@ -1,8 +1,7 @@
 """The posterior of a mixture's free parameters, given a table's cells."""
 
-import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -12,61 +11,23 @@ import numpy as np
 from jax import Array
 
 from jaxcopula._cells.chunked import ChunkedCells
+from jaxcopula._copulas.base import Copula
+from jaxcopula._copulas.elliptical.base import AbstractElliptical
+from jaxcopula._copulas.elliptical.proposal import Proposal
 from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._copulas.prior import Prior
 from jaxcopula._margins.joint import Margins, Moved
 from jaxcopula._numerics import elementary
-from jaxcopula._numerics.arrays import AnyArray, float_type, is_single, replace, take
+from jaxcopula._numerics.arrays import AnyArray, float_type, replace, take
 from jaxcopula._numerics.logspace import LOG_ZERO, log_sum_exp, log_weights
 from jaxcopula._numerics.threads import in_parallel, stack_results
+from jaxcopula._posterior.chunks import AbstractChunked, Chunk
+from jaxcopula._posterior.coordinates import Coordinates
 from jaxcopula._posterior.tabulated import Tabulated
 
 _WINDOW_POINTS = 256
 _BATCH_ENTRIES = 1 << 16
 Ranges = Sequence[tuple[float, float] | None]
-
-
-class Chunk(eqx.Module):
-    """Some of a table's rows.
-
-    Each of `parts` estimates one component's rows from `width` uniforms. A width of 0 means that it
-    is exact; otherwise it is the family's proposal.
-    """
-
-    parts: tuple[Any, ...]
-    weight: AnyArray  # how many times each row counts; never above 1 if a row has latent values
-    number: AnyArray
-    observed: Any = None  # if the margins have parameters
-    extra: Any = None  # whatever else a sampler keeps for these rows
-
-    @property
-    def width(self) -> int:
-        return sum(part.width for part in self.parts)
-
-    def turns(self) -> np.ndarray:
-        """Each uniform's place in its row's order of drawing."""
-        return np.concatenate([np.zeros(0, np.int32), *(p.turns() for p in self.parts if p.width)])
-
-    def owners(self) -> Array:
-        return jnp.concatenate([part.owners() for part in self.parts if part.width])
-
-    def split(self, uniforms: Array) -> list[Array]:
-        """Each part's share of uniforms of shape (candidate, width)."""
-        ends = itertools.pairwise(itertools.accumulate((p.width for p in self.parts), initial=0))
-        return [uniforms[:, start:stop] for start, stop in ends]
-
-    def total(self, by_row: Array) -> Array:
-        """The sum over these rows, which run along the last axis."""
-        return (self.weight * jnp.where(self.weight > 0, by_row, 0)).sum(-1)
-
-    def scatter(self, chunked: Array, chosen: Array) -> Array:
-        """`total` of the chosen rows' outer products, for a table of shape (column, row)."""
-        kept = jnp.where((self.weight > 0) & chosen, chunked, 0.0)
-        return jnp.matmul(kept, chunked.T, precision="highest")
-
-    def once(self, value: Array) -> Array:
-        """A term that the sum over all chunks should hold just once."""
-        return jnp.where(self.number == 0, value, 0.0)
 
 
 class Guess(NamedTuple):
@@ -76,7 +37,7 @@ class Guess(NamedTuple):
     precision: AnyArray
 
 
-class Posterior(eqx.Module):
+class Posterior(AbstractChunked, eqx.Module):
     """Data are leaves, so tables of like shape share compiled code.
 
     If there are `margins`, their parameters follow the copula's in the free vector, and a row's
@@ -85,9 +46,9 @@ class Posterior(eqx.Module):
     """
 
     template: Mixture
-    chunks: Chunk  # every leaf runs over the chunks first
+    chunks: Chunk
     prior: Prior = eqx.field(static=True)
-    axis: str | None = eqx.field(static=True, default=None)  # of the mesh, if chunks are sharded
+    axis: str | None = eqx.field(static=True, default=None)
     margins: Margins | None = None
     guess: Guess | None = None
     measure: str = eqx.field(static=True, default="data")
@@ -118,7 +79,7 @@ class Posterior(eqx.Module):
 
         parts = tuple(in_parallel(part, range(len(template.components))))
         weights = chunked.weights.astype(float_type())
-        observed = chunked.observed and stack_results(lambda own: own, chunked.observed)
+        observed = stack_results(lambda own: own, chunked.observed) if chunked.observed else None
         chunks = Chunk(parts, weights, np.arange(count, dtype=np.int32), observed)
         return cls(template, chunks, prior, margins=margins, guess=guess)
 
@@ -126,24 +87,20 @@ class Posterior(eqx.Module):
         """With every proposal ordered and tilted for the parameters `free`."""
         copulas = mixture_at(self.template, free).components
 
-        def part(index: int) -> Any:
-            whole = self.chunks.parts[index]
-            if index not in self.latent:
-                return whole
+        def tuned(index: int) -> Proposal:
+            whole = self.chunks.proposal(index)
+            copula = copulas[index]
+            assert isinstance(copula, AbstractElliptical)
             return stack_results(
-                lambda i: take(whole, i).tuned(copulas[index], chunked.chunks[i]), range(self.count)
+                lambda i: take(whole, i).tuned(copula, chunked.chunks[i]), range(self.count)
             )
 
-        parts = tuple(map(part, range(len(copulas))))
+        return self.with_proposals({index: tuned(index) for index in self.latent})
+
+    def with_proposals(self, proposals: Mapping[int, Proposal]) -> Self:
+        """With new parts for some components, by their indices."""
+        parts = tuple(proposals.get(index, part) for index, part in enumerate(self.chunks.parts))
         return replace(self, chunks=replace(self.chunks, parts=parts))
-
-    @property
-    def count(self) -> int:
-        """The number of chunks; inside sharded code, that on one device."""
-        return len(self.chunks.number)
-
-    def chunk(self, number: int) -> Chunk:
-        return take(self.chunks, number)
 
     @property
     def bare(self) -> Self:
@@ -157,90 +114,27 @@ class Posterior(eqx.Module):
         return replace(self, template=replace(self.template, components=parts))
 
     @property
-    def rows(self) -> float:
-        return float(np.asarray(self.chunks.weight, float).sum())
-
-    def over_chunks(self, function: Callable[..., tuple[Any, Any]], *by_chunk: Any) -> Any:
-        """Call `function(chunk, *its own of by_chunk)`, which gives a pair, on every chunk.
-
-        The first results are stacked, and the second summed. Every sum over rows in compiled code
-        goes through here, and nothing else crosses between devices.
-        """
-        if self.count == 1:
-            kept, sums = function(*take((self.chunks, *by_chunk), 0))
-            kept = take(kept, None)
-        else:
-            kept, each = jax.lax.map(lambda own: function(*own), (self.chunks, *by_chunk))
-            sums = jax.tree.map(lambda part: part.sum(0), each)
-        return kept, sums if self.axis is None else jax.lax.psum(sums, self.axis)
-
-    def map(self, function: Callable[..., Any], *by_chunk: Any) -> Any:
-        return self.over_chunks(lambda *own: (function(*own), ()), *by_chunk)[0]
-
-    def sum(self, function: Callable[..., Any], *by_chunk: Any) -> Any:
-        return self.over_chunks(lambda *own: ((), function(*own)), *by_chunk)[1]
-
-    @property
-    def is_whole(self) -> bool:
-        return self.count == 1 and self.axis is None
-
-    def chunk_key(self, key: Array, chunk: Chunk) -> Array:
-        return key if self.is_whole else jax.random.fold_in(key, chunk.number)
-
-    def log_density(
-        self, terms: Callable[..., tuple[Array, Array]], start: Array, *by_chunk: Any
-    ) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
-        """A log density, up to a constant, without a gradient and with one.
-
-        `terms(x, chunk, *own)` gives the rows' log-likelihoods and the log prior. In single
-        precision a sum of a million of them is good only to about 1, so what is summed is each
-        row's change since `start`.
-        """
-        base = self.map(lambda *own: terms(start, *own)[0], *by_chunk) if is_single(start) else None
-
-        def share(x: Array, chunk: Chunk, base: Array | None, *own: Any) -> Array:
-            rows, log_prior = terms(x, chunk, *own)
-            return chunk.total(rows if base is None else rows - base) + chunk.once(log_prior)
-
-        def value(x: Array) -> Array:
-            return self.sum(lambda *own: share(x, *own), base, *by_chunk)
-
-        def with_gradient(x: Array) -> Array:
-            # Each chunk's gradient is taken in its turn, so no chunk's workings outlive it.
-            held = jax.lax.stop_gradient(x)
-            total, slope = self.sum(
-                lambda *own: jax.value_and_grad(share)(held, *own), base, *by_chunk
-            )
-            return total + (slope * (x - held)).sum()
-
-        return value, value if self.is_whole else with_gradient
-
-    @staticmethod
-    def at_start(chunk: Chunk, rows: Array, log_prior: Array) -> Array:
-        """A chunk's share of that density at its `start`, from the terms there."""
-        return chunk.once(log_prior) + (0.0 if is_single(rows) else chunk.total(rows))
-
-    @property
-    def blocks(self) -> list[slice]:
-        """Where each component, and last the weights, lie in the free vector."""
-        return self.template.blocks
+    def coordinates(self) -> Coordinates:
+        return Coordinates(self.template, 0 if self.margins is None else self.margins.size)
 
     @property
     def size(self) -> int:
         """The length of the free vector."""
-        return self.blocks[-1].stop + (0 if self.margins is None else self.margins.size)
+        return self.coordinates.size
 
     @property
-    def margin_block(self) -> slice:
-        return slice(self.blocks[-1].stop, self.size)
-
-    @property
-    def is_weighted(self) -> bool:
-        return not np.isin(self.chunks.weight, (0, 1)).all()
+    def blocks(self) -> list[slice]:
+        return self.template.blocks
 
     @property
     def components(self) -> tuple[Any, ...]:
         return self.template.components
+
+    def elliptical(self, index: int, free: Array | None = None) -> AbstractElliptical:
+        """A component that has a Gibbs block: at the whole vector `free`, or as in the template."""
+        copula = self.components[index] if free is None else self.component(index, free)[0]
+        assert isinstance(copula, AbstractElliptical)
+        return copula
 
     @property
     def latent(self) -> list[int]:
@@ -258,21 +152,11 @@ class Posterior(eqx.Module):
         simple = all(part.traits.has_gibbs_block or part.size == 1 for part in self.components)
         return simple and self.margins is None and not (self.latent and self.is_weighted)
 
-    @property
-    def plain_coordinates(self) -> np.ndarray:
-        """Those of the one-parameter components that have exact rows, and the weights'."""
-        parts = zip(self.components, self.blocks, strict=False)
-        chosen = [block for part, block in parts if part.size == 1 and not part.traits.has_latents]
-        chosen.append(self.blocks[-1])
-        return np.concatenate([np.arange(block.start, block.stop) for block in chosen])
-
-    def correlation_block(self, index: int) -> slice:
-        start = self.blocks[index].start
-        return slice(start, start + self.components[index].correlation.size)
-
-    def component(self, index: int, free: Array) -> tuple[Any, Array]:
+    def component(self, index: int, free: Array) -> tuple[Copula, Array]:
         """A component at the whole vector `free`, and its log prior on the free scale."""
-        copula, log_jacobian = self.components[index].from_free(free[self.blocks[index]])
+        copula, log_jacobian = self.components[index].from_free(
+            free[self.coordinates.components[index]]
+        )
         return copula, copula.log_prior(self.prior.hyper(index)) + log_jacobian
 
     def log_penalty(self, free: Array) -> Any:
@@ -282,7 +166,7 @@ class Posterior(eqx.Module):
 
     def weights(self, free: Array) -> tuple[Array, Array]:
         """The log weights, and their log prior on the free scale."""
-        logs = log_weights(free[self.blocks[-1]])
+        logs = log_weights(free[self.coordinates.weights])
         return logs, (jnp.asarray(self.prior.weights) * logs).sum()
 
     def log_terms(self, free: Array, chunk: Chunk, uniforms: Array) -> tuple[list[Array], Array]:
@@ -290,15 +174,16 @@ class Posterior(eqx.Module):
         logs, log_prior = self.weights(free)
         terms, parts, shared = [], chunk.parts, jnp.zeros(())
         if self.margins is not None:
-            moved = self.margins.at(free[self.margin_block], chunk.observed)
+            assert chunk.observed is not None
+            moved = self.margins.at(free[self.coordinates.margins], chunk.observed)
             parts, shared = (
                 tuple(part.moved(moved.cells) for part in parts),
                 self._of_margins(free, moved),
             )
-            log_prior += self.margins.log_prior(free[self.margin_block])
+            log_prior += self.margins.log_prior(free[self.coordinates.margins])
         for index, (part, own) in enumerate(zip(parts, chunk.split(uniforms), strict=True)):
             copula, own_prior = self.component(index, free)
-            estimates = part.estimate(copula, free[self.blocks[index]], own)
+            estimates = part.estimate(copula, free[self.coordinates.components[index]], own)
             terms.append(estimates + shared + logs[index] - np.log(len(estimates)).item())
             log_prior += own_prior
         return terms, log_prior
@@ -322,15 +207,6 @@ class Posterior(eqx.Module):
         from fixed uniforms, and the log prior."""
         terms, log_prior = self.log_terms(free, chunk, uniforms)
         return mix(terms), log_prior
-
-    def sort_twins(self, free: np.ndarray, twins: Sequence[Sequence[int]]) -> np.ndarray:
-        """The same mixture, with each group of identical components in falling order of weight."""
-        *blocks, logits = (free[block] for block in self.blocks)
-        logits, order = np.append(logits, 0.0), np.arange(len(blocks))
-        for group in map(np.asarray, twins):
-            order[group] = group[np.argsort(-logits[group], kind="stable")]
-        logits = logits[order[:-1]] - logits[order[-1]]
-        return np.concatenate([*(blocks[i] for i in order), logits, free[self.margin_block]])
 
     def parameters(self, free: np.ndarray) -> tuple[np.ndarray, list[dict[str, np.ndarray]]]:
         """The weights and each component's named parameters, for vectors (..., free)."""

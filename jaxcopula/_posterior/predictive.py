@@ -8,8 +8,9 @@ from jax import Array
 from jaxcopula._numerics.arrays import float_type, on_cpu
 from jaxcopula._numerics.quadrature import sobol
 from jaxcopula._numerics.threads import in_parallel, stack_results
+from jaxcopula._posterior.chunks import Chunk
 from jaxcopula._posterior.objective import Objective
-from jaxcopula._posterior.posterior import Chunk, Posterior
+from jaxcopula._posterior.posterior import Posterior
 
 _LEAST_POINTS = 8
 _POINTS_A_DRAW = 16

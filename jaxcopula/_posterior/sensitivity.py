@@ -32,7 +32,7 @@ def gradient_at(
             if copula.traits.free_range
             else jax.device_get(part.moved(cells))
             for part, copula, block in zip(
-                chunk.parts, posterior.components, posterior.blocks, strict=False
+                chunk.parts, posterior.components, posterior.coordinates.components, strict=True
             )
         )
         evaluate = chunk_objective(posterior, replace(chunk, parts=parts), 2, with_prior=True)

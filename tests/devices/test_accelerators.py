@@ -21,7 +21,8 @@ from jaxcopula._mcmc.gibbs import Choice, GibbsSampler
 from jaxcopula._mcmc.joint import JointSampler
 from jaxcopula._mcmc.paper import PaperSampler
 from jaxcopula._numerics.arrays import replace
-from jaxcopula._posterior.posterior import Chunk, Posterior
+from jaxcopula._posterior.chunks import Chunk
+from jaxcopula._posterior.posterior import Posterior
 from tests import tables
 from tests.marks import among
 
