@@ -14,7 +14,7 @@ from scipy import special
 
 from jaxcopula._errors import InputError
 from jaxcopula._numerics import normal
-from jaxcopula._numerics.arrays import as_float, is_concrete, select
+from jaxcopula._numerics.arrays import Leaf, as_float, is_concrete, select
 from jaxcopula._numerics.logspace import LOG_HALF, Prob
 
 
@@ -63,7 +63,7 @@ class Cells(eqx.Module):
     lower: Prob
     upper: Prob
     log_width: Array  # 0 for a point; NaN marks an invalid traced cell
-    kind: Any
+    kind: Leaf
     steps: Steps | None = eqx.field(static=True, default=None)
 
     @classmethod
@@ -159,7 +159,8 @@ def flip(cells: Cells) -> Cells:
     )
 
 
-def is_discrete(cells: Cells) -> Any:
+def is_discrete(cells: Cells) -> Leaf:
+    """Which cells are intervals. The answer is on the host if the kinds are."""
     return (cells.kind != Kind.POINT) & (cells.kind != Kind.MISSING)
 
 

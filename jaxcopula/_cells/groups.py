@@ -1,18 +1,20 @@
 """Run a kernel on just the rows that need it, in chunks, with shapes from a short list."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Bool
 
-from jaxcopula._numerics.arrays import is_concrete, on_cpu
+from jaxcopula._numerics.arrays import Leaf, is_concrete, on_cpu
 from jaxcopula._numerics.lookup import gather_padded
 from jaxcopula._numerics.threads import core_count, in_parallel
 
+Shared = TypeVar("Shared")
+Rows = TypeVar("Rows")
 Values = TypeVar("Values")
 
 
@@ -22,23 +24,23 @@ def padded_size(count: int, steps: int = 1) -> int:
     return max(1, -(-count // unit)) * unit
 
 
-def capacity(counts: Any, most: int) -> int:
+def capacity(counts: Leaf, most: int) -> int:
     """A static bound on `counts`: near their maximum if it can be read, and otherwise `most`."""
     if not is_concrete(counts):
         return most
     return min(most, padded_size(int(np.max(counts, initial=0)), steps=4))
 
 
-def is_wanted(needed: Any) -> bool:
+def is_wanted(needed: Leaf) -> bool:
     """False if it is known that no row is needed, so that a kernel need not be compiled."""
     return needed.size > 0 and (not is_concrete(needed) or bool(np.any(np.asarray(needed))))
 
 
 def fill_rows(
-    kernel: Callable[[Any, Any], Values],
-    shared: Any,
-    rows: Any,
-    needed: Any,
+    kernel: Callable[[Shared, Rows], Values],
+    shared: Shared,
+    rows: Rows,
+    needed: Bool[Leaf, " row"],
     values: Values,
     chunk: int,
     costly: bool = False,
@@ -53,7 +55,7 @@ def fill_rows(
     if not is_wanted(needed):
         return values
 
-    def fill(chosen: Any) -> Values:
+    def fill(chosen: Leaf) -> Values:
         return _fill(kernel, shared, rows, chosen, values, min(chunk, len(needed)))
 
     if not (costly and on_cpu() and is_concrete((shared, rows, needed))):
@@ -70,14 +72,15 @@ def fill_rows(
 
 @eqx.filter_jit
 def _fill(
-    kernel: Callable[[Any, Any], Values],
-    shared: Any,
-    rows: Any,
-    needed: Array,
+    kernel: Callable[[Shared, Rows], Values],
+    shared: Shared,
+    rows: Rows,
+    needed: Bool[Leaf, " row"],
     values: Values,
     chunk: int,
 ) -> Values:
-    count, order = needed.sum(), jnp.argsort(~needed)
+    count = needed.sum()
+    order = jnp.argsort(~needed)
     slots = jnp.arange(-(-len(order) // chunk) * chunk).reshape(-1, chunk)
     live = slots < count
     index = order[jnp.where(live, slots, 0)]

@@ -5,18 +5,22 @@ import functools
 from collections.abc import Sequence
 from typing import Any, TypeAlias, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Shaped
 
 Tree = TypeVar("Tree")
+Module = TypeVar("Module", bound=eqx.Module)
 AnyArray: TypeAlias = Any
 Leaf: TypeAlias = Array | np.ndarray
 """A leaf that is built in NumPy, which compiles nothing, and later put on the device."""
 
 
-def is_concrete(tree: Any) -> bool:
+def is_concrete(tree: object) -> bool:
     """Whether every leaf's value can be read on the host."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -32,11 +36,11 @@ def on_cpu() -> bool:
 
 
 def _platform() -> str:
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return getattr(device, "platform", device) or jax.default_backend()
+    device = jax.default_device.value or jax.default_backend()
+    return device if isinstance(device, str) else device.platform
 
 
-def as_float(value: Any) -> Array:
+def as_float(value: object) -> Array:
     """`value` as a JAX array of the current precision; concrete input stays concrete under jit."""
     if not is_concrete(value):
         return jnp.asarray(value, float_type())
@@ -44,17 +48,17 @@ def as_float(value: Any) -> Array:
         return jax.device_put(np.asarray(value, float_type()))
 
 
-def is_single(value: Array) -> bool:
+def is_single(value: Leaf) -> bool:
     """Whether `value` is held in less than double precision."""
     return jnp.finfo(value.dtype).bits < 64
 
 
-def select(condition: Any, chosen: Tree, other: Tree) -> Tree:
+def select(condition: ArrayLike, chosen: Tree, other: Tree) -> Tree:
     """`jnp.where` over the leaves of two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
-def take(tree: Tree, index: Any) -> Tree:
+def take(tree: Tree, index: object) -> Tree:
     """Index every leaf of a pytree."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
@@ -65,12 +69,13 @@ def at_least(value: Array, floor: float) -> Array:
     return jnp.maximum(held, floor) + (value - held)
 
 
-def row_sum(table: Array) -> Array:
+def row_sum(table: Shaped[Array, "*batch column"]) -> Shaped[Array, "*batch"]:
     """The sum over the last axis. Written out for a short one, it fuses with the work around it."""
     return functools.reduce(jnp.add, _columns(table)) if table.shape[-1] <= 4 else table.sum(-1)
 
 
-def row_min(table: Array) -> Array:
+def row_min(table: Shaped[Array, "*batch column"]) -> Shaped[Array, "*batch"]:
+    """The least entry along the last axis, written out for a short one so that it fuses."""
     return functools.reduce(jnp.minimum, _columns(table)) if table.shape[-1] <= 4 else table.min(-1)
 
 
@@ -92,7 +97,7 @@ def horner(coefficients: Sequence[float], x: Array) -> Array:
     return total
 
 
-def replace(module: Any, **fields: Any) -> Any:
+def replace(module: Module, **fields: object) -> Module:
     """A copy of a module with new fields, skipping the checks of its constructor."""
     copy = object.__new__(type(module))
     for field in dataclasses.fields(module):

@@ -7,14 +7,14 @@ The gradient is written by hand, because autodiff's sums over a leading axis are
 
 import functools
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcopula._numerics.arrays import AnyArray, on_cpu
+from jaxcopula._numerics.arrays import on_cpu
 
 MOST_UNROLLED = 28
 _ALWAYS_UNROLLED = 6
@@ -24,6 +24,7 @@ _WORTH_UNROLLING = 1e6  # operations, on a CPU
 # earlier steps for each entry that is read.
 _stored = jax.lax.optimization_barrier
 Triple = tuple[Array, Array, Array]
+Index = TypeVar("Index", int, np.ndarray, Array)
 
 
 class Eliminated(NamedTuple):
@@ -34,7 +35,7 @@ class Eliminated(NamedTuple):
     linear: Array
 
 
-def packed_place(first: AnyArray, second: AnyArray, size: int) -> AnyArray:
+def packed_place(first: Index, second: Index | int, size: int) -> Index:
     """Where the entry of two indices lies in a packed triangle, if `first <= second`."""
     return first * size - first * (first + 1) // 2 + second
 

@@ -10,17 +10,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcopula._numerics.arrays import AnyArray, on_cpu
+from jaxcopula._numerics.arrays import Leaf, on_cpu
 
 _SHORT = 64  # entries of a table
 
 
-def gather(flat: Array, index: AnyArray) -> Array:
+def gather(flat: Leaf, index: Leaf | int) -> Array:
     """`flat[index]`, for indices that are in range. Only a CPU should differentiate it."""
     return jnp.asarray(flat).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def gather_once(flat: Array, index: AnyArray) -> Array:
+def gather_once(flat: Array, index: Leaf) -> Array:
     """`flat[index]`, where no entry is read twice. An index past the end reads 0."""
     return flat.at[index].get(
         mode="fill", fill_value=0, unique_indices=True, wrap_negative_indices=False
@@ -47,7 +47,7 @@ def _gather_padded_jvp(
     return _gather_padded(*primals), gather_once(tangents[0], jnp.where(live, index, len(flat)))
 
 
-def look_up(table: Array, index: AnyArray) -> Array:
+def look_up(table: Array, index: Leaf | int) -> Array:
     """`table[index]` for up to a few thousand entries, which may be read many times."""
     return gather(table, index) if on_cpu() else _look_up(table, jnp.asarray(index))
 

@@ -5,52 +5,55 @@ import collections
 import contextlib
 import contextvars
 import os
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future
-from typing import Any, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
+Arguments = ParamSpec("Arguments")
+Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _NAME = "jaxcopula worker"
 _EXIT_SECONDS = 2.0
 # Those of JAX's context managers that a caller may put around a fit.
-_SETTINGS = (
-    "enable_x64",
-    "default_device",
-    "default_matmul_precision",
-    "debug_nans",
-    "debug_infs",
-    "disable_jit",
-    "log_compiles",
-    "transfer_guard_device_to_host",
-    "transfer_guard_host_to_device",
-)
+_SETTINGS: dict[str, Callable[..., contextlib.AbstractContextManager[object]]] = {
+    "jax_enable_x64": jax.enable_x64,
+    "jax_default_device": jax.default_device,
+    "jax_default_matmul_precision": jax.default_matmul_precision,
+    "jax_debug_nans": jax.debug_nans,
+    "jax_debug_infs": jax.debug_infs,
+    "jax_disable_jit": jax.disable_jit,
+    "jax_log_compiles": jax.log_compiles,
+    "jax_transfer_guard_device_to_host": jax.transfer_guard_device_to_host,
+    "jax_transfer_guard_host_to_device": jax.transfer_guard_host_to_device,
+}
 
 
 def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
-def with_settings(function: Callable[..., Result]) -> Callable[..., Result]:
-    """JAX's settings belong to a thread, so hand the caller's on."""
-    settings = {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS}
+def with_settings(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`function`, to be run in another thread under the JAX settings that this one has now."""
+    values = jax.config.values
     context = contextvars.copy_context()  # NumPy's error state is there
 
-    def call(*args: Any) -> Result:
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         with contextlib.ExitStack() as stack:
-            for name, value in settings.items():
-                stack.enter_context(getattr(jax, name)(value))
-            return context.copy().run(function, *args)
+            for name, setting in _SETTINGS.items():
+                stack.enter_context(setting(values[name]))
+            return context.copy().run(function, *args, **kwargs)
 
     return call
 
 
-def in_parallel(function: Callable[[Any], Result], items: Iterable[Any]) -> list[Result]:
+def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """`function` on each item, one a core at a time; results keep the items' order.
 
     After an error the calls in hand are waited for, but not after an interrupt: they may be stuck.
@@ -84,7 +87,7 @@ def in_parallel(function: Callable[[Any], Result], items: Iterable[Any]) -> list
         pending.clear()
 
 
-def stack_results(function: Callable[[Any], Result], items: Sequence[Any]) -> Result:
+def stack_results(function: Callable[[Item], Result], items: Sequence[Item]) -> Result:
     """`function`'s pytrees with their leaves stacked on the host, holding no second copy of them.
 
     The first call is made alone, so that what it compiles is compiled once.
@@ -102,19 +105,20 @@ def stack_results(function: Callable[[Any], Result], items: Sequence[Any]) -> Re
 
 
 def in_background(function: Callable[[], Result]) -> Future[Result]:
+    """Start `function` in a thread of its own."""
     future: Future[Result] = Future()
     _start(_settle, future, with_settings(function))
     return future
 
 
-def _settle(future: Future[Result], function: Callable[..., Result], *args: Any) -> None:
+def _settle(future: Future[Result], function: Callable[..., Result], *args: object) -> None:
     try:
         future.set_result(function(*args))
     except BaseException as error:
         future.set_exception(error)
 
 
-def _start(function: Callable[..., None], *args: Any) -> threading.Thread:
+def _start(function: Callable[..., None], *args: object) -> threading.Thread:
     """Unlike an executor's threads, a daemon that is stuck does not keep Python from exiting."""
     thread = threading.Thread(target=function, args=args, name=_NAME, daemon=True)
     thread.start()
