@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from jaxcopula._numerics.arrays import is_single
 
@@ -27,14 +28,19 @@ class CornerSum(NamedTuple):
 
 
 def corner_sum(
-    log_f: Callable[[Array], Array], log_start: Array, log_steps: Array, live: Array, order: Array
+    log_f: Callable[[Array], Array],
+    log_start: Float[Array, ""],
+    log_steps: Float[Array, " step"],
+    live: Bool[Array, " step"],
+    order: Array,
 ) -> CornerSum:
     """`sum((-1)**len(S) f(start + sum(steps in S)))` over the subsets `S` of the live steps.
 
     `log_f` is decreasing and takes log arguments. It is a derivative of the given `order`, which
     sets how far it magnifies the rounding in them.
     """
-    log_t, sign = log_start[None], jnp.ones(1, log_start.dtype)
+    log_t = log_start[None]
+    sign = jnp.ones(1, log_start.dtype)
     for log_step, on in zip(log_steps, live, strict=True):
         log_t = jnp.concatenate([log_t, jnp.logaddexp(log_t, log_step)])
         sign = jnp.concatenate([sign, jnp.where(on, -sign, 0.0)])

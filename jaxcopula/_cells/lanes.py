@@ -5,14 +5,15 @@ one loop over a lane's slots serves every row, and next to no slot is padding.
 """
 
 import numpy as np
+from jaxtyping import Int
 
 from jaxcopula._cells.groups import padded_size
 
 
 def pack_lanes(
-    counts: np.ndarray, shape: tuple[int, int] | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each slot's row and its turn within that row, as (slot, lane). Row -1 is padding.
+    counts: Int[np.ndarray, " row"], shape: tuple[int, int] | None = None
+) -> tuple[Int[np.ndarray, "slot lane"], Int[np.ndarray, "slot lane"]]:
+    """Each slot's row and its turn within that row. Row -1 is padding.
 
     A row's slots are consecutive and its turns count down, since lanes are drawn from the far end.
     The result has `shape` if the rows fit in it, so that tables can share compiled code.
@@ -23,10 +24,12 @@ def pack_lanes(
     rows, turns = [np.empty((length, 0), int)], [np.empty((length, 0), int)]
     while any(map(len, waiting.values())):
         # Fill one lane greedily, longest rows first, and repeat it for as long as rows last.
-        room, recipe = length, {}
+        room = length
+        recipe = {}
         for size, left in waiting.items():
             if copies := min(room // size, len(left)):
-                recipe[size], room = copies, room - copies * size
+                recipe[size] = copies
+                room -= copies * size
         lanes = min(len(waiting[size]) // copies for size, copies in recipe.items())
         row, turn = [np.full((room, lanes), -1)], [np.zeros(room, int)]
         for size, copies in recipe.items():
@@ -35,13 +38,11 @@ def pack_lanes(
             turn.append(np.tile(np.arange(size)[::-1], copies))
         rows.append(np.concatenate(row))
         turns.append(np.repeat(np.concatenate(turn)[:, None], lanes, axis=1))
-    packed = np.concatenate(rows, axis=1)
-    used = packed.shape[1]
-    spare = (least if 0 < least >= used else _lane_count(used)) - used
-    padding = (0, 0), (0, spare)
-    return np.pad(packed, padding, constant_values=-1), np.pad(
-        np.concatenate(turns, axis=1), padding
-    )
+    packed_rows, packed_turns = np.hstack(rows), np.hstack(turns)
+    used = packed_rows.shape[1]
+    width = least if least > 0 and used <= least else _lane_count(used)
+    padding = (0, 0), (0, width - used)
+    return np.pad(packed_rows, padding, constant_values=-1), np.pad(packed_turns, padding)
 
 
 def _lane_count(least: int) -> int:

@@ -18,6 +18,7 @@ Module = TypeVar("Module", bound=eqx.Module)
 AnyArray: TypeAlias = Any
 Leaf: TypeAlias = Array | np.ndarray
 """A leaf that is built in NumPy, which compiles nothing, and later put on the device."""
+Pair: TypeAlias = tuple[Array, Array]
 
 
 def is_concrete(tree: object) -> bool:

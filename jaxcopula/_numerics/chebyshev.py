@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxcopula._numerics.lookup import look_up
 
@@ -24,20 +25,20 @@ class Grid:
         return np.pi * (np.arange(self.order) + 0.5) / self.order
 
     @property
-    def nodes(self) -> np.ndarray:
-        """Where the function is wanted, as (piece, node)."""
+    def nodes(self) -> Float[np.ndarray, "piece node"]:
+        """The points at which `fit` needs the function."""
         position = np.arange(self.pieces)[:, None] + (1 + np.cos(self._angles)) / 2
         return self.start + position * (self.stop - self.start) / self.pieces
 
     @property
-    def transform(self) -> np.ndarray:
-        """The (term, node) matrix that turns a piece's values into its coefficients."""
+    def transform(self) -> Float[np.ndarray, "term node"]:
+        """The matrix that turns a piece's values into its coefficients."""
         matrix = 2 / self.order * np.cos(np.arange(self.order)[:, None] * self._angles)
         matrix[0] /= 2
         return matrix
 
-    def fit(self, values: Array) -> Array:
-        """Coefficients (term, piece) from the values at `nodes`."""
+    def fit(self, values: Float[Array, "piece node"]) -> Float[Array, "term piece"]:
+        """The interpolant's coefficients, from the function's values at `nodes`."""
         return jnp.matmul(jnp.asarray(self.transform, values.dtype), values.T, precision="highest")
 
     def locate(self, x: Array) -> tuple[Array, Array]:
@@ -47,7 +48,7 @@ class Grid:
         piece = jnp.minimum(jnp.floor(jax.lax.stop_gradient(position)), self.pieces - 1)
         return piece.astype(jnp.int32), 2 * (position - piece) - 1
 
-    def evaluate(self, coefficients: Array, x: Array) -> Array:
+    def evaluate(self, coefficients: Float[Array, "term piece"], x: Array) -> Array:
         """The interpolant at every element of `x`, by Clenshaw's recurrence."""
         piece, t = self.locate(x)
         terms = [look_up(row, piece) for row in coefficients]

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxcopula._numerics.arrays import on_cpu
 
@@ -30,9 +31,9 @@ Index = TypeVar("Index", int, np.ndarray, Array)
 class Eliminated(NamedTuple):
     """Equation `j` now reads `sum(columns[j, :-1] * x) = linear[j]`."""
 
-    columns: Array  # (j, i, system): 0 for i < j, the pivot, the couplings, and then the right side
-    pivots: Array
-    linear: Array
+    columns: Float[Array, "j i system"]  # 0 for i < j, the pivot, the couplings, the right side
+    pivots: Float[Array, "j system"]
+    linear: Float[Array, "j system"]
 
 
 def packed_place(first: Index, second: Index | int, size: int) -> Index:
@@ -52,13 +53,13 @@ def _is_unrolled(size: int, systems: int) -> bool:
 
 @jax.custom_vjp
 @jax.jit
-def eliminate(packed: Array, linear: Array) -> Eliminated:
-    """For positive definite systems (entry, system) with right sides (equation, system)."""
+def eliminate(packed: Float[Array, "entry system"], linear: Float[Array, "j system"]) -> Eliminated:
+    """Make positive definite systems triangular, along with their right sides `linear`."""
     size = len(linear)
-    columns = _stored((_written_out if _is_unrolled(*linear.shape) else _in_a_loop)(packed, linear))
-    return Eliminated(
-        columns, columns.reshape(size * (size + 1), -1)[:: size + 2], columns[:, size]
-    )
+    steps = _written_out if _is_unrolled(*linear.shape) else _in_a_loop
+    columns = _stored(steps(packed, linear))
+    pivots = columns.reshape(size * (size + 1), -1)[:: size + 2]
+    return Eliminated(columns, pivots, columns[:, size])
 
 
 def _written_out(packed: Array, linear: Array) -> Array:
@@ -115,11 +116,12 @@ def _undo_written_out(
 
     The steps are undone from the last. `rest` is the symmetric gradient in the equations so far.
     """
-    size, rest, pieces = len(columns), jnp.zeros_like(units[:1, None]), []
+    size = len(columns)
+    rest = jnp.zeros_like(units[:1, None])
+    pieces = []
     for j in reversed(range(size)):
-        column, corner = _undo(
-            rest, columns[j, j + 1 :] * units[j], given[j, j + 1 :], pivot_bar[j]
-        )
+        ratios = columns[j, j + 1 :] * units[j]
+        column, corner = _undo(rest, ratios, given[j, j + 1 :], pivot_bar[j])
         first = jnp.concatenate([2 * corner[None], column])
         rest = jnp.concatenate([first[None], jnp.concatenate([column[:, None], rest], axis=1)])
         rest = _stored(rest)

@@ -5,7 +5,6 @@ The smaller tail comes from a series or a continued fraction, and its slopes fro
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +20,7 @@ State = tuple[Array, ...]
 Recurrence = tuple[Callable[..., State], Callable[..., State]]
 """A first state from the arguments, and the next from a count, a state and the arguments. The last
 entry of a state converges."""
+Carry = tuple[Array, State, list[State], Array]  # the count, the state, its slopes, and if it moved
 
 
 def _run(recurrence: Recurrence, arguments: State, moving: list[int]) -> tuple[Array, list[Array]]:
@@ -32,7 +32,7 @@ def _run(recurrence: Recurrence, arguments: State, moving: list[int]) -> tuple[A
     # the last digit.
     tolerance = jnp.maximum(2 * abs(first(*arguments)[-1]), 8) * jnp.finfo(arguments[0].dtype).eps
 
-    def advance(carry: Any) -> Any:
+    def advance(carry: Carry) -> Carry:
         count, state, slopes, _ = carry
         new, linear = jax.linearize(lambda s, a: step(count, s, *a), state, arguments)
         changed = [linear(*pair) for pair in zip(slopes, units, strict=True)]
@@ -53,10 +53,11 @@ def _limit(recurrence: Recurrence, *arguments: Array) -> Array:
     return _run(recurrence, arguments, [])[0]
 
 
-def _limit_jvp(recurrence: Recurrence, primals: State, tangents: State) -> tuple[Array, Any]:
+def _limit_jvp(recurrence: Recurrence, primals: State, tangents: State) -> tuple[Array, Array]:
     moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
     value, slopes = _run(recurrence, primals, moving)
-    return value, sum(slope * tangents[i] for slope, i in zip(slopes, moving, strict=True))
+    changes = (slope * tangents[i] for slope, i in zip(slopes, moving, strict=True))
+    return value, jnp.asarray(sum(changes))
 
 
 _limit.defjvp(_limit_jvp, symbolic_zeros=True)
@@ -97,7 +98,26 @@ def _both(log_tail: Array, is_lower: Array) -> tuple[Array, Array]:
 
 
 def log_gamma_tails(x: ArrayLike, shape: ArrayLike) -> tuple[Array, Array]:
-    """`log F` and `log(1 - F)` at `x > 0` under a gamma law of scale 1, good under `grad`."""
+    """Both log tails of a gamma distribution of scale 1, differentiable in `x` and in `shape`.
+
+    Parameters
+    ----------
+    x : array_like
+        Values above 0. For another scale, divide them by it.
+    shape : array_like
+        The distribution's shape, above 0. It is broadcast against `x`.
+
+    Returns
+    -------
+    tuple of jax.Array
+        `log P(X <= x)` and `log P(X > x)`, the pair that `Margin.log_tails` returns.
+
+    Examples
+    --------
+    >>> below, above = jc.log_gamma_tails(800.0, 1.0)
+    >>> round(float(above), 6)
+    -800.0
+    """
     x, a = jnp.broadcast_arrays(as_float(x), as_float(shape))
     lower = x < a + 1
     series = _limit(_GAMMA_SERIES, jnp.where(lower, x, 0.0), a) / a
@@ -107,14 +127,34 @@ def log_gamma_tails(x: ArrayLike, shape: ArrayLike) -> tuple[Array, Array]:
 
 
 def log_beta_tails(x: ArrayLike, a: ArrayLike, b: ArrayLike) -> tuple[Array, Array]:
-    """`log F` and `log(1 - F)` at `0 < x < 1` under a Beta(`a`, `b`) law, good under `grad`."""
+    """Both log tails of a beta distribution, differentiable in `x`, `a` and `b`.
+
+    Parameters
+    ----------
+    x : array_like
+        Values strictly between 0 and 1.
+    a, b : array_like
+        The distribution's shapes, above 0. They are broadcast against `x`.
+
+    Returns
+    -------
+    tuple of jax.Array
+        `log P(X <= x)` and `log P(X > x)`, the pair that `Margin.log_tails` returns.
+
+    Examples
+    --------
+    >>> np.exp(jc.log_beta_tails(0.5, 2.0, 1.0)).round(6).tolist()
+    [0.25, 0.75]
+    """
     x = as_float(x)
     return beta_tails_of_logs(jnp.log(x), jnp.log1p(-x), as_float(a), as_float(b))
 
 
 def beta_tails_of_logs(log_x: Array, log_rest: Array, a: Array, b: Array) -> tuple[Array, Array]:
+    """`log_beta_tails` from `log x` and `log(1 - x)`, for an `x` that would round to 0 or 1."""
     log_x, log_rest, a, b = jnp.broadcast_arrays(log_x, log_rest, a, b)
-    lower, small = log_x < jnp.log((a + 1) / (a + b + 2)), jnp.where(a < b, a, b)
+    lower = log_x < jnp.log((a + 1) / (a + b + 2))
+    small = jnp.where(a < b, a, b)
     factor = a * log_x + b * log_rest + log_gamma_ratio(jnp.where(a < b, b, a), small)
     x, a, b = (jnp.where(lower, *pair) for pair in ((log_x, log_rest), (a, b), (b, a)))
     fraction = _limit((_beta_first, _beta_levels), jnp.exp(x), a, b) / a

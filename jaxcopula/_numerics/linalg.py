@@ -9,8 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from jaxcopula._numerics.arrays import on_cpu
+from jaxcopula._numerics.arrays import Pair, on_cpu
+
+Square = Float[Array, "n n"]
 
 _MOST_SUMMED = 16  # terms in an entry of a short matrix product
 _MOST_MASKED = 16  # rows of a triangle that is inverted without being cut in halves
@@ -27,11 +30,11 @@ def product(a: Array, b: Array) -> Array:
 
 
 @jax.custom_jvp
-def cholesky(matrix: Array) -> Array:
+def cholesky(matrix: Square) -> Square:
     """The lower factor. It holds NaN unless `matrix` is positive definite."""
     places = jnp.arange(len(matrix))
 
-    def eliminate(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
+    def eliminate(state: Pair, j: Array) -> tuple[Pair, Array]:
         rest = state[0] - jnp.outer(state[1], state[1])
         column = jnp.where(places >= j, rest[j] / jnp.sqrt(rest[j, j]), 0.0)
         return (rest, column), column
@@ -42,14 +45,15 @@ def cholesky(matrix: Array) -> Array:
 
 @cholesky.defjvp
 def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    factor, step = cholesky(*primals), (tangents[0] + tangents[0].T) / 2
-    root, size = invert_lower(factor), len(factor)
-    half = (np.tri(size) - np.eye(size) / 2).astype(factor.dtype)
+    factor = cholesky(*primals)
+    step = (tangents[0] + tangents[0].T) / 2
+    root = invert_lower(factor)
+    half = (np.tri(len(factor)) - np.eye(len(factor)) / 2).astype(factor.dtype)
     return factor, product(factor, half * product(product(root, step), root.T))
 
 
 @jax.custom_jvp
-def invert_lower(factor: Array) -> Array:
+def invert_lower(factor: Square) -> Square:
     """The inverse of a lower triangular matrix, in a number of steps that grows as its log."""
     return _by_masks(factor) if len(factor) <= _MOST_MASKED else _by_halves(factor)
 
@@ -60,7 +64,7 @@ def _invert_lower_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Ar
     return root, -product(product(root, jnp.tril(tangents[0])), root)
 
 
-def _by_masks(factor: Array) -> Array:
+def _by_masks(factor: Square) -> Square:
     """Invert the diagonal blocks of size 2, then from them those of size 4, and so on."""
     row, column = np.indices(factor.shape)
     level = np.where(row > column, np.frexp(row ^ column)[1], 0)  # at which an entry joins a block
@@ -71,7 +75,7 @@ def _by_masks(factor: Array) -> Array:
     return root
 
 
-def _by_halves(factor: Array) -> Array:
+def _by_halves(factor: Square) -> Square:
     size, half = len(factor), -(-len(factor) // 2)
     even = jnp.eye(2 * half, dtype=factor.dtype).at[:size, :size].set(factor)
     first, second = jax.vmap(invert_lower)(jnp.stack([even[:half, :half], even[half:, half:]]))
@@ -79,13 +83,13 @@ def _by_halves(factor: Array) -> Array:
     return jnp.block([[first, jnp.zeros_like(first)], [corner, second]])[:size, :size]
 
 
-def diagonal(matrix: Array) -> Array:
-    """As a strided slice, whose gradient needs no scatter."""
+def diagonal(matrix: Square) -> Float[Array, " n"]:
+    """The diagonal as a strided slice, whose gradient needs no scatter."""
     return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
 @jax.custom_jvp
-def invert(matrix: Array) -> tuple[Array, Array]:
+def invert(matrix: Square) -> tuple[Square, Float[Array, ""]]:
     """The inverse and the log determinant, of a matrix whose leading minors are all positive.
 
     Such a matrix needs no exchange of rows. Each step sweeps one pivot in place.
@@ -93,7 +97,8 @@ def invert(matrix: Array) -> tuple[Array, Array]:
     places = jnp.arange(len(matrix))
 
     def sweep(rest: Array, j: Array) -> tuple[Array, Array]:
-        own, pivot = places == j, rest[j, j]
+        own = places == j
+        pivot = rest[j, j]
         row, column = jnp.where(own, 1.0, rest[j]) / pivot, jnp.where(own, -1.0, rest[:, j])
         return jnp.where(own | own[:, None], 0.0, rest) - jnp.outer(column, row), pivot
 
@@ -102,8 +107,7 @@ def invert(matrix: Array) -> tuple[Array, Array]:
 
 
 @invert.defjvp
-def _invert_jvp(
-    primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    (inverse, log_det), (step,) = invert(*primals), tangents
+def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
+    inverse, log_det = invert(*primals)
+    (step,) = tangents
     return (inverse, log_det), (-product(product(inverse, step), inverse), (inverse.T * step).sum())

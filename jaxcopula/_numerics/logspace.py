@@ -40,11 +40,8 @@ class Prob(NamedTuple):
 def log1mexp(x: Array) -> Array:
     """`log(1 - exp(x))` for `x < 0`."""
     near = x > LOG_HALF
-    return jnp.where(
-        near,
-        jnp.log(-jnp.expm1(jnp.where(near, x, -1.0))),
-        jnp.log1p(-jnp.exp(jnp.where(near, -1.0, x))),
-    )
+    if_near = jnp.log(-jnp.expm1(jnp.where(near, x, -1.0)))
+    return jnp.where(near, if_near, jnp.log1p(-jnp.exp(jnp.where(near, -1.0, x))))
 
 
 def complement(x: Array) -> Array:
@@ -56,7 +53,8 @@ def complement(x: Array) -> Array:
 def log_exprel(x: Array) -> Array:
     """`log((exp(x) - 1) / x)`, which is 0 at 0."""
     small = jnp.abs(x) < 0.2
-    near, size = jnp.where(small, x, 0.0), jnp.where(small, 1.0, jnp.abs(x))
+    near = jnp.where(small, x, 0.0)
+    size = jnp.where(small, 1.0, jnp.abs(x))
     series = near / 2 + horner([0, 1 / 24, -1 / 2880, 1 / 181440, -1 / 9676800], near * near)
     return jnp.where(small, series, jnp.maximum(x, 0.0) + elementary.log(-jnp.expm1(-size) / size))
 
@@ -90,15 +88,15 @@ def log_cosh(x: Array) -> Array:
 def log_neg_log(u: Prob) -> Array:
     """`log(-log u)`, also where `u` is so near 1 that `log u` has underflowed."""
     top = u.log_c < -20
-    return jnp.where(
-        top, u.log_c + jnp.exp(u.log_c) / 2, elementary.log(-jnp.where(top, -1.0, u.log))
-    )
+    series = u.log_c + jnp.exp(u.log_c) / 2
+    return jnp.where(top, series, elementary.log(-jnp.where(top, -1.0, u.log)))
 
 
 @jax.jit
 def exp_neg_exp(x: Array) -> Prob:
     """The probability `exp(-exp(x))`: the inverse of `log_neg_log`."""
-    size, small = jnp.exp(jnp.minimum(x, 40.0)), x < -20
+    size = jnp.exp(jnp.minimum(x, 40.0))
+    small = x < -20
     return Prob(-size, jnp.where(small, x - size / 2, log1mexp(-jnp.where(small, 1.0, size))))
 
 
@@ -106,7 +104,8 @@ def exp_neg_exp(x: Array) -> Prob:
 def stirling_error(a: Array) -> Array:
     """`log Gamma(a)` less Stirling's formula `(a - 1/2) log a - a + log sqrt(2 pi)`."""
     large = a > 15
-    inverse, small = 1 / jnp.where(large, a, 15.0), jnp.where(large, 1.0, a)
+    inverse = 1 / jnp.where(large, a, 15.0)
+    small = jnp.where(large, 1.0, a)
     series = inverse * horner([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188], inverse**2)
     direct = jax.lax.lgamma(small) - (small - 0.5) * jnp.log(small) + small - LOG_ROOT_TWO_PI
     return jnp.where(large, series, direct)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcopula._numerics.arrays import Leaf, on_cpu
+from jaxcopula._numerics.arrays import Leaf, Pair, on_cpu
 
 _SHORT = 64  # entries of a table
 
@@ -40,9 +40,7 @@ def _gather_padded(flat: Array, index: Array, live: Array) -> Array:
 
 
 @_gather_padded.defjvp
-def _gather_padded_jvp(
-    primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
-) -> tuple[Array, Array]:
+def _gather_padded_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> Pair:
     flat, index, live = primals
     return _gather_padded(*primals), gather_once(tangents[0], jnp.where(live, index, len(flat)))
 
@@ -58,10 +56,9 @@ def _look_up(table: Array, index: Array) -> Array:
 
 
 @_look_up.defjvp
-def _look_up_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    (table, index), step = primals, tangents[0]
+def _look_up_jvp(primals: Pair, tangents: Pair) -> Pair:
+    table, index = primals
+    step = tangents[0]
     if step.ndim > 1 or len(step) <= _SHORT:
         return _look_up(table, index), _by_product(step, index)
     # Folded into a square, a long table needs two short indicators in place of one long one.

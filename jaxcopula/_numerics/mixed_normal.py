@@ -1,4 +1,4 @@
-"""Finite mixtures of univariate normals, one for each column of a table (column, row)."""
+"""Finite mixtures of univariate normals, one for each column of a table."""
 
 import math
 from typing import NamedTuple
@@ -6,9 +6,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxcopula._numerics import elementary, normal
-from jaxcopula._numerics.arrays import is_single
+from jaxcopula._numerics.arrays import Pair, is_single
 from jaxcopula._numerics.logspace import LOG_ROOT_TWO_PI, Prob, log_sum_exp
 from jaxcopula._numerics.roots import solve_increasing
 
@@ -17,9 +18,11 @@ _ROOT_TWO_PI = math.exp(LOG_ROOT_TWO_PI)
 
 
 class MixedNormal(NamedTuple):
-    weights: Array
-    means: Array  # (component, column, 1)
-    scales: Array
+    """The columns' mixtures, which share their weights. Values have the axes (column, row)."""
+
+    weights: Float[Array, " component"]
+    means: Float[Array, "component column 1"]
+    scales: Float[Array, "component column 1"]
 
     def standardised(self, y: Array) -> Array:
         return (y - self.means) * (1 / self.scales)
@@ -35,9 +38,8 @@ class MixedNormal(NamedTuple):
 
     def cdf(self, y: Array) -> Prob:
         shares = jnp.log(self.weights)[:, None, None]
-        return Prob(
-            *(log_sum_exp(shares + log, axis=0) for log in normal.cdf(self.standardised(y)))
-        )
+        tails = normal.cdf(self.standardised(y))
+        return Prob(*(log_sum_exp(shares + log, axis=0) for log in tails))
 
     def quantile(self, z: Array) -> Array:
         """The values whose normal scores are `z`."""
@@ -49,14 +51,16 @@ def _terms(law: MixedNormal, y: Array, z: Array) -> tuple[Array, Array]:
 
     Both are multiplied by `exp(z**2 / 2)`, so that they do not underflow in a far tail.
     """
-    x, lift = law.standardised(y) * jnp.where(z < 0, -1.0, 1.0), z * z / 2
+    x = law.standardised(y) * jnp.where(z < 0, -1.0, 1.0)
+    lift = z * z / 2
     height = jnp.exp(jnp.minimum(lift - x * x / 2, 60.0))
     tail = normal.scaled_tail(jnp.abs(x)) * height
     return jnp.where(x > 0, tail, jnp.exp(jnp.minimum(lift, 61.0)) - tail), height / _ROOT_TWO_PI
 
 
 def _solve(law: MixedNormal, z: Array, guess: Array) -> Array:
-    weights, target = law.weights[:, None, None], normal.scaled_tail(jnp.abs(z))
+    weights = law.weights[:, None, None]
+    target = normal.scaled_tail(jnp.abs(z))
 
     @jax.custom_jvp
     def excess(y: Array) -> Array:
@@ -74,12 +78,13 @@ def _solve(law: MixedNormal, z: Array, guess: Array) -> Array:
 
 
 @jax.custom_jvp
-def _quantile(law: MixedNormal, z: Array) -> Array:
-    """Newton's method, which on a long table starts from one of evenly spaced scores."""
+def _quantile(law: MixedNormal, z: Float[Array, "#column row"]) -> Float[Array, "column row"]:
+    """Newton's method, which for many rows starts from the quantiles at evenly spaced scores."""
     guess = (law.weights[:, None, None] * (law.means + law.scales * z)).sum(0)
     if z.shape[1] > 2 * _NODES:
         nodes = jnp.broadcast_to(jnp.linspace(-_REACH, _REACH, _NODES), (len(z), _NODES))
-        table, position = _quantile(law, nodes), (z + _REACH) * ((_NODES - 1) / (2 * _REACH))
+        table = _quantile(law, nodes)
+        position = (z + _REACH) * ((_NODES - 1) / (2 * _REACH))
         place = position.astype(jnp.int32).clip(0, _NODES - 2)
         below, above = (jnp.take_along_axis(table, place + k, 1, mode="clip") for k in (0, 1))
         guess = below + (above - below) * (position - place)
@@ -87,7 +92,7 @@ def _quantile(law: MixedNormal, z: Array) -> Array:
 
 
 @_quantile.defjvp
-def _quantile_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _quantile_jvp(primals: tuple[MixedNormal, Array], tangents: tuple[MixedNormal, Array]) -> Pair:
     (law, z), (change, step) = primals, tangents
     y = _quantile(law, z)
     masses, heights = _terms(law, y, z)

@@ -15,7 +15,7 @@ from jax import Array
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy import special
 
-from jaxcopula._numerics.arrays import horner, is_single
+from jaxcopula._numerics.arrays import Pair, horner, is_single
 from jaxcopula._numerics.logspace import LOG_HALF, LOG_ROOT_TWO_PI, Prob
 
 _TAIL_CENTRE = 5.0
@@ -89,7 +89,8 @@ def cdf(x: Array) -> Prob:
 
 @cdf.defjvp
 def _cdf_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Prob, Prob]:
-    u, density = cdf(*primals), log_pdf(*primals)
+    u = cdf(*primals)
+    density = log_pdf(*primals)
     (step,) = tangents
     return u, Prob(jnp.exp(density - u.log) * step, -jnp.exp(density - u.log_c) * step)
 
@@ -102,8 +103,6 @@ def tails(x: Array) -> tuple[Array, Array]:
 
 
 @tails.defjvp
-def _tails_jvp(
-    primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+def _tails_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
     change = jnp.exp(log_pdf(*primals)) * tangents[0]
     return tails(*primals), (change, -change)

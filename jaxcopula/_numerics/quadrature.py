@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxcopula._numerics.arrays import is_single
 from jaxcopula._numerics.logspace import LOG_ZERO, log_sum_exp
@@ -37,15 +38,16 @@ def half_line(count: int, first: float, last: float) -> tuple[np.ndarray, np.nda
 
 
 @functools.lru_cache(maxsize=16)
-def sobol(dim: int, count: int) -> np.ndarray:
-    """The first `count` points, as (dim, count), of one fixed scrambling of Sobol's sequence.
+def sobol(dim: int, count: int) -> Float[np.ndarray, "dim count"]:
+    """The first `count` points of one fixed scrambling of Sobol's sequence.
 
     A point's leading coordinates do not depend on `dim`, so a row's value does not depend on the
     rows that it is evaluated with. Coordinates are strictly inside (0, 1) in float32 too.
     """
     from scipy.stats import qmc  # slow to import, and most rows never need it
 
-    bits, size = 23, 1 << (count - 1).bit_length()
+    bits = 23
+    size = 1 << (count - 1).bit_length()
     plain = (qmc.Sobol(dim, scramble=False, bits=bits).random(size)[:count].T * 2**bits).astype(int)
     masks = np.random.default_rng(2017).integers(2**bits, size=(dim, bits + 1, 1))
     scrambled = np.broadcast_to(masks[:, bits], plain.shape).copy()

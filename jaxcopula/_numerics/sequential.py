@@ -1,20 +1,22 @@
 """Truncated normals drawn one after another, each given the later ones (GHK), for many at once.
 
-Arrays run over (slot, candidate, lane), and a lane's slots are drawn from the last to the first.
+A lane's slots are drawn from the last to the first.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxcopula._numerics import truncated
-from jaxcopula._numerics.arrays import on_cpu, take
+from jaxcopula._numerics.arrays import Pair, on_cpu, take
 from jaxcopula._numerics.elimination import MOST_UNROLLED, total
 from jaxcopula._numerics.truncated import Interval
+
+Slots = Float[Array, "slot candidate lane"]
 
 _FEW_CANDIDATES = 4
 
@@ -41,15 +43,20 @@ class Law(NamedTuple):
         return log_mass - self.shift * (noise + self.shift / 2)
 
 
-def weigh(couplings: Array, law: Law, values: Array) -> tuple[Array, Array]:
+Saved = tuple[Array, Law, Array, Array, tuple[Array, ...]]
+"""For the gradient: the arguments of `draw`, the values, and the pulls, noises and log masses."""
+
+
+def weigh(couplings: Array, law: Law, values: Slots) -> tuple[Slots, Slots]:
     """The log weights of given `values`, and the uniforms that `draw` would map to them."""
     mean, interval = law.standard(_pulls(couplings, values))
-    noise, log_mass = (values - mean) * law.stretch - law.shift, truncated.log_mass(interval)
+    noise = (values - mean) * law.stretch - law.shift
+    log_mass = truncated.log_mass(interval)
     return law.log_weight(noise, log_mass), truncated.position(interval, noise, log_mass)
 
 
 @jax.custom_vjp
-def draw(couplings: Array, law: Law, uniforms: Array) -> tuple[Array, Array]:
+def draw(couplings: Array, law: Law, uniforms: Slots) -> tuple[Slots, Slots]:
     """The values and their log weights.
 
     `couplings[j, i]` is the pull of slot `i` on slot `j`. It is 0 for `i < j`, and counts only for
@@ -65,7 +72,7 @@ def _pulls(couplings: Array, values: Array) -> Array:
     )
 
 
-def _one_slot(pull: Array, law: Law, u: Array, known: Any = None) -> tuple[Any, Any]:
+def _one_slot(pull: Array, law: Law, u: Array, known: Pair | None = None) -> tuple[Pair, Pair]:
     mean, interval = law.standard(pull)
     noise, log_mass = truncated.draw(interval, u, known)
     value = mean + (noise + law.shift) / law.stretch
@@ -78,10 +85,10 @@ def _is_unrolled(slots: int) -> bool:
 
 
 @jax.jit
-def _forward(couplings: Array, law: Law, uniforms: Array) -> tuple[tuple[Array, Array], Any]:
+def _forward(couplings: Array, law: Law, uniforms: Array) -> tuple[Pair, Saved]:
     slots = len(uniforms)
 
-    def turn(j: Any, pull: Array) -> tuple[Array, tuple[Array, ...]]:
+    def turn(j: int | Array, pull: Array) -> tuple[Array, tuple[Array, ...]]:
         (value, _), known = _one_slot(pull, take(law, j), uniforms[j])
         return value, (pull, *known)
 
@@ -91,22 +98,23 @@ def _forward(couplings: Array, law: Law, uniforms: Array) -> tuple[tuple[Array, 
 
     blank = jnp.zeros_like(uniforms)
     if _is_unrolled(slots):
-        turns: dict[int, Any] = {}
+        turns: dict[int, tuple[Array, tuple[Array, ...]]] = {}
         for j in reversed(range(slots)):
             turns[j] = turn(j, total([blank[j], *(couplings[j, i] * turns[i][0] for i in turns)]))
-        values, kept = _stacked(turns.__getitem__, slots)
+        values, kept = jax.tree.map(lambda *each: jnp.stack(each), *reversed(turns.values()))
     else:
         values, kept = jax.lax.scan(in_loop, blank, jnp.arange(slots), reverse=True)
     return (values, law.log_weight(*kept[1:])), (couplings, law, uniforms, values, kept)
 
 
 @jax.jit
-def _backward(saved: Any, bar: tuple[Array, Array]) -> tuple[Array, Law, Array]:
+def _backward(saved: Saved, bar: Pair) -> tuple[Array, Law, Array]:
     """All slots' own slopes are found at once. Only a linear recurrence is left to do in turn."""
-    couplings, law, uniforms, values, (pulls, *known) = saved
-    retrace = functools.partial(_one_slot, known=tuple(known))
+    couplings, law, uniforms, values, (pulls, noise, log_mass) = saved
+    retrace = functools.partial(_one_slot, known=(noise, log_mass))
     back = jax.vjp(retrace, pulls, law, uniforms, has_aux=True)[1]
-    blank, slots = jnp.zeros_like(values), len(values)
+    blank = jnp.zeros_like(values)
+    slots = len(values)
     direct, gain = back(bar)[0], back((blank + 1, blank))[0]
 
     def in_loop(earlier: Array, j: Array) -> tuple[Array, Array]:
@@ -129,10 +137,6 @@ def _backward(saved: Any, bar: tuple[Array, Array]) -> tuple[Array, Law, Array]:
     else:
         outer = total(pull_bar[:, None, c] * values[:, c] for c in range(values.shape[1]))
     return outer, law_bar, uniform_bar
-
-
-def _stacked(item: Callable[[int], Any], count: int) -> Any:
-    return jax.tree.map(lambda *each: jnp.stack(each), *map(item, range(count)))
 
 
 draw.defvjp(_forward, _backward)

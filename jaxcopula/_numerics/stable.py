@@ -65,10 +65,10 @@ def _right_density(x: Array, eps: Array) -> Array:
     nodes, weights = (jnp.asarray(part, x.dtype) for part in _RADII)
     t = reach[..., None] * nodes
     offset = jnp.log(t) - (1 - eps) * log1p_ratio(-eps)
-    g, turn = x[..., None] + offset, math.pi * eps
-    rate = (
-        g * jnp.exp(log_exprel(-eps * g)) * jnp.cos(turn) + math.pi * turn / 2 * sinc(turn / 2) ** 2
-    )
+    g = x[..., None] + offset
+    turn = math.pi * eps
+    rate = g * jnp.exp(log_exprel(-eps * g)) * jnp.cos(turn)
+    rate += math.pi * turn / 2 * sinc(turn / 2) ** 2
     phase = t * jnp.exp(-eps * g) * math.pi * sinc(turn)
     exponent = jnp.exp(-x)[..., None] - t * rate - eps * offset
     area = (weights * nodes * jnp.exp(exponent) * sinc(phase)).sum(-1)
@@ -89,11 +89,9 @@ def density_table(eps: Array) -> Array:
     x = jnp.minimum(x, 40 / fixed)  # the remainder is constant from here on
     switch = jnp.log1p(-fixed) + 1.2 + 1.3 * (1 - fixed) ** 2
     right = jnp.maximum(x, switch)
-    values = jnp.where(
-        x < switch,
-        _left_density(jnp.minimum(x, switch), eps),
-        _right_density(right, eps),
-    )
+    is_left = x < switch
+    left = jnp.minimum(x, switch)
+    values = jnp.where(is_left, _left_density(left, eps), _right_density(right, eps))
     return _GRID.fit(values - _trend(x, eps))
 
 

@@ -5,7 +5,8 @@ All of it holds in the far tails and for intervals too narrow for their ends to 
 
 import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jaxcopula._numerics import normal
 from jaxcopula._numerics.arrays import is_single, select
 from jaxcopula._numerics.elementary import log
 
-Drawn = tuple[Array, Array]
+Drawn = tuple[Array, Array]  # a value, and the log mass of its interval
 
 
 def far(like: Array) -> float:
@@ -40,9 +41,8 @@ class Interval(NamedTuple):
 
     def scale(self, by: Array) -> "Interval":
         """The interval of `x * by`, for positive `by`."""
-        return Interval(
-            self.lower * by, self.upper * by, None if self.gap is None else self.gap * by
-        )
+        lower, upper = self.lower * by, self.upper * by
+        return Interval(lower, upper, None if self.gap is None else self.gap * by)
 
 
 class _Pieces(NamedTuple):
@@ -91,7 +91,12 @@ def _known_draw(_: bool, lower: Array, upper: Array, u: Array, known: Drawn) -> 
     return known
 
 
-def _slopes(function: Any, two_sided: bool, primals: tuple, tangents: tuple) -> tuple[Drawn, Drawn]:
+def _slopes(
+    function: Callable[..., Drawn],
+    two_sided: bool,
+    primals: tuple[Array, ...],
+    tangents: tuple[Array, ...],
+) -> tuple[Drawn, Drawn]:
     (a, b, u), (da, db, du) = primals[:3], tangents[:3]
     x, log_p = function(two_sided, *primals)
     dx = (
@@ -159,7 +164,8 @@ def moments(interval: Interval) -> tuple[Array, Array]:
     total = math.sqrt(2 * math.pi) * p.mass
     mean = (p.at_lower - p.at_upper) / total
     shrink = ((p.upper - mean) * p.at_upper - (p.lower - mean) * p.at_lower) / total
-    mean, variance = p.sign * mean, jnp.clip(1 - shrink, 0.0, 1.0)
+    mean = p.sign * mean
+    variance = jnp.clip(1 - shrink, 0.0, 1.0)
     if interval.gap is None:
         return mean, variance
     spread = gap * gap / 12

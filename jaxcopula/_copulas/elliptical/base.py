@@ -213,7 +213,8 @@ def on_latent_scale(
     point = cells.kind == Kind.POINT
     x, precision = jnp.where(point, bounds.upper, 0.0), copula.distribution.precision()
     log_margins = jnp.where(point, copula.distribution.log_margin(x), 0.0).sum(1)
-    return log_joint(copula, precision, x), log_margins, precision, (cells.kind, bounds)
+    rows = jnp.asarray(cells.kind), bounds
+    return log_joint(copula, precision, x), log_margins, precision, rows
 
 
 def _by_quadrature(shared: tuple, rows: tuple[Array, Interval]) -> tuple[Array, Array]:
