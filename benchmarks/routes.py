@@ -13,7 +13,8 @@ import pandas as pd
 import jaxcopula as jc
 from benchmarks.common import best_time, report, results_folder, sized
 from jaxcopula._cells.corners import CornerSum, corner_sum
-from jaxcopula._copulas.archimedean.base import AbstractFrailtyFamily, _on_generator_scale
+from jaxcopula._copulas.archimedean.base import on_generator_scale
+from jaxcopula._copulas.archimedean.built_in import AbstractFrailtyFamily
 from jaxcopula._copulas.archimedean.frailty import Rectangles, log_expectation
 from tests import reference
 
@@ -43,7 +44,7 @@ def measure(name: str, count: int) -> dict[str, float]:
     copula = getattr(jc, name)(THETA)
     cells = jc.Cells.from_bounds(np.full((1024, count), 0.4), np.full((1024, count), 0.6))
     exact = reference.archimedean(name.lower(), THETA, [0.4] * count, [0.6] * count)
-    rows, found = _on_generator_scale(copula, cells, count)[2], {}
+    rows, found = on_generator_scale(copula, cells, count)[2], {}
     if count <= MOST_CORNERS:
         size = min(1024, 2 ** (MOST_CORNERS - count))
         some = jax.tree.map(lambda leaf: leaf[:size], rows)

@@ -12,10 +12,12 @@ if TYPE_CHECKING:
     from jaxcopula._api.fitting import fit
     from jaxcopula._api.result import Fit, load
     from jaxcopula._cells.cells import Cells, Kind
+    from jaxcopula._copulas.archimedean.base import Archimedean
     from jaxcopula._copulas.archimedean.clayton import Clayton
     from jaxcopula._copulas.archimedean.frank import Frank
     from jaxcopula._copulas.archimedean.gumbel import Gumbel
     from jaxcopula._copulas.archimedean.joe import Joe
+    from jaxcopula._copulas.base import Copula
     from jaxcopula._copulas.elliptical.gaussian import Gaussian
     from jaxcopula._copulas.elliptical.student_t import StudentT
     from jaxcopula._copulas.functions import from_free, log_likelihood, to_free
@@ -31,9 +33,11 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _HOMES = {
+    "Archimedean": "_copulas.archimedean.base",
     "Cells": "_cells.cells",
     "Clayton": "_copulas.archimedean.clayton",
     "ConvergenceWarning": "_errors",
+    "Copula": "_copulas.base",
     "Fit": "_api.result",
     "FitWarning": "_errors",
     "Frank": "_copulas.archimedean.frank",
@@ -60,9 +64,11 @@ _HOMES = {
     "to_free": "_copulas.functions",
 }
 __all__ = [
+    "Archimedean",
     "Cells",
     "Clayton",
     "ConvergenceWarning",
+    "Copula",
     "Fit",
     "FitWarning",
     "Frank",

@@ -63,7 +63,7 @@ def draw_component(rng, like, count):
     if isinstance(like, jc.NormalMixture):
         return draw_normal_mixture(rng, like, count)
     if not hasattr(like, "correlation"):
-        return replace(like, theta=like.independence + rng.gamma(2, 1, count))
+        return replace(like, theta=like.ranges["theta"][0] + rng.gamma(2, 1, count))
     form, least = like.correlation, getattr(like.correlation, "least", 0.0)
     rows = rng.normal(size=(count, DIM, DIM + 3))  # a Wishart's correlation: LKJ(2)
     rows /= np.linalg.norm(rows, axis=2, keepdims=True)

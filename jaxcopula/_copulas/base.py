@@ -12,27 +12,61 @@ from jax.typing import ArrayLike
 from jaxcopula._cells.cells import Cells, Kind, check_shape
 from jaxcopula._copulas.contract import DEFAULT_POINTS, AbstractCopula
 from jaxcopula._errors import InputError
-from jaxcopula._numerics.arrays import as_float, is_concrete, on_cpu, row_sum
+from jaxcopula._numerics.arrays import Leaf, as_float, is_concrete, on_cpu, row_sum
 from jaxcopula._numerics.logspace import Prob
 from jaxcopula._validate import check_count
-
-"""A component's prior: the hyperparameters of each of its parameters."""
 
 _CACHED_CELLS = 1 << 17
 
 
 class Copula(AbstractCopula):
-    """A copula. Instances are pytrees, and their methods work under `jit`, `grad` and `vmap`."""
+    """Any copula. Subclass this to define a family by its distribution function, `joint_cdf`.
+
+    Copulas are pytrees, and their methods work under `jit`, `grad` and `vmap`. A subclass declares
+    each parameter, a number or a vector, as a field, and gives its `(lowest, highest)` in the dict
+    `ranges`. Its `name` in specs and results is by default the class's, in small letters. Such a
+    family serves up to six columns, in float64; `Archimedean` serves more.
+
+    Examples
+    --------
+    >>> class Morgenstern(jc.Copula):
+    ...     theta: jax.Array
+    ...     ranges = {"theta": (-1, 1)}
+    ...     def joint_cdf(self, u):
+    ...         return u.prod() * (1 + self.theta * (1 - u).prod())
+    >>> print(Morgenstern(0.5).log_prob([0.25, 0.25]).round(4))
+    0.1178
+    """
 
     def log_likelihood(
         self, cells: Cells, *, points: int = DEFAULT_POINTS, return_error: bool = False
     ) -> Any:
-        """Each row's log-likelihood: the copula's CDF, differentiated at the continuous cells and
-        differenced across the discrete ones. The margins' own densities are not included.
+        """Each row's log-likelihood, without the margins' own densities.
 
-        A Gaussian or t row with three or more discrete cells is a quasi-Monte Carlo estimate on
-        `points` fixed points, best a power of two. With `return_error`, the result is a pair whose
-        second part is each row's estimated standard error, 0 where nothing was simulated.
+        It is the copula's distribution function, differentiated at the continuous cells and
+        differenced across the discrete ones.
+
+        Parameters
+        ----------
+        cells
+            The table, of shape (rows, columns).
+        points
+            How many fixed quasi-random points estimate a Gaussian or t row that has three or more
+            discrete cells. A power of two is best.
+        return_error
+            Whether to return each row's error too: the standard error of such an estimate, or for
+            a family of your own, a bound on the rounding. It is 0 elsewhere.
+
+        Returns
+        -------
+        Array
+            Of shape (rows,), or with `return_error` a pair of such arrays.
+
+        Examples
+        --------
+        >>> cells = jc.Cells.from_bounds([[0.0, 0.5]], [[0.2, 0.5]])  # a zero, and a point
+        >>> print(jc.Clayton(2.0).log_likelihood(cells).round(3))
+        [-2.919]
         """
         if not isinstance(cells, Cells):
             raise InputError(
@@ -51,26 +85,78 @@ class Copula(AbstractCopula):
         return (value, error) if return_error else value
 
     def log_prob(self, u: ArrayLike) -> Array:
-        """The log density at points `u` of shape (..., columns), strictly inside the unit cube."""
-        table, shape = self._as_table(u)
-        if is_concrete(table) and not 0 < table.min(initial=0.5) <= table.max(initial=0.5) < 1:
-            Cells.from_bounds(table, table)  # raises, naming the cell
-        if is_concrete(table) and not jax.config.read("jax_enable_x64"):
-            logs = Prob(as_float(np.log(table)), as_float(np.log1p(-table)))
+        """The log density.
+
+        Parameters
+        ----------
+        u
+            Points of shape (..., columns), strictly inside the unit cube.
+
+        Returns
+        -------
+        Array
+            Of shape (...).
+
+        Examples
+        --------
+        >>> print(jc.Clayton(2.0).log_prob([0.3, 0.6]).round(3))
+        -0.148
+        """
+        flat, shape = self._as_table(u)
+        if is_concrete(flat) and not 0 < flat.min(initial=0.5) <= flat.max(initial=0.5) < 1:
+            Cells.from_bounds(flat, flat)  # raises, naming the cell
+        if is_concrete(flat) and not jax.config.read("jax_enable_x64"):
+            logs = Prob(as_float(np.log(flat)), as_float(np.log1p(-flat)))
             return _log_prob_of_logs(self, logs).reshape(shape)
-        return _log_prob(self, table).reshape(shape)
+        return _log_prob(self, flat).reshape(shape)
 
     def cdf(self, u: ArrayLike, *, points: int = DEFAULT_POINTS) -> Array:
-        """The distribution function at `u` of shape (..., columns)."""
-        table, shape = self._as_table(u)
-        xp = np if is_concrete(table) else jnp
-        upper = xp.where(table == 0, 1.0, table)
-        cells = Cells.from_bounds(np.zeros(table.shape), upper, Kind.LEFT)
+        """The distribution function.
+
+        Parameters
+        ----------
+        u
+            Points of shape (..., columns), from 0 to 1.
+        points
+            As in `log_likelihood`.
+
+        Returns
+        -------
+        Array
+            Of shape (...).
+
+        Examples
+        --------
+        >>> print(jc.Clayton(1.0).cdf([0.5, 0.5]).round(4))
+        0.3333
+        """
+        flat, shape = self._as_table(u)
+        xp = np if is_concrete(flat) else jnp
+        upper = xp.where(flat == 0, 1.0, flat)
+        cells = Cells.from_bounds(np.zeros(flat.shape), upper, Kind.LEFT)
         value = jnp.exp(self.log_likelihood(cells, points=points))
-        return (value * (table != 0).all(-1)).reshape(shape)
+        return (value * (flat != 0).all(-1)).reshape(shape)
 
     def sample(self, key: Array, n: int, dim: int | None = None) -> Array:
-        """`n` draws, as (n, dim). `dim` may be left out if a correlation matrix fixes it."""
+        """Draw uniforms from the copula.
+
+        Parameters
+        ----------
+        key
+            A JAX random key.
+        n, dim
+            The numbers of rows and of columns. Leave out `dim` if a correlation matrix fixes it.
+
+        Returns
+        -------
+        Array
+            Of shape (n, dim).
+
+        Examples
+        --------
+        >>> jc.Gumbel(2.0).sample(jax.random.key(0), 100, 3).shape
+        (100, 3)
+        """
         dim = self.dim if dim is None else dim
         if dim is None:
             raise InputError(f"{type(self).__name__} has any number of columns, so give `dim`.")
@@ -79,16 +165,17 @@ class Copula(AbstractCopula):
         self.check_dim(dim)
         return _sample(self, key, int(n), int(dim))
 
-    def _as_table(self, u: ArrayLike) -> tuple[Any, tuple[int, ...]]:
-        table = np.asarray(u, np.float64) if is_concrete(u) else as_float(u)
-        if table.ndim == 0:
+    def _as_table(self, u: ArrayLike) -> tuple[Leaf, tuple[int, ...]]:
+        flat = np.asarray(u, np.float64) if is_concrete(u) else as_float(u)
+        if flat.ndim == 0:
             raise InputError("`u` needs a last axis that runs over the columns.")
-        self.check_dim(table.shape[-1])
-        return table.reshape(-1, table.shape[-1]), table.shape[:-1]
+        self.check_dim(flat.shape[-1])
+        return flat.reshape(-1, flat.shape[-1]), flat.shape[:-1]
 
 
 @eqx.filter_jit
 def _blank_invalid(copula: Copula, value: Array, marks: Array) -> Array:
+    """NaN for all rows if a parameter is out of range, and for each row whose `marks` hold one."""
     # A product, unlike a `where`, makes the gradient NaN too.
     return value * jnp.where(copula.is_valid() & ~jnp.isnan(row_sum(marks)), 1.0, jnp.nan)
 
@@ -99,7 +186,7 @@ def _log_prob_of_logs(copula: Copula, u: Prob) -> Array:
 
 
 @eqx.filter_jit
-def _log_prob(copula: Copula, u: Array) -> Array:
+def _log_prob(copula: Copula, u: Leaf) -> Array:
     def of_rows(u: Array) -> Array:
         marks = jnp.where((u > 0) & (u < 1), 0, jnp.nan)
         return _blank_invalid(copula, copula.log_density_at(u), marks)
@@ -107,7 +194,7 @@ def _log_prob(copula: Copula, u: Array) -> Array:
     # A CPU spends longer on fresh memory for large temporaries than on the arithmetic.
     chunks = u.size // _CACHED_CELLS if on_cpu() else 0
     if chunks < 4:
-        return of_rows(u)
+        return of_rows(jnp.asarray(u))
     size = -(-len(u) // chunks)
 
     def fill(i: Array, values: Array) -> Array:  # the last chunk overlaps the one before

@@ -5,6 +5,8 @@ family gives. The built-in families replace the defaults with their own algebra.
 `ranges` and `joint_cdf` are public: the rest may change from one release to the next.
 """
 
+import functools
+import itertools
 import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar, Self
@@ -16,20 +18,22 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcopula._cells.cells import Cells, Kind, Steps
-from jaxcopula._copulas import from_cdf, parameters
+from jaxcopula._copulas import definition, from_cdf, parameters
 from jaxcopula._copulas.parameters import Hyper, Range
 from jaxcopula._copulas.rows import AbstractRows
 from jaxcopula._copulas.traits import Traits
 from jaxcopula._errors import InputError
-from jaxcopula._numerics.arrays import replace
+from jaxcopula._numerics.arrays import Leaf, float_type, replace
 from jaxcopula._numerics.logspace import LOG_HALF, Prob
 from jaxcopula._numerics.threads import stack_results
 
 DEFAULT_POINTS = 8192
+_DOUBT_ROWS = 200_000
 
 
 class AbstractCopula(eqx.Module):
     name: ClassVar[str]
+    formulas: ClassVar[tuple[str, ...]] = ("joint_cdf",)  # the methods that a user must define
     ranges: ClassVar[Mapping[str, tuple[float, float]]] = {}
 
     def __init_subclass__(cls) -> None:
@@ -38,8 +42,52 @@ class AbstractCopula(eqx.Module):
             cls.name = re.sub(r"(?<=[a-z\d])(?=[A-Z])", "_", cls.__name__).strip("_").lower()
 
     def joint_cdf(self, u: Float[Array, " column"]) -> Array:
-        """The distribution function at one point inside the unit cube, in `jax.numpy`."""
-        raise InputError(f"{type(self).__name__} has no formula `joint_cdf`. Call `cdf`.")
+        """The formula of the distribution function, which a subclass defines in `jax.numpy`.
+
+        To evaluate any copula's distribution function, call `cdf`.
+
+        Parameters
+        ----------
+        u
+            One point inside the unit cube, of shape (columns,).
+
+        Returns
+        -------
+        Array
+            One number.
+        """
+        raise definition.missing(self, "joint_cdf")
+
+    @property
+    def is_by_formula(self) -> bool:
+        """Whether this is a user's family. A built-in one has traits of its own."""
+        return type(self).traits is AbstractCopula.traits
+
+    def __check_init__(self) -> None:
+        if self.is_by_formula:
+            definition.check_members(self, self.formulas)
+            definition.check_ranges(self, self.ranges)
+            for name, ends in self.ranges.items():
+                value = definition.as_parameter(self, name, vars(self)[name], *ends)
+                object.__setattr__(self, name, value)
+
+    def laws(self, dim: int) -> dict[str, Array]:
+        """What must hold of a user's formulas, in words, and whether it does at some points."""
+        if dim > from_cdf.MOST_COLUMNS:
+            raise InputError(
+                f"{type(self).__name__} is defined by `joint_cdf`, which serves up to "
+                f"{from_cdf.MOST_COLUMNS} columns, not {dim}. Use fewer, or a built-in family."
+            )
+        cdf = jax.vmap(functools.partial(definition.result, self, "joint_cdf", (), self.joint_cdf))
+        top = 1 - jnp.finfo(float_type()).epsneg
+        margins = cdf(jnp.where(jnp.eye(dim, dtype=bool), 0.3, top))
+        grid = jnp.asarray(list(itertools.product((0.1, 0.9), repeat=dim)))
+        return {
+            "`joint_cdf` must give `u` where all other columns are 1": definition.agree(
+                margins, 0.3
+            ),
+            "its density must not be negative": ~jnp.isnan(self.log_density_at(grid)),
+        }
 
     @property
     def traits(self) -> Traits:
@@ -55,12 +103,14 @@ class AbstractCopula(eqx.Module):
         return None
 
     def check_dim(self, dim: int) -> None:
+        if self.is_by_formula:
+            definition.check_laws(self, dim, dict(_laws(self, dim)))
         if self.dim not in (None, dim):
             raise InputError(
                 f"The copula's correlation matrix has {self.dim} columns, but {dim} were given."
             )
 
-    def log_rows(self, cells: Cells, points: int) -> tuple[Float[Array, " row"], Array]:
+    def log_rows(self, cells: Cells, points: int) -> tuple[Float[Array, " row"], Leaf]:
         """Each row's log-likelihood, and the error that simulation or rounding leaves in it."""
         return from_cdf.log_rows(type(self).joint_cdf, self, cells)
 
@@ -185,7 +235,10 @@ class AbstractCopula(eqx.Module):
 
     def doubts(self, cells: Callable[[int], Cells]) -> list[str]:
         """Warnings about this fitted member. `cells(n)` gives at most `n` of the table's rows."""
-        return []
+        if not self.is_by_formula:
+            return []
+        some = cells(_DOUBT_ROWS)
+        return definition.rounding_doubts(self.name, some, *self.log_rows(some, DEFAULT_POINTS))
 
     def explain(self, means: Mapping[str, float]) -> list[str]:
         """Sentences for the report, from the estimates of `parameters`."""
@@ -204,3 +257,8 @@ class DirectRows(AbstractRows[AbstractCopula]):
 
     def moved(self, cells: Cells) -> Self:
         return replace(self, cells=replace(cells, steps=cells.steps or self.steps))
+
+
+@eqx.filter_jit
+def _laws(copula: AbstractCopula, dim: int) -> list[tuple[str, Array]]:
+    return list(copula.laws(dim).items())  # a list, since JAX would sort a dict

@@ -13,6 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy import special
 from jaxtyping import Array, Bool, Float
 
 from jaxcopula._cells.cells import Cells, Kind, finite_bounds
@@ -93,6 +94,15 @@ def draw_cell(
     reach = 16.0 if is_single(uniform) else 36.0
     low, high = (jnp.clip(end.log - end.log_c, -reach, reach) for end in (cell.lower, cell.upper))
     below, through, whole = jax.lax.map(joint, jnp.stack([low, high, jnp.full_like(low, reach)]))
-    mass = jnp.maximum(through - below, jnp.finfo(below.dtype).tiny)
-    root = solve_increasing(lambda x: (joint(x) - below) / mass - uniform, low, high, 0 * low)
+    tiny = jnp.finfo(below.dtype).tiny
+
+    def excess(logit: Array) -> Array:
+        """In log odds, which are nearly linear in the logit."""
+        reached = joint(logit)
+        odds = jnp.maximum(reached - below, tiny) / jnp.maximum(through - reached, tiny)
+        return jnp.log(odds) - special.logit(uniform)
+
+    guess = special.logit(jax.nn.sigmoid(low) * (1 - uniform) + jax.nn.sigmoid(high) * uniform)
+    root = solve_increasing(excess, low, high, guess, tolerance=1e-5)
+    mass = jnp.maximum(through - below, tiny)
     return Prob(jax.nn.log_sigmoid(root), jax.nn.log_sigmoid(-root)), jnp.log(mass / whole)

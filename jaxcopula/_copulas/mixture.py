@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, Self, final
+from typing import Self, final
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ from jaxcopula._cells.cells import Cells
 from jaxcopula._copulas.base import Copula
 from jaxcopula._copulas.traits import Traits, check_nesting
 from jaxcopula._errors import InputError
-from jaxcopula._numerics.arrays import as_float, is_concrete, replace
+from jaxcopula._numerics.arrays import Leaf, as_float, is_concrete, replace
 from jaxcopula._numerics.logspace import Prob, log_weights
 
 _SUM_TOLERANCE = 1e-5
@@ -23,12 +23,28 @@ _SUM_TOLERANCE = 1e-5
 
 @final
 class Mixture(Copula):
-    """Each row comes from one of `components`, chosen with probabilities `weights`."""
+    """A copula whose rows each come from one of several others.
 
-    components: tuple[Any, ...]
+    Parameters
+    ----------
+    components
+        A list of copulas.
+    weights
+        The chance of each. They sum to 1.
+
+    Examples
+    --------
+    >>> mixture = jc.Mixture([jc.Clayton(2.0), jc.Gumbel(2.0)], [0.4, 0.6])
+    >>> print(mixture.cdf([0.5, 0.5]).round(3))
+    0.376
+    """
+
+    components: tuple[Copula, ...]
     weights: Array
 
-    def __init__(self, components: Sequence[Copula], weights: ArrayLike | Sequence[Any]) -> None:
+    def __init__(
+        self, components: Sequence[Copula], weights: ArrayLike | Sequence[ArrayLike]
+    ) -> None:
         listed = tuple(components) if isinstance(components, Sequence) else ()
         if not listed or not all(isinstance(part, Copula) for part in listed):
             raise InputError(
@@ -39,7 +55,8 @@ class Mixture(Copula):
         dims = {part.dim for part in listed} - {None}
         if len(dims) > 1:
             raise InputError(f"A mixture's correlation matrices must be one size, not {dims}.")
-        self.components, self.weights = listed, as_float(weights)
+        self.components = listed
+        self.weights = as_float(weights)
         if self.weights.shape != (len(listed),):
             raise InputError(
                 f"A mixture of {len(listed)} components needs {len(listed)} weights, "
@@ -61,7 +78,7 @@ class Mixture(Copula):
         for part in self.components:
             part.check_dim(dim)
 
-    def log_rows(self, cells: Cells, points: int) -> tuple[Array, Array]:
+    def log_rows(self, cells: Cells, points: int) -> tuple[Array, Leaf]:
         values, errors = zip(*(p.log_rows(cells, points) for p in self.components), strict=True)
         return combine(self.weights, values, errors)
 
@@ -107,11 +124,11 @@ class Mixture(Copula):
 
 
 @eqx.filter_jit
-def combine(
-    weights: Array, values: Sequence[Array], errors: Sequence[Array]
-) -> tuple[Array, Array]:
+def combine(weights: Array, values: Sequence[Array], errors: Sequence[Leaf]) -> tuple[Array, Array]:
+    """The rows' log-likelihoods and errors under a mixture, from those under its components."""
     # Weights stay out of the logarithm, so that a weight of 0 has a finite gradient.
-    logs, weights = jnp.stack(values), weights[:, None]
+    logs = jnp.stack(values)
+    weights = weights[:, None]
     peak = jax.lax.stop_gradient(jnp.where(weights > 0, logs, -jnp.inf).max(0))
     terms = weights * jnp.exp(jnp.minimum(logs - peak, 80.0))
     total = terms.sum(0)

@@ -19,11 +19,11 @@ def read_options(family: str, option: str | None, **defaults: Any) -> dict[str, 
         key = key or next(iter(defaults))
         if key not in defaults:
             raise InputError(f"{family} has no option {key!r}. {suggest(key, defaults)}")
-        single = isinstance(defaults[key], int)
-        if not re.fullmatch(r"[0-9]{1,9}" + r"(/[0-9]{1,9})*" * (not single), text):
-            wanted = "a whole number" if single else "whole numbers joined by /"
+        is_single = isinstance(defaults[key], int)
+        if not re.fullmatch(r"[0-9]{1,9}(/[0-9]{1,9})*", text) or (is_single and "/" in text):
+            wanted = "a whole number" if is_single else "whole numbers joined by /"
             raise InputError(f"The option {key!r} of {family} takes {wanted}, not {text!r}.")
-        found[key] = int(text) if single else [int(number) for number in text.split("/")]
+        found[key] = int(text) if is_single else [int(number) for number in text.split("/")]
     return found
 
 

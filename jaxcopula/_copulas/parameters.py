@@ -1,8 +1,9 @@
 """A family's parameters: their checks, their maps from free numbers, and their priors."""
 
+import itertools
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,9 @@ from jaxcopula._numerics.arrays import as_float, is_concrete
 from jaxcopula._numerics.logspace import log_cosh
 
 Hyper = Mapping[str, tuple[float, ...]]
-_RULES: dict[str, Any] = {
+"""A component's prior: the hyperparameters of each of its parameters."""
+
+_RULES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "finite": np.isfinite,
     "above 0": lambda x: x > 0,
     "between 0 and 1": lambda x: (x > 0) & (x < 1),
@@ -24,7 +27,9 @@ _RULES: dict[str, Any] = {
 }
 
 
-def array_parameter(owner: str, name: str, value: Any, shape: tuple[int, ...], rule: str) -> Array:
+def array_parameter(
+    owner: str, name: str, value: object, shape: tuple[int, ...], rule: str
+) -> Array:
     """An array that is checked against one of `_RULES`, if its values can be read."""
     try:
         array = as_float(value)
@@ -38,7 +43,7 @@ def array_parameter(owner: str, name: str, value: Any, shape: tuple[int, ...], r
 
 
 def scalar_parameter(
-    owner: str, name: str, value: Any, least: float, open_end: bool = False
+    owner: str, name: str, value: object, least: float, open_end: bool = False
 ) -> Array:
     """A checked scalar: finite, and at least `least` (or above it), if its value can be read."""
     try:
@@ -53,8 +58,8 @@ def scalar_parameter(
     if is_concrete(value):
         number = float(np.asarray(value))
         if not np.isfinite(number) or number < least or (open_end and number == least):
-            rule = f" and {'above' if open_end else 'at least'} {least:g}" * bool(
-                np.isfinite(least)
+            rule = (
+                f" and {'above' if open_end else 'at least'} {least:g}" if least > -np.inf else ""
             )
             raise InputError(f"{owner}'s {name} must be finite{rule}, but is {number:g}.")
     return array
@@ -133,8 +138,9 @@ def from_free(declared: Sequence[Range], free: Array) -> tuple[dict[str, Array],
     """The parameters by name, and the log-Jacobian. They lie in `free` one after another."""
     values = {}
     log_jacobian = jnp.zeros(())
-    for each in declared:
-        own, free = jnp.split(free, [each.value.size])
-        values[each.name], log_slopes = each.from_free(own.reshape(each.value.shape))
+    ends = itertools.accumulate(each.value.size for each in declared)
+    for each, end in zip(declared, ends, strict=True):
+        own = free[end - each.value.size : end].reshape(each.value.shape)
+        values[each.name], log_slopes = each.from_free(own)
         log_jacobian += log_slopes.sum()
     return values, log_jacobian

@@ -152,7 +152,8 @@ class CopulaSpec:
         for term in cls.parse(text, list(signatures)).terms:
             own = None if term.is_built_in else given.get(term.family_name)
             if own is not None:
-                found, stored = _signature(own, dim), signatures[term.family_name]
+                found = _signature(own, dim)
+                stored = signatures[term.family_name]
                 if len(found) != len(stored) or not np.allclose(found, stored, rtol=1e-8):
                     raise InputError(
                         f"The family {own.name!r} has other parameters, ranges or formulas than "
@@ -252,10 +253,11 @@ def _check_own_families(terms: Sequence[Term]) -> None:
     """A spec knows a family by its name alone, so one name must not stand for two forms."""
     forms: dict[str, object] = {}
     for copula in (term.given for term in terms if term.given is not None):
-        owner, name = type(copula).__name__, copula.name
+        owner = type(copula).__name__
+        name = copula.name
         if FAMILIES.get(name) is type(copula):
             continue
-        if not (copula.traits.needs_float64 or copula.ranges):
+        if not (copula.is_by_formula or copula.ranges):
             raise InputError(f"{owner} cannot be fitted. Subclass jaxcopula.Copula or Archimedean.")
         if name in FAMILIES or not re.fullmatch(r"(?!survival_|auto$)[a-z][a-z0-9_]*", str(name)):
             raise InputError(

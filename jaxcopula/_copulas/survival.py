@@ -1,6 +1,7 @@
 """The survival copula: the law of `1 - U`."""
 
-from typing import Any, Self, final
+from collections.abc import Callable
+from typing import Self, final
 
 import numpy as np
 from jax import Array
@@ -10,14 +11,26 @@ from jaxcopula._copulas.base import Copula
 from jaxcopula._copulas.parameters import Hyper
 from jaxcopula._copulas.traits import Traits, check_nesting
 from jaxcopula._errors import InputError
+from jaxcopula._numerics.arrays import Leaf, replace
 from jaxcopula._numerics.logspace import Prob
 
 
 @final
 class Survival(Copula):
-    """The copula of `1 - U`, where `U` follows `base`: its two tails change places."""
+    """The copula of `1 - U`, in which the two tails have changed places.
 
-    base: Any
+    Parameters
+    ----------
+    base
+        The copula of `U`.
+
+    Examples
+    --------
+    >>> print(jc.Survival(jc.Clayton(2.0)).log_prob([0.7, 0.4]).round(3))
+    -0.148
+    """
+
+    base: Copula
 
     def __init__(self, base: Copula) -> None:
         if not isinstance(base, Copula):
@@ -25,7 +38,7 @@ class Survival(Copula):
         check_nesting(base.traits)
         self.base = base
 
-    def log_rows(self, cells: Cells, points: int) -> tuple[Array, Array]:
+    def log_rows(self, cells: Cells, points: int) -> tuple[Array, Leaf]:
         return self.base.log_rows(flip(cells), points)
 
     def log_density(self, u: Prob) -> Array:
@@ -43,9 +56,12 @@ class Survival(Copula):
         drawn, log_mass = self.base.draw_cell(u.flip(), known, column, flip(cell), uniform)
         return drawn.flip(), log_mass
 
+    def doubts(self, cells: Callable[[int], Cells]) -> list[str]:
+        return self.base.doubts(lambda most: flip(cells(most)))
+
     def from_free(self, free: Array) -> tuple[Self, Array]:
         base, log_jacobian = self.base.from_free(free)
-        return Survival(base), log_jacobian
+        return replace(self, base=base), log_jacobian
 
     # The rest does not depend on which way up the copula is.
 

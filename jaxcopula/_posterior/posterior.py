@@ -75,7 +75,9 @@ class Posterior(AbstractChunked, eqx.Module):
             span = (ranges and ranges[index]) or copula.traits.free_range
             if fixed and span and Tabulated.fits(chunked.weights.size, *span):
                 return stack_results(lambda c: Tabulated.build(copula, c, *span), chunked.chunks)
-            return copula.pack(chunked.chunks, like and like.chunks.parts[index], fixed)
+            return copula.pack(
+                chunked.chunks, None if like is None else like.chunks.parts[index], fixed
+            )
 
         parts = tuple(in_parallel(part, range(len(template.components))))
         weights = chunked.weights.astype(float_type())

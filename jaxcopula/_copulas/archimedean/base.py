@@ -1,91 +1,185 @@
 """What Archimedean copulas share: `C(u) = psi(sum(phi(u_j)))`, with `psi` the inverse of `phi`.
 
 A row with `k` continuous cells has the likelihood `prod |phi'(u_j)|` times `|psi^(k)|` differenced
-across its discrete cells. Cells that start at 0 need no differencing. Up to six others are summed
-over corners, and the rows on which that would cancel are integrated over the frailty.
+across its discrete cells. Cells that start at 0 need no differencing. Each of the others makes a
+step, `phi(lower) - phi(upper)`.
 """
 
-import abc
-from collections.abc import Callable
-from typing import Self
+import functools
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
-from jaxcopula._cells import corners
 from jaxcopula._cells.cells import Cells, Kind, finite_bounds
 from jaxcopula._cells.groups import capacity, fill_rows, is_wanted
-from jaxcopula._copulas.archimedean.frailty import AbstractFrailty, Rectangles, log_expectation
+from jaxcopula._copulas import definition
+from jaxcopula._copulas.archimedean import from_generator
+from jaxcopula._copulas.archimedean.frailty import Rectangles
+from jaxcopula._copulas.archimedean.from_generator import LogDerivative
 from jaxcopula._copulas.base import Copula
-from jaxcopula._copulas.parameters import Hyper, log_gamma_prior
-from jaxcopula._copulas.traits import Traits
+from jaxcopula._copulas.from_cdf import plain
 from jaxcopula._errors import InputError
-from jaxcopula._numerics.arrays import AnyArray, is_concrete, replace, row_sum, select
+from jaxcopula._numerics.arrays import Leaf, row_sum, select
 from jaxcopula._numerics.logspace import LOG_ZERO, Prob, log1mexp, log_sum_exp
-from jaxcopula._numerics.lookup import look_up
 from jaxcopula._numerics.quadrature import gauss_legendre
 from jaxcopula._numerics.roots import solve_increasing
 
-LogDerivative = Callable[[Array, Array], Array]
-"""`log |psi^(k)(t)|` from `log t` and `k`, element by element."""
 
+class Archimedean(Copula):
+    """Subclass this to define an Archimedean copula by its `generator` and that one's `inverse`.
 
-class AbstractFrailtyFamily(Copula):
-    """A family supplies its generator, the derivatives of the inverse, and its frailty."""
+    Declare the parameters as for `Copula`. Write both formulas element by element in `jax.numpy`.
+    A row may have up to 12 discrete cells whose lower bound is above 0, and any number of other
+    cells. Past 16 columns, define `log_derivative` too.
 
-    theta: eqx.AbstractVar[Array]
-    independence: eqx.AbstractClassVar[float]
-    start_thetas: eqx.AbstractClassVar[tuple[float, float]]  # Kendall's tau near 0.13 and 0.75
+    Examples
+    --------
+    >>> class Pareto(jc.Archimedean):
+    ...     theta: jax.Array
+    ...     ranges = {"theta": (0, np.inf)}
+    ...     def generator(self, u):
+    ...         return jnp.expm1(-self.theta * jnp.log(u))
+    ...     def inverse(self, t):
+    ...         return (1 + t) ** (-1 / self.theta)
+    >>> print(Pareto(1.0).cdf([0.5, 0.5]).round(4))
+    0.3333
+    """
 
-    @abc.abstractmethod
+    formulas: ClassVar = ("generator", "inverse")
+
+    def generator(self, u: Array) -> Array:
+        """The generator `phi`, which falls to 0 at `u = 1` and grows without limit towards 0.
+
+        Parameters
+        ----------
+        u
+            Numbers between 0 and 1, of any shape.
+
+        Returns
+        -------
+        Array
+            `phi(u)`, of the same shape.
+        """
+        raise definition.missing(self, "generator")
+
+    def inverse(self, t: Array) -> Array:
+        """The inverse `psi` of the generator.
+
+        Parameters
+        ----------
+        t
+            Numbers above 0, of any shape.
+
+        Returns
+        -------
+        Array
+            `psi(t)`, of the same shape.
+        """
+        raise definition.missing(self, "inverse")
+
+    def log_derivative(self, t: Array, order: Array, most: int) -> Array:
+        """The derivatives of `inverse`. Unless you define this, they are taken automatically.
+
+        Parameters
+        ----------
+        t, order
+            Numbers above 0 and whole numbers from 0, in arrays that broadcast together.
+        most
+            A Python integer that no `order` exceeds.
+
+        Returns
+        -------
+        Array
+            `log((-1)**order * psi^(order)(t))`.
+        """
+        if most > from_generator.MOST_ORDER:
+            raise InputError(
+                f"{type(self).__name__} needs derivatives of order {most}, and automatic ones go "
+                f"up to {from_generator.MOST_ORDER}. Define `log_derivative`, or use fewer columns."
+            )
+        return from_generator.automatic_derivative(self.inverse, most, t, order)
+
+    def joint_cdf(self, u: Float[Array, " column"]) -> Array:
+        return self.inverse(self.generator(u).sum())
+
+    def laws(self, dim: int) -> dict[str, Array]:
+        u = jnp.linspace(0.05, 0.95, 7)
+        t = definition.result(self, "generator", u.shape, self.generator, u)
+        back = definition.result(self, "inverse", u.shape, self.inverse, t)
+        orders = jnp.arange(dim + 1)[:, None]
+        derivative = functools.partial(self.log_derivative, most=dim)
+        logs = definition.result(self, "log_derivative", (dim + 1, 7), derivative, t, orders)
+        slopes = jax.jvp(lambda t: derivative(t, orders), (t,), (jnp.ones_like(t),))[1]
+        return {
+            "`inverse` must undo `generator`": definition.agree(back, u),
+            "`generator` must be 0 at 1": definition.agree(self.generator(jnp.ones(1)), 0.0),
+            f"the first {dim} derivatives of `inverse` must alternate in sign": ~jnp.isnan(logs),
+            "`log_derivative` must agree with `inverse`": definition.agree(jnp.exp(logs[0]), u)
+            & definition.agree(-slopes[:-1], jnp.exp(logs[1:] - logs[:-1])),
+        }
+
+    # The built-in families give the next six in logs, and so keep every digit in the tails.
+
     def log_generator(self, u: Prob) -> Array:
-        """`log phi(u)`."""
+        return jnp.log(self.generator(plain(u)))
 
-    @abc.abstractmethod
     def log_slope(self, u: Prob) -> Array:
         """`log |phi'(u)|`."""
+        return jnp.log(-jax.jvp(self.generator, (plain(u),), (jnp.ones_like(u.log),))[1])
 
-    @abc.abstractmethod
     def log_inverse(self, log_t: Array) -> Prob:
-        """`psi(t)`."""
+        u = self.inverse(jnp.exp(log_t))
+        return Prob.of(plain(Prob(jnp.log(u), jnp.log1p(-u))))
 
-    @abc.abstractmethod
     def log_derivatives(self, most: int) -> LogDerivative:
         """The derivatives of `psi` of orders 0 to `most`."""
 
-    @abc.abstractmethod
-    def frailty(self) -> AbstractFrailty:
-        """The law whose Laplace transform is `psi`."""
+        def derivative(log_t: Array, order: Array) -> Array:
+            is_one = (log_t < LOG_ZERO / 2) & (order == 0)  # `psi(0)`, where slopes may be infinite
+            t = jnp.maximum(jnp.exp(log_t), jnp.finfo(log_t.dtype).tiny ** 0.9)
+            return jnp.where(is_one, 0.0, self.log_derivative(jnp.where(is_one, 1, t), order, most))
 
-    @abc.abstractmethod
-    def sample_log_frailty(self, key: Array, n: int) -> Array: ...
+        return derivative
 
-    def log_rows(self, cells: Cells, points: int) -> tuple[Array, AnyArray]:
+    def log_rectangles(
+        self, rows: Rectangles, steps: Leaf, top: Array, dim: int
+    ) -> tuple[Array, Leaf]:
+        """`|psi^(k)|` differenced across each row's `steps`, in logs, and the error in that.
+
+        `top` holds the result for the rows that have no step.
+        """
+        if rows.live.shape[1] > from_generator.MOST_STEPS:
+            raise InputError(
+                f"{type(self).__name__} takes at most {from_generator.MOST_STEPS} discrete cells a "
+                "row with a lower bound above 0. Use fewer such columns, or a built-in family."
+            )
+        chunk = max(4096 >> rows.live.shape[1], 1)
+        return fill_rows(_by_nodes, (self, dim), rows, steps > 0, (top, jnp.zeros_like(top)), chunk)
+
+    @property
+    def reach(self) -> Array | float:
+        """A distance in `log t` that is sure to hold a conditional draw."""
+        return 600.0 if jax.config.read("jax_enable_x64") else 75.0
+
+    def log_rows(self, cells: Cells, points: int) -> tuple[Float[Array, " row"], Leaf]:
+        dim = cells.shape[1]
         steps = ((cells.kind == Kind.RIGHT) | (cells.kind == Kind.INTERIOR)).sum(1)
-        most = cells.steps.lower if cells.steps else cells.shape[1]
+        most = cells.steps.lower if cells.steps else dim
         width = capacity(steps, most) if is_wanted(steps > 0) else 0
-        value, log_slopes, rows = _on_generator_scale(self, cells, width)
-        if not width:
-            return value + log_slopes, np.zeros(value.shape, value.dtype)
-        few = (steps > 0) & (steps <= corners.MOST_CELLS)
-        shared = (self, cells.shape[1], min(capacity(steps * few, width), corners.MOST_CELLS))
-        value, sound = fill_rows(_by_corners, shared, rows, few, (value, steps == 0), chunk=256)
-        unsound = ~(np.asarray(sound) if is_concrete(sound) else sound)
-        if is_wanted(unsound):
-            value = fill_rows(log_expectation, _frailty(self), rows, unsound, value, chunk=16)
-        return value + log_slopes, np.zeros(value.shape, value.dtype)
+        value, log_slopes, rows = on_generator_scale(self, cells, width)
+        error: Leaf = np.zeros(value.shape, value.dtype)
+        if width:
+            value, error = self.log_rectangles(rows, steps, value, dim)
+        return value + log_slopes, error
 
     def log_density(self, u: Prob) -> Array:
         dim = u.log.shape[-1]
         log_t = log_sum_exp(self.log_generator(u))
         return row_sum(self.log_slope(u)) + self.log_derivatives(dim)(log_t, jnp.asarray(dim))
-
-    def from_noise(self, key: Array, noise: Array) -> Array:
-        log_t = jnp.log(noise) - self.sample_log_frailty(key, len(noise))[:, None]
-        return jnp.exp(self.log_inverse(jnp.maximum(log_t, LOG_ZERO)).log)
 
     def draw_cell(
         self, u: Prob, known: Array, column: Array, cell: Cells, uniform: Array
@@ -99,7 +193,8 @@ class AbstractFrailtyFamily(Copula):
             return derivative(jnp.logaddexp(log_start, log_phi), order) - given
 
         lower, has_lower, upper, has_upper = finite_bounds(cell)
-        near, far = self.log_generator(upper), self.log_generator(lower)
+        near = self.log_generator(upper)
+        far = self.log_generator(lower)
         top = jnp.where(has_upper, log_cdf(near), 0.0)
         edge = jnp.finfo(top.dtype).eps
         share = jnp.maximum(jnp.where(has_lower, -jnp.expm1(log_cdf(far) - top), 1.0), edge)
@@ -112,9 +207,9 @@ class AbstractFrailtyFamily(Copula):
         flat = has_lower & (log_gap < log_sum + 0.45 * jnp.log(edge))
         within = jnp.logaddexp(log_near, log_gap + jnp.log1p(-uniform))
         log_flat = derivative(log_sum, order + 1) - given + log_gap
-        # An open end is searched 60 units of log u beyond the other bound and the known cells.
+        # An open end is searched for as far as `reach` beyond the other bound and the known cells.
         centre = jnp.where(order > 0, log_start, 0.0)
-        reach = 60 * (1 + jnp.abs(self.theta))
+        reach = self.reach
         near = jnp.where(has_upper, near, jnp.minimum(far, centre) - reach)
         far = jnp.where(has_lower, far, jnp.maximum(near, centre) + reach)
         root = solve_increasing(
@@ -126,68 +221,8 @@ class AbstractFrailtyFamily(Copula):
         root, log_mass = select(flat, (within, log_flat), (root, top + jnp.log(share)))
         return self.log_inverse(root), log_mass
 
-    def is_valid(self) -> Array:
-        return jnp.isfinite(self.theta) & (self.theta >= self.independence)
 
-    def to_free(self) -> Array:
-        return jnp.log(self.theta - self.independence)[None]
-
-    def from_free(self, free: Array) -> tuple[Self, Array]:
-        return replace(self, theta=self.independence + jnp.exp(free[0])), free[0]
-
-    @property
-    def size(self) -> int:
-        return 1
-
-    @classmethod
-    def template(cls, dim: int, option: str | None) -> Self:
-        if option is not None:
-            raise InputError(f"{cls.__name__.lower()} takes no option, so remove '({option})'.")
-        return cls(cls.start_thetas[0])  # type: ignore[call-arg, arg-type]
-
-    def start(self, corr: np.ndarray, strong: bool) -> np.ndarray:
-        return np.log([self.start_thetas[strong] - self.independence])
-
-    def parameters(self) -> dict[str, Array]:
-        return {"theta": self.theta}
-
-    @property
-    def default_prior(self) -> Hyper:
-        return {"theta": (1.0, 0.1)}
-
-    def log_prior(self, hyper: Hyper) -> Array:
-        excess = jnp.abs(self.theta - self.independence)
-        return log_gamma_prior(jnp.maximum(excess, jnp.finfo(excess.dtype).tiny), hyper["theta"])
-
-    @property
-    def traits(self) -> Traits:
-        return Traits(free_range=(-16.5, 7.5), is_positive=True)
-
-
-def log_polynomials(
-    stay: Callable[[Array, Array], Array], rise: Callable[[Array, Array], Array], most: int
-) -> LogDerivative:
-    """Evaluate, in logs, the polynomials `P_0 = 1`, ..., `P_most` with the coefficients
-
-        c[k + 1, j] = stay(k, j) c[k, j] + rise(k, j) c[k, j - 1].
-
-    No term is negative, so no digit is lost however high the order.
-    """
-    powers = jnp.arange(most + 1.0)
-
-    def log_factor(factor: Array) -> Array:
-        return jnp.where(factor > 0, jnp.log(jnp.where(factor > 0, factor, 1.0)), LOG_ZERO)
-
-    def next_row(row: Array, k: Array) -> tuple[Array, Array]:
-        lower = jnp.concatenate([jnp.full(1, LOG_ZERO), row[:-1]])
-        new = jnp.logaddexp(row + log_factor(stay(k, powers)), lower + log_factor(rise(k, powers)))
-        return jnp.where(new > LOG_ZERO / 2, new, LOG_ZERO), row
-
-    table = jax.lax.scan(next_row, jnp.where(powers == 0, 0.0, LOG_ZERO), powers)[1]
-    return lambda log_x, k: log_sum_exp(look_up(table, k) + powers * log_x[..., None])
-
-
-def _log_steps(copula: AbstractFrailtyFamily, cells: Cells) -> tuple[Array, Array]:
+def _log_steps(copula: Archimedean, cells: Cells) -> tuple[Array, Array]:
     """`log(phi(lower) - phi(upper))`, and which cells have one."""
     lower, has_lower, upper, has_upper = finite_bounds(cells)
     both = has_lower & has_upper
@@ -207,8 +242,8 @@ def _log_steps(copula: AbstractFrailtyFamily, cells: Cells) -> tuple[Array, Arra
 
 
 @eqx.filter_jit
-def _on_generator_scale(
-    copula: AbstractFrailtyFamily, cells: Cells, width: int
+def on_generator_scale(
+    copula: Archimedean, cells: Cells, width: int
 ) -> tuple[Array, Array, Rectangles]:
     """The top corner's term, the continuous cells' slopes, and the rows with `width` steps."""
     _, _, upper, has_upper = finite_bounds(cells)
@@ -216,7 +251,8 @@ def _on_generator_scale(
     order = point.sum(1)
     log_start = log_sum_exp(jnp.where(has_upper, copula.log_generator(upper), LOG_ZERO))
     log_slopes = jnp.where(point, copula.log_slope(upper), 0.0).sum(1)
-    log_steps, live = log_start[:, None][:, :0], point[:, :0]
+    log_steps = log_start[:, None][:, :0]
+    live = point[:, :0]
     if width:
         first = jnp.argsort(~finite_bounds(cells)[1], axis=1)[:, :width]
         places = jnp.arange(len(first))[:, None], first
@@ -226,24 +262,8 @@ def _on_generator_scale(
     return top, log_slopes, Rectangles(order, log_start, jnp.where(live, log_steps, 0.0), live)
 
 
-def _by_corners(
-    shared: tuple[AbstractFrailtyFamily, int, int], rows: Rectangles
-) -> tuple[Array, Array]:
-    copula, dim, width = shared
-    derivative = copula.log_derivatives(dim)
-
-    def one_row(row: Rectangles) -> tuple[Array, Array]:
-        return corners.corner_sum(
-            lambda log_t: derivative(log_t, row.order),
-            row.log_start,
-            row.log_steps[:width],
-            row.live[:width],
-            row.order,
-        ).checked()
-
-    return jax.vmap(one_row)(rows)
-
-
-@eqx.filter_jit
-def _frailty(copula: AbstractFrailtyFamily) -> AbstractFrailty:
-    return copula.frailty()
+def _by_nodes(shared: tuple[Archimedean, int], rows: Rectangles) -> tuple[Array, Array]:
+    copula, dim = shared
+    return jax.vmap(functools.partial(from_generator.log_rectangle, copula.log_derivatives(dim)))(
+        rows
+    )

@@ -5,11 +5,13 @@ from typing import ClassVar, final
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcopula._copulas.archimedean.base import AbstractFrailtyFamily, LogDerivative
+from jaxcopula._copulas.archimedean.built_in import AbstractFrailtyFamily
 from jaxcopula._copulas.archimedean.frailty import AbstractFrailty
+from jaxcopula._copulas.archimedean.from_generator import LogDerivative
 from jaxcopula._copulas.parameters import scalar_parameter
 from jaxcopula._numerics import elementary
 from jaxcopula._numerics.arrays import at_least, horner, row_min, row_sum
@@ -50,10 +52,21 @@ class _Gamma(AbstractFrailty):
 
 @final
 class Clayton(AbstractFrailtyFamily):
-    """Clayton copula: dependence in the lower tail. `theta >= 0`, and 0 is independence."""
+    """The Clayton copula: dependence in the lower tail.
+
+    Parameters
+    ----------
+    theta
+        At least 0, which is independence.
+
+    Examples
+    --------
+    >>> print(jc.Clayton(2.0).cdf([0.5, 0.5]).round(3))
+    0.378
+    """
 
     theta: Array
-    independence: ClassVar[float] = 0.0
+    ranges: ClassVar = {"theta": (0.0, np.inf)}
     start_thetas: ClassVar[tuple[float, float]] = (0.3, 6.0)
 
     def __init__(self, theta: ArrayLike) -> None:
@@ -92,7 +105,8 @@ class Clayton(AbstractFrailtyFamily):
 
     def log_density_at(self, u: Array) -> Array:
         """The generator's terms are summed as they are, scaled by the largest power of `u`."""
-        dim, depth = u.shape[-1], -elementary.log(u)
+        dim = u.shape[-1]
+        depth = -elementary.log(u)
         power = self._theta * depth
         shift = jax.lax.stop_gradient(self._theta * -elementary.log(row_min(u)))
         small = power < 0.1  # where the gradient of the difference below would cancel

@@ -5,7 +5,7 @@ A negative `theta`, valid for two columns only, is the positive one with a colum
 
 import functools
 import math
-from typing import Any, ClassVar, Self, final
+from typing import ClassVar, Self, final
 
 import equinox as eqx
 import jax
@@ -15,17 +15,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcopula._cells.cells import Cells, Kind, Steps, flip
-from jaxcopula._copulas.archimedean.base import (
-    AbstractFrailtyFamily,
-    LogDerivative,
-    log_polynomials,
-)
+from jaxcopula._copulas.archimedean.built_in import AbstractFrailtyFamily, log_polynomials
 from jaxcopula._copulas.archimedean.frailty import AbstractCountFrailty, log_geometric
-from jaxcopula._copulas.parameters import scalar_parameter
+from jaxcopula._copulas.archimedean.from_generator import LogDerivative
+from jaxcopula._copulas.parameters import Hyper, log_gamma_prior, scalar_parameter
 from jaxcopula._copulas.traits import Traits
 from jaxcopula._errors import InputError
 from jaxcopula._numerics import elementary
-from jaxcopula._numerics.arrays import at_least, horner, is_concrete, replace, select
+from jaxcopula._numerics.arrays import Leaf, at_least, horner, is_concrete, replace, select
 from jaxcopula._numerics.logspace import (
     Prob,
     exp_neg_exp,
@@ -68,15 +65,25 @@ class _Logarithmic(AbstractCountFrailty):
 
 @final
 class Frank(AbstractFrailtyFamily):
-    """Frank copula: no dependence in either tail. 0 is independence.
+    """The Frank copula: no dependence in either tail.
 
-    `theta` may be negative for two columns. `signed` makes the free vector `asinh(theta)` in place
-    of `log(theta)`, so that it covers both signs; a negative `theta` implies it.
+    Parameters
+    ----------
+    theta
+        0 is independence. It may be negative for two columns only.
+    signed
+        Whether the free vector is `asinh(theta)` in place of `log(theta)`, so that it covers both
+        signs. A negative `theta` implies it.
+
+    Examples
+    --------
+    >>> print(jc.Frank(2.0).cdf([0.5, 0.5]).round(3))
+    0.31
     """
 
     theta: Array
     signed: bool = eqx.field(static=True)
-    independence: ClassVar[float] = 0.0
+    ranges: ClassVar = {"theta": (0.0, np.inf)}
     start_thetas: ClassVar[tuple[float, float]] = (1.2, 14.0)
 
     def __init__(self, theta: ArrayLike, *, signed: bool = False) -> None:
@@ -90,9 +97,11 @@ class Frank(AbstractFrailtyFamily):
 
     def log_generator(self, u: Prob) -> Array:
         theta = self._theta
-        near, far = theta * jnp.exp(u.log), theta * jnp.exp(u.log_c)
+        near = theta * jnp.exp(u.log)
+        far = theta * jnp.exp(u.log_c)
         whole = log_exprel(-theta)
-        log, log_c = u.log + log_exprel(-near) - whole, u.log_c + log_exprel(-far) - near - whole
+        log = u.log + log_exprel(-near) - whole
+        log_c = u.log_c + log_exprel(-far) - near - whole
         # Each of the two logs is exact only while its own probability is the smaller.
         high = log_c < -1
         from_top = log_c + jnp.log(log1p_ratio(-jnp.exp(jnp.where(high, log_c, -1.0))))
@@ -103,7 +112,8 @@ class Frank(AbstractFrailtyFamily):
 
     def _parts(self, log_t: Array) -> tuple[Array, Array, Array]:
         """`log(z / theta)`, `log(1 - z)` and `log psi(t)`, where `z = p exp(-t)`."""
-        theta, e = self._theta, exp_neg_exp(log_t)
+        theta = self._theta
+        e = exp_neg_exp(log_t)
         scaled = log_exprel(-theta) + e.log
         z = theta * jnp.exp(scaled)
         small = z < 0.5
@@ -149,18 +159,19 @@ class Frank(AbstractFrailtyFamily):
                 f"columns only and there are {dim}. Use a Gaussian or t copula."
             )
 
-    def _reversed(self, dim: int) -> Any:
+    def _reversed(self, dim: int) -> Array:
         """Which columns to reverse."""
         return (self.theta < 0) & (jnp.arange(dim) == 1)
 
     def _only_if_valid(self, value: Array, dim: int) -> Array:
         return value if dim <= 2 else value * jnp.where(self.theta < 0, jnp.nan, 1.0)
 
-    def log_rows(self, cells: Cells, points: int) -> tuple[Array, Array]:
+    def log_rows(self, cells: Cells, points: int) -> tuple[Array, Leaf]:
         if cells.shape[1] == 2:
             xp = np if is_concrete(cells.kind) else jnp
             one_sided = (cells.kind == Kind.LEFT) | (cells.kind == Kind.RIGHT)
-            plain, steps = replace(cells, steps=None), cells.steps
+            plain = replace(cells, steps=None)
+            steps = cells.steps
             if steps:  # a cell with either bound now has both
                 most = min(steps.lower + steps.upper, 2)
                 steps = Steps(most, most, most > 0)
@@ -178,7 +189,8 @@ class Frank(AbstractFrailtyFamily):
 
     def log_density_at(self, u: Array) -> Array:
         """By Eulerian polynomials in `z = p prod(expm1(-theta u) / expm1(-theta))`."""
-        dim, theta = u.shape[-1], self._theta
+        dim = u.shape[-1]
+        theta = self._theta
         if not 2 <= dim <= _MOST_UNROLLED:
             return super().log_density_at(u)
         columns = [u[:, 0], jnp.where(self.theta < 0, 1 - u[:, 1], u[:, 1])]
@@ -187,8 +199,10 @@ class Frank(AbstractFrailtyFamily):
         columns += [u[:, j] for j in range(2, dim)]
         # 1 - z is summed from positive terms, and scaled by its largest so as not to underflow.
         least = jax.lax.stop_gradient(functools.reduce(jnp.minimum, columns))
-        end, p = jnp.exp(theta * (least - 1)), -jnp.expm1(-theta)
-        product, rest = jnp.ones_like(end), end
+        end = jnp.exp(theta * (least - 1))
+        p = -jnp.expm1(-theta)
+        product = jnp.ones_like(end)
+        rest = end
         for column in columns:
             rest += product * (jnp.exp(theta * (least - column)) - end)
             product *= -jnp.expm1(-theta * column) / p
@@ -200,13 +214,18 @@ class Frank(AbstractFrailtyFamily):
         return self._only_if_valid(value, dim)
 
     def from_noise(self, key: Array, noise: Array) -> Array:
-        u, dim = super().from_noise(key, noise), noise.shape[1]
+        u = super().from_noise(key, noise)
+        dim = noise.shape[1]
         return self._only_if_valid(jnp.where(self._reversed(dim), 1 - u, u), dim)
 
     def draw_cell(
         self, u: Prob, known: Array, column: Array, cell: Cells, uniform: Array
     ) -> tuple[Prob, Array]:
         return super().draw_cell(select(self.theta < 0, u.flip(), u), known, column, cell, uniform)
+
+    def log_prior(self, hyper: Hyper) -> Array:
+        size = jnp.maximum(jnp.abs(self.theta), jnp.finfo(self.theta.dtype).tiny)
+        return log_gamma_prior(size, hyper["theta"])
 
     def is_valid(self) -> Array:
         return jnp.isfinite(self.theta)
@@ -235,7 +254,8 @@ class Frank(AbstractFrailtyFamily):
 
 def _log_pair_density(theta: Array, u: Array, v: Array) -> Array:
     """The denominator is a sum of two positive terms, scaled so as not to underflow."""
-    top, gap = jnp.where(u < v, v, u), theta * jnp.where(u < v, v - u, u - v)
+    top = jnp.where(u < v, v, u)
+    gap = theta * jnp.where(u < v, v - u, u - v)
 
     def mass(x: Array) -> Array:  # a series near independence, where the slope in theta cancels
         near = x * horner([1, -1 / 2, 1 / 6, -1 / 24, 1 / 120], jnp.minimum(theta, 2e-3) * x)

@@ -5,15 +5,13 @@ from typing import ClassVar, final
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcopula._copulas.archimedean.base import (
-    AbstractFrailtyFamily,
-    LogDerivative,
-    log_polynomials,
-)
+from jaxcopula._copulas.archimedean.built_in import AbstractFrailtyFamily, log_polynomials
 from jaxcopula._copulas.archimedean.frailty import AbstractFrailty
+from jaxcopula._copulas.archimedean.from_generator import LogDerivative
 from jaxcopula._copulas.parameters import scalar_parameter
 from jaxcopula._numerics import elementary, stable
 from jaxcopula._numerics.arrays import at_least, is_single, row_min, row_sum
@@ -31,14 +29,16 @@ class _Stable(AbstractFrailty):
 
     def at(self, t: Array) -> tuple[Array, Array]:
         eps = jax.lax.stop_gradient(self.eps)  # any map will do, and a fixed one cancels least
-        alpha, bend = 1 - eps, t + jnp.log(eps) - 1
+        alpha = 1 - eps
+        bend = t + jnp.log(eps) - 1
         x = alpha * (t + alpha / eps * elementary.softplus(bend))
         slope = alpha * (1 + alpha / eps * jax.nn.sigmoid(bend))
         log_density = stable.log_density(x, self.eps, self.table) + elementary.log(slope)
         return stable.log_value(x, self.eps), log_density
 
     def coordinate(self, log_v: Array) -> Array:
-        alpha, beyond = 1 - self.eps, log_v - stable.log_value(jnp.zeros(()), self.eps)
+        alpha = 1 - self.eps
+        beyond = log_v - stable.log_value(jnp.zeros(()), self.eps)
         along = jnp.maximum(beyond, 0.0) + alpha * (1 - jnp.log(self.eps))
         return jnp.maximum(jnp.minimum(beyond / self.eps, along), stable.LOWEST / alpha)
 
@@ -48,10 +48,21 @@ class _Stable(AbstractFrailty):
 
 @final
 class Gumbel(AbstractFrailtyFamily):
-    """Gumbel copula: dependence in the upper tail. `theta >= 1`, and 1 is independence."""
+    """The Gumbel copula: dependence in the upper tail.
+
+    Parameters
+    ----------
+    theta
+        At least 1, which is independence.
+
+    Examples
+    --------
+    >>> print(jc.Gumbel(2.0).cdf([0.5, 0.5]).round(3))
+    0.375
+    """
 
     theta: Array
-    independence: ClassVar[float] = 1.0
+    ranges: ClassVar = {"theta": (1.0, np.inf)}
     start_thetas: ClassVar[tuple[float, float]] = (1.15, 4.0)
 
     def __init__(self, theta: ArrayLike) -> None:

@@ -4,15 +4,13 @@ from typing import ClassVar, final
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcopula._copulas.archimedean.base import (
-    AbstractFrailtyFamily,
-    LogDerivative,
-    log_polynomials,
-)
+from jaxcopula._copulas.archimedean.built_in import AbstractFrailtyFamily, log_polynomials
 from jaxcopula._copulas.archimedean.frailty import AbstractCountFrailty, log_geometric
+from jaxcopula._copulas.archimedean.from_generator import LogDerivative
 from jaxcopula._copulas.parameters import scalar_parameter
 from jaxcopula._numerics.arrays import at_least, is_single
 from jaxcopula._numerics.logspace import Prob, exp_neg_exp, log_gamma_ratio, log_neg_log
@@ -44,10 +42,21 @@ class _Sibuya(AbstractCountFrailty):
 
 @final
 class Joe(AbstractFrailtyFamily):
-    """Joe copula: strong dependence in the upper tail. `theta >= 1`, and 1 is independence."""
+    """The Joe copula: strong dependence in the upper tail.
+
+    Parameters
+    ----------
+    theta
+        At least 1, which is independence.
+
+    Examples
+    --------
+    >>> print(jc.Joe(2.0).cdf([0.5, 0.5]).round(3))
+    0.339
+    """
 
     theta: Array
-    independence: ClassVar[float] = 1.0
+    ranges: ClassVar = {"theta": (1.0, np.inf)}
     start_thetas: ClassVar[tuple[float, float]] = (1.25, 6.5)
 
     def __init__(self, theta: ArrayLike) -> None:

@@ -1,0 +1,128 @@
+"""What the built-in Archimedean families share: one `theta`, formulas in logs, and a frailty.
+
+Up to six steps are summed over corners. Rows with more, and those on which that sum would cancel,
+are integrated over the frailty.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcopula._cells import corners
+from jaxcopula._cells.groups import capacity, fill_rows, is_wanted
+from jaxcopula._copulas.archimedean.base import Archimedean
+from jaxcopula._copulas.archimedean.frailty import AbstractFrailty, Rectangles, log_expectation
+from jaxcopula._copulas.archimedean.from_generator import LogDerivative
+from jaxcopula._copulas.traits import Traits
+from jaxcopula._errors import InputError
+from jaxcopula._numerics.arrays import Leaf, is_concrete
+from jaxcopula._numerics.logspace import LOG_ZERO, Prob, log_sum_exp
+from jaxcopula._numerics.lookup import look_up
+
+
+class AbstractFrailtyFamily(Archimedean):
+    """A family gives `log_generator`, `log_slope`, `log_inverse`, `log_derivatives` and these."""
+
+    theta: eqx.AbstractVar[Array]
+    start_thetas: eqx.AbstractClassVar[tuple[float, float]]  # Kendall's tau near 0.13 and 0.75
+
+    @abc.abstractmethod
+    def frailty(self) -> AbstractFrailty:
+        """The law whose Laplace transform is `psi`."""
+
+    @abc.abstractmethod
+    def sample_log_frailty(self, key: Array, n: int) -> Float[Array, " {n}"]: ...
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(free_range=(-16.5, 7.5), is_positive=True)
+
+    def generator(self, u: Array) -> Array:
+        return jnp.exp(self.log_generator(Prob.of(u)))
+
+    def inverse(self, t: Array) -> Array:
+        return jnp.exp(self.log_inverse(jnp.log(t)).log)
+
+    def log_derivative(self, t: Array, order: Array, most: int) -> Array:
+        return self.log_derivatives(most)(jnp.log(t), order)
+
+    def log_rectangles(
+        self, rows: Rectangles, steps: Leaf, top: Array, dim: int
+    ) -> tuple[Array, Leaf]:
+        few = (steps > 0) & (steps <= corners.MOST_CELLS)
+        shared = self, dim, min(capacity(steps * few, rows.live.shape[1]), corners.MOST_CELLS)
+        value, sound = fill_rows(_by_corners, shared, rows, few, (top, steps == 0), chunk=256)
+        unsound = ~(np.asarray(sound) if is_concrete(sound) else sound)
+        if is_wanted(unsound):
+            value = fill_rows(log_expectation, _frailty(self), rows, unsound, value, chunk=16)
+        return value, np.zeros(value.shape, value.dtype)
+
+    @property
+    def reach(self) -> Array:
+        return 60 * (1 + jnp.abs(self.theta))  # 60 units of log u
+
+    def from_noise(self, key: Array, noise: Array) -> Array:
+        log_t = jnp.log(noise) - self.sample_log_frailty(key, len(noise))[:, None]
+        return jnp.exp(self.log_inverse(jnp.maximum(log_t, LOG_ZERO)).log)
+
+    @classmethod
+    def template(cls, dim: int, option: str | None) -> Self:
+        if option is not None:
+            raise InputError(f"{cls.name} takes no option, so remove '({option})'.")
+        return cls(cls.start_thetas[0])  # type: ignore[call-arg, arg-type]
+
+    def start(self, corr: np.ndarray, strong: bool) -> np.ndarray:
+        independence, _ = self.ranges["theta"]
+        return np.log([self.start_thetas[strong] - independence])
+
+
+def log_polynomials(
+    stay: Callable[[Array, Array], Array], rise: Callable[[Array, Array], Array], most: int
+) -> LogDerivative:
+    """Evaluate, in logs, the polynomials `P_0 = 1`, ..., `P_most` with the coefficients
+
+        c[k + 1, j] = stay(k, j) c[k, j] + rise(k, j) c[k, j - 1].
+
+    No term is negative, so no digit is lost however high the order.
+    """
+    powers = jnp.arange(most + 1.0)
+
+    def log_factor(factor: Array) -> Array:
+        return jnp.where(factor > 0, jnp.log(jnp.where(factor > 0, factor, 1.0)), LOG_ZERO)
+
+    def next_row(row: Array, k: Array) -> tuple[Array, Array]:
+        lower = jnp.concatenate([jnp.full(1, LOG_ZERO), row[:-1]])
+        new = jnp.logaddexp(row + log_factor(stay(k, powers)), lower + log_factor(rise(k, powers)))
+        return jnp.where(new > LOG_ZERO / 2, new, LOG_ZERO), row
+
+    table = jax.lax.scan(next_row, jnp.where(powers == 0, 0.0, LOG_ZERO), powers)[1]
+    return lambda log_x, k: log_sum_exp(look_up(table, k) + powers * log_x[..., None])
+
+
+def _by_corners(
+    shared: tuple[AbstractFrailtyFamily, int, int], rows: Rectangles
+) -> tuple[Array, Array]:
+    copula, dim, width = shared
+    derivative = copula.log_derivatives(dim)
+
+    def one_row(row: Rectangles) -> tuple[Array, Array]:
+        return corners.corner_sum(
+            lambda log_t: derivative(log_t, row.order),
+            row.log_start,
+            row.log_steps[:width],
+            row.live[:width],
+            row.order,
+        ).checked()
+
+    return jax.vmap(one_row)(rows)
+
+
+@eqx.filter_jit
+def _frailty(copula: AbstractFrailtyFamily) -> AbstractFrailty:
+    return copula.frailty()
