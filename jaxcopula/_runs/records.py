@@ -33,6 +33,7 @@ def of_run(run: Run) -> schema.RunRecord:
         format=schema.RUN_FORMAT,
         jaxcopula=__version__,
         spec=str(run.spec),
+        families=run.spec.signatures(len(run.columns)),
         rows=run.rows,
         periods=run.periods,
         columns=[_of_column(column) for column in run.columns],

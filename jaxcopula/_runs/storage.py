@@ -91,8 +91,9 @@ def read(folder: Path, families: Sequence[Margin | Copula] = ()) -> Run:
         posterior = groups["posterior"]
     with _reading(folder, "run.json"):
         own_margins = [family for family in families if isinstance(family, Margin)]
+        own_copulas = [family for family in families if isinstance(family, Copula)]
         run = Run(
-            spec=CopulaSpec.parse(record.spec),
+            spec=CopulaSpec.restored(record.spec, record.families, own_copulas, len(margins)),
             dataset=records.to_dataset(record, margins, data, own_margins),
             periods=record.periods,
             settings=record.settings,
@@ -102,7 +103,7 @@ def read(folder: Path, families: Sequence[Margin | Copula] = ()) -> Run:
             sample_stats=groups.get("sample_stats", xr.Dataset()),
             summary=summary,
         )
-        lacks_parameters = geometry.draws.shape[1] < run.template.size
+        lacks_parameters = run.spec.is_known and geometry.draws.shape[1] < run.template.size
         if lacks_parameters or data.values.shape != (record.rows, len(record.columns)):
             raise ValueError("it does not describe the arrays beside it")
     return run

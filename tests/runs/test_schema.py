@@ -102,3 +102,13 @@ def test_a_study_comes_back_as_it_was_saved(tmp_path):
         (tmp_path / "study.json").write_text(text)
         with pytest.raises(jc.InputError, match=message):
             Study.load(tmp_path)
+
+
+def test_a_run_loads_without_the_family_that_its_user_wrote(tmp_path):
+    run = shutil.copytree(STORED / "run-1", tmp_path / "run")
+    record = json.loads((run / "run.json").read_text())
+    (run / "run.json").write_text(json.dumps(record | {"spec": "own", "families": {"own": [1.0]}}))
+    fit = jc.load(run)
+    assert fit.summary().equals(jc.load(STORED / "run-1").summary())
+    with pytest.raises(jc.InputError, match="'own' is not built in"):
+        fit.sample(1)
