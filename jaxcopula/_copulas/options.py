@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxcopula._errors import InputError, suggest
+from jaxcopula._numerics.steps import from_zero
 
 MOST_STEPS = 2000
 
@@ -33,7 +34,7 @@ def read_steps(times: Sequence[int], dim: int | None = None) -> tuple[int, ...]:
     is_whole = given.ndim == 1 and given.dtype.kind in "iu"
     if not is_whole or len(set(given)) < max(len(given), 1) or dim not in (None, len(given)):
         raise InputError(f"`times` must be a different whole number for each column, not {times}.")
-    steps = (given - given.min()) // max(np.gcd.reduce(given - given.min()), 1)
+    steps = from_zero(given)
     if steps.max() >= MOST_STEPS:
         raise InputError(
             f"The periods span {steps.max()} steps, and the most is {MOST_STEPS}. Round their "

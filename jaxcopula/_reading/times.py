@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxcopula._numerics.steps import from_zero
+
 
 class Times(NamedTuple):
     steps: list[int]  # whole numbers with the periods' own order and spacing
@@ -125,15 +127,10 @@ def _of_dates(found: _Found, years: Any, months: Any, days: Any) -> Times | None
     dates = pd.to_datetime(pd.Series(texts), format="ISO8601", errors="coerce", utc=True)
     if dates.hasnans:
         return None
-    in_seconds = _from_zero((dates - dates.min()).dt.total_seconds().to_numpy(int))
-    in_months = _from_zero(12 * years + months)
+    in_seconds = from_zero((dates - dates.min()).dt.total_seconds().to_numpy(int))
+    in_months = from_zero(12 * years + months)
     by_month = len(set(in_months)) == len(in_months) and 2 * in_months.max() < in_seconds.max()
     return Times((in_months if by_month else in_seconds).tolist())
-
-
-def _from_zero(steps: np.ndarray) -> np.ndarray:
-    steps = steps - steps.min()
-    return steps // max(np.gcd.reduce(steps), 1)
 
 
 def _year_first(found: _Found) -> Times | None:
@@ -154,7 +151,7 @@ def _named_day(found: _Found) -> Times | None:
 
 
 def _named_month(found: _Found) -> Times | None:
-    return Times(_from_zero(12 * _years(found) + _months(found)).tolist())
+    return Times(from_zero(12 * _years(found) + _months(found)).tolist())
 
 
 def _whole_years(found: _Found) -> Times | None:
@@ -220,7 +217,7 @@ def _of_numbers(numbers: np.ndarray, before: str, texts: list[str]) -> Times:
                 return Times((numbers * scale).round().astype(int).tolist(), dated)
         smallest = np.diff(np.unique(numbers)).min(initial=np.ptp(numbers) or 1.0)
         guess = "uneven, and rounded to a tenth of their shortest gap. Whole numbers are exact"
-        steps = _from_zero(((numbers - numbers.min()) * 10 / smallest).round().astype(int))
+        steps = from_zero(((numbers - numbers.min()) * 10 / smallest).round().astype(int))
         return Times(steps.tolist(), dated, guess if steps.max() >= len(steps) else None)
     numbers = numbers.astype(int)
     if word not in _UNIT_WORDS - {"t", "period"} and (found := _short_years(numbers, word, texts)):
