@@ -10,9 +10,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from jaxcopula._copulas.options import MOST_STEPS
 from jaxcopula._copulas.spec import CopulaSpec
 from jaxcopula._data.dataset import Dataset
 from jaxcopula._errors import InputError
+from jaxcopula._numerics.steps import from_zero
 from jaxcopula._reading.times import read_times
 
 
@@ -62,6 +64,12 @@ class Timeline:
             )
             return cls(in_turn, True, doubt if found.is_time else None)
         is_panel = found.is_time or periods is not None
+        if not is_panel and (span := from_zero(np.array(found.steps)).max()) >= MOST_STEPS:
+            return cls(
+                doubt=f"The numbers in the names from {names[0]!r} to {names[-1]!r} span {span} "
+                "steps, too many for times, so lags count columns in their order. If that is "
+                "meant, give periods=False."
+            )
         guess = found.guess
         if not is_panel and np.ptp(np.diff(sorted(found.steps))):
             guess = guess or "uneven times. To count columns instead, give periods=False"

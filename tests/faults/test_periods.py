@@ -35,6 +35,16 @@ def test_lags_count_years(tmp_path):
     assert_allclose(jc.load(tmp_path).sample(4000).corr().iloc[2, 3], rho**5, atol=0.06)
 
 
+def test_numbers_too_far_apart_for_times_leave_lags_to_count_columns():
+    frame = panel([1, 2, 3], "v").rename(columns={"v3": "v5000"})
+    with pytest.warns(jc.FitWarning, match="'v1' to 'v5000' span 4999 steps.*count columns"):
+        fit = ml(frame, "gaussian(ar1)")
+    assert fit.spec == "gaussian(ar1)"
+    assert_allclose(estimate(fit, "gaussian_corr[v1, v5000]"), estimate(fit, "gaussian_rho") ** 2)
+    with pytest.raises(jc.InputError, match="The periods span 4999 steps"):
+        ml(frame, "gaussian(ar1)", periods=True)
+
+
 def test_the_panel_structure_counts_years_too():
     means = ml(YEARS, "gaussian(panel)").summary()["mean"].rename(lambda name: name[9:])
     wanted = means["permanent"] + means["persistent"] * means["rho"] ** 2
