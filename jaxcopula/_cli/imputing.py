@@ -13,6 +13,7 @@ from jaxcopula._cli.flags import Reading
 from jaxcopula._cli.runs import write_table
 from jaxcopula._data.columns import can_hold
 from jaxcopula._errors import FitWarning, InputError
+from jaxcopula._reading.numbers import TRUTHS
 from jaxcopula._reading.options import ReadOptions
 from jaxcopula._reading.reader import read
 
@@ -61,7 +62,7 @@ def _merged(text: pd.Series, values: pd.Series) -> pd.Series:
     """Each cell's text where that stands for its value as it is, and otherwise the value."""
     if pd.api.types.infer_dtype(values) == "boolean":
         words = text.astype(str).str.strip().str.lower()
-        kept = words.isin(("true", "false", "yes", "no"))
+        kept = words.isin(list(TRUTHS))
         spelt = dict(zip(values[kept], text[kept], strict=True))
         return text.where(kept, values.astype(object).map(lambda truth: spelt.get(truth, truth)))
     if values.dtype.kind not in "iuf":

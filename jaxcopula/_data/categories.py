@@ -8,8 +8,9 @@ import pandas as pd
 
 from jaxcopula._margins.spec import MarginSpec
 from jaxcopula._reading.codes import codes_of, levels_of
+from jaxcopula._reading.numbers import TRUTHS
 
-_TRUTHS = {"no": "false", "n": "false", "yes": "true", "y": "true"}
+_ANSWERS = TRUTHS | {"y": True, "n": False}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,9 +62,10 @@ def places_among(levels: list[Any], series: pd.Series) -> np.ndarray:
     return np.array([*places, -1])[which]
 
 
-def _spelling(cell: Any) -> str:
+def _spelling(cell: object) -> str | bool:
+    """The same for all the ways in which a file may hold one value."""
     text = str(cell).removesuffix(".0").removesuffix(" 00:00:00")
-    return text.lower() if isinstance(cell, bool | np.bool_) else _TRUTHS.get(text.lower(), text)
+    return _ANSWERS.get(text.lower(), text)
 
 
 def _two_words(series: pd.Series) -> list[str] | None:
@@ -83,7 +85,7 @@ def doubts(series: pd.Series, spec: MarginSpec, categories: Categories) -> list[
     """What had to be assumed to give the levels numbers."""
     if levels_of(series) is None:
         low, high = categories.levels
-        if [_spelling(word.lower()) for word in (low, high)] == ["false", "true"]:
+        if (_spelling(low), _spelling(high)) == (False, True):
             return []
         return [
             f"Column {spec.column!r} is text, and was taken as binary with {high!r} above {low!r}. "

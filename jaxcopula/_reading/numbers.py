@@ -18,7 +18,7 @@ _MISSING_NUMBER = re.compile(
     r"(?i)n[./]?a\.?|nan|null|none|nil|missing|<na>|#n/a|\\n|\?|\.{1,3}|\.[a-z]"
 )
 _SHEET_ERROR = re.compile(r"#[A-Z][A-Z/0_]*[!?]|#{3,}|Err:\d{3}")
-_TRUTHS = {"true": True, "false": False, "yes": True, "no": False}
+TRUTHS = {"true": True, "false": False, "yes": True, "no": False}
 _UNIT = re.compile(
     r"%(?=\)?\s*$)|[A-Z]{0,2}\$|[¢£¥\u20a0-\u20bf]|\b(?:USD|EUR|GBP|CHF|JPY|CAD|AUD|kr)(?![a-zA-Z])"
 )
@@ -199,7 +199,7 @@ def _as_text(column: pd.Series, marks: Sequence[str]) -> pd.Series:
     """Only the plainest marks are missing here, since "None" may well be a category."""
     found = column.astype(object).map(lambda cell: cell.strip() if isinstance(cell, str) else cell)
     found = found.mask(found.isin({*_ALWAYS_MISSING, *marks}))
-    truths = found.map(lambda cell: _TRUTHS.get(str(cell).lower()), na_action="ignore")
+    truths = found.map(lambda cell: TRUTHS.get(str(cell).lower()), na_action="ignore")
     if truths.count() < found.count():
         return found.infer_objects()
     return truths.astype("boolean" if truths.hasnans else bool)

@@ -11,6 +11,7 @@ from pandas.testing import assert_frame_equal
 
 import jaxcopula as jc
 from jaxcopula._cli.main import main
+from jaxcopula._data.categories import places_among
 from jaxcopula._data.doubts import table_doubts
 from jaxcopula._data.intake import read_dataset
 from jaxcopula._data.periods import Timeline
@@ -183,3 +184,9 @@ def test_describe_takes_a_long_file(tmp_path, capsys):
         assert main(["describe", str(tmp_path / "panel.dta"), "--json", *flags]) == 0
     found = json.loads(capsys.readouterr().out)
     assert [column["name"] for column in found["columns"]] == ["pay_9", "pay_10", "pay_12"]
+
+
+@pytest.mark.parametrize("levels", [["no", "yes"], ["N", "Y"], ["False", "True"], [False, True]])
+def test_a_truth_is_its_level_in_any_spelling(levels):
+    cells = pd.Series([True, "no", "Y", "FALSE", "maybe", None])
+    assert places_among(levels, cells).tolist() == [1, 0, 1, 0, -1, -1]
