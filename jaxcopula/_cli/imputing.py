@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxcopula._api.result import load
+from jaxcopula._api.result import Fit
 from jaxcopula._cli import inputs
 from jaxcopula._cli.flags import Reading
 from jaxcopula._cli.runs import write_table
@@ -16,13 +16,16 @@ from jaxcopula._errors import FitWarning, InputError
 from jaxcopula._reading.numbers import TRUTHS
 from jaxcopula._reading.options import ReadOptions
 from jaxcopula._reading.reader import read
+from jaxcopula._runs import storage
 
 
-def impute_file(run: Path, table: Path, out: Path, draws: int, seed: int, reading: Reading) -> None:
+def impute_file(
+    folder: Path, table: Path, out: Path, draws: int, seed: int, reading: Reading
+) -> None:
     """A column that is not modelled keeps its very text. So do the cells of one that is, unless
     they are imputed or are no plain numbers."""
-    result = load(run)
-    long, columns = result._run.dataset.long, result._run.columns
+    run = storage.read(folder)
+    long = run.dataset.long
     options = ReadOptions.of(**inputs.reader_settings(reading))
     options = dataclasses.replace(options, spared=(long.id, long.time) if long else ())
     frame = read(table, options).reset_index(drop=True)
@@ -31,9 +34,11 @@ def impute_file(run: Path, table: Path, out: Path, draws: int, seed: int, readin
     text = pd.DataFrame({name: _as_cells(column) for name, column in text.items()})
     if "imputation" in text:
         raise InputError(f"{table} has a column 'imputation', which the result needs. Rename it.")
-    modelled = {str(name) for name in [*(c.name for c in columns), *(long.values if long else ())]}
+    modelled = {
+        str(name) for name in [*(c.name for c in run.columns), *(long.values if long else ())]
+    }
     copies = []
-    for number, filled in enumerate(result.impute(frame, draws, seed), 1):
+    for number, filled in enumerate(Fit(run).impute(frame, draws, seed), 1):
         copy = text.reindex(filled.index)
         for name, column in filled.items():
             if name not in copy:

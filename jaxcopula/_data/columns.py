@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -141,17 +141,27 @@ def as_frame(table: Any) -> pd.DataFrame:
     return table
 
 
-def pick_columns(frame: pd.DataFrame, names: Sequence[Hashable]) -> list[pd.Series]:
-    """A column is also known by its name's text, as in a file, a flag or a formula."""
-    places = {name: place for place, name in enumerate(frame.columns)}
-    spelt = {str(name): place for place, name in enumerate(frame.columns)}
-    is_repeated, chosen, found = frame.columns.duplicated(False), Counter(map(str, names)), []
+def find_names(names: Iterable[object], known: Sequence[Hashable], owner: str) -> Iterator[int]:
+    """Each name's place among the `known` ones, which are the columns of a "table" or a "fit".
+
+    A column is also known by its name's text, as in a file, a flag or a formula.
+    """
+    places = {name: place for place, name in enumerate(known)}
+    spelt = {str(name): place for place, name in enumerate(known)}
     for name in names:
         place = places.get(name, spelt.get(str(name))) if pd.api.types.is_hashable(name) else None
         if place is None:
-            raise InputError(f"The table has no column {name!r}. {suggest(name, places)}")
+            raise InputError(f"The {owner} has no column {name!r}. {suggest(name, places)}")
+        yield place
+
+
+def pick_columns(frame: pd.DataFrame, names: Sequence[object]) -> list[pd.Series]:
+    is_repeated = frame.columns.duplicated(False)
+    times_chosen = Counter(map(str, names))
+    found = []
+    for name, place in zip(names, find_names(names, frame.columns, "table"), strict=True):
         found.append(_single_values(frame.iloc[:, place]))
-        if is_repeated[place] or chosen[str(name)] > 1:
+        if is_repeated[place] or times_chosen[str(name)] > 1:
             raise InputError(f"The column name {name!r} appears twice. Rename or drop one.")
     return found
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxcopula._data.categories import Categories
-from jaxcopula._data.columns import to_numbers
+from jaxcopula._data.columns import find_names, to_numbers
 from jaxcopula._data.dataset import Dataset
-from jaxcopula._errors import InputError, suggest
+from jaxcopula._errors import InputError
 from jaxcopula._margins.detect import matches_atom
 
 Box = dict[Hashable, tuple[float, float]]
@@ -18,18 +18,18 @@ Box = dict[Hashable, tuple[float, float]]
 
 def read_box(dataset: Dataset, box: Any, covariates: bool) -> Box:
     """`covariates` says whether the box may also name the columns that margins read."""
-    if box is not None and not isinstance(box, Mapping):
+    if box is None:
+        return {}
+    if not isinstance(box, Mapping):
         raise InputError(f"A box is a dict such as {{'a': 0, 'b': (1, None)}}, not {box!r}.")
     known: dict[Any, Categories | None] = {c.name: c.categories for c in dataset.columns}
     for read in dataset.data.context if covariates else ():
         known[read] = Categories(dataset.levels[read]) if read in dataset.levels else None
     held = {column.name: column.margin.values for column in dataset.columns}
-    spelt = {str(name): name for name in known}
+    names = list(known)
     found: Box = {}
-    for given, side in (box or {}).items():
-        name = given if given in known else spelt.get(str(given), given)
-        if name not in known:
-            raise InputError(f"The fit has no column {name!r}. {suggest(name, known)}")
+    for place, side in zip(find_names(box, names, "fit"), box.values(), strict=True):
+        name = names[place]
         low, high = _read_side(name, side, known[name])
         found[name] = _as_held(low, held.get(name)), _as_held(high, held.get(name))
     return found

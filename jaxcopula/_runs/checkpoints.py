@@ -3,7 +3,6 @@
 import dataclasses
 import hashlib
 import json
-import os
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 
 from jaxcopula._data.dataset import Dataset
 from jaxcopula._errors import InputError
+from jaxcopula._files import put_in_place
 from jaxcopula._runs import migration, records, schema
 
 FOLDER = "checkpoints"
@@ -39,9 +39,8 @@ def write(run: Path, checkpoint: Checkpoint, keep: int = 2) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         with (folder / _DRAFT).open("wb") as file:
             np.savez(file, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        (folder / _DRAFT).replace(folder / f"{int(earlier[-1].stem) + 1 if earlier else 1:08}.npz")
+        number = int(earlier[-1].stem) + 1 if earlier else 1
+        put_in_place(folder / _DRAFT, folder / f"{number:08}.npz")
     except OSError as error:
         (folder / _DRAFT).unlink(missing_ok=True)
         left = f"The last good one, {earlier[-1].name}, is intact. " if earlier else ""
