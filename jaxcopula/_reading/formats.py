@@ -1,15 +1,19 @@
 """Which reader a file needs, by its first bytes and whatever its name."""
 
+import contextlib
+import functools
 import io
 import re
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import pandas as pd
 
 from jaxcopula._errors import InputError
-from jaxcopula._reading import delimited, packages, workbooks
+from jaxcopula._reading import delimited, footers, packages, workbooks
+from jaxcopula._reading.codes import without_codes
 from jaxcopula._reading.options import ReadOptions
 from jaxcopula._reading.sizes import check_size
 
@@ -32,46 +36,77 @@ _REFUSED = (
 )
 
 
+class _Format(NamedTuple):
+    mark: bytes
+    kind: str
+    reader: Reader
+    blanks_codes: bool = False  # whether the reader does so itself
+
+
+def _labelled(mark: bytes, kind: str, function: str) -> _Format:
+    return _Format(mark, kind, functools.partial(packages.read_labelled, function), True)
+
+
+_ZIP = _Format(b"PK\x03\x04", "a workbook or ZIP archive", workbooks.read)
+_FORMATS = (
+    _ZIP,
+    _Format(rb"\xd0\xcf\x11\xe0", "a workbook", workbooks.read),
+    _labelled(rb"\$FL[23]", "an SPSS file", "read_sav"),
+    _labelled(rb".{400,520}SPSSPORT", "an SPSS portable file", "read_por"),
+    _labelled(rb"HEADER RECORD\*{7}LIB", "a SAS transport file", "read_xport"),
+    _labelled(rb"\x00{12}\xc2\xea\x81\x60", "a SAS file", "read_sas7bdat"),
+    _Format(rb"PAR1", "a Parquet file", packages.read_parquet),
+    _Format(rb"ARROW1|FEA1", "a Feather file", packages.read_feather),
+    _labelled(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", "a Stata file", "read_dta"),
+)
+
+
 def read(raw: bytes, path: Path, options: ReadOptions) -> pd.DataFrame:
+    with _read_as(_ZIP.kind, path):
+        raw = _unzipped(raw, path)
     start = raw[:1000]
     for mark, kind, remedy in _REFUSED:
         if re.match(mark, start, re.S):
             raise InputError(f"{path} is {kind}, and jaxcopula does not read those. {remedy}.")
-    readers: list[tuple[bytes, str, Reader]] = [
-        (rb"PK\x03\x04", "a workbook or ZIP archive", _zipped),
-        (rb"\xd0\xcf\x11\xe0", "a workbook", workbooks.read),
-        (rb"\$FL[23]", "an SPSS file", packages.read_spss),
-        (rb".{400,520}SPSSPORT", "an SPSS portable file", packages.read_portable),
-        (rb"HEADER RECORD\*{7}LIB", "a SAS transport file", packages.read_transport),
-        (rb"\x00{12}\xc2\xea\x81\x60", "a SAS file", packages.read_sas),
-        (rb"PAR1", "a Parquet file", packages.read_parquet),
-        (rb"ARROW1|FEA1", "a Feather file", packages.read_feather),
-        (rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", "a Stata file", packages.read_stata),
-    ]
-    for mark, kind, reader in readers:
-        if re.match(mark, start, re.S):
-            try:
-                return reader(raw, path, options)
-            except (InputError, Warning, MemoryError):
-                raise
-            except Exception as error:  # each library has exceptions of its own for a damaged file
-                raise InputError(
-                    f"Cannot read {path} as {kind}: {str(error).rstrip('.')}. Save it again, with "
-                    "no password, or as CSV."
-                ) from error
-    return delimited.read(raw, path, options)
+    format = next((each for each in _FORMATS if re.match(each.mark, start, re.S)), None)
+    if format is None:
+        frame = delimited.read(raw, path, options)
+    else:
+        with _read_as(format.kind, path):
+            frame = format.reader(raw, path, options)
+    if options.as_written:
+        return frame
+    footers.warn_of_summaries(frame, path)
+    if format is not None and format.blanks_codes:
+        return frame
+    return without_codes(frame, options.codes, spared=options.spared)
 
 
-def _zipped(raw: bytes, path: Path, options: ReadOptions) -> pd.DataFrame:
-    """A workbook, or an archive of one table."""
+@contextlib.contextmanager
+def _read_as(kind: str, path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, Warning, MemoryError):
+        raise
+    except Exception as error:  # each library has exceptions of its own for a damaged file
+        raise InputError(
+            f"Cannot read {path} as {kind}: {str(error).rstrip('.')}. Save it again, with no "
+            "password, or as CSV."
+        ) from error
+
+
+def _unzipped(raw: bytes, path: Path) -> bytes:
+    """The one file in a ZIP archive. Any other file, and a zipped workbook, stays as it is."""
+    if not raw.startswith(_ZIP.mark):
+        return raw
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
         check_size(sum(entry.file_size for entry in archive.infolist()), path)
         names = [n for n in archive.namelist() if not re.search(r"/$|^__MACOSX/|\.DS_Store$", n)]
         if {"[Content_Types].xml", "mimetype"} & set(names):
-            return workbooks.read(raw, path, options)
+            return raw
         if len(names) != 1 or names[0].lower().endswith(".zip"):
+            listed = ", ".join(names[:5])
             raise InputError(
-                f"{path} is a ZIP archive of {', '.join(names[:5])}. Unpack the table that you "
-                "want."
+                f"{path} is a ZIP archive of {listed}. Unpack the table that you want."
             )
-        return read(archive.read(names[0]), path, options)
+        return _unzipped(archive.read(names[0]), path)

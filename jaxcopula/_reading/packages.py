@@ -20,33 +20,15 @@ _NO_ANSWER = re.compile(
 )
 
 
-def read_stata(raw: bytes, path: Path, options: ReadOptions) -> pd.DataFrame:
-    return _labelled("read_dta", raw, path, options, encoding=options.encoding)
+def read_labelled(function: str, raw: bytes, path: Path, options: ReadOptions) -> pd.DataFrame:
+    """With that `function` of pyreadstat's, and with the codes for a missing value blanked.
 
-
-def read_spss(raw: bytes, path: Path, options: ReadOptions) -> pd.DataFrame:
-    return _labelled("read_sav", raw, path, options, encoding=options.encoding)
-
-
-def read_portable(raw: bytes, path: Path, options: ReadOptions) -> pd.DataFrame:
-    return _labelled("read_por", raw, path, options)
-
-
-def read_sas(raw: bytes, path: Path, options: ReadOptions) -> pd.DataFrame:
-    return _labelled("read_sas7bdat", raw, path, options, encoding=options.encoding)
-
-
-def read_transport(raw: bytes, path: Path, options: ReadOptions) -> pd.DataFrame:
-    return _labelled("read_xport", raw, path, options, encoding=options.encoding)
-
-
-def _labelled(
-    function: str, raw: bytes, path: Path, options: ReadOptions, **how: Any
-) -> pd.DataFrame:
-    """A column whose every value has a label becomes categories, in the order of their codes."""
+    A column whose every value has a label becomes categories, in the order of their codes.
+    """
     import pyreadstat
 
     read = getattr(pyreadstat, function)
+    how = {} if function == "read_por" else {"encoding": options.encoding}
     facts = read(io.BytesIO(raw), metadataonly=True, **how)[1]
     check_cells(max(facts.number_rows or 0, 0), facts.number_columns, path)
     frame, facts = read(io.BytesIO(raw), **how)

@@ -7,8 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from jaxcopula._errors import InputError
-from jaxcopula._reading import footers, formats
-from jaxcopula._reading.codes import without_codes
+from jaxcopula._reading import formats
 from jaxcopula._reading.options import ReadOptions
 from jaxcopula._reading.sizes import check_size
 
@@ -49,11 +48,7 @@ def read_table(
 
 
 def read(path: Path, options: ReadOptions) -> pd.DataFrame:
-    frame = formats.read(_unpacked(path), path, options)
-    if options.as_written:
-        return frame
-    footers.warn_of_summaries(frame, path)
-    return without_codes(frame, options.codes, spared=options.spared)
+    return formats.read(_unpacked(path), path, options)
 
 
 def _unpacked(path: Path) -> bytes:
