@@ -28,6 +28,8 @@ def read_table(
 
     Parameters
     ----------
+    path
+        The file. Its first bytes decide how it is read, whatever its name.
     encoding
         Of a text file that is neither UTF-8 nor UTF-16, such as "cp1252".
     separator
@@ -41,6 +43,22 @@ def read_table(
     missing
         Codes for a missing value, such as -9, beside the empty cell, NA, "." and the like. In a
         Stata or SPSS file, text is matched to the value labels, as in "Refused".
+
+    Returns
+    -------
+    pandas.DataFrame
+        The table, without any title, notes or totals around it. A column whose every value has a
+        label holds ordered categories.
+
+    Examples
+    --------
+    >>> written = pd.DataFrame({"id": [1, 2, 3], "pay": ["1.250,50", "-9", "980,25"]})
+    >>> written.to_csv("pay.csv", sep=";", index=False)
+    >>> jc.read_table("pay.csv", missing=[-9])
+       id      pay
+    0   1  1250.50
+    1   2      NaN
+    2   3   980.25
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read_table takes a file's path, not {type(path).__name__}.")
