@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -94,9 +94,8 @@ class Dataset:
 
     def read(self, frame: pd.DataFrame) -> Data:
         """The columns of the same names in a table from `as_wide`."""
-        names = [c.name for c in self.columns]
-        specs, categories = [c.spec for c in self.columns], [c.categories for c in self.columns]
-        return to_data(frame, names, specs, categories, self.levels)
+        specs = [column.spec for column in self.columns]
+        return to_data(frame, specs, [column.categories for column in self.columns], self.levels)
 
 
 def blanked(frame: pd.DataFrame, missing: Codes, spared: Sequence[Any]) -> pd.DataFrame:
@@ -109,7 +108,6 @@ def blanked(frame: pd.DataFrame, missing: Codes, spared: Sequence[Any]) -> pd.Da
 
 def to_data(
     frame: pd.DataFrame,
-    names: Sequence[Hashable],
     specs: Sequence[MarginSpec],
     categories: Sequence[Categories | None],
     levels: Levels,
@@ -120,8 +118,10 @@ def to_data(
         for n, series in zip(read, pick_columns(frame, read), strict=True)
     }
     context = {name: np.where(np.isinf(x), np.nan, x) for name, x in context.items()}  # no limit
-    values = [
-        spec.recorded(context) if spec.bracket else to_numbers(pick_columns(frame, [name])[0], own)
-        for name, spec, own in zip(names, specs, categories, strict=True)
-    ]
+    values = []
+    for spec, own in zip(specs, categories, strict=True):
+        if spec.bracket:
+            values.append(spec.recorded(context))
+        else:
+            values.append(to_numbers(pick_columns(frame, [spec.column])[0], own))
     return Data(np.stack(values, axis=1), context)

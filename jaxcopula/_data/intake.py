@@ -1,36 +1,45 @@
 """A DataFrame and its settings made into a `Dataset`."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Integer
 
 from jaxcopula import _limits
 from jaxcopula._data import categories, covariates
 from jaxcopula._data.categories import Categories
 from jaxcopula._data.choice import choose_specs
 from jaxcopula._data.columns import Column, as_frame, dtype_of, pick_columns, to_numbers
-from jaxcopula._data.dataset import Codes, Dataset, blanked, to_data
+from jaxcopula._data.dataset import Codes, Dataset, Levels, blanked, to_data
 from jaxcopula._data.long import Long
 from jaxcopula._errors import InputError
 from jaxcopula._margins.marginals import Data, Marginals
+from jaxcopula._margins.spec import MarginSpec
 from jaxcopula._reading.options import split_missing
 
 
+class _Type(NamedTuple):
+    """How a column holds its values."""
+
+    dtype: str
+    categories: Categories | None
+
+
 def read_dataset(
-    table: Any,
-    names: Any = None,
-    margins: Any = None,
-    survey_weights: Any = None,
-    frequency_weights: Any = None,
+    table: object,
+    names: object = None,
+    margins: object = None,
+    survey_weights: object = None,
+    frequency_weights: object = None,
     *,
-    long: tuple[Any, Any, Any] = (None, None, None),
-    missing: Any = (),
+    long: tuple[object, object, object] = (None, None, None),
+    missing: object = (),
     format_1: Mapping[str, float] | None = None,
-) -> tuple[Dataset, np.ndarray]:
-    """The sample, and the row of the wide table from which each of its rows came.
+) -> tuple[Dataset, Integer[np.ndarray, " row"]]:
+    """The dataset, and the row of the wide table from which each of its rows came.
 
     `long` names a long table's id, time and value. To resume a fit that began in format 1,
     `format_1` has the names of its columns, in order, each with its `period`.
@@ -38,90 +47,128 @@ def read_dataset(
     frame = as_frame(table)
     codes = _read_codes(frame, missing)
     layout = Long.of(frame, *long)
-    spare = [name for name in (survey_weights, frequency_weights) if _is_name(frame, name)]
+    weightings = [given for given in (survey_weights, frequency_weights) if given is not None]
+    spare = [given for given in weightings if _is_name(frame, given)]
     frame = blanked(frame, codes, [*spare, *long[:2]] if layout else spare)
     # A column's own name comes before ours, unless it is the time itself.
     has_period = "period" in frame.columns and not (layout and layout.time == "period")
     has_period &= format_1 is None
     if layout is not None:
-        weightings = [w for w in (survey_weights, frequency_weights) if w is not None]
         if names is not None or len(spare) < len(weightings):
             raise InputError(
                 "For a long table, `value` picks the columns, and weights are given by name."
             )
-        names, margins = layout.columns, layout.margins(margins)
-        for column in names if has_period else ():
-            margins[column] = dataclasses.replace(margins[column], period=None)
-        read = [name for column in names for name in margins[column].references]
-        frame = layout.widen(frame, read, spare)
+        names = layout.columns
+        frame, margins = _widened(frame, layout, margins, spare, has_period)
+
     specs, doubts = choose_specs(frame, names, margins, spare, has_period, format_1)
-    doubts += layout.doubts if layout else []
-    names = [spec.column for spec in specs]
+    if layout is not None:
+        doubts += layout.doubts
+    levels = covariates.levels_of(frame, specs)
+    doubts += covariates.doubts(frame, specs, levels)
+    types, assumed = _read_types(frame, specs, levels)
+    data = to_data(frame, specs, [own.categories for own in types], levels)
+    specs = [spec.for_values(x, data.context) for spec, x in zip(specs, data.values.T, strict=True)]
+    doubts += assumed + _bracket_doubts(specs)
+
+    weights = _weights(frame, survey_weights, "survey_weights")
+    repeats = _weights(frame, frequency_weights, "frequency_weights", whole=True)
+    repeats = np.where(weights > 0, repeats, 0)
+    _check_repeats(repeats, data)
+    _check_margins(specs, types, data, levels, is_used=repeats > 0)
+    data, rows = _sorted_rows(data, weights, repeats)
+    columns = _columns(specs, types, data)
+    return Dataset(columns, data, levels, long=layout, missing=codes, doubts=doubts), rows
+
+
+def _widened(
+    frame: pd.DataFrame, layout: Long, margins: object, spare: list[Hashable], has_period: bool
+) -> tuple[pd.DataFrame, dict[Hashable, MarginSpec]]:
+    """A long table as a wide one, and the margins of its columns."""
+    specs = layout.margins(margins)
+    if has_period:
+        for name in layout.columns:
+            specs[name] = dataclasses.replace(specs[name], period=None)
+    read = [other for name in layout.columns for other in specs[name].references]
+    return layout.widen(frame, read, spare), specs
+
+
+def _read_types(
+    frame: pd.DataFrame, specs: list[MarginSpec], levels: Levels
+) -> tuple[list[_Type], list[str]]:
+    """The type of each modelled column, and what had to be assumed of its categories."""
     present = [spec.column for spec in specs if not spec.bracket]
     chosen = dict(zip(present, pick_columns(frame, present), strict=True))
-    levels, kinds = covariates.levels_of(frame, specs), []
-    doubts += covariates.doubts(frame, specs, levels)
+    types, doubts = [], []
     for spec in specs:
-        series = None if spec.bracket else chosen[spec.column]
+        series = chosen.get(spec.column)
         own = None if series is None else Categories.of(series, spec)
-        kinds.append((dtype_of(series, own), own))
-        doubts += categories.doubts(series, spec, own) if own else []
+        types.append(_Type(dtype_of(series, own), own))
+        if own is not None:
+            doubts += categories.doubts(series, spec, own)
         for formula in spec.formulas:
             formula.check_nesting(levels)
-    data = to_data(frame, names, specs, [own for _, own in kinds], levels)
-    specs = [spec.for_values(x, data.context) for spec, x in zip(specs, data.values.T, strict=True)]
-    doubts += [
+    return types, doubts
+
+
+def _bracket_doubts(specs: list[MarginSpec]) -> list[str]:
+    return [
         f"Some brackets of column {spec.column!r} end where others begin, as at "
         f"{spec.open_above[0]:g}. Such a count was taken to belong to the upper one. If it does "
         "not, give brackets that do not touch."
         for spec in specs
         if spec.open_above and spec.is_parametric
     ]
-    weights = _weights(frame, survey_weights, "survey_weights")
-    repeats = _weights(frame, frequency_weights, "frequency_weights", whole=True)
-    if (cells := (repeats * (weights > 0)).sum() * len(names)) > max(
-        _limits.CELLS, data.values.size
-    ):
+
+
+def _check_repeats(repeats: np.ndarray, data: Data) -> None:
+    cells = repeats.sum() * data.values.shape[1]
+    if cells > max(_limits.CELLS, data.values.size):
         raise InputError(
             f"`frequency_weights` would repeat the table to {cells:.3g} cells, and the most is "
             f"{_limits.CELLS:.0g}. If they are a survey's, give them as `survey_weights`."
         )
 
-    def dataset_of(data: Data) -> Dataset:
-        each = zip(specs, kinds, data.values.T, strict=True)
-        columns = [Column.of(spec, *kind, x, data) for spec, kind, x in each]
-        return Dataset(columns, data, levels, long=layout, missing=codes, doubts=doubts)
 
+def _check_margins(
+    specs: list[MarginSpec], types: list[_Type], data: Data, levels: Levels, is_used: np.ndarray
+) -> None:
+    """Look for faults while the rows still have the user's numbering."""
     if any(spec.is_parametric or spec.is_censored for spec in specs):
-        # Faults are looked for while the rows still have the user's numbering.
-        unused = (weights * repeats == 0)[:, None]
-        blank = Data(
-            np.where(unused, np.nan, data.values),
-            {k: np.where(unused[:, 0], np.nan, x) for k, x in data.context.items()},
-        )
-        seen = [column.margin for column in dataset_of(blank).columns]
-        trial = Marginals(specs, seen, blank, levels, check=True)
-        trial.observe(trial.intervals(blank), blank.context)
-    rows = np.arange(len(data)).repeat((repeats * (weights > 0)).astype(int))
+        context = {name: np.where(is_used, x, np.nan) for name, x in data.context.items()}
+        used = Data(np.where(is_used[:, None], data.values, np.nan), context)
+        seen = [column.margin for column in _columns(specs, types, used)]
+        trial = Marginals(specs, seen, used, levels, check=True)
+        trial.observe(trial.intervals(used), context)
+
+
+def _sorted_rows(
+    data: Data, weights: Float[np.ndarray, " given"], repeats: Float[np.ndarray, " given"]
+) -> tuple[Data, Integer[np.ndarray, " row"]]:
+    """The repeated rows, with weights that sum to their effective size, and each one's source."""
+    rows = np.arange(len(data)).repeat(repeats.astype(int))
     if np.ptp(weights[rows]):
         # Rounding makes the weights the very same numbers at any scale.
-        data = dataclasses.replace(
-            data, weights=(weights / weights.max()).astype(np.float32).astype(float)
-        )
+        rounded = (weights / weights.max()).astype(np.float32).astype(float)
+        data = dataclasses.replace(data, weights=rounded)
     rows = rows[data[rows].order]
     data = data[rows]
     if data.weights is not None:
-        data = dataclasses.replace(
-            data, weights=data.weights * data.weights.sum() / (data.weights**2).sum()
-        )
-    return dataset_of(data), rows
+        scaled = data.weights * data.weights.sum() / (data.weights**2).sum()
+        data = dataclasses.replace(data, weights=scaled)
+    return data, rows
 
 
-def _is_name(frame: pd.DataFrame, given: Any) -> bool:
+def _columns(specs: list[MarginSpec], types: list[_Type], data: Data) -> list[Column]:
+    each = zip(specs, types, data.values.T, strict=True)
+    return [Column.of(spec, own.dtype, own.categories, x, data) for spec, own, x in each]
+
+
+def _is_name(frame: pd.DataFrame, given: object) -> bool:
     """Whether weights are given as a column's name, and not as numbers."""
     if isinstance(given, tuple):
         return any(given == name for name in frame.columns)
-    return given is not None and pd.api.types.is_scalar(given)
+    return pd.api.types.is_scalar(given)
 
 
 def _read_codes(frame: pd.DataFrame, missing: Any) -> Codes:
