@@ -6,6 +6,7 @@ from scipy import stats
 
 from jaxcopula._analysis.measures import simulator_for
 from jaxcopula._cells.cells import Kind
+from jaxcopula._margins.tilted import Tilted
 from jaxcopula._runs.run import Run
 
 _REPLICATES = 20
@@ -56,7 +57,7 @@ def attrition_moves(run: Run) -> pd.DataFrame:
     marginals, found = run.dataset.marginals, {}
     free = run.geometry.draws[:, run.template.size :]
     for column, own, index in zip(run.columns, marginals.columns, marginals.index, strict=True):
-        if not column.spec.is_parametric:
+        if isinstance(own, Tilted):
             values = np.unique(column.margin.quantile(_GRID))
             before = column.margin.bounds(np.full(len(values), -np.inf), values)[1]
             after = np.array([own.share(free[:, index], share) for share in before])

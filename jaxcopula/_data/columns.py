@@ -51,7 +51,7 @@ class Column:
             decision = Decision(kind, np.isin(values, spec.atoms or ()), "set by the user")
         else:
             ordered = categories is not None and dtype == ORDERED
-            decision = decide(spec.column, values, counts, spec.family, spec.atoms, ordered)
+            decision = decide(spec.column, values, counts, spec.family_name, spec.atoms, ordered)
         reason = decision.reason
         if categories is not None and dtype != ORDERED:
             reason += f"; {categories.levels[1]!r} is above {categories.levels[0]!r}"

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcopula._fit.problem import Problem
+from jaxcopula._margins.parametric import Parametric
 
 _NO_WEIGHT = 0.01
 
@@ -81,11 +82,13 @@ def _cause(problem: Problem, means: pd.Series, name: str, value: float) -> str:
 
 def _of_margin(problem: Problem, means: pd.Series, name: str) -> str:
     for column, own in zip(problem.dataset.columns, problem.dataset.marginals.columns, strict=True):
-        for shape in own.family.shapes if column.spec.is_parametric else ():
+        if not isinstance(own, Parametric):
+            continue
+        for shape in own.family.shapes:
             start = f"margins[{column.name}: "
             is_shape = shape not in own.family.scales and name.startswith(start)
             if is_shape and means[f"{start}{shape}]"] > 100:
-                limit = own.family._limit or "another family, or an empirical margin"
+                limit = own.alternative
                 return (
                     f"the margin's {shape} grows without end, since the column has less spread or "
                     f"a lighter tail than this family can give. Use {limit}."

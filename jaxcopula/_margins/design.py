@@ -1,41 +1,39 @@
 """Design matrices on a standard scale, so that one prior suits covariates in any unit."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
+from jaxtyping import Float
 from scipy import optimize
 
 from jaxcopula._errors import InputError
-from jaxcopula._margins.formula import Context, Formula
+from jaxcopula._margins.formula import Context, Design, Formula, Levels
 
 _SEPARATION_ROWS = 5000
 
 
-def raw_design(
-    formula: Formula, context: Context, levels: Mapping[str, Sequence[Any]], needed: np.ndarray
-) -> tuple[list[str], np.ndarray]:
-    """A covariate may be missing only on a row that is not `needed`."""
+def raw_design(formula: Formula, context: Context, levels: Levels, needed: np.ndarray) -> Design:
+    """The design in the data's units. Only a row that is not `needed` may lack a covariate."""
     names, matrix = formula.matrix(context, levels, len(needed))
     wrong = ~np.isfinite(matrix) & needed[:, None]
     if wrong.any():
         row, place = np.argwhere(wrong)[0]
         absent = [name for name in formula.names if np.isnan(context[name][row])]
-        fault = (
-            f"covariate {absent[0]!r} is missing"
-            if absent
-            else f"term {names[place]} is not finite"
-        )
+        fault = f"term {names[place]} is not finite"
+        if absent:
+            fault = f"covariate {absent[0]!r} is missing"
         raise InputError(
             f"Column {formula.owner!r}, data row {row + 1}: its {fault}. Fill it in, or drop "
             "the row."
         )
-    return names, np.where(np.isfinite(matrix), matrix, 0.0)
+    return Design(names, np.where(np.isfinite(matrix), matrix, 0.0))
 
 
-def to_standard(names: list[str], matrix: np.ndarray, intercept: bool, owner: Any) -> np.ndarray:
+def to_standard(design: Design, intercept: bool, owner: Hashable) -> Float[np.ndarray, "k k"]:
     """The matrix that turns standard coefficients into the formula's own."""
-    centres = matrix.mean(0) * intercept * (np.arange(len(names)) > 0)
+    names, matrix = design
+    is_centred = intercept & (np.arange(len(names)) > 0)
+    centres = matrix.mean(0) * is_centred
     spreads = np.sqrt(((matrix - centres) ** 2).mean(0))
     flat = spreads <= 1e-13 * np.abs(centres)
     triangle = np.linalg.qr((matrix - centres) / np.where(flat, np.inf, spreads), mode="r")
@@ -53,21 +51,18 @@ def to_standard(names: list[str], matrix: np.ndarray, intercept: bool, owner: An
     return change
 
 
-def check_separation(
-    names: list[str], design: np.ndarray, level: np.ndarray, owner: Any, what: str
-) -> None:
+def check_separation(design: Design, level: np.ndarray, owner: Hashable, what: str) -> None:
     """Refuse covariates that put ordered outcomes in perfect order, which has no finite fit."""
-    slopes = [place for place, name in enumerate(names) if name != "intercept"]
+    slopes = [place for place, name in enumerate(design.names) if name != "intercept"]
     distinct, level = np.unique(level, return_inverse=True)
     if not slopes or len(distinct) < 2:
         return
-    cuts, x = np.eye(len(distinct) - 1), design[:, slopes]
+    cuts = np.eye(len(distinct) - 1)
+    x = design.matrix[:, slopes]
     high, low = level > 0, level < len(cuts)
     rows = np.vstack([np.c_[x[high], -cuts[level[high] - 1]], np.c_[-x[low], cuts[level[low]]]])
-    chosen, bounds = (
-        rows[:: -(-len(rows) // _SEPARATION_ROWS)],
-        [(-1, 1)] * len(slopes) + [(-1e3, 1e3)] * len(cuts),
-    )
+    chosen = rows[:: -(-len(rows) // _SEPARATION_ROWS)]
+    bounds = [(-1, 1)] * len(slopes) + [(-1e3, 1e3)] * len(cuts)
     while True:
         direction = optimize.linprog(-rows.mean(0), -chosen, np.zeros(len(chosen)), bounds=bounds).x
         margins = rows @ direction
@@ -75,7 +70,7 @@ def check_separation(
             break
         chosen = np.vstack([chosen, rows[np.argsort(margins)[:200]]])
     if margins.max() > 1e-4:
-        culprit = names[slopes[int(np.abs(direction[: len(slopes)]).argmax())]]
+        culprit = design.names[slopes[int(np.abs(direction[: len(slopes)]).argmax())]]
         raise InputError(
             f"Perfect separation in column {owner!r}: {culprit}, alone or with other covariates, "
             f"predicts {what} exactly in some rows, so its coefficient would be infinite. Drop it "

@@ -4,7 +4,7 @@ The rules read only the distinct values and their counts, so row order cannot ch
 """
 
 import dataclasses
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
@@ -32,25 +32,28 @@ class Decision:
 
 
 def decide(
-    name: Any, values: np.ndarray, counts: np.ndarray, treatment: str, atoms: Any, ordered: bool
+    name: Hashable,
+    values: np.ndarray,
+    counts: np.ndarray,
+    treatment: str,
+    atoms: Sequence[float] | None,
+    ordered: bool,
 ) -> Decision:
-    """`ordered` says that the column was declared as categories."""
+    """How to treat a column with these distinct `values`. `ordered`: it holds categories."""
     everywhere = np.ones(len(values), bool)
     if atoms is not None:
         return _with_atoms(name, values, atoms)
     if treatment != "auto":
         return Decision(treatment, everywhere & (treatment in _DISCRETE), _TOLD)
-    distinct, total = len(values), counts.sum()
+    distinct = len(values)
+    total = counts.sum()
     whole = bool((values == np.round(values)).all())
     if ordered:
         return Decision("ordinal", everywhere, "declared as ordered categories")
     if distinct == 2 and total > 2:
         return Decision("binary", everywhere, "two distinct values")
-    if (
-        distinct <= MOST_LEVELS
-        and total >= (2 if whole else 5) * distinct
-        and (whole or np.median(counts) > 1)
-    ):
+    is_repeated = total >= (2 if whole else 5) * distinct
+    if distinct <= MOST_LEVELS and is_repeated and (whole or np.median(counts) > 1):
         kind = "count" if whole and values[0] == 0 else "ordinal"
         return Decision(kind, everywhere, f"only {distinct} distinct values")
     if whole and distinct <= MOST_COUNTS and total >= 3 * distinct:
@@ -61,29 +64,22 @@ def decide(
     edge = (values == values[0]) | (values == values[-1]) | (values == 0)
     least_count, least_share = np.where(edge[:, None], EDGE_ATOM, INNER_ATOM).T
     is_atom = (counts >= least_count) & (counts / total >= least_share)
-    spec = (
-        f"an atom needs {INNER_ATOM[0]} cells and {INNER_ATOM[1]:.0%}, or {EDGE_ATOM[0]} and "
-        f"{EDGE_ATOM[1]:.0%} at zero or an end"
+    reason = (
+        f"{distinct} distinct values; an atom needs {INNER_ATOM[0]} cells and {INNER_ATOM[1]:.0%}, "
+        f"or {EDGE_ATOM[0]} and {EDGE_ATOM[1]:.0%} at zero or an end"
     )
     tied = counts[~is_atom & (counts > 1)]
-    ties = (
-        f"; {tied.sum()} cells in smaller ties (largest {tied.max()}) take mid-ranks"
-        if len(tied)
-        else ""
-    )
-    return Decision(
-        "mixed" if is_atom.any() else "continuous",
-        is_atom,
-        f"{distinct} distinct values; {spec}{ties}",
-    )
+    if len(tied):
+        reason += f"; {tied.sum()} cells in smaller ties (largest {tied.max()}) take mid-ranks"
+    return Decision("mixed" if is_atom.any() else "continuous", is_atom, reason)
 
 
-def matches_atom(x: Any, atom: Any) -> np.ndarray:
+def matches_atom(x: np.ndarray | float, atom: np.ndarray | float) -> np.ndarray:
     """A value that was stored in single precision matches its decimal spelling."""
     return np.abs(x - atom) <= 1e-7 * np.abs(atom)
 
 
-def _with_atoms(name: Any, values: np.ndarray, atoms: Any) -> Decision:
+def _with_atoms(name: Hashable, values: np.ndarray, atoms: Sequence[float]) -> Decision:
     is_atom = np.zeros(len(values), bool)
     for atom in atoms:
         nearest = np.abs(values - atom).argmin()

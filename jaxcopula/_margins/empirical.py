@@ -53,11 +53,13 @@ class EmpiricalMargin:
         mid-rank over n + 1, so it is never 0 or 1; for one not seen before, that is (count below +
         1/2). So is an interval that holds no value of the column.
         """
-        first, wide = np.searchsorted(self.values, low), low < high
+        first = np.searchsorted(self.values, low)
+        wide = low < high
         nearest = first.clip(max=len(self.values) - 1)
         past = first + (self.values[nearest] == low)
         past[wide] = np.searchsorted(self.values, high[wide], "right")
-        below, through, total = self._running[first], self._running[past], self._running[-1]
+        below, through = self._running[first], self._running[past]
+        total = self._running[-1]
         point = (through <= below) | ~(wide | self.is_atom[nearest])
         middle = (below + through + 1) / (2 * (total + 1))
         lower, upper = (np.where(point, middle, count / total) for count in (below, through))
@@ -90,7 +92,8 @@ def _innermost(low: np.ndarray, high: np.ndarray) -> np.ndarray:
 
 def _self_consistent(first: np.ndarray, past: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The shares of the values, given that each cell is one of those from `first` to `past`."""
-    size, exact = past.max(), past == first + 1
+    size = past.max()
+    exact = past == first + 1
     if (exact | (past == size)).all():
         # A censored cell is at risk only at the values before its first.
         events = np.bincount(first[exact], weights[exact], size)
@@ -99,15 +102,14 @@ def _self_consistent(first: np.ndarray, past: np.ndarray, weights: np.ndarray) -
     if (exact | (first == 0)).all():
         return _self_consistent(size - past, size - first, weights)[::-1]
     (first, past), which = np.unique([first, past], axis=1, return_inverse=True)
-    shares, weights = np.full(size, 1 / size), np.bincount(which.ravel(), weights)
+    shares = np.full(size, 1 / size)
+    weights = np.bincount(which.ravel(), weights)
     for _ in range(_MOST_ROUNDS):
         running = np.r_[0, shares.cumsum()]
         each = weights / (running[past] - running[first]) / weights.sum()
-        new = (
-            shares
-            * (np.bincount(first, each, size + 1) - np.bincount(past, each, size + 1)).cumsum()[:-1]
-        )
-        shares, change = new, np.abs(new - shares).sum()
-        if change < 1e-8:
+        steps = np.bincount(first, each, size + 1) - np.bincount(past, each, size + 1)
+        before = shares
+        shares = before * steps.cumsum()[:-1]
+        if np.abs(shares - before).sum() < 1e-8:
             break
     return shares

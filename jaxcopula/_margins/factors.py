@@ -4,11 +4,10 @@ syntax trees, and a formula cannot run code."""
 import ast
 import re
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-_FUNCTIONS: dict[str, Callable[[Any], Any]] = {
+_FUNCTIONS: dict[str, np.ufunc] = {
     "I": np.positive,
     "log": np.log,
     "log1p": np.log1p,
@@ -16,7 +15,7 @@ _FUNCTIONS: dict[str, Callable[[Any], Any]] = {
     "sqrt": np.sqrt,
     "abs": np.abs,
 }
-_OPERATORS: dict[type, Callable[..., Any]] = {
+_OPERATORS: dict[type, np.ufunc] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
     ast.Mult: np.multiply,
@@ -43,7 +42,8 @@ class Factor:
             stem += "q"
 
         def stand_in(quoted: re.Match[str]) -> str:
-            self._quoted[name := f"{stem}{len(self._quoted)}"] = quoted[1]
+            name = f"{stem}{len(self._quoted)}"
+            self._quoted[name] = quoted[1]
             return name
 
         source = re.sub("`(.*?)`", stand_in, f"`{text}`" if is_name else text)
@@ -51,7 +51,8 @@ class Factor:
         self.is_declared = False  # as categories
         match self._tree:
             case ast.Call(ast.Name("C"), [ast.Name() as inner], []):
-                self._tree, self.is_declared = inner, True
+                self._tree = inner
+                self.is_declared = True
         self.is_name = isinstance(self._tree, ast.Name)
         self.names: list[str] = []
         self.value(self._note)
@@ -60,8 +61,8 @@ class Factor:
         self.names.append(name)
         return np.ones(1)
 
-    def value(self, column: Callable[[str], Any]) -> Any:
-        def walk(node: ast.expr) -> Any:
+    def value(self, column: Callable[[str], np.ndarray | float]) -> np.ndarray | float:
+        def walk(node: ast.expr) -> np.ndarray | float:
             match node:
                 case ast.Name(name):
                     return column(self._quoted.get(name, name))
@@ -76,9 +77,8 @@ class Factor:
                     raise ValueError(f"a power is written with **, as in {power}")
                 case ast.Compare(a, [op], [b]) if type(op) in _OPERATORS:
                     left, right = walk(a), walk(b)
-                    return np.where(
-                        np.isnan(left + right), np.nan, _OPERATORS[type(op)](left, right)
-                    )
+                    holds = _OPERATORS[type(op)](left, right)
+                    return np.where(np.isnan(left + right), np.nan, holds)
                 case ast.Call(
                     ast.Name(name) | ast.Attribute(ast.Name("np"), name), [argument], []
                 ) if name in _FUNCTIONS:

@@ -1,7 +1,7 @@
 """What a parametric margin supplies."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,29 +27,74 @@ SUPPORTS = {
 
 
 class Margin(abc.ABC):
-    """A parametric family for one column. A subclass needs only `name`, `support` and `log_tails`.
+    """A parametric family for one column. Give a subclass as in `margins={"x": Mine()}`.
 
-    The family has one `location`, which covariates move, and any number of positive `shapes`. By
-    its `support`, the location is in the data's units ("real"), the log of a scale or a mean
-    ("positive", "counts"), or a logit ("unit"). Shapes in the data's units are also listed in
-    `scales`, so that the default prior follows those units.
+    A subclass needs only `name`, `support` and `log_tails`. The family has one location, which
+    covariates move, and any number of positive shapes.
+
+    Attributes
+    ----------
+    name : str
+        A name that no built-in margin has. A saved run knows the family by it.
+    support : {"real", "positive", "unit", "counts"}
+        It also says what the location is: a value in the data's units ("real"), the log of a scale
+        or a mean ("positive", "counts"), or a logit ("unit").
+    shapes : tuple of str
+        The names of the positive parameters, in the order in which the methods get them.
+    scales : tuple of str
+        The shapes that are in the data's units, so that the default prior follows those units.
+
+    Examples
+    --------
+    >>> class Exponential(jc.Margin):
+    ...     name = "exponential"
+    ...     support = "positive"
+    ...
+    ...     def log_tails(self, x, location):
+    ...         log_above = -x * jnp.exp(-location)
+    ...         return jnp.log(-jnp.expm1(log_above)), log_above
+    >>> round(float(Exponential().log_density(jnp.array(2.0), jnp.array(0.0))), 6)
+    -2.0
     """
 
     name: ClassVar[str]
     support: ClassVar[str]
     shapes: tuple[str, ...] = ()
     scales: ClassVar[tuple[str, ...]] = ()
-    _limit: ClassVar[str | None] = None  # what to use instead, if a shape grows without end
 
     @abc.abstractmethod
     def log_tails(self, x: Array, location: Array, *shapes: Array) -> tuple[Array, Array]:
-        """`log P(X <= x)` and `log P(X > x)` in JAX, for `x` inside the support.
+        """The log of each tail at `x`. Write it in JAX, since it is compiled and differentiated.
 
-        Only the smaller of the two is read, so the larger may round to 0.
+        Parameters
+        ----------
+        x : jax.Array
+            Values inside the support.
+        location : jax.Array
+            Each value's location.
+        *shapes : jax.Array
+            A scalar for each name in `shapes`.
+
+        Returns
+        -------
+        tuple of jax.Array
+            `log P(X <= x)` and `log P(X > x)`. Only the smaller of the two is read, so the larger
+            may round to 0.
         """
 
     def log_density(self, x: Array, location: Array, *shapes: Array) -> Array:
-        """For a continuous family. By default, from the slope of the smaller tail."""
+        """The log density of a continuous family. By default, from the slope of the smaller tail.
+
+        Parameters
+        ----------
+        x, location, *shapes : jax.Array
+            As in `log_tails`.
+
+        Returns
+        -------
+        jax.Array
+            A log density for each value.
+        """
         tails, slopes = jax.jvp(
             lambda x: self.log_tails(x, location, *shapes), (x,), (jnp.ones_like(x),)
         )
@@ -57,21 +102,39 @@ class Margin(abc.ABC):
         return jnp.where(low, tails[0], tails[1]) + jnp.log(jnp.where(low, slopes[0], -slopes[1]))
 
     def quantile(
-        self, below: np.ndarray, above: np.ndarray, location: np.ndarray, *shapes: Any
+        self, below: np.ndarray, above: np.ndarray, location: np.ndarray, *shapes: np.ndarray
     ) -> np.ndarray:
-        """In NumPy, the least `x` with `P(X <= x) >= below`. `above` is `1 - below` with all its
-        digits. By default, by bisection."""
-        return np.asarray(_bisect(self, below, above, location, shapes), float)
+        """The quantile function, in NumPy. By default, by bisection on `log_tails`.
 
-    def _for_levels(self, count: int) -> "Margin":
-        """The family for a column of `count` distinct values."""
-        return self
+        Parameters
+        ----------
+        below, above : numpy.ndarray
+            Probabilities, and `1 - below` with all its digits.
+        location, *shapes : numpy.ndarray
+            As in `log_tails`.
+
+        Returns
+        -------
+        numpy.ndarray
+            The least `x` with `P(X <= x) >= below`.
+        """
+        return np.asarray(_bisect(self, below, above, location, shapes), float)
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and repr(vars(other)) == repr(vars(self))
 
     def __hash__(self) -> int:
         return hash(type(self))
+
+
+class LevelMargin(Margin):
+    """A family for a column's ordered levels, which it knows by their numbers from 0."""
+
+    support = "levels"
+
+    @abc.abstractmethod
+    def for_levels(self, count: int) -> Margin:
+        """The family for a column of `count` distinct values."""
 
 
 def normal_score(below: np.ndarray, above: np.ndarray) -> np.ndarray:
@@ -84,7 +147,9 @@ def log_of(share: np.ndarray, rest: np.ndarray) -> np.ndarray:
 
 
 @jax.jit(static_argnums=0)
-def _bisect(family: Margin, below: Array, above: Array, location: Array, shapes: Any) -> Array:
+def _bisect(
+    family: Margin, below: Array, above: Array, location: Array, shapes: tuple[Array, ...]
+) -> Array:
     reach = 80.0 if jnp.finfo(below.dtype).bits == 64 else 30.0
     value = {
         "real": lambda t: location + jnp.sinh(t),

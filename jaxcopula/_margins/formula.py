@@ -3,40 +3,51 @@
 import contextlib
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxcopula._errors import InputError
 from jaxcopula._margins import coding
 from jaxcopula._margins.factors import Factor
-from jaxcopula._margins.operators import check_operators
 
 Context = Mapping[str, np.ndarray]
 """The columns that margins refer to, as numbers; a category's are its places among its levels."""
-Levels = Mapping[str, Sequence[Any]]
+Levels = Mapping[str, Sequence[Hashable]]
+"""The levels of each covariate that holds categories."""
 
-_MOST_CHARACTERS, _MOST_COEFFICIENTS = 2000, 300
+_MOST_CHARACTERS = 2000
+_MOST_COEFFICIENTS = 300
+
+
+class Design(NamedTuple):
+    names: list[str]  # of the coefficients
+    matrix: Float[np.ndarray, "row coefficient"]
 
 
 class Formula:
     """The right side of a formula, in which a column `x` is `x<suffix>`.
 
-    Unless `period` is `None`, that name stands for it. `format` 1 is for runs stored in it.
+    The name "period" stands for the number `period`, unless that is `None`. `owner` is the column
+    whose margin has the formula. `format` 1 keeps the meaning that it had in runs of that format.
     """
 
     def __init__(
-        self, text: str, owner: Any, period: float | None, suffix: str = "", format: int = 2
+        self, text: str, owner: Hashable, period: float | None, suffix: str = "", format: int = 2
     ) -> None:
-        self.text, self.owner, self.period, self.suffix = text, owner, period, suffix
+        self.text = text
+        self.owner = owner
+        self.period = period
+        self.suffix = suffix
         self.format = format
         with self._faults_explained():
             parsed = [[]] if text == "1" else _parse(text)
             named = list(dict.fromkeys(factor for term in parsed for factor in term))
             self.factors = [Factor(*factor) for factor in named]
             if text != "1" and format > 1:
-                check_operators(text)
+                self._check_operators()
         self.terms = tuple(tuple(map(named.index, term)) for term in parsed)
         self.intercept = () in self.terms
 
@@ -58,48 +69,61 @@ class Formula:
 
     @property
     def categories(self) -> list[str]:
-        """Those that it declares as categories."""
+        """The columns that it declares as categories, with `C()`."""
         return [factor.names[0] + self.suffix for factor in self.factors if factor.is_declared]
 
     def _is_period(self, name: str) -> bool:
         return name == "period" and self.period is not None
 
     def check_nesting(self, levels: Levels) -> None:
-        """Whether `/` is a mistake depends on which columns hold categories."""
+        """Refuse a `/` that was meant as division, which shows once the categories are known."""
         if "/" in self.text and self.format > 1:
             coded = {f.text for f in self.factors if self._levels(f, levels) is not None}
             with self._faults_explained():
-                check_operators(self.text, lambda text: text.replace("`", "") in coded)
+                self._check_operators(lambda text: text.replace("`", "") in coded)
 
-    def matrix(self, context: Context, levels: Levels, rows: int) -> tuple[list[str], np.ndarray]:
-        """The coefficients' names, and the design (row, coefficient)."""
+    def _check_operators(self, is_category: Callable[[str], bool] | None = None) -> None:
+        from jaxcopula._margins.operators import check_operators  # slow to import
+
+        check_operators(self.text, is_category)
+
+    def matrix(self, context: Context, levels: Levels, rows: int) -> Design:
+        """The coefficients' names and the design matrix. A missing covariate gives NaN."""
+
+        def read(name: str) -> np.ndarray | float:
+            if name == "period" and self.period is not None:
+                return self.period
+            return context[name + self.suffix]
+
         own = [self._levels(factor, levels) for factor in self.factors]
-        values = [
-            factor.value(lambda n: self.period if self._is_period(n) else context[n + self.suffix])
-            for factor in self.factors
-        ]
+        values = [factor.value(read) for factor in self.factors]
         products = self._products(tuple(None if each is None else len(each) for each in own))
-        names, design = [], np.ones((len(products), rows))
+        names = []
+        design = np.ones((len(products), rows))
         for column, product in zip(design, products, strict=True):
             labels = []
             for k, level in product:
-                x, factor, listed = values[k], self.factors[k], own[k] or []
+                factor, x = self.factors[k], values[k]
+                label = factor.text
+                if level is not None:
+                    label = f"{factor.names[0]}[{(own[k] or ())[level]}]"
+                    x = np.where(np.isnan(x), np.nan, x == level)
                 with np.errstate(all="ignore"):
-                    column *= x if level is None else (x == level) + 0 * x  # which keeps NaN
-                labels.append(
-                    factor.text if level is None else f"{factor.names[0]}[{listed[level]}]"
-                )
+                    column *= x
+                labels.append(label)
             name = ":".join(labels)
             names.append("`intercept`" if name == "intercept" else name or "intercept")
         if self.format == 1 and "`intercept`" in names and self.intercept:
             # Such a column took the constant's place.
-            design[0] = design[place := names.index("`intercept`")]
-            return names[:place] + names[place + 1 :], np.delete(design, place, 0).T
-        return names, design.T
+            place = names.index("`intercept`")
+            design[0] = design[place]
+            return Design(names[:place] + names[place + 1 :], np.delete(design, place, 0).T)
+        return Design(names, design.T)
 
-    def _levels(self, factor: Factor, levels: Levels) -> Sequence[Any] | None:
+    def _levels(self, factor: Factor, levels: Levels) -> Sequence[Hashable] | None:
         read = [name for name in factor.names if not self._is_period(name)]
-        if not (coded := [name for name in read if name + self.suffix in levels]):
+        coded = [name for name in read if name + self.suffix in levels]
+        if not coded:
             return None
         if not factor.is_name:
             raise InputError(
@@ -132,9 +156,8 @@ def _parse(text: str) -> list[list[tuple[str, bool]]]:
     if len(text) > _MOST_CHARACTERS:
         raise ValueError(f"it is over {_MOST_CHARACTERS} characters long")
     # These are what make the number of terms grow exponentially.
-    if bare.count("*") - 2 * bare.count("**") > 10 or re.search(
-        r"\)\s*(\*\*|\^)\s*([4-9]|\d\d)", bare
-    ):
+    crossings = bare.count("*") - 2 * bare.count("**")
+    if crossings > 10 or re.search(r"\)\s*(\*\*|\^)\s*([4-9]|\d\d)", bare):
         raise ValueError(
             "it crosses too many terms; write out the interactions with ':', and a power in I()"
         )

@@ -1,35 +1,65 @@
 """Margins under `jit`: from a column's free parameters to its bounds on the copula scale."""
 
-from typing import Any, NamedTuple
+import abc
+from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxcopula._margins.family import SUPPORTS, Margin
 from jaxcopula._numerics import elementary
-from jaxcopula._numerics.arrays import AnyArray, select
-from jaxcopula._numerics.logspace import LOG_ZERO, Prob
+from jaxcopula._numerics.arrays import Leaf, Pair, select
+from jaxcopula._numerics.logspace import LOG_HALF, LOG_ZERO, Prob
 
 BINS = 64
+End = TypeVar("End")
+State = TypeVar("State")
 
 
-class Rows(NamedTuple):
-    """What a law needs of each row. A bound that no row has is `None`."""
+class Rows(NamedTuple, Generic[End]):
+    """A column's cells as its law reads them: each row's covariates, and the ends of its cell.
 
-    covariates: Any
-    upper: Any
-    lower: Any = None
-    most: Any = None  # the two ends of a truncation
-    least: Any = None
+    An end that no row has is `None`.
+    """
+
+    covariates: tuple[Leaf, ...]  # the designs of the location and the atoms, if it has formulas
+    upper: End
+    lower: End | None
+    most: End | None  # the two ends of a truncation
+    least: End | None
+
+
+class AbstractLaw(eqx.Module, Generic[State, End]):
+    """A column's distribution as a function of its free parameters."""
+
+    @abc.abstractmethod
+    def at(self, free: Array, covariates: tuple[Leaf, ...]) -> State:
+        """All that `tails` and `log_density` need of the parameters."""
+
+    @abc.abstractmethod
+    def tails(self, state: State, end: End, /) -> Prob: ...
+
+    @abc.abstractmethod
+    def log_density(self, state: State, end: End, /) -> Float[Array, " row"]: ...
+
+    def evaluate(self, free: Array, rows: Rows[End]) -> tuple[list[Prob], Float[Array, " row"]]:
+        """The distribution function at the four ends of `rows`, and the density at the first."""
+        state = self.at(free, rows.covariates)
+        half = jnp.full(len(jax.tree.leaves(rows.upper)[0]), LOG_HALF)
+        tails = [Prob(half, half) if end is None else self.tails(state, end) for end in rows[1:]]
+        return tails, self.log_density(state, rows.upper)
 
 
 class Bound(NamedTuple):
-    x: AnyArray  # inside the family's support
-    side: AnyArray  # -1 or 1 if the bound is really below or above the support, and otherwise 0
-    counted: AnyArray  # (row, atom): which atoms lie under it
+    """One end of each row's cell, in the data's units."""
+
+    x: Leaf  # inside the family's support
+    side: Leaf  # -1 or 1 if the bound is really below or above the support, and otherwise 0
+    counted: Leaf  # (row, atom): which atoms lie under it
 
 
 class Setting(NamedTuple):
@@ -41,19 +71,20 @@ class Setting(NamedTuple):
     taken: Array  # (atom, row): a discrete family's own mass at the atoms, which it gives up
 
 
-class ParametricLaw(eqx.Module):
+class ParametricLaw(AbstractLaw[Setting, Bound]):
     """Its parameters are the location's coefficients, the log shapes, and then each atom's."""
 
     family: Margin = eqx.field(static=True)
     fixed_odds: bool = eqx.field(static=True)  # whether the atoms' masses are the same in every row
-    centre: AnyArray
-    spread: AnyArray
-    atoms: AnyArray
+    centre: Float[Leaf, ""]
+    spread: Float[Leaf, ""]
+    atoms: Float[Leaf, " atom"]
 
-    def at(self, free: Array, covariates: tuple[Array, Array]) -> Setting:
-        (design, odds_design), family = covariates, self.family
+    def at(self, free: Array, covariates: tuple[Leaf, ...]) -> Setting:
+        design, odds_design = covariates
+        family = self.family
         coefficients, logs, odds = jnp.split(free, np.cumsum([design.shape[1], len(family.shapes)]))
-        location = self.centre + self.spread * (design * coefficients).sum(1)
+        location = jnp.asarray(self.centre + self.spread * (design * coefficients).sum(1))
         units = [self.spread if name in family.scales else 1.0 for name in family.shapes]
         shapes = tuple(jnp.exp(log) * unit for log, unit in zip(logs, units, strict=True))
         odds_design = jnp.ones((1, 1)) if self.fixed_odds else odds_design
@@ -67,13 +98,13 @@ class ParametricLaw(eqx.Module):
         return Setting(location, shapes, masses, taken)
 
     def tails(self, setting: Setting, bound: Bound) -> Prob:
-        own = Prob(*self.family.log_tails(bound.x, setting.location, *setting.shapes))
+        own = Prob(*self.family.log_tails(jnp.asarray(bound.x), setting.location, *setting.shapes))
         end = Prob(*(jnp.where(bound.side == side, 0.0, LOG_ZERO) for side in (1, -1)))
         own = select(bound.side == 0, own, end)
         if not len(self.atoms):
             return _completed(*own)
 
-        def with_atoms(log_tail: Array, counted: Array) -> Array:
+        def with_atoms(log_tail: Array, counted: Leaf) -> Array:
             if SUPPORTS[self.family.support].discrete:
                 taken = jnp.where(counted.T, setting.taken, 0.0).sum(0)
                 left = 1 - taken * jnp.exp(jnp.minimum(-log_tail, 80.0))
@@ -82,9 +113,8 @@ class ParametricLaw(eqx.Module):
             total = setting.log_masses[-1] + log_tail
             for log_mass, held in zip(setting.log_masses, counted.T, strict=False):
                 gap = log_mass - total
-                added = jnp.where(gap > 0, log_mass, total) + elementary.softplus(
-                    jnp.where(gap > 0, -gap, gap)
-                )
+                larger = jnp.where(gap > 0, log_mass, total)
+                added = larger + elementary.softplus(jnp.where(gap > 0, -gap, gap))
                 total = jnp.where(held, added, total)
             return total
 
@@ -95,18 +125,18 @@ class ParametricLaw(eqx.Module):
     def log_density(self, setting: Setting, bound: Bound) -> Array:
         if SUPPORTS[self.family.support].discrete:
             return jnp.zeros_like(bound.x)
-        return setting.log_masses[-1] + self.family.log_density(
-            bound.x, setting.location, *setting.shapes
-        )
+        x = jnp.asarray(bound.x)
+        log_share = setting.log_masses[-1]
+        return log_share + self.family.log_density(x, setting.location, *setting.shapes)
 
 
-class TiltedLaw(eqx.Module):
+class TiltedLaw(AbstractLaw[Array | None, Prob]):
     """An empirical margin, reweighted by a smooth function of rank.
 
     The log weights are a cosine series, constant on each of `BINS` bins. With no terms it is fixed.
     """
 
-    def at(self, free: Array, covariates: None) -> Array | None:
+    def at(self, free: Array, covariates: tuple[Leaf, ...]) -> Array | None:
         if not len(free):
             return None
         return jax.nn.softmax((jnp.asarray(tilt_basis(len(free)), free.dtype) * free).sum(1))
@@ -123,25 +153,23 @@ class TiltedLaw(eqx.Module):
         return _completed(tail(masses, bound.log), tail(masses[::-1], bound.log_c))
 
     def log_density(self, masses: Array | None, bound: Prob) -> Array:
-        return (
-            jnp.zeros_like(bound.log)
-            if masses is None
-            else jnp.log(BINS * masses)[_bin(bound.log)[0]]
-        )
+        if masses is None:
+            return jnp.zeros_like(bound.log)
+        return jnp.log(BINS * masses)[_bin(bound.log)[0]]
 
 
-def tilt_basis(terms: int) -> np.ndarray:
+def tilt_basis(terms: int) -> Float[np.ndarray, "bin term"]:
     return np.cos(np.pi * np.outer((np.arange(BINS) + 0.5) / BINS, np.arange(1, terms + 1)))
 
 
-def _bin(log_share: Array) -> tuple[Array, Array]:
+def _bin(log_share: Array) -> Pair:
     position = BINS * jnp.exp(log_share)
     place = jnp.minimum(position.astype(jnp.int32), BINS - 1)
     return place, position - place
 
 
 def _completed(log: Array, log_c: Array) -> Prob:
-    """With the larger tail worked out from the smaller."""
+    """A probability whose larger tail is worked out from its smaller."""
     low = log < log_c
     rest = elementary.log1p(-jnp.exp(jnp.where(low, log, log_c)))
     return Prob(jnp.where(low, log, rest), jnp.where(low, rest, log_c))

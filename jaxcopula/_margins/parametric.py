@@ -1,7 +1,6 @@
 """A parametric column on the host: its rows for the law, its reported numbers and quantiles."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -14,48 +13,49 @@ from jaxcopula._errors import InputError
 from jaxcopula._margins import design
 from jaxcopula._margins.detect import matches_atom
 from jaxcopula._margins.empirical import EmpiricalMargin
-from jaxcopula._margins.family import SUPPORTS, Margin
-from jaxcopula._margins.formula import Context
-from jaxcopula._margins.laws import Bound, ParametricLaw, Rows
+from jaxcopula._margins.families import LIMITS
+from jaxcopula._margins.family import SUPPORTS, LevelMargin, Margin
+from jaxcopula._margins.formula import Context, Design, Levels
+from jaxcopula._margins.laws import Bound, ParametricLaw, Rows, Setting
 from jaxcopula._margins.spec import MarginSpec
-from jaxcopula._numerics.arrays import float_type
+from jaxcopula._numerics.arrays import Leaf, float_type
+from jaxcopula._numerics.logspace import Prob
 
-_LOCATIONS: dict[str, tuple[str, Any]] = {
+_LOCATIONS: dict[str, tuple[str, np.ufunc]] = {
     "real": ("mean", np.positive),
     "positive": ("scale", np.exp),
     "counts": ("mean", np.exp),
 }
-_INSIDE = {"real": 0.0, "positive": 1.0, "unit": 0.5, "counts": 0.0, "levels": 0.0}
 
 
 class Parametric:
-    """`standardise` must be called on the columns that share coefficients, or on one alone."""
+    """A column with a parametric margin.
+
+    It is ready once `standardise` has been called on the columns that share its coefficients.
+    """
 
     law: ParametricLaw
     names: list[list[str]]  # of the location's coefficients, and of an atom's
     changes: list[np.ndarray]  # from standard coefficients to those
 
     def __init__(
-        self,
-        spec: MarginSpec,
-        family: Margin,
-        seen: EmpiricalMargin,
-        levels: Mapping[str, Sequence[Any]],
+        self, spec: MarginSpec, family: Margin, seen: EmpiricalMargin, levels: Levels
     ) -> None:
-        self.spec, self.levels, self.distinct = spec, levels, seen.values
-        self.support, self.atoms = SUPPORTS[family.support], np.array(spec.atoms or ())
-        try:
-            self.family = family._for_levels(len(seen.values))
-        except InputError as error:
-            raise InputError(f"Column {spec.column!r}: {error}.") from None
-        if family.support == "levels":
+        self.spec = spec
+        self.family = family
+        self.levels = levels
+        self.distinct = seen.values
+        self.support = SUPPORTS[family.support]
+        self.atoms = np.array(spec.atoms or ())
+        if isinstance(family, LevelMargin):
             self.support = self.support._replace(highest=len(seen.values) - 1.0)
+            try:
+                self.family = family.for_levels(len(seen.values))
+            except InputError as error:
+                raise InputError(f"Column {spec.column!r}: {error}.") from None
         whole = (self.atoms == self.atoms.round()) & (self.atoms >= 0)
-        if (
-            self.support.discrete
-            and len(self.atoms)
-            and (family.support == "levels" or not whole.all())
-        ):
+        takes_atoms = not self.support.discrete or (family.support != "levels" and whole.all())
+        if len(self.atoms) and not takes_atoms:
             raise InputError(
                 f"Column {spec.column!r} cannot have the atoms {self.atoms.tolist()} under a "
                 f"{family.name} margin. Counts take whole ones, and levels need none."
@@ -65,10 +65,12 @@ class Parametric:
     def standardise(
         members: Sequence["Parametric"], values: Sequence[np.ndarray], context: Context, check: bool
     ) -> None:
-        first, owner = members[0], members[0].spec.column
+        """Put the columns' coefficients on one scale. `check` looks for perfect separation."""
+        first = members[0]
+        owner = first.spec.column
         raw = [m._raw(context, ~np.isnan(x)) for m, x in zip(members, values, strict=True)]
         forms = [
-            (m.family, len(m.atoms), [d.shape[1] for _, d in own])
+            (m.family, len(m.atoms), [len(each.names) for each in own])
             for m, own in zip(members, raw, strict=True)
         ]
         for member, form in zip(members, forms, strict=True):
@@ -79,36 +81,34 @@ class Parametric:
                 )
         atom = np.concatenate([m._atom_of(x) for m, x in zip(members, values, strict=True)])
         x = np.concatenate(values)
-        own, seen = ~np.isnan(x) & (atom == len(first.atoms)), ~np.isnan(x)
-        if len(np.unique(x[own])) < 2 - first.support.discrete:
+        seen = ~np.isnan(x)
+        off_atoms = seen & (atom == len(first.atoms))
+        if len(np.unique(x[off_atoms])) < (1 if first.support.discrete else 2):
             raise InputError(
                 f"Column {owner!r} has too few values beside its atoms. Use margin 'discrete'."
             )
-        names, changes = [names for names, _ in raw[0]], []
-        for k, used in enumerate((own, seen)):
-            matrix = np.vstack([each[k][1] for each in raw])[used]
-            changes.append(
-                design.to_standard(names[k], matrix, first.spec.formulas[k].intercept, owner)
-            )
-            if k == 0 and check and first.family.support == "levels":
-                design.check_separation(names[k], matrix @ changes[k], x[used], owner, "its value")
-            for place, value in enumerate(first.atoms if k and check else ()):
-                design.check_separation(
-                    names[k],
-                    matrix @ changes[k],
-                    atom[used] == place,
-                    owner,
-                    f"its atom at {value:g}",
-                )
-        centre, spread = _scale(first.family.support, x[own])
-        centre *= first.spec.formulas[0].intercept
+
+        def pooled(k: int, used: np.ndarray) -> tuple[np.ndarray, Design]:
+            """For formula `k`: the change from standard coefficients, and the standard design."""
+            own = Design(raw[0][k].names, np.vstack([each[k].matrix for each in raw])[used])
+            change = design.to_standard(own, first.spec.formulas[k].intercept, owner)
+            return change, Design(own.names, own.matrix @ change)
+
+        location_change, location = pooled(0, off_atoms)
+        if check and first.family.support == "levels":
+            design.check_separation(location, x[off_atoms], owner, "its value")
+        odds_change, odds = pooled(1, seen)
+        if check:
+            for place, value in enumerate(first.atoms):
+                design.check_separation(odds, atom[seen] == place, owner, f"its atom at {value:g}")
+        centre, spread = _scale(first.family.support, x[off_atoms])
+        if not first.spec.formulas[0].intercept:
+            centre = 0.0
         for member in members:
             leaves = (np.asarray(leaf, float_type()) for leaf in (centre, spread, member.atoms))
-            member.law, member.names, member.changes = (
-                ParametricLaw(first.family, names[1] == ["intercept"], *leaves),
-                names,
-                changes,
-            )
+            member.law = ParametricLaw(first.family, odds.names == ["intercept"], *leaves)
+            member.names = [location.names, odds.names]
+            member.changes = [location_change, odds_change]
 
     @property
     def sizes(self) -> tuple[int, int, int]:
@@ -116,42 +116,46 @@ class Parametric:
         return len(self.names[0]), len(self.family.shapes), len(self.atoms) * len(self.names[1])
 
     @property
-    def form(self) -> Any:
+    def form(self) -> Hashable:
+        """Columns of one form share their compiled code."""
         return self.family, self.law.fixed_odds, len(self.atoms), *map(len, self.names)
+
+    @property
+    def alternative(self) -> str:
+        """What to use in place of its family, if a shape grows without end."""
+        return LIMITS.get(self.family.name, "another family, or an empirical margin")
 
     def reported(self, free: np.ndarray) -> dict[str, np.ndarray]:
         """Its parameters in the data's units, from its own free values (..., parameter)."""
         standard, logs, odds = np.split(free, np.cumsum(self.sizes[:2]), axis=-1)
-        own, spread = str(self.spec.column), float(self.law.spread)
-        owner, raw = self.spec.shared or own, spread * standard @ self.changes[0].T
+        own = str(self.spec.column)
+        spread = float(self.law.spread)
+        owner = self.spec.shared or own
+        raw = spread * standard @ self.changes[0].T
         raw[..., :1] += float(self.law.centre)
         found = {f"{owner}: coef {name}": raw[..., k] for k, name in enumerate(self.names[0])}
         if self.names[0] == ["intercept"] and self.family.support in _LOCATIONS:
             name, inverse_link = _LOCATIONS[self.family.support]
             found = {f"{owner}: {name}": inverse_link(raw[..., 0])}
         for k, name in enumerate(self.family.shapes):
-            found[f"{own}: {name}"] = np.exp(logs[..., k]) * (
-                spread if name in self.family.scales else 1
-            )
-        odds = (
-            odds.reshape(*odds.shape[:-1], len(self.atoms), len(self.names[1])) @ self.changes[1].T
-        )
+            unit = spread if name in self.family.scales else 1
+            found[f"{own}: {name}"] = np.exp(logs[..., k]) * unit
+        by_atom = odds.reshape(*odds.shape[:-1], len(self.atoms), len(self.names[1]))
+        odds = by_atom @ self.changes[1].T
         for k, atom in enumerate(self.atoms):
-            if self.names[1] == ["intercept"]:
+            if self.law.fixed_odds:
                 total = np.logaddexp(0, special.logsumexp(odds[..., 0], axis=-1))
                 found[f"{owner}: mass at {atom:.10g}"] = np.exp(odds[..., k, 0] - total)
             else:
-                found |= {
-                    f"{owner}: odds of {atom:.10g}, coef {n}": odds[..., k, i]
-                    for i, n in enumerate(self.names[1])
-                }
+                for i, name in enumerate(self.names[1]):
+                    found[f"{owner}: odds of {atom:.10g}, coef {name}"] = odds[..., k, i]
         return found
 
     def observe(
         self, low: np.ndarray, high: np.ndarray, context: Context, needed: np.ndarray
-    ) -> tuple[Any, Any, Rows]:
-        """The kinds of the cells and of their windows, and the rows. A `needed` row must have its
-        covariates."""
+    ) -> tuple[np.ndarray, np.ndarray, Rows[Bound]]:
+        """The kinds of the cells and of their windows, and the rows that its law reads. A `needed`
+        row must have its covariates even if its cell is missing."""
         kind, upper, lower = self._cells(low, high)
         window, most, least = self._cells(*self.spec.limits("truncate", context, len(low)))
         needed = needed | (kind != Kind.MISSING)
@@ -160,16 +164,14 @@ class Parametric:
     def quantile(
         self, free: np.ndarray, below: np.ndarray, above: np.ndarray, context: Context
     ) -> np.ndarray:
+        """Each row's value, from its uniform `below` and that uniform's complement `above`."""
         ends = [self._bound(self.atoms, inclusive) for inclusive in (False, True)]
         covariates = self._covariates(context, np.zeros(len(below), bool))
-        setting, ends = jax.tree.map(
-            lambda leaf: np.asarray(leaf, float),
-            _at_atoms(self.law, free.astype(float_type()), covariates, ends),
-        )
-        masses, x = np.exp(setting.log_masses), np.full(len(below), np.nan)
-        passed = np.where(below < above, below > np.exp(ends[1].log), above < np.exp(ends[1].log_c))
-        reached = np.where(
-            below < above, below > np.exp(ends[0].log), above < np.exp(ends[0].log_c)
+        found = _at_atoms(self.law, free.astype(float_type()), covariates, ends)
+        setting, tails = jax.tree.map(lambda leaf: np.asarray(leaf, float), found)
+        masses = np.exp(setting.log_masses)
+        reached, passed = (
+            np.where(below < above, below > np.exp(u.log), above < np.exp(u.log_c)) for u in tails
         )
 
         def own_share(share: np.ndarray, atoms: np.ndarray) -> np.ndarray:
@@ -177,27 +179,24 @@ class Parametric:
             return (left + (setting.taken * atoms).sum(0)).clip(1e-300, 1)
 
         with np.errstate(all="ignore"):
-            location = np.broadcast_to(setting.location, x.shape)
-            x = self.family.quantile(
-                own_share(below, passed), own_share(above, ~passed), location, *setting.shapes
-            )
+            location = np.broadcast_to(setting.location, len(below))
+            shares = own_share(below, passed), own_share(above, ~passed)
+            x = self.family.quantile(*shares, location, *setting.shapes)
         for atom, chosen in zip(self.atoms, reached & ~passed, strict=True):
             x = np.where(chosen, atom, x)
         return self.distinct[x.astype(int)] if self.family.support == "levels" else x
 
-    def _raw(self, context: Context, needed: np.ndarray) -> list[tuple[list[str], np.ndarray]]:
-        return [
-            design.raw_design(each, context, self.levels, needed) for each in self.spec.formulas
-        ]
+    def _raw(self, context: Context, needed: np.ndarray) -> list[Design]:
+        return [design.raw_design(f, context, self.levels, needed) for f in self.spec.formulas]
 
     def _covariates(self, context: Context, needed: np.ndarray) -> tuple[np.ndarray, ...]:
         pairs = zip(self._raw(context, needed), self.changes, strict=True)
+        designs = [raw.matrix @ change for raw, change in pairs]
         # Where a covariate is missing, its raw value of 0 could lie very far out.
-        absent = sum((np.isnan(context[name]) for name in self.spec.covariates), 0 * needed) > 0
-        return tuple(
-            np.where(absent[:, None], 0, raw @ change).astype(float_type())
-            for (_, raw), change in pairs
-        )
+        absent = np.zeros(len(needed), bool)
+        for name in self.spec.covariates:
+            absent |= np.isnan(context[name])
+        return tuple(np.where(absent[:, None], 0, each).astype(float_type()) for each in designs)
 
     def _atom_of(self, x: np.ndarray) -> np.ndarray:
         """The place of the atom that each value is, or one past the last."""
@@ -205,14 +204,14 @@ class Parametric:
         return np.c_[near, np.ones(len(x), bool)].argmax(1)
 
     def _cells(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, Bound, Bound]:
-        shown, exact, atom = np.where(np.isinf(low), high, low), low == high, self._atom_of(low)
+        shown = np.where(np.isinf(low), high, low)
+        exact = low == high
+        atom = self._atom_of(low)
         on_atom = exact & (atom < len(self.atoms))
         low, high = (np.where(on_atom, np.append(self.atoms, 0.0)[atom], x) for x in (low, high))
         if self.family.support == "levels":
-            low, high = (
-                np.searchsorted(self.distinct, *each) * 1.0 for each in ((low,), (high, "right"))
-            )
-            high -= 1
+            low = np.searchsorted(self.distinct, low) * 1.0
+            high = np.searchsorted(self.distinct, high, "right") - 1.0
         lower, upper = self._bound(low, inclusive=False), self._bound(high, inclusive=True)
         point = exact & ~on_atom & (upper.side == 0) & (not self.support.discrete)
         holds = (upper.side > lower.side) | ((upper.side == 0) & (upper.x > lower.x))
@@ -223,11 +222,9 @@ class Parametric:
             "If it is a point mass, declare it as an atom, as in {'atoms': [0]}; otherwise choose "
             "another family.",
         )
-        from_zero, to_one = (
-            (lower.side < 0) & ~lower.counted.any(1),
-            (upper.side > 0) & upper.counted.all(1),
-        )
-        return kinds_of(point, from_zero, to_one), upper, lower
+        from_zero = (lower.side < 0) & ~lower.counted.any(1)
+        to_one = (upper.side > 0) & upper.counted.all(1)
+        return np.asarray(kinds_of(point, from_zero, to_one)), upper, lower
 
     def _bound(self, x: np.ndarray, inclusive: bool) -> Bound:
         counted = self.atoms <= x[:, None] if inclusive else self.atoms < x[:, None]
@@ -235,11 +232,14 @@ class Parametric:
         if discrete:
             x = np.floor(x) if inclusive else np.ceil(x) - 1
         side = np.select([x < lowest if discrete else x <= lowest, x >= highest], [-1, 1], 0)
-        usual = self.law.centre if self.family.support == "real" else _INSIDE[self.family.support]
-        usual = np.exp(self.law.centre) if self.family.support == "positive" else usual
-        return Bound(
-            np.where(side == 0, x, usual).astype(float_type()), side.astype(np.int8), counted
-        )
+        if self.family.support == "real":
+            inside = self.law.centre
+        elif self.family.support == "positive":
+            inside = np.exp(self.law.centre)
+        else:
+            inside = np.where(discrete, 0.0, 0.5)
+        x = np.where(side == 0, x, inside)
+        return Bound(x.astype(float_type()), side.astype(np.int8), counted)
 
 
 def _scale(support: str, x: np.ndarray) -> tuple[float, float]:
@@ -252,13 +252,15 @@ def _scale(support: str, x: np.ndarray) -> tuple[float, float]:
 
 
 @jax.jit
-def _at_atoms(law: ParametricLaw, free: Array, covariates: Any, ends: list[Bound]) -> Any:
+def _at_atoms(
+    law: ParametricLaw, free: Array, covariates: tuple[Leaf, ...], ends: list[Bound]
+) -> tuple[Setting, list[Prob]]:
     """The law's setting, and its tails (atom, row) just below each atom and at it."""
-    setting, rows = law.at(free, covariates), len(covariates[0])
+    setting = law.at(free, covariates)
+    rows = len(covariates[0])
 
-    def tails(bound: Bound) -> Any:
-        return law.tails(
-            setting, jax.tree.map(lambda a: jnp.broadcast_to(a, (rows, *a.shape)), bound)
-        )
+    def tails(bound: Bound) -> Prob:
+        in_each_row = jax.tree.map(lambda a: jnp.broadcast_to(a, (rows, *a.shape)), bound)
+        return law.tails(setting, in_each_row)
 
     return setting, [jax.vmap(tails)(bound) for bound in ends]

@@ -1,9 +1,9 @@
-"""What the user says of one column's margin, and what that makes of its recorded values."""
+"""A column's margin as the user specified it, and what that makes of its recorded values."""
 
 import dataclasses
 import functools
-from collections.abc import Hashable, Iterable, Mapping, Sized
-from typing import Any, Self, cast
+from collections.abc import Hashable, Mapping
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -12,27 +12,28 @@ from jaxcopula._margins.detect import TREATMENTS, matches_atom
 from jaxcopula._margins.families import FAMILIES
 from jaxcopula._margins.family import SUPPORTS, Margin
 from jaxcopula._margins.formula import Context, Formula
+from jaxcopula._margins.parsing import read_setting
 
 Limit = float | str | None
 """A number, or the name of a column that holds each row's. A missing one is no limit."""
 
-_LIMITS = ("censor_below", "censor_above", "truncate_below", "truncate_above")
+KEYS = ["family", "atoms", "location", "atom_odds", "shared", "censor_below", "censor_above"]
+KEYS += ["censored", "bracket", "truncate_below", "truncate_above"]
+"""The fields of a `MarginSpec` that a user may set."""
 _PARAMETRIC = ("location", "atom_odds", "shared", "truncate_below", "truncate_above")
-_TRUTHS = dict.fromkeys(("true", "yes", "on", "1"), True)
-_TRUTHS |= dict.fromkeys(("false", "no", "off", "none", "0", ""), False)
 
 
 @dataclasses.dataclass(frozen=True)
 class MarginSpec:
-    """A covariate `x` is the column `x<suffix>`. From `family` on, the fields are the `KEYS`."""
+    """One column's margin: its family, atoms and covariates, and how its values were recorded."""
 
     column: Hashable
     period: float | None = 0.0  # what that name means in a formula, unless a column has it
-    suffix: str = ""
+    suffix: str = ""  # a covariate `x` is the column `x<suffix>`
     format: int = 2  # 1 keeps the meaning that formulas and limits had in runs of that format
     open_below: tuple[float, ...] = ()  # the values that a bracket leaves out if it begins at one
     open_above: tuple[float, ...] = ()  # or ends at one
-    family: Any = "auto"  # a name, or a user's `Margin`
+    family: str | Margin = "auto"
     atoms: tuple[float, ...] | None = None
     location: str = "1"
     atom_odds: str = "1"
@@ -45,25 +46,25 @@ class MarginSpec:
     truncate_above: Limit = None
 
     @classmethod
-    def parse(cls, column: Hashable, given: Any, period: str) -> Self:
-        """`period` is the text that `{period}` stands for in names and formulas."""
+    def parse(cls, column: Hashable, given: object, period: str) -> Self:
+        """From a family or a mapping of `KEYS`. `{period}` in a name or formula is `period`."""
         if isinstance(given, cls):
             return given
-        given = dict(given) if isinstance(given, Mapping) else {"family": given}
-        fields = {}
-        for key, value in given.items():
+        settings = given if isinstance(given, Mapping) else {"family": given}
+        fields: dict[str, Any] = {}
+        for key, value in settings.items():
             if key not in KEYS:
                 raise InputError(
                     f"The margin of column {column!r} has no setting {key!r}. {suggest(key, KEYS)}"
                 )
-            if key == "shared" and isinstance(value, str | int | np.bool_):
-                value = _TRUTHS.get(str(value).strip().lower(), value)
-            if value is not None and value is not False:
-                fields[key] = _read(column, key, value, period)
+            setting = read_setting(column, key, value, period)
+            if setting is not None:
+                fields[key] = setting
         spec = cls(column, float(period), **fields)
-        for key in set(fields) & set(() if spec.is_parametric else _PARAMETRIC):
+        used = [key for key in _PARAMETRIC if key in fields]
+        if used and not spec.is_parametric:
             raise InputError(
-                f"Column {column!r} has `{key}`, which needs a parametric margin. Give it a "
+                f"Column {column!r} has `{used[0]}`, which needs a parametric margin. Give it a "
                 f"`family`: {', '.join(FAMILIES)}."
             )
         if "atom_odds" in fields and not spec.atoms:
@@ -73,14 +74,24 @@ class MarginSpec:
         return spec
 
     def in_period(self, suffix: str) -> Self:
-        """Reading the columns whose names end in `suffix`."""
-        named = {key: getattr(self, key) for key in (*_LIMITS, "censored")}
-        fields: dict[str, Any] = {k: n + suffix for k, n in named.items() if isinstance(n, str)}
-        bracket = self.bracket and tuple(name + suffix for name in self.bracket)
-        return dataclasses.replace(self, suffix=suffix, bracket=bracket, **fields)
+        """This spec for one period of a long table, whose columns' names end in `suffix`."""
+
+        def renamed(limit: Limit) -> Limit:
+            return limit + suffix if isinstance(limit, str) else limit
+
+        return dataclasses.replace(
+            self,
+            suffix=suffix,
+            censor_below=renamed(self.censor_below),
+            censor_above=renamed(self.censor_above),
+            censored=None if self.censored is None else self.censored + suffix,
+            bracket=tuple(name + suffix for name in self.bracket) if self.bracket else None,
+            truncate_below=renamed(self.truncate_below),
+            truncate_above=renamed(self.truncate_above),
+        )
 
     def for_values(self, x: np.ndarray, context: Context) -> Self:
-        """With what the column's own cells say of its atoms and brackets."""
+        """This spec, with what the column's own cells say of its atoms and brackets."""
         return self._with_open_ends(context) if self.bracket else self._with_seen_atoms(x)
 
     def _with_open_ends(self, context: Context) -> Self:
@@ -91,16 +102,17 @@ class MarginSpec:
             return self
         low, high = (context[name] for name in self.bracket or ())
         wide = (low != high) & ~(np.isnan(low) & np.isnan(high))
-        exact, low, high = np.unique(low[low == high]), low[wide], high[wide]
-        above, below = np.intersect1d(low, high), np.zeros(0)
+        exact = np.unique(low[low == high])
+        low, high = low[wide], high[wide]
+        above = np.intersect1d(low, high)
+        below = np.zeros(0)
         if not self.is_parametric:
             first = np.searchsorted(exact, np.nan_to_num(low, nan=-np.inf))
             is_alone = np.searchsorted(exact, high, "right") - first == 1
             below = np.intersect1d(low[is_alone], exact)
             above = np.union1d(above, np.intersect1d(high[is_alone], exact))
-        return dataclasses.replace(
-            self, open_below=tuple(below.tolist()), open_above=tuple(above.tolist())
-        )
+        open_below, open_above = tuple(below.tolist()), tuple(above.tolist())
+        return dataclasses.replace(self, open_below=open_below, open_above=open_above)
 
     def _with_seen_atoms(self, x: np.ndarray) -> Self:
         """Without a parametric margin's atoms that the column never takes. No cell would hold such
@@ -109,12 +121,6 @@ class MarginSpec:
             return self
         atoms = tuple(a for a in self.atoms if matches_atom(x, a).any())
         return dataclasses.replace(self, atoms=atoms, atom_odds=self.atom_odds if atoms else "1")
-
-    def stored(self) -> dict[str, Any]:
-        """In plain types, with a user's family as its name."""
-        plain = {**vars(self), "family": self.family_name}
-        fields = dataclasses.fields(self)[1:]
-        return {f.name: plain[f.name] for f in fields if plain[f.name] != f.default}
 
     @property
     def family_name(self) -> str:
@@ -126,7 +132,7 @@ class MarginSpec:
 
     @property
     def support(self) -> str | None:
-        """That of its family, if it is parametric and the family is known."""
+        """Its family's support, if it is parametric and the family is known."""
         family = FAMILIES.get(self.family) if isinstance(self.family, str) else self.family
         return None if family is None else family.support
 
@@ -145,18 +151,14 @@ class MarginSpec:
 
     @property
     def is_censored(self) -> bool:
-        return any(
-            each is not None
-            for each in (self.censor_below, self.censor_above, self.censored, self.bracket)
-        )
+        settings = self.censor_below, self.censor_above, self.censored, self.bracket
+        return any(each is not None for each in settings)
 
     @functools.cached_property
     def formulas(self) -> tuple[Formula, Formula]:
-        location, odds = (
-            Formula(t, self.column, self.period, self.suffix, self.format)
-            for t in (self.location, self.atom_odds)
-        )
-        return location, odds
+        """The formulas of the location and of the atoms' odds."""
+        setting = self.column, self.period, self.suffix, self.format
+        return Formula(self.location, *setting), Formula(self.atom_odds, *setting)
 
     @property
     def covariates(self) -> list[str]:
@@ -165,19 +167,22 @@ class MarginSpec:
     @property
     def references(self) -> list[str]:
         """The other columns that it reads."""
-        named = [*(getattr(self, key) for key in _LIMITS), self.censored, *(self.bracket or ())]
+        limits = self.censor_below, self.censor_above, self.truncate_below, self.truncate_above
+        named = [*limits, self.censored, *(self.bracket or ())]
         return [*self.covariates, *(name for name in named if isinstance(name, str))]
 
-    def limits(self, what: str, context: Context, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    def limits(
+        self, what: Literal["censor", "truncate"], context: Context, rows: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The lower and upper limits at which to "censor" or "truncate"."""
 
         def side(limit: Limit, none: float) -> np.ndarray:
             found = context[limit] if isinstance(limit, str) else np.full(rows, limit, float)
             return np.where(np.isnan(found), none, found)
 
-        return side(getattr(self, f"{what}_below"), -np.inf), side(
-            getattr(self, f"{what}_above"), np.inf
-        )
+        if what == "censor":
+            return side(self.censor_below, -np.inf), side(self.censor_above, np.inf)
+        return side(self.truncate_below, -np.inf), side(self.truncate_above, np.inf)
 
     def recorded(self, context: Context) -> np.ndarray:
         """A value for each bracket, to show in tables: its middle, or its one end."""
@@ -194,44 +199,34 @@ class MarginSpec:
         high = np.where(wide & np.isin(high, self.open_above), _next_to(high, -1), high)
         floor, ceiling = self.limits("censor", context, len(x))
         least, most = self.limits("truncate", context, len(x))
-        for limit in (floor, ceiling, least, most) if self.format > 1 else ():
-            low, high = (_snapped(end, limit) for end in (low, high))
+        if self.format > 1:
+            for limit in (floor, ceiling, least, most):
+                low, high = _snapped(low, limit), _snapped(high, limit)
         low, high = (
             np.where(np.isnan(low) | (high <= floor), -np.inf, np.minimum(low, ceiling)),
             np.where(np.isnan(high) | (low >= ceiling), np.inf, np.maximum(high, floor)),
         )
         if self.censored:
             flag = np.nan_to_num(context[self.censored])
-            self.refuse(
-                ~np.isin(flag, (-1, 0, 1)),
-                flag,
-                f"its flag {self.censored!r} is",
-                "Use 1 for at least the value, -1 for at most, and 0 for exact.",
-            )
+            remedy = "Use 1 for at least the value, -1 for at most, and 0 for exact."
+            self.refuse(~np.isin(flag, (-1, 0, 1)), flag, f"its flag {self.censored!r} is", remedy)
             if not self.is_parametric:  # Kaplan and Meier's rule for ties
-                low, high = (
-                    np.nextafter(a, np.where(flag * side > 0, side * np.inf, a))
-                    for a, side in ((low, 1), (high, -1))
-                )
+                low = np.nextafter(low, np.where(flag > 0, np.inf, low))
+                high = np.nextafter(high, np.where(flag < 0, -np.inf, high))
             low, high = np.where(flag < 0, -np.inf, low), np.where(flag > 0, np.inf, high)
         self.refuse(low > high, low, "its interval runs backwards from", "Swap its ends.")
-        self.refuse(
-            (high < least) | (low > most),
-            x,
-            "it lies beyond its truncation limit, at",
-            "Such a row cannot be seen: check the limit, or drop the row.",
-        )
+        beyond = (high < least) | (low > most)
+        remedy = "Such a row cannot be seen: check the limit, or drop the row."
+        self.refuse(beyond, x, "it lies beyond its truncation limit, at", remedy)
         return np.maximum(low, least), np.minimum(high, most)
 
     def refuse(self, wrong: np.ndarray, values: np.ndarray, fault: str, remedy: str) -> None:
+        """Raise an error that names the first `wrong` row, if there is one, and its value."""
         if wrong.any():
             row = int(wrong.argmax())
             raise InputError(
                 f"Column {self.column!r}, data row {row + 1}: {fault} {values[row]:.10g}. {remedy}"
             )
-
-
-KEYS = [field.name for field in dataclasses.fields(MarginSpec)][6:]
 
 
 def _next_to(x: np.ndarray, side: int) -> np.ndarray:
@@ -242,52 +237,3 @@ def _snapped(x: np.ndarray, limit: np.ndarray) -> np.ndarray:
     """A value that was stored in single precision is at the limit that it was rounded from."""
     with np.errstate(over="ignore"):
         return np.where(x == limit.astype(np.float32), limit, x)
-
-
-def _read(column: Hashable, key: str, value: Any, period: str) -> Any:
-    def refuse(wanted: str) -> InputError:
-        return InputError(f"`{key}` of column {column!r} must be {wanted}, but is {value!r}.")
-
-    def text(name: Any) -> str:
-        if not isinstance(name, str):
-            raise refuse("two columns' names" if key == "bracket" else "text")
-        return name.replace("{period}", period)
-
-    if key == "family":
-        return _family(column, value)
-    if key == "bracket":
-        if isinstance(value, str | Mapping) or not isinstance(value, Sized) or len(value) != 2:
-            raise refuse("two columns' names")
-        return tuple(map(text, cast(Iterable[Any], value)))
-    if key == "atoms" or (key in _LIMITS and not isinstance(value, str)):
-        try:
-            numbers = (
-                np.unique(np.asarray(value, float)) if key == "atoms" else np.array([float(value)])
-            )
-        except (TypeError, ValueError):
-            raise refuse(
-                "a list of numbers" if key == "atoms" else "a number or a column's name"
-            ) from None
-        if key == "atoms" and not np.isfinite(numbers).all():
-            raise refuse("finite")
-        if key != "atoms" and (value is True or np.isnan(numbers).any()):
-            raise refuse("a number or a column's name")
-        return tuple(numbers.tolist()) if key == "atoms" else numbers.item()
-    return "shared" if key == "shared" and value is True else text(value)
-
-
-def _family(column: Hashable, value: Any) -> Any:
-    known = [*TREATMENTS, *FAMILIES]
-    if not isinstance(value, Margin):
-        if not (isinstance(value, str) and value in known):
-            raise InputError(
-                f"Unknown margin {value!r} for column {column!r}. {suggest(value, known)}"
-            )
-        return value
-    supports = [name for name in SUPPORTS if name != "levels"]
-    if getattr(value, "name", "auto") in known or getattr(value, "support", None) not in supports:
-        raise InputError(
-            f"The margin of column {column!r} needs a `name` of its own, and a `support` from: "
-            f"{', '.join(supports)}."
-        )
-    return value

@@ -1,7 +1,5 @@
 """An empirical column on the host, as one of a set of margins that have parameters."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxcopula._cells.cells import Kind
@@ -18,16 +16,18 @@ _EDGES = np.linspace(0, 1, BINS + 1)
 
 
 class Tilted:
-    """It has parameters only if it `moves`."""
+    """An empirical margin, whose shares are estimated anew if it `moves`, and are fixed if not."""
 
     law = TiltedLaw()
 
     def __init__(self, spec: MarginSpec, margin: EmpiricalMargin, moves: bool) -> None:
-        self.spec, self.margin = spec, margin
-        self.terms = min(_TERMS, len(margin.values) - 1) * moves
+        self.spec = spec
+        self.margin = margin
+        self.terms = min(_TERMS, len(margin.values) - 1) if moves else 0
 
     @property
-    def form(self) -> Any:
+    def form(self) -> int:
+        """Columns of one form share their compiled code."""
         return self.terms
 
     def running(self, free: np.ndarray) -> np.ndarray:
@@ -40,30 +40,30 @@ class Tilted:
         return self.running(free) @ (1 - BINS * np.abs(_EDGES - observed)).clip(0)
 
     def reported(self, free: np.ndarray) -> dict[str, np.ndarray]:
+        if not self.terms:
+            return {}
         values = np.unique(self.margin.quantile(np.array(_SHOWN))).clip(max=self.margin.values[-2])
         shares = self.margin.bounds(np.full(len(values), -np.inf), values)[1]
-        pairs = zip(values, shares, strict=True) if self.terms else ()
+        pairs = zip(values, shares, strict=True)
         return {f"{self.spec.column}: share up to {x:.6g}": self.share(free, u) for x, u in pairs}
 
     def observe(
         self, low: np.ndarray, high: np.ndarray, context: Context, needed: np.ndarray
-    ) -> tuple[Any, Any, Rows]:
+    ) -> tuple[np.ndarray, np.ndarray, Rows[Prob]]:
+        """The kinds of the cells and of their windows, and the rows that its law reads."""
+
         def logs(u: np.ndarray) -> Prob:
             with np.errstate(divide="ignore"):
-                return Prob(
-                    *(
-                        np.maximum(a, LOG_ZERO).astype(float_type())
-                        for a in (np.log(u), np.log1p(-u))
-                    )
-                )
+                tails = np.log(u), np.log1p(-u)
+            return Prob(*(np.maximum(tail, LOG_ZERO).astype(float_type()) for tail in tails))
 
         lower, upper, kind = self.margin.bounds(low, high)
         bounds = logs(upper), logs(lower)
-        return kind, np.full(len(kind), Kind.MISSING), Rows(None, *bounds, *bounds)
+        return kind, np.full(len(kind), Kind.MISSING), Rows((), *bounds, *bounds)
 
     def quantile(
         self, free: np.ndarray, below: np.ndarray, above: np.ndarray, context: Context
     ) -> np.ndarray:
-        return self.margin.quantile(
-            np.interp(below, self.running(free), _EDGES) if self.terms else below
-        )
+        if self.terms:
+            below = np.interp(below, self.running(free), _EDGES)
+        return self.margin.quantile(below)

@@ -25,3 +25,8 @@ _ALL: list[Margin] = [
     OrderedProbit(),
 ]
 FAMILIES = {family.name: family for family in _ALL}
+LIMITS = {
+    Lomax.name: "a gamma margin, which holds its limit",
+    NegativeBinomial.name: "a Poisson margin, which is its limit",
+}
+"""What to use in place of a family whose shape grows without end."""

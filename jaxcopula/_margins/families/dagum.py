@@ -1,6 +1,6 @@
 """The Dagum margin: `P(X <= x) = (1 + (x / scale)**-a)**-p`."""
 
-from typing import Any, final
+from typing import final
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +13,9 @@ from jaxcopula._numerics.logspace import complement
 
 @final
 class Dagum(Margin):
-    name, support, shapes = "dagum", "positive", ("a", "p")
+    name = "dagum"
+    support = "positive"
+    shapes = ("a", "p")
 
     def log_tails(self, x: Array, location: Array, *shapes: Array) -> tuple[Array, Array]:
         a, p = shapes
@@ -26,7 +28,7 @@ class Dagum(Margin):
         return jnp.log(a * p) - log(x) + power - (p + 1) * softplus(power)
 
     def quantile(
-        self, below: np.ndarray, above: np.ndarray, location: np.ndarray, *shapes: Any
+        self, below: np.ndarray, above: np.ndarray, location: np.ndarray, *shapes: np.ndarray
     ) -> np.ndarray:
         a, p = shapes
         depth = -log_of(below, above) / p

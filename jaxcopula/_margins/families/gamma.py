@@ -1,6 +1,6 @@
 """The gamma margin, whose scale is its mean."""
 
-from typing import Any, final
+from typing import final
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +14,9 @@ from jaxcopula._numerics.logspace import log_gamma_density
 
 @final
 class Gamma(Margin):
-    name, support, shapes = "gamma", "positive", ("shape",)
+    name = "gamma"
+    support = "positive"
+    shapes = ("shape",)
 
     def log_tails(self, x: Array, location: Array, *shapes: Array) -> tuple[Array, Array]:
         return log_gamma_tails(shapes[0] * x * jnp.exp(-location), shapes[0])
@@ -23,12 +25,11 @@ class Gamma(Margin):
         return log_gamma_density(shapes[0], jnp.log(x) - location) - jnp.log(x)
 
     def quantile(
-        self, below: np.ndarray, above: np.ndarray, location: np.ndarray, *shapes: Any
+        self, below: np.ndarray, above: np.ndarray, location: np.ndarray, *shapes: np.ndarray
     ) -> np.ndarray:
-        (shape,), low = shapes, below < above
+        (shape,) = shapes
+        low = below < above
         unit = np.empty(below.shape)
-        unit[low], unit[~low] = (
-            special.gammaincinv(shape, below[low]),
-            special.gammainccinv(shape, above[~low]),
-        )
+        unit[low] = special.gammaincinv(shape, below[low])
+        unit[~low] = special.gammainccinv(shape, above[~low])
         return unit * np.exp(location) / shape

@@ -1,6 +1,6 @@
 """The log-normal margin, whose scale is its median."""
 
-from typing import Any, final
+from typing import final
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +13,9 @@ from jaxcopula._numerics.elementary import log
 
 @final
 class LogNormal(Margin):
-    name, support, shapes = "lognormal", "positive", ("sigma",)
+    name = "lognormal"
+    support = "positive"
+    shapes = ("sigma",)
 
     def log_tails(self, x: Array, location: Array, *shapes: Array) -> tuple[Array, Array]:
         return normal.cdf((log(x) - location) / shapes[0])
@@ -22,6 +24,6 @@ class LogNormal(Margin):
         return normal.log_pdf((log(x) - location) / shapes[0]) - jnp.log(shapes[0]) - log(x)
 
     def quantile(
-        self, below: np.ndarray, above: np.ndarray, location: np.ndarray, *shapes: Any
+        self, below: np.ndarray, above: np.ndarray, location: np.ndarray, *shapes: np.ndarray
     ) -> np.ndarray:
         return np.exp(location + shapes[0] * normal_score(below, above))

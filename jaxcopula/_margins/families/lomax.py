@@ -1,6 +1,6 @@
 """The Lomax (Pareto II) margin: `P(X > x) = (1 + x / scale)**-shape`."""
 
-from typing import Any, final
+from typing import final
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,8 +13,9 @@ from jaxcopula._numerics.logspace import complement
 
 @final
 class Lomax(Margin):
-    name, support, shapes = "lomax", "positive", ("shape",)
-    _limit = "a gamma margin, which holds its limit"
+    name = "lomax"
+    support = "positive"
+    shapes = ("shape",)
 
     def log_tails(self, x: Array, location: Array, *shapes: Array) -> tuple[Array, Array]:
         above = -shapes[0] * softplus(log(x) - location)
@@ -24,6 +25,6 @@ class Lomax(Margin):
         return jnp.log(shapes[0]) - location - (shapes[0] + 1) * softplus(log(x) - location)
 
     def quantile(
-        self, below: np.ndarray, above: np.ndarray, location: np.ndarray, *shapes: Any
+        self, below: np.ndarray, above: np.ndarray, location: np.ndarray, *shapes: np.ndarray
     ) -> np.ndarray:
         return np.exp(location) * np.expm1(-log_of(above, below) / shapes[0])

@@ -1,6 +1,6 @@
 """The negative binomial margin, with variance `mean + mean**2 / size`."""
 
-from typing import Any, final
+from typing import final
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,8 +16,9 @@ _MOST_SIZE = 1e9  # past which rounding outweighs what is left of the gap to Poi
 
 @final
 class NegativeBinomial(Margin):
-    name, support, shapes = "negative_binomial", "counts", ("size",)
-    _limit = "a Poisson margin, which is its limit"
+    name = "negative_binomial"
+    support = "counts"
+    shapes = ("size",)
 
     def log_tails(self, x: Array, location: Array, *shapes: Array) -> tuple[Array, Array]:
         size = jnp.minimum(shapes[0], _MOST_SIZE)
@@ -25,7 +26,7 @@ class NegativeBinomial(Margin):
         return beta_tails_of_logs(-softplus(odds), -softplus(-odds), size, x + 1)
 
     def quantile(
-        self, below: np.ndarray, above: np.ndarray, location: np.ndarray, *shapes: Any
+        self, below: np.ndarray, above: np.ndarray, location: np.ndarray, *shapes: np.ndarray
     ) -> np.ndarray:
         size = np.minimum(shapes[0], _MOST_SIZE)
         return stats.nbinom.ppf(below.clip(max=1 - 1e-15), size, size / (size + np.exp(location)))

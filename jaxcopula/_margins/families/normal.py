@@ -1,6 +1,6 @@
 """The normal margin, whose location is its mean."""
 
-from typing import Any, final
+from typing import final
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +12,8 @@ from jaxcopula._numerics import normal
 
 @final
 class Normal(Margin):
-    name, support = "normal", "real"
+    name = "normal"
+    support = "real"
     shapes = scales = ("sigma",)
 
     def log_tails(self, x: Array, location: Array, *shapes: Array) -> tuple[Array, Array]:
@@ -22,6 +23,6 @@ class Normal(Margin):
         return normal.log_pdf((x - location) / shapes[0]) - jnp.log(shapes[0])
 
     def quantile(
-        self, below: np.ndarray, above: np.ndarray, location: np.ndarray, *shapes: Any
+        self, below: np.ndarray, above: np.ndarray, location: np.ndarray, *shapes: np.ndarray
     ) -> np.ndarray:
         return location + shapes[0] * normal_score(below, above)

@@ -1,19 +1,19 @@
 """The ordered probit margin. The first cut is at 0, and `gap_k` lies between cuts k and k + 1."""
 
-from typing import Any, final
+from typing import final
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcopula._errors import InputError
-from jaxcopula._margins.family import Margin, normal_score
+from jaxcopula._margins.family import LevelMargin, Margin, normal_score
 from jaxcopula._numerics import normal
 
 
 @final
-class OrderedProbit(Margin):
-    name, support = "ordered_probit", "levels"
+class OrderedProbit(LevelMargin):
+    name = "ordered_probit"
 
     def __init__(self, levels: int = 2) -> None:
         self.shapes = tuple(f"gap_{k}" for k in range(1, levels - 1))
@@ -23,11 +23,16 @@ class OrderedProbit(Margin):
         return normal.cdf(cut - location)
 
     def quantile(
-        self, below: np.ndarray, above: np.ndarray, location: np.ndarray, *shapes: Any
+        self, below: np.ndarray, above: np.ndarray, location: np.ndarray, *shapes: np.ndarray
     ) -> np.ndarray:
-        return np.searchsorted(np.cumsum([0, *shapes]), location + normal_score(below, above)) * 1.0
+        return (
+            np.searchsorted(
+                np.cumsum(np.array([0, *shapes])), location + normal_score(below, above)
+            )
+            * 1.0
+        )
 
-    def _for_levels(self, count: int) -> Margin:
+    def for_levels(self, count: int) -> Margin:
         if count > 50:
             raise InputError(f"ordered_probit takes up to 50 distinct values, not {count}")
         return OrderedProbit(count)

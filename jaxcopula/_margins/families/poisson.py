@@ -1,6 +1,6 @@
 """The Poisson margin."""
 
-from typing import Any, final
+from typing import final
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,13 +13,14 @@ from jaxcopula._numerics.incomplete import log_gamma_tails
 
 @final
 class Poisson(Margin):
-    name, support = "poisson", "counts"
+    name = "poisson"
+    support = "counts"
 
     def log_tails(self, x: Array, location: Array, *shapes: Array) -> tuple[Array, Array]:
         above, below = log_gamma_tails(jnp.exp(location), x + 1)
         return below, above
 
     def quantile(
-        self, below: np.ndarray, above: np.ndarray, location: np.ndarray, *shapes: Any
+        self, below: np.ndarray, above: np.ndarray, location: np.ndarray, *shapes: np.ndarray
     ) -> np.ndarray:
         return stats.poisson.ppf(below.clip(max=1 - 1e-15), np.exp(location))

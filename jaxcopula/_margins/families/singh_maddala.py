@@ -1,6 +1,6 @@
 """The Singh-Maddala (Burr XII) margin: `P(X > x) = (1 + (x / scale)**a)**-q`."""
 
-from typing import Any, final
+from typing import final
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +13,9 @@ from jaxcopula._numerics.logspace import complement
 
 @final
 class SinghMaddala(Margin):
-    name, support, shapes = "singh_maddala", "positive", ("a", "q")
+    name = "singh_maddala"
+    support = "positive"
+    shapes = ("a", "q")
 
     def log_tails(self, x: Array, location: Array, *shapes: Array) -> tuple[Array, Array]:
         a, q = shapes
@@ -26,7 +28,7 @@ class SinghMaddala(Margin):
         return jnp.log(a * q) - log(x) + power - (q + 1) * softplus(power)
 
     def quantile(
-        self, below: np.ndarray, above: np.ndarray, location: np.ndarray, *shapes: Any
+        self, below: np.ndarray, above: np.ndarray, location: np.ndarray, *shapes: np.ndarray
     ) -> np.ndarray:
         a, q = shapes
         depth = -log_of(above, below) / q
