@@ -27,7 +27,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, ("mcmc", "ml"))
-        check_choice("sampler", self.sampler, SAMPLERS)
+        check_choice("sampler", self.sampler, list(SAMPLERS))
         check_choice("shard", self.shard, ("auto", "chains", "rows"))
         least = {"chains": 1, "warmup": 0, "draws": 1, "max_draws": 1, "seed": 0}
         for name, bound in least.items():

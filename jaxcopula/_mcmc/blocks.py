@@ -11,8 +11,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcopula._devices.layout import CHAINS, ROWS, Layout
 from jaxcopula._devices.processes import local_device
-from jaxcopula._mcmc.sampler import AbstractSampler, Info
-from jaxcopula._numerics.arrays import replace, take
+from jaxcopula._mcmc.sampler import AbstractSampler, ChainState, Info, State
+from jaxcopula._numerics.arrays import Leaf, replace, take
 
 BLOCK = 50
 
@@ -25,28 +25,30 @@ class Draws(NamedTuple):
 
 
 def run_block(
-    sampler: AbstractSampler, seed: Array, state: Any, first: Array, count: Array
-) -> tuple[Any, Draws]:
+    sampler: AbstractSampler[State], seed: Array, state: State, first: Array, count: Array
+) -> tuple[State, Draws]:
     """Steps `first` to `first + count`, at most `BLOCK` of them, with no return to the host."""
 
     key = jax.random.wrap_key_data(seed, impl="threefry2x32")
 
-    def one(i: Array, state: Any) -> tuple[Any, Draws]:
+    def one(i: Array, state: State) -> tuple[State, tuple[Leaf, Info]]:
         with jax.default_matmul_precision("highest"):  # for BlackJAX's products
             state, info = sampler.step(jax.random.fold_in(key, first + i), state)
-        return state, Draws(state.position, info)
+        return state, (state.position, info)
 
-    def record(i: Array, carry: tuple[Any, Draws]) -> tuple[Any, Draws]:
+    def record(i: Array, carry: tuple[State, Draws]) -> tuple[State, Draws]:
         state, draw = step(i, carry[0])
-        return state, jax.tree.map(lambda kept, new: kept.at[i].set(new), carry[1], draw)
+        return state, jax.tree.map(lambda kept, new: kept.at[i].set(new), carry[1], Draws(*draw))
 
     step = jax.jit(one)  # traced once, for both its shapes and its code
     shapes = jax.eval_shape(step, count, state)[1]
     blank = jax.tree.map(lambda leaf: jnp.zeros((BLOCK, *leaf.shape), leaf.dtype), shapes)
-    return jax.lax.fori_loop(jnp.zeros_like(count), count, record, (state, blank))
+    return jax.lax.fori_loop(jnp.zeros_like(count), count, record, (state, Draws(*blank)))
 
 
-def _in_lockstep(sampler: AbstractSampler, seeds: Array, states: Any, *span: Array) -> Any:
+def _in_lockstep(
+    sampler: AbstractSampler[State], seeds: Array, states: State, *span: Array
+) -> tuple[State, Draws]:
     if len(seeds) == 1:
         return take(run_block(sampler, *take((seeds, states), 0), *span), None)
     return jax.vmap(run_block, in_axes=(None, 0, 0, None, None))(sampler, seeds, states, *span)
@@ -54,8 +56,8 @@ def _in_lockstep(sampler: AbstractSampler, seeds: Array, states: Any, *span: Arr
 
 @jax.jit(static_argnums=0)
 def run_batch(
-    mesh: Mesh | None, sampler: AbstractSampler, seeds: Array, states: Any, *span: Array
-) -> tuple[Any, Draws]:
+    mesh: Mesh | None, sampler: AbstractSampler[State], seeds: Array, states: State, *span: Array
+) -> tuple[State, Draws]:
     """`run_block` for seeds and states that run over chains first."""
     if mesh is None:
         return _in_lockstep(sampler, seeds, states, *span)
@@ -77,7 +79,7 @@ def sampler_specs(sampler: AbstractSampler) -> Any:
     return replace(specs, posterior=replace(specs.posterior, chunks=chunks))
 
 
-def state_specs(states: Any) -> Any:
+def state_specs(states: ChainState) -> Any:
     return _filled(states, PartitionSpec(CHAINS, ROWS))._replace(position=PartitionSpec(CHAINS))
 
 

@@ -13,8 +13,8 @@ from jaxcopula._devices.layout import CHAINS, Layout
 from jaxcopula._devices.processes import from_leader, gather
 from jaxcopula._mcmc import blocks
 from jaxcopula._mcmc.blocks import BLOCK, Draws
-from jaxcopula._mcmc.sampler import AbstractSampler
-from jaxcopula._numerics.arrays import float_type, replace, take
+from jaxcopula._mcmc.sampler import AbstractSampler, ChainState
+from jaxcopula._numerics.arrays import Leaf, float_type, replace, take
 from jaxcopula._numerics.threads import in_parallel
 
 # Shares of the warm-up at which windows end, and whether preconditioners are re-estimated there.
@@ -68,13 +68,13 @@ class Chains:
         self._posterior = blocks.place(layout, sampler.posterior, specs)
         self.states = self.blank_states(starts)
 
-    def blank_states(self, positions: np.ndarray) -> Any:
+    def blank_states(self, positions: Leaf) -> ChainState:
         """Of chains at `positions` that hold no latent values yet."""
         blank = self.sampler.init(positions[0])
         states = jax.tree.map(lambda a: np.broadcast_to(a, (len(positions), *a.shape)), blank)
         return states._replace(position=positions.astype(float_type()))
 
-    def settle_at(self, positions: np.ndarray) -> None:
+    def settle_at(self, positions: Leaf) -> None:
         """Put the chains at `positions`, with latent values drawn to suit them. Nothing is kept."""
         self.states, sampler = self.blank_states(positions), self._placed()
         for batch, (seeds, start) in enumerate(zip(self._seeds, self._states, strict=True)):
@@ -84,12 +84,12 @@ class Chains:
                 self._states[batch] = moved._replace(position=start.position)
 
     @property
-    def states(self) -> Any:
+    def states(self) -> ChainState:
         """On the host, over chains."""
         return self._join(gather(self._states))
 
     @states.setter
-    def states(self, states: Any) -> None:
+    def states(self, states: ChainState) -> None:
         specs = blocks.state_specs(states)
         self._states = [blocks.place(self.layout, take(states, m), specs) for m in self._members]
 
@@ -167,7 +167,7 @@ class Chains:
         specs = jax.tree.map(lambda _: PartitionSpec(), tuning)
         return replace(blocks.place(self.layout, tuning, specs), posterior=self._posterior)
 
-    def _run(self, sampler: AbstractSampler, batch: int, size: int) -> tuple[Any, Draws]:
+    def _run(self, sampler: AbstractSampler, batch: int, size: int) -> tuple[ChainState, Draws]:
         own = self._seeds[batch], self._states[batch], np.int32(self.steps), np.int32(size)
         return jax.block_until_ready(blocks.run_batch(self.layout.mesh, sampler, *own))
 

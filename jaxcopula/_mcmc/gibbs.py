@@ -1,6 +1,7 @@
 """The default sampler: Gibbs sweeps, with jumps and joint HMC on the tables that need them."""
 
-from typing import Any, NamedTuple, Self
+from collections.abc import Mapping
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -11,11 +12,10 @@ from scipy import linalg
 
 from jaxcopula._mcmc import moves
 from jaxcopula._mcmc.hamiltonian import DURATION, Hamiltonian
-from jaxcopula._mcmc.joint import JointSampler
 from jaxcopula._mcmc.jumps import TRIES, Jumps
 from jaxcopula._mcmc.moves import CorrelationMove, GibbsState, PlainMove
 from jaxcopula._mcmc.sampler import AbstractSampler, Info
-from jaxcopula._numerics.arrays import AnyArray, float_type, replace
+from jaxcopula._numerics.arrays import AnyArray, Leaf, float_type, replace
 from jaxcopula._optimise import curvature
 from jaxcopula._optimise.curvature import PRECISION_FLOOR
 from jaxcopula._optimise.modes import SLOW_PACE, Mode, has_rivals, shares
@@ -55,7 +55,7 @@ class Choice(NamedTuple):
         return cls(len(posterior.components) > 1 or not many, many, others)
 
 
-class GibbsSampler(AbstractSampler):
+class GibbsSampler(AbstractSampler[GibbsState]):
     """One step is `sweeps` Gibbs sweeps and then, if chosen, jumps and a joint move."""
 
     posterior: Posterior
@@ -100,14 +100,11 @@ class GibbsSampler(AbstractSampler):
         is_mostly_known = _unknown_a_row(self.posterior) < (self.posterior.template.dim or 0) / 2
         return is_mostly_known and not self.choice.single
 
-    def at_modes(self, posterior: Posterior, modes: list[Mode]) -> AbstractSampler:
+    def at_modes(self, posterior: Posterior, modes: list[Mode]) -> Self:
         """Preconditioned at the first of `modes`, with the moves that they call for."""
         mode, plain, choice = modes[0], posterior.coordinates.plain, Choice.from_layout(posterior)
         pace, rivals = mode.pace if posterior.latent else 1.0, has_rivals(posterior, modes)
-        crawls = mode.whole and pace < _CRAWLING_PACE
-        if crawls and not len(plain) and _is_long(posterior):
-            return JointSampler.untuned(posterior).at_modes(posterior, modes)
-        choice = choice._replace(joint=choice.joint or crawls or rivals)
+        choice = choice._replace(joint=choice.joint or crawls(posterior, mode) or rivals)
         if len(plain) and (choice.joint or (mode.whole and pace < SLOW_PACE)):
             choice = choice._replace(jumps=True)
         sweeps = (
@@ -138,20 +135,25 @@ class GibbsSampler(AbstractSampler):
         return int(self.sweeps)
 
     @property
-    def form(self) -> dict[str, Any]:
-        return {name: bool(made) for name, made in self.choice._asdict().items()}
+    def form(self) -> dict[str, bool]:
+        block, single, joint, jumps = map(bool, self.choice)
+        return {"block": block, "single": single, "joint": joint, "jumps": jumps}
 
-    def strengthened(self, positions: np.ndarray) -> AbstractSampler:
+    def with_form(self, form: Mapping[str, bool]) -> Self:
+        choice = Choice(form["block"], form["single"], form["joint"], form["jumps"])
+        return replace(self, choice=choice)
+
+    @property
+    def prefers_more_sweeps(self) -> bool:
+        """With many unknown cells a row, a joint move costs as much as fifty one-margin sweeps."""
+        has_dear_moves = self.choice.block or self.choice.joint or self.jumps is not None
+        return not has_dear_moves and self.sweeps_a_step < 4
+
+    def strengthened(self, positions: np.ndarray) -> Self:
+        if self.prefers_more_sweeps:
+            return replace(self, sweeps=np.int32(4 * self.sweeps))
         sweeps = np.int32(2 * self.sweeps if self.choice.joint else _JOINT_SWEEPS)
         if self.jumps is None:
-            # With many unknown cells a row, a joint move costs as much as fifty one-margin sweeps.
-            if not (self.choice.block or self.choice.joint) and self.sweeps < 4:
-                return replace(self, sweeps=np.int32(4 * self.sweeps))
-            if _is_long(self.posterior) and not self.choice.joint:
-                joint = JointSampler.untuned(self.posterior).around(
-                    positions.mean(0), self.joint.root
-                )
-                return joint.strengthened(positions)
             return replace(self, choice=self.choice._replace(joint=True), sweeps=sweeps)
         stronger = replace(self, choice=self.choice._replace(joint=True, jumps=True), sweeps=sweeps)
         return stronger._with_jumps(
@@ -166,7 +168,7 @@ class GibbsSampler(AbstractSampler):
         sweeps = self.sweeps * (1 if self.choice.block else 0.4) + TRIES * self.choice.jumps
         return sweep * float(sweeps + _LEAPFROG * (self.joint.steps + 2) * self.choice.joint)
 
-    def init(self, position: np.ndarray) -> GibbsState:
+    def init(self, position: Leaf) -> GibbsState:
         chunks = self.posterior.chunks
         latents = tuple(chunks.proposal(index).blank() for index in self.posterior.latent)
         return GibbsState(position, np.full(chunks.weight.shape, -1, np.int32), latents)
@@ -229,7 +231,7 @@ class GibbsSampler(AbstractSampler):
                 > 1e4 + move.hamiltonian.root.size / 10
             )
             # With few rows the curvature varies, and a step that suits most places can diverge.
-            target = 0.95 if cheap else 0.8 if _is_long(self.posterior) else 0.9
+            target = 0.95 if cheap else 0.8 if is_long(self.posterior) else 0.9
             hamiltonian = move.hamiltonian.adapted(next(rates), gain, target=target)
             move = move._replace(hamiltonian=hamiltonian)
             if positions is not None:
@@ -279,7 +281,12 @@ class GibbsSampler(AbstractSampler):
         )
 
 
-def _is_long(posterior: Posterior) -> bool:
+def crawls(posterior: Posterior, mode: Mode) -> bool:
+    """Whether sweeps are so slow at `mode` that a joint move gives more for its cost."""
+    return bool(posterior.latent) and mode.whole and mode.pace < _CRAWLING_PACE
+
+
+def is_long(posterior: Posterior) -> bool:
     return posterior.rows >= _LONG_ENOUGH * (posterior.template.dim or 0)
 
 
@@ -288,7 +295,7 @@ def _unknown_a_row(posterior: Posterior) -> float:
     return float((~is_point).sum() / posterior.rows)
 
 
-def _shrunk_moment(samples: np.ndarray) -> np.ndarray:
+def _shrunk_moment(samples: Leaf) -> np.ndarray:
     """The second moment of nearly white samples, shrunk to the identity as their number demands."""
     samples = np.nan_to_num(np.asarray(samples, float))
     count, size = samples.shape

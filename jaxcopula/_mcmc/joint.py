@@ -6,6 +6,7 @@ cells' bounds and no latent value is left outside them.
 """
 
 import functools
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -19,7 +20,7 @@ from jaxcopula._mcmc.jumps import Jumps
 from jaxcopula._mcmc.moves import open_uniforms
 from jaxcopula._mcmc.sampler import AbstractSampler, Info
 from jaxcopula._mcmc.split_hmc import DURATION, SplitHMC
-from jaxcopula._numerics.arrays import AnyArray, float_type, replace
+from jaxcopula._numerics.arrays import AnyArray, Leaf, float_type, replace
 from jaxcopula._numerics.threads import stack_results
 from jaxcopula._optimise.modes import Mode, has_rivals, shares
 from jaxcopula._posterior.chunks import Chunk
@@ -39,7 +40,7 @@ class JointState(NamedTuple):
     uniforms: AnyArray  # (chunk, 1, width); of no width if they are fixed
 
 
-class JointSampler(AbstractSampler):
+class JointSampler(AbstractSampler[JointState]):
     """A step redraws each row's uniforms by Metropolis-Hastings, then moves all parameters by HMC.
 
     That is exact, because a row's estimate is unbiased. A power of it is not, so with fractional
@@ -90,7 +91,7 @@ class JointSampler(AbstractSampler):
     def _redraws(self) -> bool:
         return self.posterior.is_simulated and self.posterior.chunks.extra is None
 
-    def init(self, position: np.ndarray) -> JointState:
+    def init(self, position: Leaf) -> JointState:
         shape = self.posterior.count, 1, self.posterior.chunk(0).width * self._redraws
         return JointState(position, np.full(shape, 0.5, float_type()))
 
@@ -156,8 +157,11 @@ class JointSampler(AbstractSampler):
         return sweep * float(4 * self.rotation.steps + 6 + jumping.TRIES * self.jumping)
 
     @property
-    def form(self) -> dict[str, Any]:
+    def form(self) -> dict[str, bool]:
         return {"jumping": self.jumping, "coarse": self.coarse}
+
+    def with_form(self, form: Mapping[str, bool]) -> Self:
+        return replace(self, jumping=form["jumping"], coarse=form.get("coarse", False))
 
     def move_names(self, labels: list[str]) -> list[str]:
         return (

@@ -23,7 +23,7 @@ from jaxcopula._copulas.elliptical.proposal import Latent, Proposal
 from jaxcopula._mcmc.moves import correlation_density, open_uniforms, pick
 from jaxcopula._mcmc.sampler import AbstractSampler, Info
 from jaxcopula._numerics import normal
-from jaxcopula._numerics.arrays import AnyArray, float_type, replace, select, take
+from jaxcopula._numerics.arrays import AnyArray, Leaf, float_type, replace, select, take
 from jaxcopula._numerics.logspace import LOG_HALF, Prob
 from jaxcopula._numerics.threads import stack_results
 from jaxcopula._numerics.variates import sample_log_gamma
@@ -45,7 +45,7 @@ class _Unknown(NamedTuple):
     rows: AnyArray  # (column, place): the rows with an unknown cell there, then padding
 
 
-class PaperSampler(AbstractSampler):
+class PaperSampler(AbstractSampler[PaperState]):
     posterior: Posterior
     scales: AnyArray  # of the random walk in each component's coordinates
     single: bool = eqx.field(static=True)
@@ -68,7 +68,7 @@ class PaperSampler(AbstractSampler):
         )
         return cls(posterior, scales, single)
 
-    def init(self, position: np.ndarray) -> PaperState:
+    def init(self, position: Leaf) -> PaperState:
         cells = self.posterior.chunks.extra.cells
         ends = zip(cells.lower, cells.upper, strict=True)
         return PaperState(position, Prob(*(np.logaddexp(*pair) + LOG_HALF for pair in ends)))

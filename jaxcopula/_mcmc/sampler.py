@@ -1,13 +1,17 @@
-"""What the chain runner needs of a sampler."""
+"""What the chain runner needs of a sampler.
+
+A new sampler subclasses `AbstractSampler` in a file of its own, and gets a line in `SAMPLERS`.
+"""
 
 import abc
-from typing import Any, NamedTuple, Self
+from collections.abc import Mapping
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import equinox as eqx
 import numpy as np
 from jax import Array
 
-from jaxcopula._numerics.arrays import AnyArray
+from jaxcopula._numerics.arrays import Leaf
 from jaxcopula._optimise.modes import Mode
 from jaxcopula._posterior.posterior import Posterior
 
@@ -19,16 +23,28 @@ class Info(NamedTuple):
 
     acceptance: Array  # a rate for each of the sampler's `move_names`
     divergent: Array  # how many trajectories diverged or met a NaN
-    tuning: AnyArray  # whatever else the sampler adapts by
+    tuning: Array  # whatever else the sampler adapts by
 
 
-class AbstractSampler(eqx.Module):
+class ChainState(Protocol):
+    """A named tuple of a chain's free vector, and of arrays that run over the chunks first."""
+
+    @property
+    def position(self) -> Leaf: ...
+
+    def _replace(self, *, position: Leaf) -> Self: ...
+
+
+State = TypeVar("State", bound=ChainState)
+
+
+class AbstractSampler(eqx.Module, Generic[State]):
     """A Markov kernel with its settings as leaves, so that adapting them compiles nothing."""
 
     posterior: eqx.AbstractVar[Posterior]
 
-    def at_modes(self, posterior: Posterior, modes: list[Mode]) -> "AbstractSampler":
-        """Ready to run, given the model with its proposals tuned, and its modes, the best first."""
+    def at_modes(self, posterior: Posterior, modes: list[Mode]) -> Self:
+        """Ready to run, given the posterior with tuned proposals, and its modes, the best first."""
         return self
 
     @property
@@ -37,14 +53,16 @@ class AbstractSampler(eqx.Module):
         return True
 
     @abc.abstractmethod
-    def init(self, position: np.ndarray) -> Any:
-        """A named tuple: first the free vector, `position`, and then what runs over the chunks."""
+    def init(self, position: Leaf) -> State:
+        """A chain at `position` that holds no latent values yet."""
 
     @abc.abstractmethod
-    def step(self, key: Array, state: Any) -> tuple[Any, Info]: ...
+    def step(self, key: Array, state: State) -> tuple[State, Info]:
+        """One step of one chain, as a pure function that leaves the posterior unchanged."""
 
     @abc.abstractmethod
-    def move_names(self, labels: list[str]) -> list[str]: ...
+    def move_names(self, labels: list[str]) -> list[str]:
+        """A name for each acceptance rate that a step reports, given the components' labels."""
 
     @abc.abstractmethod
     def adapted(self, info: Info, gain: float, positions: np.ndarray | None) -> Self:
@@ -66,18 +84,23 @@ class AbstractSampler(eqx.Module):
 
     @property
     @abc.abstractmethod
-    def description(self) -> str: ...
+    def description(self) -> str:
+        """What a step does, in words for the user."""
 
     @property
     def sweeps_a_step(self) -> int:
         return 1
 
     @property
-    def form(self) -> dict[str, Any]:
-        """What may change in a run, beside the leaves."""
+    def form(self) -> dict[str, bool]:
+        """The static settings that may change in a run, under the names that checkpoints use."""
         return {}
 
-    def strengthened(self, positions: np.ndarray) -> "AbstractSampler | None":
+    def with_form(self, form: Mapping[str, bool]) -> Self:
+        """With the static settings of a stored `form`."""
+        return self
+
+    def strengthened(self, positions: np.ndarray) -> Self | None:
         """A costlier sampler to try if this one, which drew `positions`, mixes too slowly."""
         return None
 

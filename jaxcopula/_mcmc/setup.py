@@ -1,24 +1,41 @@
-"""From a table to a target, and from that to a tuned sampler and its chains' starting points."""
+"""From an objective and a sampler's name to that sampler, tuned, and its chains' starts."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxcopula._copulas.elliptical.proposal import Proposal
 from jaxcopula._devices.layout import Layout
 from jaxcopula._devices.processes import from_leader, span_processes
+from jaxcopula._mcmc import selection
 from jaxcopula._mcmc.chains import Chains
-from jaxcopula._mcmc.gibbs import Choice, GibbsSampler
 from jaxcopula._mcmc.joint import JointSampler
 from jaxcopula._mcmc.paper import PaperSampler
 from jaxcopula._mcmc.sampler import AbstractSampler
+from jaxcopula._mcmc.selection import strengthened as strengthened
 from jaxcopula._numerics.arrays import replace
 from jaxcopula._numerics.threads import in_background
 from jaxcopula._optimise.modes import COMPARABLE_MASS, Mode, find_modes, shares
 from jaxcopula._posterior.objective import Objective
 
-SAMPLERS = ("auto", "paper", "paper-single")
-_MANY_CHAINS, _SUPERCHAINS = 32, 8
+_MANY_CHAINS = 32
+_SUPERCHAINS = 8
+
+
+def _paper(objective: Objective, single: bool) -> AbstractSampler:
+    if not objective.posterior.suits_gibbs:
+        return JointSampler.untuned(objective.posterior)
+    return PaperSampler.build(objective.posterior, objective.chunked.chunks, single)
+
+
+SAMPLERS: dict[str, Callable[[Objective], AbstractSampler]] = {
+    "auto": lambda objective: selection.untuned(objective.posterior),
+    "paper": lambda objective: _paper(objective, single=False),
+    "paper-single": lambda objective: _paper(objective, single=True),
+}
+"""For each name that a user may give, what builds that sampler before the modes are known."""
 
 
 class Setup(NamedTuple):
@@ -35,25 +52,17 @@ def superchains(chains: int) -> int | None:
 
 def set_up(objective: Objective, name: str, layout: Layout, seed: int) -> Setup:
     """Of several processes only the leader searches and tunes, and the rest get the result."""
-    posterior = objective.posterior
-    likely: AbstractSampler
-    if not posterior.suits_gibbs:
-        likely = JointSampler.untuned(posterior)
-    elif name == "auto":
-        likely = GibbsSampler.untuned(posterior, Choice.from_layout(posterior))
-    else:
-        likely = PaperSampler.build(
-            posterior, objective.chunked.chunks, single=name == "paper-single"
-        )
+    likely = SAMPLERS[name](objective)
     if not span_processes(layout.devices):
         return _tuned(objective, likely, layout, seed)
 
-    def without_shared_data() -> tuple[Any, ...]:
+    def own_parts() -> tuple[dict[int, Proposal], AbstractSampler, np.ndarray, list[Mode]]:
         _, sampler, starts, modes = _tuned(objective, likely, layout, seed)
-        proposals = {index: sampler.posterior.chunks.proposal(index) for index in posterior.latent}
+        # The other processes hold the rest of the posterior already.
+        proposals = {i: sampler.posterior.chunks.proposal(i) for i in sampler.posterior.latent}
         return proposals, replace(sampler, posterior=None), starts, modes
 
-    proposals, tuning, starts, modes = from_leader(layout.devices, without_shared_data)
+    proposals, tuning, starts, modes = from_leader(layout.devices, own_parts)
     posterior = likely.posterior.with_proposals(proposals)
     objective = dataclasses.replace(objective, posterior=posterior)
     return Setup(objective, replace(tuning, posterior=posterior), starts, modes)
@@ -75,19 +84,8 @@ def _tuned(objective: Objective, likely: AbstractSampler, layout: Layout, seed: 
     finally:
         if compiling is not None:
             compiling.result()
-    sampler = likely.at_modes(objective.posterior, modes)
+    sampler = selection.at_modes(likely, objective.posterior, modes)
     return Setup(objective, sampler, _starts(modes, layout.chains, rng), modes)
-
-
-def strengthened(sampler: AbstractSampler, positions: np.ndarray) -> AbstractSampler | None:
-    """What to try after `sampler` drew `positions` and mixed too slowly.
-
-    Joint HMC alone rests on a normal approximation. Where that has failed, Gibbs sweeps return.
-    """
-    posterior = sampler.posterior
-    if isinstance(sampler, JointSampler) and posterior.suits_gibbs and sampler.rotation.falls_short:
-        return GibbsSampler.with_joint_move(posterior, positions.mean(0))
-    return sampler.strengthened(positions)
 
 
 def _starts(modes: list[Mode], chains: int, rng: np.random.Generator) -> np.ndarray:

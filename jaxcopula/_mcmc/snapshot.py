@@ -6,11 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcopula._mcmc import selection
 from jaxcopula._mcmc.blocks import Draws
 from jaxcopula._mcmc.chains import Chains
-from jaxcopula._mcmc.gibbs import Choice, GibbsSampler
-from jaxcopula._mcmc.joint import JointSampler
-from jaxcopula._mcmc.sampler import AbstractSampler, Info
+from jaxcopula._mcmc.sampler import Info
 from jaxcopula._numerics.arrays import replace
 
 Arrays = dict[str, np.ndarray]
@@ -38,7 +37,7 @@ def restore(chains: Chains, facts: dict[str, Any], arrays: Arrays) -> bool:
     def filled(name: str, like: Any) -> Any:
         return jax.tree.map_with_path(lambda path, _: arrays[_name(path)], {name: like})[name]
 
-    blank = _of_form(chains.sampler, facts["form"])
+    blank = selection.of_form(chains.sampler, facts["form"])
     tuning = filled("tuning", replace(blank, posterior=None))
     chains.sampler = replace(tuning, posterior=chains.sampler.posterior)
     chains.steps, chains.began, chains.warmup = facts["steps"], facts["began"], facts["warmup"]
@@ -51,15 +50,6 @@ def restore(chains: Chains, facts: dict[str, Any], arrays: Arrays) -> bool:
     else:
         chains.settle_at(fresh.position)
     return whole
-
-
-def _of_form(sampler: AbstractSampler, form: dict[str, Any]) -> AbstractSampler:
-    """A sampler with the shapes of the stored one, which a run may have changed to on its way."""
-    if "block" in form:
-        return GibbsSampler.untuned(sampler.posterior, Choice(**form))
-    return (
-        replace(JointSampler.untuned(sampler.posterior), **form) if "jumping" in form else sampler
-    )
 
 
 def _name(path: Any) -> str:

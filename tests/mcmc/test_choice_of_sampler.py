@@ -1,11 +1,14 @@
 """Joint HMC runs alone only where the posterior may be nearly normal."""
 
+import itertools
+
+import jax
 import numpy as np
 import pytest
 
 from jaxcopula._mcmc.gibbs import Choice, GibbsSampler
 from jaxcopula._mcmc.joint import JointSampler
-from jaxcopula._mcmc.setup import strengthened
+from jaxcopula._mcmc.selection import at_modes, of_form, strengthened
 from jaxcopula._mcmc.split_hmc import SplitHMC
 from jaxcopula._numerics.arrays import replace
 from jaxcopula._optimise.modes import Mode
@@ -27,7 +30,7 @@ def test_slow_sweeps_give_way_only_on_a_long_table(rows, is_alone):
     model = lone_gaussian(rows)
     sweeps = GibbsSampler.untuned(model, Choice.from_layout(model))
     crawling = Mode(np.zeros(3), 0.0, np.eye(3), whole=True, starts=1, pace=0.001)
-    for sampler in sweeps.at_modes(model, [crawling]), strengthened(sweeps, POSITIONS):
+    for sampler in at_modes(sweeps, model, [crawling]), strengthened(sweeps, POSITIONS):
         assert isinstance(sampler, JointSampler) == is_alone
         assert sweeps_and_moves_jointly(sampler) != is_alone
 
@@ -41,3 +44,15 @@ def test_sweeps_return_and_stay_once_the_joint_moves_step_has_collapsed():
     assert sweeps_and_moves_jointly(first)
     assert sweeps_and_moves_jointly(second)
     assert second.sweeps > first.sweeps
+
+
+def test_a_stored_form_gives_its_sampler_whichever_the_run_began_with():
+    posterior = lone_gaussian(30)
+    samplers = [
+        GibbsSampler.untuned(posterior, Choice(True, False, False)),
+        GibbsSampler.untuned(posterior, Choice(False, True, True)),
+        JointSampler.untuned(posterior),
+        replace(JointSampler.untuned(posterior), jumping=True, coarse=True),
+    ]
+    for first, stored in itertools.product(samplers, repeat=2):
+        assert jax.tree.structure(of_form(first, stored.form)) == jax.tree.structure(stored)
