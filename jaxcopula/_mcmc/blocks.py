@@ -12,11 +12,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxcopula._devices.layout import CHAINS, ROWS, Layout
 from jaxcopula._devices.processes import local_device
 from jaxcopula._mcmc.sampler import AbstractSampler, ChainState, Info, State
+from jaxcopula._mcmc.stored import stored_as
 from jaxcopula._numerics.arrays import Leaf, replace, take
 
 BLOCK = 50
 
 
+@stored_as(position="position", info="info")
 class Draws(NamedTuple):
     """Leaves run over (chain, draw, ...), or over (draw, ...) for one chain."""
 

@@ -15,6 +15,7 @@ from jaxcopula._mcmc.hamiltonian import DURATION, Hamiltonian
 from jaxcopula._mcmc.jumps import TRIES, Jumps
 from jaxcopula._mcmc.moves import CorrelationMove, GibbsState, PlainMove
 from jaxcopula._mcmc.sampler import AbstractSampler, Info
+from jaxcopula._mcmc.stored import stored_as
 from jaxcopula._numerics.arrays import AnyArray, Leaf, float_type, replace
 from jaxcopula._optimise import curvature
 from jaxcopula._optimise.curvature import PRECISION_FLOOR
@@ -55,6 +56,9 @@ class Choice(NamedTuple):
         return cls(len(posterior.components) > 1 or not many, many, others)
 
 
+@stored_as(
+    plain="plain", correlations="correlations", joint="joint", jumps="jumps", sweeps="sweeps"
+)
 class GibbsSampler(AbstractSampler[GibbsState]):
     """One step is `sweeps` Gibbs sweeps and then, if chosen, jumps and a joint move."""
 

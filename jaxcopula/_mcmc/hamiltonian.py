@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from jaxcopula._mcmc.stored import stored_as
 from jaxcopula._numerics.arrays import AnyArray, float_type, select
 from jaxcopula._numerics.linalg import product
 
@@ -29,6 +30,7 @@ class Outcome(NamedTuple):
     divergent: Array  # a NaN energy counts
 
 
+@stored_as(root="root", step="step", steps="steps", duration="duration")
 class Hamiltonian(NamedTuple):
     """`root` maps unit normal coordinates to the block's. All chains share these settings, so that
     they take equally many steps."""

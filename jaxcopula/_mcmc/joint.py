@@ -20,6 +20,7 @@ from jaxcopula._mcmc.jumps import Jumps
 from jaxcopula._mcmc.moves import open_uniforms
 from jaxcopula._mcmc.sampler import AbstractSampler, Info
 from jaxcopula._mcmc.split_hmc import DURATION, SplitHMC
+from jaxcopula._mcmc.stored import stored_as
 from jaxcopula._numerics.arrays import AnyArray, Leaf, float_type, replace
 from jaxcopula._numerics.threads import stack_results
 from jaxcopula._optimise.modes import Mode, has_rivals, shares
@@ -35,11 +36,13 @@ _ACCEPTANCE, _NEARLY_NORMAL_ACCEPTANCE = 0.82, 0.88
 _MOST_ROUNDING = 0.5  # of a gradient, in posterior standard deviations, at worst
 
 
+@stored_as(position="position", uniforms="uniforms")
 class JointState(NamedTuple):
     position: AnyArray
     uniforms: AnyArray  # (chunk, 1, width); of no width if they are fixed
 
 
+@stored_as(rotation="rotation", jumps="jumps")
 class JointSampler(AbstractSampler[JointState]):
     """A step redraws each row's uniforms by Metropolis-Hastings, then moves all parameters by HMC.
 

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from jaxcopula._mcmc.stored import stored_as
 from jaxcopula._numerics.arrays import AnyArray, float_type, select
 from jaxcopula._numerics.logspace import log_sum_exp
 from jaxcopula._optimise.modes import MOST_MODES
@@ -23,6 +24,7 @@ _DF = 5
 TRIES = 4
 
 
+@stored_as(shares="shares", centres="centres", roots="roots", whiteners="whiteners", seen="seen")
 class Jumps(NamedTuple):
     """A proposal's components: first one for each mode, then clusters of earlier draws."""
 

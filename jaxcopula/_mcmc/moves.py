@@ -12,12 +12,14 @@ from jax import Array
 from jaxcopula._copulas.elliptical.proposal import Frame, Latent, Proposal
 from jaxcopula._mcmc.hamiltonian import Hamiltonian, Outcome
 from jaxcopula._mcmc.jumps import Jumps
+from jaxcopula._mcmc.stored import stored_as
 from jaxcopula._numerics.arrays import AnyArray
 from jaxcopula._numerics.linalg import diagonal, invert_lower, product
 from jaxcopula._posterior.chunks import Chunk
 from jaxcopula._posterior.posterior import Posterior, mix
 
 
+@stored_as(position="position", member="member", latents="latents")
 class GibbsState(NamedTuple):
     """`latents` has an entry for each component with a proposal, valid for its members only.
 
@@ -29,6 +31,7 @@ class GibbsState(NamedTuple):
     latents: tuple[Latent, ...]
 
 
+@stored_as(hamiltonian="hamiltonian", jumps="jumps", tries="tries")
 class PlainMove(NamedTuple):
     """Moves the thetas and weights with the indicators summed out: `tries` jumps, and then HMC.
 
@@ -51,6 +54,7 @@ class PlainMove(NamedTuple):
         return self.hamiltonian.move(uniforms, with_gradient, start)
 
 
+@stored_as(hamiltonian="hamiltonian", information="information")
 class CorrelationMove(NamedTuple):
     """Along `root`'s columns the precision is `1 + members * information`."""
 

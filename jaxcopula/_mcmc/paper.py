@@ -22,6 +22,7 @@ from jaxcopula._copulas.elliptical.base import AbstractElliptical
 from jaxcopula._copulas.elliptical.proposal import Latent, Proposal
 from jaxcopula._mcmc.moves import correlation_density, open_uniforms, pick
 from jaxcopula._mcmc.sampler import AbstractSampler, Info
+from jaxcopula._mcmc.stored import stored_as
 from jaxcopula._numerics import normal
 from jaxcopula._numerics.arrays import AnyArray, Leaf, float_type, replace, select, take
 from jaxcopula._numerics.logspace import LOG_HALF, Prob
@@ -33,6 +34,7 @@ from jaxcopula._posterior.posterior import Posterior
 _TARGET = 0.35
 
 
+@stored_as(position="position", u="u")
 class PaperState(NamedTuple):
     position: AnyArray
     u: Prob  # (chunk, row, column)
@@ -45,6 +47,7 @@ class _Unknown(NamedTuple):
     rows: AnyArray  # (column, place): the rows with an unknown cell there, then padding
 
 
+@stored_as(scales="scales")
 class PaperSampler(AbstractSampler[PaperState]):
     posterior: Posterior
     scales: AnyArray  # of the random walk in each component's coordinates

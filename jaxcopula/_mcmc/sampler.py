@@ -1,6 +1,7 @@
 """What the chain runner needs of a sampler.
 
 A new sampler subclasses `AbstractSampler` in a file of its own, and gets a line in `SAMPLERS`.
+It, its state and their parts declare with `stored_as` the names that checkpoints give their fields.
 """
 
 import abc
@@ -11,6 +12,7 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
+from jaxcopula._mcmc.stored import stored_as
 from jaxcopula._numerics.arrays import Leaf
 from jaxcopula._optimise.modes import Mode
 from jaxcopula._posterior.posterior import Posterior
@@ -18,6 +20,7 @@ from jaxcopula._posterior.posterior import Posterior
 _FEW_CHAINS, _LEAST_WARMUP_SHARE = 4, 0.25
 
 
+@stored_as(acceptance="acceptance", divergent="divergent", tuning="tuning")
 class Info(NamedTuple):
     """What one step reports."""
 

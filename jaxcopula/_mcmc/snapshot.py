@@ -10,6 +10,7 @@ from jaxcopula._mcmc import selection
 from jaxcopula._mcmc.blocks import Draws
 from jaxcopula._mcmc.chains import Chains
 from jaxcopula._mcmc.sampler import Info
+from jaxcopula._mcmc.stored import from_arrays, to_arrays
 from jaxcopula._numerics.arrays import replace
 
 Arrays = dict[str, np.ndarray]
@@ -17,8 +18,9 @@ Arrays = dict[str, np.ndarray]
 
 def take_snapshot(chains: Chains) -> tuple[dict[str, Any], Arrays]:
     """Every process must call it, if the chains span several."""
-    tuning = replace(chains.sampler, posterior=None)
-    trees = {"tuning": tuning, "state": chains.states, "draws": chains.draws()}
+    arrays = to_arrays("draws", chains.draws())
+    arrays |= to_arrays("state", chains.states)
+    arrays |= to_arrays("tuning", replace(chains.sampler, posterior=None))
     facts = {
         "steps": chains.steps,
         "began": chains.began,
@@ -26,37 +28,31 @@ def take_snapshot(chains: Chains) -> tuple[dict[str, Any], Arrays]:
         "form": chains.sampler.form,
         "slots": _slots(chains),
     }
-    leaves = jax.tree.leaves_with_path(trees)
-    return facts, {_name(path): np.asarray(leaf) for path, leaf in leaves}
+    return facts, arrays
 
 
 def restore(chains: Chains, facts: dict[str, Any], arrays: Arrays) -> bool:
     """Returns whether the latent values could be restored too. They cannot if the cells have been
     put in another order, as rounding on other hardware can cause; they are then drawn afresh."""
-
-    def filled(name: str, like: Any) -> Any:
-        return jax.tree.map_with_path(lambda path, _: arrays[_name(path)], {name: like})[name]
-
     blank = selection.of_form(chains.sampler, facts["form"])
-    tuning = filled("tuning", replace(blank, posterior=None))
+    tuning = from_arrays("tuning", replace(blank, posterior=None), arrays)
     chains.sampler = replace(tuning, posterior=chains.sampler.posterior)
-    chains.steps, chains.began, chains.warmup = facts["steps"], facts["began"], facts["warmup"]
-    chains.held = [filled("draws", Draws(np.zeros(0), Info(*np.zeros(3))))]
+    chains.steps = facts["steps"]
+    chains.began = facts["began"]
+    chains.warmup = facts["warmup"]
+    chains.held = [from_arrays("draws", Draws(np.zeros(0), Info(*np.zeros(3))), arrays)]
     fresh = chains.blank_states(arrays["state.position"])
-    states = filled("state", fresh)
-    shapes = [[leaf.shape for leaf in jax.tree.leaves(each)] for each in (fresh, states)]
-    if whole := facts["slots"] == _slots(chains) and shapes[0] == shapes[1]:
+    states = from_arrays("state", fresh, arrays)
+    same_shapes = jax.tree.map(np.shape, fresh) == jax.tree.map(np.shape, states)
+    if same_shapes and facts["slots"] == _slots(chains):
         chains.states = states
-    else:
-        chains.settle_at(fresh.position)
-    return whole
-
-
-def _name(path: Any) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")
+        return True
+    chains.settle_at(fresh.position)
+    return False
 
 
 def _slots(chains: Chains) -> list[int]:
+    """A fingerprint of where the unknown cells lie."""
     posterior = chains.sampler.posterior
     places = (posterior.chunks.proposal(index).slots.slot_of for index in posterior.latent)
     digests = (zlib.crc32(np.ascontiguousarray(each).data) for each in places)

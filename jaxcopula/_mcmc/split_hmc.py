@@ -15,12 +15,21 @@ import numpy as np
 from jax import Array
 
 from jaxcopula._mcmc.hamiltonian import MOST_STEPS, Outcome, jittered, step_factor
+from jaxcopula._mcmc.stored import stored_as
 from jaxcopula._numerics.arrays import AnyArray, float_type
 
 DURATION = 2.0  # a little past the quarter turn that would give independent draws
 _DRAWS_EACH = 2  # of a warm-up, for one that is independent
 
 
+@stored_as(
+    centre="centre",
+    root="root",
+    whitener="whitener",
+    step="step",
+    steps="steps",
+    duration="duration",
+)
 class SplitHMC(NamedTuple):
     """The approximation has the mean `centre`, and `root` is a factor of its covariance."""
 
