@@ -113,7 +113,7 @@ def build_sampler(name, model, table, rng):
     model = model.tuned(0.3 * rng.normal(size=size) + 0.5, table)
     if name.startswith("joint-alone"):
         moves = SplitHMC.of(0.2 * rng.normal(size=size), 0.4 * np.eye(size), 0.5)
-        return replace(JointSampler.untuned(model), rotation=moves, coarse=name.endswith("coarse"))
+        return replace(JointSampler.untuned(model), hmc=moves, coarse=name.endswith("coarse"))
     built = GibbsSampler.untuned(model, MOVES[name])
     centres, roots = 0.5 * rng.normal(size=(2, size)), 0.25 * rng.normal(size=(2, size, 2 * size))
     jumps = built.jumps and Jumps.between(centres, roots, np.array([0.7, 0.3]), plain)
@@ -216,7 +216,7 @@ def ranks_of_a_rich_family(spec, tables, thin, model_type=Posterior):
         chunk = Chunk((take(packed, table),), np.ones(ROWS), np.int32(0))
         model = model_type(like, take(chunk, None), prior)
         moves = SplitHMC.of(truths[-1], 0.5 * np.eye(model.size), 0.35)
-        kernel = replace(JointSampler.untuned(model), rotation=moves)
+        kernel = replace(JointSampler.untuned(model), hmc=moves)
         found.append(rank_among_draws(kernel, truths[table], truths[-1], thin, rng))
     return np.array(found)
 
@@ -250,7 +250,7 @@ def ranks_with_margins(spec, tables, thin, model_type=Posterior):
         chunk = Chunk(parts, np.ones(ROWS), np.int32(0), take(observed, rows))
         model = model_type(like, take(chunk, None), prior, margins=own.module)
         moves = SplitHMC.of(0.2 * rng.normal(size=model.size), 0.3 * np.eye(model.size), 0.4)
-        kernel = replace(JointSampler.untuned(model), rotation=moves, jumping=True)
+        kernel = replace(JointSampler.untuned(model), hmc=moves, jumping=True)
         found.append(rank_among_draws(kernel, truths[table], truths[-1], thin, rng))
     return np.array(found)
 

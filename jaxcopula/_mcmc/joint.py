@@ -42,7 +42,7 @@ class JointState(NamedTuple):
     uniforms: AnyArray  # (chunk, 1, width); of no width if they are fixed
 
 
-@stored_as(rotation="rotation", jumps="jumps")
+@stored_as(hmc="rotation", jumps="jumps")
 class JointSampler(AbstractSampler[JointState]):
     """A step redraws each row's uniforms by Metropolis-Hastings, then moves all parameters by HMC.
 
@@ -51,7 +51,7 @@ class JointSampler(AbstractSampler[JointState]):
     """
 
     posterior: Posterior
-    rotation: SplitHMC
+    hmc: SplitHMC
     jumps: Jumps | None
     jumping: bool = eqx.field(static=True)
     coarse: bool = eqx.field(static=True, default=False)  # whether gradients are in float32
@@ -75,8 +75,8 @@ class JointSampler(AbstractSampler[JointState]):
 
     def around(self, centre: np.ndarray, root: np.ndarray) -> Self:
         """With the normal approximation whose covariance has the factor `root`."""
-        rotation = SplitHMC.of(centre, root, duration=float(self.rotation.duration))
-        return replace(self, rotation=rotation)
+        hmc = SplitHMC.of(centre, root, duration=float(self.hmc.duration))
+        return replace(self, hmc=hmc)
 
     def at_modes(self, posterior: Posterior, modes: list[Mode]) -> Self:
         sampler, centres = self.untuned(posterior), [mode.position for mode in modes]
@@ -129,9 +129,7 @@ class JointSampler(AbstractSampler[JointState]):
                 jump_key, log_density, position, posterior.coordinates.plain
             )
             rates, height = [*rates, rate], None
-        position, outcome = self.rotation.move(
-            move_key, log_density, slope, position, jitter, height
-        )
+        position, outcome = self.hmc.move(move_key, log_density, slope, position, jitter, height)
         info = Info(
             jnp.stack([outcome.acceptance, *rates]),
             outcome.divergent.astype(jnp.int32),
@@ -149,15 +147,15 @@ class JointSampler(AbstractSampler[JointState]):
     def _retuned(self, rate: float, gain: float, positions: np.ndarray | None) -> Self:
         jumps = self.jumps and self.jumps.learnt(positions, self.posterior.coordinates.plain)
         target = _NEARLY_NORMAL_ACCEPTANCE if self.posterior.suits_gibbs else _ACCEPTANCE
-        rotation = self.rotation.adapted(rate, gain, positions, target)
-        return replace(self, rotation=rotation, jumps=jumps)
+        hmc = self.hmc.adapted(rate, gain, positions, target)
+        return replace(self, hmc=hmc, jumps=jumps)
 
     @property
     def cost(self) -> float:
         sweep = self.posterior.count * self.posterior.chunk(0).width + self.posterior.rows * len(
             self.posterior.components
         )
-        return sweep * float(4 * self.rotation.steps + 6 + jumping.TRIES * self.jumping)
+        return sweep * float(4 * self.hmc.steps + 6 + jumping.TRIES * self.jumping)
 
     @property
     def form(self) -> dict[str, bool]:

@@ -36,7 +36,7 @@ def strengthened(sampler: AbstractSampler, positions: np.ndarray) -> AbstractSam
     Joint HMC alone rests on a normal approximation. Where that has failed, Gibbs sweeps return.
     """
     posterior = sampler.posterior
-    if isinstance(sampler, JointSampler) and posterior.suits_gibbs and sampler.rotation.falls_short:
+    if isinstance(sampler, JointSampler) and posterior.suits_gibbs and sampler.hmc.falls_short:
         return GibbsSampler.with_joint_move(posterior, positions.mean(0))
     if _may_give_way(sampler) and not (sampler.choice.joint or sampler.prefers_more_sweeps):
         sampler = JointSampler.untuned(posterior).around(positions.mean(0), sampler.joint.root)

@@ -38,7 +38,7 @@ def test_slow_sweeps_give_way_only_on_a_long_table(rows, is_alone):
 def test_sweeps_return_and_stay_once_the_joint_moves_step_has_collapsed():
     joint = JointSampler.untuned(lone_gaussian(400))
     assert isinstance(strengthened(joint, POSITIONS), JointSampler)
-    stuck = replace(joint, rotation=SplitHMC.of(np.zeros(3), np.eye(3), step=1e-4))
+    stuck = replace(joint, hmc=SplitHMC.of(np.zeros(3), np.eye(3), step=1e-4))
     first = strengthened(stuck, POSITIONS)
     second = strengthened(first, POSITIONS)
     assert sweeps_and_moves_jointly(first)
