@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from jaxcopula._copulas.functions import from_free, log_likelihood, to_free
     from jaxcopula._copulas.hidden_markov.copula import HiddenMarkov
     from jaxcopula._copulas.mixture import Mixture
-    from jaxcopula._copulas.normal_mixture import NormalMixture
+    from jaxcopula._copulas.normal_mixture.copula import NormalMixture
     from jaxcopula._copulas.survival import Survival
     from jaxcopula._errors import ConvergenceWarning, FitWarning, InputError
     from jaxcopula._margins.family import Margin
@@ -48,7 +48,7 @@ _HOMES = {
     "Joe": "_copulas.archimedean.joe",
     "Kind": "_cells.cells",
     "Mixture": "_copulas.mixture",
-    "NormalMixture": "_copulas.normal_mixture",
+    "NormalMixture": "_copulas.normal_mixture.copula",
     "StudentT": "_copulas.elliptical.student_t",
     "Survival": "_copulas.survival",
     "compare": "_analysis.comparison",

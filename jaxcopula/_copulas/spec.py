@@ -19,7 +19,7 @@ from jaxcopula._copulas.elliptical.gaussian import Gaussian
 from jaxcopula._copulas.elliptical.student_t import StudentT
 from jaxcopula._copulas.hidden_markov.copula import HiddenMarkov
 from jaxcopula._copulas.mixture import Mixture
-from jaxcopula._copulas.normal_mixture import NormalMixture
+from jaxcopula._copulas.normal_mixture.copula import NormalMixture
 from jaxcopula._copulas.options import read_steps, times_option
 from jaxcopula._copulas.prior import Prior, as_entries
 from jaxcopula._copulas.survival import Survival

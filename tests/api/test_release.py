@@ -21,7 +21,7 @@ from jaxcopula._runs import checkpoints
 STORED = Path(__file__).parents[1] / "stored"
 ENGINE = {
     *(name for name in vars(AbstractCopula) if name not in ("ranges", "joint_cdf")),
-    *("blocks", "distribution", "log_rectangles", "frailty", "sample_log_frailty", "independence"),
+    *("blocks", "distribution", "chain", "frailty", "sample_log_frailty", "independence"),
     *("log_generator", "log_slope", "log_inverse", "log_derivatives", "start_thetas"),
     *("name", "ranges", "joint_cdf"),
 }

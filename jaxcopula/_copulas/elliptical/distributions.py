@@ -12,9 +12,7 @@ from jax import Array
 from jaxcopula._cells.cells import Cells, finite_bounds
 from jaxcopula._copulas.elliptical.correlation import AbstractCorrelation
 from jaxcopula._numerics import linalg, normal, student
-from jaxcopula._numerics.arrays import (
-    is_single,
-)
+from jaxcopula._numerics.arrays import is_single, row_sum
 from jaxcopula._numerics.logspace import LOG_ROOT_TWO_PI, Prob, log_gamma_ratio
 from jaxcopula._numerics.lookup import look_up
 from jaxcopula._numerics.truncated import Interval, far
@@ -80,6 +78,11 @@ class AbstractDistribution(eqx.Module):
         root = linalg.invert_lower(factor)
         matrix = jnp.matmul(root.T, root, precision="highest")
         return Precision(matrix, root, 2 * jnp.log(linalg.diagonal(factor)).sum())
+
+    def log_joint(self, precision: Precision, x: Array) -> Array:
+        """The log density of whole rows of latent values."""
+        distance = row_sum(jnp.matmul(x, precision.root.T, precision="highest") ** 2)
+        return self.log_radial(distance, x.shape[-1]) - precision.log_det / 2
 
     def bounds(
         self, scores: Scores, quantile: Callable[[Array], Array], two_sided: bool

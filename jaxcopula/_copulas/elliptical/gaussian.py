@@ -8,9 +8,10 @@ from jax import Array
 
 from jaxcopula._cells.cells import Cells
 from jaxcopula._copulas.elliptical.base import AbstractElliptical
-from jaxcopula._copulas.elliptical.correlation import AbstractCorrelation, Full, structure
+from jaxcopula._copulas.elliptical.correlation import AbstractCorrelation, Full
 from jaxcopula._copulas.elliptical.distributions import Normal
 from jaxcopula._copulas.elliptical.proposal import Proposal
+from jaxcopula._copulas.elliptical.structures import structure
 from jaxcopula._copulas.parameters import Hyper
 from jaxcopula._copulas.rows import AbstractRows
 from jaxcopula._numerics.arrays import replace

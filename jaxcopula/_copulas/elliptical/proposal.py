@@ -5,7 +5,7 @@ is an unbiased estimate of its row's likelihood, smooth in the parameters.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -13,23 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcopula._cells.cells import Cells, Kind, finite_bounds, is_discrete
-from jaxcopula._cells.groups import fill_rows
+from jaxcopula._cells.cells import Cells, Kind, finite_bounds
 from jaxcopula._cells.lanes import pack_lanes
 from jaxcopula._copulas.elliptical import tilting
-from jaxcopula._copulas.elliptical.base import (
-    AbstractElliptical,
-    condition,
-    find_tilt,
-    has_two_sides,
-    on_latent_scale,
-)
+from jaxcopula._copulas.elliptical.base import AbstractElliptical
 from jaxcopula._copulas.elliptical.distributions import Scores, to_scores
+from jaxcopula._copulas.elliptical.likelihood import has_two_sides
+from jaxcopula._copulas.elliptical.plan import Plan, plain_plan, tuned_plan
 from jaxcopula._copulas.elliptical.slots import Slots
-from jaxcopula._copulas.elliptical.tilting import Tilt
-from jaxcopula._copulas.rows import AbstractSimulatedRows
+from jaxcopula._copulas.elliptical.tilting import ScaleTilt, Tilt
+from jaxcopula._copulas.rows import AbstractRows, AbstractSimulatedRows
 from jaxcopula._numerics import elementary, normal, sequential, truncated
-from jaxcopula._numerics.arrays import AnyArray, replace, select, take
+from jaxcopula._numerics.arrays import AnyArray, Leaf, replace, select, take
 from jaxcopula._numerics.elimination import Eliminated, eliminate, total
 from jaxcopula._numerics.linalg import product
 from jaxcopula._numerics.logspace import Prob, log_sum_exp
@@ -79,22 +74,51 @@ class Conditional(NamedTuple):
     df: Array | None
 
 
+class _Scales(NamedTuple):
+    """The law from which t rows draw their log scales."""
+
+    df: Array
+    distance: Array  # of the points from 0
+    is_point: Array
+    tilt: ScaleTilt
+
+    def row_df(self) -> Array:
+        return self.df + _count_points(self.is_point)
+
+    def unit(self) -> Array:
+        """What a row's points say of its scale. Log scales are taken relative to this."""
+        return jnp.sqrt(self.row_df() / (self.df + self.distance))
+
+    def width(self) -> Array:
+        """Of the logistic proposal."""
+        df = self.row_df()
+        return tilting.logistic_width(self.tilt.spread * jax.lax.rsqrt(2 * df), df)
+
+    def log_weight(self, log_scale: Array) -> Array:
+        """The true density over the proposal's, or 1 for a row that has nothing to draw."""
+        log_ratio = tilting.log_scale_density(log_scale, self.row_df())
+        log_ratio -= tilting.log_logistic_density(log_scale, self.tilt.centre, self.width())
+        return jnp.where(_count_points(self.is_point) < len(self.is_point), log_ratio, 0.0)
+
+
 class Proposal(AbstractSimulatedRows[AbstractElliptical]):
     """The layout of a table's unknown cells, with each row's order and tilt."""
 
     points: Array  # (column, row) normal scores
     slots: Slots
-    turn: Array  # (slot, lane)
+    turn: Leaf  # (slot, lane)
     scores: Scores  # (slot, lane)
     tilt: Tilt  # shift and slope by slot; centre and spread by row, the latter times sqrt(2 df)
     two_sided: bool = eqx.field(static=True)
     probe: tuple[Array, ...] | None = None  # zeros added wherever a row reads the precision matrix
 
     @classmethod
-    def stack(cls, copula: AbstractElliptical, chunks: Sequence[Cells], like: Any = None) -> Self:
+    def stack(
+        cls, copula: AbstractElliptical, chunks: Sequence[Cells], like: AbstractRows | None = None
+    ) -> Self:
         """In a shape that every chunk fits: that of `like`, if they all fit it."""
         counts = [(np.asarray(cells.kind) != Kind.POINT).sum(1) for cells in chunks]
-        length, lanes = (1, 0) if like is None else like.turn.shape[1:]
+        length, lanes = like.turn.shape[1:] if isinstance(like, Proposal) else (1, 0)
         length = max(length, *(int(each.max()) for each in counts))
         lanes = max(pack_lanes(each, (length, lanes))[0].shape[1] for each in counts)
         shape = Shape(length, lanes, any(map(has_two_sides, chunks)))
@@ -103,22 +127,16 @@ class Proposal(AbstractSimulatedRows[AbstractElliptical]):
     @classmethod
     def pack(cls, copula: AbstractElliptical, cells: Cells, shape: Shape) -> Self:
         """The plain proposal: untilted, discrete cells in column order, then the missing ones."""
-        kind = np.asarray(cells.kind)
-        row, turn = pack_lanes((kind != Kind.POINT).sum(1), shape[:2])
-        return cls._arrange(cells, row, turn, _plain_plan(copula, kind, len(row)), shape.two_sided)
+        row, turn = pack_lanes((np.asarray(cells.kind) != Kind.POINT).sum(1), shape[:2])
+        plan = plain_plan(copula.distribution, cells, len(row))
+        return cls._arrange(cells, row, turn, plan, shape.two_sided)
 
     def tuned(self, copula: AbstractElliptical, cells: Cells) -> Self:
         """This proposal with each row's cells ordered and tilted to suit `copula`."""
-        length, kind = len(self.turn), np.asarray(cells.kind)
-        plan = _plain_plan(copula, kind, length)
-        needed = np.asarray(is_discrete(cells)).sum(1) > (copula.distribution.df is None)
-        if needed.any():
-            _, _, precision, rows = on_latent_scale(copula, cells, self.two_sided)
-            plan = fill_rows(_plan_rows, (copula, precision, length), rows, needed, plan, chunk=64)
-        row = np.where(np.asarray(self.slots.row) < len(kind), np.asarray(self.slots.row), -1)
-        return self._arrange(
-            cells, row, np.asarray(self.turn), jax.device_get(plan), self.two_sided
-        )
+        plan = tuned_plan(copula.distribution, cells, len(self.turn), self.two_sided)
+        row = np.asarray(self.slots.row)
+        row = np.where(row < cells.shape[0], row, -1)
+        return self._arrange(cells, row, np.asarray(self.turn), plan, self.two_sided)
 
     @jax.jit
     def moved(self, cells: Cells) -> Self:
@@ -133,25 +151,23 @@ class Proposal(AbstractSimulatedRows[AbstractElliptical]):
 
     @classmethod
     def _arrange(
-        cls,
-        cells: Cells,
-        row: np.ndarray,
-        turn: np.ndarray,
-        plan: tuple[np.ndarray, Tilt],
-        two_sided: bool,
+        cls, cells: Cells, row: np.ndarray, turn: np.ndarray, plan: Plan, two_sided: bool
     ) -> Self:
-        order, tilt = plan
-        column = order[row, turn]
-        shift, slope = jax.tree.map(lambda a: np.nan_to_num(a[row, turn]) * (row >= 0), tilt[:2])
-        points, scores = _lay_out(cells, row, column)
-        fields: tuple[Any, ...] = (
-            points,
-            Slots.of(cells.shape, row, column),
-            turn.astype(np.int32),
-            scores,
-            tilt._replace(shift=shift, slope=slope),
-        )
-        return cls(*fields, two_sided=two_sided)  # type: ignore[misc]
+        """From each slot's row, or -1 for padding, and its turn in that row."""
+        column = np.asarray(plan.order)[row, turn]
+
+        def by_slot(by_turn: Leaf) -> Leaf:
+            return np.nan_to_num(by_turn[row, turn]) * (row >= 0)
+
+        shift, scale = plan.tilt
+        if scale is not None:
+            scale = scale._replace(slope=jax.tree.map(by_slot, scale.slope))
+        scores = jax.device_get(_to_scores(cells))
+        points = (scores.upper * (np.asarray(cells.kind) == Kind.POINT)).T
+        scores = jax.tree.map(lambda part: part[row, column] * (row >= 0), scores)
+        slots = Slots.of(cells.shape, row, column)
+        tilt = Tilt(by_slot(shift), scale)
+        return cls(points, slots, turn.astype(np.int32), scores, tilt, two_sided)
 
     @property
     def is_point(self) -> Array:
@@ -160,7 +176,7 @@ class Proposal(AbstractSimulatedRows[AbstractElliptical]):
     @property
     def width(self) -> int:
         """How many uniforms one candidate of every row takes."""
-        return self.turn.size + (0 if self.tilt.centre is None else len(self.tilt.centre))
+        return self.turn.size + (0 if self.tilt.scale is None else len(self.tilt.scale.centre))
 
     def turns(self) -> np.ndarray:
         """Each uniform's place in its row's order of drawing. A scale comes first."""
@@ -212,17 +228,16 @@ class Proposal(AbstractSimulatedRows[AbstractElliptical]):
         explained = self.slots.row_sums(systems.linear**2 / systems.pivots)
         distance = total(frame.points * pull) - explained
         log_det += self.slots.row_sums(elementary.log(systems.pivots))
-        log_rows = (
-            copula.distribution.log_radial(distance, self._known) - log_det / 2 - frame.log_margins
-        )
+        log_radial = copula.distribution.log_radial(distance, _count_points(self.is_point))
+        log_rows = log_radial - log_det / 2 - frame.log_margins
         return Conditional(systems, frame.bounds, log_rows, distance, copula.distribution.df)
 
     def draw(self, given: Conditional, uniforms: Array) -> Candidates:
         count, (length, lanes) = len(uniforms), self.turn.shape
         by_slot, by_row = jnp.split(uniforms, [self.turn.size], axis=1)
         log_scale = None
-        if given.df is not None:
-            log_scale = self.tilt.centre + self._spread(given) * jnp.log(by_row / (1 - by_row))
+        if scales := self._scales(given):
+            log_scale = scales.tilt.centre + scales.width() * jnp.log(by_row / (1 - by_row))
         law, scale, log_rows = self._law(given, log_scale, count)
         by_slot = by_slot.reshape(count, length, lanes).swapaxes(0, 1)
         values, log_weight = sequential.draw(given.systems.columns, law, by_slot)
@@ -231,29 +246,20 @@ class Proposal(AbstractSimulatedRows[AbstractElliptical]):
     def weigh(self, given: Conditional, latent: Latent) -> tuple[Array, Array]:
         """The rows' log weights at `latent`, and the uniforms that `draw` maps to it."""
         log_scale, by_row = None, jnp.zeros(0)
-        if given.df is not None:
-            log_scale = jnp.log(latent.scale / self._unit_scale(given))[None]
+        if scales := self._scales(given):
+            log_scale = jnp.log(latent.scale / scales.unit())[None]
             edge = jnp.finfo(log_scale.dtype).epsneg
-            by_row = jax.nn.sigmoid((log_scale - self.tilt.centre) / self._spread(given))
+            by_row = jax.nn.sigmoid((log_scale - scales.tilt.centre) / scales.width())
             by_row = by_row.clip(edge, 1 - edge)
         law, _, log_rows = self._law(given, log_scale, 1)
         log_weight, by_slot = sequential.weigh(given.systems.columns, law, latent.values[:, None])
         return log_rows[0] + self.slots.row_sums(log_weight[:, 0]), jnp.append(by_slot, by_row)
 
-    @property
-    def _known(self) -> Array:
-        return total(self.is_point.astype(jnp.int32))
-
-    def _unit_scale(self, given: Conditional) -> Array:
-        """What a t row's points say of its scale. Log scales are taken relative to this."""
-        assert given.df is not None
-        return jnp.sqrt((given.df + self._known) / (given.df + given.distance))
-
-    def _spread(self, given: Conditional) -> Array:
-        """The width of the logistic proposal for a t row's log scale."""
-        assert given.df is not None
-        df = given.df + self._known
-        return tilting.logistic_width(self.tilt.spread * jax.lax.rsqrt(2 * df), df)
+    def _scales(self, given: Conditional) -> _Scales | None:
+        """None for Gaussian rows, whose scale is 1."""
+        if given.df is None or self.tilt.scale is None:
+            return None
+        return _Scales(given.df, given.distance, self.is_point, self.tilt.scale)
 
     def _law(
         self, given: Conditional, log_scale: Array | None, count: int
@@ -261,19 +267,18 @@ class Proposal(AbstractSimulatedRows[AbstractElliptical]):
         """The slots' law, and the rows' scales and log weights so far, as (candidate, row)."""
         (_, pivots, linear), rows = given.systems, (count, len(given.log_rows))
         mean, pivot, stretch, shift, bounds = take(
-            (linear / pivots, pivots, jnp.sqrt(pivots), self.tilt.shift, given.bounds),
+            (linear / pivots, pivots, jnp.sqrt(pivots), jnp.asarray(self.tilt.shift), given.bounds),
             np.s_[:, None],
         )
         scale, log_rows = jnp.ones(rows, pivots.dtype), jnp.broadcast_to(given.log_rows, rows)
-        if log_scale is not None and given.df is not None:
-            centre, by_slot = self.tilt.centre, jax.vmap(self.slots.spread, out_axes=1)
-            log_weight = tilting.log_scale_density(log_scale, given.df + self._known)
-            log_weight -= tilting.log_logistic_density(log_scale, centre, self._spread(given))
-            log_rows += jnp.where(self._known < len(self.points), log_weight, 0.0)
+        if log_scale is not None and (scales := self._scales(given)):
+            slope, centre, _ = scales.tilt
+            by_slot = jax.vmap(self.slots.spread, out_axes=1)
+            log_rows += scales.log_weight(log_scale)
             relative = jnp.exp(jnp.clip(log_scale, centre - 30, centre + 6))
-            scale = relative * self._unit_scale(given)
+            scale = relative * scales.unit()
             stretch *= by_slot(scale)
-            shift += by_slot(relative - jnp.exp(centre)) * self.tilt.slope[:, None]
+            shift += by_slot(relative - jnp.exp(centre)) * slope[:, None]
         law = sequential.Law(mean, pivot, stretch, shift, bounds)
         return law, scale, log_rows
 
@@ -328,33 +333,8 @@ class Proposal(AbstractSimulatedRows[AbstractElliptical]):
         return jax.lax.scan(draw_column, table, jnp.arange(len(table)))[0]
 
 
-def _lay_out(cells: Cells, row: np.ndarray, column: np.ndarray) -> tuple[np.ndarray, Scores]:
-    """The points' scores as (column, row), and the other cells' by slot. Row -1 is padding."""
-    scores, point = jax.device_get(_to_scores(cells)), np.asarray(cells.kind) == Kind.POINT
-    by_slot = jax.tree.map(lambda part: part[row, column] * (row >= 0), scores)
-    return (scores.upper * point).T, by_slot
-
-
-def _plain_plan(copula: AbstractElliptical, kind: np.ndarray, length: int) -> tuple[AnyArray, Tilt]:
-    rank = 2 * (kind == Kind.POINT) + (kind == Kind.MISSING)
-    order = np.argsort(rank, axis=1, kind="stable")[:, :length].astype(np.int32)
-    zeros = np.zeros(order.shape, jax.dtypes.canonicalize_dtype(float))
-    return order, Tilt(zeros) if copula.distribution.df is None else Tilt(
-        zeros, zeros, zeros[:, 0], zeros[:, 0] + 1
-    )
-
-
-def _plan_rows(shared: tuple, rows: tuple[Array, Interval]) -> tuple[Array, Tilt]:
-    copula, precision, length = shared
-
-    def one_row(cells: tuple[Array, Interval]) -> tuple[Array, Tilt]:
-        row = condition(copula, precision, cells, length, length)
-        tilt = find_tilt(row, differentiable=False)
-        if row.df is not None:
-            tilt = tilt._replace(spread=tilt.spread * jnp.sqrt(2 * row.df))
-        return row.columns.astype(jnp.int32), tilt
-
-    return jax.vmap(one_row)(rows)
+def _count_points(is_point: Array) -> Array:
+    return total(is_point.astype(jnp.int32))
 
 
 _to_scores = jax.jit(to_scores)

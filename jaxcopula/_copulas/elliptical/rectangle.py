@@ -69,7 +69,7 @@ def by_quadrature(problem: Ordered, df: Array | None) -> Array:
     if df is None:
         return at_scale(problem.bounds)
     # The trapezoid rule in the log scale, stretched along the slow left tail.
-    _, _, centre, spread = tilting.student_tilt(problem, df)
+    _, centre, spread = tilting.student_tilt(problem, df)[1]
     index = np.arange(-30.0, 18.0)
     tail = 4 * np.exp(-(index + 12) / 4.5)
     step = jnp.minimum(0.6 * spread, 0.18)
@@ -91,14 +91,13 @@ def by_sampling(
     """
     scale, logs = jnp.ones((), uniforms.dtype), jnp.zeros_like(uniforms[0])
     shifts = tilt.shift
-    if df is not None:
-        width = tilting.logistic_width(tilt.spread, jax.lax.stop_gradient(df))
-        y = tilt.centre + width * jnp.log(uniforms[0] / (1 - uniforms[0]))
-        logs = tilting.log_scale_density(y, df) - tilting.log_logistic_density(
-            y, tilt.centre, width
-        )
-        scale = jnp.exp(jnp.clip(y, tilt.centre - 30, tilt.centre + 6))
-        shifts = shifts[:, None] + (scale - jnp.exp(tilt.centre)) * tilt.slope[:, None]
+    if df is not None and tilt.scale is not None:
+        slope, centre, spread = tilt.scale
+        width = tilting.logistic_width(spread, jax.lax.stop_gradient(df))
+        y = centre + width * jnp.log(uniforms[0] / (1 - uniforms[0]))
+        logs = tilting.log_scale_density(y, df) - tilting.log_logistic_density(y, centre, width)
+        scale = jnp.exp(jnp.clip(y, centre - 30, centre + 6))
+        shifts = shifts[:, None] + (scale - jnp.exp(centre)) * slope[:, None]
         uniforms = uniforms[1:]
 
     def draw_cell(state: tuple[Array, Array], cell: tuple) -> tuple[tuple[Array, Array], None]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcopula._numerics import linalg, truncated
-from jaxcopula._numerics.arrays import AnyArray, is_single, take
+from jaxcopula._numerics.arrays import Leaf, is_single, take
 from jaxcopula._numerics.logspace import log_gamma_density
 from jaxcopula._numerics.truncated import Interval
 
@@ -25,16 +25,20 @@ class Ordered(NamedTuple):
     order: Array  # the original place of each cell
 
 
-class Tilt(NamedTuple):
-    """Cell means `shift + (scale - exp(centre)) * slope`; the log scale is near `centre`.
+class ScaleTilt(NamedTuple):
+    """A t rectangle's log scale is near `centre`, give or take `spread`.
 
-    A normal rectangle has only `shift`.
+    At another scale, the cells' means move by `(scale - exp(centre)) * slope`.
     """
 
-    shift: AnyArray
-    slope: AnyArray = None
-    centre: AnyArray = None
-    spread: AnyArray = None
+    slope: Array
+    centre: Array
+    spread: Array
+
+
+class Tilt(NamedTuple):
+    shift: Leaf  # the means from which the cells are drawn
+    scale: ScaleTilt | None = None  # a normal rectangle has none
 
 
 def order_cells(bounds: Interval, cov: Array, live: Array) -> Ordered:
@@ -106,8 +110,8 @@ def normal_tilt(problem: Ordered, differentiable: bool) -> Tilt:
     return Tilt(_shift(problem.loading, means))
 
 
-def student_tilt(problem: Ordered, df: Array) -> Tilt:
-    """Where the log scale's conditional law peaks, how wide it is, and the tilt across it."""
+def student_tilt(problem: Ordered, df: Array) -> tuple[Array, ScaleTilt]:
+    """The cells' means where the log scale's conditional law peaks, and their tilt across it."""
     (bounds, loading, _), df = jax.lax.stop_gradient((problem, df))
     coupling = _coupling(loading)
 
@@ -131,9 +135,9 @@ def student_tilt(problem: Ordered, df: Array) -> Tilt:
     y, shift, slope = jax.lax.scan(examine, start, jnp.arange(7) == 5)[1]
     curvature = (slope[-2] - slope[-1]) / (jnp.expm1(2 * (y[-1] - y[-2])) / 2)
     spread = jax.lax.rsqrt(jnp.maximum(curvature, df))
-    return Tilt(
-        shift[-2], (shift[-1] - shift[-2]) / (jnp.exp(y[-1]) - jnp.exp(y[-2])), y[-2], spread
-    )
+    at_peak = shift[-2]
+    change = (shift[-1] - shift[-2]) / (jnp.exp(y[-1]) - jnp.exp(y[-2]))
+    return at_peak, ScaleTilt(change, y[-2], spread)
 
 
 def log_scale_density(y: Array, df: Array) -> Array:

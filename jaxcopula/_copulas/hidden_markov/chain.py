@@ -26,6 +26,7 @@ class Chain(eqx.Module):
     offsets: Array
     noise: Array
     times: tuple[int, ...] = eqx.field(static=True)
+    is_rough: bool = eqx.field(static=True)  # whether the forward recursion may run in float32
 
     @property
     def columns(self) -> np.ndarray:

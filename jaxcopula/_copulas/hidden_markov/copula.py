@@ -18,6 +18,7 @@ from jaxcopula._copulas.hidden_markov.rows import MarkovRows
 from jaxcopula._copulas.hidden_markov.summary import in_words, quantities
 from jaxcopula._copulas.options import read_options, read_steps, times_option
 from jaxcopula._copulas.parameters import Hyper, array_parameter
+from jaxcopula._copulas.rows import AbstractRows
 from jaxcopula._copulas.traits import NORMAL, Traits
 from jaxcopula._errors import InputError
 from jaxcopula._numerics.arrays import is_concrete, replace
@@ -109,7 +110,8 @@ class HiddenMarkov(Copula):
     def _step(self) -> float:
         return 2 * self._reach / (self.levels - 1)
 
-    def _chain(self, dim: int) -> Chain:
+    def chain(self, dim: int) -> Chain:
+        """The latent process behind `dim` columns."""
         x = jnp.linspace(-self._reach, self._reach, self.levels)
         shock = (x - self.persistence[:, None, None] * x[:, None]) / self.shocks[:, None, None]
         return Chain(
@@ -120,17 +122,18 @@ class HiddenMarkov(Copula):
             self.offsets,
             self.noise,
             self.times or tuple(range(dim)),
+            self._single,
         )
 
     def log_rows(self, cells: Cells, points: int) -> tuple[Array, Array]:
         value = _estimate(MarkovRows.of(cells), self)
         return value, jnp.zeros_like(value)
 
-    def pack(self, chunks: Sequence[Cells], like: Any, fixed: bool) -> MarkovRows:
+    def pack(self, chunks: Sequence[Cells], like: AbstractRows | None, fixed: bool) -> MarkovRows:
         return MarkovRows.stack(chunks, fixed)
 
     def from_noise(self, key: Array, noise: Array) -> Array:
-        return simulate(self._chain(noise.shape[1]), key, noise.T).T
+        return simulate(self.chain(noise.shape[1]), key, noise.T).T
 
     @property
     def dim(self) -> int | None:
@@ -241,7 +244,7 @@ class HiddenMarkov(Copula):
         return start
 
     def parameters(self) -> dict[str, Array]:
-        return quantities(self._chain(2))
+        return quantities(self.chain(2))
 
     def explain(self, means: Mapping[str, float]) -> list[str]:
         return in_words(means, len(self.noise))
@@ -308,4 +311,4 @@ def _off_diagonal(size: int) -> tuple[np.ndarray, ...]:
 
 @jax.jit
 def _estimate(rows: MarkovRows, copula: HiddenMarkov) -> Array:
-    return rows.estimate(copula, None, None)[0]
+    return rows.estimate(copula, jnp.zeros(0), jnp.zeros((1, 0)))[0]

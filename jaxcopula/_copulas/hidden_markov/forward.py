@@ -143,7 +143,7 @@ def _backward(saved: tuple, weight: Array) -> tuple[Chain, Period]:
     (of_first, of_move), found = jax.lax.scan(step, start, each, reverse=True)
     blank = jnp.zeros_like(chain.levels), jnp.zeros_like(chain.switch)
     parts = blank[0], of_first.sum(2), of_move, blank[1], found[1].sum(0), found[2].sum(0)
-    return Chain(*parts, chain.times), found[0]
+    return Chain(*parts, chain.times, chain.is_rough), found[0]
 
 
 _log_ratios.defvjp(_forward, _backward)

@@ -4,7 +4,7 @@ Cells are independent given the states, so any kind of cell is exact and no corn
 """
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,13 @@ from jaxcopula._numerics.threads import stack_results
 _OPEN = 1e4  # an absent bound on the latent scale
 
 
-class MarkovRows(AbstractLatentRows):
+class HasChain(Protocol):
+    """What the rows ask of a `HiddenMarkov`."""
+
+    def chain(self, dim: int) -> Chain: ...
+
+
+class MarkovRows(AbstractLatentRows[HasChain]):
     """Leaves run over (column, row). Each column lists its discrete cells, equal ones once."""
 
     points: AnyArray  # normal scores
@@ -61,16 +67,16 @@ class MarkovRows(AbstractLatentRows):
     def moved(self, cells: Cells) -> Self:
         return _filled(cells, self.slot, self.source)
 
-    def estimate(self, copula: Any, free: Any, uniforms: Any) -> Array:
-        chain = copula._chain(len(self.points))
+    def estimate(self, copula: HasChain, free: Array, uniforms: Array) -> Array:
+        chain = copula.chain(len(self.points))
         inputs = chain, self._on_timeline(chain)[0]
-        if copula._single:
+        if chain.is_rough:
             inputs = jax.tree.map(lambda a: a.astype("float32") if a.dtype == float else a, inputs)
         return (forward.log_ratios(*inputs) + self.log_width)[None]
 
-    def complete(self, copula: Any, key: Array) -> tuple[Array, Prob]:
+    def complete(self, copula: HasChain, key: Array) -> tuple[Array, Prob]:
         """Each row's log-likelihood, and a draw of its cells, by backward sampling."""
-        chain = copula._chain(len(self.points))
+        chain = copula.chain(len(self.points))
         (table, *bounds), (state_key, cell_key) = self._on_timeline(chain), jax.random.split(key)
         log_rows, (weights, _, _) = forward.run(chain, table)
 

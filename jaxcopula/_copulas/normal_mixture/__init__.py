@@ -1,0 +1,1 @@
+"""The copula of a mixture of multivariate normals, and its rows."""
