@@ -5,7 +5,7 @@ import abc
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
 from jaxcopula._cells.cells import Cells
 from jaxcopula._copulas.base import Copula
@@ -29,7 +29,7 @@ class AbstractElliptical(Copula):
         """The distribution of which this is the copula."""
 
     @property
-    def corr(self) -> Array:
+    def corr(self) -> Float[Array, "column column"]:
         """The correlation matrix."""
         return self.correlation.matrix()
 
@@ -44,7 +44,7 @@ class AbstractElliptical(Copula):
         log_joint = self.distribution.log_joint(self.distribution.precision(), x)
         return log_joint - row_sum(self.distribution.log_margin(x))
 
-    def from_noise(self, key: Array, noise: Array) -> Array:
+    def from_noise(self, key: Array, noise: Float[Array, "row column"]) -> Array:
         z = jnp.matmul(noise, self.correlation.cholesky().T, precision="highest")
         scale = self.distribution.sample_scale(key, jnp.zeros(len(z)), 0)
         return self.distribution.to_uniform(z / scale[:, None])
@@ -61,7 +61,7 @@ class AbstractElliptical(Copula):
     def counts_time(cls, option: str | None) -> bool:
         return structures.counts_time(option)
 
-    def _start_correlation(self, corr: np.ndarray, strong: bool) -> np.ndarray:
+    def _start_correlation(self, corr: np.ndarray, strong: bool) -> Float[np.ndarray, " free"]:
         """The table's own correlations, with half the noise if `strong` and otherwise shrunk."""
         values, vectors = np.linalg.eigh(corr)
         cov = (vectors * np.maximum(values, 0.02) ** (1.3 if strong else 0.7)) @ vectors.T

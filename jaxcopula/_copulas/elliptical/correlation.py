@@ -1,13 +1,14 @@
 """What a correlation matrix offers, such as a map from a free vector, and the full matrix."""
 
 import abc
-from typing import Any, ClassVar, Self, final
+from types import ModuleType
+from typing import ClassVar, Self, TypeVar, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
 from jaxcopula._copulas.parameters import Hyper
 from jaxcopula._errors import InputError
@@ -15,6 +16,8 @@ from jaxcopula._numerics import linalg
 from jaxcopula._numerics.arrays import as_float, is_concrete, replace
 from jaxcopula._numerics.logspace import LOG_HALF
 from jaxcopula._numerics.lookup import gather_once
+
+Matrix = TypeVar("Matrix", Array, np.ndarray)
 
 
 class AbstractCorrelation(eqx.Module):
@@ -24,7 +27,7 @@ class AbstractCorrelation(eqx.Module):
     is_identified: ClassVar[bool] = True  # whether the data can tell any two free vectors apart
 
     @abc.abstractmethod
-    def matrix(self) -> Array: ...
+    def matrix(self) -> Float[Array, "column column"]: ...
 
     @property
     @abc.abstractmethod
@@ -43,7 +46,8 @@ class AbstractCorrelation(eqx.Module):
     def to_free(self) -> Array: ...
 
     @abc.abstractmethod
-    def from_free(self, free: Array) -> tuple[Self, Array]: ...
+    def from_free(self, free: Float[Array, " free"]) -> tuple[Self, Array]:
+        """The matrix of this form at `free`, and the map's log-Jacobian."""
 
     @abc.abstractmethod
     def start(self, corr: np.ndarray) -> np.ndarray:
@@ -69,6 +73,7 @@ class AbstractCorrelation(eqx.Module):
         return self.to_free()
 
     def from_elements(self, elements: Array) -> tuple[Self, Array]:
+        """The inverse of `to_elements`, and its log-Jacobian."""
         return self.from_free(elements)
 
 
@@ -81,10 +86,10 @@ class Full(AbstractCorrelation):
     """
 
     dim: int = eqx.field(static=True)
-    factor: Array
+    factor: Float[Array, "column column"]  # Cholesky's lower one
 
     @classmethod
-    def from_matrix(cls, corr: Any) -> Self:
+    def from_matrix(cls, corr: object) -> Self:
         matrix = _square(corr, "correlation matrix")
         if is_concrete(corr):
             given = np.asarray(corr, np.float64)
@@ -94,7 +99,7 @@ class Full(AbstractCorrelation):
         return cls(len(matrix), linalg.cholesky(matrix) * jnp.where(symmetric, 1.0, jnp.nan))
 
     @classmethod
-    def from_factor(cls, factor: Any) -> Self:
+    def from_factor(cls, factor: object) -> Self:
         matrix = _square(factor, "Cholesky factor")
         if is_concrete(factor):
             given = np.asarray(factor, np.float64)
@@ -156,7 +161,7 @@ class Full(AbstractCorrelation):
         unit = jax.lax.rsqrt((factor**2).sum(1))
         return replace(self, factor=factor * unit[:, None]), (self.dim + 1) * jnp.log(unit).sum()
 
-    def _below_diagonal(self, entries: Array) -> Array:
+    def _below_diagonal(self, entries: Float[Array, " free"]) -> Float[Array, "column column"]:
         below = np.tri(self.dim, k=-1, dtype=bool)
         place = np.where(below, np.cumsum(below).reshape(below.shape) - 1, self.size)
         return gather_once(jnp.append(entries, 0.0), place + ~below)
@@ -166,16 +171,16 @@ class Full(AbstractCorrelation):
         return None
 
 
-def _partial_scores(factor: Any, xp: Any) -> Any:
+def _partial_scores(factor: Matrix, xp: ModuleType) -> Matrix:
+    """Fisher's z of the partial correlations, from a Cholesky factor."""
     # The sum of squares to the right of an entry has no cancellation, unlike one less those left.
-    rest = xp.sqrt(
-        xp.cumsum(factor[:, ::-1] ** 2, axis=1)[:, ::-1] + np.triu(np.ones(factor.shape), 1)
-    )
+    squares = xp.cumsum(factor[:, ::-1] ** 2, axis=1)[:, ::-1]
+    rest = xp.sqrt(squares + np.triu(np.ones(factor.shape), 1))
     row, column = np.tril_indices(len(factor), -1)
     return xp.arcsinh(factor[row, column] / rest[row, column + 1])
 
 
-def _square(matrix: Any, name: str) -> Array:
+def _square(matrix: object, name: str) -> Array:
     try:
         array = as_float(matrix)
     except (TypeError, ValueError) as error:

@@ -7,7 +7,7 @@ from typing import NamedTuple, final
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float
 
 from jaxcopula._cells.cells import Cells, finite_bounds
 from jaxcopula._copulas.elliptical.correlation import AbstractCorrelation
@@ -33,8 +33,8 @@ class Scores(NamedTuple):
 class Precision(NamedTuple):
     """The inverse of a correlation matrix, in the forms that rows need."""
 
-    matrix: Array
-    root: Array  # the inverse of the Cholesky factor
+    matrix: Float[Array, "column column"]
+    root: Float[Array, "column column"]  # the inverse of the Cholesky factor
     log_det: Array  # of the correlation matrix
 
 
@@ -79,7 +79,7 @@ class AbstractDistribution(eqx.Module):
         matrix = jnp.matmul(root.T, root, precision="highest")
         return Precision(matrix, root, 2 * jnp.log(linalg.diagonal(factor)).sum())
 
-    def log_joint(self, precision: Precision, x: Array) -> Array:
+    def log_joint(self, precision: Precision, x: Float[Array, "row column"]) -> Array:
         """The log density of whole rows of latent values."""
         distance = row_sum(jnp.matmul(x, precision.root.T, precision="highest") ** 2)
         return self.log_radial(distance, x.shape[-1]) - precision.log_det / 2
@@ -93,7 +93,7 @@ class AbstractDistribution(eqx.Module):
         if not two_sided:
             return Interval(lower, upper, None)
         # A narrow cell's gap is its probability over its mean density, by Simpson's rule.
-        a, b = jnp.where(scores.narrow, lower, 0.0), jnp.where(scores.narrow, upper, 0.0)
+        a, b = (jnp.where(scores.narrow, end, 0.0) for end in (lower, upper))
         middle = self.log_margin((a + b) / 2)
         ends = jnp.exp(self.log_margin(a) - middle) + jnp.exp(self.log_margin(b) - middle)
         gap = jnp.exp(scores.log_width - middle) * 6 / (4 + ends)

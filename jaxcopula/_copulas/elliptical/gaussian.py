@@ -1,10 +1,11 @@
 """The Gaussian copula."""
 
 from collections.abc import Sequence
-from typing import Any, Self, final
+from typing import Self, final
 
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxcopula._cells.cells import Cells
 from jaxcopula._copulas.elliptical.base import AbstractElliptical
@@ -23,11 +24,11 @@ class Gaussian(AbstractElliptical):
 
     correlation: AbstractCorrelation
 
-    def __init__(self, corr: Any) -> None:
+    def __init__(self, corr: ArrayLike | AbstractCorrelation) -> None:
         self.correlation = corr if isinstance(corr, AbstractCorrelation) else Full.from_matrix(corr)
 
     @classmethod
-    def from_cholesky(cls, factor: Any) -> Self:
+    def from_cholesky(cls, factor: ArrayLike) -> Self:
         """From the lower Cholesky factor of the correlation matrix."""
         return cls(Full.from_factor(factor))
 

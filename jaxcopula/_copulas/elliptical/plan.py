@@ -26,9 +26,8 @@ def plain_plan(distribution: AbstractDistribution, cells: Cells, turns: int) -> 
     rank = 2 * (kind == Kind.POINT) + (kind == Kind.MISSING)
     order = np.argsort(rank, axis=1, kind="stable")[:, :turns].astype(np.int32)
     zeros = np.zeros(order.shape, float_type())
-    if distribution.df is None:
-        return Plan(order, Tilt(zeros))
-    return Plan(order, Tilt(zeros, ScaleTilt._make([zeros, zeros[:, 0], zeros[:, 0] + 1])))
+    scale = ScaleTilt._make([zeros, zeros[:, 0], zeros[:, 0] + 1])
+    return Plan(order, Tilt._make([zeros, None if distribution.df is None else scale]))
 
 
 def tuned_plan(

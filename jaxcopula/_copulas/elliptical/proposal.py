@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxcopula._cells.cells import Cells, Kind, finite_bounds
 from jaxcopula._cells.lanes import pack_lanes
@@ -24,7 +24,7 @@ from jaxcopula._copulas.elliptical.slots import Slots
 from jaxcopula._copulas.elliptical.tilting import ScaleTilt, Tilt
 from jaxcopula._copulas.rows import AbstractRows, AbstractSimulatedRows
 from jaxcopula._numerics import elementary, normal, sequential, truncated
-from jaxcopula._numerics.arrays import AnyArray, Leaf, replace, select, take
+from jaxcopula._numerics.arrays import Leaf, replace, select, take
 from jaxcopula._numerics.elimination import Eliminated, eliminate, total
 from jaxcopula._numerics.linalg import product
 from jaxcopula._numerics.logspace import Prob, log_sum_exp
@@ -37,9 +37,9 @@ CANDIDATES = 48  # from which a completed row is chosen
 class Frame(NamedTuple):
     """The table on the latent scale. It depends on a t's `df`, but on no correlation."""
 
-    points: Array  # (column, row), 0 at unknown cells
+    points: Float[Array, "column row"]  # 0 at unknown cells
     bounds: Interval  # (slot, lane)
-    log_margins: Array  # (row,)
+    log_margins: Float[Array, " row"]
 
 
 class Shape(NamedTuple):
@@ -51,14 +51,14 @@ class Shape(NamedTuple):
 
 
 class Latent(NamedTuple):
-    values: AnyArray  # (slot, lane)
-    scale: AnyArray  # (row,)
+    values: Float[Array, "slot lane"]
+    scale: Float[Array, " row"]
 
 
 class Candidates(NamedTuple):
-    values: Array  # (slot, candidate, lane)
-    scale: Array  # (candidate, row)
-    log_weight: Array  # (candidate, row)
+    values: Float[Array, "slot candidate lane"]
+    scale: Float[Array, "candidate row"]
+    log_weight: Float[Array, "candidate row"]
 
     def first(self) -> Latent:
         return Latent(self.values[:, 0], self.scale[0])
@@ -104,9 +104,9 @@ class _Scales(NamedTuple):
 class Proposal(AbstractSimulatedRows[AbstractElliptical]):
     """The layout of a table's unknown cells, with each row's order and tilt."""
 
-    points: Array  # (column, row) normal scores
+    points: Float[Array, "column row"]  # normal scores
     slots: Slots
-    turn: Leaf  # (slot, lane)
+    turn: Int[Leaf, "slot lane"]
     scores: Scores  # (slot, lane)
     tilt: Tilt  # shift and slope by slot; centre and spread by row, the latter times sqrt(2 df)
     two_sided: bool = eqx.field(static=True)
@@ -156,12 +156,12 @@ class Proposal(AbstractSimulatedRows[AbstractElliptical]):
         """From each slot's row, or -1 for padding, and its turn in that row."""
         column = np.asarray(plan.order)[row, turn]
 
-        def by_slot(by_turn: Leaf) -> Leaf:
-            return np.nan_to_num(by_turn[row, turn]) * (row >= 0)
+        def by_slot(by_turn: Array) -> Array:
+            return jax.tree.map(lambda part: np.nan_to_num(part[row, turn]) * (row >= 0), by_turn)
 
         shift, scale = plan.tilt
         if scale is not None:
-            scale = scale._replace(slope=jax.tree.map(by_slot, scale.slope))
+            scale = scale._replace(slope=by_slot(scale.slope))
         scores = jax.device_get(_to_scores(cells))
         points = (scores.upper * (np.asarray(cells.kind) == Kind.POINT)).T
         scores = jax.tree.map(lambda part: part[row, column] * (row >= 0), scores)
@@ -181,7 +181,8 @@ class Proposal(AbstractSimulatedRows[AbstractElliptical]):
     def turns(self) -> np.ndarray:
         """Each uniform's place in its row's order of drawing. A scale comes first."""
         scales = np.zeros(self.width - self.turn.size, np.int32)
-        return np.r_[np.asarray(self.turn).ravel() + (len(scales) > 0), scales]
+        first = 1 if len(scales) else 0
+        return np.r_[np.asarray(self.turn).ravel() + first, scales]
 
     def owners(self) -> Array:
         """Each uniform's row, or one past the last for padding."""
@@ -195,17 +196,15 @@ class Proposal(AbstractSimulatedRows[AbstractElliptical]):
         return Frame(points, bounds, total(log_margins))
 
     def estimate(self, copula: AbstractElliptical, free: Array, uniforms: Array) -> Array:
-        """One estimate of each row's log-likelihood for each row of `uniforms`."""
         return self.propose(copula, self.frame(copula), uniforms).log_weight
 
     def complete(self, copula: AbstractElliptical, key: Array) -> tuple[Array, Prob]:
-        """Each row's log-likelihood, and a draw of its cells as (row, column)."""
         frame = self.frame(copula)
         found = self.propose(copula, frame, self.many_uniforms(key))
         log_rows, _, values = self.resample(key, found.log_weight, found.values)
         return log_rows, copula.distribution.margin_cdf(self.slots.to_table(values, frame.points).T)
 
-    def many_uniforms(self, key: Array) -> Array:
+    def many_uniforms(self, key: Array) -> Float[Array, "candidate uniform"]:
         return jax.random.uniform(key, (CANDIDATES, self.width), minval=1e-7, maxval=1 - 1e-7)
 
     def resample(self, key: Array, log_weight: Array, values: Array) -> tuple[Array, Array, Array]:
@@ -215,12 +214,12 @@ class Proposal(AbstractSimulatedRows[AbstractElliptical]):
         return log_sum_exp(log_weight, axis=0) - np.log(len(log_weight)).item(), chosen, values
 
     def propose(self, copula: AbstractElliptical, frame: Frame, uniforms: Array) -> Candidates:
-        """Candidates from `uniforms` of shape (candidate, width)."""
         return self.draw(self.condition(copula, frame), uniforms)
 
     def condition(self, copula: AbstractElliptical, frame: Frame) -> Conditional:
         precision = copula.distribution.precision()
-        pull, blocks = product(precision.matrix, frame.points), self.slots.blocks(precision.matrix)
+        pull = product(precision.matrix, frame.points)
+        blocks = self.slots.blocks(precision.matrix)
         log_det = precision.log_det
         if self.probe is not None:
             pull, blocks, log_det = jax.tree.map(jnp.add, (pull, blocks, log_det), self.probe)
@@ -232,20 +231,21 @@ class Proposal(AbstractSimulatedRows[AbstractElliptical]):
         log_rows = log_radial - log_det / 2 - frame.log_margins
         return Conditional(systems, frame.bounds, log_rows, distance, copula.distribution.df)
 
-    def draw(self, given: Conditional, uniforms: Array) -> Candidates:
-        count, (length, lanes) = len(uniforms), self.turn.shape
+    def draw(self, given: Conditional, uniforms: Float[Array, "candidate uniform"]) -> Candidates:
+        count = len(uniforms)
         by_slot, by_row = jnp.split(uniforms, [self.turn.size], axis=1)
         log_scale = None
         if scales := self._scales(given):
             log_scale = scales.tilt.centre + scales.width() * jnp.log(by_row / (1 - by_row))
         law, scale, log_rows = self._law(given, log_scale, count)
-        by_slot = by_slot.reshape(count, length, lanes).swapaxes(0, 1)
+        by_slot = by_slot.reshape(count, *self.turn.shape).swapaxes(0, 1)
         values, log_weight = sequential.draw(given.systems.columns, law, by_slot)
         return Candidates(values, scale, log_rows + jax.vmap(self.slots.row_sums, 1)(log_weight))
 
     def weigh(self, given: Conditional, latent: Latent) -> tuple[Array, Array]:
         """The rows' log weights at `latent`, and the uniforms that `draw` maps to it."""
-        log_scale, by_row = None, jnp.zeros(0)
+        log_scale = None
+        by_row = jnp.zeros(0)
         if scales := self._scales(given):
             log_scale = jnp.log(latent.scale / scales.unit())[None]
             edge = jnp.finfo(log_scale.dtype).epsneg
@@ -265,12 +265,11 @@ class Proposal(AbstractSimulatedRows[AbstractElliptical]):
         self, given: Conditional, log_scale: Array | None, count: int
     ) -> tuple[sequential.Law, Array, Array]:
         """The slots' law, and the rows' scales and log weights so far, as (candidate, row)."""
-        (_, pivots, linear), rows = given.systems, (count, len(given.log_rows))
-        mean, pivot, stretch, shift, bounds = take(
-            (linear / pivots, pivots, jnp.sqrt(pivots), jnp.asarray(self.tilt.shift), given.bounds),
-            np.s_[:, None],
-        )
-        scale, log_rows = jnp.ones(rows, pivots.dtype), jnp.broadcast_to(given.log_rows, rows)
+        _, pivots, linear = given.systems
+        parts = linear / pivots, pivots, jnp.sqrt(pivots), self.tilt.shift
+        mean, pivot, stretch, shift, bounds = take((*parts, given.bounds), np.s_[:, None])
+        scale = jnp.ones((count, len(given.log_rows)), pivots.dtype)
+        log_rows = jnp.broadcast_to(given.log_rows, scale.shape)
         if log_scale is not None and (scales := self._scales(given)):
             slope, centre, _ = scales.tilt
             by_slot = jax.vmap(self.slots.spread, out_axes=1)
@@ -279,20 +278,17 @@ class Proposal(AbstractSimulatedRows[AbstractElliptical]):
             scale = relative * scales.unit()
             stretch *= by_slot(scale)
             shift += by_slot(relative - jnp.exp(centre)) * slope[:, None]
-        law = sequential.Law(mean, pivot, stretch, shift, bounds)
-        return law, scale, log_rows
+        return sequential.Law(mean, pivot, stretch, shift, bounds), scale, log_rows
 
-    def choose(self, taken: Array, new: Latent, old: Latent) -> Latent:
+    def choose(self, taken: Bool[Array, " row"], new: Latent, old: Latent) -> Latent:
         """The `new` values in the rows that are `taken`."""
         values = jnp.where(self.slots.spread(taken), new.values, old.values)
         return Latent(values, jnp.where(taken, new.scale, old.scale))
 
     def blank(self) -> Latent:
         """A state of the right shape, for rows that hold nothing yet, in one chunk or in many."""
-        dtype = self.points.dtype
-        return Latent(
-            np.zeros(self.turn.shape, dtype), np.ones(self.points[..., 0, :].shape, dtype)
-        )
+        scale = np.ones(self.points[..., 0, :].shape, self.points.dtype)
+        return Latent._make([np.zeros(self.turn.shape, scale.dtype), scale])
 
     def blank_probe(self) -> tuple[Array, ...]:
         shapes = self.points.shape, self.slots.pair.shape, self.points.shape[1:]
@@ -314,26 +310,25 @@ class Proposal(AbstractSimulatedRows[AbstractElliptical]):
     ) -> Array:
         """Redraw the unknown cells of a complete table, one column at a time."""
         precision = copula.distribution.precision().matrix
+        far = truncated.far(table)
         bounds = Interval(
-            self.slots.to_table(frame.bounds.lower, -truncated.far(table)),
-            self.slots.to_table(frame.bounds.upper, truncated.far(table)),
-            None
-            if frame.bounds.gap is None
-            else self.slots.to_table(frame.bounds.gap, truncated.far(table)),
+            self.slots.to_table(frame.bounds.lower, -far),
+            self.slots.to_table(frame.bounds.upper, far),
+            None if frame.bounds.gap is None else self.slots.to_table(frame.bounds.gap, far),
         )
 
         def draw_column(table: Array, j: Array) -> tuple[Array, None]:
             pull = product(precision[j][None], table)[0]
-            mean, stretch = table[j] - pull / precision[j, j], scale * jnp.sqrt(precision[j, j])
+            mean = table[j] - pull / precision[j, j]
+            stretch = scale * jnp.sqrt(precision[j, j])
             noise = truncated.draw(take(bounds, j).shift(mean).scale(stretch), uniforms[j])[0]
-            return table.at[j].set(
-                jnp.where(self.is_point[j], table[j], mean + noise / stretch)
-            ), None
+            column = jnp.where(self.is_point[j], table[j], mean + noise / stretch)
+            return table.at[j].set(column), None
 
         return jax.lax.scan(draw_column, table, jnp.arange(len(table)))[0]
 
 
-def _count_points(is_point: Array) -> Array:
+def _count_points(is_point: Bool[Array, "column row"]) -> Int[Array, " row"]:
     return total(is_point.astype(jnp.int32))
 
 

@@ -6,7 +6,7 @@ One or two cells are integrated to rounding error; more take quasi-Monte Carlo.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
 from jaxcopula._copulas.elliptical import tilting
 from jaxcopula._copulas.elliptical.tilting import Ordered, Tilt
@@ -17,6 +17,9 @@ from jaxcopula._numerics.quadrature import tanh_sinh
 from jaxcopula._numerics.truncated import Interval
 
 _BATCHES = 8  # of consecutive points, whose spread gives the error
+_Cell = tuple[
+    Array, Interval, Array, Array, Array
+]  # its place, bounds, loading, shift and uniforms
 
 
 def tilted_draw(bounds: Interval, shift: Array, u: Array) -> tuple[Array, Array]:
@@ -66,30 +69,34 @@ def by_quadrature(problem: Ordered, df: Array | None) -> Array:
             return truncated.log_mass(bounds)[0]
         return _normal_pair(problem._replace(bounds=bounds))
 
+    bounds = problem.bounds
     if df is None:
-        return at_scale(problem.bounds)
+        return at_scale(bounds)
     # The trapezoid rule in the log scale, stretched along the slow left tail.
     _, centre, spread = tilting.student_tilt(problem, df)[1]
     index = np.arange(-30.0, 18.0)
     tail = 4 * np.exp(-(index + 12) / 4.5)
     step = jnp.minimum(0.6 * spread, 0.18)
     y = centre + step * jnp.asarray(index - tail, step.dtype)
-    logs = jax.vmap(lambda y: at_scale(problem.bounds.scale(jnp.exp(jnp.maximum(y, centre - 30)))))(
-        y
-    )
+    logs = jax.vmap(lambda y: at_scale(bounds.scale(jnp.exp(jnp.maximum(y, centre - 30)))))(y)
     widths = step * jnp.asarray(1 + tail / 4.5, step.dtype)
     return log_sum_exp(logs + tilting.log_scale_density(y, df) + jnp.log(widths))
 
 
 def by_sampling(
-    uniforms: Array, problem: Ordered, tilt: Tilt, df: Array | None, count: Array
+    uniforms: Float[Array, "cell point"],
+    problem: Ordered,
+    tilt: Tilt,
+    df: Array | None,
+    count: Array,
 ) -> tuple[Array, Array]:
-    """A rectangle whose first `count` cells are real, from `uniforms` of shape (cell, point).
+    """A rectangle whose first `count` cells are real. A t's scale takes the first `uniforms`.
 
     Also returns the standard error that independent batches would have. The batches of one Sobol
     sequence offset each other's errors, so this overstates it.
     """
-    scale, logs = jnp.ones((), uniforms.dtype), jnp.zeros_like(uniforms[0])
+    scale = jnp.ones((), uniforms.dtype)
+    logs = jnp.zeros_like(uniforms[0])
     shifts = tilt.shift
     if df is not None and tilt.scale is not None:
         slope, centre, spread = tilt.scale
@@ -100,18 +107,19 @@ def by_sampling(
         shifts = shifts[:, None] + (scale - jnp.exp(centre)) * slope[:, None]
         uniforms = uniforms[1:]
 
-    def draw_cell(state: tuple[Array, Array], cell: tuple) -> tuple[tuple[Array, Array], None]:
-        (x, logs), (j, bounds, loading, shift, u) = state, cell
+    def draw_cell(state: tuple[Array, Array], cell: _Cell) -> tuple[tuple[Array, Array], None]:
+        x, logs = state
+        j, bounds, loading, shift, u = cell
         mean = jnp.matmul(loading, x, precision="highest")
         new, log_weight = tilted_draw(bounds.scale(scale).shift(mean), shift, u)
         return (x.at[j].set(new), logs + jnp.where(j < count, log_weight, 0.0)), None
 
     cells = jnp.arange(len(uniforms)), problem.bounds, problem.loading, shifts, uniforms
-    state = jax.lax.scan(draw_cell, (jnp.zeros_like(uniforms), logs), take(cells, slice(-1)))[0]
+    x, logs = jax.lax.scan(draw_cell, (jnp.zeros_like(uniforms), logs), take(cells, slice(-1)))[0]
     # The last cell needs only its mass.
-    mean = jnp.matmul(problem.loading[-1], state[0], precision="highest")
+    mean = jnp.matmul(problem.loading[-1], x, precision="highest")
     last = truncated.log_mass(take(problem.bounds, -1).scale(scale).shift(mean))
-    logs = state[1] + jnp.where(count == len(uniforms), last, 0.0)
+    logs += jnp.where(count == len(uniforms), last, 0.0)
     value = log_sum_exp(logs) - jnp.log(len(logs))
     ratios = jnp.exp(jax.lax.stop_gradient(logs - value))[: len(logs) // _BATCHES * _BATCHES]
     return value, ratios.reshape(_BATCHES, -1).mean(1).std(ddof=1) / _BATCHES**0.5

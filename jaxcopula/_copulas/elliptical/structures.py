@@ -8,7 +8,7 @@ from typing import ClassVar, Self, final
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
 from jaxcopula._copulas.elliptical.correlation import AbstractCorrelation, Full
 from jaxcopula._copulas.options import read_options, read_steps, times_option
@@ -36,7 +36,8 @@ class _AbstractOneNumber(AbstractCorrelation):
         return jnp.log((self.rho - self.least) / (1 - self.rho))[None]
 
     def from_free(self, free: Array) -> tuple[Self, Array]:
-        logs, span = log_weights(free), 1 - self.least
+        logs = log_weights(free)
+        span = 1 - self.least
         return replace(self, rho=1 - span * jnp.exp(logs[1])), logs.sum() + jnp.log(span)
 
     def _typical(self, corr: np.ndarray) -> float:
@@ -105,7 +106,7 @@ class Panel(AbstractCorrelation):
     """The variance is shared among a permanent effect, an AR(1) process and transitory noise."""
 
     dim: int = eqx.field(static=True)
-    shares: Array
+    shares: Float[Array, "3"]
     rho: Array
     times: tuple[int, ...] = eqx.field(static=True)
 
@@ -121,13 +122,15 @@ class Panel(AbstractCorrelation):
         return jnp.log(jnp.append(self.shares[:2] / self.shares[2], self.rho / (1 - self.rho)))
 
     def from_free(self, free: Array) -> tuple[Self, Array]:
-        shares, rho = log_weights(free[:2]), log_weights(free[2:])
+        shares = log_weights(free[:2])
+        rho = log_weights(free[2:])
         return replace(self, shares=jnp.exp(shares), rho=jnp.exp(rho[0])), shares.sum() + rho.sum()
 
     def start(self, corr: np.ndarray) -> np.ndarray:
         near, gap = _neighbours(corr, self.times)
         near = np.clip(near, 0.1, 0.95)
-        return np.r_[np.log([near / 2 / (1 - near)] * 2), 1.0 + np.log(gap)]
+        odds = near / 2 / (1 - near)
+        return np.r_[np.log([odds, odds]), 1.0 + np.log(gap)]
 
     def parameters(self) -> dict[str, Array]:
         names = ("permanent", "persistent", "transitory")
@@ -155,7 +158,7 @@ class Factors(AbstractCorrelation):
     """
 
     dim: int = eqx.field(static=True)
-    loadings: Array
+    loadings: Float[Array, "column factor"]
     is_identified: ClassVar[bool] = False
 
     @property
@@ -208,9 +211,7 @@ _STRUCTURES: dict[str, Callable[[int], AbstractCorrelation]] = {
 }
 _IN_TIME: dict[str, Callable[[tuple[int, ...]], AbstractCorrelation]] = {
     "ar1": lambda times: Autoregressive(len(times), as_float(0.5), times),
-    "panel": lambda times: Panel(
-        dim=len(times), shares=as_float([1 / 3] * 3), rho=as_float(0.5), times=times
-    ),
+    "panel": lambda times: Panel(len(times), as_float(np.full(3, 1 / 3)), as_float(0.5), times),
 }
 
 
@@ -236,7 +237,7 @@ def structure(option: str | None, dim: int) -> AbstractCorrelation:
     return _STRUCTURES[option or "full"](dim)
 
 
-def _lag_powers(rho: Array, times: tuple[int, ...]) -> Array:
+def _lag_powers(rho: Array, times: tuple[int, ...]) -> Float[Array, "column column"]:
     powers = jnp.cumprod(jnp.where(jnp.arange(max(times) + 1) > 0, rho, 1.0))
     return look_up(powers, np.abs(np.subtract.outer(times, times)))
 

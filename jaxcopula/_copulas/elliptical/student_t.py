@@ -1,12 +1,12 @@
 """The Student t copula."""
 
 from collections.abc import Sequence
-from typing import Any, Self, final
+from typing import Self, final
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from jaxcopula._cells.cells import Cells
 from jaxcopula._copulas.elliptical.base import AbstractElliptical
@@ -29,12 +29,12 @@ class StudentT(AbstractElliptical):
     correlation: AbstractCorrelation
     df: Array
 
-    def __init__(self, corr: Any, df: ArrayLike) -> None:
+    def __init__(self, corr: ArrayLike | AbstractCorrelation, df: ArrayLike) -> None:
         self.correlation = corr if isinstance(corr, AbstractCorrelation) else Full.from_matrix(corr)
         self.df = scalar_parameter("StudentT", "df", df, least=0.0, open_end=True)
 
     @classmethod
-    def from_cholesky(cls, factor: Any, df: ArrayLike) -> Self:
+    def from_cholesky(cls, factor: ArrayLike, df: ArrayLike) -> Self:
         """From the lower Cholesky factor of the correlation matrix."""
         return cls(Full.from_factor(factor), df)
 

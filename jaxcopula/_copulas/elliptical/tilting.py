@@ -5,14 +5,15 @@ its mean shifted to the minimax point (Botev 2017). A t rectangle is a normal on
 multiplied by a random scale, which is drawn first.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxcopula._numerics import linalg, truncated
-from jaxcopula._numerics.arrays import Leaf, is_single, take
+from jaxcopula._numerics.arrays import is_single, take
 from jaxcopula._numerics.logspace import log_gamma_density
 from jaxcopula._numerics.truncated import Interval
 
@@ -21,8 +22,8 @@ class Ordered(NamedTuple):
     """The event that `(I + loading) x` is in `bounds`, for standard normal `x`."""
 
     bounds: Interval
-    loading: Array  # strictly lower triangular
-    order: Array  # the original place of each cell
+    loading: Float[Array, "cell cell"]  # strictly lower triangular
+    order: Int[Array, " cell"]  # the original place of each cell
 
 
 class ScaleTilt(NamedTuple):
@@ -37,29 +38,30 @@ class ScaleTilt(NamedTuple):
 
 
 class Tilt(NamedTuple):
-    shift: Leaf  # the means from which the cells are drawn
+    shift: Array  # the means from which the cells are drawn
     scale: ScaleTilt | None = None  # a normal rectangle has none
 
 
-def order_cells(bounds: Interval, cov: Array, live: Array) -> Ordered:
+_Unordered = tuple[Interval, Array, Array]  # bounds and covariance so far, and the cells used
+
+
+def order_cells(
+    bounds: Interval, cov: Float[Array, "cell cell"], live: Bool[Array, " cell"]
+) -> Ordered:
     """Put next, at each step, the cell least likely given the earlier ones at their means."""
     places = jnp.arange(len(cov))
 
-    def pick(state: tuple[Interval, Array, Array], _: None) -> tuple[tuple, Array]:
+    def pick(state: _Unordered, _: None) -> tuple[_Unordered, Array]:
         left, rest, used = state
         unit = jax.lax.rsqrt(jnp.maximum(jnp.diag(rest), 1e-20))
         standard = left.scale(jnp.where(used, 1.0, unit))
         log_mass = jnp.nan_to_num(truncated.log_mass(standard))
-        j = jnp.argmin(
-            jnp.where(used, 2.0, jnp.where(live, log_mass, 1.0))
-        )  # padding keeps its order
+        # Padding keeps its order.
+        j = jnp.argmin(jnp.where(used, 2.0, jnp.where(live, log_mass, 1.0)))
         column = rest[j] * unit[j]
         mean = truncated.moments(standard)[0][j]
-        return (
-            left.shift(column * mean),
-            rest - jnp.outer(column, column),
-            used | (places == j),
-        ), j
+        left = left.shift(column * mean)
+        return (left, rest - jnp.outer(column, column), used | (places == j)), j
 
     state = (*jax.lax.stop_gradient((bounds, cov)), places < 0)
     order = jax.lax.scan(pick, state, None, length=len(cov))[1]
@@ -115,15 +117,17 @@ def student_tilt(problem: Ordered, df: Array) -> tuple[Array, ScaleTilt]:
     (bounds, loading, _), df = jax.lax.stop_gradient((problem, df))
     coupling = _coupling(loading)
 
-    def examine(state: tuple[Array, Array], last: Array) -> tuple[tuple[Array, Array], tuple]:
+    def examine(state: Sequence[Array], last: Array) -> tuple[Sequence[Array], Sequence[Array]]:
         y, means = state
         means = _saddle(bounds.scale(jnp.exp(y)), coupling, means)
-        pull, shift = (coupling * means).sum(1), _shift(loading, means)
+        pull = (coupling * means).sum(1)
+        shift = _shift(loading, means)
         log_mass_slope = jax.grad(
             lambda y: truncated.log_mass(bounds.scale(jnp.exp(y)).shift(pull)).sum()
         )(y)
         # Taking log P(s) as c log s - d s**2 / 2, which is exact for narrow cells, gives the peak.
-        distance, prior = ((means + shift) ** 2).sum(), df * jnp.exp(2 * y)
+        distance = ((means + shift) ** 2).sum()
+        prior = df * jnp.exp(2 * y)
         power = jnp.maximum(df + log_mass_slope + distance, df / 4)
         step = jnp.where(last, jax.lax.rsqrt(2 * power), jnp.log(power / (prior + distance)) / 2)
         found = (y, shift, df - prior + log_mass_slope)
@@ -131,7 +135,7 @@ def student_tilt(problem: Ordered, df: Array) -> tuple[Array, ScaleTilt]:
 
     # Start from the scale that would suit the farthest bound alone.
     nearest = jnp.clip(0.0, bounds.lower, bounds.upper) ** 2 / (1 + jnp.diag(coupling))
-    start = -0.5 * jnp.log1p(nearest.max() / df), jnp.zeros_like(nearest)
+    start: Sequence[Array] = -0.5 * jnp.log1p(nearest.max() / df), jnp.zeros_like(nearest)
     y, shift, slope = jax.lax.scan(examine, start, jnp.arange(7) == 5)[1]
     curvature = (slope[-2] - slope[-1]) / (jnp.expm1(2 * (y[-1] - y[-2])) / 2)
     spread = jax.lax.rsqrt(jnp.maximum(curvature, df))

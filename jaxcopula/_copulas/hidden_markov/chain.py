@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
 from jaxcopula._numerics import elementary, normal
 from jaxcopula._numerics.arrays import is_single
@@ -17,14 +17,16 @@ from jaxcopula._numerics.logspace import Prob
 from jaxcopula._numerics.lookup import gather_once
 from jaxcopula._numerics.roots import monotone_cubic
 
+_State = tuple[Array, Array]  # each row's level and regime
+
 
 class Chain(eqx.Module):
-    levels: Array
-    first: Array  # (level, regime)
-    move: Array  # (from level, to level)
-    switch: Array  # (new level, from regime, to regime)
-    offsets: Array
-    noise: Array
+    levels: Float[Array, " level"]
+    first: Float[Array, "level regime"]
+    move: Float[Array, "level level"]  # from the first to the second
+    switch: Float[Array, "level regime regime"]  # likewise, at the new level
+    offsets: Float[Array, " regime"]
+    noise: Float[Array, " regime"]
     times: tuple[int, ...] = eqx.field(static=True)
     is_rough: bool = eqx.field(static=True)  # whether the forward recursion may run in float32
 
@@ -35,20 +37,20 @@ class Chain(eqx.Module):
         found[list(self.times)] = np.arange(len(self.times))
         return found
 
-    def advance(self, chances: Array) -> Array:
+    def advance(self, chances: Float[Array, "level regime"]) -> Float[Array, "level regime"]:
         """The states' chances one period later."""
         return (product(self.move.T, chances)[..., None] * self.switch).sum(1)
 
-    def marginals(self) -> Array:
-        """The states' chances in every period, as (period, level, regime)."""
+    def marginals(self) -> Float[Array, "period level regime"]:
+        """The states' chances in every period."""
 
         def step(chances: Array, _: None) -> tuple[Array, Array]:
             return self.advance(chances), chances
 
         return jax.lax.scan(step, self.first, length=len(self.columns))[1]
 
-    def standardised(self, y: Array) -> Array:
-        """Latent values in each state's own noise, as (level, regime, value)."""
+    def standardised(self, y: Float[Array, " cell"]) -> Float[Array, "level regime cell"]:
+        """Latent values in each state's own noise."""
         return (y - self.offsets[:, None] - self.levels[:, None, None]) * (1 / self.noise[:, None])
 
     def cdf(self, chances: Array, y: Array) -> Prob:
@@ -60,21 +62,22 @@ class Chain(eqx.Module):
 class Margins(eqx.Module):
     """Each column's normal score and its slope, at values that resolve the narrowest noise."""
 
-    nodes: Array
-    scores: Array  # (column, node)
-    log_slopes: Array
+    nodes: Float[Array, " node"]
+    scores: Float[Array, "column node"]
+    log_slopes: Float[Array, "column node"]
 
     @classmethod
     def of(cls, chain: Chain, marginals: Array) -> "Margins":
         nodes = jnp.asarray(_nodes(len(chain.levels)), marginals.dtype)
-        x, chances = chain.standardised(nodes), gather_once(marginals, np.array(chain.times))
+        x = chain.standardised(nodes)
+        chances = gather_once(marginals, np.array(chain.times))
         parts = *normal.tails(x), jnp.exp(normal.log_pdf(x)) / chain.noise[:, None]
         below, above, density = (floored_log(over_states(chances, part)) for part in parts)
         scores = normal.quantile(Prob(below, above))
         return cls(nodes, scores, density - normal.log_pdf(scores))
 
-    def latent(self, scores: Array) -> Array:
-        """The latent values of normal scores (column, cell)."""
+    def latent(self, scores: Float[Array, "column cell"]) -> Float[Array, "column cell"]:
+        """The latent values of normal scores."""
         reach = 10.5 if is_single(scores) else 30.0  # past which the table underflows
 
         def of_column(z: Array, table: Array, log_slopes: Array) -> Array:
@@ -82,7 +85,7 @@ class Margins(eqx.Module):
 
         return jax.vmap(of_column)(scores.clip(-reach, reach), self.scores, self.log_slopes)
 
-    def uniforms(self, y: Array) -> Array:
+    def uniforms(self, y: Float[Array, "column cell"]) -> Float[Array, "column cell"]:
         def of_column(y: Array, table: Array, log_slopes: Array) -> Array:
             return monotone_cubic(y, self.nodes, table, jnp.exp(log_slopes))
 
@@ -93,14 +96,19 @@ def product(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
-def over_states(chances: Array, values: Array) -> Array:
-    """The mean of values (level, regime, cell) under chances (..., level, regime)."""
+def over_states(
+    chances: Float[Array, "*batch level regime"], values: Float[Array, "level regime cell"]
+) -> Float[Array, "*batch cell"]:
+    """The mean of the `values` under the states' `chances`."""
     return product(chances.reshape(*chances.shape[:-2], -1), values.reshape(-1, values.shape[-1]))
 
 
-def simulate(chain: Chain, key: Array, noise: Array) -> Array:
-    """Uniforms (column, row), from a standard normal for each."""
-    (levels, regimes), rows = chain.first.shape, noise.shape[1]
+def simulate(
+    chain: Chain, key: Array, noise: Float[Array, "column row"]
+) -> Float[Array, "column row"]:
+    """Uniforms, from a standard normal for each."""
+    levels, regimes = chain.first.shape
+    rows = noise.shape[1]
     u = jax.random.uniform(key, (len(chain.columns), 2, rows))
 
     def choose(chances: Array, line: Array | int, u: Array) -> Array:
@@ -114,9 +122,7 @@ def simulate(chain: Chain, key: Array, noise: Array) -> Array:
             place = jnp.where(passed & (further < size), further, place)
         return place
 
-    def step(
-        state: tuple[Array, Array], u: Array
-    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def step(state: _State, u: Array) -> tuple[_State, _State]:
         level = choose(chain.move, state[0], u[0])
         return (level, choose(chain.switch, level * regimes + state[1], u[1])), state
 

@@ -1,15 +1,16 @@
 """The hidden Markov copula, for panels."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self, final
+from typing import Self, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from jaxcopula._cells.cells import Cells
 from jaxcopula._copulas.base import Copula
@@ -25,13 +26,15 @@ from jaxcopula._numerics.arrays import is_concrete, replace
 from jaxcopula._numerics.linalg import diagonal
 from jaxcopula._validate import check_count
 
-MOST_REGIMES, MOST_LEVELS = 8, 512
+MOST_REGIMES = 8
+MOST_LEVELS = 512
 _REACH = 3.5  # of the grid, in the first period's standard deviations
 _LEAST_SHOCK, _LEAST_NOISE = 0.4, 0.6  # in steps of the grid, which can carry nothing narrower
 _LEVELS = 64
 _SHOCK_KINDS = 3
 _TIE = 0.25
 _COARSE = 0.1  # nats a row
+_CHANCES = "positive chances that sum to 1"
 
 
 @final
@@ -48,14 +51,14 @@ class HiddenMarkov(Copula):
     number; by default the columns are consecutive periods.
     """
 
-    persistence: Array
-    shocks: Array
-    shock_shares: Array
-    switch: Array
-    first: Array
-    tilt: Array
-    offsets: Array
-    noise: Array
+    persistence: Float[Array, " kind"]
+    shocks: Float[Array, " kind"]
+    shock_shares: Float[Array, " kind"]
+    switch: Float[Array, "regime regime"]
+    first: Float[Array, " regime"]
+    tilt: Float[Array, " regime"]
+    offsets: Float[Array, " regime"]
+    noise: Float[Array, " regime"]
     levels: int = eqx.field(static=True)
     times: tuple[int, ...] | None = eqx.field(static=True)
     _reach: float = eqx.field(static=True, default=_REACH, repr=False)
@@ -76,20 +79,18 @@ class HiddenMarkov(Copula):
         times: Sequence[int] | None = None,
     ) -> None:
         check_count("levels", levels, least=8, most=MOST_LEVELS)
-        self.levels, self.times = int(levels), None if times is None else read_steps(times)
-        kinds, regimes = np.shape(shocks)[:1] or (1,), np.shape(noise)[:1] or (1,)
-
-        def read(name: str, value: Any, shape: tuple[int, ...], rule: str = "finite") -> Array:
-            return array_parameter("HiddenMarkov", name, value, shape, rule)
-
+        self.levels = int(levels)
+        self.times = None if times is None else read_steps(times)
+        kinds = np.shape(shocks)[:1] or (1,)
+        regimes = np.shape(noise)[:1] or (1,)
+        read = functools.partial(array_parameter, "HiddenMarkov")
         self.persistence = read("persistence", persistence, kinds, "between 0 and 1")
         self.shocks = read("shocks", shocks, kinds, "above 0")
-        self.shock_shares = read(
-            "shock_shares", shock_shares, kinds, "positive chances that sum to 1"
-        )
-        self.switch = read("switch", switch, regimes * 2, "positive chances that sum to 1")
-        self.first = read("first", first, regimes, "positive chances that sum to 1")
-        self.tilt, self.offsets = read("tilt", tilt, regimes), read("offsets", offsets, regimes)
+        self.shock_shares = read("shock_shares", shock_shares, kinds, _CHANCES)
+        self.switch = read("switch", switch, (*regimes, *regimes), _CHANCES)
+        self.first = read("first", first, regimes, _CHANCES)
+        self.tilt = read("tilt", tilt, regimes, "finite")
+        self.offsets = read("offsets", offsets, regimes, "finite")
         self.noise = read("noise", noise, regimes, "above 0")
         for name, sd, least in ("shocks", shocks, _LEAST_SHOCK), ("noise", noise, _LEAST_NOISE):
             if is_concrete(sd) and np.min(sd) <= least * self._step:
@@ -140,16 +141,16 @@ class HiddenMarkov(Copula):
         return None if self.times is None else len(self.times)
 
     def is_valid(self) -> Array:
-        sums = jnp.append(
-            self.switch.sum(1), jnp.stack([self.first.sum(), self.shock_shares.sum()])
-        )
-        return (
-            ~jnp.isnan(self.to_free() + self._log_jacobian()).any() & (abs(sums - 1) < 1e-3).all()
-        )
+        rows = self.switch.sum(1)
+        sums = jnp.append(rows, jnp.stack([self.first.sum(), self.shock_shares.sum()]))
+        is_in_range = ~jnp.isnan(self.to_free() + self._log_jacobian()).any()
+        return is_in_range & (abs(sums - 1) < 1e-3).all()
 
     @property
     def _sizes(self) -> list[int]:
-        kinds, others = len(self.shocks), len(self.noise) - 1
+        """Of the free vector's parts, in the order of the fields."""
+        kinds = len(self.shocks)
+        others = len(self.noise) - 1
         return [kinds, kinds, kinds - 1, others * (others + 1), others, others, others, others + 1]
 
     @property
@@ -194,12 +195,14 @@ class HiddenMarkov(Copula):
 
     def _centre(self) -> np.ndarray:
         """Of the prior: shocks from small to large; regimes from calm to noisy, then a low one."""
-        kinds, others = np.linspace(0, 1, len(self.shocks)), len(self.noise) - 1
+        kinds = np.linspace(0, 1, len(self.shocks))
+        others = len(self.noise) - 1
         low = np.arange(others) == others - 1
         noise = np.linspace(-3, -0.3, others) if others > 1 else [-1.5]
         leaving = np.full(others * (others + 1), -2.5)
-        regimes = -2.0 * low, 0.0 * low, -4.0 * low, noise, [0.0][:others]
-        rho, shocks = 4 - 2 * kinds, 2.5 * kinds - 3
+        regimes = -2.0 * low, 0.0 * low, -4.0 * low, noise, [0.0] if others else []
+        rho = 4 - 2 * kinds
+        shocks = 2.5 * kinds - 3
         if len(kinds) > 1:
             # The first kind is as persistent as the second, and a seventh its size.
             rho[0], shocks[0] = 0.0, -2 / _TIE
@@ -207,18 +210,13 @@ class HiddenMarkov(Copula):
 
     @classmethod
     def template(cls, dim: int, option: str | None) -> Self:
-        given = read_options(
-            "hidden_markov",
-            option,
-            regimes=4,
-            levels=_LEVELS,
-            shocks=_SHOCK_KINDS,
-            times=range(dim),
-        )
-        regimes, levels = given["regimes"], given["levels"]
+        usual = {"regimes": 4, "levels": _LEVELS, "shocks": _SHOCK_KINDS}
+        given = read_options("hidden_markov", option, **usual, times=range(dim))
+        regimes = given["regimes"]
         check_count("regimes", regimes, least=1, most=MOST_REGIMES)
         check_count("shocks", given["shocks"], least=1, most=MOST_REGIMES)
-        kinds, even = np.ones(given["shocks"]), np.full(regimes, 1 / regimes)
+        kinds = np.ones(given["shocks"])
+        even = np.full(regimes, 1 / regimes)
         return cls(
             persistence=0.9 * kinds,
             shocks=kinds,
@@ -228,7 +226,7 @@ class HiddenMarkov(Copula):
             tilt=0 * even,
             offsets=0 * even,
             noise=regimes * even,
-            levels=levels,
+            levels=given["levels"],
             times=read_steps(given["times"], dim),
         )
 
@@ -251,11 +249,13 @@ class HiddenMarkov(Copula):
 
     def doubts(self, cells: Callable[[int], Cells]) -> list[str]:
         error = float(self.grid_error(cells(600)).mean())
+        if not error > _COARSE:
+            return []
         return [
             f"The hidden Markov copula's grid is coarse: on a finer one a row's log-likelihood "
             f"moves by {error:.2f} on average. The fit is still an exact copula, but its smallest "
             f"shocks and noise are overstated. Try hidden_markov(levels={2 * self.levels})."
-        ] * (error > _COARSE)
+        ]
 
     @property
     def default_prior(self) -> Hyper:

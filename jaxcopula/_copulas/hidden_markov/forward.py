@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxcopula._copulas.hidden_markov.chain import Chain, over_states, product
 from jaxcopula._numerics.arrays import on_cpu
@@ -24,14 +24,25 @@ _LEAST_BLOCK = 16
 
 
 class Period(NamedTuple):
-    """Stacked, its leaves run over the periods first."""
+    """One period of all the rows. Stacked, its leaves run over the periods first."""
 
-    y: Array  # (row,): a point's latent value
-    is_point: Array
-    slot: Array  # any other cell's place in `log_masses`
-    log_masses: Array  # (level, regime, listed cell)
-    chances: Array  # (level, regime)
-    switch: Array  # that which leads into this period
+    y: Float[Array, " row"]  # a point's latent value
+    is_point: Bool[Array, " row"]
+    slot: Int[Array, " row"]  # any other cell's place in `log_masses`
+    log_masses: Float[Array, "level regime listed"]
+    chances: Float[Array, "level regime"]
+    switch: Float[Array, "level regime regime"]  # that which leads into this period
+
+
+class Kept(NamedTuple):
+    """What the forward recursion keeps of each period."""
+
+    weights: Float[Array, "level regime row"]  # of the states, before the regime switches
+    given_past: Float[Array, " row"]  # each cell's chance
+    alone: Float[Array, " row"]
+
+
+_Pair = tuple[Array, Array]
 
 
 def depth(chain: Chain, lower: Array, upper: Array) -> Array:
@@ -41,15 +52,18 @@ def depth(chain: Chain, lower: Array, upper: Array) -> Array:
     return jax.lax.stop_gradient(gaps.min(0) ** 2 / 2)
 
 
-def log_densities(chain: Chain, y: Array) -> Array:
+def log_densities(chain: Chain, y: Float[Array, " cell"]) -> Float[Array, "level regime cell"]:
     return depth(chain, y, y) - jnp.log(chain.noise)[:, None] - chain.standardised(y) ** 2 / 2
 
 
-def emitted(chain: Chain, own: Period) -> Array:
+def emitted(chain: Chain, own: Period) -> Float[Array, "level regime row"]:
     count = own.log_masses.shape[2]
-    listed = own.log_masses[..., own.slot] if count > _FEW else own.log_masses[..., -1:]
-    for place in range(0 if count > _FEW else count - 1):
-        listed = jnp.where(own.slot == place, own.log_masses[..., place, None], listed)
+    if count > _FEW:
+        listed = own.log_masses[..., own.slot]
+    else:
+        listed = own.log_masses[..., -1:]
+        for place in range(count - 1):
+            listed = jnp.where(own.slot == place, own.log_masses[..., place, None], listed)
     return jnp.exp(jnp.where(own.is_point, log_densities(chain, own.y), listed))
 
 
@@ -57,9 +71,10 @@ def _by_level(matrix: Array, weights: Array) -> Array:
     return product(matrix, weights.reshape(len(weights), -1)).reshape(-1, *weights.shape[1:])
 
 
-def log_ratios(chain: Chain, periods: Period) -> Array:
+def log_ratios(chain: Chain, periods: Period) -> Float[Array, " row"]:
     """Each row's log-likelihood over that of independence."""
-    rows, most = periods.y.shape[1], max(_BLOCK_STATES // chain.first.size, _LEAST_BLOCK)
+    rows = periods.y.shape[1]
+    most = max(_BLOCK_STATES // chain.first.size, _LEAST_BLOCK)
     # Every block has a slope for each listed cell, so a long list would make the cost quadratic.
     if rows <= most or periods.log_masses.shape[3] > most or not on_cpu():
         return _log_ratios(chain, periods)
@@ -78,22 +93,22 @@ def log_ratios(chain: Chain, periods: Period) -> Array:
     return jax.lax.map(of_block, [part.swapaxes(0, 1) for part in blocks]).ravel()[:rows]
 
 
-def run(chain: Chain, periods: Period) -> tuple[Array, tuple[Array, Array, Array]]:
-    """The same, and by period: the states' weights before the regime switches, and each cell's
-    chance given the past, and alone."""
+def run(chain: Chain, periods: Period) -> tuple[Float[Array, " row"], Kept]:
+    """Each row's log-likelihood over that of independence, and the steps that led to it."""
     onward = chain.move.T
 
-    def step(before: Array, each: tuple) -> tuple[Array, tuple[Array, Array, Array]]:
+    def step(before: Array, each: tuple[Period, Array]) -> tuple[Array, Kept]:
         own, into = each
-        emission, floor = emitted(chain, own), 10 * jnp.finfo(before.dtype).tiny ** 0.8
+        emission = emitted(chain, own)
+        floor = 10 * jnp.finfo(before.dtype).tiny ** 0.8
         moved = _by_level(onward, product(into, before) * emission)
         total = jnp.maximum(over_states(jnp.ones_like(own.chances), moved), floor)
         alone = jnp.maximum(over_states(own.chances, emission), floor)
-        return moved * (1 / total), (before, total, alone)
+        return moved * (1 / total), Kept(before, total, alone)
 
     start = jnp.broadcast_to(chain.first[..., None], (*chain.first.shape, periods.y.shape[1]))
     kept = jax.lax.scan(step, start, (periods, periods.switch.mT))[1]
-    return jnp.log(kept[1] / kept[2]).sum(0), kept
+    return jnp.log(kept.given_past / kept.alone).sum(0), kept
 
 
 @jax.custom_vjp
@@ -101,49 +116,48 @@ def _log_ratios(chain: Chain, periods: Period) -> Array:
     return run(chain, periods)[0]
 
 
-def _forward(chain: Chain, periods: Period) -> tuple[Array, tuple]:
+def _forward(chain: Chain, periods: Period) -> tuple[Array, tuple[Chain, Period, Kept]]:
     value, kept = run(chain, periods)
     return value, (chain, periods, kept)
 
 
-def _backward(saved: tuple, weight: Array) -> tuple[Chain, Period]:
+def _backward(saved: tuple[Chain, Period, Kept], weight: Array) -> tuple[Chain, Period]:
     chain, periods, kept = saved
-    (levels, regimes), powers = chain.first.shape, chain.levels ** jnp.arange(3)[:, None]
+    levels, regimes = chain.first.shape
+    powers = chain.levels ** jnp.arange(3)[:, None]
     moments = powers[:, None, :, None] * jnp.eye(regimes, dtype=powers.dtype)[:, None]
 
-    def step(later: tuple[Array, Array], each: tuple) -> tuple[tuple[Array, Array], tuple]:
+    def step(later: _Pair, each: tuple[Period, Array, Kept]) -> tuple[_Pair, tuple[Period, _Pair]]:
         own, into, (before, total, alone) = each
-        emission, onward = emitted(chain, own), later[0] * (1 / total)
+        emission = emitted(chain, own)
+        onward = later[0] * (1 / total)
         switched = product(into, before)
         joint = (switched * emission).reshape(levels, -1)
         of_move = later[1] + product(joint, onward.reshape(levels, -1).T)
         of_state = _by_level(chain.move, onward) * emission
         of_logs = of_state * switched - own.chances[..., None] * emission * (weight / alone)
         # A point's log density is quadratic in the level, so three moments give all its slopes.
-        mass, first, second = (
-            over_states(moments, of_logs) * own.is_point / chain.noise[:, None] ** 2
-        )
+        sums = over_states(moments, of_logs) * own.is_point
+        mass, first, second = sums / chain.noise[:, None] ** 2
         gap = own.y - chain.offsets[:, None]
-        pull, squares = gap * mass - first, gap * (gap * mass - 2 * first) + second
-        slopes = Period(
-            -pull.sum(0),
-            None,  # type: ignore[arg-type]
-            None,  # type: ignore[arg-type]
-            _by_slot(own, of_logs),
-            -product(emission, weight / alone),
-            product(before, of_state.mT),
-        )
+        pull = gap * mass - first
+        squares = gap * (gap * mass - 2 * first) + second
+        of_y = -pull.sum(0)
+        of_masses = _by_slot(own, of_logs)
+        of_chances = -product(emission, weight / alone)
+        of_switch = product(before, of_state.mT)
+        slopes = Period._make([of_y, None, None, of_masses, of_chances, of_switch])
         of_noise = squares.sum(1) / chain.noise - mass.sum(1) * chain.noise
-        return (product(own.switch, of_state), of_move), (slopes, pull.sum(1), of_noise)
+        return (product(own.switch, of_state), of_move), (slopes, (pull.sum(1), of_noise))
 
     # After the last period every state counts alike. What that adds to the slope of `move` is the
     # same along each of its rows, whose sums are fixed.
-    start = jnp.broadcast_to(weight, kept[0].shape[1:]), jnp.zeros_like(chain.move)
+    start = jnp.broadcast_to(weight, kept.weights.shape[1:]), jnp.zeros_like(chain.move)
     each = periods, periods.switch.mT, kept
-    (of_first, of_move), found = jax.lax.scan(step, start, each, reverse=True)
+    (of_first, of_move), (of_periods, by_period) = jax.lax.scan(step, start, each, reverse=True)
     blank = jnp.zeros_like(chain.levels), jnp.zeros_like(chain.switch)
-    parts = blank[0], of_first.sum(2), of_move, blank[1], found[1].sum(0), found[2].sum(0)
-    return Chain(*parts, chain.times, chain.is_rough), found[0]
+    parts = blank[0], of_first.sum(2), of_move, blank[1], by_period[0].sum(0), by_period[1].sum(0)
+    return Chain(*parts, chain.times, chain.is_rough), of_periods
 
 
 _log_ratios.defvjp(_forward, _backward)

@@ -4,12 +4,12 @@ Cells are independent given the states, so any kind of cell is exact and no corn
 """
 
 from collections.abc import Sequence
-from typing import Any, Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxcopula._cells.cells import Cells, Kind, is_discrete
 from jaxcopula._cells.groups import padded_size
@@ -19,7 +19,7 @@ from jaxcopula._copulas.hidden_markov.chain import Chain, Margins, floored_log, 
 from jaxcopula._copulas.hidden_markov.forward import Period, depth, emitted, log_densities
 from jaxcopula._copulas.rows import AbstractLatentRows
 from jaxcopula._numerics import normal, truncated
-from jaxcopula._numerics.arrays import AnyArray, is_concrete, is_single, take
+from jaxcopula._numerics.arrays import is_concrete, is_single, take
 from jaxcopula._numerics.logspace import Prob
 from jaxcopula._numerics.lookup import gather_padded
 from jaxcopula._numerics.threads import stack_results
@@ -33,15 +33,22 @@ class HasChain(Protocol):
     def chain(self, dim: int) -> Chain: ...
 
 
-class MarkovRows(AbstractLatentRows[HasChain]):
-    """Leaves run over (column, row). Each column lists its discrete cells, equal ones once."""
+class _Listed(NamedTuple):
+    """A column's discrete cells."""
 
-    points: AnyArray  # normal scores
-    is_point: AnyArray
-    slot: AnyArray  # a cell's place in the list, or one past its end
-    source: AnyArray  # (column, listed cell): its row
+    source: Int[np.ndarray, " listed"]  # each one's row
+    slot: Int[np.ndarray, " row"]  # each row's place among them, or -1
+
+
+class MarkovRows(AbstractLatentRows[HasChain]):
+    """Each column lists its discrete cells, equal ones once."""
+
+    points: Float[Array, "column row"]  # normal scores
+    is_point: Bool[Array, "column row"]
+    slot: Int[Array, "column row"]  # a cell's place in the list, or one past its end
+    source: Int[Array, "column listed"]  # a listed cell's row
     listed: Scores
-    log_width: AnyArray  # (row,)
+    log_width: Float[Array, " row"]
 
     @classmethod
     def of(cls, cells: Cells) -> Self:
@@ -58,7 +65,7 @@ class MarkovRows(AbstractLatentRows[HasChain]):
         return stack_results(lambda i: cls._arranged(chunks[i], lists[i], most), range(len(chunks)))
 
     @classmethod
-    def _arranged(cls, cells: Cells, lists: list[tuple[np.ndarray, ...]], most: int = 0) -> Self:
+    def _arranged(cls, cells: Cells, lists: list[_Listed], most: int = 0) -> Self:
         size = padded_size(max(most, *(len(source) for source, _ in lists)), steps=2)
         source = np.array([np.resize(rows, size) for rows, _ in lists], np.int32)
         slot = np.array([np.where(place < 0, size, place) for _, place in lists], np.int32)
@@ -75,36 +82,41 @@ class MarkovRows(AbstractLatentRows[HasChain]):
         return (forward.log_ratios(*inputs) + self.log_width)[None]
 
     def complete(self, copula: HasChain, key: Array) -> tuple[Array, Prob]:
-        """Each row's log-likelihood, and a draw of its cells, by backward sampling."""
+        """By sampling the states backward from the last period."""
         chain = copula.chain(len(self.points))
-        (table, *bounds), (state_key, cell_key) = self._on_timeline(chain), jax.random.split(key)
-        log_rows, (weights, _, _) = forward.run(chain, table)
+        periods, bounds = self._on_timeline(chain)
+        state_key, cell_key = jax.random.split(key)
+        log_rows, (weights, _, _) = forward.run(chain, periods)
 
-        def earlier(onward: Array, each: tuple) -> tuple[Array, tuple[Array, Array]]:
+        def earlier(
+            onward: Array, each: tuple[Period, Array, Array]
+        ) -> tuple[Array, tuple[Array, Array]]:
             own, before, u = each
             joint = product(own.switch.mT, before) * emitted(chain, own) * onward
             running = joint.reshape(-1, len(u)).cumsum(0)
             level, regime = jnp.divmod((running < u * running[-1]).sum(0), len(chain.noise))
             return chain.move[:, None, level] * chain.switch[level, :, regime].T, (level, regime)
 
-        periods = table, weights, jax.random.uniform(state_key, table.y.shape, minval=1e-7)
-        level, regime = jax.lax.scan(earlier, jnp.ones_like(weights[0]), periods, reverse=True)[1]
-        centre, noise = chain.levels[level] + chain.offsets[regime], chain.noise[regime]
+        steps = periods, weights, jax.random.uniform(state_key, periods.y.shape, minval=1e-7)
+        level, regime = jax.lax.scan(earlier, jnp.ones_like(weights[0]), steps, reverse=True)[1]
+        centre = chain.levels[level] + chain.offsets[regime]
+        noise = chain.noise[regime]
         lower, upper = (
-            jnp.take_along_axis(bound, table.slot, 1, mode="fill", fill_value=end)
+            jnp.take_along_axis(bound, periods.slot, 1, mode="fill", fill_value=end)
             for bound, end in zip(bounds, (-_OPEN, _OPEN), strict=True)
         )
         box = truncated.Interval(lower, upper, upper - lower).shift(centre).scale(1 / noise)
         u = jax.random.uniform(cell_key, noise.shape, minval=1e-7, maxval=1 - 1e-7)
-        y = jnp.where(table.is_point, table.y, centre + noise * truncated.draw(box, u)[0])
-        u = jax.lax.map(
-            lambda each: chain.cdf(*each), take((table.chances, y), np.array(chain.times))
-        )
+        y = jnp.where(periods.is_point, periods.y, centre + noise * truncated.draw(box, u)[0])
+        by_column = take((periods.chances, y), np.array(chain.times))
+        u = jax.lax.map(lambda each: chain.cdf(*each), by_column)
         return log_rows + self.log_width, Prob(u.log.T, u.log_c.T)
 
-    def _on_timeline(self, chain: Chain) -> tuple[Period, Array, Array]:
+    def _on_timeline(self, chain: Chain) -> tuple[Period, tuple[Array, Array]]:
         """The periods, and the bounds of their listed cells."""
-        marginals, own, size = chain.marginals(), self.listed, self.source.shape[1]
+        marginals = chain.marginals()
+        own = self.listed
+        size = self.source.shape[1]
         y = Margins.of(chain, marginals).latent(jnp.hstack([own.lower, own.upper, self.points]))
         lower = jnp.where(own.has_lower, y[:, :size], -_OPEN)
         upper = jnp.where(own.has_upper, y[:, size : 2 * size], _OPEN)
@@ -115,29 +127,31 @@ class MarkovRows(AbstractLatentRows[HasChain]):
             for part, value in zip(parts, missing, strict=True)
         )
         logs = jax.vmap(_log_masses, (None, 0, 0))(chain, lower, upper)
-        logs = jnp.pad(logs, [(0, 0)] * 3 + [(0, 1)])
+        logs = jnp.pad(logs, [(0, 0), (0, 0), (0, 0), (0, 1)])
         later = jnp.arange(len(y))[:, None, None, None] > 0
         switches = jnp.where(later, chain.switch, jnp.eye(len(chain.noise)))
-        return Period(y, is_point, slot, logs, marginals, switches), lower, upper
+        return Period(y, is_point, slot, logs, marginals, switches), (lower, upper)
 
 
-def _list_cells(cells: Cells, merge: bool) -> list[tuple[np.ndarray, ...]]:
-    """For each column, the rows of its list, and each cell's place in that or -1."""
-    lists: list[tuple[np.ndarray, ...]] = []
+def _list_cells(cells: Cells, merge: bool) -> list[_Listed]:
+    """For each column. With `merge`, equal cells are listed once."""
+    lists = []
     marks = np.stack([*cells.lower, *cells.upper], axis=2) if merge else None
     for j, discrete in enumerate(np.asarray(is_discrete(cells)).T):
-        rows, slot = np.flatnonzero(discrete), np.full(len(discrete), -1)
+        rows = np.flatnonzero(discrete)
+        slot = np.full(len(discrete), -1)
         first = place = np.arange(len(rows))
         if marks is not None and len(rows):
             _, first, place = np.unique(marks[rows, j], True, True, axis=0)
         slot[rows] = place.ravel()
-        lists.append((rows[first], slot))
+        lists.append(_Listed(rows[first], slot))
     return lists
 
 
 @jax.jit
-def _filled(cells: Cells, slot: Array, source: Array) -> Any:
-    scores, point = jax.tree.map(jnp.transpose, to_scores(cells)), cells.kind.T == Kind.POINT
+def _filled(cells: Cells, slot: Array, source: Array) -> MarkovRows:
+    scores = jax.tree.map(jnp.transpose, to_scores(cells))
+    point = cells.kind.T == Kind.POINT
     size = source.shape[1]
     live = jnp.arange(size) <= jnp.where(slot < size, slot, -1).max(1, keepdims=True)
     listed = jax.tree.map(lambda part: jax.vmap(gather_padded)(part, source, live), scores)
@@ -146,10 +160,12 @@ def _filled(cells: Cells, slot: Array, source: Array) -> Any:
 
 
 def _log_masses(chain: Chain, lower: Array, upper: Array) -> Array:
-    lift, ends = depth(chain, lower, upper), chain.standardised(jnp.append(lower, upper))
+    lift = depth(chain, lower, upper)
+    ends = chain.standardised(jnp.append(lower, upper))
     outer = jnp.where(ends < 0, -ends, ends)
     beyond = normal.scaled_tail(outer) * jnp.exp(jnp.append(lift, lift) - outer**2 / 2)
-    (a, b), (at_a, at_b) = jnp.split(ends, 2, axis=2), jnp.split(beyond, 2, axis=2)
+    a, b = jnp.split(ends, 2, axis=2)
+    at_a, at_b = jnp.split(beyond, 2, axis=2)
     mass = jnp.where(a >= 0, at_a - at_b, jnp.where(b < 0, at_b - at_a, 1 - at_a - at_b))
     narrow = upper - lower < chain.noise.min() * (0.03 if is_single(lower) else 1e-4)
     middle = jnp.where(narrow, (lower + upper) / 2, 0.0)

@@ -17,11 +17,14 @@ def quantities(chain: Chain) -> dict[str, Array]:
 
     Regime 1 is the lowest. The others follow from the calmest to the noisiest.
     """
-    chances, x = chain.marginals().mean(0), chain.levels
+    chances = chain.marginals().mean(0)
+    x = chain.levels
     pairs = chances.sum(1)[:, None] * chain.move
     before, after = x - pairs.sum(1) @ x, x - pairs.sum(0) @ x
-    variance, covariance = pairs.sum(1) @ before**2, before @ pairs @ after
-    unit, changes = variance**0.5, jnp.abs(x - x[:, None])
+    variance = pairs.sum(1) @ before**2
+    covariance = before @ pairs @ after
+    unit = variance**0.5
+    changes = jnp.abs(x - x[:, None])
     # The ramp keeps the chance continuous in the parameters, although the changes are on a grid.
     large = jnp.clip((changes - _LARGE * unit) / (x[1] - x[0]) + 0.5, 0, 1)
     found = {
@@ -32,7 +35,8 @@ def quantities(chain: Chain) -> dict[str, Array]:
     centres = x[:, None] + chain.offsets
     spreads = jnp.hypot(chain.noise[:, None, None], chain.noise)
     ranks = (normal.tails((centres[..., None, None] - centres) / spreads)[0] * chances).sum((2, 3))
-    shares, moved = chances.sum(0), chain.move.T @ chances
+    shares = chances.sum(0)
+    moved = chain.move.T @ chances
     leaving = (moved[..., None] * chain.switch * (1 - jnp.eye(len(shares)))).sum((0, 2))
     own = {
         "share": shares,
@@ -58,12 +62,12 @@ def in_words(means: Mapping[str, float], regimes: int) -> list[str]:
     ]
     for name in (f"regime_{k + 1}" for k in range(regimes)):
         noise = f"{means[f'{name}_noise']:.2f} of the level's standard deviation"
+        if regimes == 1:
+            return [*lines, f"The passing noise around the level is {noise}."]
         lines.append(
             f"{name.replace('_', ' ').capitalize()} holds {means[f'{name}_share']:.0%} of the "
             f"cells, and a spell in it lasts {means[f'{name}_duration']:.1f} periods. Its cells "
             f"lie at percentile {100 * means[f'{name}_rank']:.0f} on average, with passing noise "
             f"of {noise}."
-            if regimes > 1
-            else f"The passing noise around the level is {noise}."
         )
     return lines

@@ -1,19 +1,19 @@
 """The copula of a mixture of multivariate normals."""
 
+import functools
 from collections.abc import Sequence
-from typing import Any, Self, final
+from typing import Self, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 from scipy import linalg, special
 
 from jaxcopula import _limits
 from jaxcopula._cells.cells import Cells
 from jaxcopula._copulas.base import Copula
-from jaxcopula._copulas.elliptical.correlation import Full
 from jaxcopula._copulas.elliptical.gaussian import Gaussian
 from jaxcopula._copulas.elliptical.likelihood import has_two_sides, log_rectangles
 from jaxcopula._copulas.elliptical.proposal import Proposal
@@ -31,7 +31,8 @@ from jaxcopula._numerics.quadrature import sobol
 from jaxcopula._numerics.threads import stack_results
 from jaxcopula._validate import check_count
 
-_SUMMARY_POINTS, _TAIL_POWER = 512, 8
+_SUMMARY_POINTS = 512
+_TAIL_POWER = 8
 
 
 @final
@@ -43,24 +44,29 @@ class NormalMixture(Copula):
     differ between low and high values.
     """
 
-    weights: Array
-    means: Array
-    scales: Array
+    weights: Float[Array, " component"]
+    means: Float[Array, "component column"]
+    scales: Float[Array, "component column"]
     gaussians: Gaussian  # with leaves over the components
 
-    def __init__(self, weights: ArrayLike, means: ArrayLike, scales: ArrayLike, corr: Any) -> None:
+    def __init__(
+        self,
+        weights: ArrayLike,
+        means: ArrayLike,
+        scales: ArrayLike,
+        corr: Leaf | Sequence[Leaf | Sequence[Sequence[float]]],
+    ) -> None:
         if np.ndim(corr) != 3:
             raise InputError("NormalMixture's `corr` must be a correlation matrix for each weight.")
         self.gaussians = jax.tree.map(lambda *each: jnp.stack(each), *map(Gaussian, corr))
-        name, shape = "NormalMixture", np.shape(corr)[:2]
-        self.weights = array_parameter(
-            name, "weights", weights, shape[:1], "positive chances that sum to 1"
-        )
-        self.means = array_parameter(name, "means", means, shape, "finite")
-        self.scales = array_parameter(name, "scales", scales, shape, "above 0")
+        shape = len(corr), self.gaussians.dim
+        read = functools.partial(array_parameter, "NormalMixture")
+        self.weights = read("weights", weights, shape[:1], "positive chances that sum to 1")
+        self.means = read("means", means, shape, "finite")
+        self.scales = read("scales", scales, shape, "above 0")
 
     @property
-    def corr(self) -> Array:
+    def corr(self) -> Float[Array, "component column column"]:
         """The components' correlation matrices."""
         return jax.vmap(lambda each: each.corr)(self.gaussians)
 
@@ -74,15 +80,13 @@ class NormalMixture(Copula):
         layout = Proposal.stack(take(self.gaussians, 0), chunks, earlier)
         return rows.MixtureRows(layout, stack_results(rows.scores_by_column, chunks))
 
-    def _latent(self, noise: Array) -> Array:
-        """(component, column, row), from noise (column, row)."""
+    def _latent(self, noise: Float[Array, "column row"]) -> Float[Array, "component column row"]:
         z = jnp.matmul(self.gaussians.correlation.cholesky(), noise, precision="highest")
         return self.means[..., None] + self.scales[..., None] * z
 
     def from_noise(self, key: Array, noise: Array) -> Array:
-        member = jnp.searchsorted(
-            self.weights.cumsum()[:-1], jax.random.uniform(key, noise.shape[:1])
-        )
+        ends = self.weights.cumsum()[:-1]
+        member = jnp.searchsorted(ends, jax.random.uniform(key, noise.shape[:1]))
         y = jnp.take_along_axis(self._latent(noise.T), member[None, None], axis=0)[0]
         return rows.latent_margins(self).share_below(y).T
 
@@ -101,12 +105,12 @@ class NormalMixture(Copula):
 
     def to_free(self) -> Array:
         """A column's location and scale change no copula, so its means and log scales sum to 0."""
-        logs, contrasts = jnp.log(self.scales), linalg.helmert(len(self.weights))
+        logs = jnp.log(self.scales)
+        contrasts = linalg.helmert(len(self.weights))
         parts = [jax.vmap(Gaussian.to_free)(self.gaussians)]
         parts += [_product(contrasts, each) for each in (self.means / jnp.exp(logs.mean(0)), logs)]
-        return jnp.concatenate(
-            [*map(jnp.ravel, parts), jnp.log(self.weights / self.weights[-1])[:-1]]
-        )
+        flat = [part.ravel() for part in parts]
+        return jnp.concatenate([*flat, jnp.log(self.weights / self.weights[-1])[:-1]])
 
     def from_free(self, free: Array) -> tuple[Self, Array]:
         count, dim = self.means.shape
@@ -127,7 +131,8 @@ class NormalMixture(Copula):
 
     def start(self, corr: np.ndarray, strong: bool) -> np.ndarray:
         """Components from low to high, with strong and weak dependence by turns."""
-        count, form = len(self.weights), Gaussian(Full(self.dim, None))  # type: ignore[arg-type]
+        count = len(self.weights)
+        form = Gaussian.template(self.dim, None)
         ladder = np.linspace(-1, 1, count)
         blocks = [form.start(corr, (k % 2 == count % 2) != strong) for k in range(count)]
         means = np.repeat(linalg.helmert(count) @ (0.7 * ladder), self.dim)
@@ -154,22 +159,15 @@ class NormalMixture(Copula):
 
     @property
     def default_prior(self) -> Hyper:
-        shares = (2.0,) * len(self.weights)
-        return {
-            "shares": shares,
-            "means": (1.5,),
-            "scales": (0.7,),
-            "corr": (1.0,),
-            "ridge": (0.02,),
-        }
+        spreads = {"means": (1.5,), "scales": (0.7,)}
+        return {"shares": (2.0,) * len(self.weights), **spreads, "corr": (1.0,), "ridge": (0.02,)}
 
     def log_prior(self, hyper: Hyper) -> Array:
         """The ridge, as in an inverse Wishart, outweighs any gain from collapsing onto ties."""
         logs = jnp.log(self.scales)
         spread = (self.means / hyper["means"][0]) ** 2 + (logs / hyper["scales"][0]) ** 2
-        precisions = jax.vmap(lambda each: diagonal(each.distribution.precision().matrix))(
-            self.gaussians
-        )
+        of_one = jax.vmap(lambda each: diagonal(each.distribution.precision().matrix))
+        precisions = of_one(self.gaussians)
         return (
             ((jnp.asarray(hyper["shares"]) - 1) * jnp.log(self.weights)).sum()
             + jax.vmap(lambda each: each.log_prior(hyper))(self.gaussians).sum()
