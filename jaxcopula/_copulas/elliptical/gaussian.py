@@ -20,7 +20,18 @@ from jaxcopula._numerics.arrays import replace
 
 @final
 class Gaussian(AbstractElliptical):
-    """Gaussian copula with the correlation matrix `corr`: no dependence in either tail."""
+    """The Gaussian copula, which has no dependence in either tail.
+
+    Parameters
+    ----------
+    corr : array of shape (columns, columns)
+        A positive definite correlation matrix.
+
+    Examples
+    --------
+    >>> jc.Gaussian([[1, 0.5], [0.5, 1]]).dim
+    2
+    """
 
     correlation: AbstractCorrelation
 
@@ -29,7 +40,22 @@ class Gaussian(AbstractElliptical):
 
     @classmethod
     def from_cholesky(cls, factor: ArrayLike) -> Self:
-        """From the lower Cholesky factor of the correlation matrix."""
+        """The copula whose correlation matrix is `factor @ factor.T`.
+
+        Parameters
+        ----------
+        factor : array of shape (columns, columns)
+            Lower triangular, with a positive diagonal and rows of length 1.
+
+        Returns
+        -------
+        Gaussian
+
+        Examples
+        --------
+        >>> round(float(jc.Gaussian.from_cholesky([[1, 0], [0.6, 0.8]]).corr[0, 1]), 3)
+        0.6
+        """
         return cls(Full.from_factor(factor))
 
     @property

@@ -21,9 +21,19 @@ from jaxcopula._numerics.arrays import replace
 
 @final
 class StudentT(AbstractElliptical):
-    """t copula with the correlation matrix `corr` and `df > 0` degrees of freedom.
+    """The t copula, in which both tails are dependent.
 
-    Both tails are dependent, the more so the smaller `df` is.
+    Parameters
+    ----------
+    corr : array of shape (columns, columns)
+        A positive definite correlation matrix.
+    df : float
+        The degrees of freedom, above 0. The fewer there are, the more dependent are the tails.
+
+    Examples
+    --------
+    >>> float(jc.StudentT([[1, 0.5], [0.5, 1]], df=4).df)
+    4.0
     """
 
     correlation: AbstractCorrelation
@@ -35,7 +45,24 @@ class StudentT(AbstractElliptical):
 
     @classmethod
     def from_cholesky(cls, factor: ArrayLike, df: ArrayLike) -> Self:
-        """From the lower Cholesky factor of the correlation matrix."""
+        """The copula whose correlation matrix is `factor @ factor.T`.
+
+        Parameters
+        ----------
+        factor : array of shape (columns, columns)
+            Lower triangular, with a positive diagonal and rows of length 1.
+        df : float
+            The degrees of freedom, above 0.
+
+        Returns
+        -------
+        StudentT
+
+        Examples
+        --------
+        >>> round(float(jc.StudentT.from_cholesky([[1, 0], [0.6, 0.8]], df=4).corr[0, 1]), 3)
+        0.6
+        """
         return cls(Full.from_factor(factor), df)
 
     def is_valid(self) -> Array:

@@ -41,14 +41,36 @@ _CHANCES = "positive chances that sum to 1"
 class HiddenMarkov(Copula):
     """The copula of a level that drifts, plus the offset and noise of a regime that switches.
 
-    The level starts standard normal. Each period brings one kind of shock, with the chances
-    `shock_shares`, which multiplies it by that kind's `persistence` and adds normal noise of sd
-    `shocks`. The regime starts with the chances `first` and moves by the rows of `switch`; the log
-    odds of moving into a regime rise by its `tilt` times the level. A cell is the level, plus its
-    regime's `offsets`, plus normal noise of sd `noise`.
+    The level starts standard normal, and each period brings it one kind of shock. A cell is the
+    level, plus its regime's offset, plus normal noise.
 
-    The level lives on a grid of `levels` points. `times` gives each column's period as a whole
-    number; by default the columns are consecutive periods.
+    Parameters
+    ----------
+    persistence : array of shape (kinds,)
+        By which each kind of shock multiplies the level, between 0 and 1.
+    shocks : array of shape (kinds,)
+        The standard deviation of the normal noise that each kind then adds to the level.
+    shock_shares : array of shape (kinds,)
+        The chance of each kind.
+    switch : array of shape (regimes, regimes)
+        The chances of moving from a row's regime to a column's.
+    first : array of shape (regimes,)
+        The chance of each regime in the first period.
+    tilt : array of shape (regimes,)
+        The log odds of moving into a regime rise by its tilt times the level.
+    offsets, noise : array of shape (regimes,)
+        The mean and the standard deviation of what each regime adds to a cell.
+    levels : int
+        The number of points in the grid on which the level lives.
+    times : sequence of int, optional
+        Each column's period. By default the columns are consecutive periods.
+
+    Examples
+    --------
+    >>> level = dict(persistence=[0.9], shocks=[0.4], shock_shares=[1.0])
+    >>> moves = dict(switch=[[0.9, 0.1], [0.3, 0.7]], first=[0.8, 0.2], tilt=[0, -0.5])
+    >>> jc.HiddenMarkov(**level, **moves, offsets=[0, -3], noise=[0.3, 1], times=[0, 1, 3]).dim
+    3
     """
 
     persistence: Float[Array, " kind"]
@@ -103,6 +125,24 @@ class HiddenMarkov(Copula):
         """How far each row's log-likelihood moves on a grid twice as fine and half as wide again.
 
         The copula is exact on any grid; this is its distance from that of a continuous level.
+
+        Parameters
+        ----------
+        cells : Cells
+            The rows to try.
+
+        Returns
+        -------
+        array of shape (rows,)
+            The size of each move.
+
+        Examples
+        --------
+        >>> level = dict(persistence=[0.9], shocks=[0.4], shock_shares=[1.0])
+        >>> regime = dict(switch=[[1.0]], first=[1.0], tilt=[0], offsets=[0], noise=[0.5])
+        >>> cells = jc.Cells.from_bounds([[0, 0.4]], [[0.2, 0.4]])
+        >>> jax.eval_shape(jc.HiddenMarkov(**level, **regime).grid_error, cells).shape
+        (1,)
         """
         finer = replace(self, levels=3 * self.levels - 2, _reach=1.5 * self._reach)
         return jnp.abs(finer.log_likelihood(cells) - self.log_likelihood(cells))

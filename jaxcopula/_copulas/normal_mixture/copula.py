@@ -37,11 +37,26 @@ _TAIL_POWER = 8
 
 @final
 class NormalMixture(Copula):
-    """The copula of a mixture of normals, each with its own `means`, `scales` and `corr`.
+    """The copula of a mixture of multivariate normals.
 
-    `weights` has shape (component,), `means` and `scales` (component, column), and `corr`
-    (component, column, column). Unlike a `Mixture` of Gaussian copulas, it lets the dependence
-    differ between low and high values.
+    Unlike a `Mixture` of Gaussian copulas, it lets the dependence differ between low and high
+    values.
+
+    Parameters
+    ----------
+    weights : array of shape (components,)
+        Positive, with a sum of 1.
+    means, scales : array of shape (components, columns)
+        Each component's means, and its standard deviations.
+    corr : array of shape (components, columns, columns)
+        Each component's correlation matrix.
+
+    Examples
+    --------
+    >>> tight, loose = [[1, 0.9], [0.9, 1]], [[1, 0.2], [0.2, 1]]
+    >>> copula = jc.NormalMixture([0.3, 0.7], [[-2, -2], [1, 1]], np.ones((2, 2)), [tight, loose])
+    >>> copula.dim
+    2
     """
 
     weights: Float[Array, " component"]
