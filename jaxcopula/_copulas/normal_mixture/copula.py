@@ -69,7 +69,7 @@ class NormalMixture(Copula):
         weights: ArrayLike,
         means: ArrayLike,
         scales: ArrayLike,
-        corr: Leaf | Sequence[Leaf | Sequence[Sequence[float]]],
+        corr: Leaf,
     ) -> None:
         if np.ndim(corr) != 3:
             raise InputError("NormalMixture's `corr` must be a correlation matrix for each weight.")
