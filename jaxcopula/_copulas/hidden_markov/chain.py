@@ -12,12 +12,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcopula._numerics import elementary, normal
-from jaxcopula._numerics.arrays import is_single
+from jaxcopula._numerics.arrays import Pair, is_single
 from jaxcopula._numerics.logspace import Prob
 from jaxcopula._numerics.lookup import gather_once
 from jaxcopula._numerics.roots import monotone_cubic
-
-_State = tuple[Array, Array]  # each row's level and regime
 
 
 class Chain(eqx.Module):
@@ -122,7 +120,7 @@ def simulate(
             place = jnp.where(passed & (further < size), further, place)
         return place
 
-    def step(state: _State, u: Array) -> tuple[_State, _State]:
+    def step(state: Pair, u: Array) -> tuple[Pair, Pair]:  # a state is a level and a regime
         level = choose(chain.move, state[0], u[0])
         return (level, choose(chain.switch, level * regimes + state[1], u[1])), state
 

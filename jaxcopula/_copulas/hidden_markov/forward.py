@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcopula._copulas.hidden_markov.chain import Chain, over_states, product
-from jaxcopula._numerics.arrays import on_cpu
+from jaxcopula._numerics.arrays import Pair, on_cpu
 
 _FEW = 16  # listed cells, up to which a product is quicker than a look-up
 _BLOCK_STATES = 32_768  # over a block's rows, so that a period's arrays stay in a CPU's cache
@@ -40,9 +40,6 @@ class Kept(NamedTuple):
     weights: Float[Array, "level regime row"]  # of the states, before the regime switches
     given_past: Float[Array, " row"]  # each cell's chance
     alone: Float[Array, " row"]
-
-
-_Pair = tuple[Array, Array]
 
 
 def depth(chain: Chain, lower: Array, upper: Array) -> Array:
@@ -127,7 +124,7 @@ def _backward(saved: tuple[Chain, Period, Kept], weight: Array) -> tuple[Chain, 
     powers = chain.levels ** jnp.arange(3)[:, None]
     moments = powers[:, None, :, None] * jnp.eye(regimes, dtype=powers.dtype)[:, None]
 
-    def step(later: _Pair, each: tuple[Period, Array, Kept]) -> tuple[_Pair, tuple[Period, _Pair]]:
+    def step(later: Pair, each: tuple[Period, Array, Kept]) -> tuple[Pair, tuple[Period, Pair]]:
         own, into, (before, total, alone) = each
         emission = emitted(chain, own)
         onward = later[0] * (1 / total)
