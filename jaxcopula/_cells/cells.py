@@ -117,10 +117,8 @@ class Cells(eqx.Module):
         def logs(u: Leaf) -> Prob:
             inside = (u > 0) & (u < 1)
             safe = xp.where(inside, u, 0.5)
-            return Prob(
-                xp.where(inside, xp.log(safe), xp.where(u > 0, 0.0, -np.inf)),
-                xp.where(inside, xp.log1p(-safe), xp.where(u < 1, 0.0, -np.inf)),
-            )
+            log = xp.where(inside, xp.log(safe), xp.where(u > 0, 0.0, -np.inf))
+            return Prob(log, xp.where(inside, xp.log1p(-safe), xp.where(u < 1, 0.0, -np.inf)))
 
         wide = high > low
         log_width = xp.where(wide, xp.log(xp.where(wide, high - low, 1.0)), -np.inf)

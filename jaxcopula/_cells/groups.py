@@ -86,10 +86,8 @@ def _fill(
     index = order[jnp.where(live, slots, 0)]
     run = jax.checkpoint(lambda part: kernel(shared, part))
     blank = jax.tree.map(lambda v: jnp.zeros((chunk, *v.shape[1:]), v.dtype), values)
-    results = jax.lax.map(
-        lambda each: jax.lax.cond(each[0], run, lambda _: blank, each[1]),
-        (live[:, 0], jax.tree.map(lambda leaf: gather_padded(leaf, index, live), rows)),
-    )
+    chunks = live[:, 0], jax.tree.map(lambda leaf: gather_padded(leaf, index, live), rows)
+    results = jax.lax.map(lambda each: jax.lax.cond(each[0], run, lambda _: blank, each[1]), chunks)
     places = jnp.where(live, index, len(order))
     return jax.tree.map(
         lambda old, new: old.at[places].set(new, mode="drop", unique_indices=True), values, results

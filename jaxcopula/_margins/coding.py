@@ -27,13 +27,8 @@ def products(terms: Terms, counts: Counts) -> list[Product]:
     }
     text = " + ".join(["0", *(":".join(f"f{k}" for k in term) or "1" for term in terms)])
     names = formulaic.model_matrix(text, pd.DataFrame(row), context={}).columns
-    return [
-        tuple(
-            (int(factor), int(level) if level else None)
-            for factor, level in re.findall(r"f(\d+)(?:\[(?:T\.)?(\d+)\])?", name)
-        )
-        for name in names
-    ]
+    found = (re.findall(r"f(\d+)(?:\[(?:T\.)?(\d+)\])?", name) for name in names)
+    return [tuple((int(k), int(level) if level else None) for k, level in each) for each in found]
 
 
 def products_of_format_1(terms: Terms, counts: Counts) -> list[Product]:

@@ -95,9 +95,8 @@ class Margin(abc.ABC):
         jax.Array
             A log density for each value.
         """
-        tails, slopes = jax.jvp(
-            lambda x: self.log_tails(x, location, *shapes), (x,), (jnp.ones_like(x),)
-        )
+        unit = jnp.ones_like(x)
+        tails, slopes = jax.jvp(lambda x: self.log_tails(x, location, *shapes), (x,), (unit,))
         low = tails[0] < tails[1]
         return jnp.where(low, tails[0], tails[1]) + jnp.log(jnp.where(low, slopes[0], -slopes[1]))
 

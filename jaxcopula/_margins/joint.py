@@ -82,9 +82,8 @@ class Margins(eqx.Module):
 
 def _cells(lower: Prob, upper: Prob, kind: Leaf, steps: Steps) -> Cells:
     point = kind == Kind.POINT
-    log_width = jnp.where(
-        kind == Kind.LEFT, upper.log, jnp.where(kind == Kind.RIGHT, lower.log_c, 0.0)
-    )
+    is_left, is_right = kind == Kind.LEFT, kind == Kind.RIGHT
+    log_width = jnp.where(is_left, upper.log, jnp.where(is_right, lower.log_c, 0.0))
     if steps.two_sided:
         left = lower.log < upper.log_c  # subtract in the tail that holds more digits
         inside = kind == Kind.INTERIOR

@@ -67,9 +67,8 @@ def draw(couplings: Array, law: Law, uniforms: Slots) -> tuple[Slots, Slots]:
 
 def _pulls(couplings: Array, values: Array) -> Array:
     places = jnp.arange(len(values))[:, None, None]
-    return total(
-        jnp.where(places < i, couplings[:, i, None] * v, 0.0) for i, v in enumerate(values)
-    )
+    pulls = (jnp.where(places < i, couplings[:, i, None] * v, 0.0) for i, v in enumerate(values))
+    return total(pulls)
 
 
 def _one_slot(pull: Array, law: Law, u: Array, known: Pair | None = None) -> tuple[Pair, Pair]:

@@ -46,12 +46,8 @@ def zolotarev(angle: Array, eps: Array) -> Array:
 def _left_density(x: Array, eps: Array) -> Array:
     """`log p(x) + exp(-x)` by Zolotarev's integral, whose integrand peaks sharply as x grows."""
     level = jnp.log1p(45 * jnp.exp(x))
-    last = solve_increasing(
-        lambda angle: zolotarev(angle, eps) - level,
-        jnp.full_like(x, 1e-4),
-        jnp.full_like(x, 3.1415),
-        jnp.ones_like(x),
-    )
+    ends = jnp.full_like(x, 1e-4), jnp.full_like(x, 3.1415)
+    last = solve_increasing(lambda angle: zolotarev(angle, eps) - level, *ends, jnp.ones_like(x))
     nodes, weights = (jnp.asarray(part, x.dtype) for part in _ANGLES)
     b = zolotarev(last[..., None] * nodes, eps)
     terms = b - jnp.exp(-x)[..., None] * jnp.expm1(b) + jnp.log(weights)

@@ -16,6 +16,7 @@ from jaxcopula._numerics import normal
 from jaxcopula._numerics.arrays import is_single, select
 from jaxcopula._numerics.elementary import log
 
+Arguments = tuple[Array, ...]
 Drawn = tuple[Array, Array]  # a value, and the log mass of its interval
 
 
@@ -92,10 +93,7 @@ def _known_draw(_: bool, lower: Array, upper: Array, u: Array, known: Drawn) -> 
 
 
 def _slopes(
-    function: Callable[..., Drawn],
-    two_sided: bool,
-    primals: tuple[Array, ...],
-    tangents: tuple[Array, ...],
+    function: Callable[..., Drawn], two_sided: bool, primals: Arguments, tangents: Arguments
 ) -> tuple[Drawn, Drawn]:
     (a, b, u), (da, db, du) = primals[:3], tangents[:3]
     x, log_p = function(two_sided, *primals)

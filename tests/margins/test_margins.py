@@ -1,5 +1,7 @@
 """Finding atoms, and turning columns into cells."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcopula as jc
 from jaxcopula._margins.empirical import to_cells
+from jaxcopula._margins.spec import KEYS, MarginSpec
 from tests.tables import read_columns
 
 RNG = np.random.default_rng(0)
@@ -84,3 +87,8 @@ def test_the_row_of_every_maximum_is_finite():
     columns, values = read_columns(x, None, None)
     cells = to_cells([column.margin for column in columns], values[-1:])
     assert_allclose(jc.Gumbel(2.0).log_likelihood(cells), jc.Gumbel(2.0).log_prob([50 / 51] * 3))
+
+
+def test_each_field_of_a_spec_is_a_key_or_is_internal():
+    internal = ["column", "period", "suffix", "format", "open_below", "open_above"]
+    assert {field.name for field in dataclasses.fields(MarginSpec)} == {*internal, *KEYS}

@@ -25,12 +25,8 @@ class OrderedProbit(LevelMargin):
     def quantile(
         self, below: np.ndarray, above: np.ndarray, location: np.ndarray, *shapes: np.ndarray
     ) -> np.ndarray:
-        return (
-            np.searchsorted(
-                np.cumsum(np.array([0, *shapes])), location + normal_score(below, above)
-            )
-            * 1.0
-        )
+        cuts = np.cumsum(np.array([0, *shapes]))
+        return np.searchsorted(cuts, location + normal_score(below, above)).astype(float)
 
     def for_levels(self, count: int) -> Margin:
         if count > 50:
