@@ -1,17 +1,18 @@
 """Results as plain text for a terminal."""
 
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 if TYPE_CHECKING:
     from jaxcopula._api.result import Fit
+    from jaxcopula._data.columns import Description
 
 _MOST_CORRELATIONS = 10
 
 
-def margins_text(described: list[dict[str, Any]], reasons: bool) -> str:
+def margins_text(described: list["Description"], reasons: bool) -> str:
     """One line a column, from the output of `describe`, each with its reason if wanted."""
     width = max(len(column["name"]) for column in described)
     lines = []

@@ -1,10 +1,12 @@
 """Modelled columns of categories or text, as numbers and back."""
 
 import dataclasses
-from typing import Any, Self
+from collections.abc import Hashable
+from typing import Self
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Integer
 
 from jaxcopula._margins.spec import MarginSpec
 from jaxcopula._reading.codes import codes_of, levels_of
@@ -17,7 +19,7 @@ _ANSWERS = TRUTHS | {"y": True, "n": False}
 class Categories:
     """A level's number is its code, or if there are none, its place."""
 
-    levels: list[Any]
+    levels: list[Hashable]
     codes: list[float] | None = None
 
     @classmethod
@@ -34,12 +36,12 @@ class Categories:
         return None if levels is None else cls(levels)
 
     @property
-    def numbers(self) -> np.ndarray:
+    def numbers(self) -> Float[np.ndarray, " level"]:
         return (
             np.arange(len(self.levels), dtype=float) if self.codes is None else np.array(self.codes)
         )
 
-    def read(self, series: pd.Series) -> np.ndarray:
+    def read(self, series: pd.Series) -> Float[np.ndarray, " row"]:
         """Each cell's number; NaN if it is missing or no level."""
         places = places_among(self.levels, series)
         return np.where(places < 0, np.nan, np.append(self.numbers, np.nan)[places])
@@ -51,7 +53,7 @@ class Categories:
         return np.where(np.isnan(x), -1, order[np.searchsorted(borders, x)])
 
 
-def places_among(levels: list[Any], series: pd.Series) -> np.ndarray:
+def places_among(levels: list[Hashable], series: pd.Series) -> Integer[np.ndarray, " row"]:
     """Each cell's place, or -1. A cell may also be spelt like its level, as it is in a file."""
     which, found = pd.factorize(series.astype(object))
     known = {level: place for place, level in enumerate(levels)}
@@ -68,7 +70,7 @@ def _spelling(cell: object) -> str | bool:
     return _ANSWERS.get(text.lower(), text)
 
 
-def _two_words(series: pd.Series) -> list[str] | None:
+def _two_words(series: pd.Series) -> list[Hashable] | None:
     """In alphabetical order, which puts no below yes, and false below true."""
     if series.dtype.kind not in "OU":
         return None

@@ -2,11 +2,13 @@
 
 import dataclasses
 from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator, Sequence
-from typing import Any, Self
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import Self, TypedDict
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Real
+from pandas.api.extensions import ExtensionDtype
 
 from jaxcopula._data.categories import Categories
 from jaxcopula._errors import InputError, suggest
@@ -81,7 +83,7 @@ class Column:
         own = self.categories
         return own is not None and (own.codes is None or not self.spec.takes_numbers)
 
-    def restore(self, values: np.ndarray) -> Any:
+    def restore(self, values: np.ndarray) -> pd.Series:
         """Numbers from the margin in the column's own type, or as floats if it cannot hold them."""
         if self.categories is not None and self.draws_levels:
             places, ordered = self.categories.nearest(values), self.dtype == ORDERED
@@ -92,9 +94,11 @@ class Column:
         return pd.Series(values).astype(dtype if can_hold(dtype, values) else float)
 
 
-def can_hold(dtype: Any, values: np.ndarray) -> bool:
-    dtype, seen = pd.api.types.pandas_dtype(dtype), values[~np.isnan(values)]
-    plain = np.dtype(getattr(dtype, "numpy_dtype", dtype))
+def can_hold(dtype: str | np.dtype | ExtensionDtype, values: np.ndarray) -> bool:
+    """Whether a column of this type keeps these numbers, of which NaN is missing."""
+    dtype = pd.api.types.pandas_dtype(dtype)
+    plain = np.dtype(getattr(dtype, "numpy_dtype", dtype))  # pandas' nullable types share no base
+    seen = values[~np.isnan(values)]
     if plain.kind == "f":
         return bool((np.abs(seen) <= np.finfo(plain).max).all())
     if len(seen) < len(values) and isinstance(dtype, np.dtype):
@@ -114,8 +118,7 @@ def dtype_of(series: pd.Series | None, categories: Categories | None) -> str:
     return "category" if str(series.dtype).startswith("dictionary") else str(series.dtype)
 
 
-def as_table(columns: Sequence[Column], values: np.ndarray) -> pd.DataFrame:
-    """From numbers (column, row)."""
+def as_table(columns: Sequence[Column], values: Real[np.ndarray, "column row"]) -> pd.DataFrame:
     table = pd.DataFrame({c.name: c.restore(x) for c, x in zip(columns, values, strict=True)})
     labelled = {str(c.name): c.categories for c in columns if c.categories and c.draws_levels}
     codes = {
@@ -130,7 +133,7 @@ def _ends(spec: MarginSpec, x: np.ndarray, context: Context) -> tuple[np.ndarray
     return (x, x) if spec.is_parametric or not spec.is_censored else spec.intervals(x, context)
 
 
-def as_frame(table: Any) -> pd.DataFrame:
+def as_frame(table: object) -> pd.DataFrame:
     if isinstance(table, np.ndarray) and table.ndim == 2:
         return pd.DataFrame(table)
     if not isinstance(table, pd.DataFrame):
@@ -139,6 +142,11 @@ def as_frame(table: Any) -> pd.DataFrame:
             f"{type(table).__name__}. Read a file with jaxcopula.read_table(path)."
         )
     return table
+
+
+def by_column(setting: object) -> dict[Hashable, object]:
+    """A user's setting for each named column, and under "*" for all."""
+    return dict(setting) if isinstance(setting, Mapping) else {"*": setting}
 
 
 def find_names(names: Iterable[object], known: Sequence[Hashable], owner: str) -> Iterator[int]:
@@ -179,7 +187,7 @@ def _single_values(series: pd.Series) -> pd.Series:
 
 def to_numbers(
     series: pd.Series, categories: Categories | None, infinite: bool = False
-) -> np.ndarray:
+) -> Float[np.ndarray, " row"]:
     """A column as floats, with NaN for missing."""
 
     def refuse(wrong: np.ndarray, fault: str, remedy: str) -> None:
@@ -228,33 +236,43 @@ def _plain_numbers(series: pd.Series) -> np.ndarray:
     return series.to_numpy(dtype=float, na_value=np.nan)
 
 
-def describe(columns: Sequence[Column], rows: int) -> list[dict[str, Any]]:
-    """What was decided of each column, in plain types."""
-    described = []
-    for column in columns:
-        margin = column.margin
-        total = round(margin.counts.sum())
-        atoms = zip(
-            margin.values[margin.is_atom].tolist(),
-            margin.counts[margin.is_atom].tolist(),
-            strict=True,
-        )
-        described.append(
-            {
-                "name": str(column.name),
-                "kind": column.kind,
-                "observed": total,
-                "missing": rows - total,
-                "distinct": len(margin.values),
-                "atoms": [
-                    {"value": value, "count": round(count), "share": count / total}
-                    for value, count in atoms
-                ],
-                "reason": column.reason,
-                "settings": _settings(column.spec),
-            }
-        )
-    return described
+class Atom(TypedDict):
+    value: float
+    count: int
+    share: float
+
+
+class Description(TypedDict):
+    """What was decided of a column, in plain types."""
+
+    name: str
+    kind: str
+    observed: int
+    missing: int
+    distinct: int
+    atoms: list[Atom]
+    reason: str
+    settings: dict[str, object]
+
+
+def describe(columns: Sequence[Column], rows: int) -> list[Description]:
+    return [_description(column, rows) for column in columns]
+
+
+def _description(column: Column, rows: int) -> Description:
+    margin = column.margin
+    total = round(margin.counts.sum())
+    atoms = np.c_[margin.values, margin.counts][margin.is_atom].tolist()
+    return Description(
+        name=str(column.name),
+        kind=column.kind,
+        observed=total,
+        missing=rows - total,
+        distinct=len(margin.values),
+        atoms=[Atom(value=x, count=round(count), share=count / total) for x, count in atoms],
+        reason=column.reason,
+        settings=_settings(column.spec),
+    )
 
 
 def _settings(spec: MarginSpec) -> dict[str, object]:

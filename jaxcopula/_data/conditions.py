@@ -1,7 +1,6 @@
 """Boxes such as `{"a": 0, "b": (1, None)}`, which a user gives as conditions or as events."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,13 +15,13 @@ Box = dict[Hashable, tuple[float, float]]
 """By the fit's own name for a column, its least and greatest number. Both are included."""
 
 
-def read_box(dataset: Dataset, box: Any, covariates: bool) -> Box:
+def read_box(dataset: Dataset, box: object, covariates: bool) -> Box:
     """`covariates` says whether the box may also name the columns that margins read."""
     if box is None:
         return {}
     if not isinstance(box, Mapping):
         raise InputError(f"A box is a dict such as {{'a': 0, 'b': (1, None)}}, not {box!r}.")
-    known: dict[Any, Categories | None] = {c.name: c.categories for c in dataset.columns}
+    known: dict[Hashable, Categories | None] = {c.name: c.categories for c in dataset.columns}
     for read in dataset.data.context if covariates else ():
         known[read] = Categories(dataset.levels[read]) if read in dataset.levels else None
     held = {column.name: column.margin.values for column in dataset.columns}
@@ -35,9 +34,10 @@ def read_box(dataset: Dataset, box: Any, covariates: bool) -> Box:
     return found
 
 
-def _read_side(name: Hashable, side: Any, categories: Categories | None) -> tuple[float, float]:
-    is_range = isinstance(side, list | tuple | np.ndarray | pd.Series) and np.iterable(side)
-    ends = list(side) if is_range else [side, side]
+def _read_side(name: Hashable, side: object, categories: Categories | None) -> tuple[float, float]:
+    ends = [side, side]
+    if isinstance(side, list | tuple | np.ndarray | pd.Series) and np.iterable(side):
+        ends = list(side)
     if len(ends) != 2 or any(np.iterable(end) and not isinstance(end, str) for end in ends):
         raise InputError(f"For {name!r} give a value or (lowest, highest), not {side!r}.")
     try:

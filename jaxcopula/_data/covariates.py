@@ -1,9 +1,8 @@
 """Which covariates are categories, and their levels."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from numbers import Real
-from typing import Any
 
 import pandas as pd
 
@@ -22,7 +21,7 @@ def levels_of(frame: pd.DataFrame, specs: Sequence[MarginSpec]) -> Levels:
         if name in declared or series.dtype.kind not in "biufmM"
     }
     # Columns that share coefficients must code each covariate against the same levels.
-    alike: dict[Any, list[str]] = defaultdict(list)
+    alike: dict[tuple[str | None, int], list[str]] = defaultdict(list)
     for spec in (spec for spec in specs if spec.shared and spec.format > 1):
         for place, name in enumerate(spec.covariates):
             if name in levels:
@@ -52,10 +51,10 @@ def _declared(specs: Sequence[MarginSpec]) -> set[str]:
     return {name for spec in specs for formula in spec.formulas for name in formula.categories}
 
 
-def _in_order(levels: set[Any], series: pd.Series) -> list[Any]:
+def _in_order(levels: set[Hashable], series: pd.Series) -> list[Hashable]:
     """As `series` declares them; failing that, numbers first and then each other type."""
     is_category = isinstance(series.dtype, pd.CategoricalDtype)
-    known: Iterable[Any] = series.cat.categories.tolist() if is_category else []
+    known = series.cat.categories.tolist() if is_category else []
     first = [level for level in known if level in levels]
     rest = levels - set(first)
     return first + sorted(rest, key=lambda v: ("" if isinstance(v, Real) else type(v).__name__, v))

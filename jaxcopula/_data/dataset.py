@@ -2,11 +2,12 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Self
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxcopula._cells.cells import Cells
 from jaxcopula._data.categories import Categories
@@ -17,9 +18,10 @@ from jaxcopula._margins.marginals import PRIOR, Data, Marginals
 from jaxcopula._margins.spec import MarginSpec
 from jaxcopula._reading.codes import without_codes
 
-Levels = dict[str, list[Any]]
+Levels = dict[str, list[Hashable]]
 Codes = dict[str, list[float]]
 """The codes for a missing value, by the name of a column, or "*" for all."""
+Pairwise = Float[np.ndarray, "column column"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +46,7 @@ class Dataset:
         )
 
     @functools.cached_property
-    def rank_correlation(self) -> tuple[np.ndarray, np.ndarray]:
+    def rank_correlation(self) -> tuple[Pairwise, Pairwise]:
         """Of each pair of columns, and the number of rows in which both are seen."""
         ranks, seen = pd.DataFrame(self.data.values).rank(pct=True), ~np.isnan(self.data.values)
         return np.nan_to_num(ranks.corr().to_numpy()), seen.T @ seen.astype(float)
@@ -84,7 +86,7 @@ class Dataset:
         ]
         return dataclasses.replace(self, columns=columns)
 
-    def as_wide(self, table: Any) -> pd.DataFrame:
+    def as_wide(self, table: object) -> pd.DataFrame:
         """Another table with one row a unit, and with the codes for a missing value blanked."""
         keys = (self.long.id, self.long.time) if self.long else ()
         frame = blanked(as_frame(table), self.missing, keys)
@@ -98,7 +100,7 @@ class Dataset:
         return to_data(frame, specs, [column.categories for column in self.columns], self.levels)
 
 
-def blanked(frame: pd.DataFrame, missing: Codes, spared: Sequence[Any]) -> pd.DataFrame:
+def blanked(frame: pd.DataFrame, missing: Codes, spared: Sequence[object]) -> pd.DataFrame:
     """The codes for all columns are not for the `spared` ones, which name rows or weight them."""
     for name, codes in missing.items():
         own = None if name == "*" else [each for each in frame.columns if str(each) == name]

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Hashable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from jaxcopula import _limits
 from jaxcopula._data import categories, covariates
 from jaxcopula._data.categories import Categories
 from jaxcopula._data.choice import choose_specs
-from jaxcopula._data.columns import Column, as_frame, dtype_of, pick_columns, to_numbers
+from jaxcopula._data.columns import Column, as_frame, by_column, dtype_of, pick_columns, to_numbers
 from jaxcopula._data.dataset import Codes, Dataset, Levels, blanked, to_data
 from jaxcopula._data.long import Long
 from jaxcopula._errors import InputError
@@ -82,15 +82,14 @@ def read_dataset(
 
 
 def _widened(
-    frame: pd.DataFrame, layout: Long, margins: object, spare: list[Hashable], has_period: bool
-) -> tuple[pd.DataFrame, dict[Hashable, MarginSpec]]:
+    frame: pd.DataFrame, layout: Long, margins: object, spare: list[object], has_period: bool
+) -> tuple[pd.DataFrame, dict[Hashable, object]]:
     """A long table as a wide one, and the margins of its columns."""
-    specs = layout.margins(margins)
+    specs, others = layout.margins(margins)
     if has_period:
-        for name in layout.columns:
-            specs[name] = dataclasses.replace(specs[name], period=None)
-    read = [other for name in layout.columns for other in specs[name].references]
-    return layout.widen(frame, read, spare), specs
+        specs = [dataclasses.replace(spec, period=None) for spec in specs]
+    read = [name for spec in specs for name in spec.references]
+    return layout.widen(frame, read, spare), others | {spec.column: spec for spec in specs}
 
 
 def _read_types(
@@ -171,8 +170,8 @@ def _is_name(frame: pd.DataFrame, given: object) -> bool:
     return pd.api.types.is_scalar(given)
 
 
-def _read_codes(frame: pd.DataFrame, missing: Any) -> Codes:
-    given = dict(missing) if isinstance(missing, Mapping) else {"*": missing}
+def _read_codes(frame: pd.DataFrame, missing: object) -> Codes:
+    given = by_column(missing)
     pick_columns(frame, [name for name in given if name != "*"])
     split = {str(name): split_missing(() if own is None else own) for name, own in given.items()}
     for marks in (marks for marks, _ in split.values() if marks):
@@ -180,16 +179,18 @@ def _read_codes(frame: pd.DataFrame, missing: Any) -> Codes:
     return {name: list(codes) for name, (_, codes) in split.items() if codes}
 
 
-def _weights(frame: pd.DataFrame, given: Any, what: str, whole: bool = False) -> np.ndarray:
+def _weights(frame: pd.DataFrame, given: object, what: str, whole: bool = False) -> np.ndarray:
     if given is None:
         return np.ones(len(frame))
     if _is_name(frame, given):
         series = pick_columns(frame, [given])[0]
     elif np.array(given, dtype=object).shape == (len(frame),):
-        aligned = isinstance(given, pd.Series) and not given.index.equals(frame.index)
-        if aligned and not given.index.is_unique:
-            raise InputError(f"`{what}` has another index than the table. Give its values alone.")
-        series = pd.Series(given.reindex(frame.index) if aligned else given, name=what)
+        if isinstance(given, pd.Series) and not given.index.equals(frame.index):
+            if not given.index.is_unique:
+                remedy = "Give its values alone."
+                raise InputError(f"`{what}` has another index than the table. {remedy}")
+            given = given.reindex(frame.index)
+        series = pd.Series(given, name=what)
     else:
         raise InputError(f"`{what}` must be a column's name, or {len(frame)} numbers, one a row.")
     weights = to_numbers(series, None)

@@ -1,15 +1,16 @@
 """Long tables, with one row a unit and period, as the wide ones that are fitted, and back."""
 
 import dataclasses
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Hashable, Sequence
+from typing import Self
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
 from jaxcopula import _limits
 from jaxcopula._data.categories import places_among
-from jaxcopula._data.columns import can_hold, pick_columns
+from jaxcopula._data.columns import by_column, can_hold, pick_columns
 from jaxcopula._errors import InputError
 from jaxcopula._margins.spec import MarginSpec
 from jaxcopula._reading.codes import codes_of, keep_codes, levels_of
@@ -25,20 +26,20 @@ class Long:
     values: list[Hashable]
     labels: list[str]  # of the periods, in order
     steps: list[int]  # their times as whole numbers
-    periods: list[Any]  # and as they were given
+    periods: list[Hashable]  # and as they were given
     dtype: str
     ordered: bool = True  # if that is "category"
     guess: str | None = None  # at how the periods are meant
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, id: Any, time: Any, value: Any) -> Self | None:
+    def of(cls, frame: pd.DataFrame, id: object, time: object, value: object) -> Self | None:
         if id is None and time is None and value is None:
             return None
         values = list(value) if isinstance(value, list | tuple | pd.Index) else [value]
         if id is None or time is None or value is None or not values:
             raise InputError("A long table needs `id`, `time` and `value` together.")
-        picked = pick_columns(frame, [id, time, *values])
-        (id, time, *values), column = (each.name for each in picked), picked[1]
+        ids, column, *outcomes = pick_columns(frame, [id, time, *values])
+        time = column.name
         periods = column.dropna().drop_duplicates()
         if not len(periods):
             raise InputError(f"Column {time!r} is empty, but must give each row's period.")
@@ -55,7 +56,8 @@ class Long:
         labels = [period_label(period) for period in periods]
         dtype = "category" if levels_of(column) else str(column.dtype)
         ordered = levels_of(column) is not None
-        return cls(id, time, values, labels, steps, periods.tolist(), dtype, ordered, guess)
+        names = [outcome.name for outcome in outcomes]
+        return cls(ids.name, time, names, labels, steps, periods.tolist(), dtype, ordered, guess)
 
     @property
     def doubts(self) -> list[str]:
@@ -67,38 +69,39 @@ class Long:
     def columns(self) -> list[str]:
         return [f"{name}_{label}" for name in self.values for label in self.labels]
 
-    def margins(self, given: Any) -> dict[Hashable, Any]:
-        """Each outcome's margin for each of its periods, reading that period's covariates."""
-        given = dict(given) if isinstance(given, Mapping) else {"*": given}
-        texts = [
-            label if label.isdecimal() else str(step)
-            for label, step in zip(self.labels, self.steps, strict=True)
-        ]
+    def margins(self, given: object) -> tuple[list[MarginSpec], dict[Hashable, object]]:
+        """The margin of each of `columns`, which reads the covariates of its own period.
+
+        Also the entries of `given` that are for no outcome and no column.
+        """
+        margins = by_column(given)
+        each = zip(self.labels, self.steps, strict=True)
+        texts = [label if label.isdecimal() else str(step) for label, step in each]
         numbers = list(map(float, texts))
-        numbers = numbers if in_proportion(numbers, self.steps) else list(map(float, self.steps))
-        found = {}
+        if not in_proportion(numbers, self.steps):
+            numbers = list(map(float, self.steps))
+        specs = []
         for name in self.values:
+            default = margins.get(name, margins.get("*", "auto"))
             for label, text, number in zip(self.labels, texts, numbers, strict=True):
-                own = given.pop(
-                    column := f"{name}_{label}", given.get(name, given.get("*", "auto"))
-                )
-                spec = MarginSpec.parse(column, own, text)
+                column = f"{name}_{label}"
+                spec = MarginSpec.parse(column, margins.pop(column, default), text)
+                spec = spec.in_period(f"_{label}")
                 shared = str(name) if spec.shared == "shared" else spec.shared
-                found[column] = dataclasses.replace(
-                    spec.in_period(f"_{label}"), shared=shared, period=number
-                )
-        return {k: v for k, v in given.items() if k not in [*self.values, "*"]} | found
+                specs.append(dataclasses.replace(spec, shared=shared, period=number))
+        return specs, {k: v for k, v in margins.items() if k not in [*self.values, "*"]}
 
     def widen(
-        self, frame: pd.DataFrame, read: Sequence[str] = (), constants: Sequence[Any] = ()
+        self, frame: pd.DataFrame, read: Sequence[str] = (), constants: Sequence[object] = ()
     ) -> pd.DataFrame:
         """Indexed by id. `read` are further columns of the wide table, and `constants` are columns
         that have one value for each unit."""
         unit, period, ids = self._places(frame)
         rows = np.full((len(self.labels), len(ids)), -1)
         rows[period, unit] = np.arange(len(frame))
-        wide, wanted = {}, {*self.columns, *read}
-        labelled: dict[str, Any] = {}
+        wanted = {*self.columns, *read}
+        wide: dict[Hashable, pd.api.extensions.ExtensionArray] = {}
+        labelled: dict[str, dict[Hashable, float]] = {}
         for name in self._sources(frame, wanted):
             column = _with_gaps(pick_columns(frame, [name])[0])
             if codes := codes_of(column):
@@ -134,7 +137,7 @@ class Long:
             table[name] = pd.concat(parts).array[period * len(wide) + unit]
         return pd.DataFrame(table)
 
-    def has_row(self, frame: pd.DataFrame) -> np.ndarray:
+    def has_row(self, frame: pd.DataFrame) -> Bool[np.ndarray, "unit column"]:
         """Which modelled cells of the wide table have a row in the long one."""
         unit, period, ids = self._places(frame)
         found = np.zeros((len(ids), len(self.labels)), bool)

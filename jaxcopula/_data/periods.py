@@ -6,7 +6,7 @@ Every family, measure and check takes its time from the `Timeline` that is found
 import dataclasses
 import re
 from collections.abc import Hashable, Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from jaxcopula._numerics.steps import from_zero
 from jaxcopula._reading.times import read_times
 
 
-def chosen_columns(columns: Any, periods: Any) -> Any:
+def chosen_columns(columns: object, periods: object) -> object:
     """`periods` may list the columns itself."""
     if periods is None or isinstance(periods, bool | np.bool_):
         return columns
@@ -39,7 +39,7 @@ class Timeline:
     doubt: str | None = None  # about the times, or about their absence
 
     @classmethod
-    def of(cls, dataset: Dataset, periods: Any) -> Self:
+    def of(cls, dataset: Dataset, periods: object) -> Self:
         """Names that differ only in a time make a panel. Names that differ only in a number give
         times too, but make a panel only if `periods` says so."""
         names, long = [column.name for column in dataset.columns], dataset.long

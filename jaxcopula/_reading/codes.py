@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Hashable, Sequence
 from numbers import Real
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -10,22 +10,22 @@ import pandas as pd
 _KEY = "value_labels"
 
 
-class _ValueLabels(dict[str, dict[str, float]]):
+class _ValueLabels(dict[str, dict[Hashable, float]]):
     """Each labelled column's codes, by label. It is never changed, so pandas need not copy it at
     every step, as it does all else in `attrs`."""
 
-    def __deepcopy__(self, _: Any) -> Self:
+    def __deepcopy__(self, _: object) -> Self:
         return self
 
 
-def keep_codes(frame: pd.DataFrame, codes: dict[str, dict[str, float]]) -> pd.DataFrame:
+def keep_codes(frame: pd.DataFrame, codes: dict[str, dict[Hashable, float]]) -> pd.DataFrame:
     """`frame`, which now carries the codes of its labelled columns."""
     if codes:
         frame.attrs[_KEY] = _ValueLabels(codes)
     return frame
 
 
-def codes_of(column: pd.Series) -> dict[Any, float] | None:
+def codes_of(column: pd.Series) -> dict[Hashable, float] | None:
     """The number for which each of a column's categories stands, if each stands for one."""
     levels = _categories(column)
     if not levels:
@@ -43,13 +43,13 @@ def codes_of(column: pd.Series) -> dict[Any, float] | None:
     return dict(zip(levels, numbers.tolist(), strict=True)) if sound else None
 
 
-def levels_of(column: pd.Series) -> list[Any] | None:
+def levels_of(column: pd.Series) -> list[Hashable] | None:
     """The categories in their order, if they have one."""
     ordered = getattr(getattr(column.dtype, "pyarrow_dtype", column.dtype), "ordered", False)
     return _categories(column) if ordered else None
 
 
-def _categories(column: pd.Series) -> list[Any] | None:
+def _categories(column: pd.Series) -> list[Hashable] | None:
     """Arrow's dictionaries count too."""
     if hasattr(getattr(column.dtype, "pyarrow_dtype", None), "ordered"):
         return column.array.__arrow_array__().combine_chunks().dictionary.to_pylist()
@@ -60,8 +60,8 @@ def _categories(column: pd.Series) -> list[Any] | None:
 def without_codes(
     frame: pd.DataFrame,
     codes: Sequence[float],
-    names: Collection[Hashable] | None = None,
-    spared: Collection[Hashable] = (),
+    names: Collection[object] | None = None,
+    spared: Collection[object] = (),
 ) -> pd.DataFrame:
     """With the codes for a missing value blanked, in the named columns or in all but the spared."""
     frame = frame.copy(deep=False)

@@ -7,13 +7,16 @@ import itertools
 import warnings
 from collections import Counter, deque
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from jaxcopula._errors import InputError
 from jaxcopula._reading import footers, grid, numbers
 from jaxcopula._reading.options import ReadOptions
+
+if TYPE_CHECKING:
+    from _csv import Reader
 
 # From 3.1 pandas reads every digit unasked, and warns of the option.
 _PANDAS = tuple(int(part) for part in pd.__version__.split(".")[:2])
@@ -29,7 +32,7 @@ def read(raw: bytes, path: Path, options: ReadOptions) -> pd.DataFrame:
         names, body = _split(text, separator, path, options)
         del text
 
-        def parse(**settings: Any) -> pd.DataFrame:
+        def parse(**settings: object) -> pd.DataFrame:
             with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
                 return pd.read_csv(
                     io.BytesIO(body),
@@ -93,7 +96,7 @@ def _not_text(path: Path) -> InputError:
     )
 
 
-def _records(stream: io.BytesIO, separator: str) -> Any:
+def _records(stream: io.BytesIO, separator: str) -> "Reader":
     lines = map(bytes.decode, stream)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 

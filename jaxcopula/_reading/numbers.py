@@ -4,7 +4,7 @@ import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -82,7 +82,7 @@ def has_decimal_point(column: pd.Series) -> bool:
 
 def convert(
     texts: pd.DataFrame, path: Path, options: ReadOptions, point_seen: bool, point_usual: bool
-) -> dict[Any, pd.Series]:
+) -> dict[str, pd.Series]:
     """Each column as numbers, truth values or text. A cell that is not text stays as it is.
 
     A column's decimal mark is the one that its own cells need, or else that of the other columns.
@@ -99,11 +99,12 @@ def convert(
     for name, readings in read.items():
         errors = [t for t in readings if t[:1] in "#E" and _SHEET_ERROR.fullmatch(t.strip())]
         _warn_of_errors(cells[name], [t for t in errors if t.strip() not in options.marks], path)
-        if needs[name] is None:
+        needed = needs[name]
+        if needed is None:
             found[name] = _as_text(texts[name], [*options.marks, *errors])
             continue
-        marks = set(options.decimal or needs[name] or usual)
-        mark = _choose(marks, readings, needs[name], point_usual, f"Column {name!r} of {path}")
+        marks = set(options.decimal or needed or usual)
+        mark = _choose(marks, readings, needed, point_usual, f"Column {name!r} of {path}")
         found[name] = _as_numbers(cells[name], readings, mark, options.marks, path)
     return found
 
@@ -147,7 +148,7 @@ def _needed_marks(column: pd.Series, readings: dict[str, _Reading]) -> set[str] 
 
 
 def _choose(
-    marks: set[str], readings: dict[str, _Reading], own: Any, point_usual: bool, place: str
+    marks: set[str], readings: dict[str, _Reading], own: set[str], point_usual: bool, place: str
 ) -> str:
     if len(own) > 1 and len(marks) > 1:
         point, comma = (next(t for t, r in readings.items() if set(r.values) == {m}) for m in ".,")

@@ -1,7 +1,7 @@
 """How a file is to be read."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -23,7 +23,7 @@ class ReadOptions:
     sheet: str | None
     marks: tuple[str, ...]
     codes: tuple[float, ...]
-    spared: tuple[Any, ...] = ()
+    spared: tuple[object, ...] = ()
     as_written: bool = False
 
     @classmethod
@@ -34,7 +34,7 @@ class ReadOptions:
         decimal: str | None = None,
         header: int | None = None,
         sheet: str | None = None,
-        missing: Any = (),
+        missing: object = (),
     ) -> Self:
         for name, text in ("encoding", encoding), ("separator", separator), ("sheet", sheet):
             if not isinstance(text, str | None):
@@ -49,13 +49,17 @@ class ReadOptions:
         return cls(encoding, separator, decimal, header, sheet, *split_missing(missing))
 
 
-def split_missing(missing: Any) -> tuple[tuple[str, ...], tuple[float, ...]]:
+def split_missing(missing: object) -> tuple[tuple[str, ...], tuple[float, ...]]:
     """The entries that are text, and those that are numbers."""
-    marks, codes = [], []
-    listed: Any = missing if np.iterable(missing) and not isinstance(missing, str) else [missing]
     if isinstance(missing, Mapping):
         raise InputError("Here `missing` is a list. Give codes by column to jaxcopula.fit.")
-    for entry in () if missing is None else listed:
+    if missing is None:
+        return (), ()
+    marks, codes = [], []
+    listed: Iterable[Any] = (
+        missing if np.iterable(missing) and not isinstance(missing, str) else [missing]
+    )
+    for entry in listed:
         try:
             codes.append(float(entry))
         except ValueError:

@@ -3,8 +3,10 @@
 import io
 import re
 import warnings
+from collections.abc import Hashable
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,10 @@ from jaxcopula._errors import FitWarning, InputError
 from jaxcopula._reading.codes import keep_codes, without_codes
 from jaxcopula._reading.options import ReadOptions
 from jaxcopula._reading.sizes import check_cells
+
+if TYPE_CHECKING:
+    import pyarrow
+    from pyreadstat import metadata_container as Metadata
 
 _NO_ANSWER = re.compile(
     r"(?i)\b(refus|declined|do(n.?t| not|es not) (know|apply)|no (answer|response)|missing|unknown"
@@ -35,7 +41,7 @@ def read_labelled(function: str, raw: bytes, path: Path, options: ReadOptions) -
     frame = frame.infer_objects()
     if not options.as_written:
         frame = _without_missing(frame, facts, options)
-    codes: dict[str, dict[str, float]] = {}
+    codes: dict[str, dict[Hashable, float]] = {}
     doubtful: dict[str, str] = {}
     for name, labels in facts.variable_value_labels.items():
         used = sorted(frame[name].dropna().unique())
@@ -60,7 +66,7 @@ def read_labelled(function: str, raw: bytes, path: Path, options: ReadOptions) -
     return keep_codes(frame, codes)
 
 
-def _without_missing(frame: pd.DataFrame, facts: Any, options: ReadOptions) -> pd.DataFrame:
+def _without_missing(frame: pd.DataFrame, facts: "Metadata", options: ReadOptions) -> pd.DataFrame:
     """Declared codes go first, so that one with no label cannot keep a column from its labels."""
     frame = without_codes(frame, options.codes, spared=options.spared)
     single = [name for name, kind in facts.readstat_variable_types.items() if kind == "float"]
@@ -84,7 +90,7 @@ def read_feather(raw: bytes, path: Path, options: ReadOptions) -> pd.DataFrame:
     return _of_arrow(table)
 
 
-def _arrow(path: Path) -> Any:
+def _arrow(path: Path) -> ModuleType:
     try:
         import pyarrow.feather
         import pyarrow.parquet
@@ -93,6 +99,6 @@ def _arrow(path: Path) -> Any:
     return pyarrow
 
 
-def _of_arrow(table: Any) -> pd.DataFrame:
+def _of_arrow(table: "pyarrow.Table") -> pd.DataFrame:
     frame = table.to_pandas()
     return frame.reset_index(drop=not any(frame.index.names))

@@ -6,7 +6,7 @@ carry the same.
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -52,13 +52,13 @@ _PIECES = {
 }
 
 
-def period_label(period: Any) -> str:
+def period_label(period: object) -> str:
     """A period as text, without the zeros that its type adds."""
     text = str(period).removesuffix(" 00:00:00")
     return text.removesuffix(".0") if isinstance(period, float) else text.strip()
 
 
-def read_times(periods: Sequence[Any], name: str = "") -> Times | None:
+def read_times(periods: Sequence[object], name: str = "") -> Times | None:
     """`None` if their order is not certain. `name` is that of the column that holds them."""
     texts = _with_whole_months([period_label(period).lower() for period in periods])
     try:
@@ -68,8 +68,9 @@ def read_times(periods: Sequence[Any], name: str = "") -> Times | None:
                     return times
     except _Unsure:
         return None
-    if all(isinstance(period, pd.Period) for period in periods):
-        return Times([period.ordinal for period in periods])
+    ordinals = [period.ordinal for period in periods if isinstance(period, pd.Period)]
+    if len(ordinals) == len(periods):
+        return Times(ordinals)
     numbers = pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce").to_numpy(float)
     if (np.abs(numbers) < 1e15).all():
         return _of_numbers(numbers, name, texts)
@@ -116,7 +117,9 @@ def _months(found: _Found) -> np.ndarray:
     return np.array([short.index(text[:3]) + 1 for text in found.parts["month"]])
 
 
-def _of_dates(found: _Found, years: Any, months: Any, days: Any) -> Times | None:
+def _of_dates(
+    found: _Found, years: np.ndarray, months: np.ndarray, days: np.ndarray
+) -> Times | None:
     """In months if each date has its own, unless a step about as long divides their gaps."""
     clocks = found.parts.get("clock", [""] * len(years))
     # A change to summer time does not make a day longer.

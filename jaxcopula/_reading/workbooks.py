@@ -3,8 +3,8 @@
 import io
 import re
 import zipfile
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -23,7 +23,7 @@ _ERROR_MARKS = {
 def read(raw: bytes, path: Path, options: ReadOptions) -> pd.DataFrame:
     rows = _rows_of_sheet(_prepared(raw, path) if raw.startswith(b"PK") else raw, path, options)
 
-    def texts(rows: list[list[Any]]) -> list[list[str]]:
+    def texts(rows: Sequence[Sequence[object]]) -> list[list[str]]:
         return [[str(cell).removesuffix(".0") for cell in row] for row in rows]
 
     first = options.header
@@ -48,7 +48,7 @@ def read(raw: bytes, path: Path, options: ReadOptions) -> pd.DataFrame:
     return grid.without_blank_columns(frame)
 
 
-def _rows_of_sheet(raw: bytes, path: Path, options: ReadOptions) -> list[list[Any]]:
+def _rows_of_sheet(raw: bytes, path: Path, options: ReadOptions) -> Sequence[Sequence[object]]:
     """Of the sheet that is named, or else of the one visible sheet that holds a table."""
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 

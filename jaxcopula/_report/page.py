@@ -5,7 +5,6 @@ import io
 import warnings
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
 import jinja2
 import numpy as np
@@ -51,9 +50,10 @@ def write(
             "against different measures. Run compare with the same columns and margins."
         )
 
-    def analyse() -> tuple[pd.DataFrame, Any, pd.DataFrame]:
-        found = [each and measures.built_in(each, options, _DRAWS, 0) for each in (run, plain)]
-        return found[0], found[1], checks.check(run, options, _DRAWS, 0)
+    def analyse() -> tuple[pd.DataFrame, pd.DataFrame | None, pd.DataFrame]:
+        measured = measures.built_in(run, options, _DRAWS, 0)
+        ignoring = None if plain is None else measures.built_in(plain, options, _DRAWS, 0)
+        return measured, ignoring, checks.check(run, options, _DRAWS, 0)
 
     analysis = in_background(analyse)  # much of it compiles, which leaves the plots a core
     drawn = [plots.margins, plots.correlations]

@@ -1,10 +1,14 @@
-"""Matplotlib figures of a fit. None of them touches pyplot or any global setting."""
+"""Matplotlib figures of a fit. None of them touches pyplot or any global setting.
+
+A user's text is drawn with `parse_math=False`: a name with two dollar signs is not a formula.
+"""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -15,7 +19,6 @@ MODEL, SAMPLE, ALERT, OTHER = "#1f5fa8", "#333333", "#c2410c", "#8a8a2a"
 _WIDTH = 8.0
 _MOST_TRACES = 6
 _MOST_TICKS = 13
-_PLAIN = {"parse_math": False}  # a name with two dollar signs is not a formula
 TITLES = {
     "mean": "Mean",
     "median": "Median",
@@ -41,7 +44,9 @@ def title(measure: str) -> str:
     return TITLES.get(measure) or f"{'FGT' if name == 'fgt' else 'Foster'}, alpha {alpha}"
 
 
-def _grid(count: int, across: int, height: float, left: float, bottom: float) -> tuple[Figure, Any]:
+def _grid(
+    count: int, across: int, height: float, left: float, bottom: float
+) -> tuple[Figure, list[Axes]]:
     """Margins are in inches and fixed, since automatic layout would draw the figure twice."""
     across = min(count, across)
     down = -(-count // across)
@@ -59,18 +64,20 @@ def _grid(count: int, across: int, height: float, left: float, bottom: float) ->
     return figure, panels
 
 
-def _short(name: Any, most: int = 16) -> str:
+def _short(name: object, most: int = 16) -> str:
     text = " ".join(str(name).split())
     return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
 
 
-def _name(axes: Any, text: str) -> None:
-    axes.set_title(_short(text, 34), fontsize=10, loc="left", y=1.0, **_PLAIN)
+def _name(axes: Axes, text: str) -> None:
+    axes.set_title(_short(text, 34), fontsize=10, loc="left", y=1.0, parse_math=False)
 
 
-def _ticks(axis: Any, names: Sequence[Any], most: int = _MOST_TICKS, **style: Any) -> None:
+def _ticks(axis: Axis, names: Sequence[object], most: int = _MOST_TICKS, slant: int = 0) -> None:
     places = range(0, len(names), -(-len(names) // most))
-    axis.set_ticks(places, [_short(names[i]) for i in places], **style, **_PLAIN)
+    style = {"rotation": slant, "ha": "right", "rotation_mode": "anchor"} if slant else {}
+    labels = [_short(names[place]) for place in places]
+    axis.set_ticks(places, labels, minor=False, parse_math=False, **style)
 
 
 def margins(run: Run) -> Figure:
@@ -89,8 +96,8 @@ def margins(run: Run) -> Figure:
         for start, width, value in np.c_[starts, widths, margin.values[margin.is_atom]][wide]:
             own = column.categories
             label = own.levels[own.nearest(value)] if own else f"{value:.6g}"
-            style = {"color": "white", "ha": "center", "va": "center", "fontsize": 8}
-            axes.text(start + width / 2, place, _short(label, 10), **style, **_PLAIN)
+            text = axes.text(start + width / 2, place, _short(label, 10), parse_math=False)
+            text.set(color="white", ha="center", va="center", fontsize=8)
     _ticks(axes.yaxis, [column.name for column in run.columns], most=26)
     axes.set(xlim=(0, 1), ylim=(len(run.columns) - 0.5, -0.5), xticks=[0, 0.25, 0.5, 0.75, 1])
     axes.set_xlabel("share of the column, from lowest to highest")
@@ -140,10 +147,10 @@ def correlations(run: Run) -> Figure:
     figure, panels = _grid(len(matrices), 1, side, left=0.3, bottom=1.0)
     for axes, (name, matrix) in zip(panels, matrices.items(), strict=True):
         image = axes.imshow(matrix, cmap="RdBu", vmin=-1, vmax=1, interpolation="none")
-        _ticks(axes.xaxis, names, rotation=45, ha="right", rotation_mode="anchor")
+        _ticks(axes.xaxis, names, slant=45)
         _ticks(axes.yaxis, names)
         _name(axes, name)
-        figure.colorbar(image, cax=axes.inset_axes([1.04, 0, 0.04, 1]), ticks=[-1, 0, 1])
+        figure.colorbar(image, cax=axes.inset_axes((1.04, 0, 0.04, 1)), ticks=[-1, 0, 1])
     return figure
 
 
@@ -165,9 +172,7 @@ def measures(table: pd.DataFrame, without_atoms: pd.DataFrame | None = None) -> 
         if without_atoms is not None:
             axes.plot(x, without_atoms.loc[name, "mean"], "x", color=OTHER, label="atoms ignored")
         axes.use_sticky_edges = False
-        _ticks(
-            axes.xaxis, list(part.index), most=6, rotation=35, ha="right", rotation_mode="anchor"
-        )
+        _ticks(axes.xaxis, list(part.index), most=6, slant=35)
         _name(axes, title(name))
     figure.legend(
         *panels[0].get_legend_handles_labels(),

@@ -1,7 +1,7 @@
 """Tables as CSV and LaTeX. A user's text stays text in both."""
 
 import re
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -21,11 +21,11 @@ _LATEX = {
 }
 
 
-def _as_text(value: Any) -> Any:
+def _as_text(value: object) -> object:
     """A spreadsheet would run text that starts like a formula, but not after an apostrophe."""
-    risky = isinstance(value, str) and value.lstrip().startswith(FORMULA_MARKS)
-    risky = risky and not re.fullmatch(r"[+-]?[\d.]+([eE][+-]?\d+)?", value)
-    return f"'{value}" if risky else value
+    if not (isinstance(value, str) and value.lstrip().startswith(FORMULA_MARKS)):
+        return value
+    return value if re.fullmatch(r"[+-]?[\d.]+([eE][+-]?\d+)?", value) else f"'{value}"
 
 
 def csv_text(table: pd.DataFrame) -> str:
@@ -38,7 +38,7 @@ def csv_text(table: pd.DataFrame) -> str:
     return safe.set_axis(names, axis=1).to_csv(index=False, lineterminator="\n")
 
 
-def shown(value: Any) -> str:
+def shown(value: object) -> str:
     """A cell for reading: a number has about three decimals, and an undefined one is a dash."""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
@@ -51,7 +51,7 @@ def shown(value: Any) -> str:
 def latex_text(table: pd.DataFrame) -> str:
     """A `longtable`, which needs that package and `booktabs`."""
 
-    def line(cells: Any) -> str:
+    def line(cells: Iterable[object]) -> str:
         return " & ".join(shown(cell).translate(str.maketrans(_LATEX)) for cell in cells) + r" \\"
 
     layout = "".join("r" if dtype.kind in "iuf" else "l" for dtype in table.dtypes)

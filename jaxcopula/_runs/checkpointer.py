@@ -59,7 +59,7 @@ class Checkpointer:
     def signal(self) -> int:
         return self.signals.number
 
-    def attend(self, function: Callable[..., Result], *args: Any) -> Result:
+    def attend(self, function: Callable[..., Result], *args: object) -> Result:
         """Call `function` so that a signal need not wait for its compiled code."""
         call = with_settings(function)
         return self.signals.attend(lambda: call(*args))

@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -83,7 +84,7 @@ def read_latest(run: Path) -> Checkpoint | None:
     return Checkpoint(record, arrays)
 
 
-def identify(dataset: Dataset, settings: dict[str, Any]) -> dict[str, Any]:
+def identify(dataset: Dataset, settings: Mapping[str, object]) -> dict[str, object]:
     """What a resumed fit must share with the stored one, under names that a user knows."""
 
     def digest(array: np.ndarray) -> str:
@@ -103,20 +104,20 @@ def identify(dataset: Dataset, settings: dict[str, Any]) -> dict[str, Any]:
         data[f"`margins` for {name!r}"] = digest(column.margin.is_atom) + json.dumps(spec)
     fixed = {name: value for name, value in settings.items() if name not in ("draws", "max_draws")}
     shown = {"columns": names, "rows": len(whole), "attrition": dataset.attrition, **fixed}
-    return json.loads(json.dumps({"settings": shown, "data": data, "run_format": 2}))
+    identity = schema.IdentityRecord(settings=shown, data=data, run_format=2)
+    return json.loads(json.dumps(identity.model_dump()))
 
 
-def check_same(run: Path, before: dict[str, Any], now: dict[str, Any]) -> None:
+def check_same(run: Path, before: Mapping[str, object], now: Mapping[str, object]) -> None:
+    """Refuse to resume a run unless the two results of `identify` agree."""
+    old, new = map(schema.IdentityRecord.checked, (before, now))
     changes = [
-        f"`{name}` was {value!r} and is now {now['settings'].get(name)!r}"
-        for name, value in before["settings"].items()
-        if now["settings"].get(name) != value
+        f"`{name}` was {value!r} and is now {new.settings.get(name)!r}"
+        for name, value in old.settings.items()
+        if new.settings.get(name) != value
     ]
-    changes += [
-        f"there is a change in {name}"
-        for name, digest in before["data"].items()
-        if now["data"].get(name) != digest
-    ]
+    changed = [name for name, digest in old.data.items() if new.data.get(name) != digest]
+    changes += [f"there is a change in {name}" for name in changed]
     if changes:
         raise InputError(
             f"Cannot resume the run in {run}: {changes[0]}. Nothing was changed. Give the table "

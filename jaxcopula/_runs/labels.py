@@ -11,18 +11,18 @@ import pandas as pd
 from jaxcopula._runs.schema import Label
 
 
-def _of_moment(moment: datetime.datetime) -> list[Any]:
+def _of_moment(moment: datetime.datetime) -> list[str | None]:
     zone = getattr(moment.tzinfo, "key", None) or getattr(moment.tzinfo, "zone", None)
     return [moment.isoformat(), zone, pd.Timestamp(moment).unit]
 
 
-def _timestamp(text: str, zone: str | None, unit: Any) -> pd.Timestamp:
+def _timestamp(text: str, zone: str | None, unit: str) -> pd.Timestamp:
     moment = pd.Timestamp(text).as_unit(unit)
     return moment.tz_convert(zone) if zone else moment
 
 
 # By tag: the type, its parts, and how it is made from them. A subclass comes before its base.
-_TYPES: dict[str, tuple[type, Callable[[Any], Any], Callable[..., Any]]] = {
+_TYPES: dict[str, tuple[type, Callable[[Any], Sequence[object]], Callable[..., Hashable]]] = {
     "float": (float, lambda x: [repr(x)], float),
     "timestamp": (pd.Timestamp, _of_moment, _timestamp),
     "datetime": (datetime.datetime, _of_moment, lambda *p: _timestamp(*p).to_pydatetime()),

@@ -17,7 +17,8 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from pathlib import Path
-from typing import Any, ClassVar, TypeVar
+from types import FrameType
+from typing import ClassVar, TypeVar
 
 from jaxcopula._errors import Stopped
 
@@ -131,7 +132,7 @@ class Signals:
         if self._abandoned:
             raise KeyboardInterrupt
 
-    def _on_signal(self, number: int, _: Any) -> None:
+    def _on_signal(self, number: int, _: FrameType | None) -> None:
         is_first = not self.number
         self.number = number
         if not (self.patient and is_first):
