@@ -78,6 +78,7 @@ def drafts_in(folder: Path, what: str) -> Iterator[Path]:
 
 
 def put_in_place(draft: Path, path: Path) -> None:
+    """Give a draft its name, once all of it is on the disk."""
     with draft.open("rb+") as file:
         os.fsync(file.fileno())
     draft.replace(path)

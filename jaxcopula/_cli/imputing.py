@@ -19,13 +19,11 @@ from jaxcopula._reading.reader import read
 from jaxcopula._runs import storage
 
 
-def impute_file(
-    folder: Path, table: Path, out: Path, draws: int, seed: int, reading: Reading
-) -> None:
+def impute_file(run: Path, table: Path, out: Path, draws: int, seed: int, reading: Reading) -> None:
     """A column that is not modelled keeps its very text. So do the cells of one that is, unless
     they are imputed or are no plain numbers."""
-    run = storage.read(folder)
-    long = run.dataset.long
+    stored = storage.read(run)
+    long = stored.dataset.long
     options = ReadOptions.of(**inputs.reader_settings(reading))
     options = dataclasses.replace(options, spared=(long.id, long.time) if long else ())
     frame = read(table, options).reset_index(drop=True)
@@ -34,11 +32,11 @@ def impute_file(
     text = pd.DataFrame({name: _as_cells(column) for name, column in text.items()})
     if "imputation" in text:
         raise InputError(f"{table} has a column 'imputation', which the result needs. Rename it.")
-    modelled = {
-        str(name) for name in [*(c.name for c in run.columns), *(long.values if long else ())]
-    }
+    modelled = {str(column.name) for column in stored.columns}
+    if long is not None:
+        modelled.update(map(str, long.values))
     copies = []
-    for number, filled in enumerate(Fit(run).impute(frame, draws, seed), 1):
+    for number, filled in enumerate(Fit(stored).impute(frame, draws, seed), 1):
         copy = text.reindex(filled.index)
         for name, column in filled.items():
             if name not in copy:

@@ -12,7 +12,8 @@ from jaxcopula._errors import InputError
 from jaxcopula._files import write_whole
 from jaxcopula._runs.schema import STUDY_FORMAT, StudyRecord
 
-_FILE, _PLAIN = "study.json", "without-atoms"
+_FILE = "study.json"
+_PLAIN = "without-atoms"
 
 
 @dataclasses.dataclass
@@ -38,7 +39,8 @@ class Study:
 
     @classmethod
     def load(cls, folder: Path) -> Self:
-        study, path = cls({}), folder / _FILE
+        study = cls({})
+        path = folder / _FILE
         if (folder / _PLAIN / "run.json").exists():
             study.without_atoms = load(folder / _PLAIN)
         if not path.exists():

@@ -25,21 +25,20 @@ class Categories:
     @classmethod
     def of(cls, series: pd.Series, spec: MarginSpec) -> Self | None:
         """Those of ordered categories, or of text that takes two values."""
-        levels, codes = levels_of(series), codes_of(series) if spec.format > 1 else None
+        levels = levels_of(series)
+        codes = codes_of(series) if spec.format > 1 else None
         if codes is not None and levels is not None:
             numbers = [codes[level] for level in levels]
             # Unless the family needs the numbers themselves, the declared order comes first.
-            return cls(
-                levels, numbers if spec.takes_numbers or numbers == sorted(numbers) else None
-            )
-        levels = _two_words(series) if levels is None and codes is None else levels
+            if spec.takes_numbers or numbers == sorted(numbers):
+                return cls(levels, numbers)
+        if codes is None and levels is None:
+            levels = _two_words(series)
         return None if levels is None else cls(levels)
 
     @property
     def numbers(self) -> Float[np.ndarray, " level"]:
-        return (
-            np.arange(len(self.levels), dtype=float) if self.codes is None else np.array(self.codes)
-        )
+        return np.array(range(len(self.levels)) if self.codes is None else self.codes, float)
 
     def read(self, series: pd.Series) -> Float[np.ndarray, " row"]:
         """Each cell's number; NaN if it is missing or no level."""
@@ -71,7 +70,7 @@ def _spelling(cell: object) -> str | bool:
 
 
 def _two_words(series: pd.Series) -> list[Hashable] | None:
-    """In alphabetical order, which puts no below yes, and false below true."""
+    """A text column's values if it has two, in alphabetical order, which puts no below yes."""
     if series.dtype.kind not in "OU":
         return None
     words = series.dropna().astype(object)

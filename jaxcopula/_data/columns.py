@@ -24,7 +24,7 @@ ORDERED = "ordered categories"
 
 @dataclasses.dataclass(frozen=True)
 class Column:
-    """A modelled column. If its rule is parametric, `margin` only describes the recorded values."""
+    """A modelled column. If `spec` is parametric, `margin` only describes the recorded values."""
 
     spec: MarginSpec
     margin: EmpiricalMargin
@@ -39,8 +39,7 @@ class Column:
     ) -> Self:
         low, high = _ends(spec, x, data.context)
         values, counts = np.unique(x[low == high] + 0.0, return_counts=True)
-        if len(values) < 2 and len(np.unique(x[~np.isnan(x)])) < 2:
-            seen = x[~np.isnan(x)]
+        if len(values) < 2 and len(np.unique(seen := x[~np.isnan(x)])) < 2:
             state = f"has the single value {seen[0]:.10g}" if len(seen) else "is empty"
             if len(seen) and categories:
                 state = f"has the single value {categories.levels[categories.nearest(seen)[0]]}"
@@ -73,9 +72,8 @@ class Column:
             raise InputError(f"Column {self.name!r} is empty outside one fold. Use more `folds`.")
         low, high = _ends(self.spec, x, context)
         atoms = self.margin.values[self.margin.is_atom]
-        return dataclasses.replace(
-            self, margin=EmpiricalMargin.estimate(low[used], high[used], weights[used], atoms)
-        )
+        margin = EmpiricalMargin.estimate(low[used], high[used], weights[used], atoms)
+        return dataclasses.replace(self, margin=margin)
 
     @property
     def draws_levels(self) -> bool:
@@ -86,7 +84,8 @@ class Column:
     def restore(self, values: np.ndarray) -> pd.Series:
         """Numbers from the margin in the column's own type, or as floats if it cannot hold them."""
         if self.categories is not None and self.draws_levels:
-            places, ordered = self.categories.nearest(values), self.dtype == ORDERED
+            places = self.categories.nearest(values)
+            ordered = self.dtype == ORDERED
             levels = pd.Index(self.categories.levels, tupleize_cols=False)
             found = pd.Series(pd.Categorical.from_codes(places, levels, ordered))
             return found if ordered else found.astype(self.dtype)
@@ -112,21 +111,22 @@ def dtype_of(series: pd.Series | None, categories: Categories | None) -> str:
     if series is None or (categories is None and series.dtype.kind not in "biuf"):
         return "float64"
     if categories is None:
-        return str(getattr(series.dtype, "subtype", series.dtype))  # dense, if it is sparse
+        is_sparse = isinstance(series.dtype, pd.SparseDtype)
+        return str(series.dtype.subtype if is_sparse else series.dtype)
     if levels_of(series) is not None:
         return ORDERED
     return "category" if str(series.dtype).startswith("dictionary") else str(series.dtype)
 
 
 def as_table(columns: Sequence[Column], values: Real[np.ndarray, "column row"]) -> pd.DataFrame:
-    table = pd.DataFrame({c.name: c.restore(x) for c, x in zip(columns, values, strict=True)})
+    frame = pd.DataFrame({c.name: c.restore(x) for c, x in zip(columns, values, strict=True)})
     labelled = {str(c.name): c.categories for c in columns if c.categories and c.draws_levels}
     codes = {
         name: dict(zip(own.levels, own.codes, strict=True))
         for name, own in labelled.items()
         if own.codes and own.codes != own.levels
     }
-    return keep_codes(table, codes)
+    return keep_codes(frame, codes)
 
 
 def _ends(spec: MarginSpec, x: np.ndarray, context: Context) -> tuple[np.ndarray, np.ndarray]:
@@ -206,22 +206,14 @@ def to_numbers(
             x = np.where(np.isnan(x), _plain_numbers(series), x)
         refuse(seen & ~np.isfinite(x), "an unknown level", f"The levels are {categories.levels}.")
         return x
-    refuse(
-        seen & (series.dtype.kind in "mMc"),
-        "values that are not real numbers",
-        f"Convert them, {leave_out}",
-    )
+    if series.dtype.kind in "mMc":
+        refuse(seen, "values that are not real numbers", f"Convert them, {leave_out}")
     x = _plain_numbers(series)
-    refuse(
-        seen & np.isnan(x) & (series.dtype.kind not in "f"),
-        "text",
-        f"Recode it as numbers or ordered categories, {leave_out}",
-    )
-    refuse(
-        np.isinf(x) & (not infinite),
-        "an infinite value",
-        "Replace it with a top code or a missing value.",
-    )
+    if series.dtype.kind != "f":
+        remedy = f"Recode it as numbers or ordered categories, {leave_out}"
+        refuse(seen & np.isnan(x), "text", remedy)
+    if not infinite:
+        refuse(np.isinf(x), "an infinite value", "Replace it with a top code or a missing value.")
     return x
 
 
@@ -277,6 +269,7 @@ def _description(column: Column, rows: int) -> Description:
 
 def _settings(spec: MarginSpec) -> dict[str, object]:
     """Those that the user has set, but for the family and atoms, which are shown by themselves."""
-    given, defaults = vars(spec), vars(MarginSpec(spec.column))
+    given = vars(spec)
+    defaults = vars(MarginSpec(spec.column))
     keys = [key for key in KEYS if key not in ("family", "atoms")]
     return {key: given[key] for key in keys if given[key] != defaults[key]}

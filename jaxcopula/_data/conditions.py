@@ -22,8 +22,9 @@ def read_box(dataset: Dataset, box: object, covariates: bool) -> Box:
     if not isinstance(box, Mapping):
         raise InputError(f"A box is a dict such as {{'a': 0, 'b': (1, None)}}, not {box!r}.")
     known: dict[Hashable, Categories | None] = {c.name: c.categories for c in dataset.columns}
-    for read in dataset.data.context if covariates else ():
-        known[read] = Categories(dataset.levels[read]) if read in dataset.levels else None
+    if covariates:
+        for read in dataset.data.context:
+            known[read] = Categories(dataset.levels[read]) if read in dataset.levels else None
     held = {column.name: column.margin.values for column in dataset.columns}
     names = list(known)
     found: Box = {}

@@ -12,9 +12,10 @@ from jaxcopula._margins.spec import MarginSpec
 
 
 def levels_of(frame: pd.DataFrame, specs: Sequence[MarginSpec]) -> Levels:
-    """For the covariates that hold text or categories, or that a formula puts in `C()`."""
+    """The levels of the covariates that hold text or categories, or that stand in a `C()`."""
     names = list(dict.fromkeys(name for spec in specs for name in spec.covariates))
-    columns, declared = dict(zip(names, pick_columns(frame, names), strict=True)), _declared(specs)
+    columns = dict(zip(names, pick_columns(frame, names), strict=True))
+    declared = _declared(specs)
     levels = {
         name: _in_order(set(series.dropna().drop_duplicates().tolist()), series)
         for name, series in columns.items()
@@ -22,9 +23,9 @@ def levels_of(frame: pd.DataFrame, specs: Sequence[MarginSpec]) -> Levels:
     }
     # Columns that share coefficients must code each covariate against the same levels.
     alike: dict[tuple[str | None, int], list[str]] = defaultdict(list)
-    for spec in (spec for spec in specs if spec.shared and spec.format > 1):
+    for spec in specs:
         for place, name in enumerate(spec.covariates):
-            if name in levels:
+            if spec.shared and spec.format > 1 and name in levels:
                 alike[spec.shared, place].append(name)
     for group in alike.values():
         pooled = {level for name in group for level in levels[name]}
@@ -33,7 +34,7 @@ def levels_of(frame: pd.DataFrame, specs: Sequence[MarginSpec]) -> Levels:
 
 
 def doubts(frame: pd.DataFrame, specs: Sequence[MarginSpec], levels: Levels) -> list[str]:
-    """Of numbers that were taken as categories, since one stray word makes a column text."""
+    """Doubts of numbers that were taken as categories, as one stray word makes a column text."""
     found = []
     for name in sorted(set(levels) - _declared(specs)):
         is_number = pd.to_numeric(pd.Series(levels[name], dtype=object), errors="coerce").notna()

@@ -1,4 +1,4 @@
-"""The sample that is fitted: a table as numbers, with its margins."""
+"""The dataset that is fitted: a table as numbers, with its margins."""
 
 import dataclasses
 import functools
@@ -39,16 +39,18 @@ class Dataset:
 
     @functools.cached_property
     def marginals(self) -> Marginals:
-        """In the precision in which it is first asked for."""
-        specs, seen = [c.spec for c in self.columns], [c.margin for c in self.columns]
+        """The columns' margins together, in the precision in which they are first asked for."""
+        specs = [column.spec for column in self.columns]
+        seen = [column.margin for column in self.columns]
         return Marginals(
             specs, seen, self.data, self.levels, attrition=self.attrition, prior=self.prior
         )
 
     @functools.cached_property
     def rank_correlation(self) -> tuple[Pairwise, Pairwise]:
-        """Of each pair of columns, and the number of rows in which both are seen."""
-        ranks, seen = pd.DataFrame(self.data.values).rank(pct=True), ~np.isnan(self.data.values)
+        """Spearman's rho of each pair of columns, and the number of rows that hold both."""
+        ranks = pd.DataFrame(self.data.values).rank(pct=True)
+        seen = ~np.isnan(self.data.values)
         return np.nan_to_num(ranks.corr().to_numpy()), seen.T @ seen.astype(float)
 
     @property
@@ -74,7 +76,7 @@ class Dataset:
             )
 
     def cells(self, data: Data, free: np.ndarray | None = None) -> Cells:
-        """Under the margins' free values, which are 0 unless given."""
+        """The cells of `data` under the margins' free values, which are 0 unless given."""
         free = np.zeros(self.marginals.size) if free is None else free
         return self.marginals.cells(self.marginals.intervals(data), data.context, free)
 
@@ -103,8 +105,10 @@ class Dataset:
 def blanked(frame: pd.DataFrame, missing: Codes, spared: Sequence[object]) -> pd.DataFrame:
     """The codes for all columns are not for the `spared` ones, which name rows or weight them."""
     for name, codes in missing.items():
-        own = None if name == "*" else [each for each in frame.columns if str(each) == name]
-        frame = without_codes(frame, codes, own, spared if name == "*" else ())
+        if name == "*":
+            frame = without_codes(frame, codes, spared=spared)
+        else:
+            frame = without_codes(frame, codes, [each for each in frame if str(each) == name])
     return frame
 
 

@@ -19,7 +19,7 @@ _MOST_NAMED = 6
 
 
 def table_doubts(dataset: Dataset, timeline: Timeline) -> list[str]:
-    """Those that hold under any model."""
+    """The doubts that hold under any model."""
     return [
         *dataset.doubts,
         *_size_doubts(dataset),
@@ -32,16 +32,16 @@ def table_doubts(dataset: Dataset, timeline: Timeline) -> list[str]:
 
 
 def _size_doubts(dataset: Dataset) -> list[str]:
-    (rows, count), weights = dataset.data.values.shape, dataset.data.weights
+    rows, count = dataset.data.values.shape
+    weights = dataset.data.weights
     if rows < max(2 * count, _FEW_ROWS):
         return [
             f"The table has only {rows} rows for {count} columns, so the prior dominates the fit, "
             "and maximum likelihood may have no maximum. Use more rows, fewer columns or a "
             "structured correlation."
         ]
-    if weights is None or (size := weights.sum()) >= min(
-        max(2 * count, _FEW_WEIGHTED_ROWS), rows / 2
-    ):
+    enough = min(max(2 * count, _FEW_WEIGHTED_ROWS), rows / 2)
+    if weights is None or (size := weights.sum()) >= enough:
         return []
     return [
         f"The survey weights leave the {rows} rows an effective size (Kish's) of {size:.3g}: the "
@@ -51,7 +51,8 @@ def _size_doubts(dataset: Dataset) -> list[str]:
 
 
 def _pair_doubts(dataset: Dataset) -> list[str]:
-    shared, doubts = dataset.rank_correlation[1], []
+    _, shared = dataset.rank_correlation
+    doubts = []
     is_few = (shared > 0) & (shared < _FEW_ROWS) & (shared < len(dataset.data) / 2)
     for wrong, fault in (
         (shared == 0, "are never seen in one row, so the table says nothing"),
@@ -59,27 +60,26 @@ def _pair_doubts(dataset: Dataset) -> list[str]:
     ):
         if len(pairs := np.argwhere(np.triu(wrong, 1))):
             names = [[repr(dataset.columns[j].name) for j in pair] for pair in pairs[:_MOST_NAMED]]
-            more = f"; and {len(pairs) - len(names)} more pairs" * (len(pairs) > len(names))
+            listed = "; ".join(map(" and ".join, names))
+            if len(pairs) > len(names):
+                listed += f"; and {len(pairs) - len(names)} more pairs"
             doubts.append(
-                f"Columns {'; '.join(map(' and '.join, names))}{more} {fault} of their "
-                "dependence. What the fit gives for it comes from the model's form or its prior. "
-                "Add rows that hold both, or choose a structure that you trust to link them."
+                f"Columns {listed} {fault} of their dependence. What the fit gives for it comes "
+                "from the model's form or its prior. Add rows that hold both, or choose a "
+                "structure that you trust to link them."
             )
     return doubts
 
 
 def _spread_doubts(dataset: Dataset) -> list[str]:
-    """Covariates can only lower the variance that is left, so this holds with them too."""
+    """Of counts too narrow for a negative binomial margin. Covariates only narrow them more."""
     doubts = []
     for column in dataset.columns:
-        spec, values, counts = column.spec, column.margin.values, column.margin.counts
-        if (
-            spec.family != "negative_binomial"
-            or spec.atoms
-            or spec.is_censored
-            or spec.is_truncated
-        ):
+        spec = column.spec
+        is_plain = not (spec.atoms or spec.is_censored or spec.is_truncated)
+        if spec.family != "negative_binomial" or not is_plain:
             continue
+        values, counts = column.margin.values, column.margin.counts
         mean = np.average(values, weights=counts)
         if (variance := np.average((values - mean) ** 2, weights=counts)) <= mean:
             doubts.append(
@@ -93,15 +93,19 @@ def _spread_doubts(dataset: Dataset) -> list[str]:
 
 def _code_doubts(dataset: Dataset) -> list[str]:
     suspects = defaultdict(list)
-    for column in dataset.columns:
-        for code in _suspect_codes(column.margin.values) if _has_own_numbers(column) else ():
+    for column in filter(_has_own_numbers, dataset.columns):
+        for code in _suspect_codes(column.margin.values):
             suspects[code].append(repr(column.name))
-    return [
-        f"The value {code:.0f} in {', '.join(names[:6])}{' and others' * (len(names) > 6)} looks "
-        f"like a survey's code for a missing answer. If it is one, give --missing={code:.0f} "
-        "(`missing` in Python)."
-        for code, names in suspects.items()
-    ]
+    doubts = []
+    for code, names in suspects.items():
+        listed = ", ".join(names[:_MOST_NAMED])
+        if len(names) > _MOST_NAMED:
+            listed += " and others"
+        doubts.append(
+            f"The value {code:.0f} in {listed} looks like a survey's code for a missing answer. If "
+            f"it is one, give --missing={code:.0f} (`missing` in Python)."
+        )
+    return doubts
 
 
 def _has_own_numbers(column: Column) -> bool:
@@ -121,7 +125,9 @@ def _suspect_codes(values: np.ndarray) -> list[float]:
 
 
 def _copy_doubts(dataset: Dataset) -> list[str]:
-    columns, (corr, shared), doubts = dataset.columns, dataset.rank_correlation, []
+    columns = dataset.columns
+    corr, shared = dataset.rank_correlation
+    doubts = []
     for a, b in np.argwhere(np.triu(abs(corr) > 0.99, 1) & (shared >= 3)):
         # On a few rows, two of many columns fall in one order by chance.
         if shared[a, b] < 20 and math.factorial(int(shared[a, b])) < 20 * len(columns) ** 2:
@@ -140,13 +146,16 @@ def _copy_doubts(dataset: Dataset) -> list[str]:
 
 
 def _period_doubts(dataset: Dataset, timeline: Timeline) -> list[str]:
-    columns, (corr, shared), doubts = dataset.columns, dataset.rank_correlation, []
+    columns = dataset.columns
+    corr, shared = dataset.rank_correlation
+    doubts = []
     periods = timeline.order if timeline.order and len(columns) > 2 else []
     times = np.array(timeline.times)
     for place, j in enumerate(periods):
         first = min(max(place - 1, 0), len(periods) - 3)
         near = [k for k in periods[first : first + 3] if k != j]
-        own, between = abs(corr[j, near]).max(), corr[near[0], near[1]]
+        own = abs(corr[j, near]).max()
+        between = corr[near[0], near[1]]
         # Dependence may fade as fast as a power of the time between.
         fading = max(abs(times[near] - times[j]).min() / abs(times[near[0]] - times[near[1]]), 1)
         expected = max(between, 0) ** fading
@@ -161,7 +170,8 @@ def _period_doubts(dataset: Dataset, timeline: Timeline) -> list[str]:
 
 def sign_doubts(dataset: Dataset, spec: CopulaSpec) -> list[str]:
     """Whether the table has negative dependence that the model cannot describe."""
-    columns, (corr, shared) = dataset.columns, dataset.rank_correlation
+    columns = dataset.columns
+    corr, shared = dataset.rank_correlation
     evidence = np.where(corr < -0.1, corr * np.sqrt(shared), 0.0)
     a, b = divmod(int(evidence.argmin()), len(corr))
     positive = all(part.traits.is_positive for part in spec.template(len(columns)).components)

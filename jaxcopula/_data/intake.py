@@ -173,9 +173,10 @@ def _is_name(frame: pd.DataFrame, given: object) -> bool:
 def _read_codes(frame: pd.DataFrame, missing: object) -> Codes:
     given = by_column(missing)
     pick_columns(frame, [name for name in given if name != "*"])
-    split = {str(name): split_missing(() if own is None else own) for name, own in given.items()}
-    for marks in (marks for marks, _ in split.values() if marks):
-        raise InputError(f"`missing` lists numbers. Give {marks[0]!r} to jaxcopula.read_table.")
+    split = {str(name): split_missing(own) for name, own in given.items()}
+    for marks, _ in split.values():
+        if marks:
+            raise InputError(f"`missing` lists numbers. Give {marks[0]!r} to jaxcopula.read_table.")
     return {name: list(codes) for name, (_, codes) in split.items() if codes}
 
 
@@ -196,9 +197,9 @@ def _weights(frame: pd.DataFrame, given: object, what: str, whole: bool = False)
     weights = to_numbers(series, None)
     wrong = ~(weights >= 0) | (whole & (weights != weights.round()))
     if wrong.any() or not weights.any():
+        wanted = "whole numbers" if whole else "numbers"
         raise InputError(
             f"The weight column {series.name!r} holds {weights[wrong.argmax()]:g} in data row "
-            f"{wrong.argmax() + 1}. `{what}` are {'whole ' * whole}numbers from 0, none missing "
-            "and not all 0."
+            f"{wrong.argmax() + 1}. `{what}` are {wanted} from 0, none missing and not all 0."
         )
     return weights

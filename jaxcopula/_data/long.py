@@ -50,7 +50,8 @@ class Long:
             )
         periods = periods.iloc[np.argsort([str(period) for period in periods])]  # in any row order
         steps, _, guess = _times_of(periods)
-        periods, steps = periods.iloc[np.argsort(steps)], sorted(steps)
+        periods = periods.iloc[np.argsort(steps)]
+        steps = sorted(steps)
         if len(set(steps)) < len(steps):
             raise InputError(f"Column {time!r} spells one period in two ways. Make them the same.")
         labels = [period_label(period) for period in periods]
@@ -94,8 +95,8 @@ class Long:
     def widen(
         self, frame: pd.DataFrame, read: Sequence[str] = (), constants: Sequence[object] = ()
     ) -> pd.DataFrame:
-        """Indexed by id. `read` are further columns of the wide table, and `constants` are columns
-        that have one value for each unit."""
+        """The wide table, indexed by id. `read` are further columns for it, and `constants` are
+        columns of `frame` that have one value for each unit."""
         unit, period, ids = self._places(frame)
         rows = np.full((len(self.labels), len(ids)), -1)
         rows[period, unit] = np.arange(len(frame))
@@ -127,15 +128,13 @@ class Long:
         elif self.dtype != "object":
             times = times.astype(self.dtype)
         unit, period = np.divmod(np.arange(len(wide) * len(times)), len(times))
-        table, end = (
-            {self.id: wide.index[unit], self.time: times.iloc[period].reset_index(drop=True)},
-            f"_{self.labels[0]}",
-        )
+        columns = {self.id: wide.index[unit], self.time: times.iloc[period].reset_index(drop=True)}
+        end = f"_{self.labels[0]}"
         others = [n.removesuffix(end) for n in wide if n.endswith(end) and n not in self.columns]
         for name in [*self.values, *others]:
             parts = [wide.get(f"{name}_{label}", wide[f"{name}{end}"]) for label in self.labels]
-            table[name] = pd.concat(parts).array[period * len(wide) + unit]
-        return pd.DataFrame(table)
+            columns[name] = pd.concat(parts).array[period * len(wide) + unit]
+        return pd.DataFrame(columns)
 
     def has_row(self, frame: pd.DataFrame) -> Bool[np.ndarray, "unit column"]:
         """Which modelled cells of the wide table have a row in the long one."""
@@ -146,24 +145,26 @@ class Long:
 
     def with_every_period(self, frame: pd.DataFrame) -> pd.DataFrame:
         """With a blank row added, below the others, for each period that a unit lacks."""
-        absent, ids = ~self.has_row(frame)[:, : len(self.labels)], self._places(frame)[2]
+        absent = ~self.has_row(frame)[:, : len(self.labels)]
         if not absent.any():
             return frame
+        _, _, ids = self._places(frame)
         added = self.lengthen(pd.DataFrame(np.nan, ids, self.columns))[absent.ravel()]
-        table = (
-            frame.apply(_with_gaps).reset_index(drop=True).reindex(range(len(frame) + len(added)))
-        )
+        rows = range(len(frame) + len(added))
+        whole = frame.apply(_with_gaps).reset_index(drop=True).reindex(rows)
         for name in self.id, self.time:
-            table[name] = pd.concat([frame[name], added[name]]).astype(frame[name].dtype).array
-        return table
+            whole[name] = pd.concat([frame[name], added[name]]).astype(frame[name].dtype).array
+        return whole
 
     def filled(self, frame: pd.DataFrame, wide: pd.DataFrame) -> pd.DataFrame:
         """`frame`, with its values taken from the completed wide table."""
-        (unit, period, _), whole, table = self._places(frame), self.lengthen(wide), frame.copy()
+        unit, period, _ = self._places(frame)
+        whole = self.lengthen(wide)
+        filled = frame.copy()
         for name in self.values:
             drawn = pd.Series(whole[name].array[unit * len(self.labels) + period], frame.index)
-            table[name] = _in_type_of(frame[name], drawn) if name in frame else drawn
-        return table
+            filled[name] = _in_type_of(frame[name], drawn) if name in frame else drawn
+        return filled
 
     def _sources(self, frame: pd.DataFrame, wanted: set[str]) -> list[Hashable]:
         others = [n for n in frame if any(f"{n}_{label}" in wanted for label in self.labels)]
@@ -172,16 +173,16 @@ class Long:
     def _places(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, pd.Index]:
         """Each row's unit and period, and the units' ids."""
         ids, times = pick_columns(frame, [self.id, self.time])
-        (unit, names), (codes, found) = pd.factorize(ids), pd.factorize(times)
+        unit, names = pd.factorize(ids)
+        codes, found = pd.factorize(times)
         known = {label: place for place, label in enumerate(self.labels)}
         period = np.array([*(known.get(period_label(each), -1) for each in found), -1])[codes]
         if (wrong := (unit < 0) | (period < 0)).any():
             row = int(wrong.argmax())
             column = ids if unit[row] < 0 else times
             fault = "is missing" if column.isna().iloc[row] else "is no period of the fit"
-            raise InputError(
-                f"Column {column.name!r} {fault} in data row {row + 1}. Drop that row."
-            )
+            place = f"data row {row + 1}"
+            raise InputError(f"Column {column.name!r} {fault} in {place}. Drop that row.")
         if len(names) * len(self.columns) > max(_limits.CELLS, frame.size):
             raise InputError(
                 f"{len(names)} units by {len(self.columns)} columns are over {_limits.CELLS:.0g} "
@@ -198,7 +199,7 @@ class Long:
 
 
 def _in_type_of(column: pd.Series, drawn: pd.Series) -> pd.Series:
-    """Unless that type cannot hold what was drawn."""
+    """`drawn` in the type of `column`, if that type can hold it."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         fits = drawn.dropna().isin(column.cat.categories).all()
     else:
@@ -208,14 +209,15 @@ def _in_type_of(column: pd.Series, drawn: pd.Series) -> pd.Series:
 
 
 def _with_gaps(column: pd.Series) -> pd.Series:
-    """In a type that can be missing, and keeps whole numbers whole."""
+    """The column in a type that can be missing, and keeps whole numbers whole."""
     plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu"
     return column.convert_dtypes() if plain else column
 
 
 def _times_of(periods: pd.Series) -> Times:
     """Ordered categories keep their order, and are spaced as their labels or their codes say."""
-    name, levels = str(periods.name), levels_of(periods)
+    name = str(periods.name)
+    levels = levels_of(periods)
     if levels is None:
         if found := read_times(periods.tolist(), name):
             return found
@@ -224,10 +226,13 @@ def _times_of(periods: pd.Series) -> Times:
             f"{period_label(periods.iloc[-1])!r}, is not certain. Write them as numbers, as dates "
             "like 2020-03-31, or as ordered categories."
         )
-    places, codes = places_among(levels, periods), codes_of(periods)
+    places = places_among(levels, periods)
     order = np.argsort(places)
-    for spelt in periods.tolist(), [codes[period] for period in periods] if codes else []:
-        found = read_times([spelt[k] for k in order], name) if spelt else None
+    spellings = [periods.tolist()]
+    if codes := codes_of(periods):
+        spellings.append([codes[period] for period in periods])
+    for spelt in spellings:
+        found = read_times([spelt[k] for k in order], name)
         if found and (np.diff(found.steps) > 0).all():
             return Times(np.array(found.steps)[np.argsort(order)].tolist())
     return Times(places.tolist())

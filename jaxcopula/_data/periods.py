@@ -19,15 +19,14 @@ from jaxcopula._reading.times import read_times
 
 
 def chosen_columns(columns: object, periods: object) -> object:
-    """`periods` may list the columns itself."""
+    """The user's choice of columns, which `periods` may list in the place of `columns`."""
     if periods is None or isinstance(periods, bool | np.bool_):
         return columns
     if isinstance(periods, str) or not np.iterable(periods):
         raise InputError(f"`periods` must be True, False or a list of columns, not {periods!r}.")
     listed = list(periods)
-    if columns is not None and (
-        not np.iterable(columns) or set(map(str, columns)) != set(map(str, listed))
-    ):
+    agree = np.iterable(columns) and set(map(str, columns)) == set(map(str, listed))
+    if columns is not None and not agree:
         raise InputError("`periods` and `columns` list different columns. Give only one of them.")
     return listed
 
@@ -42,7 +41,8 @@ class Timeline:
     def of(cls, dataset: Dataset, periods: object) -> Self:
         """Names that differ only in a time make a panel. Names that differ only in a number give
         times too, but make a panel only if `periods` says so."""
-        names, long = [column.name for column in dataset.columns], dataset.long
+        names = [column.name for column in dataset.columns]
+        long = dataset.long
         is_flag = periods is None or isinstance(periods, bool | np.bool_)
         if (is_flag and periods is not None and not periods) or len(names) < 2:
             return cls()
@@ -51,7 +51,8 @@ class Timeline:
                 return cls(doubt="Lags count columns, through one outcome and on into the next.")
             steps = dict(zip(long.columns, long.steps, strict=True))
             return cls([steps[str(name)] for name in names], True)
-        found, in_turn = read_times(names), list(range(len(names)))
+        found = read_times(names)
+        in_turn = list(range(len(names)))
         if found is None or len(set(found.steps)) < len(names):
             return cls(in_turn, True) if periods is not None else cls(doubt=_unread(names))
         gaps = np.diff(found.steps)
@@ -82,7 +83,7 @@ class Timeline:
         return np.argsort(self.times).tolist() if self.times and self.is_panel else None
 
     def doubts(self, specs: Sequence[CopulaSpec] = ()) -> list[str]:
-        """Those that matter to the measures or to these models."""
+        """The doubts that matter to the measures or to these models."""
         matters = self.is_panel or any(spec.needs_times for spec in specs)
         return [self.doubt] if self.doubt and matters else []
 

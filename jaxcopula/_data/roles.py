@@ -20,40 +20,38 @@ def sift(frame: pd.DataFrame, names: Sequence[Hashable]) -> tuple[list[Hashable]
 
     Being sorted by a column says nothing against it.
     """
-    kept, doubts, columns = [], [], dict(frame.items())
+    columns = dict(frame.items())
+    kept, doubts = [], []
     for name in names:
-        role, sure = _role(str(name), columns[name]) if name in columns else (None, False)
-        if not sure:
-            kept.append(name)
-        if role and sure:
-            doubts.append(
-                f"Column {name!r} {role}, so it was left out. To model it, list it in `columns`."
-            )
-        elif role:
-            doubts.append(
-                f"Column {name!r} {role}. If it is no outcome, leave it out with `columns`."
-            )
-        if role and sure and "id" in role and columns[name].dropna().duplicated().any():
-            doubts[-1] += " It repeats: if the table is long, give `id`, `time` and `value`."
+        role, is_sure = _role(str(name), columns[name]) if name in columns else (None, False)
+        if role and is_sure:
+            remedy = "To model it, list it in `columns`."
+            if "id" in role and columns[name].dropna().duplicated().any():
+                remedy += " It repeats: if the table is long, give `id`, `time` and `value`."
+            doubts.append(f"Column {name!r} {role}, so it was left out. {remedy}")
+            continue
+        kept.append(name)
+        if role:
+            remedy = "If it is no outcome, leave it out with `columns`."
+            doubts.append(f"Column {name!r} {role}. {remedy}")
     return kept, doubts
 
 
 def _role(name: str, column: pd.Series) -> tuple[str | None, bool]:
+    """What a column seems to be, if it seems to be no outcome, and whether that is sure."""
     seen = column.dropna()
     x = seen.to_numpy(float) if column.dtype.kind in "iuf" else None
     texts = [str(cell).removesuffix(".0") for cell in seen.iloc[:_LOOKED_AT]]
     dated = column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype)
     if dated or (len(texts) > 2 and all(map(_DATE.fullmatch, texts))):
         return "holds dates", True
-    if (
-        column.dtype.kind == "b"
-        or not len(seen)
-        or (x is not None and (np.isinf(x) | (x != x.round())).any())
-    ):
+    is_whole = x is None or (np.isfinite(x) & (x == x.round())).all()
+    if column.dtype.kind == "b" or not len(seen) or not is_whole:
         return None, False
     if _ID.fullmatch(name):
         many = seen.nunique() > min(20, len(seen) / 2)
-        return "looks like an id", many or (x is None and not hasattr(column, "cat"))
+        is_text = x is None and not isinstance(column.dtype, pd.CategoricalDtype)
+        return "looks like an id", many or is_text
     if x is None:
         return None, False
     if len(x) >= 20 and (np.diff(x) == 1).all():

@@ -45,16 +45,22 @@ def codes_of(column: pd.Series) -> dict[Hashable, float] | None:
 
 def levels_of(column: pd.Series) -> list[Hashable] | None:
     """The categories in their order, if they have one."""
-    ordered = getattr(getattr(column.dtype, "pyarrow_dtype", column.dtype), "ordered", False)
-    return _categories(column) if ordered else None
+    if _is_arrow_dictionary(column):
+        is_ordered = column.dtype.pyarrow_dtype.ordered
+    else:
+        is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
+    return _categories(column) if is_ordered else None
 
 
 def _categories(column: pd.Series) -> list[Hashable] | None:
-    """Arrow's dictionaries count too."""
-    if hasattr(getattr(column.dtype, "pyarrow_dtype", None), "ordered"):
+    if _is_arrow_dictionary(column):
         return column.array.__arrow_array__().combine_chunks().dictionary.to_pylist()
     is_category = isinstance(column.dtype, pd.CategoricalDtype)
     return column.cat.categories.tolist() if is_category else None
+
+
+def _is_arrow_dictionary(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.ArrowDtype) and column.dtype.name.startswith("dictionary")
 
 
 def without_codes(
@@ -65,7 +71,9 @@ def without_codes(
 ) -> pd.DataFrame:
     """With the codes for a missing value blanked, in the named columns or in all but the spared."""
     frame = frame.copy(deep=False)
-    for place, (name, column) in enumerate(frame.items() if codes else ()):
+    if not codes:
+        return frame
+    for place, (name, column) in enumerate(frame.items()):
         if (names is None or name in names) and name not in spared:
             found = _is_code(column, codes)
             if found.any():

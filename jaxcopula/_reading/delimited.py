@@ -122,23 +122,24 @@ def _split(
 ) -> tuple[list[str], bytes]:
     """The columns' names, and the lines of the table's own rows."""
     header = options.header
-    start = list(
-        itertools.islice(_records(io.BytesIO(text), separator), max(grid.LOOK_AHEAD, header or 0))
-    )
+    records = _records(io.BytesIO(text), separator)
+    start = list(itertools.islice(records, max(grid.LOOK_AHEAD, header or 0)))
     if not any(map(grid.filled, start)) or (header or 0) > len(start):
         raise InputError(f"{path} has no header in its first {len(start)} lines. Check --header.")
     first = grid.find_header(start, path) + 1 if header is None else header
-    given = start[first - 1] if first else [f"column_{k + 1}" for k in range(max(map(len, start)))]
-    names, stream = grid.column_names(given or [""], path), io.BytesIO(text)
+    given = start[first - 1] if first else grid.numbered(max(map(len, start)))
+    names = grid.column_names(given or [""], path)
     top = start[first:]
     if first and _has_row_names(top, len(names), separator):
         names.insert(0, _ROW_NAMES)
     first += grid.subheader_length(top, first, path, options.marks)
+    stream = io.BytesIO(text)
     reader = _records(stream, separator)
     deque(itertools.islice(reader, first), 0)
     begin = end = stream.tell()
     last: deque[tuple[list[str], int]] = deque(maxlen=footers.MOST_NOTES)
-    blanks, ragged = [], None
+    blanks = []
+    ragged = None  # the first uneven row's offset, line and number of fields
     for fields in reader:
         here, end = end, stream.tell()
         last.append((fields, here))

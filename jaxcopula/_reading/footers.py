@@ -39,7 +39,7 @@ def footer_length(last: Sequence[Row], top: Sequence[Row], path: Path) -> int:
     left_out = []
     for place in reversed(range(end, len(last))):
         label = labels[place]
-        if _SUMMARY.fullmatch(label) or _SHORT_SUMMARY.fullmatch(label):
+        if _may_sum_up(label):
             if not re.fullmatch(f"(?i){_TOTAL}:?", label) and (seen[label] or not summed):
                 end = place + 1
                 break
@@ -57,13 +57,15 @@ def _label(row: Row) -> str:
 
 def _may_be_below(label: str, cells: int) -> bool:
     is_note = cells == 1 and _NOTE.search(label)
-    return bool(
-        not label or is_note or _SUMMARY.fullmatch(label) or _SHORT_SUMMARY.fullmatch(label)
-    )
+    return bool(not label or is_note or _may_sum_up(label))
+
+
+def _may_sum_up(label: str) -> bool:
+    return bool(_SUMMARY.fullmatch(label) or _SHORT_SUMMARY.fullmatch(label))
 
 
 def warn_of_summaries(frame: pd.DataFrame, path: Path) -> None:
-    """Of rows that look like summaries, but have no sure label or lie among the data."""
+    """Warn of rows that look like summaries, but have no sure label or lie among the data."""
     if doubt := _labelled_total(frame) or _last_row_sums_up(frame):
         warnings.warn(
             f"In {path}, {doubt}. It was read as data: if it is a total or a summary, remove it "
@@ -90,11 +92,14 @@ def _last_row_sums_up(frame: pd.DataFrame) -> str | None:
     if len(frame) < 4 or len(columns) < 2:
         return None
     is_labelled = _SHORT_SUMMARY.fullmatch(str(frame.iloc[-1, 0]))
-    table = pd.DataFrame({k: x.to_numpy(float, na_value=np.nan) for k, x in enumerate(columns)})
-    above, last = table[:-1], table.iloc[-1]
+    numbers = pd.DataFrame({k: x.to_numpy(float, na_value=np.nan) for k, x in enumerate(columns)})
+    above, last = numbers[:-1], numbers.iloc[-1]
+    summaries = ["sum", "mean"]
+    if is_labelled:
+        summaries += ["min", "max", "count", "std"]
     with np.errstate(all="ignore"):
         spread = above.std()
-        for name in ("sum", "mean", *("min", "max", "count", "std") * bool(is_labelled)):
+        for name in summaries:
             summary = above.agg(name)
             agrees = ((last - summary).abs() < 1e-3 * spread) & (summary != 0)
             # Among a few whole numbers, a mean or a sum comes by chance.

@@ -26,11 +26,16 @@ def filled(row: Row) -> int:
     return sum(bool(cell.strip()) for cell in row)
 
 
+def numbered(count: int) -> list[str]:
+    """Names for the columns of a table that has no header."""
+    return [f"column_{place + 1}" for place in range(count)]
+
+
 def find_header(rows: Sequence[Row], path: Path) -> int:
     """The place of the first row that spans the table, unless a gap and more text follow it."""
     used = [place for place, row in enumerate(rows) if filled(row)]
     widths = Counter(len(rows[place]) for place in used)
-    width = max(widths, key=lambda width: (widths[width] * (width > 1), width))
+    width = max(widths, key=lambda width: (widths[width] if width > 1 else 0, width))
     most = max(filled(rows[place]) for place in used if len(rows[place]) == width)
     wide = [p for p in used if filled(rows[p]) > most / 2 or (p, most) == (used[0], 1)]
 
@@ -44,13 +49,18 @@ def find_header(rows: Sequence[Row], path: Path) -> int:
             break
         first = place
     # A header with an unnamed first column or two may not be wide, but it is text above numbers.
-    if not is_text(first) and first - 1 in used and filled(rows[first - 1]) >= max(most / 2, 1):
-        first -= is_text(first - 1) and not _names_periods(rows[first])
+    may_be_above = first - 1 in used and filled(rows[first - 1]) >= max(most / 2, 1)
+    if (
+        may_be_above
+        and is_text(first - 1)
+        and not is_text(first)
+        and not _names_periods(rows[first])
+    ):
+        first -= 1
     if _names_groups(rows[first], rows[first + 1 :]):
         first += 1
-    if all(is_number(cell) for cell in rows[first] if cell.strip()) and not _names_periods(
-        rows[first]
-    ):
+    are_numbers = all(is_number(cell) for cell in rows[first] if cell.strip())
+    if are_numbers and not _names_periods(rows[first]):
         raise InputError(
             f"Line {first + 1} of {path} holds numbers where the columns' names should be. Give "
             "--header with the right line, or --header 0 if there is none (`header` in Python)."
@@ -103,8 +113,8 @@ def subheader_length(below: Sequence[Row], line: int, path: Path, marks: Sequenc
 
 def _is_subheader(row: Row, rest: Sequence[Row], marks: Sequence[str]) -> bool:
     cells = {place: cell.strip() for place, cell in enumerate(row) if cell.strip()}
-    numbered = [re.fullmatch(r"[(\[](\d{1,4})[)\]]", cell) for cell in cells.values()]
-    if len(places := [int(found[1]) for found in numbered if found]) > 1:
+    bracketed = [re.fullmatch(r"[(\[](\d{1,4})[)\]]", cell) for cell in cells.values()]
+    if len(places := [int(found[1]) for found in bracketed if found]) > 1:
         rising = places[0] <= 2 and (np.diff(places) == 1).all()
         return rising and sum(map(is_number, cells.values())) <= len(places)
     if any(map(is_number, cells.values())):
@@ -112,7 +122,8 @@ def _is_subheader(row: Row, rest: Sequence[Row], marks: Sequence[str]) -> bool:
 
     def is_above_numbers(place: int) -> bool:
         column = [other[place].strip() for other in rest if place < len(other)]
-        numbers, words = sum(map(is_number, column)), sum(is_word(c, marks) for c in column)
+        numbers = sum(map(is_number, column))
+        words = sum(is_word(cell, marks) for cell in column)
         return cells[place] not in column and numbers > 0 and words < min(_MOST_SUBHEADERS, numbers)
 
     words = [place for place in list(cells)[:20] if is_word(cells[place], marks)]

@@ -48,9 +48,11 @@ def _read(text: str) -> _Reading:
     bare = " ".join(_UNIT.sub("", text, count=1).replace("\u2212", "-").split())
     if unit and bare in _DASHES:  # how accountants write nothing
         return _Reading(dict.fromkeys(_CONVENTIONS, 0.0), unit[0])
-    signed, values = _SIGNED.fullmatch(bare), {}
+    signed = _SIGNED.fullmatch(bare)
     assert signed is not None and signed.lastindex is not None
-    sign, digits = 1 if signed.lastindex == 4 else -1, signed[signed.lastindex].strip()
+    sign = 1 if signed.lastindex == 4 else -1
+    digits = signed[signed.lastindex].strip()
+    values = {}
     for mark, pattern in _CONVENTIONS.items():
         if digits.lower() in ("inf", "infinity"):
             values[mark] = sign * np.inf
@@ -59,7 +61,7 @@ def _read(text: str) -> _Reading:
             if whole or found[2]:
                 power = int((found[3] or "e0")[1:]) - (2 if unit and unit[0] == "%" else 0)
                 values[mark] = sign * float(f"{whole}.{found[2] or ''}e{power}")
-    return _Reading(values, unit and unit[0])
+    return _Reading(values, unit[0] if unit else None)
 
 
 def is_number(text: str) -> bool:
@@ -94,7 +96,9 @@ def convert(
         for name, column in cells.items()
     }
     needs = {name: _needed_marks(cells[name], each) for name, each in read.items()}
-    usual = {mark for marks in needs.values() for mark in marks or ()} | set("." * point_seen)
+    usual = {mark for marks in needs.values() for mark in marks or ()}
+    if point_seen:
+        usual.add(".")
     found = {}
     for name, readings in read.items():
         errors = [t for t in readings if t[:1] in "#E" and _SHEET_ERROR.fullmatch(t.strip())]
@@ -123,7 +127,9 @@ def _warn_of_errors(column: pd.Series, errors: list[str], path: Path) -> None:
 
 def _with_plain_cells_read(column: pd.Series, options: ReadOptions) -> pd.Series:
     """A short cut for cells such as 12,5. The first stays text, as evidence of its mark."""
-    cells, marks, match = column.tolist(), set(options.marks), _ONLY_DECIMAL_COMMA.fullmatch
+    cells = column.tolist()
+    marks = set(options.marks)
+    match = _ONLY_DECIMAL_COMMA.fullmatch
     plain = [i for i, c in enumerate(cells) if isinstance(c, str) and match(c) and c not in marks]
     if options.decimal == "." or not plain:
         return column
@@ -170,12 +176,13 @@ def _choose(
 def _as_numbers(
     column: pd.Series, readings: dict[str, _Reading], mark: str, marks: Sequence[str], path: Path
 ) -> pd.Series:
-    """Any text that is left stays, so that a fit can name it."""
+    """The column as numbers. Any text that is left stays, so that a fit can name it."""
     units = sorted({each.unit for each in readings.values() if each.values and each.unit})
     if units == ["%"]:
         bare = [x for each in readings.values() if not each.unit for x in each.values.values()]
         bare += [cell for cell in column.dropna() if not isinstance(cell, str)]
-        units += ["numbers with no such sign"] * any(bare)
+        if any(bare):
+            units.append("numbers with no such sign")
     if len(units) > 1:
         raise InputError(
             f"Column {column.name!r} of {path} mixes {' and '.join(units)}. Convert it to one."

@@ -55,11 +55,10 @@ def read_labelled(function: str, raw: bytes, path: Path, options: ReadOptions) -
             codes[name] = dict(zip(levels, map(float, used), strict=True))
     if doubtful:
         shown = list(doubtful)[:6]
+        listed = ", ".join(f"{label!r} (as in {doubtful[label]!r})" for label in shown)
         warnings.warn(
-            f"{path} has values labelled "
-            f"{', '.join(f'{label!r} (as in {doubtful[label]!r})' for label in shown)}, which were "
-            f'read as answers. If they are none, give --missing="{",".join(shown)}" (`missing` in '
-            "jaxcopula.read_table).",
+            f"{path} has values labelled {listed}, which were read as answers. If they are none, "
+            f'give --missing="{",".join(shown)}" (`missing` in jaxcopula.read_table).',
             FitWarning,
             stacklevel=2,
         )

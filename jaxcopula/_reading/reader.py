@@ -77,7 +77,8 @@ def _unpacked(path: Path) -> bytes:
             check_size(os.fstat(file.fileno()).st_size, path)
             # Without its name, what is in the file decides how it is unpacked.
             with xopen(open(file.fileno(), "rb", closefd=False), "rb", threads=0) as stream:
-                parts, size = [], 0
+                parts = []
+                size = 0
                 while part := stream.read(1 << 24):
                     parts.append(part)
                     check_size(size := size + len(part), path)
@@ -86,7 +87,7 @@ def _unpacked(path: Path) -> bytes:
     except (InputError, MemoryError):
         raise
     except Exception as error:  # each unpacker has exceptions of its own
-        if cause := getattr(error, "strerror", None):
+        if isinstance(error, OSError) and (cause := error.strerror):
             raise InputError(f"Cannot read {path}: {cause}. Give a table's path.") from error
         raise InputError(
             f"{path} is a damaged gzip, bzip2, xz or zstd file ({error}). Pack it again."

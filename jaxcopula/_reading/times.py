@@ -59,7 +59,7 @@ def period_label(period: object) -> str:
 
 
 def read_times(periods: Sequence[object], name: str = "") -> Times | None:
-    """`None` if their order is not certain. `name` is that of the column that holds them."""
+    """The periods' times, or `None` if their order is not certain. `name` is their column's."""
     texts = _with_whole_months([period_label(period).lower() for period in periods])
     try:
         for pattern, reader in _READERS:
@@ -87,9 +87,8 @@ def in_proportion(numbers: Sequence[float], steps: Sequence[int]) -> bool:
 
 def _with_whole_months(texts: list[str]) -> list[str]:
     """As a number, October 2014 loses its last digit: 2014.09, 2014.1, 2014.11."""
-    if all(re.fullmatch(r"\d{4}\.(0\d|1[0-2]?)", text) for text in texts) and any(
-        ".0" in text for text in texts
-    ):
+    could_be_months = all(re.fullmatch(r"\d{4}\.(0\d|1[0-2]?)", text) for text in texts)
+    if could_be_months and any(".0" in text for text in texts):
         return [text.ljust(7, "0") for text in texts]
     return texts
 
@@ -142,7 +141,8 @@ def _year_first(found: _Found) -> Times | None:
 
 def _year_last(found: _Found) -> Times | None:
     """Day and month may stand either way round, if only one way reads or both give one spacing."""
-    years, a, b = _years(found), found.numbers("a"), found.numbers("b")
+    years = _years(found)
+    a, b = found.numbers("a"), found.numbers("b")
     readings = [times for pair in ((a, b), (b, a)) if (times := _of_dates(found, years, *pair))]
     if len(readings) == 2 and readings[0] != readings[1]:
         raise _Unsure
@@ -176,11 +176,14 @@ def _lettered_parts(found: _Found) -> Times | None:
 
 def _bare_parts(found: _Found) -> Times | None:
     """Such as 20143, 2014.3 and 2014-11. The highest part says how many a year has."""
-    most, digits = found.numbers("part").max(), max(map(len, found.parts["part"]))
+    most = found.numbers("part").max()
+    digits = max(map(len, found.parts["part"]))
     if most > 12:
         return None if "." in found.parts["sign"] else _in_parts(found, _A_YEAR["w"])
-    unit, count = ("quarters", 4) if most <= 4 and digits == 1 else ("months", 12)
-    unit, count = ("halves", 2) if count == 4 and most <= 2 else (unit, count)
+    count = 12
+    if most <= 4 and digits == 1:
+        count = 2 if most <= 2 else 4
+    unit = {2: "halves", 4: "quarters", 12: "months"}[count]
     times = _in_parts(found, count)
     if times and len(set(_years(found))) > 1 and (most < count or count == 2) and most <= 4:
         return times._replace(guess=f"years and {unit}. If they are not, write them like 2014Q3")

@@ -30,11 +30,7 @@ def read(raw: bytes, path: Path, options: ReadOptions) -> pd.DataFrame:
     if (first or 0) > len(rows):
         raise InputError(f"{path} has no header in its first {len(rows)} rows. Check --header.")
     first = grid.find_header(texts(rows[: grid.LOOK_AHEAD]), path) + 1 if first is None else first
-    header = (
-        texts(rows[first - 1 : first])[0]
-        if first
-        else [f"column_{k + 1}" for k in range(len(rows[0]))]
-    )
+    header = texts([rows[first - 1]])[0] if first else grid.numbered(len(rows[0]))
     top = texts(rows[first : first + grid.LOOK_AHEAD])
     rows = rows[first + grid.subheader_length(top, first, path, options.marks) :]
     rows = rows[: len(rows) - footers.footer_length(texts(rows[-footers.MOST_NOTES :]), top, path)]
@@ -44,12 +40,12 @@ def read(raw: bytes, path: Path, options: ReadOptions) -> pd.DataFrame:
         whole = [[int(x) if type(x) is float and x % 1 == 0 else x for x in row] for row in kept]
         cells = pd.DataFrame(whole, columns=cells.columns, dtype=object)
         return grid.without_blank_columns(cells.mask(cells == ""))
-    frame = pd.DataFrame(numbers.convert(cells, path, options, False, False))
-    return grid.without_blank_columns(frame)
+    columns = numbers.convert(cells, path, options, point_seen=False, point_usual=False)
+    return grid.without_blank_columns(pd.DataFrame(columns))
 
 
 def _rows_of_sheet(raw: bytes, path: Path, options: ReadOptions) -> Sequence[Sequence[object]]:
-    """Of the sheet that is named, or else of the one visible sheet that holds a table."""
+    """The rows of the sheet that is named, or of the one visible sheet that holds a table."""
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
@@ -96,5 +92,6 @@ def _check_span(sheet: bytes, path: Path) -> None:
     rows = columns = 0
     for cell in re.finditer(rb'<c r="([A-Z]{1,3})(\d+)"[^>]*[^/]>', sheet):
         place = sum((mark - 64) * 26**k for k, mark in enumerate(cell[1][::-1]))
-        rows, columns = max(rows, int(cell[2])), max(columns, place)
+        rows = max(rows, int(cell[2]))
+        columns = max(columns, place)
     check_cells(rows, columns, path)

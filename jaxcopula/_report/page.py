@@ -15,7 +15,7 @@ from jaxcopula import __version__
 from jaxcopula._analysis import checks, margin_checks, measures
 from jaxcopula._analysis.contest import fingerprint
 from jaxcopula._analysis.options import MeasureOptions
-from jaxcopula._data.columns import describe
+from jaxcopula._data.columns import Description, describe
 from jaxcopula._errors import InputError
 from jaxcopula._files import write_whole
 from jaxcopula._numerics.threads import in_background
@@ -41,10 +41,9 @@ def write(
     comparison: pd.DataFrame | None,
     plain: Run | None,
 ) -> Path:
-    """`plain` is the fit that ignores the atoms."""
-    if comparison is not None and getattr(comparison, "attrs", {}).get("measure") != fingerprint(
-        run.dataset
-    ):
+    """Write the report, and return its page's path. `plain` is the fit that ignores the atoms."""
+    measure = comparison.attrs.get("measure") if isinstance(comparison, pd.DataFrame) else None
+    if comparison is not None and measure != fingerprint(run.dataset):
         raise InputError(
             "The comparison was not made on this fit's table with its atoms, so their scores are "
             "against different measures. Run compare with the same columns and margins."
@@ -57,7 +56,8 @@ def write(
 
     analysis = in_background(analyse)  # much of it compiles, which leaves the plots a core
     drawn = [plots.margins, plots.correlations]
-    drawn += [plots.traces, plots.posteriors] * (run.settings["method"] == "mcmc")
+    if run.settings["method"] == "mcmc":
+        drawn += [plots.traces, plots.posteriors]
     images = {plot.__name__: _image(plot(run)) for plot in drawn}
     measured, ignoring, checked = analysis.result()
     images["measures"] = _image(plots.measures(measured, ignoring))
@@ -119,26 +119,27 @@ def _is_correlation(names: pd.Index) -> np.ndarray:
 
 
 def _explained(run: Run) -> list[str]:
-    means, parts = run.summary["mean"], run.template.components
+    means = run.summary["mean"]
     return [
         sentence
-        for label, part in zip(run.spec.labels, parts, strict=True)
+        for label, part in zip(run.spec.labels, run.template.components, strict=True)
         for sentence in part.explain({n.removeprefix(f"{label}_"): x for n, x in means.items()})
     ]
 
 
 def _margins(run: Run) -> pd.DataFrame:
-    table = pd.DataFrame(describe(run.columns, run.rows)).set_index("name").rename_axis("column")
-    table["atoms"] = [
-        ", ".join(f"at {a['value']:.8g} ({a['share']:.1%})" for a in atoms) or "none"
-        if len(atoms) < distinct
-        else "every value"
-        for atoms, distinct in zip(table["atoms"], table["distinct"], strict=True)
-    ]
-    table["settings"] = [
-        "; ".join(f"{k} = {v}" for k, v in own.items()) for own in table["settings"]
-    ]
-    return table.drop(columns=["reason"] + ["settings"] * (not table["settings"].any()))
+    described = describe(run.columns, run.rows)
+    frame = pd.DataFrame(described).set_index("name").rename_axis("column").drop(columns="reason")
+    frame["atoms"] = [_atoms_text(column) for column in described]
+    settings = (column["settings"].items() for column in described)
+    frame["settings"] = ["; ".join(f"{key} = {value}" for key, value in own) for own in settings]
+    return frame if frame["settings"].any() else frame.drop(columns="settings")
+
+
+def _atoms_text(column: Description) -> str:
+    if len(column["atoms"]) >= column["distinct"]:
+        return "every value"
+    return ", ".join(f"at {a['value']:.8g} ({a['share']:.1%})" for a in column["atoms"]) or "none"
 
 
 def _beside(kept: pd.DataFrame, ignored: pd.DataFrame) -> pd.DataFrame:

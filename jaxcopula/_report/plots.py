@@ -86,11 +86,10 @@ def margins(run: Run) -> Figure:
     for place, column in enumerate(run.columns):
         margin = column.margin
         shares = margin.counts / margin.counts.sum()
-        starts, widths = (shares.cumsum() - shares)[margin.is_atom], shares[margin.is_atom]
-        spans, colours = (
-            [(0, 1), *zip(starts, widths, strict=True)],
-            ["#d5dde8"] + [MODEL] * len(starts),
-        )
+        starts = (shares.cumsum() - shares)[margin.is_atom]
+        widths = shares[margin.is_atom]
+        spans = [(0, 1), *zip(starts, widths, strict=True)]
+        colours = ["#d5dde8", *(MODEL for _ in starts)]
         axes.broken_barh(spans, (place - 0.4, 0.8), facecolors=colours, edgecolor="white")
         wide = (widths > 0.06) & (len(run.columns) <= 26)
         for start, width, value in np.c_[starts, widths, margin.values[margin.is_atom]][wide]:
@@ -109,9 +108,7 @@ def _leading(run: Run) -> dict[str, np.ndarray]:
     """The slowest parameter, and the first others, with correlations last."""
     names, series = naming.scalars(run.posterior)
     draws = dict(zip(names, series, strict=True))
-    slowest = (
-        list(run.summary.sort_values("ess_bulk").index[:1]) if "ess_bulk" in run.summary else []
-    )
+    slowest = run.summary.sort_values("ess_bulk").index[:1] if "ess_bulk" in run.summary else []
     chosen = dict.fromkeys([*slowest, *sorted(names, key=lambda name: "_corr[" in name)])
     return {name: draws[name] for name in list(chosen)[:_MOST_TRACES]}
 
@@ -142,8 +139,11 @@ def correlations(run: Run) -> Figure:
         str(name): value.values.mean((0, 1))
         for name, value in run.posterior.items()
         if value.ndim == 4
-    } or {"Sample rank correlation": pd.DataFrame(run.values).corr("spearman").to_numpy()}
-    names, side = [column.name for column in run.columns], min(2 + 0.2 * len(run.columns), 5.0)
+    }
+    if not matrices:
+        matrices["Sample rank correlation"] = pd.DataFrame(run.values).corr("spearman").to_numpy()
+    names = [column.name for column in run.columns]
+    side = min(2 + 0.2 * len(names), 5.0)
     figure, panels = _grid(len(matrices), 1, side, left=0.3, bottom=1.0)
     for axes, (name, matrix) in zip(panels, matrices.items(), strict=True):
         image = axes.imshow(matrix, cmap="RdBu", vmin=-1, vmax=1, interpolation="none")
@@ -154,18 +154,17 @@ def correlations(run: Run) -> Figure:
     return figure
 
 
-def measures(table: pd.DataFrame, without_atoms: pd.DataFrame | None = None) -> Figure:
+def measures(frame: pd.DataFrame, without_atoms: pd.DataFrame | None = None) -> Figure:
     """The model's intervals as a band, and the sample's as bars."""
-    present = set(table.index.get_level_values("measure"))
+    present = set(frame.index.get_level_values("measure"))
     wanted = ["spearman", "shorrocks", "zero_to_positive", "positive_to_zero", "fgt_0", "kendall"]
     chosen = [name for name in wanted if name in present][:4] or ["mean", "sd"]
     figure, panels = _grid(len(chosen), 2, 1.6, left=0.85, bottom=1.0)
     for axes, name in zip(panels, chosen, strict=True):
-        part = table.loc[name]
+        part = frame.loc[name]
         x = np.arange(len(part))
-        axes.bar(
-            x, part["upper_95"] - part["lower_95"], 0.7, part["lower_95"], color=MODEL, alpha=0.25
-        )
+        low, high = part["lower_95"], part["upper_95"]
+        axes.bar(x, high - low, 0.7, low, color=MODEL, alpha=0.25)
         axes.hlines(part["mean"], x - 0.35, x + 0.35, MODEL, label="model")
         axes.vlines(x, part["sample_lower_95"], part["sample_upper_95"], SAMPLE, linewidth=1)
         axes.plot(x, part["sample"], "o", color=SAMPLE, markersize=3, label="sample")
@@ -174,29 +173,24 @@ def measures(table: pd.DataFrame, without_atoms: pd.DataFrame | None = None) -> 
         axes.use_sticky_edges = False
         _ticks(axes.xaxis, list(part.index), most=6, slant=35)
         _name(axes, title(name))
-    figure.legend(
-        *panels[0].get_legend_handles_labels(),
-        loc="lower center",
-        ncols=3,
-        frameon=False,
-        borderpad=0,
-    )
+    handles, labels = panels[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="lower center", ncols=3, frameon=False, borderpad=0)
     return figure
 
 
-def checks(table: pd.DataFrame) -> Figure:
+def checks(frame: pd.DataFrame) -> Figure:
     """How far each of the sample's measures lies from what the model predicts."""
-    place, names = pd.factorize(table.index.get_level_values("measure"))
+    place, names = pd.factorize(frame.index.get_level_values("measure"))
     figure, (axes,) = _grid(1, 1, 0.28 * len(names) + 0.2, left=1.8, bottom=0.55)
-    z, flagged = table["z"].clip(-12, 12).to_numpy(), table["flagged"].to_numpy()
+    z = frame["z"].clip(-12, 12).to_numpy()
+    flagged = frame["flagged"].to_numpy()
     y = place + 0.5 * ((np.arange(len(z)) * 0.618) % 1 - 0.5)
     axes.axvspan(-1.96, 1.96, color="#e8edf4")
     for chosen, colour in (~flagged, MODEL), (flagged, ALERT):
         axes.plot(z[chosen], y[chosen], "o", color=colour, markersize=3.5, alpha=0.8)
     axes.set_yticks(range(len(names)), [title(name) for name in names])
     axes.xaxis.set_major_locator(MaxNLocator(7, integer=True))
-    axes.set(
-        ylim=(len(names) - 0.5, -0.5), xlabel="sample less model, in standard deviations (to 12)"
-    )
+    axes.set_ylim(len(names) - 0.5, -0.5)
+    axes.set_xlabel("sample less model, in standard deviations (to 12)")
     _name(axes, "Flagged values are orange")
     return figure

@@ -28,13 +28,13 @@ def _as_text(value: object) -> object:
     return value if re.fullmatch(r"[+-]?[\d.]+([eE][+-]?\d+)?", value) else f"'{value}"
 
 
-def csv_text(table: pd.DataFrame) -> str:
-    """Without the index."""
-    safe = table.copy()
-    for place, (_, column) in enumerate(table.items()):
+def csv_text(frame: pd.DataFrame) -> str:
+    """The frame as CSV, without its index."""
+    safe = frame.copy()
+    for place, (_, column) in enumerate(frame.items()):
         if column.dtype.kind not in "biufmM":
-            safe.isetitem(place, pd.Series(map(_as_text, column), table.index, dtype=object))
-    names = [_as_text(str(name)) for name in table.columns]
+            safe.isetitem(place, pd.Series(map(_as_text, column), frame.index, dtype=object))
+    names = [_as_text(str(name)) for name in frame.columns]
     return safe.set_axis(names, axis=1).to_csv(index=False, lineterminator="\n")
 
 
@@ -45,25 +45,29 @@ def shown(value: object) -> str:
     if not isinstance(value, float | np.floating):
         return str(value)
     size = abs(float(value))
-    return "-" if np.isnan(value) else f"{value:.{0 if size >= 1000 else 1 if size >= 100 else 3}f}"
+    if np.isnan(size):
+        return "-"
+    if size >= 1000:
+        return f"{value:.0f}"
+    return f"{value:.1f}" if size >= 100 else f"{value:.3f}"
 
 
-def latex_text(table: pd.DataFrame) -> str:
+def latex_text(frame: pd.DataFrame) -> str:
     """A `longtable`, which needs that package and `booktabs`."""
 
     def line(cells: Iterable[object]) -> str:
         return " & ".join(shown(cell).translate(str.maketrans(_LATEX)) for cell in cells) + r" \\"
 
-    layout = "".join("r" if dtype.kind in "iuf" else "l" for dtype in table.dtypes)
-    head = [rf"\begin{{longtable}}{{{layout}}}", r"\toprule", line(table), r"\midrule", r"\endhead"]
-    rows = map(line, table.itertuples(index=False))
+    layout = "".join("r" if dtype.kind in "iuf" else "l" for dtype in frame.dtypes)
+    head = [rf"\begin{{longtable}}{{{layout}}}", r"\toprule", line(frame), r"\midrule", r"\endhead"]
+    rows = map(line, frame.itertuples(index=False))
     return "\n".join([*head, *rows, r"\bottomrule", r"\end{longtable}", ""])
 
 
 def as_files(tables: dict[str, pd.DataFrame]) -> dict[str, str]:
     """Each table's two texts, by the names of their files."""
     return {
-        f"{name}.{kind}": text_of(table.reset_index())
-        for name, table in tables.items()
+        f"{name}.{kind}": text_of(frame.reset_index())
+        for name, frame in tables.items()
         for kind, text_of in (("csv", csv_text), ("tex", latex_text))
     }

@@ -31,17 +31,13 @@ def findings(
         )
     else:
         detail = f"No measure is missed as a whole. {count}, and chance alone flags up to 5%."
-    advice, wrong = (
-        _advice(run, missed, comparison),
-        [] if margins is None else list(margins.index[margins["misfit"]]),
-    )
+    advice = _advice(run, missed, comparison)
+    wrong = [] if margins is None else list(margins.index[margins["misfit"]])
     if wrong:
         detail = f"The margin misses its column: {', '.join(wrong)}. {detail}"
         if run.diagnostics["converged"]:
-            advice = (
-                "Mend the margins first",
-                "Try another family, more covariates or an empirical margin.",
-            )
+            remedy = "Try another family, more covariates or an empirical margin."
+            advice = "Mend the margins first", remedy
     good = not (missed or wrong)
     fits = Finding("Does it fit?", "No misfit found" if good else "No", detail, good)
     return [_convergence(run), fits, Finding("What next?", *advice, None)]
@@ -59,9 +55,8 @@ def _convergence(run: Run) -> Finding:
             f"{min(report['min_ess_bulk'], report['min_ess_tail']):.0f} (target: 400). "
             f"Divergences: {report['divergences']}."
         )
-    return Finding(
-        "Converged?", "Yes" if report["converged"] else "No", detail, report["converged"]
-    )
+    good = report["converged"]
+    return Finding("Converged?", "Yes" if good else "No", detail, good)
 
 
 def _advice(run: Run, missed: list[str], comparison: pd.DataFrame | None) -> tuple[str, str]:
@@ -69,7 +64,8 @@ def _advice(run: Run, missed: list[str], comparison: pd.DataFrame | None) -> tup
         return "Fit again", "Do not use these figures. The warning below gives the remedy."
     names = [str(run.spec), str(run.spec.without_times())]
     if comparison is not None and (listed := [name for name in names if name in comparison.index]):
-        key, own = "cv" if "cv" in comparison else "loo", comparison.loc[listed[0]]
+        key = "cv" if "cv" in comparison else "loo"
+        own = comparison.loc[listed[0]]
         if -own[f"{key}_diff"] > 2 * own[f"{key}_diff_se"]:
             return f"Fit {comparison.index[0]}", "It predicts clearly better than this model."
     if not missed:

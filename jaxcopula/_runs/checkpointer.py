@@ -37,7 +37,8 @@ class Checkpointer:
     def __init__(
         self, folder: Path | None = None, earlier: Checkpoint | None = None, leader: bool = True
     ) -> None:
-        self.folder, self.leader = folder, leader
+        self.folder = folder
+        self.leader = leader
         self.signals = Signals(folder)
         self.facts: dict[str, Any] = dict(earlier.record) if earlier else {}
         self._arrays = dict(earlier.arrays) if earlier else {}
@@ -90,8 +91,10 @@ class Checkpointer:
                     FitWarning,
                     stacklevel=4,
                 )
-        self.facts["stack"], self._arrays = stack, {}
-        chains.block, self._clock = 1, time.perf_counter()
+        self.facts["stack"] = stack
+        self._arrays = {}
+        chains.block = 1
+        self._clock = time.perf_counter()
         self.signals.patient = True
 
         def after_block(size: int) -> None:
@@ -108,27 +111,27 @@ class Checkpointer:
         now = time.perf_counter()
         aim = np.clip((now - self._origin) * _BLOCK_SHARE, _SHORTEST_BLOCK, _LONGEST_BLOCK)
         block = int(np.clip(size * aim / (now - self._clock), 1, BLOCK))
-        due, stop = self._is_due(), self.signals.received()
+        due = self._is_due()
+        stop = self.signals.received()
         if processes.span_processes(chains.layout.devices):
             digest = zlib.crc32(chains.held[-1].position.tobytes()) >> 1
-            heard = processes.exchange([block, due, stop, digest])
-            if np.ptp(heard[:, 3]):
+            blocks, dues, stops, digests = processes.exchange([block, due, stop, digest]).T
+            if np.ptp(digests):
                 raise FloatingPointError(
                     "The processes have drifted apart, so their draws cannot be trusted. Give them "
                     "the same table, versions and kind of hardware."
                 )
-            block, due, stop = (
-                int(heard[:, 0].min()),
-                bool(heard[:, 1].any()),
-                int(heard[:, 2].max()),
-            )
+            block = int(blocks.min())
+            due = bool(dues.any())
+            stop = int(stops.max())
         if due or stop:
             self._save(chains)
         if stop:
             self.signals.number = stop
             self.signals.allow_summary()
             raise self.signals.stopped()
-        chains.block, self._clock = block, time.perf_counter()
+        chains.block = block
+        self._clock = time.perf_counter()
 
     def _is_due(self) -> bool:
         now = time.perf_counter()
@@ -159,7 +162,7 @@ def _packed(known: dict[bytes, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def _unpacked(arrays: dict[str, np.ndarray]) -> dict[bytes, np.ndarray]:
-    """The reverse, which takes those arrays out of `arrays`."""
+    """The search's evaluations by key. Their arrays are taken out of `arrays`."""
     names = schema.SEARCH_KEYS, schema.SEARCH_COUNTS, schema.SEARCH_VALUES
     keys, counts, values = (arrays.pop(name, np.zeros(0, int)) for name in names)
     pieces = np.split(values, np.cumsum(counts))[:-1]

@@ -30,7 +30,9 @@ def stored(run: Path) -> list[Path]:
 
 
 def write(run: Path, checkpoint: Checkpoint, keep: int = 2) -> None:
-    earlier, folder = stored(run), run / FOLDER
+    """Of the run folder's checkpoints, only the last `keep` then remain."""
+    earlier = stored(run)
+    folder = run / FOLDER
     record = checkpoint.record | {"format": schema.CHECKPOINT_FORMAT}
     record["arrays"] = list(checkpoint.arrays)
     schema.CheckpointRecord.checked(record)
@@ -90,14 +92,12 @@ def identify(dataset: Dataset, settings: Mapping[str, object]) -> dict[str, obje
     def digest(array: np.ndarray) -> str:
         return hashlib.sha256(np.where(np.isnan(array), np.inf, array + 0.0).tobytes()).hexdigest()
 
-    names, whole = [str(column.name) for column in dataset.columns], dataset.data.whole
-    labels = [
-        *(f"the values of column {name!r}" for name in (*names, *dataset.data.context)),
-        "the weights",
-    ]
-    data = dict.fromkeys(labels) | {
-        label: digest(np.sort(x)) for label, x in zip(labels, whole.T, strict=False)
-    }
+    names = [str(column.name) for column in dataset.columns]
+    whole = dataset.data.whole
+    labels = [f"the values of column {name!r}" for name in (*names, *dataset.data.context)]
+    labels.append("the weights")
+    data: dict[str, str | None] = dict.fromkeys(labels)
+    data.update(zip(labels, (digest(np.sort(x)) for x in whole.T), strict=False))
     data["which values share a row"] = digest(whole)
     for name, column in zip(names, dataset.columns, strict=True):
         spec = records.of_spec(column.spec).model_dump(exclude_defaults=True, exclude={"format"})

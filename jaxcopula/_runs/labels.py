@@ -12,6 +12,7 @@ from jaxcopula._runs.schema import Label
 
 
 def _of_moment(moment: datetime.datetime) -> list[str | None]:
+    # The first is a ZoneInfo's name and the second a pytz zone's, and pytz may not be installed.
     zone = getattr(moment.tzinfo, "key", None) or getattr(moment.tzinfo, "zone", None)
     return [moment.isoformat(), zone, pd.Timestamp(moment).unit]
 

@@ -21,11 +21,13 @@ def from_format_1(record: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any
     arrays = {name: array for name, array in arrays.items() if not name.startswith("search.")}
     if "chains" not in record:
         return record, arrays
-    form, warmup = record["chains"]["form"], record["identity"]["settings"]["warmup"]
+    form = record["chains"]["form"]
+    warmup = record["identity"]["settings"]["warmup"]
     usual = 150 if "jumping" in form else 1000
     if "block" in form:
         usual = 120 if form["joint"] else 200
-        form, arrays = {**form, "jumps": form["joint"]}, _gibbs_tuning(arrays)
+        form = {**form, "jumps": form["joint"]}
+        arrays = _gibbs_tuning(arrays)
     elif "jumping" in form:
         dtype = arrays["tuning.rotation.step"].dtype
         arrays["tuning.rotation.duration"] = np.asarray(_ROTATION_DURATION, dtype)
@@ -52,6 +54,6 @@ def format_1_periods(identity: dict[str, Any] | None) -> dict[str, float] | None
     """If a checkpoint's fit read its table as runs of format 1 did: each column's `period`."""
     if identity is None or "run_format" in identity:
         return None
-    # Such an entry is a checksum and then the column's rule.
+    # Such an entry is a checksum and then the column's `schema.MarginRecord`.
     entries = {n: identity["data"][f"`margins` for {n!r}"] for n in identity["settings"]["columns"]}
     return {n: json.loads(text[64:]).get("period", 0.0) for n, text in entries.items()}

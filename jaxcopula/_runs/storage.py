@@ -46,7 +46,7 @@ def claimed(folder: Path, resuming: bool = False, writes: bool = True) -> Iterat
 
 
 def write(run: Run, folder: Path) -> None:
-    """In a `claimed` folder. This replaces what an earlier part of the same run left there."""
+    """Store a run in a `claimed` folder, replacing what an earlier part of it left there."""
     record = records.of_run(run)
     groups = {"posterior": run.posterior}
     if run.sample_stats:
