@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -15,23 +16,36 @@ import xarray as xr
 from jaxcopula import _limits
 from jaxcopula._analysis import boxes, checks, functions, imputation, measures, prediction
 from jaxcopula._analysis.options import MeasureOptions
+from jaxcopula._cells.cells import Cells
+from jaxcopula._copulas.base import Copula
+from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._data.columns import as_frame, as_table, describe
 from jaxcopula._errors import FitWarning, InputError
 from jaxcopula._files import as_path, sole_writer
+from jaxcopula._fit.settings import Settings
 from jaxcopula._margins.family import Margin
+from jaxcopula._numerics.arrays import as_float
 from jaxcopula._runs import storage
-from jaxcopula._runs.run import Run
+from jaxcopula._runs.run import Run, evenly_spaced
 from jaxcopula._validate import check_choice, check_count
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Result = TypeVar("Result")
-_PLOTS = ("margins", "traces", "posteriors", "correlations", "measures", "checks")
 
 
 class Fit:
-    """A fitted copula with its margins. `jaxcopula.fit` and `jaxcopula.load` make one."""
+    """A fitted copula with its margins. `fit` and `load` make one.
+
+    The examples of its methods use this table and this fit.
+
+    Examples
+    --------
+    >>> u = jc.Clayton(2.0).sample(jax.random.key(0), 300, 2)
+    >>> frame = pd.DataFrame(np.maximum(u - 0.2, 0), columns=["y2020", "y2021"])
+    >>> fit = jc.fit(frame, copula="clayton", method="ml")
+    """
 
     def __init__(self, run: Run) -> None:
         self._run = run
@@ -82,23 +96,112 @@ class Fit:
         return self._of_maximum("bic")
 
     def summary(self) -> pd.DataFrame:
-        """Each parameter's mean, sd, 95% interval, R-hat and ESS.
+        """Each parameter's estimate and uncertainty.
 
-        After maximum likelihood, `mean` is the estimate and `sd` its standard error.
+        Returns
+        -------
+        DataFrame
+            The mean, sd, 95% interval, R-hat and ESS. After maximum likelihood, `mean` is the estimate
+            and `sd` its standard error.
+
+        Examples
+        --------
+        >>> print(fit.summary().loc["clayton_theta", "mean"].round())
+        2.0
         """
         return self._run.summary.copy()
 
-    def score(self, frame: Any, *, draws: int = 1000, kind: str = "copula") -> pd.Series:
+    def copula(self, draws: int | None = None) -> Copula:
+        """The fitted copula as an object, in JAX's present precision.
+
+        It is at the maximum likelihood estimate, or at the posterior's median. Where components,
+        regimes or signs can change places, which makes a median meaningless, it is at the mode.
+
+        Parameters
+        ----------
+        draws
+            How many evenly spaced posterior draws to give instead. A fit keeps up to 1,000, so more
+            repeat. After maximum likelihood they come from the estimate's normal limit.
+
+        Returns
+        -------
+        Copula
+            A `Mixture`, or the lone component. With `draws`, each leaf has them on a first axis, for
+            `jax.vmap`.
+
+        Examples
+        --------
+        >>> fit.copula(draws=100).theta.shape
+        (100,)
+        """
+        run = self._run
+        template = run.spec.template(len(run.columns))
+        if draws is None:
+            free = run.central
+        else:
+            check_count("draws", draws, least=1, most=_limits.CELLS // max(template.size, 100))
+            free = evenly_spaced(run.geometry.draws, draws)
+        mixture = _mixtures_at(template, as_float(free[..., : template.size]))
+        return mixture if len(mixture.components) > 1 else mixture.components[0]
+
+    def cells(self, frame: pd.DataFrame) -> Cells:
+        """A table on the copula scale, under the margins that go with `copula()`.
+
+        Parameters
+        ----------
+        frame
+            A table with the fit's columns, and any that its margins read.
+
+        Returns
+        -------
+        Cells
+            In JAX's present precision, with the fit's order of columns and a row for each of the
+            table's, or for each unit of a long one. They say nothing of any truncation.
+
+        Examples
+        --------
+        >>> fit.copula().log_likelihood(fit.cells(frame)).shape
+        (300,)
+        """
+        run = self._run
+        data = run.dataset.read(run.dataset.as_wide(frame))
+        with run.as_fitted():
+            found = jax.device_get(run.dataset.cells(data, run.central[run.template.size :]))
+        lower, upper, log_width = jax.tree.map(
+            as_float, (found.lower, found.upper, found.log_width)
+        )
+        return Cells(lower, upper, log_width, found.kind)
+
+    def score(self, frame: pd.DataFrame, *, draws: int = 1000, kind: str = "copula") -> pd.Series:
         """Each row's log predictive score in nats; 0 means no better than independence.
 
-        It is the log of the row's likelihood, averaged over up to 1,000 evenly spaced posterior
-        `draws`, less the log widths of its discrete cells. Columns match by name and keep the
-        training table's margins. `kind="joint"` adds the log densities of the parametric margins.
+        It is the log of the row's likelihood, averaged over the posterior, less the log widths of its
+        discrete cells.
+
+        Parameters
+        ----------
+        frame
+            A table whose columns match by name. They keep the margins of the table that was fitted.
+        draws
+            How many evenly spaced posterior draws to average over, up to 1,000.
+        kind
+            "copula", or "joint" to add the log densities of the parametric margins.
+
+        Returns
+        -------
+        Series
+            On the table's index.
+
+        Examples
+        --------
+        >>> print(fit.score(frame).mean() > 0)
+        True
         """
         check_count("draws", draws, least=1)
         check_choice("kind", kind, ("copula", "joint"))
         frame, run = self._run.dataset.as_wide(frame), self._run
-        data, scores = run.dataset.read(frame), np.zeros(len(frame))
+        data = run.dataset.read(frame)
+        scores = np.zeros(len(frame))
         if not np.isnan(data.values).all():
             with run.as_fitted():
                 intervals = run.dataset.marginals.intervals(data)
@@ -108,35 +211,70 @@ class Fit:
         )
 
     def sample(
-        self, n: int, seed: int = 0, *, given: Mapping[Hashable, Any] | None = None
+        self, n: int, seed: int = 0, *, given: Mapping[Hashable, object] | None = None
     ) -> pd.DataFrame:
-        """`n` new rows on the data's scale, which carry the posterior's uncertainty.
+        """New rows on the data's scale, which carry the posterior's uncertainty.
 
-        `given` maps columns to a value, or to `(lowest, highest)` with both ends included and
-        `None` for no limit. Covariates are drawn from the sample's rows unless given, and follow
-        the modelled columns. An empirical margin gives only values that its column held.
+        An empirical margin gives only values that its column held.
+
+        Parameters
+        ----------
+        n, seed
+            The number of rows, and the seed that fixes them.
+        given
+            Maps columns to a value, or to `(lowest, highest)` with both ends included and `None` for
+            no limit.
+
+        Returns
+        -------
+        DataFrame
+            The modelled columns, and then any covariates, which are drawn from the table's own rows
+            unless they are given.
+
+        Examples
+        --------
+        >>> fit.sample(5, given={"y2020": 0}).shape
+        (5, 2)
         """
         run = self._run
         check_count("n", n, least=0, most=_limits.DRAWN_CELLS // len(run.columns))
         check_count("seed", seed, least=0)
         with run.as_fitted():
             drawn = prediction.sample_rows(run, int(n), given, np.random.default_rng(seed))
-        wide, read = as_table(run.columns, drawn.values.T), {}
+        wide = as_table(run.columns, drawn.values.T)
+        covariates = {}
         for name in (name for column in run.columns for name in column.spec.covariates):
-            x, levels = drawn.context[name], run.dataset.levels.get(name)
-            read[name] = x if levels is None else pd.Categorical.from_codes(x.astype(int), levels)
-        if read:
-            codes, wide = wide.attrs, pd.concat([wide, pd.DataFrame(read)], axis=1)
-            wide.attrs = codes
-        return (
-            run.dataset.long.lengthen(wide.set_axis(wide.index + 1)) if run.dataset.long else wide
-        )
+            covariates[name] = drawn.context[name]
+            if name in run.dataset.levels:
+                codes = drawn.context[name].astype(int)
+                covariates[name] = pd.Categorical.from_codes(codes, run.dataset.levels[name])
+        if covariates:
+            attrs = wide.attrs
+            wide = pd.concat([wide, pd.DataFrame(covariates)], axis=1)
+            wide.attrs = attrs
+        long = run.dataset.long
+        return wide if long is None else long.lengthen(wide.set_axis(wide.index + 1))
 
-    def impute(self, frame: Any, draws: int = 5, seed: int = 0) -> list[pd.DataFrame]:
-        """Copies of `frame` with each missing modelled cell drawn given the rest of its row.
+    def impute(self, frame: pd.DataFrame, draws: int = 5, seed: int = 0) -> list[pd.DataFrame]:
+        """Copies of a table, with each missing modelled cell drawn given the rest of its row.
 
-        Each copy has a posterior draw of its own. All else is left as it is, dtypes included. A
-        long table gains a row for each period that a unit lacks, unless the model has covariates.
+        Parameters
+        ----------
+        frame
+            The table. Its other cells and its dtypes are left as they are. A long one gains a row for
+            each period that a unit lacks, unless the model has covariates.
+        draws, seed
+            The number of copies, and the seed that fixes them.
+
+        Returns
+        -------
+        list of DataFrame
+            Each has a posterior draw of its own.
+
+        Examples
+        --------
+        >>> print(fit.impute(frame.assign(y2021=np.nan), draws=1)[0]["y2021"].count())
+        300
         """
         frame = as_frame(frame)
         check_count(
@@ -159,14 +297,11 @@ class Fit:
     ) -> pd.DataFrame:
         """Descriptives and rank correlations and, for a panel, transitions, mobility and poverty.
 
-        Each has the model's mean and 95% interval, which carries the margins' uncertainty, beside
-        the sample's value and its bootstrap interval. `attrs` holds the classes and line used.
-
         Parameters
         ----------
         classes
-            The number of quantile classes, or their upper limits. A tie is never split, so there
-            may be fewer.
+            The number of quantile classes, or their upper limits. A tie is never split, so there may
+            be fewer.
         line
             A value strictly below it is poor. By default, 60% of the median positive value.
         cutoff
@@ -175,91 +310,188 @@ class Fit:
             The powers of the poverty gap.
         windows
             The first and last period of each window for chronic poverty; by default, all periods.
+        draws, seed
+            The number of simulated tables, and the seed that fixes them.
+
+        Returns
+        -------
+        DataFrame
+            The model's mean and 95% interval, which carries the margins' uncertainty, beside the
+            sample's value and its bootstrap interval. `attrs` holds the classes and line used.
+
+        Examples
+        --------
+        >>> fit.measures(classes=3, draws=40).loc["shorrocks"].index.tolist()
+        ['y2020, y2021']
         """
         options = MeasureOptions(classes, line, cutoff, alpha, windows)
         return self._with_doubts(measures.built_in(self._run, options, draws, seed), [])
 
     def measure(
         self,
-        function: Callable[[pd.DataFrame], Any],
+        function: Callable[[pd.DataFrame], object],
         *,
         draws: int = 400,
         rows: int | None = None,
         seed: int = 0,
     ) -> pd.DataFrame:
-        """The same for any function from a table to a number, or to a list or dict of numbers.
+        """Your own statistic of a table, under the model and in the sample.
 
-        The function should not depend on the table's length, as a mean does not and a sum does. The
-        simulated tables have `rows` rows: for a sample of n, by default 400 sqrt(n) or 2 n if more.
-        A result that rests on next to none of them draws a warning. The sample's value is taken
-        from the rows that have the cells which the function reads.
+        Parameters
+        ----------
+        function
+            From a DataFrame to a number, or to a list or dict of numbers. It should not depend on the
+            table's length, as a mean does not and a sum does. The sample's value is taken from the
+            rows that have the cells which it reads.
+        rows
+            Of each simulated table: for a sample of n, by default 400 sqrt(n), or 2 n if that is more.
+            A result that rests on next to none of them draws a warning.
+        draws, seed
+            As in `measures`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each number, with the columns of `measures`.
+
+        Examples
+        --------
+        >>> fit.measure(lambda table: table.sum(axis=1).median(), draws=40).shape
+        (1, 6)
         """
         return self._with_doubts(*functions.of_function(self._run, function, draws, rows, seed))
 
     def probability(
         self,
-        box: Mapping[Hashable, Any],
-        given: Mapping[Hashable, Any] | None = None,
+        box: Mapping[Hashable, object],
+        given: Mapping[Hashable, object] | None = None,
         *,
         draws: int = 400,
         rows: int | None = None,
         seed: int = 0,
     ) -> pd.Series:
-        """The probability of one box given another, as `measure` gives it.
+        """The probability of one box given another.
 
-        A box maps columns to a value, or to `(lowest, highest)` with both ends included and `None`
-        for no limit. In `given`, a continuous column needs a range.
+        Parameters
+        ----------
+        box, given
+            Each maps columns to a value, or to `(lowest, highest)` with both ends included and `None`
+            for no limit. In `given`, a continuous column needs a range.
+        draws, rows, seed
+            As in `measure`.
+
+        Returns
+        -------
+        Series
+            With an entry for each column of `measures`.
+
+        Examples
+        --------
+        >>> print(fit.probability({"y2021": 0}, given={"y2020": 0}, draws=40)["mean"].round(1))
+        0.7
         """
         return self._with_doubts(*boxes.probability(self._run, box, given, draws, rows, seed))
 
-    def checks(self, *, draws: int = 400, seed: int = 0, **options: Any) -> pd.DataFrame:
-        """Posterior predictive checks, with the `options` of `measures`.
+    def checks(self, *, draws: int = 400, seed: int = 0, **options: object) -> pd.DataFrame:
+        """Posterior predictive checks: does the sample look like tables that the model gives?
 
-        A value is `flagged` outside the middle 95% of the replicated tables. A measure is a
-        `misfit` if its values together lie too far out, by a test at 5% over all measures.
+        Parameters
+        ----------
+        draws, seed
+            The number of replicated tables, and the seed that fixes them.
+        **options
+            The settings of `measures`.
+
+        Returns
+        -------
+        DataFrame
+            A value is `flagged` outside the middle 95% of the replicates. A measure is a `misfit` if
+            its values together lie too far out, by a test at 5% over all measures.
+
+        Examples
+        --------
+        >>> print(fit.checks(draws=40)["misfit"].any())
+        False
         """
         return checks.check(self._run, MeasureOptions.of(options), draws, seed)
 
     def without_atoms(self, *, progress: bool = False) -> "Fit":
-        """The same fit with each mixed column taken as continuous, to show what that costs."""
-        from jaxcopula._api.fitting import fit  # which returns this class
+        """Fit again with each mixed column taken as continuous, to show what that costs.
+
+        Parameters
+        ----------
+        progress
+            Whether to show progress on standard error.
+
+        Returns
+        -------
+        Fit
+            To be given to `report`.
+
+        Examples
+        --------
+        >>> fit.without_atoms().margins["kind"].tolist()
+        ['continuous', 'continuous']
+        """
+        from jaxcopula._fit.fitting import fit_run  # slow to import, and `load` does not need it
 
         run = self._run
         run.dataset.check_atoms_can_be_ignored()
-        plain = fit(
-            pd.DataFrame(dict(zip((c.name for c in run.columns), run.values.T, strict=True))),
-            copula=str(run.spec),
-            columns=[c.name for c in run.columns],
+        kinds = {
+            column.name: "continuous" if column.kind in ("mixed", "continuous") else "discrete"
+            for column in run.columns
+        }
+        settings = Settings(
+            copula=run.spec,
+            columns=list(kinds),
             periods=False,  # the spec holds any times
-            margins={
-                c.name: "continuous" if c.kind in ("mixed", "continuous") else "discrete"
-                for c in run.columns
-            },
+            margins=kinds,
             device=run.device,
             progress=progress,
             **run.settings,
         )
+        plain = fit_run(pd.DataFrame(dict(zip(kinds, run.values.T, strict=True))), settings)
         columns = [
             dataclasses.replace(new, dtype=old.dtype, categories=old.categories)
-            for new, old in zip(plain._run.columns, run.columns, strict=True)
+            for new, old in zip(plain.columns, run.columns, strict=True)
         ]
-        dataset = dataclasses.replace(plain._run.dataset, columns=columns)
-        return Fit(dataclasses.replace(plain._run, dataset=dataset, periods=run.periods))
+        dataset = dataclasses.replace(plain.dataset, columns=columns)
+        return Fit(dataclasses.replace(plain, dataset=dataset, periods=run.periods))
 
     def plot(self, name: str, **options: Any) -> "Figure":
-        """One of the report's figures: margins, traces, posteriors, correlations, measures or
-        checks. The last two take the `options` of the methods of those names."""
+        """One of the report's figures.
+
+        Parameters
+        ----------
+        name
+            margins, traces, posteriors, correlations, measures or checks.
+        **options
+            For the last two, the settings of the method of that name.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Which is not shown or saved.
+
+        Examples
+        --------
+        >>> fit.plot("margins").savefig("margins.png")
+        """
         from jaxcopula._report import plots
 
-        check_choice("plot", name, _PLOTS)
-        if name in ("measures", "checks"):
-            MeasureOptions.of(
-                {key: x for key, x in options.items() if key not in ("draws", "seed")}
-            )
-            return getattr(plots, name)(getattr(self, name)(**options))
-        if options:
-            raise InputError(f"The plot {name!r} takes no settings. Leave out `{min(options)}`.")
-        return getattr(plots, name)(self._run)
+        of_run = {"margins": plots.margins, "traces": plots.traces}
+        of_run |= {"posteriors": plots.posteriors, "correlations": plots.correlations}
+        check_choice("plot", name, [*of_run, "measures", "checks"])
+        if name in of_run:
+            if options:
+                raise InputError(
+                    f"The plot {name!r} takes no settings. Leave out `{min(options)}`."
+                )
+            return of_run[name](self._run)
+        MeasureOptions.of({key: x for key, x in options.items() if key not in ("draws", "seed")})
+        if name == "measures":
+            return plots.measures(self.measures(**options))
+        return plots.checks(self.checks(**options))
 
     def report(
         self,
@@ -267,12 +499,30 @@ class Fit:
         *,
         comparison: pd.DataFrame | None = None,
         without_atoms: "Fit | None" = None,
-        **options: Any,
+        **options: object,
     ) -> Path:
-        """Write `report.html` and `tables/` in `folder`, replacing an earlier report.
+        """Write `report.html` and `tables/`, replacing an earlier report.
 
-        `comparison` comes from `jaxcopula.compare`, `without_atoms` from the method of that name,
-        and `options` are the settings of `measures`. Returns the page's path.
+        Parameters
+        ----------
+        folder
+            Where to write them.
+        comparison
+            The result of `compare` on the same table.
+        without_atoms
+            The result of the method of that name.
+        **options
+            The settings of `measures`.
+
+        Returns
+        -------
+        Path
+            That of the page.
+
+        Examples
+        --------
+        >>> fit.report("results", classes=3).name
+        'report.html'
         """
         from jaxcopula._report import page
 
@@ -281,14 +531,24 @@ class Fit:
         plain = None if without_atoms is None else without_atoms._run
         if plain and not np.array_equal(plain.values, self._run.values, equal_nan=True):
             raise InputError("`without_atoms` is a fit of another table. Use fit.without_atoms().")
-        path, settings = as_path(folder, "folder"), MeasureOptions.of(options)
+        path = as_path(folder, "folder")
+        settings = MeasureOptions.of(options)
         with sole_writer(path):
             return page.write(self._run, path, settings, comparison, plain)
 
     def save(self, folder: str | os.PathLike[str], *, report: bool = True) -> None:
-        """Write a run folder that `jaxcopula.load` reads. An earlier run is never overwritten.
+        """Write a run folder that `load` reads. It holds the table itself.
 
-        The folder holds the table itself, and with `report` a report with default settings.
+        Parameters
+        ----------
+        folder
+            Where to write it. An earlier run there is never overwritten.
+        report
+            Whether to add a report with default settings.
+
+        Examples
+        --------
+        >>> fit.save("run", report=False)
         """
         with storage.claimed(path := as_path(folder, "folder")):
             storage.write(self._run, path)
@@ -296,12 +556,11 @@ class Fit:
                 self.report(path)
 
     def __repr__(self) -> str:
-        run, sizes = self._run, self.posterior.sizes
-        how = (
-            "maximum likelihood"
-            if run.settings["method"] == "ml"
-            else f"{sizes['chain']} chains of {sizes['draw']} draws"
-        )
+        run = self._run
+        sizes = self.posterior.sizes
+        how = "maximum likelihood"
+        if not run.is_maximum:
+            how = f"{sizes['chain']} chains of {sizes['draw']} draws"
         state = "converged" if self.converged else "NOT converged"
         table = f"{run.rows} rows and {len(run.columns)} columns"
         return f"<Fit of {self.spec} to {table}: {how}, {state}>"
@@ -317,13 +576,37 @@ class Fit:
         return self._run.diagnostics[name]
 
 
+@jax.jit
+def _mixtures_at(template: Mixture, free: jax.Array) -> Mixture:
+    """At one free vector, or stacked, at several."""
+    at = jax.vmap(template.from_free) if free.ndim > 1 else template.from_free
+    return at(free)[0]
+
+
 class _NotMaximised(InputError, AttributeError):
     """An AttributeError too, so that `hasattr` and tab completion work."""
 
 
-def load(folder: str | os.PathLike[str], *, families: Sequence[Margin] = ()) -> Fit:
-    """The fit that `Fit.save` or the command line wrote to `folder`.
+def load(folder: str | os.PathLike[str], *, families: Sequence[Margin | Copula] = ()) -> Fit:
+    """Read a fit that `Fit.save` or the command line wrote.
 
-    A run holds no code, so to predict from one that has margins of your own, give those `families`.
+    Parameters
+    ----------
+    folder
+        The run folder.
+    families
+        Any margins and copulas of your own that the fit used, as objects with any values. A run holds
+        no code, so without them it gives its estimates but cannot predict.
+
+    Returns
+    -------
+    Fit
+        As it was saved.
+
+    Examples
+    --------
+    >>> fit.save("kept", report=False)
+    >>> jc.load("kept").spec
+    'clayton'
     """
     return Fit(storage.read(as_path(folder, "folder"), families))

@@ -8,6 +8,7 @@ import pydantic
 
 from jaxcopula import _limits
 from jaxcopula._errors import InputError, suggest
+from jaxcopula._fit.settings import uses
 
 
 class _Section(pydantic.BaseModel):
@@ -48,34 +49,12 @@ class Simulation(_Section):
     component: list[Component] = pydantic.Field(min_length=1)
 
 
-class Fitting(_Section):
-    """`jaxcopula.fit` holds the defaults and checks the ranges."""
-
-    copula: str | None = None
-    search_seconds: float | None = None
-    columns: list[str] | None = None
-    periods: bool | list[str] | None = None
-    id: str | None = None
-    time: str | None = None
-    value: str | list[str] | None = None
-    survey_weights: str | None = None
-    frequency_weights: str | None = None
-    attrition: bool | None = None
-    two_stage: bool | None = None
-    method: str | None = None
-    sampler: str | None = None
-    chains: int | None = None
-    warmup: int | None = None
-    draws: int | None = None
-    max_draws: int | None = None
-    seed: int | None = None
-    dtype: str | None = None
-    device: str | None = None
-    shard: str | None = None
+_KEYS: dict[str, Any] = {name: (use.key, None) for name, use in uses("fit").items() if use.key}
+Fitting = pydantic.create_model("Fitting", __base__=_Section, **_KEYS)
 
 
 class Comparing(_Section):
-    copulas: list[str] | dict[str, Any] | None = None
+    copulas: list[str] | dict[str, object] | None = None
     folds: int | None = None
     groups: str | None = None
 
@@ -88,19 +67,23 @@ class Reporting(_Section):
     windows: list[list[str]] | None = None
     without_atoms: bool = False
 
+    def options(self) -> dict[str, object]:
+        """Those of the measures that are given."""
+        return self.model_dump(exclude_none=True, exclude={"without_atoms"})
+
 
 class Config(_Section):
     format: Literal[1] = 1
     data: Data | None = None
     simulate: Simulation | None = None
-    fit: Fitting = Fitting()
+    fit: Fitting = Fitting()  # type: ignore[valid-type]
     compare: Comparing | None = None
     report: Reporting = Reporting()
-    margins: dict[str, Any] = {}
-    prior: dict[str, Any] = {}
+    margins: dict[str, object] = {}
+    prior: dict[str, object] = {}
 
 
-_SECTIONS: dict[str | None, type[_Section]] = {
+SECTIONS: dict[str | None, type[_Section]] = {
     None: Config,
     "data": Data,
     "simulate": Simulation,
@@ -146,7 +129,7 @@ def _explain(path: Path, error: pydantic.ValidationError) -> str:
     keys = [key for key in fault["loc"] if isinstance(key, str)]
     place = ".".join(map(str, fault["loc"]))
     if fault["type"] == "extra_forbidden":
-        section = _SECTIONS[keys[-2] if len(keys) > 1 else None]
+        section = SECTIONS[keys[-2] if len(keys) > 1 else None]
         return f"{path} has an unknown key, {place}. {suggest(keys[-1], section.model_fields)}"
     if place == "format":
         return f"{path} has format {fault['input']!r}, but only 1 is known. Upgrade jaxcopula."

@@ -19,19 +19,20 @@ def margins_text(described: list["Description"], reasons: bool) -> str:
     for column in described:
         atoms = ", ".join(f"{a['value']:.10g} ({a['share']:.1%})" for a in column["atoms"])
         detail = f"atoms at {atoms}" if atoms else "no atoms"
-        detail = (
-            f"{column['distinct']} levels" if len(column["atoms"]) == column["distinct"] else detail
-        )
+        if len(column["atoms"]) == column["distinct"]:
+            detail = f"{column['distinct']} levels"
         detail += "".join(f"; {key} = {value}" for key, value in column["settings"].items())
-        missing = f"; {column['missing']} missing" * bool(column["missing"])
-        lines.append(f"  {column['name']:<{width}}  {column['kind']:<10}  {detail}{missing}")
+        if column["missing"]:
+            detail += f"; {column['missing']} missing"
+        lines.append(f"  {column['name']:<{width}}  {column['kind']:<10}  {detail}")
         if reasons:
             lines.append(textwrap.indent(textwrap.fill(column["reason"], 74), " " * (width + 4)))
     return "\n".join(lines)
 
 
 def fit_text(fit: "Fit") -> str:
-    summary, report = fit.summary(), fit.diagnostics
+    summary = fit.summary()
+    report = fit.diagnostics
     correlations = summary.index.str.contains("_corr[", regex=False)
     hidden = correlations & (correlations.sum() > _MOST_CORRELATIONS)
     parts = [margins_text(fit.margins.reset_index().to_dict("records"), reasons=False)]
@@ -53,16 +54,14 @@ def fit_text(fit: "Fit") -> str:
             f"{fit.bic:.2f}."
         ]
     else:
-        sizes, rates = (
-            fit.posterior.sizes,
-            ", ".join(f"{k} {v:.2f}" for k, v in report["acceptance"].items()),
-        )
+        sizes = fit.posterior.sizes
+        rates = ", ".join(f"{k} {v:.2f}" for k, v in report["acceptance"].items())
         masses = ", ".join(f"{mode['mass']:.2g}" for mode in report["modes"])
         lines = [
             f"{verdict}: {sizes['chain']} chains of {sizes['draw']} draws, R-hat at most "
             f"{report['max_r_hat']:.4f}, ESS at least {report['min_ess_bulk']:.0f} (bulk) and "
             f"{report['min_ess_tail']:.0f} (tail).",
-            f"{report['layout']}.{' R-hat is nested.' * bool(report['superchains'])}",
+            report["layout"] + (". R-hat is nested." if report["superchains"] else "."),
             f"Divergences: {report['divergences']}. Acceptance rates: {rates}.",
             f"Modes found, by share of the posterior's mass: {masses}.",
         ]

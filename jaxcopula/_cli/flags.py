@@ -1,9 +1,14 @@
 """The flags that several commands share."""
 
 import dataclasses
-from typing import Annotated
+from collections.abc import Callable
+from typing import Annotated, TypeVar
 
 import cyclopts
+
+from jaxcopula._fit.settings import Settings, uses
+
+Flags = TypeVar("Flags", bound=type)
 
 
 @cyclopts.Parameter(name="*", group="Reading the file")
@@ -23,20 +28,40 @@ class Reading:
     """Codes for a missing value, such as -9,99999, or value labels, such as Refused."""
 
 
-@cyclopts.Parameter(name="*", group="Choosing the columns")
-@dataclasses.dataclass(frozen=True)
-class Choosing:
-    columns: str | None = None
-    """The columns to model, as A,B,C. The default is all but ids and dates."""
-    id: str | None = None
-    """For a long table, the column that names the unit."""
-    time: str | None = None
-    """The column that names the period."""
-    value: str | None = None
-    """The outcome, or several as A,B."""
-    margin: list[str] | None = None
-    """Repeat it for each column, or use * for the rest: COLUMN=discrete, COLUMN=atoms:0,5000, or \
-"hours=normal; location=educ + age; censor_below=0"."""
+def _settings_of(command: str) -> Callable[[Flags], Flags]:
+    """Give a class a field for each of the command's settings that has a flag. None is unset."""
+
+    def decorate(flags: Flags) -> Flags:
+        flags.__annotations__ = {}
+        for name, use in uses(command).items():
+            if use.flag is None:
+                continue
+            default = vars(Settings)[name]
+            shown = "" if default is None or default is False else f" The default is {default}."
+            spelling = cyclopts.Parameter(
+                name="--margin" if name == "margins" else None,
+                negative="--no-periods" if name == "periods" else None,
+                help=use.flag_help + shown,
+            )
+            flags.__annotations__[name] = Annotated[use.flag | None, spelling]  # type: ignore[operator]
+            setattr(flags, name, None)
+        return cyclopts.Parameter(name="*", group="Settings")(
+            dataclasses.dataclass(frozen=True)(flags)
+        )
+
+    return decorate
 
 
-AS_FOUND, ALL = Reading(), Choosing()
+@_settings_of("fit")
+class FitFlags:
+    pass
+
+
+@_settings_of("compare")
+class CompareFlags:
+    pass
+
+
+@_settings_of("describe")
+class DescribeFlags:
+    pass

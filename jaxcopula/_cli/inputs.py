@@ -4,72 +4,65 @@ import dataclasses
 import os
 import re
 from collections import Counter
+from collections.abc import Hashable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
 from jaxcopula._cli.config import Config, Data, read_config
-from jaxcopula._cli.flags import Choosing, Reading
-from jaxcopula._data.dataset import Dataset
-from jaxcopula._data.intake import read_dataset
-from jaxcopula._data.periods import chosen_columns
+from jaxcopula._cli.flags import Reading
 from jaxcopula._errors import InputError
+from jaxcopula._fit.settings import Settings
 from jaxcopula._reading.options import ReadOptions, split_missing
 from jaxcopula._reading.reader import read
 
+Value = TypeVar("Value")
+
 
 def read_source(
-    source: Path, reading: Reading, choosing: Choosing, **flags: Any
-) -> tuple[pd.DataFrame, Config, dict[str, Any]]:
-    """The table, the config, and the arguments of `jaxcopula.fit` that it and these flags give."""
+    source: Path, reading: Reading, flags: object, groups: str | None = None
+) -> tuple[pd.DataFrame, Config, Settings]:
+    """The table, the config, and the settings that it and the `flags` give."""
     is_config = source.suffix.lower() == ".toml"
     config = read_config(source) if is_config else Config(data=Data(path=str(source)))
-    settings = config.fit.model_dump(exclude_none=True) | {"margins": config.margins}
-    settings |= given(id=choosing.id, time=choosing.time, **flags)
-    settings["prior"] = config.prior
-    settings["margins"] |= _once("--margin", [_margin(entry) for entry in choosing.margin or []])
+    flagged = given(**vars(flags))
+    margins = _once("--margin", [_margin(entry) for entry in flagged.get("margins", [])])
+    keywords = config.model_dump(exclude_none=True)["fit"] | flagged
+    keywords["margins"] = config.margins | margins
+    keywords["prior"] = config.prior | _priors(flagged.get("prior"))
     if config.data:
         how = config.data.model_dump(exclude_none=True) | reader_settings(reading)
         # A fit keeps the numeric codes, so that its later tables are read alike.
         if isinstance(how.get("missing"), dict):
-            settings["missing"] = how.pop("missing")
+            keywords["missing"] = how.pop("missing")
         else:
-            settings["missing"] = split_missing(how.get("missing", ()))[1]
-        groups = settings.get("groups") or (config.compare and config.compare.groups)
-        spared = (groups, *map(settings.get, ("id", "time", "survey_weights", "frequency_weights")))
-        frame = read(
-            Path(how.pop("path")), dataclasses.replace(ReadOptions.of(**how), spared=spared)
-        )
+            keywords["missing"] = split_missing(how.get("missing", ()))[1]
+        if groups is None and config.compare is not None:
+            groups = config.compare.groups
+        spared = (groups, *map(keywords.get, ("id", "time", "survey_weights", "frequency_weights")))
+        path = Path(how.pop("path"))
+        frame = read(path, dataclasses.replace(ReadOptions.of(**how), spared=spared))
     else:
         from jaxcopula._cli.simulation import simulate
 
         assert config.simulate is not None
         frame = simulate(config.simulate)
-    for key, text in given(columns=choosing.columns, value=choosing.value).items():
-        settings[key] = [text] if text in frame else names(text)
-    return frame, config, settings
+    for key in {"columns", "value"} & set(flagged):
+        keywords[key] = [flagged[key]] if flagged[key] in frame else names(flagged[key])
+    return frame, config, Settings(**keywords)
 
 
 def reader_settings(reading: Reading) -> dict[str, Any]:
-    return given(**{**vars(reading), "missing": reading.missing and names(reading.missing)})
+    missing = names(reading.missing) if reading.missing else reading.missing
+    return given(**vars(reading) | {"missing": missing})
 
 
-def dataset_of(frame: pd.DataFrame, settings: dict[str, Any]) -> Dataset:
-    """What `jaxcopula.fit` would make of the table under these settings."""
-    get = settings.get
-    chosen = chosen_columns(get("columns"), get("periods"))
-    weights = get("survey_weights"), get("frequency_weights")
-    long = get("id"), get("time"), get("value")
-    found = read_dataset(frame, chosen, get("margins"), *weights, long=long, missing=get("missing"))
-    return dataclasses.replace(found[0], attrition=bool(get("attrition")))
-
-
-def _margin(entry: str) -> tuple[str, dict[str, Any]]:
+def _margin(entry: str) -> tuple[str, dict[str, object]]:
     """From "COLUMN=FAMILY; KEY=VALUE; ...", or "COLUMN=atoms:0,5000"."""
     head, *rest = entry.split(";")
     ((name, family),) = pairs("--margin", [head])
-    settings: dict[str, Any] = {"family": family.strip()}
+    settings: dict[str, object] = {"family": family.strip()}
     if family.startswith("atoms:"):
         settings, rest = {}, [family.replace(":", "=", 1), *rest]
     for key, _, text in (part.partition("=") for part in rest if part.strip()):
@@ -78,14 +71,14 @@ def _margin(entry: str) -> tuple[str, dict[str, Any]]:
             settings[key] = numbers("--margin", text)
         elif key == "bracket":
             settings[key] = names(text)
+        elif key.endswith(("_below", "_above")):
+            settings[key] = _number_or_text(text)
         else:
-            settings[key] = (
-                _number_or_text(text) if key.endswith(("_below", "_above")) else text or True
-            )
+            settings[key] = text or True
     return name, settings
 
 
-def conditions(entries: list[str] | None) -> dict[Any, Any]:
+def conditions(entries: list[str] | None) -> dict[Hashable, object]:
     """From "COLUMN=VALUE" or "COLUMN=LOWEST..HIGHEST", where either end may be left out."""
     sides = {
         name: [_number_or_text(end) for end in text.split("..")]
@@ -94,25 +87,25 @@ def conditions(entries: list[str] | None) -> dict[Any, Any]:
     return {name: side[0] if len(side) == 1 else side for name, side in sides.items()}
 
 
-def _once(flag: str, entries: list[tuple[str, Any]]) -> dict[str, Any]:
+def _once(flag: str, entries: list[tuple[str, Value]]) -> dict[str, Value]:
     for name, count in Counter(name for name, _ in entries).items():
         if count > 1:
             raise InputError(f"{flag} names {name!r} twice. Give all of it in one.")
     return dict(entries)
 
 
-def _number_or_text(text: str) -> Any:
+def _number_or_text(text: str) -> float | str | None:
     try:
         return float(text)
     except ValueError:
         return text or None
 
 
-def given(**flags: Any) -> dict[str, Any]:
+def given(**flags: object) -> dict[str, Any]:
     return {name: value for name, value in flags.items() if value is not None}
 
 
-def priors(entries: list[str] | None) -> dict[str, list[float]]:
+def _priors(entries: list[str] | None) -> dict[str, list[float]]:
     listed = _once("--prior", pairs("--prior", entries))
     return {name: numbers("--prior", text) for name, text in listed.items()}
 

@@ -1,17 +1,18 @@
 """The `jaxcopula` command. Heavy libraries are imported only by the commands that need them."""
 
+import dataclasses
 import json as json_module
 import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import cyclopts
 
 from jaxcopula import __version__
 from jaxcopula._cli import cache, watchdog
-from jaxcopula._cli.flags import ALL, AS_FOUND, Choosing, Reading
+from jaxcopula._cli.flags import CompareFlags, DescribeFlags, FitFlags, Reading
 from jaxcopula._errors import FitWarning, InputError, Stopped
 
 app = cyclopts.App(
@@ -32,31 +33,12 @@ def fit(
     /,
     *,
     out: Path,
-    copula: str | None = None,
-    search_seconds: float | None = None,
-    choosing: Choosing = ALL,
-    periods: Annotated[bool | None, cyclopts.Parameter(negative="--no-periods")] = None,
-    survey_weights: str | None = None,
-    frequency_weights: str | None = None,
-    attrition: bool | None = None,
-    two_stage: bool | None = None,
-    prior: list[str] | None = None,
-    method: str | None = None,
-    sampler: str | None = None,
-    chains: int | None = None,
-    warmup: int | None = None,
-    draws: int | None = None,
-    max_draws: int | None = None,
-    seed: int | None = None,
-    dtype: str | None = None,
-    device: str | None = None,
+    flags: FitFlags = FitFlags(),
     cpu_devices: int | None = None,
-    shard: str | None = None,
     coordinator: str | None = None,
     processes: int | None = None,
     process: int | None = None,
-    resume: bool = False,
-    reading: Reading = AS_FOUND,
+    reading: Reading = Reading(),
     no_report: bool = False,
     quiet: bool = False,
 ) -> None:
@@ -69,52 +51,14 @@ def fit(
         override a config.
     out
         The folder to write. It must not hold a run already, unless that is resumed.
-    copula
-        Families joined by "+". The default is gaussian+clayton+gumbel, and auto searches.
-    search_seconds
-        The time that auto may take to choose. The default is 300.
-    periods
-        Whether the columns are periods, in order. By default names such as y1980 say so.
-    survey_weights
-        A column of survey weights, at any scale.
-    frequency_weights
-        A column that says how many times each row occurs.
-    attrition
-        Re-estimate the empirical margins under the copula, to allow for who is missing.
-    two_stage
-        Fit parametric margins first and then hold them, which is faster.
-    prior
-        NAME=NUMBERS, such as clayton_theta=2,0.5. Repeat it for more priors.
-    method
-        mcmc (the default) or ml.
-    sampler
-        auto (the default), paper or paper-single.
-    chains
-        The number of chains. The default follows the hardware, and is printed.
-    warmup
-        Warm-up steps a chain. The default suits the sampler.
-    draws
-        Draws to keep a chain. The default is as many as convergence takes.
-    max_draws
-        The most draws a chain without --draws. The default is 20000.
-    seed
-        The same seed gives the same draws. The default is 0.
-    dtype
-        float64 (the default) or float32.
-    device
-        cpu, gpu or tpu; it is an error if there is none. The default is JAX's.
     cpu_devices
         Treat the CPU as this many devices, so that one chain's rows can use several cores.
-    shard
-        What several devices share out: chains, rows, or auto (the default).
     coordinator
         HOST:PORT of process 0, when several processes run this same command.
     processes
         How many there are.
     process
         Which this one is, from 0.
-    resume
-        Go on from the last checkpoint in --out, or extend its run to more --draws.
     no_report
         Write no report; the report command can add it later.
     quiet
@@ -123,20 +67,14 @@ def fit(
     from jaxcopula._cli import hardware
 
     cache.keep_compiled_code()
-    hardware.connect(device, cpu_devices, coordinator, processes, process)
+    hardware.connect(vars(flags)["device"], cpu_devices, coordinator, processes, process)
     from jaxcopula._cli import inputs, runs
     from jaxcopula._runs import storage
 
-    flags = inputs.given(copula=copula, periods=periods, method=method, sampler=sampler)
-    flags |= inputs.given(chains=chains, warmup=warmup, draws=draws, max_draws=max_draws)
-    flags |= inputs.given(seed=seed, dtype=dtype, device=device, shard=shard, resume=resume)
-    flags |= inputs.given(survey_weights=survey_weights, frequency_weights=frequency_weights)
-    flags |= inputs.given(attrition=attrition, two_stage=two_stage, search_seconds=search_seconds)
-    priors = inputs.priors(prior)
-    with storage.claimed(out, resume, writes=not process):
-        frame, config, settings = inputs.read_source(source, reading, choosing, **flags)
-        settings["prior"] |= priors
-        runs.fit_and_report(frame, config, settings, out, report=not no_report, progress=not quiet)
+    with storage.claimed(out, bool(vars(flags)["resume"]), writes=not process):
+        frame, config, settings = inputs.read_source(source, reading, flags)
+        settings = dataclasses.replace(settings, progress=not quiet)
+        runs.fit_and_report(frame, config, settings, out, report=not no_report)
 
 
 @app.command
@@ -148,17 +86,11 @@ def compare(
     copula: list[str] | None = None,
     folds: int | None = None,
     groups: str | None = None,
-    choosing: Choosing = ALL,
-    prior: list[str] | None = None,
-    chains: int | None = None,
-    warmup: int | None = None,
-    draws: int | None = None,
-    seed: int | None = None,
-    device: str | None = None,
-    reading: Reading = AS_FOUND,
+    flags: CompareFlags = CompareFlags(),
+    reading: Reading = Reading(),
     quiet: bool = False,
 ) -> None:
-    """Rank models by cross-validation, PSIS-LOO and DIC3. Flags not explained are those of fit.
+    """Rank models by cross-validation, PSIS-LOO and DIC3.
 
     Parameters
     ----------
@@ -174,15 +106,14 @@ def compare(
         A column whose equal values keep rows in one fold. It is not modelled.
     """
     from jaxcopula._cli import inputs, runs
+    from jaxcopula._cli.config import Comparing
 
     cache.keep_compiled_code()
-    flags = inputs.given(chains=chains, warmup=warmup, draws=draws, seed=seed, device=device)
-    frame, config, settings = inputs.read_source(source, reading, choosing, groups=groups, **flags)
-    settings["prior"] |= inputs.priors(prior)
+    frame, config, settings = inputs.read_source(source, reading, flags, groups)
     listed = inputs.specs(",".join(copula)) if copula else None
-    choices = config.compare.model_dump(exclude_none=True) if config.compare else {}
-    choices |= inputs.given(copulas=listed, folds=folds, groups=groups)
-    runs.compare_and_keep(frame, settings, choices, out, progress=not quiet)
+    flagged = inputs.given(copulas=listed, folds=folds, groups=groups)
+    choices = (config.compare or Comparing()).model_copy(update=flagged)
+    runs.compare_and_keep(frame, dataclasses.replace(settings, progress=not quiet), choices, out)
 
 
 @app.command
@@ -259,14 +190,15 @@ def sample(
     seed
         The same seed gives the same rows.
     """
-    from jaxcopula._api.result import load
+    from jaxcopula._api.result import Fit
     from jaxcopula._cli import inputs, runs
+    from jaxcopula._runs import storage
 
     inputs.check_new_file(out)
     cache.keep_compiled_code()
-    result = load(run)
-    rows = result._run.rows if rows is None else rows
-    runs.write_table(result.sample(rows, seed, given=inputs.conditions(given)), out)
+    stored = storage.read(run)
+    rows = stored.rows if rows is None else rows
+    runs.write_table(Fit(stored).sample(rows, seed, given=inputs.conditions(given)), out)
 
 
 @app.command
@@ -278,7 +210,7 @@ def impute(
     out: Path,
     draws: int = 5,
     seed: int = 0,
-    reading: Reading = AS_FOUND,
+    reading: Reading = Reading(),
 ) -> None:
     """Write completed copies of a table, one below another, numbered in a first column.
 
@@ -336,8 +268,8 @@ def describe(
     source: Source,
     /,
     *,
-    choosing: Choosing = ALL,
-    reading: Reading = AS_FOUND,
+    flags: DescribeFlags = DescribeFlags(),
+    reading: Reading = Reading(),
     json: bool = False,
 ) -> None:
     """Show what was read, and how each column will be treated and why.
@@ -351,21 +283,22 @@ def describe(
     """
     from jaxcopula._cli import display, inputs
     from jaxcopula._data import columns, doubts, periods
+    from jaxcopula._fit.datasets import dataset_of
 
-    frame, _, settings = inputs.read_source(source, reading, choosing)
-    sample = inputs.dataset_of(frame, settings)
-    timeline = periods.Timeline.of(sample, settings.get("periods"))
-    for doubt in doubts.table_doubts(sample, timeline) + timeline.doubts():
+    frame, _, settings = inputs.read_source(source, reading, flags)
+    dataset, _ = dataset_of(frame, settings)
+    timeline = periods.Timeline.of(dataset, settings.periods)
+    for doubt in doubts.table_doubts(dataset, timeline) + timeline.doubts():
         warnings.warn(doubt, FitWarning, stacklevel=1)
-    rows = len(sample.data)
-    described = columns.describe(sample.columns, rows)
+    rows = len(dataset.data)
+    described = columns.describe(dataset.columns, rows)
     if json:
         print(json_module.dumps({"rows": rows, "columns": described}, indent=2))
     else:
         print(f"{rows} rows, {len(described)} columns\n\n{display.margins_text(described, True)}")
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     if not cache.drop_if_damaged(str(message)):
         print(f"Warning: {message}", file=sys.stderr)
 

@@ -1,7 +1,6 @@
 """Simulate the income panel that a config describes."""
 
 import inspect
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,6 +9,7 @@ from scipy import special
 
 from jaxcopula import _limits
 from jaxcopula._cli.config import Component, Simulation
+from jaxcopula._copulas.base import Copula
 from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._copulas.spec import FAMILIES, CopulaSpec
 from jaxcopula._copulas.survival import Survival
@@ -32,7 +32,7 @@ def simulate(recipe: Simulation) -> pd.DataFrame:
     )
 
 
-def _component(entry: Component, dim: int) -> Any:
+def _component(entry: Component, dim: int) -> Copula:
     term, *others = CopulaSpec.parse(entry.family).terms
     if others or term.option:
         raise InputError(

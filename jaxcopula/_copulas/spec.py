@@ -21,7 +21,7 @@ from jaxcopula._copulas.hidden_markov.copula import HiddenMarkov
 from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._copulas.normal_mixture.copula import NormalMixture
 from jaxcopula._copulas.options import read_steps, times_option
-from jaxcopula._copulas.prior import Prior, as_entries
+from jaxcopula._copulas.prior import Prior
 from jaxcopula._copulas.survival import Survival
 from jaxcopula._errors import InputError, suggest
 from jaxcopula._numerics.arrays import as_float, is_concrete
@@ -226,11 +226,6 @@ class CopulaSpec:
 
     def prior_keys(self, dim: int) -> list[str]:
         return Prior.keys(self.names, self.template(dim))
-
-    def own_entries(self, prior: object, dim: int) -> dict[str, object]:
-        """Of a prior that several models share, the entries that name this one's parameters."""
-        keys = self.prior_keys(dim)
-        return {key: value for key, value in as_entries(prior).items() if key in keys}
 
 
 def _flattened(copula: Copula, is_flipped: bool) -> list[tuple[Term, float]]:

@@ -14,10 +14,8 @@ _NO_WEIGHT = 0.01
 
 def unseen_pairs(problem: Problem) -> list[str]:
     """The names of the free correlations of columns that never share a row."""
-    names, shared = (
-        [str(c.name) for c in problem.dataset.columns],
-        problem.dataset.rank_correlation[1],
-    )
+    names = [str(c.name) for c in problem.dataset.columns]
+    shared = problem.dataset.rank_correlation[1]
     unseen = [f"{names[a]}, {names[b]}" for a, b in np.argwhere(np.triu(shared == 0, 1))]
     found = []
     for label, term in zip(problem.spec.labels, problem.spec.terms, strict=True):
@@ -30,7 +28,8 @@ def unseen_pairs(problem: Problem) -> list[str]:
 
 def doubts(problem: Problem, summary: pd.DataFrame) -> list[str]:
     """A warning for each cause."""
-    blank, unseen = summary["mean"][summary["sd"].isna()], set(unseen_pairs(problem))
+    blank = summary["mean"][summary["sd"].isna()]
+    unseen = set(unseen_pairs(problem))
     causes = {
         name: "its columns are never seen in one row."
         if name in unseen
@@ -40,7 +39,7 @@ def doubts(problem: Problem, summary: pd.DataFrame) -> list[str]:
     found = []
     for cause, group in itertools.groupby(sorted(causes, key=causes.__getitem__), causes.get):
         names = list(map(str, group))
-        listed = ", ".join(names[:5]) + " and others" * (len(names) > 5)
+        listed = ", ".join(names[:5]) + (" and others" if len(names) > 5 else "")
         found.append(f"There is no standard error for {listed}: {cause}")
     return found
 
@@ -53,7 +52,13 @@ def _cause(problem: Problem, means: pd.Series, name: str, value: float) -> str:
         owner = max((label for label in labels if name.startswith(label)), key=len, default=None)
         if owner is None or owner in empty:
             return f"the data give next to no weight to {' and '.join(empty)}. Drop it."
-    if name.endswith("_theta") and value - bool(re.search("gumbel|joe", name)) < 0.05:
+    for label, part in zip(labels, problem.spec.terms, strict=True):
+        ranges = part.given.ranges if part.given and not part.is_built_in else {}
+        for key, ends in ranges.items():
+            if name.partition("[")[0] == f"{label}_{key}":
+                return _of_own_family(value, ends)
+    independence = 1 if re.search("gumbel|joe", name) else 0
+    if name.endswith("_theta") and value - independence < 0.05:
         return (
             "the estimate is independence, at the edge of its range. The table has none of the "
             "positive dependence that this family describes; try gaussian."
@@ -71,12 +76,23 @@ def _cause(problem: Problem, means: pd.Series, name: str, value: float) -> str:
             "method='mcmc'."
         )
     shares = [f"{label}_{s}" for label in labels for s in ("permanent", "persistent", "transitory")]
-    for share in (share for share in shares if means.get(share, 1) < _NO_WEIGHT):
-        if name.startswith(share.rpartition("_")[0]):
+    for share in shares:
+        if means.get(share, 1) < _NO_WEIGHT and name.startswith(share.rpartition("_")[0]):
             return f"{share} is 0, at the edge of its range. Try the structure ar1 or exchangeable."
     simpler = "Drop a component" if len(labels) > 1 else "Fit fewer parameters"
     return (
         f"the data do not tell it apart from the other parameters. {simpler}, or use method='mcmc'."
+    )
+
+
+def _of_own_family(value: float, ends: tuple[float, float]) -> str:
+    if min(abs(value - end) for end in ends) < 0.05 or abs(value) > 1000:
+        return (
+            "the estimate is at an end of its range, so the table's dependence may be beyond this "
+            "family's reach. Try another family, or use method='mcmc'."
+        )
+    return (
+        "the data do not tell it apart from the other parameters. Fit fewer, or use method='mcmc'."
     )
 
 

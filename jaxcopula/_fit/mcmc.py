@@ -2,15 +2,16 @@
 
 import functools
 import time
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxcopula._devices.planning import DevicePlan
 from jaxcopula._devices.processes import from_leader
 from jaxcopula._errors import InputError, Stopped
-from jaxcopula._fit.estimate import KEPT_DRAWS, Estimate
+from jaxcopula._fit.doubts import interpolation_doubts
+from jaxcopula._fit.method import KEPT_DRAWS, AbstractMethod, run_of
 from jaxcopula._fit.problem import Problem
 from jaxcopula._fit.progress import Progress
 from jaxcopula._fit.settings import Settings
@@ -20,9 +21,11 @@ from jaxcopula._mcmc.chains import Chains
 from jaxcopula._mcmc.sampler import AbstractSampler
 from jaxcopula._mcmc.setup import Setup, set_up, strengthened, superchains
 from jaxcopula._optimise.modes import COMPARABLE_MASS, Mode, shares
-from jaxcopula._posterior.naming import scalars
+from jaxcopula._posterior.naming import Naming, scalar_draws, scalars
+from jaxcopula._posterior.objective import Objective
+from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._runs.checkpointer import Checkpointer
-from jaxcopula._runs.run import Geometry
+from jaxcopula._runs.run import Geometry, Run, evenly_spaced
 
 _FIRST_DRAWS = 1200  # over all chains, before the first check
 _TRIAL_DRAWS = 4000  # over all chains, before a sampler is judged unable to converge
@@ -32,22 +35,33 @@ _COMPILING = 3e7  # in the units of a sampler's `cost`
 _MOST_STRENGTHENINGS = 2
 
 
+class Mcmc(AbstractMethod):
+    is_bayesian = True
+
+    def fit(
+        self, problem: Problem, plan: DevicePlan, progress: Progress, checkpointer: Checkpointer
+    ) -> Run:
+        return sample_posterior(problem, plan, progress, checkpointer)[0]
+
+
 def sample_posterior(
     problem: Problem,
-    settings: Settings,
+    plan: DevicePlan,
     progress: Progress,
-    checkpointer: Checkpointer | None = None,
-) -> Estimate:
-    """If a signal stops the chains after their warm-up, the result holds the draws so far."""
-    clock, checkpointer, layout = (
-        [time.perf_counter()],
-        checkpointer or Checkpointer(),
-        problem.plan.layout,
-    )
+    checkpointer: Checkpointer,
+    like: Posterior | None = None,
+) -> tuple[Run, Objective]:
+    """The run, and the objective with its proposals tuned, in the shapes of `like` if it can be.
+
+    If a signal stops the chains after their warm-up, the run holds the draws so far.
+    """
+    settings = problem.settings
+    objective, naming = problem.build(plan, checkpointer.recall, like)
+    clock = [time.perf_counter()]
     progress.stage("Finding the modes and compiling the sampler")
-    setup = set_up(problem.objective, settings.sampler, layout, settings.seed)
-    problem.objective = setup.objective  # which frees the untuned proposals
-    chains = Chains(setup.sampler, setup.starts, settings.seed, layout, settings.warmup)
+    setup = set_up(objective, settings.sampler, plan.layout, settings.seed)
+    del objective  # which frees the untuned proposals
+    chains = Chains(setup.sampler, setup.starts, settings.seed, plan.layout, settings.warmup)
     checkpointer.watch(chains, progress.advance)
     if settings.draws is not None and chains.kept > settings.draws:
         raise InputError(
@@ -59,7 +73,8 @@ def sample_posterior(
     clock.append(time.perf_counter())
     try:
         schedule = checkpointer.facts.setdefault("schedule", {"wanted": 0, "strengthenings": 0})
-        table = _sample(problem, chains, settings, schedule, progress)
+        cap = from_leader(plan.layout.devices, lambda: min(settings.max_draws, plan.most_draws))
+        table = _sample(naming, chains, settings.draws, cap, schedule, progress)
         checkpointer.finish(chains)
     except Stopped:
         if chains.kept < 1:
@@ -67,7 +82,8 @@ def sample_posterior(
         table = None
     clock.append(time.perf_counter())
     seconds = dict(zip(("modes", "warmup", "sampling"), np.diff(clock).tolist(), strict=True))
-    return _estimate(problem, settings, setup, chains, table, seconds, bool(checkpointer.signal))
+    run = _run_of(problem, naming, setup, chains, table, seconds, bool(checkpointer.signal))
+    return run, setup.objective
 
 
 def _warm_up(chains: Chains, progress: Progress) -> None:
@@ -78,34 +94,36 @@ def _warm_up(chains: Chains, progress: Progress) -> None:
 
 
 def _sample(
-    problem: Problem,
+    naming: Naming,
     chains: Chains,
-    settings: Settings,
+    length: int | None,
+    cap: int,
     schedule: dict[str, int],
     progress: Progress,
 ) -> pd.DataFrame | None:
-    """Draw until done, and return the diagnostics if they were all computed.
+    """Draw to `length`, or until converged or at `cap`. Returns any diagnostics of all parameters.
 
     `schedule` holds all that has been decided, so that a resumed run takes the same course.
     """
-    count, groups = chains.layout.chains, superchains(chains.layout.chains)
+    count = chains.layout.chains
+    groups = superchains(chains.layout.chains)
     first, unit = (max(10, 2 * _FIRST_DRAWS // count), 5) if groups else (100, BLOCK)
-    agreed = functools.partial(from_leader, chains.layout.devices)
-    cap = agreed(lambda: min(settings.max_draws, problem.plan.most_draws))
     while True:
         wanted = -(-max(schedule["wanted"], first, _FIRST_DRAWS // count) // unit) * unit
-        wanted = settings.draws or max(min(wanted, cap), chains.kept)
+        wanted = length or max(min(wanted, cap), chains.kept)
         progress.stage(f"Sampling to {wanted} draws a chain", wanted - chains.kept)
         chains.advance_to(chains.warmup + wanted)
-        if settings.draws is not None or wanted >= cap:
+        if length is not None or wanted >= cap:
             return None
         draws = chains.draws(chains.warmup)
-        needed, table = agreed(functools.partial(_judge, problem, draws, groups))
+        needed, table = from_leader(
+            chains.layout.devices, functools.partial(_judge, naming, draws, groups)
+        )
         if needed < 1:
             return table
         # The largest of many R-hats is noisy, so the next check comes half way to what it asks.
         schedule["wanted"] = int(wanted * np.clip(needed**0.5, 1.25, 2.5))
-        choose = functools.partial(_stronger, chains.sampler, problem.spec.labels, draws, needed)
+        choose = functools.partial(_stronger, chains.sampler, naming.spec.labels, draws, needed)
         if schedule["strengthenings"] < _MOST_STRENGTHENINGS and (
             stronger := chains.agreed(choose)
         ):
@@ -116,9 +134,9 @@ def _sample(
             _warm_up(chains, progress)
 
 
-def _judge(problem: Problem, draws: Draws, groups: int | None) -> tuple[float, pd.DataFrame]:
+def _judge(naming: Naming, draws: Draws, groups: int | None) -> tuple[float, pd.DataFrame]:
     """How many times as many draws are needed. If under 1, all parameters were diagnosed."""
-    series = problem.scalars(problem.with_margins(draws.position))[1]
+    series = scalar_draws(naming.labelled(naming.with_margins(draws.position)))
     table = diagnostics.diagnose(series[diagnostics.likely_worst(series)], groups)
     if diagnostics.shortfall(table) < 1:
         table = diagnostics.diagnose(series, groups)
@@ -145,23 +163,25 @@ def _stronger(
     return stronger if novel and saving > _COMPILING else None
 
 
-def _estimate(
+def _run_of(
     problem: Problem,
-    settings: Settings,
+    naming: Naming,
     setup: Setup,
     chains: Chains,
     table: pd.DataFrame | None,
     seconds: dict[str, float],
     stopped: bool,
-) -> Estimate:
-    draws, groups = chains.draws(chains.warmup), superchains(len(setup.starts))
-    positions = problem.with_margins(draws.position)
-    posterior = problem.labelled(positions)
+) -> Run:
+    draws = chains.draws(chains.warmup)
+    groups = superchains(len(setup.starts))
+    positions = naming.with_margins(draws.position)
+    posterior = naming.labelled(positions)
     names, series = scalars(posterior)
     table = diagnostics.diagnose(series, groups) if table is None else table
     summary = diagnostics.summarise(names, series, table)
     del series
-    moves, (count, kept) = chains.sampler.move_names(problem.spec.labels), draws.position.shape[:2]
+    moves = chains.sampler.move_names(problem.spec.labels)
+    (count, kept) = draws.position.shape[:2]
     stats = xr.Dataset(
         {
             "diverging": (("chain", "draw"), draws.info.divergent > 0),
@@ -181,11 +201,11 @@ def _estimate(
         "step": chains.sampler.description,
         "layout": str(chains.layout),
         "warmup": chains.steps - kept,
-        "modes": _describe_modes(problem, setup.modes),
+        "modes": _describe_modes(naming, setup.modes),
         "sweeps": chains.sweeps,
         "seconds": {**seconds, "stepping": chains.seconds},
     }
-    doubts = problem.interpolation_doubts(draws.position)
+    doubts = interpolation_doubts(problem.spec, setup.objective.posterior, draws.position)
     if divergent > 0.05 * kept * count:
         is_mixture = len(problem.spec.terms) > 1
         simpler = "drop a component whose weight is near 0" if is_mixture else "a tighter `prior`"
@@ -195,19 +215,18 @@ def _estimate(
         )
     if stopped:
         doubts.append(f"The run was stopped after {kept} draws a chain. Resume it to go on.")
-    shortfall = None if report["converged"] else _shortfall(summary, settings, kept, setup.modes)
+    if not report["converged"]:
+        doubts.append(_shortfall(summary, problem.settings, kept, setup.modes))
     free = np.concatenate(positions).astype(float)
-    chosen = np.linspace(0, len(free) - 1, min(len(free), KEPT_DRAWS)).round().astype(int)
-    geometry = Geometry(
-        free[chosen], *problem.normal_limit(setup.modes[0].position, setup.modes[0].root)
-    )
-    return Estimate(geometry, posterior, stats, summary, report, doubts, shortfall)
+    chosen = evenly_spaced(free, min(len(free), KEPT_DRAWS))
+    geometry = Geometry(chosen, *naming.normal_limit(setup.modes[0].position, setup.modes[0].root))
+    return run_of(problem, report | {"warnings": doubts}, geometry, posterior, stats, summary)
 
 
-def _describe_modes(problem: Problem, modes: list[Mode]) -> list[dict[str, Any]]:
+def _describe_modes(naming: Naming, modes: list[Mode]) -> list[dict[str, object]]:
     described = []
     for mode, share in zip(modes, shares(modes), strict=True):
-        names, values = problem.scalars(mode.position[None, None])
+        names, values = scalars(naming.labelled(mode.position[None, None]))
         leading = {
             n: v
             for n, v in zip(names, values.ravel().tolist(), strict=True)

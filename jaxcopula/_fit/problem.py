@@ -1,196 +1,175 @@
-"""What every method of fitting starts from."""
+"""`Problem`, from which every method of fitting starts."""
 
 import dataclasses
-from typing import Any, Self
+from collections.abc import Iterable
 
+import jax
 import numpy as np
-import xarray as xr
-from scipy import linalg
+from jaxtyping import Bool, Float, Int
 
-from jaxcopula._cells.cells import Cells
 from jaxcopula._cells.chunked import chunk_count
-from jaxcopula._copulas.prior import Prior
+from jaxcopula._copulas.mixture import Mixture
+from jaxcopula._copulas.prior import Prior, as_entries
 from jaxcopula._copulas.spec import CopulaSpec
 from jaxcopula._data.dataset import Dataset
+from jaxcopula._data.periods import Timeline
 from jaxcopula._devices import compiled
 from jaxcopula._devices.memory import Needs
 from jaxcopula._devices.planning import DevicePlan, plan
 from jaxcopula._devices.processes import from_leader, local_device
+from jaxcopula._errors import InputError, suggest
 from jaxcopula._fit.settings import Settings
 from jaxcopula._margins.empirical import to_cells
+from jaxcopula._margins.marginals import PRIOR
 from jaxcopula._numerics.arrays import float_type, take
-from jaxcopula._optimise.first_stage import FirstStage, fit_margins
+from jaxcopula._optimise.first_stage import fit_margins
 from jaxcopula._optimise.pilot import Source, build_objective
-from jaxcopula._posterior import naming
+from jaxcopula._posterior.naming import HeldMargins, Naming
 from jaxcopula._posterior.objective import Objective, Recall
-from jaxcopula._posterior.posterior import Guess, Posterior, mixture_at
-from jaxcopula._posterior.tabulated import Tabulated
+from jaxcopula._posterior.posterior import Guess, Posterior
 
-_SAMPLE_ROWS, _DOUBT_ROWS = 20_000, 600
+_PLANNING_ROWS = 20_000
 _FEW_PATTERNS = 1 / 8  # of the rows
 
 
-def plan_for(spec: CopulaSpec, dataset: Dataset, settings: Settings, devices: Any) -> DevicePlan:
-    data, marginals = dataset.data, dataset.marginals
-    some = to_cells(marginals.seen, *marginals.intervals(data[:: -(-len(data) // _SAMPLE_ROWS)]))
-    moving = dataset.has_parameters and not settings.two_stage
-    needs = Needs.estimate(
-        spec.template(len(dataset.columns)),
-        some,
-        len(data),
-        augmented=settings.augments or moving,
-        sampling=settings.method == "mcmc",
-    )
-    if settings.method == "ml":
-        return plan(needs, [local_device(devices)], 1, 1, "chains")
-    return plan(needs, devices, settings.chains, settings.draws, settings.shard)
-
-
-@dataclasses.dataclass
+@dataclasses.dataclass(frozen=True)
 class Problem:
-    objective: Objective
-    plan: DevicePlan
-    spec: CopulaSpec
-    dataset: Dataset
-    copy_of: np.ndarray  # for each row of the sample, the target's row that stands for it
-    first: FirstStage | None  # if the margins were fitted first, and are then held
+    """A dataset, a model of it and the settings for its fit, checked but not yet worked on."""
 
-    @classmethod
-    def build(
-        cls,
-        spec: CopulaSpec,
-        prior: Prior,
-        dataset: Dataset,
-        settings: Settings,
-        plan: DevicePlan,
-        *,
-        held_out: np.ndarray | None = None,
-        like: "Problem | None" = None,
-        recall: Recall = Objective.recall,
-    ) -> Self:
-        """A row that is `held_out` has a likelihood, but adds nothing to the posterior.
+    dataset: Dataset
+    rows: Int[np.ndarray, " row"]  # of the wide table, from which the dataset's rows came
+    timeline: Timeline
+    spec: CopulaSpec
+    settings: Settings
+    devices: tuple[jax.Device, ...]
+    is_bayesian: bool  # whether its method uses the prior, and runs chains
+    shares_prior: bool = False  # with other models, so that some entries may not be for this one
+    held_out: Bool[np.ndarray, " row"] | None = None  # rows that have a likelihood but no weight
+
+    @property
+    def dim(self) -> int:
+        return len(self.dataset.columns)
+
+    @property
+    def template(self) -> Mixture:
+        return self.spec.template(self.dim)
+
+    @property
+    def prior(self) -> Prior:
+        entries = copula_entries(self.settings.prior)
+        if self.shares_prior:
+            own = self.spec.prior_keys(self.dim)
+            entries = {key: value for key, value in entries.items() if key in own}
+        return Prior.resolve(entries, self.spec.names, self.template)
+
+    @property
+    def time_doubts(self) -> list[str]:
+        """Those about the columns' times that matter to this model or to the measures."""
+        asked = [] if self.settings.is_search else [CopulaSpec.of(self.settings.copula)]
+        return self.timeline.doubts(asked)
+
+    @property
+    def augments(self) -> bool:
+        """Whether every unknown cell gets a latent value, whatever its row's component."""
+        return self.is_bayesian and self.settings.sampler != "auto"
+
+    def stored_settings(self) -> dict[str, object]:
+        """Those that decide the result, as keywords of `jaxcopula.fit`."""
+        names = ["method", "seed", "two_stage"]
+        if self.is_bayesian:
+            names += ["sampler", "chains", "warmup", "draws", "max_draws"]
+        stored = {name: vars(self.settings)[name] for name in [*names, "dtype"]}
+        if self.is_bayesian:
+            stored["prior"] = self.prior.as_dict(self.spec.names)
+            if self.dataset.has_parameters:
+                stored["prior"] |= self.dataset.prior
+        return stored
+
+    def distinct_rows(self) -> Int[np.ndarray, " row"]:
+        """For each row of the dataset, the row of the objective that stands for it.
 
         Identical rows collapse into one if no row has latent values, since each copy would need its
         own. Maximum likelihood also collapses a table of few patterns, and gives each more points.
         """
-        compiled.release_if_crowded()
-        template, data, marginals = (
-            spec.template(len(dataset.columns)),
-            dataset.data,
-            dataset.marginals,
-        )
-        new = np.ones(len(data), bool)
-        latent = settings.augments or any(part.traits.has_latents for part in template.components)
-        if not latent or settings.method == "ml":
-            whole = data.whole
-            new[1:] = ~(
-                (whole[1:] == whole[:-1]) | (np.isnan(whole[1:]) & np.isnan(whole[:-1]))
-            ).all(1)
-            new |= latent and new.mean() > _FEW_PATTERNS
-        distinct, copy_of = data if new.all() else data[new], new.cumsum() - 1
-        weights = np.ones(len(data)) if data.weights is None else data.weights
-        weights = np.bincount(copy_of, weights if held_out is None else weights * ~held_out)
+        data = self.dataset.data
+        has_latents = self.augments or self.template.traits.has_latents
+        if has_latents and self.is_bayesian:
+            return np.arange(len(data))
+        whole = data.whole
+        is_same = (whole[1:] == whole[:-1]) | (np.isnan(whole[1:]) & np.isnan(whole[:-1]))
+        is_new = np.append(True, ~is_same.all(1))
+        if has_latents and is_new.mean() > _FEW_PATTERNS:
+            return np.arange(len(data))
+        return is_new.cumsum() - 1
 
+    def build(
+        self, plan: DevicePlan, recall: Recall = Objective.recall, like: Posterior | None = None
+    ) -> tuple[Objective, Naming]:
+        """What the method works on, in the shapes of `like`, and what names its free vectors."""
+        compiled.release_if_crowded()
+        dataset = self.dataset
+        marginals = dataset.marginals
         devices = plan.layout.devices
-        source, first = Source(lambda rows: dataset.cells(distinct[rows]), weights), None
+        copy_of = self.distinct_rows()
+        is_first = np.diff(copy_of, prepend=-1) > 0
+        distinct = dataset.data if is_first.all() else dataset.data[is_first]
+        weights = np.bincount(copy_of, self._weights())
+
+        source = Source(lambda rows: dataset.cells(distinct[rows]), weights)
+        held = None
         if marginals.size:
             observed = marginals.observe(marginals.intervals(distinct), distinct.context)
-            own = marginals.module, observed, weights, settings.method == "mcmc"
-            first = stage = from_leader(devices, lambda: fit_margins(*own))
+            alone = from_leader(
+                devices, lambda: fit_margins(marginals.module, observed, weights, self.is_bayesian)
+            )
             source = Source(
-                lambda rows: marginals.fixed(take(observed, rows), stage.position), weights
+                lambda rows: marginals.fixed(take(observed, rows), alone.position), weights
             )
-            if not settings.two_stage:
-                guess = Guess(
-                    *(
-                        a.astype(float_type())
-                        for a in (stage.position, stage.precision / weights.sum())
-                    )
-                )
-                source, first = (
-                    source._replace(observed=observed, margins=marginals.module, guess=guess),
-                    None,
-                )
-        chunks = chunk_count(
-            len(distinct), len(dataset.columns), plan.layout.row_shards, template.traits.work_a_cell
+            if self.settings.two_stage:
+                held = HeldMargins(alone.position, alone.root, alone.log_density)
+            else:
+                precision = alone.precision / weights.sum()
+                guess = Guess(alone.position.astype(float_type()), precision.astype(float_type()))
+                source = source._replace(observed=observed, margins=marginals.module, guess=guess)
+
+        template = self.template
+        work = template.traits.work_a_cell
+        chunks = chunk_count(len(distinct), self.dim, plan.layout.row_shards, work)
+        start = self.spec.start(self.dim)
+        objective = build_objective(
+            template, self.prior, source, chunks, recall, like, devices, start
         )
-        shapes = like.posterior if like else None
-        objective = build_objective(template, prior, source, chunks, recall, shapes, devices)
-        return cls(objective, plan, spec, dataset, copy_of, first)
+        columns = [str(column.name) for column in dataset.columns]
+        return objective, Naming(objective.posterior.bare, self.spec, columns, marginals, held)
 
-    @property
-    def posterior(self) -> Posterior:
-        return self.objective.posterior
+    def _weights(self) -> Float[np.ndarray, " row"]:
+        data = self.dataset.data
+        weights = np.ones(len(data)) if data.weights is None else data.weights
+        return weights if self.held_out is None else weights * ~self.held_out
 
-    def with_margins(self, free: np.ndarray) -> np.ndarray:
-        """Free vectors (chain, draw), with draws from any first stage's normal limit."""
-        if self.first is None:
-            return free
-        chains, draws = free.shape[:2]
-        noise = (
-            np.random.default_rng(0)
-            .normal(size=(draws, chains, len(self.first.root)))
-            .swapaxes(0, 1)
-        )
-        return np.dstack([free, self.first.position + noise @ self.first.root.T]).astype(free.dtype)
 
-    def normal_limit(self, centre: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The same for a mode and a factor of its covariance."""
-        if self.first is None:
-            return centre, root
-        return np.r_[centre, self.first.position], linalg.block_diag(root, self.first.root)
+def plan_for(problem: Problem) -> DevicePlan:
+    """How the problem is to be laid out on its devices. One that would not fit is refused."""
+    settings = problem.settings
+    data = problem.dataset.data
+    marginals = problem.dataset.marginals
+    some = to_cells(marginals.seen, *marginals.intervals(data[:: -(-len(data) // _PLANNING_ROWS)]))
+    augmented = problem.augments or (problem.dataset.has_parameters and not settings.two_stage)
+    needs = Needs.estimate(problem.template, some, len(data), augmented, problem.is_bayesian)
+    if not problem.is_bayesian:
+        return plan(needs, [local_device(problem.devices)], 1, 1, "chains")
+    return plan(needs, problem.devices, settings.chains, settings.draws, settings.shard)
 
-    def labelled(self, free: np.ndarray, relabel: bool = True) -> xr.Dataset:
-        """From free vectors (chain, draw). The margins are left out if those stop at the copula."""
-        own, start = self.dataset.marginals, self.posterior.blocks[-1].stop
-        named = naming.name_draws(self.posterior, self.spec, free[..., :start], relabel)
-        margins = own.reported(free[..., start:].astype(float)) if free.shape[-1] > start else {}
-        columns = [str(column.name) for column in self.dataset.columns]
-        return naming.to_dataset(named, margins, self.spec.labels, columns)
 
-    def scalars(self, free: np.ndarray, relabel: bool = True) -> tuple[list[str], np.ndarray]:
-        """The reported numbers' names, and their values (number, chain, draw) at free vectors."""
-        return naming.scalars(self.labelled(free, relabel))
+def copula_entries(prior: object) -> dict[str, object]:
+    """Of a user's `prior`, the entries that are not for the margins."""
+    return {key: value for key, value in as_entries(prior).items() if key not in PRIOR}
 
-    def family_doubts(self, free: np.ndarray) -> list[str]:
-        """What the components at `free` say of themselves, on some of the rows."""
-        data, parts = self.dataset.data, mixture_at(self.posterior.template, free).components
 
-        def cells(most: int) -> Cells:
-            return self.dataset.cells(
-                data[:: -(-len(data) // most)], free[self.posterior.template.size :]
-            )
-
-        return [doubt for part in parts for doubt in part.doubts(cells)]
-
-    def interpolation_doubts(self, free: np.ndarray) -> list[str]:
-        """Whether the interpolated likelihoods held over the values that `free` visited."""
-        doubts = []
-        posterior = self.posterior
-        for label, copula, part, block in zip(
-            self.spec.labels,
-            posterior.components,
-            posterior.chunks.parts,
-            posterior.blocks,
-            strict=False,
-        ):
-            if isinstance(part, Tabulated):
-                visited, (least, most) = free[..., block.start].ravel(), copula.traits.free_range
-                start = part.grid.start if part.grid.start > least else -np.inf
-                if visited.max() > most - 0.5:
-                    doubts.append(
-                        f"{label}_theta has reached the largest value that a fit allows, about "
-                        f"{np.exp(most):.0f}. Some columns are nearly copies of each "
-                        "other; drop one."
-                    )
-                elif visited.min() < start + 0.02 or visited.max() > part.grid.stop - 0.02:
-                    doubts.append(
-                        f"{label}_theta has left the range that a subsample of the rows foretold, "
-                        "so its estimate is unsound. Drop that component, or fit fewer rows."
-                    )
-                elif (error := part.error(visited)) > (1e-5 if free.dtype == np.float64 else 1e-2):
-                    doubts.append(
-                        f"The {label} likelihood of some rows is accurate only to {error:.1g} at "
-                        "the fitted theta."
-                    )
-        return doubts
+def check_shared_prior(prior: object, specs: Iterable[CopulaSpec], dim: int) -> None:
+    """Each of several models takes the entries that suit it, so a misspelt one would go unused."""
+    if entries := copula_entries(prior):
+        known = list(dict.fromkeys(key for spec in specs for key in spec.prior_keys(dim)))
+        for key in entries:
+            if key not in known:
+                raise InputError(f"No model has a prior called {key!r}. {suggest(key, known)}")

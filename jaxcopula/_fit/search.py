@@ -3,19 +3,16 @@
 import dataclasses
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import TypedDict
 
 import numpy as np
 
-from jaxcopula._copulas.prior import Prior
 from jaxcopula._copulas.spec import FAMILIES, CopulaSpec
-from jaxcopula._data.dataset import Dataset
 from jaxcopula._devices import processes
-from jaxcopula._errors import InputError, suggest
-from jaxcopula._fit.problem import Problem, plan_for
+from jaxcopula._errors import InputError
+from jaxcopula._fit.problem import Problem, check_shared_prior, plan_for
 from jaxcopula._fit.progress import Progress
-from jaxcopula._fit.settings import Settings
 from jaxcopula._optimise.modes import distinct_optima
 
 _MOST_ROWS = 20_000
@@ -24,42 +21,43 @@ _LEAST_ROWS_EACH = 5  # for a parameter
 _LEAST_PERIODS = 4
 
 
+class Trial(TypedDict):
+    """An entry of `diagnostics["search"]`."""
+
+    copula: str
+    parameters: int
+    bic: float | None  # None if time ran out
+    seconds: float
+
+
 class _OutOfTime(Exception):
     pass
 
 
-def check_prior(prior: Any) -> None:
-    """Each model takes the prior's entries that suit it, so a misspelt one would go unnoticed."""
-    if not (prior and isinstance(prior, Mapping)):
-        return
+def check_prior(prior: object) -> None:
+    """Refuse an entry that no model of the search could use."""
     structured = [f"{f}({s})" for f in ("gaussian", "student_t") for s in ("panel", "factors=1")]
-    spec = CopulaSpec.parse("+".join([*FAMILIES, *structured]))
-    known = Prior.keys(spec.names, spec.template(4))
-    for key in prior:
-        if key not in known:
-            raise InputError(f"No model has a prior called {key!r}. {suggest(key, known)}")
+    check_shared_prior(prior, map(CopulaSpec.parse, [*FAMILIES, *structured]), dim=4)
 
 
-def rank_models(
-    dataset: Dataset,
-    times: Sequence[int] | None,
-    prior: Any,
-    seed: int,
-    seconds: float,
-    devices: Sequence[Any],
-    shown: Progress,
-) -> list[dict[str, Any]]:
+def rank_models(problem: Problem, progress: Progress) -> list[Trial]:
     """The models that were tried, best first. The first to be tried is finished however late."""
-    if processes.span_processes(devices):
+    if processes.span_processes(problem.devices):
         raise InputError(
             "copula='auto' needs a single process. Search in one, then name the model."
         )
-    dataset = dataclasses.replace(
-        dataset, data=dataset.data[:: -(-len(dataset.data) // _MOST_ROWS)]
+    settings = problem.settings
+    deadline = time.perf_counter() + settings.search_seconds
+    times = problem.timeline.times if problem.timeline.is_panel else None
+    some = slice(None, None, -(-len(problem.rows) // _MOST_ROWS))
+    quick = dataclasses.replace(
+        problem,
+        dataset=dataclasses.replace(problem.dataset, data=problem.dataset.data[some]),
+        rows=problem.rows[some],
+        settings=dataclasses.replace(settings, method="ml", two_stage=True),
+        is_bayesian=False,
     )
-    settings, deadline = Settings(method="ml", two_stage=True), time.perf_counter() + seconds
-    dim = len(dataset.columns)
-    tried: dict[str, dict[str, Any]] = {}
+    tried: list[Trial] = []
 
     def in_time(_: bytes, compute: Callable[[], np.ndarray]) -> np.ndarray:
         if len(tried) > 1 and time.perf_counter() > deadline:
@@ -67,27 +65,27 @@ def rank_models(
         return compute()
 
     def bic(text: str) -> float:
-        spec, start = CopulaSpec.parse(text).at_times(times), time.perf_counter()
-        template = spec.template(dim)
-        if tried and (start > deadline or _LEAST_ROWS_EACH * template.size > len(dataset.data)):
+        start = time.perf_counter()
+        model = dataclasses.replace(quick, spec=CopulaSpec.parse(text).at_times(times))
+        size = model.template.size
+        if tried and (start > deadline or _LEAST_ROWS_EACH * size > len(quick.rows)):
             return math.inf
-        shown.stage(f"Trying {text}")
-        tried[text] = {"copula": str(spec), "parameters": template.size, "bic": None}
-        entry = tried[text]
-        own = Prior.resolve(spec.own_entries(prior, dim), spec.names, template)
-        plan = plan_for(spec, dataset, settings, devices)
+        progress.stage(f"Trying {text}")
+        trial = Trial(copula=str(model.spec), parameters=size, bic=None, seconds=0.0)
+        tried.append(trial)
         try:
-            objective = Problem.build(spec, own, dataset, settings, plan, recall=in_time).objective
-            height = distinct_optima(objective, np.random.default_rng(seed), False)[1][0][0].value
+            objective, _ = model.build(plan_for(model), in_time)
+            _, optima = distinct_optima(objective, np.random.default_rng(settings.seed), False)
         except _OutOfTime:
             return math.inf
         finally:
-            entry["seconds"] = time.perf_counter() - start
-        entry["bic"] = float(math.log(objective.posterior.rows) * template.size - 2 * height)
-        return entry["bic"]
+            trial["seconds"] = time.perf_counter() - start
+        best, _ = optima[0]
+        trial["bic"] = found = float(math.log(objective.posterior.rows) * size - 2 * best.value)
+        return found
 
-    _explore(bic, dim, times is not None)
-    return sorted(tried.values(), key=lambda e: math.inf if e["bic"] is None else e["bic"])
+    _explore(bic, problem.dim, times is not None)
+    return sorted(tried, key=lambda trial: math.inf if trial["bic"] is None else trial["bic"])
 
 
 def _explore(bic: Callable[[str], float], dim: int, panel: bool) -> None:
@@ -98,8 +96,9 @@ def _explore(bic: Callable[[str], float], dim: int, panel: bool) -> None:
         _walk(lambda k: bic(f"hidden_markov(regimes={k})"), 4, range(1, 7))
     if dim <= _MOST_FULL:
         _walk(lambda k: bic(f"normal_mixture(components={k})"), 3, range(2, 7))
-    for name in ["(panel)", "(ar1)"] * (panel and dim > 3) + ["(exchangeable)"] * (dim > 3):
-        structures[name] = bic(f"gaussian{name}")
+    if dim > 3:
+        for name in ("(panel)", "(ar1)", "(exchangeable)") if panel else ("(exchangeable)",):
+            structures[name] = bic(f"gaussian{name}")
 
     def with_factors(count: int) -> float:
         name = f"(factors={count})"
@@ -116,7 +115,8 @@ def _explore(bic: Callable[[str], float], dim: int, panel: bool) -> None:
 
 def _walk(bic: Callable[[int], float], start: int, allowed: range) -> None:
     """Up from `start` for as long as that helps, or failing that, down."""
-    best, count = bic(start), start
+    best = bic(start)
+    count = start
     for step in 1, -1:
         while count + step in allowed and ((new := bic(count + step)) < best or best == math.inf):
             best, count = new, count + step

@@ -1,16 +1,18 @@
 """Free vectors as named, labelled parameters."""
 
+import dataclasses
 import itertools
 import math
-from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import xarray as xr
-from scipy import optimize
+from jaxtyping import Float
+from scipy import linalg, optimize
 
 from jaxcopula._copulas.spec import CopulaSpec
+from jaxcopula._margins.marginals import Marginals
 from jaxcopula._posterior.posterior import Posterior
 
 Named = dict[str, np.ndarray]
@@ -18,18 +20,69 @@ Named = dict[str, np.ndarray]
 _BATCH_ENTRIES = 1 << 22  # of correlation matrices
 
 
-def name_draws(
-    posterior: Posterior, spec: CopulaSpec, free: np.ndarray, relabel: bool = True
-) -> Named:
-    """From free vectors over (chain, draw)."""
-    weights, parts = _parameters(posterior, free)
-    for twins in spec.twins if relabel else []:
-        weights[..., twins] = _relabel(weights[..., twins], [parts[i] for i in twins])
-    named = {"weights": weights} if len(parts) > 1 else {}
-    for label, part in zip(spec.labels, parts, strict=True):
-        order = sorted(part, key=lambda key: part[key].ndim)
-        named |= {f"{label}_{key}": part[key] for key in order}
-    return named
+class HeldMargins(NamedTuple):
+    """Margins that were fitted first, and are then held: their normal limit."""
+
+    position: Float[np.ndarray, " margin"]
+    root: Float[np.ndarray, "margin margin"]  # a factor of their covariance
+    log_density: float  # of the continuous cells
+
+
+@dataclasses.dataclass(frozen=True)
+class Naming:
+    """What turns a model's free vectors into the parameters that a user sees."""
+
+    posterior: Posterior  # without its data
+    spec: CopulaSpec
+    columns: list[str]
+    marginals: Marginals
+    held: HeldMargins | None = None
+
+    def with_margins(self, free: Float[np.ndarray, "chain draw _"]) -> np.ndarray:
+        """The vectors, each followed by a draw of any held margins from their normal limit."""
+        if self.held is None:
+            return free
+        chains, draws = free.shape[:2]
+        noise = np.random.default_rng(0).normal(size=(draws, chains, len(self.held.root)))
+        margins = self.held.position + noise.swapaxes(0, 1) @ self.held.root.T
+        return np.dstack([free, margins]).astype(free.dtype)
+
+    def normal_limit(self, centre: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A mode and a factor of its covariance, extended by those of any held margins."""
+        if self.held is None:
+            return centre, root
+        return np.r_[centre, self.held.position], linalg.block_diag(root, self.held.root)
+
+    def labelled(self, free: Float[np.ndarray, "chain draw _"], relabel: bool = True) -> xr.Dataset:
+        """The parameters. The margins' are left out if the vectors stop at the copula."""
+        size = self.posterior.template.size
+        weights, parts = _parameters(self.posterior, free[..., :size])
+        if relabel:
+            for twins in self.spec.twins:
+                weights[..., twins] = _relabel(weights[..., twins], [parts[i] for i in twins])
+
+        lead = "chain", "draw"
+        variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
+        if len(parts) > 1:
+            variables["weights"] = (*lead, "component"), weights
+        for label, copula, part in zip(
+            self.spec.labels, self.posterior.components, parts, strict=True
+        ):
+            for key in sorted(part, key=lambda key: part[key].ndim):
+                own = [f"{label}_{key}_entry"] if part[key].ndim > 2 else []
+                own = ["column_a", "column_b"] if key in copula.traits.matrices else own
+                variables[f"{label}_{key}"] = (*lead, *own), part[key]
+
+        labels = {"component": self.spec.labels, "column_a": self.columns, "column_b": self.columns}
+        if free.shape[-1] > size:
+            # The margins' parameters share one variable, since their names hold the user's text.
+            margins = self.marginals.reported(free[..., size:].astype(float))
+            variables["margins"] = (*lead, "margin"), np.dstack([*margins.values()])
+            labels["margin"] = list(margins)
+        found = xr.Dataset(variables)
+        return found.assign_coords(
+            {d: list(labels.get(str(d), range(n))) for d, n in found.sizes.items()}
+        )
 
 
 def _parameters(posterior: Posterior, free: np.ndarray) -> tuple[np.ndarray, list[Named]]:
@@ -37,10 +90,9 @@ def _parameters(posterior: Posterior, free: np.ndarray) -> tuple[np.ndarray, lis
     chains, draws, size = free.shape
     flat = free.reshape(chains * draws, size)
     batch = max(16, _BATCH_ENTRIES // (posterior.template.dim or 1) ** 2)
-    whole: Any = None
     for first in range(0, len(flat), batch):
         found = posterior.parameters(flat[first : first + batch])
-        if whole is None:
+        if first == 0:
             whole = jax.tree.map(lambda a: np.empty((len(flat), *a.shape[1:]), a.dtype), found)
         for leaf, part in zip(jax.tree.leaves(whole), jax.tree.leaves(found), strict=True):
             leaf[first : first + batch] = part
@@ -61,13 +113,12 @@ def _relabel(weights: np.ndarray, parts: list[Named]) -> np.ndarray:
         return np.hstack([np.arcsinh(value.reshape(len(flat), -1)) for value in part.values()])
 
     points = np.dstack([flat, np.stack([features(part) for part in parts], axis=1)]).astype(float)
-    rows, order = np.arange(len(flat))[:, None], np.tile(np.arange(count), (len(flat), 1))
+    rows = np.arange(len(flat))[:, None]
+    order = np.tile(np.arange(count), (len(flat), 1))
     reference = points[: min(20, weights.shape[1])]  # one chain's first draws seldom switch
     for _ in range(10):
-        mean, variance = (
-            reference.mean(0),
-            reference.var(0) + 0.1 * reference.var(0).mean(0) + 1e-12,
-        )
+        mean = reference.mean(0)
+        variance = reference.var(0) + 0.1 * reference.var(0).mean(0) + 1e-12
         cost = np.stack(
             [((points - m) ** 2 / v).sum(2) for m, v in zip(mean, variance, strict=True)], axis=1
         )
@@ -83,36 +134,21 @@ def _relabel(weights: np.ndarray, parts: list[Named]) -> np.ndarray:
     return flat[rows, order].reshape(weights.shape)
 
 
-def to_dataset(
-    named: Named, margins: Named, labels: Sequence[str], columns: Sequence[str]
-) -> xr.Dataset:
-    """The margins' parameters share one variable, since their names hold the user's own text."""
-    extra = {2: (), 3: ("component",), 4: ("column_a", "column_b")}
-    variables = {name: (("chain", "draw", *extra[v.ndim]), v) for name, v in named.items()}
-    if margins:
-        variables["margins"] = ("chain", "draw", "margin"), np.dstack([*margins.values()])
-    dataset = xr.Dataset(variables)
-    coordinates = {"component": labels, "column_a": columns, "column_b": columns, "margin": margins}
-    return dataset.assign_coords(
-        {d: list(coordinates.get(str(d), range(n))) for d, n in dataset.sizes.items()}
-    )
-
-
-def scalars(dataset: xr.Dataset) -> tuple[list[str], np.ndarray]:
+def scalars(labelled: xr.Dataset) -> tuple[list[str], np.ndarray]:
     """Every distinct number's name, and its draws as (number, chain, draw)."""
     names = []
-    for name, variable in dataset.items():
+    for name, variable in labelled.items():
         labels = variable[variable.dims[-1]].values.tolist()
         if variable.ndim == 4:
             labels = [f"{a}, {b}" for a, b in itertools.combinations(labels, 2)]
         names += [f"{name}[{label}]" for label in labels] if variable.ndim > 2 else [str(name)]
-    return names, scalar_draws(dataset)
+    return names, scalar_draws(labelled)
 
 
-def scalar_draws(dataset: xr.Dataset) -> np.ndarray:
-    """The same without the names. A matrix gives the entries above its diagonal, row by row."""
+def scalar_draws(labelled: xr.Dataset) -> np.ndarray:
+    """Every distinct number's draws. A matrix gives the entries above its diagonal, row by row."""
     views = []
-    for variable in dataset.values():
+    for variable in labelled.values():
         value = variable.values
         if value.ndim == 4:
             views += [value[..., row, row + 1 :] for row in range(value.shape[2])]
@@ -121,10 +157,10 @@ def scalar_draws(dataset: xr.Dataset) -> np.ndarray:
     return np.concatenate([np.moveaxis(view, -1, 0) for view in views], dtype=float)
 
 
-def is_correlation(dataset: xr.Dataset) -> np.ndarray:
-    """Which of those numbers are entries of a correlation matrix."""
+def is_correlation(labelled: xr.Dataset) -> np.ndarray:
+    """Which of the numbers of `scalars` are entries of a correlation matrix."""
     found = []
-    for variable in dataset.values():
+    for variable in labelled.values():
         if variable.ndim == 4:
             found += [True] * math.comb(variable.shape[2], 2)
         else:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import Float
 
 from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._copulas.prior import Prior
@@ -22,9 +23,9 @@ from jaxcopula._margins.marginals import PRIOR
 class Geometry(NamedTuple):
     """The posterior in free coordinates: first the copula's, and then the margins'."""
 
-    draws: np.ndarray  # at most `KEPT_DRAWS`; after maximum likelihood, from its normal limit
-    centre: np.ndarray  # the best mode
-    root: np.ndarray  # a factor of Laplace's covariance there
+    draws: Float[np.ndarray, "draw free"]  # after maximum likelihood, from its normal limit
+    centre: Float[np.ndarray, " free"]  # the best mode
+    root: Float[np.ndarray, "free direction"]  # a factor of Laplace's covariance there
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,9 +39,9 @@ class Run:
     posterior: xr.Dataset
     sample_stats: xr.Dataset
     summary: pd.DataFrame
-    device: Any = None  # of the fit. It is never stored, and without it JAX's default serves.
+    device: jax.Device | None = None  # of the fit; never stored. Without it, JAX's default serves.
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """A device belongs to its process, and cannot be pickled."""
         return self.__dict__ | {"device": None}
 
@@ -70,19 +71,32 @@ class Run:
 
     @property
     def prior(self) -> Prior:
-        own = {
-            key: value for key, value in self.settings.get("prior", {}).items() if key not in PRIOR
-        }
+        given = self.settings.get("prior", {})
+        own = {key: value for key, value in given.items() if key not in PRIOR}
         return Prior.resolve(own, self.spec.names, self.template)
 
     @property
-    def draws(self) -> np.ndarray:
-        """The free vectors under which to predict. Maximum likelihood has just one."""
-        return (
-            self.geometry.centre[None] if self.settings["method"] == "ml" else self.geometry.draws
-        )
+    def is_maximum(self) -> bool:
+        """Whether the fit gave one estimate, and not draws from a posterior."""
+        return self.settings["method"] == "ml"
 
-    def some_draws(self, count: int) -> np.ndarray:
-        return self.draws[
-            np.linspace(0, len(self.draws) - 1, min(count, len(self.draws))).round().astype(int)
-        ]
+    @property
+    def draws(self) -> Float[np.ndarray, "draw free"]:
+        """The free vectors under which to predict. Maximum likelihood has just one."""
+        return self.geometry.centre[None] if self.is_maximum else self.geometry.draws
+
+    def some_draws(self, count: int) -> Float[np.ndarray, "draw free"]:
+        """Up to `count` of those, evenly spaced."""
+        return evenly_spaced(self.draws, min(count, len(self.draws)))
+
+    @property
+    def central(self) -> Float[np.ndarray, " free"]:
+        """The median of those. Where labels or signs can switch it means nothing, so the mode."""
+        if self.spec.twins or not self.template.traits.is_identified:
+            return self.geometry.centre
+        return np.median(self.draws, axis=0)
+
+
+def evenly_spaced(draws: np.ndarray, count: int) -> np.ndarray:
+    """`count` of the `draws`, some of them more than once if there are fewer."""
+    return draws[np.linspace(0, len(draws) - 1, count).round().astype(int)]

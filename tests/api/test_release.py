@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcopula as jc
-from jaxcopula._cli.config import _SECTIONS
+from jaxcopula._cli.config import SECTIONS
 from jaxcopula._cli.main import app
 from jaxcopula._copulas.contract import AbstractCopula
 from jaxcopula._runs import checkpoints
@@ -50,7 +50,7 @@ def interface():
     for command in ("fit", "compare", "report", "sample", "impute", "simulate", "describe"):
         arguments = app[command].assemble_argument_collection()
         yield from (f"jaxcopula {command} {name}" for each in arguments for name in each.names)
-    for section, model in _SECTIONS.items():
+    for section, model in SECTIONS.items():
         yield from (f"[{section or ''}] {key}" for key in model.model_fields)
 
 

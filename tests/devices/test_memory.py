@@ -5,7 +5,6 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special
@@ -14,12 +13,10 @@ import jaxcopula as jc
 from benchmarks import memory as benchmark
 from jaxcopula._copulas.prior import Prior
 from jaxcopula._copulas.spec import CopulaSpec
-from jaxcopula._data.intake import read_dataset
 from jaxcopula._devices import compiled
-from jaxcopula._fit import standard_errors
-from jaxcopula._fit.problem import Problem
+from jaxcopula._optimise import standard_errors
 from jaxcopula._optimise.maximum import Maximum
-from jaxcopula._posterior.objective import Objective
+from jaxcopula._posterior.naming import Naming
 from jaxcopula._posterior.posterior import Posterior
 
 Z = special.ndtri(0.975)
@@ -30,12 +27,9 @@ def summary_at(text, columns, position, root):
     spec = CopulaSpec.parse(text)
     template = spec.template(columns)
     model = Posterior(template, None, Prior.resolve(None, spec.names, template))
-    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(30, columns))).add_prefix("y")
-    problem = Problem(
-        Objective(model, None), None, spec, read_dataset(frame, None, None)[0], None, None
-    )
+    naming = Naming(model, spec, [f"y{j}" for j in range(columns)], None)
     found = Maximum(position, 0.0, True, root, np.zeros((len(root), 0)), [])
-    return standard_errors.summarise(problem, found)
+    return standard_errors.summarise(naming, found)
 
 
 def test_a_wide_summary_is_exact_and_small():

@@ -71,10 +71,10 @@ def test_periods_come_in_the_order_of_time(periods, tmp_path, capsys):
 def test_quarters_as_numbers_are_even_steps(periods, monkeypatch):
     """The fit is cut short once its model is settled, since that is all that is asked here."""
 
-    def stop(spec, *_):
-        raise LookupError(str(spec))
+    def stop(problem):
+        raise LookupError(str(problem.spec))
 
-    monkeypatch.setattr("jaxcopula._api.fitting.plan_for", stop)
+    monkeypatch.setattr("jaxcopula._fit.fitting.plan_for", stop)
     with pytest.raises(LookupError, match=r"^hidden_markov\(regimes=1,levels=16\)$"):
         ml(lengthened(YEARS, periods), "hidden_markov(regimes=1, levels=16)", **LONG)
 

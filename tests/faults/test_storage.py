@@ -50,13 +50,13 @@ def test_a_folder_has_one_writer(tmp_path, monkeypatch):
     PAIR.to_csv("a.csv", index=False)
     PAIR.add_prefix("b").to_csv("b.csv", index=False)
     flags, seen = ["--out", "run", "--copula=gaussian", "--method=ml", "--no-report"], []
-    from jaxcopula._api.fitting import plan_for
+    from jaxcopula._fit.fitting import plan_for
 
     def meanwhile(*arguments):
         seen.append(command("fit", "b.csv", *flags))
         return plan_for(*arguments)
 
-    monkeypatch.setattr("jaxcopula._api.fitting.plan_for", meanwhile)
+    monkeypatch.setattr("jaxcopula._fit.fitting.plan_for", meanwhile)
     assert main(["fit", "a.csv", *flags]) == 0
     assert (seen[0].returncode, "is writing in run" in seen[0].stderr) == (2, True)
     assert list(jc.load("run").margins.index) == ["p", "q"]
@@ -76,7 +76,7 @@ def test_a_save_waits_for_no_one_and_replaces_nothing(run, tmp_path, monkeypatch
         thread.join()
         raise LookupError
 
-    monkeypatch.setattr("jaxcopula._api.fitting.plan_for", meanwhile)
+    monkeypatch.setattr("jaxcopula._fit.fitting.plan_for", meanwhile)
     with pytest.raises(LookupError):
         ml(PAIR, out=tmp_path)
     assert ["is writing" in error for error in errors] == [True]

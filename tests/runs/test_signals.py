@@ -43,7 +43,7 @@ def in_a_block(*args):
     deadlock()
 
 def fit_with(stuck, **options):
-    from jaxcopula._api import fitting
+    from jaxcopula._fit import fitting
     fitting._estimate = stuck
     jc.fit(pd.read_csv("table.csv"), copula="gaussian", **options)
 """
@@ -93,7 +93,7 @@ def test_ctrl_c_ends_a_command_whose_main_thread_is_stuck(launch):
 
 def test_sigterm_ends_a_command_whose_block_never_does(launch):
     code = (
-        "from jaxcopula._api import fitting; fitting._estimate = in_a_block\n"
+        "from jaxcopula._fit import fitting; fitting._estimate = in_a_block\n"
         "signals.BLOCK_SECONDS = 4; sys.exit(main())"
     )
     status, text = signalled(launch(code, "fit", "table.csv", "--out", "run"), signal.SIGTERM)

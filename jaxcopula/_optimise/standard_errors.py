@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxcopula._fit.problem import Problem
 from jaxcopula._numerics.arrays import float_type
 from jaxcopula._optimise.maximum import Maximum
-from jaxcopula._posterior import naming
+from jaxcopula._posterior.naming import Naming, is_correlation, scalar_draws, scalars
 
 _REACH = special.ndtri(0.975)
 _BATCH_NUMBERS = 1 << 21
@@ -21,15 +20,15 @@ _MOST_NUMBERS = 50_000_000  # that may be computed to map one end of every inter
 _FLAT_SHARE = 0.3  # of a number's slope along flat directions, from which it has no error
 
 
-def summarise(problem: Problem, found: Maximum) -> pd.DataFrame:
+def summarise(naming: Naming, found: Maximum) -> pd.DataFrame:
     """An interval's ends are mapped from the free scale, so they stay within their range.
 
     Where that would take too long, those of correlations are mapped from Fisher's z.
     """
-    dataset = problem.labelled(found.position[None, None], relabel=False)
-    names, values = naming.scalars(dataset)
+    labelled = naming.labelled(found.position[None, None], relabel=False)
+    names, values = scalars(labelled)
     estimate = values.ravel()
-    loadings, is_flat = _loadings(problem, found, len(names))
+    loadings, is_flat = _loadings(naming, found, len(names))
     error = np.sqrt(np.einsum("ij,ij->i", loadings, loadings))
     directions = np.divide(loadings, np.maximum(error, 1e-300)[:, None], out=loadings)
 
@@ -38,7 +37,7 @@ def summarise(problem: Problem, found: Maximum) -> pd.DataFrame:
     leader = _first_alike(marks.round(13))
     is_mapped = np.ones(len(names), bool)
     if len(np.unique(leader)) * len(names) > _MOST_NUMBERS:
-        is_mapped = ~naming.is_correlation(dataset)
+        is_mapped = ~is_correlation(labelled)
     ends = np.empty((2, len(names)))
     ends[:, ~is_mapped] = _fisher_ends(estimate[~is_mapped], error[~is_mapped])
     leaders = np.unique(leader[is_mapped])
@@ -46,8 +45,8 @@ def summarise(problem: Problem, found: Maximum) -> pd.DataFrame:
         reach = _REACH * directions[leaders[batch]] @ found.root.T
         own = np.flatnonzero(is_mapped & np.isin(leader, leaders[batch]))
         place = np.searchsorted(leaders[batch], leader[own])
-        ends[0, own] = _numbers_at(problem, found.position - reach)[own, place]
-        ends[1, own] = _numbers_at(problem, found.position + reach)[own, place]
+        ends[0, own] = _numbers_at(naming, found.position - reach)[own, place]
+        ends[1, own] = _numbers_at(naming, found.position + reach)[own, place]
 
     columns = {"mean": estimate, "sd": error, "lower_95": ends[0], "upper_95": ends[1]}
     table = pd.DataFrame(columns, index=pd.Index(names, name="parameter"))
@@ -55,7 +54,7 @@ def summarise(problem: Problem, found: Maximum) -> pd.DataFrame:
     return table
 
 
-def _loadings(problem: Problem, found: Maximum, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _loadings(naming: Naming, found: Maximum, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Each number's slopes along the columns of the covariance's factor, and whether it leans on
     a flat direction."""
     size = len(found.position)
@@ -63,8 +62,8 @@ def _loadings(problem: Problem, found: Maximum, count: int) -> tuple[np.ndarray,
     slopes = np.empty((count, size))
     for batch in _batches(size, count):
         moves = step * (np.arange(size)[batch, None] == np.arange(size))
-        above = _numbers_at(problem, found.position + moves)
-        below = _numbers_at(problem, found.position - moves)
+        above = _numbers_at(naming, found.position + moves)
+        below = _numbers_at(naming, found.position - moves)
         slopes[:, batch] = (above - below) / (2 * step)
     is_flat = np.empty(count, bool)
     loadings = slopes[:, : found.root.shape[1]]  # which overwrite the slopes
@@ -75,9 +74,9 @@ def _loadings(problem: Problem, found: Maximum, count: int) -> tuple[np.ndarray,
     return loadings, is_flat
 
 
-def _numbers_at(problem: Problem, free: np.ndarray) -> np.ndarray:
+def _numbers_at(naming: Naming, free: np.ndarray) -> np.ndarray:
     """(number, vector), for free vectors in rows."""
-    return naming.scalar_draws(problem.labelled(free[None], relabel=False))[:, 0]
+    return scalar_draws(naming.labelled(free[None], relabel=False))[:, 0]
 
 
 def _batches(count: int, width: int) -> Iterator[slice]:
