@@ -101,8 +101,8 @@ class Fit:
         Returns
         -------
         DataFrame
-            The mean, sd, 95% interval, R-hat and ESS. After maximum likelihood, `mean` is the estimate
-            and `sd` its standard error.
+            The mean, sd, 95% interval, R-hat and ESS. After maximum likelihood, `mean` is the
+            estimate and `sd` its standard error.
 
         Examples
         --------
@@ -126,8 +126,8 @@ class Fit:
         Returns
         -------
         Copula
-            A `Mixture`, or the lone component. With `draws`, each leaf has them on a first axis, for
-            `jax.vmap`.
+            A `Mixture`, or the lone component. With `draws`, each leaf has them on a first axis,
+            for `jax.vmap`.
 
         Examples
         --------
@@ -175,8 +175,8 @@ class Fit:
     def score(self, frame: pd.DataFrame, *, draws: int = 1000, kind: str = "copula") -> pd.Series:
         """Each row's log predictive score in nats; 0 means no better than independence.
 
-        It is the log of the row's likelihood, averaged over the posterior, less the log widths of its
-        discrete cells.
+        It is the log of the row's likelihood, averaged over the posterior, less the log widths of
+        its discrete cells.
 
         Parameters
         ----------
@@ -222,8 +222,8 @@ class Fit:
         n, seed
             The number of rows, and the seed that fixes them.
         given
-            Maps columns to a value, or to `(lowest, highest)` with both ends included and `None` for
-            no limit.
+            Maps columns to a value, or to `(lowest, highest)` with both ends included and `None`
+            for no limit.
 
         Returns
         -------
@@ -261,8 +261,8 @@ class Fit:
         Parameters
         ----------
         frame
-            The table. Its other cells and its dtypes are left as they are. A long one gains a row for
-            each period that a unit lacks, unless the model has covariates.
+            The table. Its other cells and its dtypes are left as they are. A long one gains a row
+            for each period that a unit lacks, unless the model has covariates.
         draws, seed
             The number of copies, and the seed that fixes them.
 
@@ -300,8 +300,8 @@ class Fit:
         Parameters
         ----------
         classes
-            The number of quantile classes, or their upper limits. A tie is never split, so there may
-            be fewer.
+            The number of quantile classes, or their upper limits. A tie is never split, so there
+            may be fewer.
         line
             A value strictly below it is poor. By default, 60% of the median positive value.
         cutoff
@@ -340,12 +340,12 @@ class Fit:
         Parameters
         ----------
         function
-            From a DataFrame to a number, or to a list or dict of numbers. It should not depend on the
-            table's length, as a mean does not and a sum does. The sample's value is taken from the
-            rows that have the cells which it reads.
+            From a DataFrame to a number, or to a list or dict of numbers. It should not depend on
+            the table's length, as a mean does not and a sum does. The sample's value is taken from
+            the rows that have the cells which it reads.
         rows
-            Of each simulated table: for a sample of n, by default 400 sqrt(n), or 2 n if that is more.
-            A result that rests on next to none of them draws a warning.
+            Of each simulated table: for a sample of n, by default 400 sqrt(n), or 2 n if that is
+            more. A result that rests on next to none of them draws a warning.
         draws, seed
             As in `measures`.
 
@@ -375,8 +375,8 @@ class Fit:
         Parameters
         ----------
         box, given
-            Each maps columns to a value, or to `(lowest, highest)` with both ends included and `None`
-            for no limit. In `given`, a continuous column needs a range.
+            Each maps columns to a value, or to `(lowest, highest)` with both ends included and
+            `None` for no limit. In `given`, a continuous column needs a range.
         draws, rows, seed
             As in `measure`.
 
@@ -405,8 +405,8 @@ class Fit:
         Returns
         -------
         DataFrame
-            A value is `flagged` outside the middle 95% of the replicates. A measure is a `misfit` if
-            its values together lie too far out, by a test at 5% over all measures.
+            A value is `flagged` outside the middle 95% of the replicates. A measure is a `misfit`
+            if its values together lie too far out, by a test at 5% over all measures.
 
         Examples
         --------
@@ -595,8 +595,8 @@ def load(folder: str | os.PathLike[str], *, families: Sequence[Margin | Copula] 
     folder
         The run folder.
     families
-        Any margins and copulas of your own that the fit used, as objects with any values. A run holds
-        no code, so without them it gives its estimates but cannot predict.
+        Any margins and copulas of your own that the fit used, as objects with any values. A run
+        holds no code, so without them it gives its estimates but cannot predict.
 
     Returns
     -------

@@ -10,6 +10,11 @@ from jaxcopula._fit.settings import Settings, uses
 
 Flags = TypeVar("Flags", bound=type)
 
+_SPELLINGS = {
+    "margins": cyclopts.Parameter(name="--margin"),
+    "periods": cyclopts.Parameter(negative="--no-periods"),
+}
+
 
 @cyclopts.Parameter(name="*", group="Reading the file")
 @dataclasses.dataclass(frozen=True)
@@ -38,16 +43,11 @@ def _settings_of(command: str) -> Callable[[Flags], Flags]:
                 continue
             default = vars(Settings)[name]
             shown = "" if default is None or default is False else f" The default is {default}."
-            spelling = cyclopts.Parameter(
-                name="--margin" if name == "margins" else None,
-                negative="--no-periods" if name == "periods" else None,
-                help=use.flag_help + shown,
-            )
-            flags.__annotations__[name] = Annotated[use.flag | None, spelling]  # type: ignore[operator]
+            spelling = cyclopts.Parameter(help=use.flag_help + shown), _SPELLINGS.get(name)
+            flags.__annotations__[name] = Annotated[use.flag | None, *spelling]  # type: ignore[operator]
             setattr(flags, name, None)
-        return cyclopts.Parameter(name="*", group="Settings")(
-            dataclasses.dataclass(frozen=True)(flags)
-        )
+        dataclasses.dataclass(flags, frozen=True)
+        return cyclopts.Parameter(name="*", group="Settings")(flags)
 
     return decorate
 

@@ -62,9 +62,11 @@ def _margin(entry: str) -> tuple[str, dict[str, object]]:
     """From "COLUMN=FAMILY; KEY=VALUE; ...", or "COLUMN=atoms:0,5000"."""
     head, *rest = entry.split(";")
     ((name, family),) = pairs("--margin", [head])
-    settings: dict[str, object] = {"family": family.strip()}
+    settings: dict[str, object] = {}
     if family.startswith("atoms:"):
-        settings, rest = {}, [family.replace(":", "=", 1), *rest]
+        rest.insert(0, family.replace(":", "=", 1))
+    else:
+        settings["family"] = family.strip()
     for key, _, text in (part.partition("=") for part in rest if part.strip()):
         key, text = key.strip(), text.strip()
         if key == "atoms":

@@ -127,7 +127,7 @@ class Range(NamedTuple):
         if not self._ends:
             return -((self.value / hyper[0]) ** 2).sum() / 2
         tiny = jnp.finfo(self.value.dtype).tiny
-        distance = jnp.maximum(self._distance, tiny)
+        distance = jnp.maximum(jnp.abs(self._distance), tiny)  # a signed Frank's is negative
         if self._ends == 1:
             return log_gamma_prior(distance, hyper).sum()
         rest = jnp.maximum(self.high - self.value, tiny)

@@ -5,6 +5,7 @@ import numpy as np
 from jaxcopula._cells.cells import Cells
 from jaxcopula._copulas.base import Copula
 from jaxcopula._copulas.spec import CopulaSpec
+from jaxcopula._numerics.arrays import as_float
 from jaxcopula._posterior.posterior import Posterior, mixture_at
 from jaxcopula._posterior.tabulated import Tabulated
 from jaxcopula._runs.run import Run
@@ -37,7 +38,7 @@ def _of_table(label: str, copula: Copula, rows: Tabulated, visited: np.ndarray) 
     start = rows.grid.start if rows.grid.start > least else -np.inf
     (name,) = copula.parameters()
     if visited.max() > most - 0.5:
-        (end,) = copula.from_free(np.array([most]))[0].parameters().values()
+        (end,) = copula.from_free(as_float([most]))[0].parameters().values()
         limit = f"{label}_{name} has reached the largest value that a fit allows, about"
         if copula.traits.needs_float64:
             return f"{limit} {end.item():.4g}. The dependence may be beyond this family's reach."

@@ -37,6 +37,15 @@ def run_of(
     sample_stats: xr.Dataset,
     summary: pd.DataFrame,
 ) -> Run:
-    facts = problem.spec, problem.dataset, problem.timeline.order, problem.stored_settings()
-    results = diagnostics, geometry, posterior, sample_stats, summary
-    return Run(*facts, *results, local_device(problem.devices))
+    return Run(
+        spec=problem.spec,
+        dataset=problem.dataset,
+        periods=problem.timeline.order,
+        settings=problem.stored_settings(),
+        diagnostics=diagnostics,
+        geometry=geometry,
+        posterior=posterior,
+        sample_stats=sample_stats,
+        summary=summary,
+        device=local_device(problem.devices),
+    )

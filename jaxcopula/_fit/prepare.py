@@ -32,16 +32,17 @@ def applied(settings: Settings) -> Iterator[Settings]:
     check_choice("sampler", settings.sampler, list(SAMPLERS))
     check_choice("shard", settings.shard, ("auto", "chains", "rows"))
     positive_numbers("search_seconds", settings.search_seconds, 1, spread=False, what="The setting")
-    given = vars(settings)
+    given = settings.keywords("fit")
     check_flags(**{name: given[name] for name in ("attrition", "two_stage", "resume", "progress")})
-    counts = {}
     for name, least in {"chains": 1, "warmup": 0, "draws": 1, "max_draws": 1, "seed": 0}.items():
         if given[name] is not None or name in ("max_draws", "seed"):
             check_count(name, given[name], least, _limits.STEPS if name == "warmup" else math.inf)
-            counts[name] = int(given[name])
+            given[name] = int(given[name])
     devices = find_devices(settings.device)
-    plain = {"dtype": dtype_name(settings.dtype), "two_stage": bool(settings.two_stage)}
-    settings = Settings(**given | counts | plain | {"device": devices})
+    given.update(
+        device=devices, dtype=dtype_name(settings.dtype), two_stage=bool(settings.two_stage)
+    )
+    settings = Settings(**given)
     with jax.enable_x64(settings.dtype == "float64"), jax.default_device(local_device(devices)):
         yield settings
 

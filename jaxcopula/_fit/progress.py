@@ -5,6 +5,10 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from rich.console import RenderableType
 
 _QUIET_SECONDS = 15.0  # between two lines about one stage, in a file
 _LOOK_SECONDS = 1.0  # between two looks at whether such a line is due
@@ -111,7 +115,7 @@ class Lines(_Counted):
 class _LiveLine(_Counted):
     """For a terminal, where Rich draws it several times a second."""
 
-    def __rich__(self) -> object:
+    def __rich__(self) -> "RenderableType":
         from rich import progress_bar, table, text
 
         line = table.Table.grid(padding=(0, 1))

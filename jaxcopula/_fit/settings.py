@@ -113,10 +113,10 @@ class Settings:
         ),
     )
     survey_weights: "Hashable | ArrayLike | None" = _setting(
-        None, "A column of weights at any scale, or in Python a number for each row.", str
+        None, "A column of weights at any scale. Python also takes a number for each row.", str
     )
     frequency_weights: "Hashable | ArrayLike | None" = _setting(
-        None, "A column that says how many times each row occurs, or in Python those.", str
+        None, "A column of how often each row occurs. Python also takes a number for each row.", str
     )
     attrition: bool = _setting(
         False,

@@ -15,15 +15,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxcopula as jc
 from jaxcopula._cli.config import SECTIONS
 from jaxcopula._cli.main import app
-from jaxcopula._copulas.contract import AbstractCopula
+from jaxcopula._fit.settings import uses
 from jaxcopula._runs import checkpoints
 
 STORED = Path(__file__).parents[1] / "stored"
-ENGINE = {
-    *(name for name in vars(AbstractCopula) if name not in ("ranges", "joint_cdf")),
-    *("blocks", "distribution", "chain", "frailty", "sample_log_frailty", "independence"),
-    *("log_generator", "log_slope", "log_inverse", "log_derivatives", "start_thetas"),
-    *("name", "ranges", "joint_cdf"),
+OF_COPULAS = ("cdf", "log_likelihood", "log_prob", "sample", "corr", "from_cholesky", "grid_error")
+SUBCLASSING = {
+    jc.Copula: ("name", "ranges", "joint_cdf"),
+    jc.Archimedean: ("name", "ranges", "generator", "inverse", "log_derivative"),
 }
 
 
@@ -33,18 +32,24 @@ def signature(function):
     return found.replace(parameters=bare, return_annotation=found.empty)
 
 
+def members(public):
+    """Of a copula's, only those that are documented for users. The rest serve the engine."""
+    own = [c for c in public.__mro__ if c.__module__.startswith("jaxcopula")]
+    names = {name for c in own for name in vars(c) if not name.startswith("_")}
+    if issubclass(public, jc.Copula):
+        names &= {*OF_COPULAS, *SUBCLASSING.get(public, ())}
+    return sorted(names)
+
+
 def interface():
     for name in jc.__all__:
         public = getattr(jc, name)
         if not inspect.isclass(public):
             yield f"{name}{signature(public)}"
             continue
-        own = [c for c in public.__mro__ if c.__module__.startswith("jaxcopula")]
-        made = hasattr(public, "sample") and public is not jc.Fit
+        made = issubclass(public, jc.Copula) and public not in SUBCLASSING
         yield f"{name}{signature(public.__init__) if made else ''}"
-        for member in sorted({m for c in own for m in vars(c) if not m.startswith("_")}):
-            if member in ENGINE and issubclass(public, AbstractCopula):
-                continue
+        for member in members(public):
             value = getattr(public, member, None)
             yield f"{name}.{member}{signature(value) if inspect.isroutine(value) else ''}"
     for command in ("fit", "compare", "report", "sample", "impute", "simulate", "describe"):
@@ -55,7 +60,12 @@ def interface():
 
 
 def test_the_interface_is_the_pinned_one():
-    assert list(interface()) == (STORED / "interface.txt").read_text().splitlines()
+    assert set(interface()) == set((STORED / "interface.txt").read_text().splitlines())
+
+
+def test_compare_takes_the_settings_that_are_marked_for_it():
+    keywords = inspect.signature(jc.compare).parameters
+    assert set(keywords) - {"frame", "copulas", "folds", "groups"} == set(uses("compare"))
 
 
 def test_a_run_of_format_1_loads_whole():

@@ -18,7 +18,7 @@ from jaxcopula._cells.cells import Cells, Kind, Steps, flip
 from jaxcopula._copulas.archimedean.built_in import AbstractFrailtyFamily, log_polynomials
 from jaxcopula._copulas.archimedean.frailty import AbstractCountFrailty, log_geometric
 from jaxcopula._copulas.archimedean.from_generator import LogDerivative
-from jaxcopula._copulas.parameters import Hyper, log_gamma_prior, scalar_parameter
+from jaxcopula._copulas.parameters import scalar_parameter
 from jaxcopula._copulas.traits import Traits
 from jaxcopula._errors import InputError
 from jaxcopula._numerics import elementary
@@ -222,10 +222,6 @@ class Frank(AbstractFrailtyFamily):
         self, u: Prob, known: Array, column: Array, cell: Cells, uniform: Array
     ) -> tuple[Prob, Array]:
         return super().draw_cell(select(self.theta < 0, u.flip(), u), known, column, cell, uniform)
-
-    def log_prior(self, hyper: Hyper) -> Array:
-        size = jnp.maximum(jnp.abs(self.theta), jnp.finfo(self.theta.dtype).tiny)
-        return log_gamma_prior(size, hyper["theta"])
 
     def is_valid(self) -> Array:
         return jnp.isfinite(self.theta)
