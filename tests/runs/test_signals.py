@@ -20,7 +20,7 @@ import ctypes, sys
 import jax, pandas as pd
 import jaxcopula as jc
 from jaxcopula._cli.main import main
-from jaxcopula._fit import signals
+from jaxcopula._runs import signals
 from jaxcopula._numerics.threads import in_parallel
 
 def deadlock(*_, **__):
