@@ -5,10 +5,12 @@ import pandas as pd
 from scipy import stats
 
 from jaxcopula._analysis.measures import simulator_for
+from jaxcopula._analysis.replicates import truncation_windows
 from jaxcopula._cells.cells import Kind
 from jaxcopula._margins.tilted import Tilted
 from jaxcopula._runs.run import Run
 
+_MOST_ROWS = 50_000
 _REPLICATES = 20
 _GRID = np.linspace(0, 1, 201)[1:-1]
 _SUSPECT_Z = 4
@@ -22,8 +24,12 @@ def parametric_fit(run: Run) -> pd.DataFrame:
     cells that are seen, the transform is taken through its law among those of replicates.
     """
     replicates = simulator_for(run, 40, 0).replicates(False)
-    data, free = replicates.data, run.geometry.draws.mean(0)
-    cells, window = run.dataset.cells(data, free[run.template.size :]), replicates.windows(free)
+    data = replicates.data
+    if not replicates.are_selected:  # then nothing is simulated, and more rows cost little
+        data = run.dataset.data[:: -(-run.rows // _MOST_ROWS)]
+    free = run.geometry.draws.mean(0)
+    cells = run.dataset.cells(data, free[run.template.size :])
+    window = truncation_windows(run, data, free)
     start, width = np.exp(window.lower.log), np.exp(window.log_width)
     low, high = ((np.exp(bound.log) - start) / width for bound in (cells.lower, cells.upper))
     if replicates.are_selected:

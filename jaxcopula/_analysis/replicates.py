@@ -18,6 +18,7 @@ from jaxcopula._analysis.gaps import Gaps
 from jaxcopula._analysis.recording import Recorder
 from jaxcopula._analysis.uniforms import Uniforms, inside_unit
 from jaxcopula._cells.cells import Cells
+from jaxcopula._margins.marginals import Data
 from jaxcopula._runs.run import Run
 
 _MOST_ROUNDS = 100
@@ -32,9 +33,7 @@ class Replicates:
         self.data = run.dataset.data[rows]
         self.gaps = Gaps(sample, run.periods, self.data.context)
         self.is_truncated = any(column.spec.is_truncated for column in run.columns)
-        self._recorder = (
-            None if run.dataset.is_plain else Recorder(run.dataset.marginals, self.data)
-        )
+        self._is_plain = run.dataset.is_plain
         self._codes = _in_order(sample)
 
     @property
@@ -44,7 +43,7 @@ class Replicates:
 
     def table(self, free: np.ndarray, draw: int, rng: np.random.Generator) -> Coded:
         table = self.with_uniforms(free, draw, rng)[0]
-        if self._recorder is None:
+        if self._is_plain:
             return table
         # Kendall's tau compares rows that lie near each other, and the sample's are sorted.
         return table.pick(rng.permutation(table.rows))
@@ -54,11 +53,11 @@ class Replicates:
     ) -> tuple[Coded, np.ndarray]:
         """With its rows in the sample's order, and the uniforms (column, row) behind it."""
         u = self.uniforms.replica(free, self.sample.rows, draw, rng)
-        if self._recorder is None and isinstance(u, Array) and not self.gaps.are_selective:
+        if self._is_plain and isinstance(u, Array) and not self.gaps.are_selective:
             orders = np.asarray(jnp.where(self.gaps.own, 2.0, u).argsort(axis=1))
             return self._arranged(lambda j, _: orders[j], rng), u  # type: ignore[return-value]
         drawn = np.array(u)
-        if self._recorder is None:
+        if self._is_plain:
             return self._arranged(lambda j, gaps: np.where(gaps, 2, drawn[j]).argsort(), rng), drawn
         drawn = self._within_limits(drawn, free, draw, rng) if self.is_truncated else drawn
         below, own = inside_unit(drawn), free[self.run.template.size :]
@@ -78,18 +77,12 @@ class Replicates:
             table[j, rising(j, self.gaps.draw(j, table, rng))] = self._codes[j]
         return self.sample._replace(table=table)
 
-    def windows(self, free: np.ndarray) -> Cells:
-        """Within which each row's cells had to lie for it to be seen."""
-        marginals, context = self.run.dataset.marginals, self.data.context
-        limits = [spec.limits("truncate", context, len(self.data)) for spec in marginals.specs]
-        low, high = np.transpose(limits, (1, 2, 0))
-        return marginals.cells((low, high), context, free[self.run.template.size :])
-
     def _within_limits(
         self, u: np.ndarray, free: np.ndarray, draw: int, rng: np.random.Generator
     ) -> np.ndarray:
         """Each round shares a table of tries among the rows that have not yet been seen."""
-        windows, count = self.windows(free), u.shape[1]
+        windows = truncation_windows(self.run, self.data, free)
+        count = u.shape[1]
         low, high = np.exp(windows.lower.log).T, np.exp(windows.upper.log).T
         waiting = np.flatnonzero(((u < low) | (u > high)).any(0))
         for round in range(_MOST_ROUNDS * (len(waiting) < (1 - _RARELY_SEEN) * count)):
@@ -105,9 +98,22 @@ class Replicates:
         return u
 
     @functools.cached_property
+    def _recorder(self) -> Recorder:
+        return Recorder(self.run.dataset.marginals, self.data)
+
+    @functools.cached_property
     def _completer(self) -> Completer:
-        run, centre = self.run, self.run.geometry.centre
-        return Completer(run.template, run.prior, jax.device_get(self.windows(centre)), centre)
+        centre = self.run.geometry.centre
+        windows = jax.device_get(truncation_windows(self.run, self.data, centre))
+        return Completer(self.run.template, self.run.prior, windows, centre)
+
+
+def truncation_windows(run: Run, data: Data, free: np.ndarray) -> Cells:
+    """Within which each row's cells had to lie for it to be seen."""
+    marginals = run.dataset.marginals
+    limits = [spec.limits("truncate", data.context, len(data)) for spec in marginals.specs]
+    low, high = np.transpose(limits, (1, 2, 0))
+    return marginals.cells((low, high), data.context, free[run.template.size :])
 
 
 def _in_order(sample: Coded) -> np.ndarray:

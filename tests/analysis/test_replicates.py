@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from scipy import special
 
-from jaxcopula._analysis import margin_checks
+from jaxcopula._analysis import margin_checks, replicates, simulation
 from tests.faults.tables import ml
 from tests.marks import among
 
@@ -102,6 +102,21 @@ def test_a_true_model_has_no_misfit(kind):
     checks, margin_missed = judged(kind, 0)
     assert checks["z"].abs().max() < 2.5, checks
     assert not margin_missed
+
+
+def test_a_margin_is_checked_on_evenly_spread_rows_unless_cells_are_selected(monkeypatch):
+    def rows_checked(frame):
+        run = ml(frame, margins="normal")._run
+        with run.as_fitted():
+            return (1.358 / margin_checks.parametric_fit(run).loc["p", "limit_95"]) ** 2
+
+    monkeypatch.setattr(simulation, "THIN_FROM", 600)
+    monkeypatch.setattr(simulation, "_THIN_ROWS", 300)
+    monkeypatch.setattr(margin_checks, "_MOST_ROWS", 1000)
+    selected = dropping_out(np.random.default_rng(0))[0]
+    assert rows_checked(selected) == pytest.approx(300, abs=2.5)
+    monkeypatch.delattr(replicates, "Recorder")
+    assert rows_checked(normals(np.random.default_rng(0))) == pytest.approx(ROWS / 2)
 
 
 @pytest.mark.slow
