@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxcopula import _limits
 from jaxcopula._analysis.coding import Codebook
 from jaxcopula._analysis.options import MeasureOptions
+from jaxcopula._errors import InputError
 
 
 class Classes:
@@ -27,7 +29,8 @@ class Classes:
         last = np.full(len(columns), -np.inf)
         for k, cuts in enumerate(self._all[columns].T):
             if (cuts > last).all() and (cuts < self._top[columns]).all():
-                kept, last = [*kept, k], cuts
+                kept.append(k)
+                last = cuts
         return kept
 
     def limits(self) -> np.ndarray:
@@ -39,6 +42,11 @@ class Classes:
 
     def present(self, pairs: Sequence[tuple[int, int]]) -> np.ndarray:
         """(pair, class, class): the moves that each pair of columns has."""
+        if len(pairs) * self.most**2 > _limits.CELLS:
+            raise InputError(
+                f"{self.most} classes give {len(pairs) * self.most**2:,} transitions, whose draws "
+                "cannot be held in memory. Lower `classes`."
+            )
         has = ~np.isnan(self.limits())
         return np.array([np.outer(has[i], has[j]) for i, j in pairs])
 

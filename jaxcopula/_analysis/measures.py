@@ -9,7 +9,7 @@ from jaxcopula._analysis.simulation import GeneralSimulator, Simulator
 from jaxcopula._runs.run import Run
 from jaxcopula._validate import check_count
 
-_MOST_DRAWS = 1_000_000
+_MOST_DRAWS = 10**9  # each takes over 100 bytes and a millisecond
 
 
 def simulator_for(run: Run, draws: int, seed: int) -> Simulator:

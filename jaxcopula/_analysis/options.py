@@ -9,7 +9,7 @@ import numpy as np
 from jaxcopula._errors import InputError, suggest
 from jaxcopula._validate import check_count
 
-_MOST_CLASSES = 200
+_MOST_CLASSES = 10**9  # each quantile takes over 100 bytes, even if it leaves its class empty
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,7 +25,7 @@ class MeasureOptions:
     def __post_init__(self) -> None:
         if not _is_list(self.classes):
             check_count("classes", self.classes, least=2, most=_MOST_CLASSES)
-        elif not 0 < len(cuts := self.cuts or []) < _MOST_CLASSES or (np.diff(cuts) <= 0).any():
+        elif not (cuts := self.cuts) or (np.diff(cuts) <= 0).any():
             raise InputError(
                 f"`classes` must be a count, or rising upper limits, not {self.classes!r}."
             )

@@ -81,6 +81,13 @@ def test_sample_values_equal_pandas(seed, monkeypatch):
     assert_allclose(found, expected[found.index], atol=1e-12)
 
 
+def test_classes_are_limited_only_by_the_memory_that_their_transitions_need():
+    assert in_sample(SMALL, classes=1000)[0].equals(in_sample(SMALL, classes=12)[0])
+    assert len(in_sample(SMALL[["a", "b"]], classes=range(200))[0]["transition"]) == 201**2
+    with pytest.raises(jc.InputError, match="Lower `classes`"):
+        in_sample(SMALL, classes=range(8000))
+
+
 def test_classes_never_split_an_atom():
     frame = PANEL.where(PANEL > 0.95, 0.0)  # nearly half are zeros
     limits = in_sample(frame)[1].class_table()
