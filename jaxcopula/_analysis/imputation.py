@@ -1,11 +1,14 @@
 """Completed copies of a table."""
 
+from collections.abc import Hashable
+
 import numpy as np
 import pandas as pd
 
 from jaxcopula._analysis.prediction import complete_rows
 from jaxcopula._data.categories import Categories
-from jaxcopula._data.columns import Column, can_hold, to_numbers
+from jaxcopula._data.columns import Column, can_hold, find_names, to_numbers
+from jaxcopula._errors import InputError
 from jaxcopula._runs.run import Run
 
 
@@ -31,8 +34,7 @@ def _of_wide(
 ) -> list[pd.DataFrame]:
     """Copies of `given`, filled wherever `frame` has a gap that is `wanted`."""
     data, marginals = run.dataset.read(frame), run.dataset.marginals
-    spelt = {str(name): name for name in frame.columns}
-    names = [spelt.get(str(column.name), column.name) for column in run.columns]
+    names = [_name_in(frame, column) for column in run.columns]
     # A bracket's value is missing too, unless the table has a column that holds it.
     missing = np.column_stack(
         [frame[n].isna() if n in frame else np.ones(len(frame), bool) for n in names]
@@ -54,6 +56,14 @@ def _of_wide(
             if gaps.any():
                 table[name] = _filled(table.get(name), column, gaps, x[gaps])
     return tables
+
+
+def _name_in(frame: pd.DataFrame, column: Column) -> Hashable:
+    try:
+        (place,) = find_names([column.name], frame.columns, "table")
+    except InputError:  # a bracket's value need have no column
+        return column.name
+    return frame.columns[place]
 
 
 def _filled(series: pd.Series | None, column: Column, gaps: np.ndarray, x: np.ndarray) -> object:

@@ -5,7 +5,8 @@ or bracketed, that is drawn from the other rows, as if it did not depend on the 
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Literal
 
 import numpy as np
 
@@ -100,22 +101,30 @@ class _Brackets:
         distinct, counts = np.unique(cells, axis=0, return_counts=True)
         self.low, self.high, self.shown = distinct.T
         below, through, _ = law.bounds(self.low, self.high)
-        self.rates = counts / len(low) / np.maximum(through - below, counts / len(low))
+        rates = counts / len(low) / np.maximum(through - below, counts / len(low))
+        self.running = rates.cumsum()
+        self.begun = _rate_passed(self.low, rates, "right")
+        self.ended = _rate_passed(self.high, rates, "left")
         self.has_exact = not wide.all()
 
     def record(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        cover = self._rate_to(self.low, x, "right") - self._rate_to(self.high, x, "left")
+        cover = self.begun(x) - self.ended(x)
         rows = np.flatnonzero(cover > np.maximum(rng.random(len(x)) * self.has_exact, 1e-9))
-        recorded, running = x.copy(), self.rates.cumsum()
+        recorded = x.copy()
         for _ in range(_MOST_TRIES):
             if not len(rows):
                 break
-            tried = np.searchsorted(running, running[-1] * rng.random(len(rows)))
+            tried = np.searchsorted(self.running, self.running[-1] * rng.random(len(rows)))
             holds = (self.low[tried] <= x[rows]) & (x[rows] <= self.high[tried])
             recorded[rows[holds]], rows = self.shown[tried[holds]], rows[~holds]
         return recorded
 
-    def _rate_to(self, ends: np.ndarray, x: np.ndarray, side: str) -> np.ndarray:
-        order = np.argsort(ends)
-        places = np.searchsorted(ends[order], x, side)  # type: ignore[call-overload]
-        return np.r_[0, self.rates[order].cumsum()][places]
+
+def _rate_passed(
+    ends: np.ndarray, rates: np.ndarray, side: Literal["left", "right"]
+) -> Callable[[np.ndarray], np.ndarray]:
+    """The map from a value to the total rate of the brackets whose `ends` it has passed."""
+    order = np.argsort(ends)
+    rising = ends[order]
+    totals = np.r_[0, rates[order].cumsum()]
+    return lambda x: totals[np.searchsorted(rising, x, side)]
