@@ -35,7 +35,7 @@ def probability(
 
     def shares(table: Coded) -> np.ndarray:
         """Of the condition's rows, those in the event; and of all rows, those in the condition."""
-        codes = np.asarray(table.table)
+        codes = np.asarray(table.codes)
         values = {name: table.book.values.take(codes[places[name]]) for name in event | condition}
         counted = np.ones(table.rows) if table.weights is None else table.weights
         counted = counted * _inside(values, dict.fromkeys(values, (-np.inf, np.inf)))
@@ -45,8 +45,10 @@ def probability(
             return np.array([within, chosen.sum() / counted.sum()])
 
     with run.as_fitted():
-        table = intervals.estimate(simulator, shares, shares(simulator.whole), rows, threads=False)
-    chance, met = table["mean"]
+        results = intervals.estimate(
+            simulator, shares, shares(simulator.whole), rows, threads=False
+        )
+    chance, met = results["mean"]
     remedy = "Raise `rows`, or widen the box."
     if not all(run.columns[places[name]].spec.is_parametric for name in event | condition):
         remedy += " An empirical margin ends at the sample's last value; a parametric one does not."
@@ -60,7 +62,7 @@ def probability(
             f"Of the {size} simulated rows, about {fewer:.1g} lie {where}, so the probability and "
             f"its interval cannot be trusted. {remedy}"
         )
-    return table.iloc[0].rename("probability"), doubts
+    return results.iloc[0].rename("probability"), doubts
 
 
 def _inside(values: dict[Any, np.ndarray], box: Box) -> np.ndarray:

@@ -19,7 +19,7 @@ def check(run: Run, options: MeasureOptions, draws: int, seed: int) -> pd.DataFr
     simulator = simulator_for(run, draws, seed)
     measure_set = MeasureSet(run, simulator.whole, options)
     measured = functools.partial(measure_set.evaluate, checking=True)
-    sample = measured(simulator.whole, exact=True)
+    in_sample = measured(simulator.whole, exact=True)
     with run.as_fitted():
         simulator.compile()
         simulator.replica(0)  # what it needs is made once, before the threads ask
@@ -33,19 +33,19 @@ def check(run: Run, options: MeasureOptions, draws: int, seed: int) -> pd.DataFr
     index, (mean, lower, upper) = measure_set.index(checking=True), interval(replicas)
 
     # The sample is pooled with the replicas, so that under the model it is just one more of them.
-    pool = pd.DataFrame(np.vstack([sample, replicas]), columns=index)
+    pool = pd.DataFrame(np.vstack([in_sample, replicas]), columns=index)
     z = (pool - pool.mean()) / pool.std().where(lambda sd: sd > 1e-12)
     distance = (z**2).T.groupby("measure", sort=False).mean().T
     excess = (distance - distance[1:].median()) / distance[1:].std()
     # One threshold for all measures, at the level that the replicas' worst measure passes.
     threshold = np.quantile(excess[1:].max(axis=1).fillna(0), 1 - LEVEL, method="weibull")
     columns = {
-        "sample": sample,
+        "sample": in_sample,
         "mean": mean,
         "lower_95": lower,
         "upper_95": upper,
-        "z": (sample - mean) / pool[1:].std().where(lambda sd: sd > 1e-12).to_numpy(),
-        "flagged": (sample < lower - 1e-12) | (sample > upper + 1e-12),
+        "z": (in_sample - mean) / pool[1:].std().where(lambda sd: sd > 1e-12).to_numpy(),
+        "flagged": (in_sample < lower - 1e-12) | (in_sample > upper + 1e-12),
         "misfit": (excess.iloc[0] > threshold)[index.get_level_values("measure")].to_numpy(),
     }
     return pd.DataFrame(columns, index)

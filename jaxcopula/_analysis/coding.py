@@ -31,7 +31,7 @@ class Codebook:
 
 class Coded(NamedTuple):
     book: Codebook
-    table: AnyArray  # (column, row) indices into the book's flattened values
+    codes: AnyArray  # (column, row) indices into the book's flattened values
     weights: np.ndarray | None = None  # of the rows, with mean 1
 
     @classmethod
@@ -39,35 +39,35 @@ class Coded(NamedTuple):
         """From (row, column), with a book of its own."""
         found = [np.unique(x, return_inverse=True) for x in values.T]
         book = Codebook([distinct[~np.isnan(distinct)] for distinct, _ in found])
-        table = np.where(np.isnan(values.T), book.width - 1, [places for _, places in found])
-        return cls(book, table + book.starts, None if weights is None else weights / weights.mean())
+        codes = np.where(np.isnan(values.T), book.width - 1, [places for _, places in found])
+        return cls(book, codes + book.starts, None if weights is None else weights / weights.mean())
 
     @property
     def rows(self) -> int:
-        return self.table.shape[1]
+        return self.codes.shape[1]
 
     @property
     def seen(self) -> np.ndarray:
-        return self.table != self.book.starts + self.book.width - 1
+        return self.codes != self.book.starts + self.book.width - 1
 
     def counts(self) -> np.ndarray:
         """How often, by weight, each column takes each of its values."""
-        spread = None if self.weights is None else np.tile(self.weights, len(self.table))
-        found = np.bincount(self.table.ravel(), spread, self.book.values.size)
+        spread = None if self.weights is None else np.tile(self.weights, len(self.codes))
+        found = np.bincount(self.codes.ravel(), spread, self.book.values.size)
         found = found.reshape(self.book.values.shape)
         found[:, -1] = 0
         return found
 
     def pick(self, rows: np.ndarray) -> "Coded":
         weights = None if self.weights is None else self.weights[rows]
-        return Coded(self.book, self.table.take(rows, axis=1), weights)
+        return Coded(self.book, self.codes.take(rows, axis=1), weights)
 
     def evened(self) -> "Coded":
         """A longer table without weights, whose rows repeat about in proportion to them."""
         if self.weights is None:
             return self
         running = (_REPEATS * self.weights.cumsum()).round().astype(int)
-        return Coded(self.book, self.table.repeat(np.diff(running, prepend=0), axis=1))
+        return Coded(self.book, self.codes.repeat(np.diff(running, prepend=0), axis=1))
 
     def frame(self, columns: Sequence[Column]) -> pd.DataFrame:
-        return as_table(columns, self.book.values.take(self.table))
+        return as_table(columns, self.book.values.take(self.codes))

@@ -31,18 +31,18 @@ class Completer:
     """For tables with the kinds of `cells`, and parameters near `centre`."""
 
     def __init__(self, template: Mixture, prior: Prior, cells: Cells, centre: np.ndarray) -> None:
-        table = ChunkedCells.of(cells)
-        self.posterior = Posterior.build(template, table, prior, tabulate=False).tuned(
-            centre, table
+        chunked = ChunkedCells.of(cells)
+        self.posterior = Posterior.build(template, chunked, prior, tabulate=False).tuned(
+            centre, chunked
         )
 
     def draw(
         self, free: np.ndarray, cells: Cells, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """Uniforms (row, column) and their complements."""
-        table, mixture = ChunkedCells.of(cells), mixture_at(self.posterior.template, free)
-        found = [self._of_chunk(mixture, *each, rng) for each in enumerate(table.chunks)]
-        below, above = np.exp(table.in_order(found)).swapaxes(1, 2)
+        chunked, mixture = ChunkedCells.of(cells), mixture_at(self.posterior.template, free)
+        found = [self._of_chunk(mixture, *each, rng) for each in enumerate(chunked.chunks)]
+        below, above = np.exp(chunked.in_order(found)).swapaxes(1, 2)
         return below, above
 
     def _of_chunk(
@@ -113,7 +113,7 @@ def _in_turn(copula: Any, cells: Cells, order: Array, uniforms: Array) -> tuple[
         (u, known, log_weight), place = carry, (rows, order[:, turn])
         drawn, log_mass = copula.draw_cell(u, known, place[1], take(cells, place), uniforms[turn])
         drawn = select(known[place], take(u, place), drawn)
-        u = jax.tree.map(lambda table, new: table.at[place].set(new), u, drawn)
+        u = jax.tree.map(lambda old, new: old.at[place].set(new), u, drawn)
         return u, known.at[place].set(True), log_weight + jnp.where(known[place], 0.0, log_mass)
 
     start = finite_bounds(cells)[2], point, jnp.zeros(len(rows))

@@ -20,7 +20,7 @@ Named = Callable[[Coded], pd.Series]
 def of_function(
     run: Run, function: Callable[[pd.DataFrame], Any], draws: int, rows: int | None, seed: int
 ) -> tuple[pd.DataFrame, list[str]]:
-    """The table, and any warnings."""
+    """The results, and any warnings."""
     if not callable(function):
         raise InputError(f"`measure` takes a function of a table, not {function!r}.")
     simulator = simulator_for(run, draws, seed)
@@ -39,10 +39,10 @@ def of_function(
 
     statistic = _Statistic(named, simulator.whole)
     with run.as_fitted():
-        table = intervals.estimate(
+        results = intervals.estimate(
             simulator, statistic, statistic(simulator.whole), rows, threads=False
         ).set_axis(statistic.index)
-        return table, reach.doubts(simulator, statistic, table, size)
+        return results, reach.doubts(simulator, statistic, results, size)
 
 
 class _Statistic:
@@ -86,12 +86,12 @@ class _Statistic:
 
     def _find_needs(self, sample: Coded, filled: Coded, whole: np.ndarray) -> None:
         """A result reads a column if it changes when half of that column is blanked."""
-        reads = np.zeros((len(whole), len(sample.table)), bool)
+        reads = np.zeros((len(whole), len(sample.codes)), bool)
         for j in np.flatnonzero(~sample.seen.all(1)):
             for half in slice(0, None, 2), slice(1, None, 2):
-                table = np.array(filled.table)
-                table[j, half] = sample.book.starts[j, 0] + sample.book.width - 1
-                found = self._tried(filled._replace(table=table))
+                codes = np.array(filled.codes)
+                codes[j, half] = sample.book.starts[j, 0] + sample.book.width - 1
+                found = self._tried(filled._replace(codes=codes))
                 reads[:, j] |= found is None or ~np.isclose(found, whole, 1e-12, 0, equal_nan=True)
         groups = defaultdict(list)
         for result, own in enumerate(reads):
@@ -107,7 +107,7 @@ class _Statistic:
 
 def _filled(sample: Coded) -> Coded:
     """With each gap given one of its column's values."""
-    table, rng = np.array(sample.table), np.random.default_rng(0)
-    for codes, seen in zip(table, sample.seen, strict=True):
+    codes, rng = np.array(sample.codes), np.random.default_rng(0)
+    for codes, seen in zip(codes, sample.seen, strict=True):
         codes[~seen] = rng.choice(codes[seen], (~seen).sum())
-    return sample._replace(table=table)
+    return sample._replace(codes=codes)

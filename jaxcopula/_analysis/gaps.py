@@ -47,12 +47,12 @@ class Gaps:
     def are_selective(self) -> bool:
         return bool(self._regressions)
 
-    def draw(self, j: int, table: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """As many gaps as column `j` has, given a coded table whose earlier columns are filled."""
+    def draw(self, j: int, codes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """As many gaps as column `j` has, given the `codes` of the columns before it."""
         if j not in self._regressions:
             return self.own[j]
         earlier, predictors, coefficients = self._regressions[j]
-        design = self._design(table, slice(None), earlier, predictors)
+        design = self._design(codes, slice(None), earlier, predictors)
         leaning = design @ coefficients + rng.logistic(size=len(design))
         return leaning > np.sort(leaning)[-self.own[j].sum() - 1]
 
@@ -60,12 +60,12 @@ class Gaps:
         """A column, its regression, and the chance of so good a fit if values played no part."""
         j, earlier = self.order[place], self.order[:place]
         rows = slice(None, None, -(-self.sample.rows // _MOST_ROWS))
-        gone, table = self.own[j, rows], np.asarray(self.sample.table)
-        scores, centred = self._scores[table[earlier, rows]], gone - gone.mean()
+        gone, codes = self.own[j, rows], np.asarray(self.sample.codes)
+        scores, centred = self._scores[codes[earlier, rows]], gone - gone.mean()
         strength = np.hypot(scores @ centred, (scores**2 - (scores != 0)) @ centred / 2**0.5)
         strength[-1:] = np.inf  # the column just before is always read
         predictors = [earlier[k] for k in np.argsort(-strength)[:_MOST_PREDICTORS]]
-        design, values = self._design(table, rows, earlier, predictors), 2 * len(predictors)
+        design, values = self._design(codes, rows, earlier, predictors), 2 * len(predictors)
         coefficients, height = _logistic(design, gone)
         if not values:
             return j, _Regression(earlier, predictors, coefficients), 1.0
@@ -73,16 +73,16 @@ class Gaps:
         return j, _Regression(earlier, predictors, coefficients), stats.chi2.sf(2 * gain, values)
 
     def _design(
-        self, table: np.ndarray, rows: slice, earlier: list[int], predictors: list[int]
+        self, codes: np.ndarray, rows: slice, earlier: list[int], predictors: list[int]
     ) -> np.ndarray:
         """The values' normal scores and their squares come last."""
         book = self.sample.book
-        gone = table[earlier, rows] % book.width == book.width - 1
+        gone = codes[earlier, rows] % book.width == book.width - 1
         patterns = [gone[earlier.index(k)] for k in predictors]
         patterns += [gone.mean(0)] if earlier else []
-        scores = self._scores[table[predictors, rows]]
+        scores = self._scores[codes[predictors, rows]]
         covariates = [x[rows] for x in self._covariates]
-        constant = np.ones(table[0, rows].shape)
+        constant = np.ones(codes[0, rows].shape)
         return np.column_stack([constant, *covariates, *patterns, *scores, *scores**2])
 
 

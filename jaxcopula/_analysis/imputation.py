@@ -40,22 +40,22 @@ def _of_wide(
         [frame[n].isna() if n in frame else np.ones(len(frame), bool) for n in names]
     )
     missing &= wanted
-    rows, tables = np.flatnonzero(missing.any(1)), [given.copy() for _ in range(draws)]
+    rows, copies = np.flatnonzero(missing.any(1)), [given.copy() for _ in range(draws)]
     if not len(rows):
-        return tables
+        return copies
     low, high = marginals.intervals(data)
     # Any fault is found here, while the rows have the user's numbering.
     marginals.observe((low, high), data.context, complete=missing)
     context = data[rows].context
     free = run.draws[rng.choice(len(run.draws), draws, replace=draws > len(run.draws))]
     completed = complete_rows(run, (low[rows], high[rows]), ((x, context) for x in free), rng)
-    for table, values in zip(tables, completed, strict=True):
+    for copy, values in zip(copies, completed, strict=True):
         filled = np.full(missing.shape, np.nan)
         filled[rows] = marginals.as_recorded(values, context)
         for name, column, gaps, x in zip(names, run.columns, missing.T, filled.T, strict=True):
             if gaps.any():
-                table[name] = _filled(table.get(name), column, gaps, x[gaps])
-    return tables
+                copy[name] = _filled(copy.get(name), column, gaps, x[gaps])
+    return copies
 
 
 def _name_in(frame: pd.DataFrame, column: Column) -> Hashable:

@@ -49,9 +49,13 @@ def table_rows(simulator: Simulator, rows: int | None) -> int:
 
 
 def estimate(
-    simulator: Simulator, statistic: Statistic, sample: np.ndarray, rows: int | None, threads: bool
+    simulator: Simulator,
+    statistic: Statistic,
+    in_sample: np.ndarray,
+    rows: int | None,
+    threads: bool,
 ) -> pd.DataFrame:
-    """`sample` is the statistic's value in the sample. `threads` says that it is thread-safe.
+    """`in_sample` is the statistic's value in the sample. `threads` says that it is thread-safe.
 
     All draws share their random numbers, so simulation noise moves the interval and hardly widens
     it. That move is then measured on fresh tables, and taken out.
@@ -67,7 +71,7 @@ def estimate(
 
     shared = np.array(each(lambda d: statistic(simulator.population(d, size, 0)), draws))
     if thinned:
-        bootstrap, plain = shrunk(bootstrap, sample, simulator.scale), simulator.plain_population
+        bootstrap, plain = shrunk(bootstrap, in_sample, simulator.scale), simulator.plain_population
         rough = np.array(each(lambda d: statistic(plain(d, size, 0, False)), repeated))
         fresh = np.array([statistic(plain(d, rows or count, d + 1, True)) for d in repeated])
     else:
@@ -78,5 +82,5 @@ def estimate(
     values = np.where((found < 0).any(0), values, values.clip(min=0))
     values = np.where((found > 1).any(0), values, values.clip(max=1))
     names = ["mean", "lower_95", "upper_95", "sample", "sample_lower_95", "sample_upper_95"]
-    ends = np.where(np.isnan(sample), np.nan, interval(bootstrap)[1:])
-    return pd.DataFrame(np.vstack([interval(values), sample, ends]).T, columns=names)
+    ends = np.where(np.isnan(in_sample), np.nan, interval(bootstrap)[1:])
+    return pd.DataFrame(np.vstack([interval(values), in_sample, ends]).T, columns=names)

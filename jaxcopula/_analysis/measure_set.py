@@ -116,7 +116,7 @@ class MeasureSet:
 
     def _groups(self, coded: Coded, checking: bool, exact: bool) -> Iterator[Group]:
         lookups = self._lookups(coded.book)
-        if isinstance(coded.table, jax.Array):
+        if isinstance(coded.codes, jax.Array):
             found = self._tally_on_device(coded, lookups)
         else:
             found = self._tally(coded, lookups, exact)
@@ -135,7 +135,7 @@ class MeasureSet:
             firsts = range(0, len(self.names) + 1, size)
             bins = [f"{k}" if size == 1 else f"{k} to {k + size - 1}" for k in firsts]
             rows = np.bincount(
-                lookups.zero.take(coded.table).sum(0) // size, coded.weights, len(bins)
+                lookups.zero.take(coded.codes).sum(0) // size, coded.weights, len(bins)
             )
             yield "zeros_in_row", bins, rows / rows.sum()
 
@@ -145,7 +145,7 @@ class MeasureSet:
         if not self.pairs:
             return Tallies(counts, None, None, None, chronic)
         rho, tau = self._rank_correlations(coded, counts, None if exact else self.kendall_pairs)
-        kinds = lookups.type_of.take(coded.table)
+        kinds = lookups.type_of.take(coded.codes)
         size = len(lookups.types.seen)
         joint = [
             np.bincount(kinds[i] * size + kinds[j], coded.weights, size**2) for i, j in self.pairs
@@ -165,7 +165,7 @@ class MeasureSet:
             tuple(tuple(self.order[window]) for window in windows),
             self.cutoff,
         )
-        found = jax.device_get(tally(wanted, coded.table, *self._placed[book]))
+        found = jax.device_get(tally(wanted, coded.codes, *self._placed[book]))
         return jax.tree.map(lambda part: part.astype(float), found)
 
     def _of_columns(self, book: Codebook, lookups: _Lookups, counts: np.ndarray) -> Iterator[Group]:
@@ -219,7 +219,7 @@ class MeasureSet:
 
     def _chronic_poverty(self, coded: Coded, lookups: _Lookups) -> list[list[float]]:
         found, seen = [], coded.seen
-        poor = (coded.book.values < self.line).take(np.asarray(coded.table))
+        poor = (coded.book.values < self.line).take(np.asarray(coded.codes))
         for window in self.windows.values():
             periods = list(self.order[window])
             counted = np.where(
@@ -228,7 +228,7 @@ class MeasureSet:
             chronic = statistics.is_chronic(poor[periods], self.cutoff)
             shares = counted[chronic] / counted.sum()
             undefined = 0 / counted.sum()
-            cells = coded.table.compress(chronic, axis=1)[periods]
+            cells = coded.codes.compress(chronic, axis=1)[periods]
             depths = [(gaps.take(cells).mean(0) * shares).sum() for gaps in lookups.gaps.values()]
             found.append([value + undefined for value in (shares.sum(), *depths)])
         return found

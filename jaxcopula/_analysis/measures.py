@@ -22,14 +22,16 @@ def simulator_for(run: Run, draws: int, seed: int) -> Simulator:
 def built_in(run: Run, options: MeasureOptions, draws: int, seed: int) -> pd.DataFrame:
     simulator = simulator_for(run, draws, seed)
     measure_set = MeasureSet(run, simulator.whole, options)
-    sample = measure_set.evaluate(simulator.whole, exact=True)
+    in_sample = measure_set.evaluate(simulator.whole, exact=True)
     with run.as_fitted():
-        table = intervals.estimate(simulator, measure_set.evaluate, sample, rows=None, threads=True)
-    table.index = measure_set.index(checking=False)
+        results = intervals.estimate(
+            simulator, measure_set.evaluate, in_sample, rows=None, threads=True
+        )
+    results.index = measure_set.index(checking=False)
     if measure_set.panel:
         classes = measure_set.class_table().to_dict("index")
-        table.attrs = {"classes": classes, "line": measure_set.line, "cutoff": measure_set.cutoff}
-    return table
+        results.attrs = {"classes": classes, "line": measure_set.line, "cutoff": measure_set.cutoff}
+    return results
 
 
 def unlike_sample(run: Run) -> list[str]:

@@ -72,10 +72,10 @@ class Replicates:
         self, rising: Callable[[int, np.ndarray], np.ndarray], rng: np.random.Generator
     ) -> Coded:
         """`rising` gives a column's rows in the order of their values, with the given gaps last."""
-        table = np.empty_like(self._codes)
+        codes = np.empty_like(self._codes)
         for j in self.gaps.order:
-            table[j, rising(j, self.gaps.draw(j, table, rng))] = self._codes[j]
-        return self.sample._replace(table=table)
+            codes[j, rising(j, self.gaps.draw(j, codes, rng))] = self._codes[j]
+        return self.sample._replace(codes=codes)
 
     def _within_limits(
         self, u: np.ndarray, free: np.ndarray, draw: int, rng: np.random.Generator
@@ -123,8 +123,8 @@ def _in_order(sample: Coded) -> np.ndarray:
     weights add their noise but no bias.
     """
     if sample.weights is None:
-        return np.sort(sample.table)
-    codes = np.empty_like(sample.table)
+        return np.sort(sample.codes)
+    codes = np.empty_like(sample.codes)
     for j, (counts, seen) in enumerate(zip(sample.counts(), sample.seen.sum(1), strict=True)):
         steps = (np.arange(sample.rows) + 0.5) / seen * counts.sum()
         codes[j] = np.searchsorted(counts.cumsum(), steps).clip(max=len(counts) - 1)

@@ -45,7 +45,7 @@ class Simulator:
             self.rows = np.union1d(drawn, self.whole.seen.argmax(1))  # no column may be empty
             self.part = Coded.of(run.values[self.rows], run.dataset.data[self.rows].weights)
         self.scale = run.rows / self.part.rows
-        self._sorted = functools.cache(lambda whole: np.sort(self._sample(whole).table))
+        self._sorted = functools.cache(lambda whole: np.sort(self._sample(whole).codes))
         self._running = functools.cache(lambda whole: self._sample(whole).counts().cumsum(1))
         self.replicates = functools.cache(self._replicates)
 
@@ -82,22 +82,20 @@ class Simulator:
         ends = (running * (levels / running[:, -1:])).round().astype(int)
         if isinstance(u, Array):
             return Coded(self.part.book, _codes(u, ends))
-        widths, table = np.diff(ends, prepend=0), np.empty(u.shape, np.intp)
-        for j, codes in enumerate(np.arange(ends.size).reshape(ends.shape)):
-            codes.repeat(widths[j]).take((u[j] * levels).astype(np.intp), out=table[j], mode="clip")
-        return Coded(self.part.book, table)
+        widths, codes = np.diff(ends, prepend=0), np.empty(u.shape, np.intp)
+        for j, own in enumerate(np.arange(ends.size).reshape(ends.shape)):
+            own.repeat(widths[j]).take((u[j] * levels).astype(np.intp), out=codes[j], mode="clip")
+        return Coded(self.part.book, codes)
 
     def plain_population(self, draw: int, rows: int, stream: int, whole: bool) -> Coded:
         """The same, under the margins of the sample or of its part, as they are."""
         u, sample = self.uniforms.population(self.free[draw], rows, stream), self._sample(whole)
         if isinstance(u, Array):
             return Coded(sample.book, _codes(u, self._running(whole)))
-        table = np.empty(u.shape, np.intp)
-        for j, (codes, count) in enumerate(
-            zip(self._sorted(whole), sample.seen.sum(1), strict=True)
-        ):
-            codes[:count].take((u[j] * float(count)).astype(np.intp), out=table[j], mode="clip")
-        return Coded(sample.book, table)
+        codes = np.empty(u.shape, np.intp)
+        for j, (own, count) in enumerate(zip(self._sorted(whole), sample.seen.sum(1), strict=True)):
+            own[:count].take((u[j] * float(count)).astype(np.intp), out=codes[j], mode="clip")
+        return Coded(sample.book, codes)
 
     def replica(self, draw: int, whole: bool = False) -> Coded:
         rng = self.rng(Use.ARRANGEMENT, draw)
@@ -129,27 +127,27 @@ class GeneralSimulator(Simulator):
         return self.free
 
     def population(self, draw: int, rows: int, stream: int) -> Coded:
-        sample = self.run.dataset
-        if not (sample.attrition or all(column.spec.is_parametric for column in sample.columns)):
+        dataset = self.run.dataset
+        if not (dataset.attrition or all(column.spec.is_parametric for column in dataset.columns)):
             weights = np.zeros(self.run.rows)
             weights[self.rows] = self._bootstrap_weights(draw)
-            sample = self._reweighted(weights)
+            dataset = self._reweighted(weights)
         u = self.uniforms.population(self.free[draw], rows, stream)
-        return Coded.of(self._values(sample, draw, u, stream))
+        return Coded.of(self._values(dataset, draw, u, stream))
 
     def plain_population(self, draw: int, rows: int, stream: int, whole: bool) -> Coded:
-        sample = self.run.dataset
-        if not (whole or sample.attrition):
-            sample = self._reweighted(np.bincount(self.rows, minlength=self.run.rows) * 1.0)
+        dataset = self.run.dataset
+        if not (whole or dataset.attrition):
+            dataset = self._reweighted(np.bincount(self.rows, minlength=self.run.rows) * 1.0)
         u = self.uniforms.population(self.free[draw], rows, stream)
-        return Coded.of(self._values(sample, draw, u, stream))
+        return Coded.of(self._values(dataset, draw, u, stream))
 
     def _reweighted(self, factors: np.ndarray) -> Dataset:
         weights = self.run.dataset.data.weights
         return self.run.dataset.refitted(factors if weights is None else factors * weights)
 
-    def _values(self, sample: Dataset, draw: int, u: AnyArray, stream: int) -> np.ndarray:
+    def _values(self, dataset: Dataset, draw: int, u: AnyArray, stream: int) -> np.ndarray:
         context = draw_contexts(self.run, u.shape[1], self.rng(Use.MARGINS, stream))
         below, free = inside_unit(u), self.free[draw, self.run.template.size :]
-        values = sample.marginals.quantiles(free, below, 1 - below, context)
-        return sample.marginals.as_recorded(values, context)
+        values = dataset.marginals.quantiles(free, below, 1 - below, context)
+        return dataset.marginals.as_recorded(values, context)

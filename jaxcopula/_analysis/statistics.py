@@ -62,7 +62,7 @@ def _exact_tau(a: np.ndarray, b: np.ndarray, weights: np.ndarray | None) -> floa
 
 
 def rank_correlations(
-    table: np.ndarray,
+    codes: np.ndarray,
     weights: np.ndarray | None,
     counts: np.ndarray,
     chosen: list[tuple[int, int]],
@@ -72,7 +72,7 @@ def rank_correlations(
 
     With `pairs`, tau is estimated from about that many pairs of rows.
     """
-    rows, width = table.shape[1], counts.shape[1]
+    rows, width = codes.shape[1], counts.shape[1]
     if rows < 2:
         return np.full(len(chosen), np.nan), np.full(len(chosen), np.nan)
     sampled = pairs if pairs is not None and pairs < rows * (rows - 1) // 2 else 0
@@ -83,14 +83,14 @@ def rank_correlations(
     # One column at a time, which keeps the work on a long table in the cache.
     @functools.lru_cache(maxsize=_HELD_COLUMNS)
     def prepared(j: int) -> tuple[np.ndarray, float, Any]:
-        codes = table[j] - j * width
-        return *_ranks(codes, counts[j]), _signs(codes, sampled) if sampled else None
+        places = codes[j] - j * width
+        return *_ranks(places, counts[j]), _signs(places, sampled) if sampled else None
 
     def of_pair(i: int, j: int) -> tuple[float, float]:
         (a, a_norm, a_signs), (b, b_norm, b_signs) = prepared(i), prepared(j)
         rho = np.einsum("i,i", a if weights is None else a * weights, b) / (a_norm * b_norm)
         if not sampled:
-            return rho, _exact_tau(table[i], table[j], weights)
+            return rho, _exact_tau(codes[i], codes[j], weights)
         both, untied = a_signs * b_signs, float(count(a_signs != 0)) * count(b_signs != 0)
         return rho, (count(both > 0) - count(both < 0)) / np.sqrt(untied)
 

@@ -30,22 +30,22 @@ class Tallies(NamedTuple):
 
 
 @jax.jit(static_argnums=0)
-def tally(wanted: Wanted, table: Array, type_of: Array, poor: Array, gaps: Array) -> Tallies:
-    """`table` indexes the flattened (column, place) of `type_of`, `poor` and each of `gaps`."""
-    counts = jnp.bincount(table.ravel(), length=type_of.size).reshape(type_of.shape)
+def tally(wanted: Wanted, codes: Array, type_of: Array, poor: Array, gaps: Array) -> Tallies:
+    """`codes` indexes the flattened (column, place) of `type_of`, `poor` and each of `gaps`."""
+    counts = jnp.bincount(codes.ravel(), length=type_of.size).reshape(type_of.shape)
     first, second = jnp.array(wanted.pairs, jnp.int32).reshape(-1, 2).T
-    kinds = type_of.ravel()[table]
+    kinds = type_of.ravel()[codes]
     joint = jax.vmap(lambda both: jnp.bincount(both, length=wanted.types**2))(
         kinds[first] * wanted.types + kinds[second]
     )
     chronic = [
-        _chronic_poverty(table[jnp.array(window)], poor, gaps, wanted.cutoff)
+        _chronic_poverty(codes[jnp.array(window)], poor, gaps, wanted.cutoff)
         for window in wanted.windows
     ]
     return Tallies(
         counts,
-        _cosines(_centred_ranks(counts).ravel()[table], first, second),
-        _cosines(_signs(table, wanted.row_pairs), first, second),
+        _cosines(_centred_ranks(counts).ravel()[codes], first, second),
+        _cosines(_signs(codes, wanted.row_pairs), first, second),
         joint.reshape(len(first), wanted.types, wanted.types),
         jnp.array(chronic).reshape(len(chronic), 1 + len(gaps)),
     )
@@ -55,12 +55,12 @@ def _centred_ranks(counts: Array) -> Array:
     return (2 * counts.cumsum(1) - counts - counts.sum(1, keepdims=True)) / 2
 
 
-def _signs(table: Array, pairs: int) -> Array:
+def _signs(codes: Array, pairs: int) -> Array:
     """Whether each of the next few rows is above or below a row, as (column, pair of rows)."""
-    rows = table.shape[1]
+    rows = codes.shape[1]
     lags = jnp.arange(1, 1 + math.ceil(pairs / rows))
-    later = table[:, (jnp.arange(rows) + lags[:, None]) % rows]
-    return jnp.sign(later - table[:, None]).reshape(len(table), -1).astype(float)
+    later = codes[:, (jnp.arange(rows) + lags[:, None]) % rows]
+    return jnp.sign(later - codes[:, None]).reshape(len(codes), -1).astype(float)
 
 
 def _cosines(scores: Array, first: Array, second: Array) -> Array:

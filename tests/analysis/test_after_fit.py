@@ -82,8 +82,8 @@ def test_a_table_is_tallied_on_the_device_as_on_the_host(fit, monkeypatch):
     options = MeasureOptions(line=0.8, cutoff=0.6, windows=[("y2001", "y2003"), ("y2002", "y2003")])
     measure_set = MeasureSet(fit._run, simulator.whole, options)
     there = simulator.plain_population(0, 4000, 0, whole=True)
-    assert isinstance(there.table, jax.Array)
-    here = Coded(there.book, np.asarray(there.table))
+    assert isinstance(there.codes, jax.Array)
+    here = Coded(there.book, np.asarray(there.codes))
     assert_allclose(measure_set.evaluate(there), measure_set.evaluate(here), atol=1e-6)
     assert_allclose(here.counts().cumsum(1) / 4000, simulator._running(True) / 200, atol=0.03)
 
