@@ -21,6 +21,7 @@ class Codebook:
         for row, own in zip(self.values, distinct, strict=True):
             row[: len(own)] = own
         self.starts = (self.width * np.arange(len(distinct)))[:, None]
+        self.missing = self.starts + self.width - 1  # each column's code for a missing cell
 
     def quantile(self, counts: np.ndarray, share: float) -> np.ndarray:
         """Each column's least value with `share` of the column at or below it."""
@@ -48,7 +49,7 @@ class Coded(NamedTuple):
 
     @property
     def seen(self) -> np.ndarray:
-        return self.codes != self.book.starts + self.book.width - 1
+        return self.codes != self.book.missing
 
     def counts(self) -> np.ndarray:
         """How often, by weight, each column takes each of its values."""

@@ -90,7 +90,7 @@ class _Statistic:
         for j in np.flatnonzero(~sample.seen.all(1)):
             for half in slice(0, None, 2), slice(1, None, 2):
                 codes = np.array(filled.codes)
-                codes[j, half] = sample.book.starts[j, 0] + sample.book.width - 1
+                codes[j, half] = sample.book.missing[j, 0]
                 found = self._tried(filled._replace(codes=codes))
                 reads[:, j] |= found is None or ~np.isclose(found, whole, 1e-12, 0, equal_nan=True)
         groups = defaultdict(list)

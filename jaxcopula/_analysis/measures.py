@@ -28,8 +28,8 @@ def built_in(run: Run, options: MeasureOptions, draws: int, seed: int) -> pd.Dat
             simulator, measure_set.evaluate, in_sample, rows=None, threads=True
         )
     results.index = measure_set.index(checking=False)
-    if measure_set.panel:
-        classes = measure_set.class_table().to_dict("index")
+    if measure_set.is_panel:
+        classes = measure_set.class_limits().to_dict("index")
         results.attrs = {"classes": classes, "line": measure_set.line, "cutoff": measure_set.cutoff}
     return results
 

@@ -1,10 +1,11 @@
 """The measures themselves, each a function of one coded table. An undefined one is NaN."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import stats
 
@@ -65,16 +66,16 @@ def rank_correlations(
     codes: np.ndarray,
     weights: np.ndarray | None,
     counts: np.ndarray,
-    chosen: list[tuple[int, int]],
+    chosen: Sequence[tuple[int, int]],
     pairs: int | None,
-) -> tuple[np.ndarray, np.ndarray]:
+) -> Float[np.ndarray, "2 pair"]:
     """Spearman's rho and Kendall's tau-b for the `chosen` columns of a table that has no gaps.
 
     With `pairs`, tau is estimated from about that many pairs of rows.
     """
     rows, width = codes.shape[1], counts.shape[1]
     if rows < 2:
-        return np.full(len(chosen), np.nan), np.full(len(chosen), np.nan)
+        return np.full((2, len(chosen)), np.nan)
     sampled = pairs if pairs is not None and pairs < rows * (rows - 1) // 2 else 0
     count: Callable[[np.ndarray], Any] = np.count_nonzero
     if sampled and weights is not None:
@@ -94,8 +95,7 @@ def rank_correlations(
         both, untied = a_signs * b_signs, float(count(a_signs != 0)) * count(b_signs != 0)
         return rho, (count(both > 0) - count(both < 0)) / np.sqrt(untied)
 
-    rho, tau = np.transpose([of_pair(i, j) for i, j in chosen])
-    return rho, tau
+    return np.transpose([of_pair(i, j) for i, j in chosen])
 
 
 def shorrocks(moved: np.ndarray, is_class: np.ndarray) -> np.ndarray:

@@ -1,74 +1,130 @@
-"""What the measures need of a simulated table that lies on an accelerator, in one compiled call.
+"""The sums over a table's rows from which the built-in measures follow."""
 
-Such a table has no gaps and no weights. Only sums over its rows come back to the host.
-"""
-
-import math
+import dataclasses
+import weakref
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, Real
 
-from jaxcopula._numerics.arrays import AnyArray
-
-
-class Wanted(NamedTuple):
-    pairs: tuple[tuple[int, int], ...]  # of columns
-    row_pairs: int  # about how many Kendall's tau compares
-    types: int  # of value
-    windows: tuple[tuple[int, ...], ...]  # each one's columns
-    cutoff: float  # the share of a window's periods in poverty that makes it chronic
+from jaxcopula._analysis import statistics
+from jaxcopula._analysis.coding import Codebook, Coded
+from jaxcopula._analysis.device_tallies import Wanted, tally
 
 
 class Tallies(NamedTuple):
-    counts: AnyArray  # (column, place)
-    rho: AnyArray  # (pair,)
-    tau: AnyArray  # (pair,)
-    joint: AnyArray  # (pair, type, type)
-    chronic: AnyArray  # (window, 1 + power): the headcount, and then each of Foster's measures
+    counts: Real[np.ndarray, "column place"]
+    rho: Float[np.ndarray, " pair"]
+    tau: Float[np.ndarray, " pair"]
+    joint: Real[np.ndarray, "pair type type"]
+    chronic: Float[np.ndarray, "window measure"]  # the headcount, then each of Foster's measures
 
 
-@jax.jit(static_argnums=0)
-def tally(wanted: Wanted, codes: Array, type_of: Array, poor: Array, gaps: Array) -> Tallies:
-    """`codes` indexes the flattened (column, place) of `type_of`, `poor` and each of `gaps`."""
-    counts = jnp.bincount(codes.ravel(), length=type_of.size).reshape(type_of.shape)
-    first, second = jnp.array(wanted.pairs, jnp.int32).reshape(-1, 2).T
-    kinds = type_of.ravel()[codes]
-    joint = jax.vmap(lambda both: jnp.bincount(both, length=wanted.types**2))(
-        kinds[first] * wanted.types + kinds[second]
-    )
-    chronic = [
-        _chronic_poverty(codes[jnp.array(window)], poor, gaps, wanted.cutoff)
-        for window in wanted.windows
-    ]
-    return Tallies(
-        counts,
-        _cosines(_centred_ranks(counts).ravel()[codes], first, second),
-        _cosines(_signs(codes, wanted.row_pairs), first, second),
-        joint.reshape(len(first), wanted.types, wanted.types),
-        jnp.array(chronic).reshape(len(chronic), 1 + len(gaps)),
-    )
+class Types(NamedTuple):
+    """Values that no measure of a pair tells apart share a type, so one count serves them all.
+
+    Each field has an entry for each type. All but the first are 0 or 1.
+    """
+
+    level: np.ndarray  # its class
+    seen: np.ndarray
+    zero: np.ndarray
+    positive: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
 
 
-def _centred_ranks(counts: Array) -> Array:
-    return (2 * counts.cumsum(1) - counts - counts.sum(1, keepdims=True)) / 2
+class Lookups(NamedTuple):
+    """What the measures need of each value in a codebook."""
+
+    zero: Bool[np.ndarray, "column place"]
+    type_of: Int[np.ndarray, "column place"]
+    types: Types
+    gaps: dict[float, np.ndarray]  # the poverty gaps, by their power
 
 
-def _signs(codes: Array, pairs: int) -> Array:
-    """Whether each of the next few rows is above or below a row, as (column, pair of rows)."""
-    rows = codes.shape[1]
-    lags = jnp.arange(1, 1 + math.ceil(pairs / rows))
-    later = codes[:, (jnp.arange(rows) + lags[:, None]) % rows]
-    return jnp.sign(later - codes[:, None]).reshape(len(codes), -1).astype(float)
+@dataclasses.dataclass
+class Tallier:
+    """Tallies a table where it lies: on the host, or on an accelerator."""
 
+    wanted: Wanted
+    cuts: list[np.ndarray]  # each column's limits between classes
+    tails: list[np.ndarray]  # the columns' limits of the lower tail, and of the upper
+    line: float
+    alphas: list[float]
 
-def _cosines(scores: Array, first: Array, second: Array) -> Array:
-    norms = jnp.sqrt((scores**2).sum(1))
-    return (scores[first] * scores[second]).sum(1) / (norms[first] * norms[second])
+    def __post_init__(self) -> None:
+        self._known = weakref.WeakKeyDictionary[Codebook, Lookups]()
+        self._placed = weakref.WeakKeyDictionary[Codebook, tuple[Array, Array, Array]]()
 
+    def lookups(self, book: Codebook) -> Lookups:
+        if book not in self._known:
+            values = book.values
+            zero = values == 0
+            low, high = self.tails
+            bits = np.array([*map(np.searchsorted, self.cuts, values)])
+            for flag in ~np.isnan(values), zero, values > 0, values <= low, values >= high:
+                bits = 2 * bits + flag
+            present = np.bincount(bits.ravel()) > 0
+            distinct = np.flatnonzero(present)
+            types = Types(distinct >> 5, *((distinct >> bit) & 1 for bit in range(4, -1, -1)))
+            gaps = {a: statistics.poverty_gaps(values, self.line, a) for a in self.alphas}
+            type_of = (present.cumsum(dtype=np.int32) - 1)[bits]
+            self._known[book] = Lookups(zero, type_of, types, gaps)
+        return self._known[book]
 
-def _chronic_poverty(cells: Array, poor: Array, gaps: Array, cutoff: float) -> Array:
-    chronic = poor.ravel()[cells].sum(0) >= math.ceil(cutoff * len(cells) - 1e-9)
-    depths = gaps.reshape(len(gaps), poor.size)[:, cells].mean(1)
-    return jnp.append(chronic.mean(dtype=float), (depths * chronic).mean(1))
+    def tally(self, table: Coded, exact: bool) -> Tallies:
+        """Unless it must be `exact`, Kendall's tau is taken over some pairs of rows."""
+        lookups = self.lookups(table.book)
+        size = len(lookups.types.seen)
+        if isinstance(table.codes, jax.Array):
+            placed = self._on_device(table.book)
+            sums = jax.device_get(tally(self.wanted, size, table.codes, *placed))
+            return Tallies(*(part.astype(float) for part in sums))
+        counts = table.counts()
+        chronic = np.array([self._chronic_poverty(table, each) for each in self.wanted.windows])
+        if not self.wanted.pairs:
+            return Tallies(counts, np.zeros(0), np.zeros(0), np.zeros((0, size, size)), chronic)
+        rho, tau = self._rank_correlations(table, counts, None if exact else self.wanted.row_pairs)
+        types = lookups.type_of.take(table.codes)
+        both = (types[i] * size + types[j] for i, j in self.wanted.pairs)
+        joint = [np.bincount(each, table.weights, size**2) for each in both]
+        return Tallies(counts, rho, tau, np.reshape(joint, (-1, size, size)), chronic)
+
+    def _on_device(self, book: Codebook) -> tuple[Array, Array, Array]:
+        if book not in self._placed:
+            lookups = self.lookups(book)
+            gaps = np.reshape([*lookups.gaps.values()], (-1, *book.values.shape))
+            self._placed[book] = jax.device_put((lookups.type_of, book.values < self.line, gaps))
+        return self._placed[book]
+
+    def _rank_correlations(
+        self, table: Coded, counts: np.ndarray, row_pairs: int | None
+    ) -> Float[np.ndarray, "2 pair"]:
+        book, weights, pairs = table.book, table.weights, self.wanted.pairs
+        codes = np.asarray(table.codes)
+        seen = table.seen
+        if seen.all():
+            return statistics.rank_correlations(codes, weights, counts, pairs, row_pairs)
+        found = []
+        for i, j in pairs:
+            rows = seen[i] & seen[j]
+            both = codes[[i, j]][:, rows] - book.starts[[i, j]] + [[0], [book.width]]
+            own = None if weights is None else weights[rows]
+            counts = np.array([np.bincount(each % book.width, own, book.width) for each in both])
+            found.append(statistics.rank_correlations(both, own, counts, [(0, 1)], row_pairs))
+        return np.hstack(found)
+
+    def _chronic_poverty(self, table: Coded, window: tuple[int, ...]) -> list[float]:
+        codes = np.asarray(table.codes)[list(window)]
+        weights = 1.0 if table.weights is None else table.weights
+        counted = np.where((codes != table.book.missing[list(window)]).all(0), weights, 0)
+        poor = (table.book.values < self.line).take(codes)
+        chronic = statistics.is_chronic(poor, self.wanted.cutoff)
+        shares = counted[chronic] / counted.sum()
+        undefined = 0 / counted.sum()  # NaN if no row has all of the window
+        cells = codes.compress(chronic, axis=1)
+        gaps = self.lookups(table.book).gaps.values()
+        depths = [(each.take(cells).mean(0) * shares).sum() for each in gaps]
+        return [value + undefined for value in (shares.sum(), *depths)]

@@ -77,7 +77,7 @@ def test_sample_values_equal_pandas(seed, monkeypatch):
     rng = np.random.default_rng(seed)
     frame = tables.gaussian_panel(150, seed).round(1).mask(rng.random((150, 3)) < 0.1 * seed)
     found, measure_set = in_sample(frame, classes=3 + seed, line=0.7, cutoff=0.3 * seed)
-    expected = by_pandas(frame, measure_set.class_table().T, 0.7, 0.3 * seed)
+    expected = by_pandas(frame, measure_set.class_limits().T, 0.7, 0.3 * seed)
     assert_allclose(found, expected[found.index], atol=1e-12)
 
 
@@ -90,7 +90,7 @@ def test_classes_are_limited_only_by_the_memory_that_their_transitions_need():
 
 def test_classes_never_split_an_atom():
     frame = PANEL.where(PANEL > 0.95, 0.0)  # nearly half are zeros
-    limits = in_sample(frame)[1].class_table()
+    limits = in_sample(frame)[1].class_limits()
     assert limits.shape == (3, 4)
     assert (limits["class 1"] == 0).all()
 
