@@ -1,6 +1,6 @@
 """The probability of one box given another."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ _FEW_ROWS = 10
 
 
 def probability(
-    run: Run, box: Any, given: Any, draws: int, rows: int | None, seed: int
+    run: Run, box: object, given: object, draws: int, rows: int | None, seed: int
 ) -> tuple[pd.Series, list[str]]:
     """The result, and any warnings. In the sample, rows that lack a named cell do not count."""
     event, condition = (read_box(run.dataset, each, covariates=False) for each in (box, given))
@@ -45,19 +45,20 @@ def probability(
             return np.array([within, chosen.sum() / counted.sum()])
 
     with run.as_fitted():
-        results = intervals.estimate(
-            simulator, shares, shares(simulator.whole), rows, threads=False
-        )
+        in_sample = shares(simulator.whole)
+        results = intervals.estimate(simulator, shares, in_sample, rows, threads=False)
     chance, met = results["mean"]
     remedy = "Raise `rows`, or widen the box."
     if not all(run.columns[places[name]].spec.is_parametric for name in event | condition):
         remedy += " An empirical margin ends at the sample's last value; a parametric one does not."
-    doubts, fewer = [], min(chance, 1 - chance) * met * size
+    doubts = []
+    fewer = min(chance, 1 - chance) * met * size
     if np.isnan(chance):
         doubts.append(f"Next to none of the {size} simulated rows meets `given`. {remedy}")
     elif fewer < _FEW_ROWS and np.isfinite([*event.values()]).any():
         where = "in the box" if chance < 0.5 else "outside the box"
-        where += " and meet `given`" if condition else ""
+        if condition:
+            where += " and meet `given`"
         doubts.append(
             f"Of the {size} simulated rows, about {fewer:.1g} lie {where}, so the probability and "
             f"its interval cannot be trusted. {remedy}"
@@ -65,7 +66,7 @@ def probability(
     return results.iloc[0].rename("probability"), doubts
 
 
-def _inside(values: dict[Any, np.ndarray], box: Box) -> np.ndarray:
+def _inside(values: dict[Hashable, np.ndarray], box: Box) -> np.ndarray:
     sides = [(values[name] >= low) & (values[name] <= high) for name, (low, high) in box.items()]
     return np.all(sides, axis=0)
 

@@ -25,12 +25,12 @@ def check(run: Run, options: MeasureOptions, draws: int, seed: int) -> pd.DataFr
         simulator.replica(0)  # what it needs is made once, before the threads ask
         replicas = stack_results(lambda d: measured(simulator.replica(d)), range(draws))
         if simulator.scale > 1:
-            whole = np.array(
-                [measured(simulator.replica(d, True)) for d in centring_draws(simulator)]
-            )
+            tables = (simulator.replica(d, whole=True) for d in centring_draws(simulator))
+            whole = np.array([measured(table) for table in tables])
             # The centre is itself an estimate, and the spread allows for that.
             replicas = shrunk(replicas, interval(whole)[0], simulator.scale / (1 + 2 / len(whole)))
-    index, (mean, lower, upper) = measure_set.index(checking=True), interval(replicas)
+    index = measure_set.index(checking=True)
+    mean, lower, upper = interval(replicas)
 
     # The sample is pooled with the replicas, so that under the model it is just one more of them.
     pool = pd.DataFrame(np.vstack([in_sample, replicas]), columns=index)

@@ -5,9 +5,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float, Int, Real
 
 from jaxcopula._data.columns import Column, as_table
-from jaxcopula._numerics.arrays import AnyArray
+from jaxcopula._numerics.arrays import Leaf
 
 _REPEATS = 20
 
@@ -23,7 +24,7 @@ class Codebook:
         self.starts = (self.width * np.arange(len(distinct)))[:, None]
         self.missing = self.starts + self.width - 1  # each column's code for a missing cell
 
-    def quantile(self, counts: np.ndarray, share: float) -> np.ndarray:
+    def quantile(self, counts: Real[np.ndarray, "column place"], share: float) -> np.ndarray:
         """Each column's least value with `share` of the column at or below it."""
         running = counts.cumsum(1)
         place = (running >= share * running[:, -1:] * (1 - 1e-12)).argmax(1)
@@ -31,13 +32,15 @@ class Codebook:
 
 
 class Coded(NamedTuple):
+    """A table, as indices into the flattened values of a codebook."""
+
     book: Codebook
-    codes: AnyArray  # (column, row) indices into the book's flattened values
-    weights: np.ndarray | None = None  # of the rows, with mean 1
+    codes: Int[Leaf, "column row"]
+    weights: Float[np.ndarray, " row"] | None = None  # with mean 1
 
     @classmethod
-    def of(cls, values: np.ndarray, weights: np.ndarray | None = None) -> Self:
-        """From (row, column), with a book of its own."""
+    def of(cls, values: Real[np.ndarray, "row column"], weights: np.ndarray | None = None) -> Self:
+        """With a book of its own."""
         found = [np.unique(x, return_inverse=True) for x in values.T]
         book = Codebook([distinct[~np.isnan(distinct)] for distinct, _ in found])
         codes = np.where(np.isnan(values.T), book.width - 1, [places for _, places in found])
@@ -48,10 +51,10 @@ class Coded(NamedTuple):
         return self.codes.shape[1]
 
     @property
-    def seen(self) -> np.ndarray:
-        return self.codes != self.book.missing
+    def seen(self) -> Bool[np.ndarray, "column row"]:
+        return np.asarray(self.codes) != self.book.missing
 
-    def counts(self) -> np.ndarray:
+    def counts(self) -> Real[np.ndarray, "column place"]:
         """How often, by weight, each column takes each of its values."""
         spread = None if self.weights is None else np.tile(self.weights, len(self.codes))
         found = np.bincount(self.codes.ravel(), spread, self.book.values.size)

@@ -5,15 +5,14 @@ the tightest first, and its missing ones last. That is exact for one discrete ce
 several such candidates is chosen by its importance weight.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float, Int
 
 from jaxcopula._cells.cells import Cells, Kind, finite_bounds, is_discrete
 from jaxcopula._cells.chunked import ChunkedCells
+from jaxcopula._copulas.base import Copula
 from jaxcopula._copulas.contract import DEFAULT_POINTS
 from jaxcopula._copulas.elliptical.proposal import CANDIDATES
 from jaxcopula._copulas.mixture import Mixture
@@ -32,56 +31,56 @@ class Completer:
 
     def __init__(self, template: Mixture, prior: Prior, cells: Cells, centre: np.ndarray) -> None:
         chunked = ChunkedCells.of(cells)
-        self.posterior = Posterior.build(template, chunked, prior, tabulate=False).tuned(
-            centre, chunked
-        )
+        posterior = Posterior.build(template, chunked, prior, tabulate=False)
+        self.posterior = posterior.tuned(centre, chunked)
 
     def draw(
         self, free: np.ndarray, cells: Cells, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Uniforms (row, column) and their complements."""
-        chunked, mixture = ChunkedCells.of(cells), mixture_at(self.posterior.template, free)
+    ) -> tuple[Float[np.ndarray, "row column"], Float[np.ndarray, "row column"]]:
+        """Uniforms, and their complements."""
+        chunked = ChunkedCells.of(cells)
+        mixture = mixture_at(self.posterior.template, free)
         found = [self._of_chunk(mixture, *each, rng) for each in enumerate(chunked.chunks)]
         below, above = np.exp(chunked.in_order(found)).swapaxes(1, 2)
         return below, above
 
     def _of_chunk(
         self, mixture: Mixture, number: int, cells: Cells, rng: np.random.Generator
-    ) -> np.ndarray:
-        logs, drawn = np.zeros((len(mixture.components), cells.shape[0])), {}
-        for k, (copula, part) in enumerate(
-            zip(mixture.components, self.posterior.chunk(number).parts, strict=True)
-        ):
+    ) -> Float[np.ndarray, "2 column row"]:
+        logs = np.zeros((len(mixture.components), cells.shape[0]))
+        drawn = {}
+        parts = self.posterior.chunk(number).parts
+        for k, (copula, part) in enumerate(zip(mixture.components, parts, strict=True)):
             if isinstance(part, AbstractLatentRows):
                 logs[k], drawn[k] = _by_own_method(copula, part, cells, rng.integers(2**31))
             elif len(logs) > 1:
                 logs[k] = copula.log_rows(cells, DEFAULT_POINTS)[0]
-        member = (
-            logs + np.log(np.asarray(mixture.weights))[:, None] + rng.gumbel(size=logs.shape)
-        ).argmax(0)
+        logs += np.log(np.asarray(mixture.weights))[:, None]
+        member = (logs + rng.gumbel(size=logs.shape)).argmax(0)
         u = np.array(cells.upper, float)
         for k, copula in enumerate(mixture.components):
             rows = np.flatnonzero((member == k) & (cells.kind != Kind.POINT).any(1))
-            if len(rows):
-                u[:, rows] = (
-                    np.array(drawn[k])[:, rows]
-                    if k in drawn
-                    else _by_turns(copula, take(cells, rows), rng)
-                )
+            if k in drawn:
+                u[:, rows] = np.array(drawn[k])[:, rows]
+            elif len(rows):
+                u[:, rows] = _by_turns(copula, take(cells, rows), rng)
         return u.swapaxes(1, 2)
 
 
 @jax.jit
-def _by_own_method(copula: Any, part: Any, cells: Cells, seed: Array) -> tuple[Array, Prob]:
+def _by_own_method(
+    copula: Copula, part: AbstractLatentRows, cells: Cells, seed: Array
+) -> tuple[Array, Prob]:
     return part.moved(cells).complete(copula, jax.random.key(seed))
 
 
-def _by_turns(copula: Any, cells: Cells, rng: np.random.Generator) -> np.ndarray:
+def _by_turns(copula: Copula, cells: Cells, rng: np.random.Generator) -> np.ndarray:
+    """The logs of uniforms and of their complements, drawn one cell of a row at a time."""
     copies = np.where(is_discrete(cells).sum(1) > 1, CANDIDATES, 1)
-    rows, dim = np.arange(len(copies)).repeat(copies), cells.shape[1]
-    order = np.argsort(np.where(cells.kind == Kind.POINT, 1, cells.log_width), axis=1).astype(
-        np.int32
-    )
+    rows = np.arange(len(copies)).repeat(copies)
+    dim = cells.shape[1]
+    widths = np.where(cells.kind == Kind.POINT, 1, cells.log_width)
+    order = np.argsort(widths, axis=1).astype(np.int32)
     count = -(-len(rows) // _BATCH)
     joined = _batches_at_once(count, dim)
     found = []
@@ -106,11 +105,15 @@ def _batches_at_once(count: int, dim: int) -> int:
 
 
 @jax.jit
-def _in_turn(copula: Any, cells: Cells, order: Array, uniforms: Array) -> tuple[Prob, Array]:
-    rows, point = jnp.arange(len(order)), cells.kind == Kind.POINT
+def _in_turn(
+    copula: Copula, cells: Cells, order: Int[Array, "row turn"], uniforms: Float[Array, "turn row"]
+) -> tuple[Prob, Float[Array, " row"]]:
+    rows = jnp.arange(len(order))
+    point = cells.kind == Kind.POINT
 
     def draw(turn: Array, carry: tuple[Prob, Array, Array]) -> tuple[Prob, Array, Array]:
-        (u, known, log_weight), place = carry, (rows, order[:, turn])
+        u, known, log_weight = carry
+        place = rows, order[:, turn]
         drawn, log_mass = copula.draw_cell(u, known, place[1], take(cells, place), uniforms[turn])
         drawn = select(known[place], take(u, place), drawn)
         u = jax.tree.map(lambda old, new: old.at[place].set(new), u, drawn)

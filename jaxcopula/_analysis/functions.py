@@ -3,7 +3,6 @@
 import warnings
 from collections import defaultdict
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,7 @@ Named = Callable[[Coded], pd.Series]
 
 
 def of_function(
-    run: Run, function: Callable[[pd.DataFrame], Any], draws: int, rows: int | None, seed: int
+    run: Run, function: Callable[[pd.DataFrame], object], draws: int, rows: int | None, seed: int
 ) -> tuple[pd.DataFrame, list[str]]:
     """The results, and any warnings."""
     if not callable(function):
@@ -39,9 +38,9 @@ def of_function(
 
     statistic = _Statistic(named, simulator.whole)
     with run.as_fitted():
-        results = intervals.estimate(
-            simulator, statistic, statistic(simulator.whole), rows, threads=False
-        ).set_axis(statistic.index)
+        in_sample = statistic(simulator.whole)
+        results = intervals.estimate(simulator, statistic, in_sample, rows, threads=False)
+        results.index = statistic.index
         return results, reach.doubts(simulator, statistic, results, size)
 
 
@@ -64,9 +63,10 @@ class _Statistic:
             self._find_needs(sample, filled, whole.to_numpy())
 
     def __call__(self, table: Coded) -> np.ndarray:
-        is_whole = not self._needs or table.seen.all()
-        values = self._values(table) if is_whole or self._takes_gaps else np.empty(len(self.index))
-        for columns, results in () if is_whole else self._needs.items():
+        if not self._needs or table.seen.all():
+            return self._values(table)
+        values = self._values(table) if self._takes_gaps else np.empty(len(self.index))
+        for columns, results in self._needs.items():
             values[results] = self._of_complete(table, columns)[results]
         return values
 
@@ -107,7 +107,8 @@ class _Statistic:
 
 def _filled(sample: Coded) -> Coded:
     """With each gap given one of its column's values."""
-    codes, rng = np.array(sample.codes), np.random.default_rng(0)
-    for codes, seen in zip(codes, sample.seen, strict=True):
-        codes[~seen] = rng.choice(codes[seen], (~seen).sum())
+    codes = np.array(sample.codes)
+    rng = np.random.default_rng(0)
+    for column, seen in zip(codes, sample.seen, strict=True):
+        column[~seen] = rng.choice(column[seen], (~seen).sum())
     return sample._replace(codes=codes)

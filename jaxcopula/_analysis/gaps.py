@@ -14,7 +14,9 @@ from scipy import special, stats
 from jaxcopula._analysis.coding import Coded
 from jaxcopula._margins.formula import Context
 
-_MOST_ROWS, _MOST_PREDICTORS, _MOST_COVARIATES = 12_000, 4, 8
+_MOST_ROWS = 12_000
+_MOST_PREDICTORS = 4
+_MOST_COVARIATES = 8
 _LEVEL = 0.01  # of the test that the gaps of some column depend on values
 _RIDGE = 1e-3  # which keeps the coefficients finite where a threshold decides
 
@@ -23,13 +25,15 @@ class _Regression(NamedTuple):
     earlier: list[int]  # all the columns before
     predictors: list[int]  # those whose values are read
     coefficients: np.ndarray
+    chance: float  # of so good a fit, if values played no part
 
 
 class Gaps:
     """`order` is that of the periods. Without one, the columns with fewer gaps come first."""
 
     def __init__(self, sample: Coded, order: Sequence[int] | None, context: Context) -> None:
-        self.sample, self.own = sample, ~sample.seen
+        self.sample = sample
+        self.own = ~sample.seen
         self.order = list(order or np.argsort(self.own.sum(1), kind="stable").tolist())
         self._regressions: dict[int, _Regression] = {}
         if not self.own.any():
@@ -39,9 +43,9 @@ class Gaps:
         self._scores = np.where(counts > 0, special.ndtri(middles.clip(1e-9, 1 - 1e-9)), 0).ravel()
         varying = [x for x in context.values() if np.ptp(np.nan_to_num(x))][:_MOST_COVARIATES]
         self._covariates = [stats.zscore(stats.rankdata(np.nan_to_num(x))) for x in varying]
-        found = [self._regress(place) for place, j in enumerate(self.order) if self.own[j].any()]
-        if min(chance for _, _, chance in found) < _LEVEL / len(found):
-            self._regressions = {j: regression for j, regression, _ in found if regression.earlier}
+        found = {j: self._regress(j) for j in self.order if self.own[j].any()}
+        if min(each.chance for each in found.values()) < _LEVEL / len(found):
+            self._regressions = {j: each for j, each in found.items() if each.earlier}
 
     @property
     def are_selective(self) -> bool:
@@ -51,35 +55,37 @@ class Gaps:
         """As many gaps as column `j` has, given the `codes` of the columns before it."""
         if j not in self._regressions:
             return self.own[j]
-        earlier, predictors, coefficients = self._regressions[j]
+        earlier, predictors, coefficients, _ = self._regressions[j]
         design = self._design(codes, slice(None), earlier, predictors)
         leaning = design @ coefficients + rng.logistic(size=len(design))
         return leaning > np.sort(leaning)[-self.own[j].sum() - 1]
 
-    def _regress(self, place: int) -> tuple[int, _Regression, float]:
-        """A column, its regression, and the chance of so good a fit if values played no part."""
-        j, earlier = self.order[place], self.order[:place]
+    def _regress(self, j: int) -> _Regression:
+        earlier = self.order[: self.order.index(j)]
         rows = slice(None, None, -(-self.sample.rows // _MOST_ROWS))
-        gone, codes = self.own[j, rows], np.asarray(self.sample.codes)
-        scores, centred = self._scores[codes[earlier, rows]], gone - gone.mean()
+        gone = self.own[j, rows]
+        codes = np.asarray(self.sample.codes)
+        scores = self._scores[codes[earlier, rows]]
+        centred = gone - gone.mean()
         strength = np.hypot(scores @ centred, (scores**2 - (scores != 0)) @ centred / 2**0.5)
         strength[-1:] = np.inf  # the column just before is always read
         predictors = [earlier[k] for k in np.argsort(-strength)[:_MOST_PREDICTORS]]
-        design, values = self._design(codes, rows, earlier, predictors), 2 * len(predictors)
+        design = self._design(codes, rows, earlier, predictors)
         coefficients, height = _logistic(design, gone)
-        if not values:
-            return j, _Regression(earlier, predictors, coefficients), 1.0
-        gain = height - _logistic(design[:, :-values], gone)[1]
-        return j, _Regression(earlier, predictors, coefficients), stats.chi2.sf(2 * gain, values)
+        chance = 1.0
+        if terms := 2 * len(predictors):
+            gain = height - _logistic(design[:, :-terms], gone)[1]
+            chance = stats.chi2.sf(2 * gain, terms)
+        return _Regression(earlier, predictors, coefficients, chance)
 
     def _design(
         self, codes: np.ndarray, rows: slice, earlier: list[int], predictors: list[int]
     ) -> np.ndarray:
         """The values' normal scores and their squares come last."""
-        book = self.sample.book
-        gone = codes[earlier, rows] % book.width == book.width - 1
+        gone = codes[earlier, rows] == self.sample.book.missing[earlier]
         patterns = [gone[earlier.index(k)] for k in predictors]
-        patterns += [gone.mean(0)] if earlier else []
+        if earlier:
+            patterns.append(gone.mean(0))
         scores = self._scores[codes[predictors, rows]]
         covariates = [x[rows] for x in self._covariates]
         constant = np.ones(codes[0, rows].shape)
@@ -102,7 +108,8 @@ def _logistic(design: np.ndarray, outcome: np.ndarray) -> tuple[np.ndarray, floa
         step = np.linalg.solve(curvature, slope)
         while (reached := height(coefficients + step)) < best - 1e-9:
             step /= 2
-        coefficients, gain, best = coefficients + step, reached - best, reached
-        if gain < 1e-4:
+        coefficients = coefficients + step
+        if reached - best < 1e-4:
             break
-    return coefficients, best
+        best = reached
+    return coefficients, reached

@@ -33,14 +33,14 @@ def _of_wide(
     rng: np.random.Generator,
 ) -> list[pd.DataFrame]:
     """Copies of `given`, filled wherever `frame` has a gap that is `wanted`."""
-    data, marginals = run.dataset.read(frame), run.dataset.marginals
+    data = run.dataset.read(frame)
+    marginals = run.dataset.marginals
     names = [_name_in(frame, column) for column in run.columns]
     # A bracket's value is missing too, unless the table has a column that holds it.
-    missing = np.column_stack(
-        [frame[n].isna() if n in frame else np.ones(len(frame), bool) for n in names]
-    )
-    missing &= wanted
-    rows, copies = np.flatnonzero(missing.any(1)), [given.copy() for _ in range(draws)]
+    by_column = [frame[n].isna() if n in frame else np.ones(len(frame), bool) for n in names]
+    missing = np.column_stack(by_column) & wanted
+    rows = np.flatnonzero(missing.any(1))
+    copies = [given.copy() for _ in range(draws)]
     if not len(rows):
         return copies
     low, high = marginals.intervals(data)
@@ -70,12 +70,14 @@ def _filled(series: pd.Series | None, column: Column, gaps: np.ndarray, x: np.nd
     """In the type of `series`, or in a wider one if that cannot hold the numbers `x`."""
     if series is None:
         return x
-    dtype, whole, own = series.dtype, series.astype(object).to_numpy(copy=True), column.categories
+    dtype = series.dtype
+    own = column.categories
     if own is not None and dtype.kind not in "biuf":
         return _with_levels(series, own, gaps, x, column.draws_levels)
     if own is not None and own.codes is None and dtype.kind != "b":
         # The levels are numbers in an order of their own, or the column is empty.
         return _with_levels(series.astype(object), own, gaps, x, True).infer_objects()
+    whole = series.astype(object).to_numpy(copy=True)
     x = x.round() if dtype.kind in "biu" else x
     if dtype.kind in "biuf" and not can_hold(dtype, x):
         dtype = np.dtype(float)
@@ -91,7 +93,8 @@ def _with_levels(
     series: pd.Series, own: Categories, gaps: np.ndarray, x: np.ndarray, only_levels: bool
 ) -> pd.Series:
     """A number that has no level stands for itself."""
-    places, whole = own.nearest(x), series.astype(object).to_numpy(copy=True)
+    places = own.nearest(x)
+    whole = series.astype(object).to_numpy(copy=True)
     is_level = only_levels | (own.numbers[places] == x)
     drawn = [
         own.levels[place] if level else int(number) if number % 1 == 0 else number
@@ -101,7 +104,8 @@ def _with_levels(
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         new = [level for level in dict.fromkeys(drawn) if level not in dtype.categories]
-        levels = pd.Series([*dtype.categories, *new], dtype=object)
-        order = np.argsort(to_numbers(levels, own), kind="stable") if new else None
-        dtype = dtype if order is None else pd.CategoricalDtype(list(levels[order]), dtype.ordered)
+        if new:
+            levels = pd.Series([*dtype.categories, *new], dtype=object)
+            order = np.argsort(to_numbers(levels, own), kind="stable")
+            dtype = pd.CategoricalDtype(list(levels[order]), dtype.ordered)
     return pd.Series(whole, series.index, object).astype(dtype)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Real
 
 from jaxcopula import _limits
 from jaxcopula._analysis.coding import Coded
@@ -17,8 +18,8 @@ _ROWS_A_ROOT = 400
 _FRESH_TABLES = 24
 
 
-def interval(draws: np.ndarray) -> np.ndarray:
-    """The mean and the 2.5% and 97.5% points of each column; NaN if most of its draws are."""
+def interval(draws: Real[np.ndarray, "draw result"]) -> Float[np.ndarray, "3 result"]:
+    """The mean and the 2.5% and 97.5% points of each result; NaN if most of its draws are."""
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         # This rule leaves 2.5% beyond each end on average, however few the draws.
         ends = np.nanquantile(draws, [0.025, 0.975], axis=0, method="weibull")
@@ -60,24 +61,27 @@ def estimate(
     All draws share their random numbers, so simulation noise moves the interval and hardly widens
     it. That move is then measured on fresh tables, and taken out.
     """
-    count, thinned = simulator.run.rows, simulator.scale > 1
     size = table_rows(simulator, rows)
     each = stack_results if threads else lambda f, items: [f(item) for item in items]
-    draws, repeated = range(simulator.draws), centring_draws(simulator)
+    draws = range(simulator.draws)
+    repeated = centring_draws(simulator)
     compiling = in_background(simulator.compile)
     bootstrap = np.array([statistic(simulator.resample(d)) for d in draws])
     simulator.shifted  # noqa: B018 - computed once, before the threads ask
     compiling.result()
 
     shared = np.array(each(lambda d: statistic(simulator.population(d, size, 0)), draws))
-    if thinned:
-        bootstrap, plain = shrunk(bootstrap, in_sample, simulator.scale), simulator.plain_population
+    if simulator.scale > 1:
+        bootstrap = shrunk(bootstrap, in_sample, simulator.scale)
+        plain = simulator.plain_population
+        count = rows or simulator.run.rows
         rough = np.array(each(lambda d: statistic(plain(d, size, 0, False)), repeated))
-        fresh = np.array([statistic(plain(d, rows or count, d + 1, True)) for d in repeated])
+        fresh = np.array([statistic(plain(d, count, d + 1, True)) for d in repeated])
     else:
         rough = shared[repeated]
         fresh = np.array(each(lambda d: statistic(simulator.population(d, size, d + 1)), repeated))
-    values, found = shared + np.nan_to_num(interval(fresh - rough)[0]), np.vstack([shared, fresh])
+    values = shared + np.nan_to_num(interval(fresh - rough)[0])
+    found = np.vstack([shared, fresh])
     # The correction must not push a probability out of its range.
     values = np.where((found < 0).any(0), values, values.clip(min=0))
     values = np.where((found > 1).any(0), values, values.clip(max=1))

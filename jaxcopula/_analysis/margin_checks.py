@@ -45,22 +45,19 @@ def parametric_fit(run: Run) -> pd.DataFrame:
         if column.spec.is_parametric:
             seen = (cells.kind[:, j] != Kind.MISSING) & ~np.isnan(data.values[:, j])
             w = np.ones(seen.sum()) if data.weights is None else data.weights[seen]
-            below = ((_GRID[:, None] - low[seen, j]) / np.maximum(high - low, 1e-12)[seen, j]).clip(
-                0, 1
-            )
-            gap, limit = (
-                np.abs(below @ w / w.sum() - _GRID).max(),
-                1.358 * np.linalg.norm(w) / w.sum(),
-            )
+            spans = np.maximum(high[seen, j] - low[seen, j], 1e-12)
+            below = ((_GRID[:, None] - low[seen, j]) / spans).clip(0, 1)
+            gap = np.abs(below @ w / w.sum() - _GRID).max()
+            limit = 1.358 * np.linalg.norm(w) / w.sum()
             found[str(column.name)] = column.kind, gap, limit, gap > limit
-    return pd.DataFrame.from_dict(
-        found, "index", columns=["family", "largest_gap", "limit_95", "misfit"]
-    ).rename_axis("column")
+    names = ["family", "largest_gap", "limit_95", "misfit"]
+    return pd.DataFrame.from_dict(found, "index", columns=names).rename_axis("column")
 
 
 def attrition_moves(run: Run) -> pd.DataFrame:
     """Where re-estimating each empirical margin moved it most, and how far."""
-    marginals, found = run.dataset.marginals, {}
+    marginals = run.dataset.marginals
+    found = {}
     free = run.geometry.draws[:, run.template.size :]
     for column, own, index in zip(run.columns, marginals.columns, marginals.index, strict=True):
         if isinstance(own, Tilted):
@@ -69,28 +66,25 @@ def attrition_moves(run: Run) -> pd.DataFrame:
             after = np.array([own.share(free[:, index], share) for share in before])
             k = np.abs(after.mean(1) - before).argmax()
             ends = np.quantile(after[k], [0.025, 0.975])
-            found[str(column.name)] = (
-                values[k],
-                before[k],
-                after[k].mean(),
-                *ends,
-                after[k].mean() - before[k],
-            )
+            mean = after[k].mean()
+            found[str(column.name)] = values[k], before[k], mean, *ends, mean - before[k]
     names = ["up_to", "observed_share", "mean", "lower_95", "upper_95", "moved"]
     return pd.DataFrame.from_dict(found, "index", columns=names).rename_axis("column")
 
 
 def selective_gaps(run: Run) -> tuple[str, str] | None:
-    """An empirical column whose gaps depend on the values of the column before it, and that one."""
+    """An empirical column whose gaps depend on the values of the column before it, and that one.
+
+    Its margin is then biased. `Gaps.are_selective` asks less: whether any column's gaps depend on
+    any values, however few the gaps are.
+    """
     order = run.periods or list(range(len(run.columns)))
     for before, j in zip(np.roll(order, 1), order, strict=True):
-        x, gone = run.values[:, before], np.isnan(run.values[:, j])
+        x = run.values[:, before]
+        gone = np.isnan(run.values[:, j])
         groups = [x[chosen & ~np.isnan(x)] for chosen in (gone, ~gone)]
-        enough = gone.mean() > 0.03 and min(map(len, groups)) >= 10
-        if (
-            enough
-            and not run.columns[j].spec.is_parametric
-            and abs(stats.ranksums(*groups).statistic) > _SUSPECT_Z
-        ):
+        if run.columns[j].spec.is_parametric or gone.mean() <= 0.03 or min(map(len, groups)) < 10:
+            continue
+        if abs(stats.ranksums(*groups).statistic) > _SUSPECT_Z:
             return str(run.columns[j].name), str(run.columns[before].name)
     return None

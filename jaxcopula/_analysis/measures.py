@@ -37,8 +37,10 @@ def built_in(run: Run, options: MeasureOptions, draws: int, seed: int) -> pd.Dat
 def unlike_sample(run: Run) -> list[str]:
     """Why the sample's own values are no estimates of the model's, if they are not."""
     truncated = [repr(column.name) for column in run.columns if column.spec.is_truncated]
+    if not truncated:
+        return []
     return [
         f"The model's values are for all rows, also those that the truncation of "
         f"{', '.join(truncated[:5])} hides. The sample's are for the rows that were seen, so a gap "
         "between them is no misfit. The checks compare like with like."
-    ] * bool(truncated)
+    ]

@@ -1,8 +1,8 @@
 """The settings of the measures. All but a window's names can be checked with no table."""
 
 import dataclasses
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from typing import Any, Self, TypeGuard
 
 import numpy as np
 
@@ -25,7 +25,7 @@ class MeasureOptions:
     def __post_init__(self) -> None:
         if not _is_list(self.classes):
             check_count("classes", self.classes, least=2, most=_MOST_CLASSES)
-        elif not (cuts := self.cuts) or (np.diff(cuts) <= 0).any():
+        elif not self.cuts or (np.diff(self.cuts) <= 0).any():
             raise InputError(
                 f"`classes` must be a count, or rising upper limits, not {self.classes!r}."
             )
@@ -33,7 +33,7 @@ class MeasureOptions:
         if self.line is not None:
             _number("line", self.line, 1e-300, 1e300)
         self.alphas  # noqa: B018 - which checks them
-        windows: Any = self.windows
+        windows = self.windows
         if windows is not None and not (
             _is_list(windows) and all(_is_list(each) and len(each) == 2 for each in windows)
         ):
@@ -42,19 +42,19 @@ class MeasureOptions:
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Self:
         known = [field.name for field in dataclasses.fields(cls)]
-        for name in set(given) - set(known):
-            raise InputError(f"Unknown setting {name!r}. {suggest(name, known)}")
+        if unknown := [name for name in given if name not in known]:
+            raise InputError(f"Unknown setting {unknown[0]!r}. {suggest(unknown[0], known)}")
         return cls(**given)
 
     @property
-    def cuts(self) -> list[float] | None:
-        """The classes' upper limits, if they are given."""
-        given: Any = self.classes
-        return [_number("classes", x, -1e300, 1e300) for x in given] if _is_list(given) else None
+    def cuts(self) -> list[float]:
+        """The classes' upper limits, or none if `classes` is a count."""
+        given = self.classes
+        return [_number("classes", x, -1e300, 1e300) for x in given] if _is_list(given) else []
 
     @property
     def alphas(self) -> list[float]:
-        given: Any = self.alpha if _is_list(self.alpha) else [self.alpha]
+        given = self.alpha if _is_list(self.alpha) else [self.alpha]
         return [_number("alpha", alpha, 0, 100) for alpha in given]
 
     def spans(self, periods: list[str]) -> dict[str, slice]:
@@ -75,11 +75,12 @@ class MeasureOptions:
         return found
 
 
-def _is_list(value: Any) -> bool:
-    return np.iterable(value) and hasattr(value, "__len__") and not isinstance(value, str)
+def _is_list(value: object) -> TypeGuard[Collection[object]]:
+    """An array with no axes is a collection by its type, but cannot be iterated over."""
+    return isinstance(value, Collection) and np.iterable(value) and not isinstance(value, str)
 
 
-def _number(name: str, value: Any, least: float, most: float) -> float:
+def _number(name: str, value: object, least: float, most: float) -> float:
     if isinstance(value, bool) or not (
         isinstance(value, int | float | np.number) and least <= value <= most
     ):

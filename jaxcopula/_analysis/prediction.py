@@ -1,11 +1,10 @@
 """Score, simulate and complete rows under a posterior's draws."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 from scipy import special
 
 from jaxcopula._analysis.completion import Completer
@@ -23,7 +22,8 @@ from jaxcopula._posterior.predictive import log_mean_likelihood
 from jaxcopula._runs.run import Run
 
 _SCORE_POINTS = 4096
-_SAMPLE_CHUNK, _SAMPLE_WIDTH = 4096, 256  # rows in a call, and rows drawn at once on a CPU
+_SAMPLE_CHUNK = 4096  # rows in a call
+_SAMPLE_WIDTH = 256  # rows drawn at once on a CPU
 _ACCELERATOR_NUMBERS = 1 << 26  # in the matrices of all the rows that are drawn at once
 _MOST_GROUPS = 100
 _MOST_CONTEXTS = 5000
@@ -31,10 +31,11 @@ _MOST_CONTEXTS = 5000
 
 def score_rows(
     run: Run, intervals: Intervals, context: Context, draws: int, measure: str, seen: bool = True
-) -> np.ndarray:
+) -> Float[np.ndarray, " row"]:
     """The log posterior mean of each row's likelihood, against one of `Posterior.measure`. Unless
     the rows had to be `seen`, truncation plays no part."""
-    free, marginals, template = run.some_draws(draws), run.dataset.marginals, run.template
+    free = run.some_draws(draws)
+    marginals, template = run.dataset.marginals, run.template
     centre = np.median(free, axis=0)
     cells = marginals.cells(intervals, context, centre[template.size :])
     if marginals.size:
@@ -42,29 +43,24 @@ def score_rows(
         if not seen:
             observed = replace(observed, window=None, steps=(observed.steps[0], None))
         rows, dim = cells.shape
-        chunked = ChunkedCells.deal(
-            lambda some: take(cells, some), np.ones(rows), chunk_count(rows, dim), observed
-        )
-        posterior = replace(
-            Posterior.build(template, chunked, run.prior, margins=marginals.module), measure=measure
-        )
+        count = chunk_count(rows, dim)
+        chunked = ChunkedCells.deal(lambda some: take(cells, some), np.ones(rows), count, observed)
+        posterior = Posterior.build(template, chunked, run.prior, margins=marginals.module)
+        posterior = replace(posterior, measure=measure)
         return log_mean_likelihood(Objective(posterior, chunked).tuned(centre), free, _SCORE_POINTS)
     ranges = [
-        part.traits.free_range and (free[:, block].min(), free[:, block].max() + 1e-3)
+        (free[:, block].min(), free[:, block].max() + 1e-3) if part.traits.free_range else None
         for part, block in zip(template.components, template.blocks, strict=False)
     ]
     chunked = ChunkedCells.of(cells)
-    objective = Objective(Posterior.build(template, chunked, run.prior, ranges), chunked).tuned(
-        centre
-    )
-    return log_mean_likelihood(objective, free, _SCORE_POINTS) - np.asarray(
-        cells.log_width, float
-    ).sum(1)
+    objective = Objective(Posterior.build(template, chunked, run.prior, ranges), chunked)
+    scores = log_mean_likelihood(objective.tuned(centre), free, _SCORE_POINTS)
+    return scores - np.asarray(cells.log_width, float).sum(1)
 
 
-def sample_rows(run: Run, count: int, given: Any, rng: np.random.Generator) -> Data:
+def sample_rows(run: Run, count: int, given: object, rng: np.random.Generator) -> Data:
     """Each row has a posterior draw of its own, unless margins or conditions make that too slow."""
-    marginals, start = run.dataset.marginals, run.template.size
+    marginals = run.dataset.marginals
     ends, fixed = _read_given(run, given)
     conditional = bool(np.isfinite(ends).any())
     most = min(_MOST_GROUPS, len(run.draws)) if conditional or marginals.size else count
@@ -76,18 +72,16 @@ def sample_rows(run: Run, count: int, given: Any, rng: np.random.Generator) -> D
     contexts = ({name: x[rows] for name, x in context.items()} for rows in places)
     if conditional:
         low, high = (np.tile(side, (size, 1)) for side in ends)
-        values = np.concatenate(
-            [*complete_rows(run, (low, high), zip(free, contexts, strict=True), rng)]
-        )
+        parts = list(complete_rows(run, (low, high), zip(free, contexts, strict=True), rng))
     else:
         u = _sample_uniforms(run, free.repeat(size, axis=0), rng)
-        each: Any = (
-            zip(free, u[places], contexts, strict=True) if marginals.size else [(free[0], u, {})]
-        )
-        values = np.concatenate(
-            [marginals.quantiles(x[start:], v, 1 - v, own) for x, v, own in each]
-        )
-    drawn = Data(marginals.as_recorded(values, context), context)
+        of_margins = free[:, run.template.size :]
+        if marginals.size:
+            each = zip(of_margins, u[places], contexts, strict=True)
+            parts = [marginals.quantiles(x, v, 1 - v, own) for x, v, own in each]
+        else:
+            parts = [marginals.quantiles(of_margins[0], u, 1 - u, {})]
+    drawn = Data(marginals.as_recorded(np.concatenate(parts), context), context)
     return drawn[rng.permutation(len(drawn))[:count]]
 
 
@@ -98,7 +92,9 @@ def complete_rows(
     rng: np.random.Generator,
 ) -> Iterator[np.ndarray]:
     """For each free vector and its covariates, values that lie within the `intervals`."""
-    marginals, start, completer = run.dataset.marginals, run.template.size, None
+    marginals = run.dataset.marginals
+    start = run.template.size
+    completer = None
     for free, context in draws:
         if completer is None or marginals.size:
             cells = jax.device_get(marginals.cells(intervals, context, free[start:]))
@@ -119,17 +115,14 @@ def draw_contexts(
     data = run.dataset.data
     if not data.context:
         return {}
-    context, chances = (
-        dict(data.context),
-        np.ones(len(data)) if data.weights is None else data.weights,
-    )
+    context = dict(data.context)
+    chances = np.ones(len(data)) if data.weights is None else data.weights
     for name, (low, high) in (fixed or {}).items():
         context[name] = np.full(len(data), low) if low == high else context[name]
         chances = chances * ((context[name] >= low) & (context[name] <= high))
     covariates = {name for column in run.columns for name in column.spec.covariates}
-    rows = np.flatnonzero(
-        chances * np.all([~np.isnan(context[name]) for name in covariates], axis=0)
-    )
+    is_complete = np.all([~np.isnan(context[name]) for name in covariates], axis=0)
+    rows = np.flatnonzero(chances * is_complete)
     if not len(rows):
         raise InputError("No row of the sample has all of its covariates within `given`. Widen it.")
     chances = chances[rows]
@@ -137,11 +130,11 @@ def draw_contexts(
         _check_terms(run, {name: x[rows] for name, x in context.items()}, len(rows))
     if ends is not None and covariates:
         some = rng.permutation(len(rows))[:_MOST_CONTEXTS]
-        rows, (low, high) = rows[some], (np.tile(side, (len(some), 1)) for side in ends)
+        rows = rows[some]
+        low, high = (np.tile(side, (len(some), 1)) for side in ends)
         own = {name: x[rows] for name, x in context.items()}
-        chances = chances[some] * special.softmax(
-            score_rows(run, (low, high), own, 20, "joint", seen=False)
-        )
+        scores = score_rows(run, (low, high), own, 20, "joint", seen=False)
+        chances = chances[some] * special.softmax(scores)
     chosen = rng.choice(rows, count, p=chances / chances.sum())
     return {name: x[chosen] for name, x in context.items()}
 
@@ -157,9 +150,10 @@ def _check_terms(run: Run, context: Context, rows: int) -> None:
                 )
 
 
-def _read_given(run: Run, given: Any) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def _read_given(run: Run, given: object) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The modelled columns' least and greatest values, as (2, column), and other columns'."""
-    names, fixed = [column.name for column in run.columns], {}
+    names = [column.name for column in run.columns]
+    fixed = {}
     ends = np.tile([[-np.inf], [np.inf]], len(names))
     for name, (low, high) in read_box(run.dataset, given, covariates=True).items():
         if name not in names:
@@ -167,29 +161,25 @@ def _read_given(run: Run, given: Any) -> tuple[np.ndarray, dict[str, np.ndarray]
             continue
         column = run.columns[names.index(name)]
         held = (column.margin.values >= low) & (column.margin.values <= high)
-        if not (
-            column.spec.is_parametric
-            or held.any()
-            or (low == high and not column.margin.is_atom.all())
-        ):
+        is_continuous_point = low == high and not column.margin.is_atom.all()
+        if not (column.spec.is_parametric or held.any() or is_continuous_point):
             raise InputError(
                 f"Column {name!r} has an empirical margin, which has no value in the range "
                 f"from {low:.10g} to {high:.10g}. Widen that, or fit a parametric margin."
             )
         # A value that is recorded at a fixed limit stands for all beyond it.
-        floor, ceiling = (
-            x if isinstance(x, float) else np.nan
-            for x in (column.spec.censor_below, column.spec.censor_above)
-        )
-        ends[:, names.index(name)] = (
-            -np.inf if low <= floor else low,
-            np.inf if high >= ceiling else high,
-        )
+        if isinstance(column.spec.censor_below, float) and low <= column.spec.censor_below:
+            low = -np.inf
+        if isinstance(column.spec.censor_above, float) and high >= column.spec.censor_above:
+            high = np.inf
+        ends[:, names.index(name)] = low, high
     return ends, fixed
 
 
 def _sample_uniforms(run: Run, free: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    dim, size = len(run.columns), min(padded_size(max(len(free), 256)), _SAMPLE_CHUNK)
+    """A row for each free vector."""
+    dim = len(run.columns)
+    size = min(padded_size(max(len(free), 256)), _SAMPLE_CHUNK)
     seeds = rng.integers(2**32, size=(-(-len(free) // size) * size, 2), dtype=np.uint32)
     width = _SAMPLE_WIDTH
     if not on_cpu():

@@ -20,24 +20,25 @@ _PARAMETRIC = "An empirical margin ends at the sample's last value, so fit a par
 def doubts(
     simulator: Simulator, statistic: Statistic, results: pd.DataFrame, size: int
 ) -> list[str]:
-    """Of the `results` of a statistic's results, which came from simulated tables of `size` rows."""
-    columns, found = simulator.run.columns, []
+    """Warnings about the `results`, which came from simulated tables of `size` rows."""
+    columns = simulator.run.columns
     parametric = [j for j, column in enumerate(columns) if column.spec.is_parametric]
     empirical = [j for j in range(len(columns)) if j not in parametric]
     ends = results[["lower_95", "upper_95"]].to_numpy()
-    is_unseen, is_certain = np.isnan(ends).any(1), (ends == 0).all(1) | (ends == 1).all(1)
+    is_unseen = np.isnan(ends).any(1)
+    is_certain = (ends == 0).all(1) | (ends == 1).all(1)
     if is_certain.any():
         is_unseen |= is_certain & _is_share(simulator.part, statistic)
     is_far = np.zeros(len(results), bool)
     if parametric:
         tables = (simulator.population(draw, size, draw + 1) for draw in range(_TABLES))
         is_far = np.mean([_rests_on_ends(t, parametric, 3, statistic) for t in tables], 0) > 0.5
+    found = []
     if (is_far | is_unseen).any():
+        remedy = f"{_MORE_ROWS} {_PARAMETRIC}" if empirical else _MORE_ROWS
         found.append(
             f"{_named(results, is_far | is_unseen)} rests on next to none of the {size} simulated "
-            f"rows, so the model's value and interval cannot be trusted. {_MORE_ROWS}"
-            + f" {_PARAMETRIC}"
-            * bool(empirical)
+            f"rows, so the model's value and interval cannot be trusted. {remedy}"
         )
     if empirical and (is_far := _rests_on_ends(simulator.whole, empirical, 1, statistic)).any():
         found.append(
@@ -55,7 +56,8 @@ def _named(results: pd.DataFrame, chosen: np.ndarray) -> str:
 def _is_share(sample: Coded, statistic: Statistic) -> np.ndarray | bool:
     """Whether a result lies between 0 and 1 once some rows lie very far out. A median or a least
     value that is 0 does not."""
-    values, rng = sample.book.values.take(sample.codes).T, np.random.default_rng(0)
+    values = sample.book.values.take(sample.codes).T
+    rng = np.random.default_rng(0)
     sides = rng.choice([-1e30, 0, 1e30], (len(values), 1), p=[0.05, 0.9, 0.05])
     sides[:2] = [[-1e30], [1e30]]
     try:
@@ -71,12 +73,15 @@ def _rests_on_ends(
 ) -> np.ndarray:
     """Whether pulling in the columns' `outer` values at each end moves a result far more than
     pulling in the many next to them. A mean feels both alike, and a maximum only the first."""
-    whole, seen = statistic(table), np.asarray(table.seen)
+    whole = statistic(table)
+    seen = table.seen
     pulled = [np.array(table.codes), np.array(table.codes)]
     for j in columns:
         order = np.argsort(pulled[0][j])[: seen[j].sum()]
         inner = min(outer + _INNER, len(order) // 3)
-        for rows in (order, order[::-1]) if inner > outer else ():
+        if inner <= outer:
+            continue
+        for rows in order, order[::-1]:
             pulled[0][j, rows[:outer]] = pulled[0][j, rows[outer]]
             pulled[1][j, rows[outer:inner]] = pulled[1][j, rows[inner]]
     by_outer, by_inner = (np.abs(statistic(table._replace(codes=t)) - whole) for t in pulled)

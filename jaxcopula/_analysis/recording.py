@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Literal
 
 import numpy as np
+from jaxtyping import Real
 
 from jaxcopula._margins.empirical import EmpiricalMargin
 from jaxcopula._margins.marginals import Data, Marginals
@@ -20,18 +21,19 @@ _NO_ATOMS = np.zeros(0)
 
 class Recorder:
     def __init__(self, marginals: Marginals, data: Data) -> None:
-        self.marginals, self.context, specs = marginals, data.context, marginals.specs
+        self.marginals = marginals
+        self.context = data.context
+        specs = marginals.specs
         self.censors = [
             _Censor(data, specs, columns, side)
             for side in (1, -1)
             for columns in _censored_together(data, specs, side)
         ]
-        self.brackets = {
-            j: _Brackets(data, spec, j) for j, spec in enumerate(specs) if spec.bracket
-        }
+        self.brackets = {j: _Brackets(data, own, j) for j, own in enumerate(specs) if own.bracket}
 
-    def record(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """From and to (row, column)."""
+    def record(
+        self, values: Real[np.ndarray, "row column"], rng: np.random.Generator
+    ) -> np.ndarray:
         values = self.marginals.as_recorded(values, self.context)
         for censor in self.censors:
             own = censor.side * values[:, censor.columns]
@@ -50,9 +52,8 @@ def _flagged(data: Data, spec: MarginSpec, side: int) -> np.ndarray:
 def _censored_together(data: Data, specs: Sequence[MarginSpec], side: int) -> list[list[int]]:
     """Groups of flagged columns. Those whose censored cells agree within rows share one limit, as
     when one follow-up ends for both of a pair."""
-    flagged = [
-        _flagged(data, r, side) & ~np.isnan(x) for r, x in zip(specs, data.values.T, strict=True)
-    ]
+    seen = ~np.isnan(data.values)
+    flagged = [_flagged(data, spec, side) & seen[:, j] for j, spec in enumerate(specs)]
     groups: list[list[int]] = []
     for j in (j for j, own in enumerate(flagged) if own.any()):
         for group in groups:
@@ -72,10 +73,12 @@ class _Censor:
     def __init__(
         self, data: Data, specs: Sequence[MarginSpec], columns: list[int], side: int
     ) -> None:
-        self.columns, self.side = columns, side
+        self.columns = columns
+        self.side = side
         values = np.nan_to_num(side * data.values[:, columns], nan=-np.inf, neginf=-np.inf)
         flagged = np.column_stack([_flagged(data, specs[j], side) for j in columns])
-        self.least, self.is_known = values.max(1), (flagged & np.isfinite(values)).any(1)
+        self.least = values.max(1)
+        self.is_known = (flagged & np.isfinite(values)).any(1)
         most = np.where(self.is_known, self.least, np.inf)
         law = EmpiricalMargin.estimate(self.least, most, None, _NO_ATOMS)
         # What the estimate leaves beyond the last limit is the chance of having none.
@@ -96,7 +99,8 @@ class _Brackets:
         x = data.values[:, j]
         empirical = dataclasses.replace(spec, family="auto", format=2).for_values(x, data.context)
         low, high = (end[~np.isnan(x)] for end in empirical.intervals(x, data.context))
-        law, wide = EmpiricalMargin.estimate(low, high, None, _NO_ATOMS), low < high
+        law = EmpiricalMargin.estimate(low, high, None, _NO_ATOMS)
+        wide = low < high
         cells = np.column_stack([low, high, x[~np.isnan(x)]])[wide]
         distinct, counts = np.unique(cells, axis=0, return_counts=True)
         self.low, self.high, self.shown = distinct.T
@@ -116,7 +120,8 @@ class _Brackets:
                 break
             tried = np.searchsorted(self.running, self.running[-1] * rng.random(len(rows)))
             holds = (self.low[tried] <= x[rows]) & (x[rows] <= self.high[tried])
-            recorded[rows[holds]], rows = self.shown[tried[holds]], rows[~holds]
+            recorded[rows[holds]] = self.shown[tried[holds]]
+            rows = rows[~holds]
         return recorded
 
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float, Int
 
 from jaxcopula._analysis.coding import Coded
 from jaxcopula._analysis.completion import Completer
@@ -19,6 +19,7 @@ from jaxcopula._analysis.recording import Recorder
 from jaxcopula._analysis.uniforms import Uniforms, inside_unit
 from jaxcopula._cells.cells import Cells
 from jaxcopula._margins.marginals import Data
+from jaxcopula._numerics.arrays import Leaf
 from jaxcopula._runs.run import Run
 
 _MOST_ROUNDS = 100
@@ -29,7 +30,9 @@ class Replicates:
     """Of the run's `rows`, which `sample` holds."""
 
     def __init__(self, run: Run, rows: np.ndarray, sample: Coded, uniforms: Uniforms) -> None:
-        self.run, self.sample, self.uniforms = run, sample, uniforms
+        self.run = run
+        self.sample = sample
+        self.uniforms = uniforms
         self.data = run.dataset.data[rows]
         self.gaps = Gaps(sample, run.periods, self.data.context)
         self.is_truncated = any(column.spec.is_truncated for column in run.columns)
@@ -50,23 +53,24 @@ class Replicates:
 
     def with_uniforms(
         self, free: np.ndarray, draw: int, rng: np.random.Generator
-    ) -> tuple[Coded, np.ndarray]:
-        """With its rows in the sample's order, and the uniforms (column, row) behind it."""
+    ) -> tuple[Coded, Float[Leaf, "column row"]]:
+        """A replicate with its rows in the sample's order, and the uniforms behind it."""
         u = self.uniforms.replica(free, self.sample.rows, draw, rng)
         if self._is_plain and isinstance(u, Array) and not self.gaps.are_selective:
             orders = np.asarray(jnp.where(self.gaps.own, 2.0, u).argsort(axis=1))
-            return self._arranged(lambda j, _: orders[j], rng), u  # type: ignore[return-value]
+            return self._arranged(lambda j, _: orders[j], rng), u
         drawn = np.array(u)
         if self._is_plain:
             return self._arranged(lambda j, gaps: np.where(gaps, 2, drawn[j]).argsort(), rng), drawn
-        drawn = self._within_limits(drawn, free, draw, rng) if self.is_truncated else drawn
-        below, own = inside_unit(drawn), free[self.run.template.size :]
+        if self.is_truncated:
+            drawn = self._within_limits(drawn, free, draw, rng)
+        below = inside_unit(drawn)
+        own = free[self.run.template.size :]
         values = self.run.dataset.marginals.quantiles(own, below, 1 - below, self.data.context)
         values = self._recorder.record(values, rng)
         # Ties go by their uniforms. In the rows' order they would go alike in every column.
-        return self._arranged(
-            lambda j, gaps: np.lexsort([drawn[j], values[:, j], gaps]), rng
-        ), drawn
+        table = self._arranged(lambda j, gaps: np.lexsort([drawn[j], values[:, j], gaps]), rng)
+        return table, drawn
 
     def _arranged(
         self, rising: Callable[[int, np.ndarray], np.ndarray], rng: np.random.Generator
@@ -85,13 +89,15 @@ class Replicates:
         count = u.shape[1]
         low, high = np.exp(windows.lower.log).T, np.exp(windows.upper.log).T
         waiting = np.flatnonzero(((u < low) | (u > high)).any(0))
-        for round in range(_MOST_ROUNDS * (len(waiting) < (1 - _RARELY_SEEN) * count)):
+        are_rarely_seen = len(waiting) >= (1 - _RARELY_SEEN) * count
+        for round in range(0 if are_rarely_seen else _MOST_ROUNDS):
             if not len(waiting):
                 break
             tries = np.asarray(self.uniforms.replica(free, count, draw + (round + 1 << 32), rng))
             rows = np.resize(waiting, count)
             seen = ((tries >= low[:, rows]) & (tries <= high[:, rows])).all(0)
-            u[:, rows[seen]], waiting = tries[:, seen], np.setdiff1d(waiting, rows[seen])
+            u[:, rows[seen]] = tries[:, seen]
+            waiting = np.setdiff1d(waiting, rows[seen])
         if len(waiting):
             u = u.astype(float)
             u[:, waiting] = self._completer.draw(free, windows, rng)[0].T[:, waiting]
@@ -116,7 +122,7 @@ def truncation_windows(run: Run, data: Data, free: np.ndarray) -> Cells:
     return marginals.cells((low, high), data.context, free[run.template.size :])
 
 
-def _in_order(sample: Coded) -> np.ndarray:
+def _in_order(sample: Coded) -> Int[np.ndarray, "column row"]:
     """Each column's codes, rising, and then its gaps.
 
     With weights they are taken at even steps of the weighted distribution, so that the rows'

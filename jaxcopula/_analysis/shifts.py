@@ -11,6 +11,7 @@ from collections.abc import Iterable
 
 import jax
 import numpy as np
+from jaxtyping import Float
 from scipy import special
 
 from jaxcopula._cells.cells import Cells
@@ -25,8 +26,9 @@ class _Directions:
     """Smooth changes to the normal scores of the borders between a margin's values."""
 
     def __init__(self, counts: np.ndarray) -> None:
-        self.total, self.scores = counts.sum(), _borders(counts)
-        z, u = self.scores, special.ndtr(self.scores)
+        self.total = counts.sum()
+        self.scores = z = _borders(counts)
+        u = special.ndtr(z)
         self.basis = np.column_stack([z**0, z, np.cos(np.pi * u), np.cos(2 * np.pi * u)])
         self.basis = self.basis[:, : len(z)] * min(0.2 / self.total**0.5, 0.01)
         weights = np.sqrt(counts[1:] + counts[:-1])
@@ -45,23 +47,21 @@ def _borders(counts: np.ndarray) -> np.ndarray:
     return special.ndtri(running[..., :-1] / running[..., -1:])
 
 
-def newton_steps(run: Run, rows: np.ndarray, counts: Iterable[np.ndarray]) -> np.ndarray:
-    """(draw, free coordinate), centred: the share of each step that is due to the given `rows`.
+def newton_steps(
+    run: Run, rows: np.ndarray, counts: Iterable[np.ndarray]
+) -> Float[np.ndarray, "draw free"]:
+    """Centred over the draws: the share of each step that is due to the given `rows`.
 
     `counts` has an array (column, value) for each draw, over the values that those rows hold.
     """
-    template, prior, (_, centre, root) = run.template, run.prior, run.geometry
+    _, centre, root = run.geometry
     values = run.values[rows]
-    margins = [
-        c.refitted(x, {}, np.ones(len(x))).margin
-        for c, x in zip(run.columns, values.T, strict=True)
-    ]
+    even = np.ones(len(rows))
+    margins = [c.refitted(x, {}, even).margin for c, x in zip(run.columns, values.T, strict=True)]
     directions = [_Directions(margin.counts) for margin in margins]
     count = chunk_count(len(rows), len(margins))
-    chunked = ChunkedCells.deal(
-        lambda some: to_cells(margins, values[some]), np.ones(len(rows)), count
-    )
-    gradient = sensitivity.gradient_at(template, prior, chunked, centre)
+    chunked = ChunkedCells.deal(lambda some: to_cells(margins, values[some]), even, count)
+    gradient = sensitivity.gradient_at(run.template, run.prior, chunked, centre)
     at_sample = gradient(chunked.chunks)  # this also compiles, before the threads ask
 
     def slope(job: tuple[int, int]) -> np.ndarray:

@@ -5,7 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float, Int, Real
 
 from jaxcopula._analysis.coding import Coded
 from jaxcopula._analysis.prediction import draw_contexts
@@ -13,10 +13,11 @@ from jaxcopula._analysis.replicates import Replicates
 from jaxcopula._analysis.shifts import newton_steps
 from jaxcopula._analysis.uniforms import DeviceUniforms, Uniforms, Use, inside_unit
 from jaxcopula._data.dataset import Dataset
-from jaxcopula._numerics.arrays import AnyArray, on_cpu
+from jaxcopula._numerics.arrays import Leaf, on_cpu
 from jaxcopula._runs.run import Run
 
-THIN_FROM, _THIN_ROWS = 24_000, 12_000
+THIN_FROM = 24_000
+_THIN_ROWS = 12_000
 _LEVELS_A_ROW = 8  # of the sample, at which a quantile function is tabulated
 _SINGLE_ROWS = 2_000_000  # up to which float32, several times as fast, tells the rows apart
 
@@ -31,12 +32,14 @@ class Simulator:
     """
 
     def __init__(self, run: Run, draws: int, seed: int) -> None:
-        self.run, self.draws = run, draws
+        self.run = run
+        self.draws = draws
         is_single = run.rows <= _SINGLE_ROWS and not run.template.traits.needs_float64
         dtype = np.dtype("float32" if is_single else run.settings["dtype"])
         source = Uniforms if on_cpu() else DeviceUniforms
         self.uniforms = source(run.spec, len(run.columns), dtype, seed)
-        self.rng, free = self.uniforms.rng, run.geometry.draws
+        self.rng = self.uniforms.rng
+        free = run.geometry.draws
         self.free = free[np.linspace(0, len(free) - 1, draws).round().astype(int)]
         self.whole = self.part = Coded.of(run.values, run.dataset.data.weights)
         self.rows = np.arange(run.rows)
@@ -82,19 +85,22 @@ class Simulator:
         ends = (running * (levels / running[:, -1:])).round().astype(int)
         if isinstance(u, Array):
             return Coded(self.part.book, _codes(u, ends))
-        widths, codes = np.diff(ends, prepend=0), np.empty(u.shape, np.intp)
+        widths = np.diff(ends, prepend=0)
+        codes = np.empty(u.shape, np.intp)
         for j, own in enumerate(np.arange(ends.size).reshape(ends.shape)):
             own.repeat(widths[j]).take((u[j] * levels).astype(np.intp), out=codes[j], mode="clip")
         return Coded(self.part.book, codes)
 
     def plain_population(self, draw: int, rows: int, stream: int, whole: bool) -> Coded:
-        """The same, under the margins of the sample or of its part, as they are."""
-        u, sample = self.uniforms.population(self.free[draw], rows, stream), self._sample(whole)
+        """A large table under the margins of the sample or of its part, with no bootstrap."""
+        u = self.uniforms.population(self.free[draw], rows, stream)
+        sample = self._sample(whole)
         if isinstance(u, Array):
             return Coded(sample.book, _codes(u, self._running(whole)))
         codes = np.empty(u.shape, np.intp)
-        for j, (own, count) in enumerate(zip(self._sorted(whole), sample.seen.sum(1), strict=True)):
-            own[:count].take((u[j] * float(count)).astype(np.intp), out=codes[j], mode="clip")
+        for j, count in enumerate(sample.seen.sum(1)):
+            rising = self._sorted(whole)[j, :count]
+            rising.take((u[j] * float(count)).astype(np.intp), out=codes[j], mode="clip")
         return Coded(sample.book, codes)
 
     def replica(self, draw: int, whole: bool = False) -> Coded:
@@ -107,8 +113,10 @@ class Simulator:
 
 
 @jax.jit
-def _codes(u: Array, running: Array) -> AnyArray:
-    """The quantiles at `u` as a coded table, from the values' running counts (column, place)."""
+def _codes(
+    u: Float[Array, "column row"], running: Real[Array, "column place"]
+) -> Int[Array, "column row"]:
+    """The codes of the quantiles at `u`, from the values' running counts."""
     totals = running[:, -1:]
     levels = jnp.minimum((u * totals).astype(running.dtype), totals - 1)
     search = functools.partial(jnp.searchsorted, side="right", method="scan_unrolled")
@@ -146,8 +154,9 @@ class GeneralSimulator(Simulator):
         weights = self.run.dataset.data.weights
         return self.run.dataset.refitted(factors if weights is None else factors * weights)
 
-    def _values(self, dataset: Dataset, draw: int, u: AnyArray, stream: int) -> np.ndarray:
+    def _values(self, dataset: Dataset, draw: int, u: Leaf, stream: int) -> np.ndarray:
         context = draw_contexts(self.run, u.shape[1], self.rng(Use.MARGINS, stream))
-        below, free = inside_unit(u), self.free[draw, self.run.template.size :]
+        below = inside_unit(u)
+        free = self.free[draw, self.run.template.size :]
         values = dataset.marginals.quantiles(free, below, 1 - below, context)
         return dataset.marginals.as_recorded(values, context)

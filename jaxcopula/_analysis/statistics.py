@@ -2,10 +2,9 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int, Real
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import stats
 
@@ -14,7 +13,8 @@ _HELD_COLUMNS = 8  # whose ranks are kept for the pairs that follow
 
 def descriptives(values: np.ndarray, counts: np.ndarray) -> dict[str, np.ndarray]:
     """By column, with the usual small-sample corrections. A normal's kurtosis is 3."""
-    x, n = np.nan_to_num(values), counts.sum(1).astype(float)
+    x = np.nan_to_num(values)
+    n = counts.sum(1).astype(float)
     mean = (counts * x).sum(1) / n
     gap = x - mean[:, None]
     squares = counts * gap * gap
@@ -31,7 +31,8 @@ def descriptives(values: np.ndarray, counts: np.ndarray) -> dict[str, np.ndarray
 
 def medians(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Of each row of sorted values. Where exactly half lies on each side, the two's mean."""
-    running, rows = counts.cumsum(1), np.arange(len(values))
+    running = counts.cumsum(1)
+    rows = np.arange(len(values))
     half = running[:, -1:] / 2
     ends = [values[rows, (running > half * share).argmax(1)] for share in (1 - 1e-12, 1 + 1e-12)]
     return np.where(half[:, 0] > 0, (ends[0] + ends[1]) / 2, np.nan)
@@ -63,9 +64,9 @@ def _exact_tau(a: np.ndarray, b: np.ndarray, weights: np.ndarray | None) -> floa
 
 
 def rank_correlations(
-    codes: np.ndarray,
-    weights: np.ndarray | None,
-    counts: np.ndarray,
+    codes: Int[np.ndarray, "column row"],
+    weights: Float[np.ndarray, " row"] | None,
+    counts: Real[np.ndarray, "column place"],
     chosen: Sequence[tuple[int, int]],
     pairs: int | None,
 ) -> Float[np.ndarray, "2 pair"]:
@@ -73,33 +74,35 @@ def rank_correlations(
 
     With `pairs`, tau is estimated from about that many pairs of rows.
     """
-    rows, width = codes.shape[1], counts.shape[1]
+    rows = codes.shape[1]
     if rows < 2:
         return np.full((2, len(chosen)), np.nan)
     sampled = pairs if pairs is not None and pairs < rows * (rows - 1) // 2 else 0
-    count: Callable[[np.ndarray], Any] = np.count_nonzero
+    count: Callable[[np.ndarray], float | np.intp] = np.count_nonzero
     if sampled and weights is not None:
         count = (_later(weights, sampled) * weights).ravel().dot
 
     # One column at a time, which keeps the work on a long table in the cache.
     @functools.lru_cache(maxsize=_HELD_COLUMNS)
-    def prepared(j: int) -> tuple[np.ndarray, float, Any]:
-        places = codes[j] - j * width
-        return *_ranks(places, counts[j]), _signs(places, sampled) if sampled else None
+    def prepared(j: int) -> tuple[np.ndarray, float, np.ndarray]:
+        places = codes[j] - j * counts.shape[1]
+        return *_ranks(places, counts[j]), _signs(places, sampled) if sampled else np.zeros(0)
 
     def of_pair(i: int, j: int) -> tuple[float, float]:
-        (a, a_norm, a_signs), (b, b_norm, b_signs) = prepared(i), prepared(j)
+        a, a_norm, a_signs = prepared(i)
+        b, b_norm, b_signs = prepared(j)
         rho = np.einsum("i,i", a if weights is None else a * weights, b) / (a_norm * b_norm)
         if not sampled:
             return rho, _exact_tau(codes[i], codes[j], weights)
-        both, untied = a_signs * b_signs, float(count(a_signs != 0)) * count(b_signs != 0)
+        both = a_signs * b_signs
+        untied = float(count(a_signs != 0)) * count(b_signs != 0)
         return rho, (count(both > 0) - count(both < 0)) / np.sqrt(untied)
 
     return np.transpose([of_pair(i, j) for i, j in chosen])
 
 
-def shorrocks(moved: np.ndarray, is_class: np.ndarray) -> np.ndarray:
-    """From counts (pair, class, class), and which of those classes each pair has."""
+def shorrocks(moved: Real[np.ndarray, "pair level level"], is_class: np.ndarray) -> np.ndarray:
+    """From the counts of moves between classes, and which of those classes each pair has."""
     staying = np.where(is_class, np.diagonal(moved, axis1=1, axis2=2) / moved.sum(2), 0.0)
     classes = is_class.sum(1).astype(float)
     return np.where(classes > 1, (classes - staying.sum(1)) / (classes - 1), np.nan)
@@ -111,6 +114,6 @@ def poverty_gaps(values: np.ndarray, line: float, alpha: float) -> np.ndarray:
     return np.where(poor, (1 - np.where(poor, values, 0.0) / line) ** alpha, 0.0)
 
 
-def is_chronic(poor: np.ndarray, cutoff: float) -> np.ndarray:
-    """Who is poor in at least the share `cutoff` of the periods, from (period, unit)."""
+def is_chronic(poor: Bool[np.ndarray, "period unit"], cutoff: float) -> Bool[np.ndarray, " unit"]:
+    """Who is poor in at least the share `cutoff` of the periods."""
     return poor.sum(0) >= cutoff * len(poor) - 1e-9

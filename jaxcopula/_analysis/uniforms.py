@@ -6,12 +6,12 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
 from jaxcopula._copulas.base import Copula
 from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._copulas.spec import CopulaSpec
-from jaxcopula._numerics.arrays import AnyArray
+from jaxcopula._numerics.arrays import Leaf
 
 _CHUNK = 2048
 
@@ -33,18 +33,24 @@ Stream = tuple[Use, int]
 SHARED = (Use.POPULATION, 0)  # the stream that every posterior draw's population uses
 
 
-def inside_unit(u: AnyArray) -> np.ndarray:
-    """As (row, column), and so far from 0 and 1 that every quantile is finite."""
+ByColumn = Float[Leaf, "column row"]
+
+
+def inside_unit(u: ByColumn) -> Float[np.ndarray, "row column"]:
+    """So far from 0 and 1 that every quantile is finite."""
     top = 3e-8 if u.dtype == np.float32 else 1e-15
     return np.asarray(u).T.astype(float).clip(1e-12, 1 - top)
 
 
 class Uniforms:
     def __init__(self, spec: CopulaSpec, dim: int, dtype: np.dtype, seed: int) -> None:
-        self.dim, self.dtype, self.seed = dim, dtype, seed
+        self.dim = dim
+        self.dtype = dtype
+        self.seed = seed
         with jax.enable_x64(dtype == np.float64):
             self.template = spec.template(dim)
-        self.blocks, self.shared_noise = self.template.blocks, functools.cache(self._noise)
+        self.blocks = self.template.blocks
+        self.shared_noise = functools.cache(self._noise)
 
     def rng(self, use: Use, *numbers: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, use, *numbers])
@@ -53,13 +59,13 @@ class Uniforms:
         for place in range(len(self.template.components)):
             self._chunk(place, free, SHARED, 0)
 
-    def population(self, free: np.ndarray, rows: int, stream: int) -> AnyArray:
-        """(column, row), in random order. Each component has just its share of the rows."""
+    def population(self, free: np.ndarray, rows: int, stream: int) -> ByColumn:
+        """With the rows in random order. Each component has just its share of the rows."""
         u = self._draw(free, (np.arange(rows) + 0.5) / rows, (Use.POPULATION, stream))
         return u.take(self.rng(Use.ORDER, stream).permutation(rows), axis=1)
 
-    def replica(self, free: np.ndarray, rows: int, draw: int, rng: np.random.Generator) -> AnyArray:
-        """The same with independent rows."""
+    def replica(self, free: np.ndarray, rows: int, draw: int, rng: np.random.Generator) -> ByColumn:
+        """With independent rows, each of which draws its component."""
         u = self._draw(free, np.sort(rng.random(rows)), (Use.REPLICA, draw))
         return u.take(rng.permutation(rows), axis=1)
 
@@ -68,7 +74,8 @@ class Uniforms:
 
         Each component fills one stretch, so a row keeps its random numbers when the weights move.
         """
-        odds, rows = np.exp(np.append(free[self.blocks[-1]], 0.0)), len(choices)
+        odds = np.exp(np.append(free[self.blocks[-1]], 0.0))
+        rows = len(choices)
         ends = [0, *np.searchsorted(choices, odds.cumsum()[:-1] / odds.sum()), rows]
         u = np.empty((self.dim, rows), self.dtype)
         for k in range(len(odds)):
