@@ -72,12 +72,13 @@ def _inside(values: dict[Hashable, np.ndarray], box: Box) -> np.ndarray:
 
 
 def _has_mass(column: Column, value: float) -> bool:
-    spec, margin = column.spec, column.margin
+    spec = column.spec
     if isinstance(spec.censor_below, str) or isinstance(spec.censor_above, str):
         return True
     if value in (spec.censor_below, spec.censor_above) or spec.is_discrete:
         return True
     if spec.is_parametric:
         return bool(matches_atom(value, np.array(spec.atoms or ())).any())
+    margin = column.margin
     is_tied = margin.is_atom | (margin.counts > 1.5)
     return value in margin.values[is_tied] or bool(margin.is_atom.all())

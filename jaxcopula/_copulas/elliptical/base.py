@@ -61,7 +61,7 @@ class AbstractElliptical(Copula):
     def counts_time(cls, option: str | None) -> bool:
         return structures.counts_time(option)
 
-    def _start_correlation(self, corr: np.ndarray, strong: bool) -> Float[np.ndarray, " free"]:
+    def start(self, corr: np.ndarray, strong: bool) -> Float[np.ndarray, " free"]:
         """The table's own correlations, with half the noise if `strong` and otherwise shrunk."""
         values, vectors = np.linalg.eigh(corr)
         cov = (vectors * np.maximum(values, 0.02) ** (1.3 if strong else 0.7)) @ vectors.T

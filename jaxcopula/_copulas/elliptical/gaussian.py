@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Self, final
 
-import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
@@ -72,9 +71,6 @@ class Gaussian(AbstractElliptical):
     @classmethod
     def template(cls, dim: int, option: str | None) -> Self:
         return cls(structure(option, dim))
-
-    def start(self, corr: np.ndarray, strong: bool) -> np.ndarray:
-        return self._start_correlation(corr, strong)
 
     def parameters(self) -> dict[str, Array]:
         return {**self.correlation.parameters(), "corr": self.corr}

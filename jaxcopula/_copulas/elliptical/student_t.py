@@ -84,7 +84,7 @@ class StudentT(AbstractElliptical):
         return cls(structure(option, dim), 8.0)
 
     def start(self, corr: np.ndarray, strong: bool) -> np.ndarray:
-        return np.append(self._start_correlation(corr, strong), np.log(6.0 if strong else 12.0))
+        return np.append(super().start(corr, strong), np.log(6.0 if strong else 12.0))
 
     def parameters(self) -> dict[str, Array]:
         return {"df": self.df, **self.correlation.parameters(), "corr": self.corr}
