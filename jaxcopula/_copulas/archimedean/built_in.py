@@ -21,7 +21,7 @@ from jaxcopula._copulas.archimedean.frailty import AbstractFrailty, Rectangles, 
 from jaxcopula._copulas.archimedean.from_generator import LogDerivative
 from jaxcopula._copulas.traits import Traits
 from jaxcopula._errors import InputError
-from jaxcopula._numerics.arrays import Leaf, is_concrete
+from jaxcopula._numerics.arrays import Leaf, is_concrete, replace
 from jaxcopula._numerics.logspace import LOG_ZERO, Prob, log_sum_exp
 from jaxcopula._numerics.lookup import look_up
 
@@ -70,6 +70,10 @@ class AbstractFrailtyFamily(Archimedean):
     def from_noise(self, key: Array, noise: Array) -> Array:
         log_t = jnp.log(noise) - self.sample_log_frailty(key, len(noise))[:, None]
         return jnp.exp(self.log_inverse(jnp.maximum(log_t, LOG_ZERO)).log)
+
+    def from_free(self, free: Float[Array, " 1"]) -> tuple[Self, Array]:
+        independence, _ = self.ranges["theta"]
+        return replace(self, theta=independence + jnp.exp(free[0])), free[0]
 
     @classmethod
     def template(cls, dim: int, option: str | None) -> Self:
