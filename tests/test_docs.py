@@ -63,6 +63,20 @@ def test_readme(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+def test_a_copula_of_ones_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run("docs/howto-copula.md")
+    for fit in names["fit"], names["quick"]:
+        found = fit.summary().loc["amh_theta"]
+        assert fit.converged
+        assert abs(found["mean"] - 0.7) < 3 * found["sd"]
+    assert names["again"].summary().loc["weights[amh]", "mean"] > 0.7
+    assert "amh_theta" in Path("run/report.html").read_text(encoding="utf-8")
+    assert not pd.read_csv("run/tables/checks.csv")["misfit"].any()
+    assert names["pair"].copula().odds > 1.5
+
+
+@pytest.mark.slow
 def test_numpyro():
     draws = run("docs/howto-numpyro.md")["draws"]
     assert_allclose(draws["theta"].mean(), 2.0, atol=3 * draws["theta"].std())

@@ -34,7 +34,7 @@ class Copula(AbstractCopula):
     ...     ranges = {"theta": (-1, 1)}
     ...     def joint_cdf(self, u):
     ...         return u.prod() * (1 + self.theta * (1 - u).prod())
-    >>> print(Morgenstern(0.5).log_prob([0.25, 0.25]).round(4))
+    >>> round(float(Morgenstern(0.5).log_prob([0.25, 0.25])), 4)
     0.1178
     """
 
@@ -99,7 +99,7 @@ class Copula(AbstractCopula):
 
         Examples
         --------
-        >>> print(jc.Clayton(2.0).log_prob([0.3, 0.6]).round(3))
+        >>> round(float(jc.Clayton(2.0).log_prob([0.3, 0.6])), 3)
         -0.148
         """
         flat, shape = self._as_table(u)
@@ -127,7 +127,7 @@ class Copula(AbstractCopula):
 
         Examples
         --------
-        >>> print(jc.Clayton(1.0).cdf([0.5, 0.5]).round(4))
+        >>> round(float(jc.Clayton(1.0).cdf([0.5, 0.5])), 4)
         0.3333
         """
         flat, shape = self._as_table(u)

@@ -38,6 +38,7 @@ class AbstractCopula(eqx.Module):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        definition.check_fields(cls)
         if "name" not in vars(cls):
             cls.name = re.sub(r"(?<=[a-z\d])(?=[A-Z])", "_", cls.__name__).strip("_").lower()
 

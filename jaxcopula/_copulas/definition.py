@@ -1,6 +1,7 @@
 """Checks of a family that a user has defined. Each error names the class and what to change."""
 
 import dataclasses
+import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
@@ -37,10 +38,21 @@ def check_members(copula: eqx.Module, formulas: Sequence[str]) -> None:
         if formula not in own:
             raise missing(copula, formula)
     if taken := (own & inherited) - {*formulas, *_OPTIONAL}:
-        raise InputError(
-            f"{type(copula).__name__} defines `{min(taken)}`, but every copula has its own use for "
-            "that name. Rename it."
-        )
+        raise _name_taken(type(copula), min(taken))
+
+
+def check_fields(family: type) -> None:
+    """A field that hides a property could not even be set, so it is refused with its class."""
+    for name in inspect.get_annotations(family):
+        if any(isinstance(vars(base).get(name), property) for base in family.__mro__[1:]):
+            raise _name_taken(family, name)
+
+
+def _name_taken(family: type, name: str) -> InputError:
+    return InputError(
+        f"{family.__name__} defines `{name}`, but every copula has its own use for that name. "
+        "Rename it."
+    )
 
 
 def check_ranges(copula: eqx.Module, ranges: object) -> None:

@@ -35,7 +35,7 @@ class Mixture(Copula):
     Examples
     --------
     >>> mixture = jc.Mixture([jc.Clayton(2.0), jc.Gumbel(2.0)], [0.4, 0.6])
-    >>> print(mixture.cdf([0.5, 0.5]).round(3))
+    >>> round(float(mixture.cdf([0.5, 0.5])), 3)
     0.376
     """
 

@@ -76,16 +76,17 @@ class Term:
 
     def member(self, dim: int) -> Copula:
         """Some member of the family, in JAX's present precision."""
-        if self.given is not None:
-            self.given.check_dim(dim)
+        given = jax.tree.map(as_float, self.given)
+        if given is not None:
+            given.check_dim(dim)
         if self.is_built_in:
             return FAMILIES[self.family_name].template(dim, self.option)
-        if self.given is None:
+        if given is None:
             raise InputError(
                 f"The copula family {self.family_name!r} is not built in. A run holds no code, so "
                 "give yours again: jaxcopula.load(folder, families=[YourCopula(...)])."
             )
-        return jax.tree.map(as_float, self.given)
+        return given
 
     def template(self, dim: int) -> Copula:
         member = self.member(dim)

@@ -26,7 +26,7 @@ class Survival(Copula):
 
     Examples
     --------
-    >>> print(jc.Survival(jc.Clayton(2.0)).log_prob([0.7, 0.4]).round(3))
+    >>> round(float(jc.Survival(jc.Clayton(2.0)).log_prob([0.7, 0.4])), 3)
     -0.148
     """
 

@@ -79,17 +79,17 @@ def prepare(
 def with_copula(problem: Problem, spec: CopulaSpec) -> Problem:
     """The same table and settings under another model, which must suit them."""
     problem = dataclasses.replace(problem, spec=spec)
+    own = [term.family_name for term in spec.terms if not term.is_built_in]
+    if own and problem.settings.dtype != "float64":
+        raise InputError(
+            f"The formulas of {own[0]} would lose too many digits in float32. Use dtype='float64'."
+        )
     for part in problem.template.components:
         if problem.settings.sampler != "auto" and not (
             part.traits.has_gibbs_block or part.size == 1
         ):
             raise InputError(
                 f"The paper's samplers cannot fit {family_name(part)}. Use sampler='auto'."
-            )
-        if part.traits.needs_float64 and problem.settings.dtype != "float64":
-            raise InputError(
-                f"The formulas of {family_name(part)} would lose too many digits in float32. Use "
-                "dtype='float64'."
             )
     _ = problem.prior, spec.start(problem.dim)  # each of which refuses what it cannot read
     return problem

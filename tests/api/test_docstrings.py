@@ -49,7 +49,7 @@ def test_the_parameters_and_the_result_are_listed(name):
     if public in (jc.Fit, jc.Cells, jc.Kind):  # which no user constructs
         return
     signature = inspect.signature(public)
-    headings = " ".join(re.findall(r"(?m)^\S.*", section(public, "Parameters")))
+    headings = " ".join(re.findall(r"(?m)^[^ :\n][^:\n]*", section(public, "Parameters")))
     assert set(re.findall(r"\w+", headings)) == set(signature.parameters) - {"self"}
     if not inspect.isclass(public) and signature.return_annotation is not None:
         assert section(public, "Returns")

@@ -145,7 +145,6 @@ def family(base=jc.Archimedean, fields=("theta",), **members):
         (family(ranges={"theta": (0.6, 1)}), "Mine's theta must be finite and from 0.6 to 1"),
         (family(ranges=None), "Mine's field 'theta' must be either a parameter"),
         (family(log_density=lambda self, u: 0.0), "Mine defines `log_density`"),
-        (family(fields=("size",), ranges={"size": (0, 1)}), "Mine defines `size`"),
         (family(name="clayton"), "Mine needs a `name` of its own"),
         (family(name="my copula"), "Mine needs a `name` of its own"),
     ],
@@ -154,6 +153,11 @@ def family(base=jc.Archimedean, fields=("theta",), **members):
 def test_a_wrong_definition_is_refused_by_name(mine, message):
     with pytest.raises(jc.InputError, match=message):
         CopulaSpec.of(mine(0.5)).template(3)
+
+
+def test_a_field_may_not_hide_a_property():
+    with pytest.raises(jc.InputError, match="Mine defines `size`"):
+        family(fields=("size",))
 
 
 def test_the_limits_are_refused_by_name():

@@ -45,7 +45,7 @@ class Archimedean(Copula):
     ...         return jnp.expm1(-self.theta * jnp.log(u))
     ...     def inverse(self, t):
     ...         return (1 + t) ** (-1 / self.theta)
-    >>> print(Pareto(1.0).cdf([0.5, 0.5]).round(4))
+    >>> round(float(Pareto(1.0).cdf([0.5, 0.5])), 4)
     0.3333
     """
 

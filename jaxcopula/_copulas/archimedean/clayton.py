@@ -61,7 +61,7 @@ class Clayton(AbstractFrailtyFamily):
 
     Examples
     --------
-    >>> print(jc.Clayton(2.0).cdf([0.5, 0.5]).round(3))
+    >>> round(float(jc.Clayton(2.0).cdf([0.5, 0.5])), 3)
     0.378
     """
 

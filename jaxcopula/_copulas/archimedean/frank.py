@@ -77,7 +77,7 @@ class Frank(AbstractFrailtyFamily):
 
     Examples
     --------
-    >>> print(jc.Frank(2.0).cdf([0.5, 0.5]).round(3))
+    >>> round(float(jc.Frank(2.0).cdf([0.5, 0.5])), 3)
     0.31
     """
 

@@ -57,7 +57,7 @@ class Gumbel(AbstractFrailtyFamily):
 
     Examples
     --------
-    >>> print(jc.Gumbel(2.0).cdf([0.5, 0.5]).round(3))
+    >>> round(float(jc.Gumbel(2.0).cdf([0.5, 0.5])), 3)
     0.375
     """
 

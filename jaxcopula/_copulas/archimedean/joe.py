@@ -51,7 +51,7 @@ class Joe(AbstractFrailtyFamily):
 
     Examples
     --------
-    >>> print(jc.Joe(2.0).cdf([0.5, 0.5]).round(3))
+    >>> round(float(jc.Joe(2.0).cdf([0.5, 0.5])), 3)
     0.339
     """
 
