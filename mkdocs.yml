@@ -18,6 +18,7 @@ plugins:
             docstring_options: { warnings: false }
             docstring_section_style: list
             filters: ["!^_"]
+            force_inspection: true  # since fit's keywords are made when it is imported
             merge_init_into_class: true
             show_bases: false
             show_root_heading: true
@@ -31,6 +32,7 @@ nav:
       - howto-probit.md
       - howto-selection.md
       - howto-risk.md
+      - howto-copula.md
       - howto-numpyro.md
       - howto-blackjax.md
       - howto-optax.md

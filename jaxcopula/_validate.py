@@ -1,49 +1,47 @@
 """Checks of arguments. Each error names the argument, what it must be, and what it is."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from jaxcopula._errors import InputError, suggest
 
 
-def check_count(name: str, value: Any, least: int, most: float = np.inf) -> None:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, int | np.integer)
-        or not least <= value <= most
+def check_count(name: str, value: object, least: int, most: float = np.inf) -> None:
+    if isinstance(value, bool) or not (
+        isinstance(value, int | np.integer) and least <= value <= most
     ):
         span = f"{least} or more" if np.isinf(most) else f"from {least} to {most}"
         raise InputError(f"`{name}` must be a whole number, {span}, but is {value!r}.")
 
 
-def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"Unknown {name} {value!r}. {suggest(value, choices)}")
 
 
-def dtype_name(dtype: Any) -> str:
+def dtype_name(dtype: DTypeLike) -> str:
     try:
         name = np.dtype(dtype).name
     except (TypeError, ValueError):
-        name = dtype
-    check_choice("dtype", name, ("float64", "float32"))
-    return name
+        name = None
+    check_choice("dtype", name or dtype, ("float64", "float32"))
+    return str(name)
 
 
-def check_flags(**flags: Any) -> None:
+def check_flags(**flags: object) -> None:
     """Text would count as true, even if it said "false"."""
     for name, value in flags.items():
-        if not (
-            value is None or (isinstance(value, int | np.bool_ | np.integer) and value in (0, 1))
-        ):
+        is_flag = isinstance(value, int | np.bool_ | np.integer) and value in (0, 1)
+        if not (is_flag or value is None):
             raise InputError(f"`{name}` must be True or False, not {value!r}.")
 
 
 def positive_numbers(
-    key: str, value: Any, count: int, spread: bool, what: str = "The prior"
+    key: str, value: object, count: int, spread: bool, what: str = "The prior"
 ) -> tuple[float, ...]:
+    """`count` numbers above 0. With `spread`, one number stands for them all."""
     try:
         numbers = np.atleast_1d(np.asarray(value, float))
     except (TypeError, ValueError, OverflowError):

@@ -199,7 +199,8 @@ class Fit:
         """
         check_count("draws", draws, least=1)
         check_choice("kind", kind, ("copula", "joint"))
-        frame, run = self._run.dataset.as_wide(frame), self._run
+        run = self._run
+        frame = run.dataset.as_wide(frame)
         data = run.dataset.read(frame)
         scores = np.zeros(len(frame))
         if not np.isnan(data.values).all():

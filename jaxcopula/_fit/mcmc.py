@@ -74,15 +74,15 @@ def sample_posterior(
     try:
         schedule = checkpointer.facts.setdefault("schedule", {"wanted": 0, "strengthenings": 0})
         cap = from_leader(plan.layout.devices, lambda: min(settings.max_draws, plan.most_draws))
-        table = _sample(naming, chains, settings.draws, cap, schedule, progress)
+        diagnosed = _sample(naming, chains, settings.draws, cap, schedule, progress)
         checkpointer.finish(chains)
     except Stopped:
         if chains.kept < 1:
             raise
-        table = None
+        diagnosed = None
     clock.append(time.perf_counter())
     seconds = dict(zip(("modes", "warmup", "sampling"), np.diff(clock).tolist(), strict=True))
-    run = _run_of(problem, naming, setup, chains, table, seconds, bool(checkpointer.signal))
+    run = _run_of(problem, naming, setup, chains, diagnosed, seconds, bool(checkpointer.signal))
     return run, setup.objective
 
 
@@ -106,8 +106,9 @@ def _sample(
     `schedule` holds all that has been decided, so that a resumed run takes the same course.
     """
     count = chains.layout.chains
-    groups = superchains(chains.layout.chains)
-    first, unit = (max(10, 2 * _FIRST_DRAWS // count), 5) if groups else (100, BLOCK)
+    groups = superchains(count)
+    first = max(10, 2 * _FIRST_DRAWS // count) if groups else 100
+    unit = 5 if groups else BLOCK  # of draws a chain, between two checks
     while True:
         wanted = -(-max(schedule["wanted"], first, _FIRST_DRAWS // count) // unit) * unit
         wanted = length or max(min(wanted, cap), chains.kept)
@@ -116,17 +117,15 @@ def _sample(
         if length is not None or wanted >= cap:
             return None
         draws = chains.draws(chains.warmup)
-        needed, table = from_leader(
-            chains.layout.devices, functools.partial(_judge, naming, draws, groups)
-        )
+        judge = functools.partial(_judge, naming, draws, groups)
+        needed, diagnosed = from_leader(chains.layout.devices, judge)
         if needed < 1:
-            return table
+            return diagnosed
         # The largest of many R-hats is noisy, so the next check comes half way to what it asks.
         schedule["wanted"] = int(wanted * np.clip(needed**0.5, 1.25, 2.5))
         choose = functools.partial(_stronger, chains.sampler, naming.spec.labels, draws, needed)
-        if schedule["strengthenings"] < _MOST_STRENGTHENINGS and (
-            stronger := chains.agreed(choose)
-        ):
+        may_strengthen = schedule["strengthenings"] < _MOST_STRENGTHENINGS
+        if may_strengthen and (stronger := chains.agreed(choose)):
             # Draws of two different kernels would mislead the ESS, so these become warm-up.
             progress.stage("Compiling a stronger sampler")
             chains.restart(stronger)
@@ -137,10 +136,10 @@ def _sample(
 def _judge(naming: Naming, draws: Draws, groups: int | None) -> tuple[float, pd.DataFrame]:
     """How many times as many draws are needed. If under 1, all parameters were diagnosed."""
     series = scalar_draws(naming.labelled(naming.with_margins(draws.position)))
-    table = diagnostics.diagnose(series[diagnostics.likely_worst(series)], groups)
-    if diagnostics.shortfall(table) < 1:
-        table = diagnostics.diagnose(series, groups)
-    return diagnostics.shortfall(table), table
+    diagnosed = diagnostics.diagnose(series[diagnostics.likely_worst(series)], groups)
+    if diagnostics.shortfall(diagnosed) < 1:
+        diagnosed = diagnostics.diagnose(series, groups)
+    return diagnostics.shortfall(diagnosed), diagnosed
 
 
 def _stronger(
@@ -168,7 +167,7 @@ def _run_of(
     naming: Naming,
     setup: Setup,
     chains: Chains,
-    table: pd.DataFrame | None,
+    diagnosed: pd.DataFrame | None,
     seconds: dict[str, float],
     stopped: bool,
 ) -> Run:
@@ -177,11 +176,11 @@ def _run_of(
     positions = naming.with_margins(draws.position)
     posterior = naming.labelled(positions)
     names, series = scalars(posterior)
-    table = diagnostics.diagnose(series, groups) if table is None else table
-    summary = diagnostics.summarise(names, series, table)
+    diagnosed = diagnostics.diagnose(series, groups) if diagnosed is None else diagnosed
+    summary = diagnostics.summarise(names, series, diagnosed)
     del series
     moves = chains.sampler.move_names(problem.spec.labels)
-    (count, kept) = draws.position.shape[:2]
+    count, kept = draws.position.shape[:2]
     stats = xr.Dataset(
         {
             "diverging": (("chain", "draw"), draws.info.divergent > 0),
@@ -191,10 +190,10 @@ def _run_of(
     )
     divergent = int(stats["diverging"].sum())
     report = {
-        "converged": diagnostics.shortfall(table) < 1,
-        "max_r_hat": float(table["r_hat"].max()),
-        "min_ess_bulk": float(table["ess_bulk"].min()),
-        "min_ess_tail": float(table["ess_tail"].min()),
+        "converged": diagnostics.shortfall(diagnosed) < 1,
+        "max_r_hat": float(diagnosed["r_hat"].max()),
+        "min_ess_bulk": float(diagnosed["ess_bulk"].min()),
+        "min_ess_tail": float(diagnosed["ess_tail"].min()),
         "superchains": groups or 0,
         "divergences": divergent,
         "acceptance": dict(zip(moves, draws.info.acceptance.mean((0, 1)).tolist(), strict=True)),
@@ -244,11 +243,9 @@ def _describe_modes(naming: Naming, modes: list[Mode]) -> list[dict[str, object]
 
 
 def _shortfall(summary: pd.DataFrame, settings: Settings, kept: int, modes: list[Mode]) -> str:
-    remedy = (
-        "Raise `max_draws`"
-        if settings.draws is None
-        else "Raise `draws`, or leave it out to sample until converged"
-    )
+    remedy = "Raise `max_draws`"
+    if settings.draws is not None:
+        remedy = "Raise `draws`, or leave it out to sample until converged"
     if settings.sampler != "auto":
         remedy += "; the default sampler mixes faster"
     if (shares(modes) > COMPARABLE_MASS).sum() > 1 and summary["r_hat"].max() > 1.1:

@@ -119,7 +119,8 @@ def _walk(bic: Callable[[int], float], start: int, allowed: range) -> None:
     count = start
     for step in 1, -1:
         while count + step in allowed and ((new := bic(count + step)) < best or best == math.inf):
-            best, count = new, count + step
+            best = new
+            count += step
         if count != start and best < math.inf:
             return
         count = start

@@ -122,7 +122,8 @@ def _relabel(weights: np.ndarray, parts: list[Named]) -> np.ndarray:
         cost = np.stack(
             [((points - m) ** 2 / v).sum(2) for m, v in zip(mean, variance, strict=True)], axis=1
         )
-        previous, order = order, np.array([optimize.linear_sum_assignment(c)[1] for c in cost])
+        previous = order
+        order = np.array([optimize.linear_sum_assignment(c)[1] for c in cost])
         reference = points[rows, order]
         if (order == previous).all():
             break
