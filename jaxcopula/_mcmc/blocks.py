@@ -1,8 +1,9 @@
 """Blocks of steps as compiled code: for one chain, for chains in lockstep, and across devices."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +12,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcopula._devices.layout import CHAINS, ROWS, Layout
 from jaxcopula._devices.processes import local_device
-from jaxcopula._mcmc.sampler import AbstractSampler, ChainState, Info, State
+from jaxcopula._mcmc.sampler import AbstractSampler, Info, State
 from jaxcopula._mcmc.stored import stored_as
-from jaxcopula._numerics.arrays import Leaf, replace, take
+from jaxcopula._numerics.arrays import Leaf, Tree, replace, take
 
 BLOCK = 50
 
@@ -30,7 +31,6 @@ def run_block(
     sampler: AbstractSampler[State], seed: Array, state: State, first: Array, count: Array
 ) -> tuple[State, Draws]:
     """Steps `first` to `first + count`, at most `BLOCK` of them, with no return to the host."""
-
     key = jax.random.wrap_key_data(seed, impl="threefry2x32")
 
     def one(i: Array, state: State) -> tuple[State, tuple[Leaf, Info]]:
@@ -65,7 +65,8 @@ def run_batch(
         return _in_lockstep(sampler, seeds, states, *span)
     if mesh.shape[ROWS] > 1:
         sampler = replace(sampler, posterior=replace(sampler.posterior, axis=ROWS))
-    by_chain, everywhere = PartitionSpec(CHAINS), PartitionSpec()
+    by_chain = PartitionSpec(CHAINS)
+    everywhere = PartitionSpec()
     return jax.shard_map(
         _in_lockstep,
         mesh=mesh,
@@ -75,28 +76,31 @@ def run_batch(
     )(sampler, seeds, states, *span)
 
 
-def sampler_specs(sampler: AbstractSampler) -> Any:
-    specs = _filled(sampler, PartitionSpec())
-    chunks = _filled(sampler.posterior.chunks, PartitionSpec(ROWS))
+def sampler_specs(sampler: AbstractSampler) -> AbstractSampler:
+    """With a `PartitionSpec` for each leaf: the chunks are shared out, and the rest is copied."""
+    specs = filled(sampler, PartitionSpec())
+    chunks = filled(sampler.posterior.chunks, PartitionSpec(ROWS))
     return replace(specs, posterior=replace(specs.posterior, chunks=chunks))
 
 
-def state_specs(states: ChainState) -> Any:
-    return _filled(states, PartitionSpec(CHAINS, ROWS))._replace(position=PartitionSpec(CHAINS))
+def state_specs(states: State) -> State:
+    """With a `PartitionSpec` for each leaf: all but the position also run over the chunks."""
+    specs = filled(states, PartitionSpec(CHAINS, ROWS))
+    return eqx.tree_at(lambda state: state.position, specs, PartitionSpec(CHAINS))
 
 
-def _filled(tree: Any, spec: PartitionSpec) -> Any:
+def filled(tree: Tree, spec: PartitionSpec) -> Tree:
     return jax.tree.map(lambda _: spec, tree)
 
 
-def place(layout: Layout, tree: Any, specs: Any) -> Any:
+def place(layout: Layout, tree: Tree, specs: Tree | PartitionSpec) -> Tree:
     """Host arrays on the devices. Each process holds them whole, and hands over its own parts."""
     if layout.mesh is None:
         with jax.default_device(local_device(layout.devices)):
             return jax.device_put(tree)
     sharding = functools.partial(NamedSharding, layout.mesh)
 
-    def spread(leaf: Any, spec: PartitionSpec) -> Array:
+    def spread(leaf: Leaf, spec: PartitionSpec) -> Array:
         whole = np.asarray(leaf)
         return jax.make_array_from_callback(whole.shape, sharding(spec), whole.__getitem__)
 

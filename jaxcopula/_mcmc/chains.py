@@ -3,18 +3,18 @@
 import functools
 import time
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import PartitionSpec
+from jaxtyping import Float
 
 from jaxcopula._devices.layout import CHAINS, Layout
 from jaxcopula._devices.processes import from_leader, gather
 from jaxcopula._mcmc import blocks
 from jaxcopula._mcmc.blocks import BLOCK, Draws
 from jaxcopula._mcmc.sampler import AbstractSampler, ChainState
-from jaxcopula._numerics.arrays import Leaf, float_type, replace, take
+from jaxcopula._numerics.arrays import Leaf, Tree, float_type, replace, take
 from jaxcopula._numerics.threads import in_parallel
 
 # Shares of the warm-up at which windows end, and whether preconditioners are re-estimated there.
@@ -45,18 +45,22 @@ class Chains:
     def __init__(
         self,
         sampler: AbstractSampler,
-        starts: np.ndarray,
+        starts: Float[np.ndarray, "chain free"],
         seed: int,
         layout: Layout,
         warmup: int | None = None,
     ) -> None:
-        self.sampler, self.layout = sampler, layout
+        self.sampler = sampler
+        self.layout = layout
         self._given_warmup = warmup
         self.warmup = self._warmup_length()
         self.after_block: Callable[[int], None] = lambda _: None
-        self.block, self.steps, self.began = BLOCK, 0, 0
+        self.block = BLOCK
+        self.steps = 0
+        self.began = 0  # the step at which the present sampler took over
         self.held: list[Draws] = []
-        self.seconds, self.sweeps = 0.0, 0  # of the blocks run in this process
+        self.seconds = 0.0  # of the blocks run in this process
+        self.sweeps = 0  # in those blocks
         # The last batch is filled up with repeats, whose draws are dropped.
         self._members = np.resize(np.arange(layout.chains), (layout.batches, layout.batch))
         seeds = [np.random.SeedSequence([seed, i]).generate_state(2) for i in range(layout.chains)]
@@ -68,7 +72,7 @@ class Chains:
         self._posterior = blocks.place(layout, sampler.posterior, specs)
         self.states = self.blank_states(starts)
 
-    def blank_states(self, positions: Leaf) -> ChainState:
+    def blank_states(self, positions: Float[Leaf, "chain free"]) -> ChainState:
         """Of chains at `positions` that hold no latent values yet."""
         blank = self.sampler.init(positions[0])
         states = jax.tree.map(lambda a: np.broadcast_to(a, (len(positions), *a.shape)), blank)
@@ -76,11 +80,11 @@ class Chains:
 
     def settle_at(self, positions: Leaf) -> None:
         """Put the chains at `positions`, with latent values drawn to suit them. Nothing is kept."""
-        self.states, sampler = self.blank_states(positions), self._placed()
-        for batch, (seeds, start) in enumerate(zip(self._seeds, self._states, strict=True)):
+        self.states = self.blank_states(positions)
+        sampler = self._placed()
+        for batch, start in enumerate(self._states):
             for step in range(_UNUSED_STEP, _UNUSED_STEP + _HELD_STEPS):
-                own = seeds, self._states[batch], np.int32(step), np.int32(1)
-                moved = jax.block_until_ready(blocks.run_batch(self.layout.mesh, sampler, *own))[0]
+                moved = self._run(sampler, batch, step, 1)[0]
                 self._states[batch] = moved._replace(position=start.position)
 
     @property
@@ -109,30 +113,33 @@ class Chains:
         return take(self.held[0], np.s_[:, first:last])
 
     def restart(self, sampler: AbstractSampler) -> None:
-        """Go on from here with another sampler of the same model, and forget the draws."""
+        """Go on from here with another sampler of the same posterior, and forget the draws."""
         same_state = type(sampler) is type(self.sampler)
-        self.sampler, self.began, self.held = sampler, self.steps, []
+        self.sampler = sampler
+        self.began = self.steps
+        self.held = []
         self.warmup = self._warmup_length()
         if not same_state:
             self.states = self.blank_states(self.states.position)
 
     def agreed(self, decide: Callable[[], AbstractSampler | None]) -> AbstractSampler | None:
-        """The sampler of this model that the leading process decides on."""
+        """The sampler of this posterior that the leading process decides on."""
 
         def tuning() -> AbstractSampler | None:
-            return (sampler := decide()) and replace(sampler, posterior=None)
+            sampler = decide()
+            return None if sampler is None else replace(sampler, posterior=None)
 
         found = from_leader(self.layout.devices, tuning)
-        return found and replace(found, posterior=self.sampler.posterior)
+        return None if found is None else replace(found, posterior=self.sampler.posterior)
 
     def compile(self) -> None:
         """Compile the sampler now, so that the batches' threads do not each do it."""
-        self._run(self._placed(), 0, 0)
+        self._run(self._placed(), 0, self.steps, 0)
 
     def advance_to(self, length: int) -> None:
         sampler = self._placed()
         if self.length < length:
-            self._run(sampler, 0, 0)
+            self._run(sampler, 0, self.steps, 0)
         while (size := min(self.block, length - self.length)) > 0:
             clock = time.perf_counter()
             self._advance(sampler, size)
@@ -145,13 +152,13 @@ class Chains:
 
         Windows that are already past are skipped.
         """
-        start, count = 0, self.warmup
+        start = 0
         for share, reshape in _WINDOWS.items():
-            stop = round(share * count)
-            if start < stop >= self.length:
+            stop = round(share * self.warmup)
+            if stop > start and stop >= self.length:
                 self.advance_to(stop)
                 info = _pooled(self.draws(start, stop).info)
-                recent = _pooled(self.draws(round(_SETTLING * count), stop).position)
+                recent = _pooled(self.draws(round(_SETTLING * self.warmup), stop).position)
                 positions = recent.astype(float) if reshape else None
                 gain = 1.0 if share < 0.8 else 0.5
                 adapted = functools.partial(self.sampler.adapted, info, gain, positions)
@@ -164,25 +171,29 @@ class Chains:
 
     def _placed(self) -> AbstractSampler:
         tuning = replace(self.sampler, posterior=None)
-        specs = jax.tree.map(lambda _: PartitionSpec(), tuning)
+        specs = blocks.filled(tuning, PartitionSpec())
         return replace(blocks.place(self.layout, tuning, specs), posterior=self._posterior)
 
-    def _run(self, sampler: AbstractSampler, batch: int, size: int) -> tuple[ChainState, Draws]:
-        own = self._seeds[batch], self._states[batch], np.int32(self.steps), np.int32(size)
+    def _run(
+        self, sampler: AbstractSampler, batch: int, first: int, size: int
+    ) -> tuple[ChainState, Draws]:
+        own = self._seeds[batch], self._states[batch], np.int32(first), np.int32(size)
         return jax.block_until_ready(blocks.run_batch(self.layout.mesh, sampler, *own))
 
     def _advance(self, sampler: AbstractSampler, size: int) -> None:
         def run(batch: int) -> Draws:
-            self._states[batch], draws = self._run(sampler, batch, size)
+            self._states[batch], draws = self._run(sampler, batch, self.steps, size)
             return take(gather(draws), np.s_[:, :size])
 
-        each: Any = in_parallel if self.layout.threads > 1 else map
-        self.held.append(self._join(list(each(run, range(self.layout.batches)))))
+        batches = range(self.layout.batches)
+        found = in_parallel(run, batches) if self.layout.threads > 1 else list(map(run, batches))
+        self.held.append(self._join(found))
         self.steps += size
 
-    def _join(self, batches: list[Any]) -> Any:
+    def _join(self, batches: list[Tree]) -> Tree:
         return jax.tree.map(lambda *each: np.concatenate(each)[: self.layout.chains], *batches)
 
 
-def _pooled(tree: Any) -> Any:
+def _pooled(tree: Tree) -> Tree:
+    """Leaves (chain, draw, ...) as (draw, ...)."""
     return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), tree)

@@ -1,11 +1,13 @@
-"""Convergence diagnostics of draws held as (parameter, chain, draw)."""
+"""Convergence diagnostics of draws, and their summary."""
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxcopula._mcmc import mixing, setup
+from jaxcopula._mcmc.mixing import ByParameter, Series
 from jaxcopula._mcmc.stragglers import straggler_rhat
 
 MOST_RHAT = 1.01
@@ -16,7 +18,7 @@ _SHORT_CHAIN = 200  # draws, past which a chain is not stuck unless split R-hat 
 _BATCH_DRAWS = 1 << 16  # over all the parameters of a batch, which then stays in the cache
 
 
-def diagnose(draws: np.ndarray, superchains: int | None = None) -> pd.DataFrame:
+def diagnose(draws: Series, superchains: int | None = None) -> pd.DataFrame:
     """Rank-normalised split R-hat and bulk and tail ESS; NaN where there are too few draws.
 
     With `superchains`, among which the chains are dealt in turn, R-hat does not need long chains.
@@ -29,8 +31,7 @@ def diagnose(draws: np.ndarray, superchains: int | None = None) -> pd.DataFrame:
     return pd.DataFrame(found, columns=["r_hat", "ess_bulk", "ess_tail"])
 
 
-def _diagnose(draws: np.ndarray, superchains: int | None) -> np.ndarray:
-    """As (parameter, 3)."""
+def _diagnose(draws: Series, superchains: int | None) -> Float[np.ndarray, "parameter 3"]:
     chains = draws.shape[1]
     has_nan = np.isnan(draws).any((1, 2))
     low, high = np.quantile(draws, [0.05, 0.95], axis=(1, 2), keepdims=True)
@@ -54,13 +55,13 @@ def _diagnose(draws: np.ndarray, superchains: int | None) -> np.ndarray:
     return np.where(has_nan[:, None], np.nan, found)
 
 
-def _split_rhat(draws: np.ndarray) -> np.ndarray:
+def _split_rhat(draws: Series) -> ByParameter:
     """A lone chain's halves stand for two chains."""
     compared = draws if draws.shape[1] > 1 else mixing.halves(draws)
     return mixing.rhat(mixing.halves(compared))
 
 
-def _rhat_of_groups(scores: np.ndarray, superchains: int) -> np.ndarray:
+def _rhat_of_groups(scores: Series, superchains: int) -> ByParameter:
     return np.maximum(mixing.nested_rhat(scores, superchains), mixing.drift_rhat(scores))
 
 
@@ -72,17 +73,15 @@ def _in_batches(function: Callable[[np.ndarray], np.ndarray], draws: np.ndarray)
         return np.concatenate([function(np.ascontiguousarray(some, float)) for some in batches])
 
 
-def shortfall(table: pd.DataFrame) -> float:
+def shortfall(diagnostics: pd.DataFrame) -> float:
     """About how many times as many draws the targets need: under 1 if they are met."""
-    ratios = np.r_[
-        (table["r_hat"] - 1) / (MOST_RHAT - 1),
-        (LEAST_ESS - 1e-9) / table["ess_bulk"],
-        (LEAST_ESS - 1e-9) / table["ess_tail"],
-    ]
+    rhat = (diagnostics["r_hat"] - 1) / (MOST_RHAT - 1)
+    ess = diagnostics[["ess_bulk", "ess_tail"]].min(axis=1, skipna=False)
+    ratios = np.r_[rhat, (LEAST_ESS - 1e-9) / ess]
     return float(np.nan_to_num(ratios, nan=np.inf, posinf=np.inf).max())
 
 
-def likely_worst(draws: np.ndarray, count: int = 6) -> np.ndarray:
+def likely_worst(draws: Series, count: int = 6) -> np.ndarray:
     """The parameters that seem furthest from the targets, by a cheaper test than `diagnose`."""
     superchains = setup.superchains(draws.shape[1])
 
@@ -99,27 +98,26 @@ def likely_worst(draws: np.ndarray, count: int = 6) -> np.ndarray:
     return np.argsort(-_in_batches(rough_shortfall if superchains else _split_rhat, draws))[:count]
 
 
-def summarise(names: Sequence[str], draws: np.ndarray, diagnostics: pd.DataFrame) -> pd.DataFrame:
+def summarise(names: Sequence[str], draws: Series, diagnostics: pd.DataFrame) -> pd.DataFrame:
     def describe(some: np.ndarray) -> np.ndarray:
         pooled = some.reshape(len(some), -1)
         spread = pooled.std(1, ddof=1) if pooled.shape[1] > 1 else np.full(len(some), np.nan)
         return np.column_stack([pooled.mean(1), spread, *np.quantile(pooled, [0.025, 0.975], 1)])
 
     columns = ["mean", "sd", "lower_95", "upper_95"]
-    table = pd.DataFrame(_in_batches(describe, draws), columns=columns)
-    return table.join(diagnostics).set_axis(pd.Index(names, name="parameter"))
+    summary = pd.DataFrame(_in_batches(describe, draws), columns=columns)
+    return summary.join(diagnostics).set_axis(pd.Index(names, name="parameter"))
 
 
 def complaint(summary: pd.DataFrame) -> str:
     """Which targets were missed, and by which parameters."""
     if summary[["r_hat", "ess_bulk", "ess_tail"]].isna().any(axis=None):
         return "there are too few distinct draws to compute R-hat and ESS"
-    ess, found = summary[["ess_bulk", "ess_tail"]].min(axis=1), []
-    if summary["r_hat"].max() >= MOST_RHAT:
-        found.append(
-            f"R-hat is {summary['r_hat'].max():.3f} for {summary['r_hat'].idxmax()} (target: "
-            f"under {MOST_RHAT})"
-        )
+    ess = summary[["ess_bulk", "ess_tail"]].min(axis=1)
+    found = []
+    rhat = summary["r_hat"]
+    if rhat.max() >= MOST_RHAT:
+        found.append(f"R-hat is {rhat.max():.3f} for {rhat.idxmax()} (target: under {MOST_RHAT})")
     if ess.min() < LEAST_ESS:
         found.append(f"ESS is {ess.min():.0f} for {ess.idxmin()} (target: {LEAST_ESS})")
     return ", and ".join(found)

@@ -1,5 +1,6 @@
 """The default sampler: Gibbs sweeps, with jumps and joint HMC on the tables that need them."""
 
+import functools
 from collections.abc import Mapping
 from typing import NamedTuple, Self
 
@@ -7,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 from scipy import linalg
 
 from jaxcopula._mcmc import moves
@@ -16,18 +17,20 @@ from jaxcopula._mcmc.jumps import TRIES, Jumps
 from jaxcopula._mcmc.moves import CorrelationMove, GibbsState, PlainMove
 from jaxcopula._mcmc.sampler import AbstractSampler, Info
 from jaxcopula._mcmc.stored import stored_as
-from jaxcopula._numerics.arrays import AnyArray, Leaf, float_type, replace
+from jaxcopula._numerics.arrays import Leaf, float_type, replace
 from jaxcopula._optimise import curvature
 from jaxcopula._optimise.curvature import PRECISION_FLOOR
-from jaxcopula._optimise.modes import SLOW_PACE, Mode, has_rivals, shares
+from jaxcopula._optimise.modes import SLOW_PACE, Mode, has_rivals
 from jaxcopula._posterior.posterior import Posterior
 
 _LEAPFROG = 2  # the cost of a joint move's step, in sweeps that have a block move
 _CRAWLING_PACE = 0.04  # under which a joint move gives more for its cost than sweeps
-_PACE_A_STEP, _MOST_SWEEPS = 0.45, 12
+_PACE_A_STEP = 0.45
+_MOST_SWEEPS = 12
 _JOINT_SWEEPS = 3  # a step, once a joint move has proved necessary
 # Where the latent values hold a correlation back, most of a half turn nearly doubles its pace.
-_HELD_BACK_PACE, _LONG_DURATION = 0.35, 2.6
+_HELD_BACK_PACE = 0.35
+_LONG_DURATION = 2.6
 _FUNNEL = 0.3  # a spread of a theta or weight, on the free scale, that is far from normal
 _NEARLY_NORMAL = 50_000  # rows, from which the tuning at the mode needs little change
 _MANY_UNKNOWN = 5.0  # cells a row, past which block proposals alone mix slowly
@@ -46,14 +49,12 @@ class Choice(NamedTuple):
     def from_layout(cls, posterior: Posterior) -> Self:
         """What can be decided before the posterior's shape is known."""
         if not posterior.latent:
-            return cls(False, False, False)
+            return cls(block=False, single=False, joint=False)
         many = _unknown_a_row(posterior) > _MANY_UNKNOWN
         # Only the joint move can shift a parameter that shifts the latent bounds, such as df.
-        others = any(
-            posterior.coordinates.correlation(i) != posterior.coordinates.components[i]
-            for i in posterior.latent
-        )
-        return cls(len(posterior.components) > 1 or not many, many, others)
+        at = posterior.coordinates
+        others = any(at.correlation(i) != at.components[i] for i in posterior.latent)
+        return cls(block=len(posterior.components) > 1 or not many, single=many, joint=others)
 
 
 @stored_as(
@@ -67,24 +68,20 @@ class GibbsSampler(AbstractSampler[GibbsState]):
     correlations: tuple[CorrelationMove, ...]
     joint: Hamiltonian
     jumps: Jumps | None
-    sweeps: AnyArray
+    sweeps: Leaf | np.int32
     choice: Choice = eqx.field(static=True)
 
     @classmethod
     def untuned(cls, posterior: Posterior, choice: Choice) -> Self:
         """With unit preconditioners: right, but slow. It has the shapes of any tuned one."""
-        plain, size = posterior.coordinates.plain, posterior.size
+        plain = posterior.coordinates.plain
+        jumps = Jumps.untuned(posterior.size, plain)
+        plain_move = None if jumps is None else _plain_move(np.eye(len(plain)), jumps, plain, 0)
         sizes = [posterior.elliptical(i).correlation.size for i in posterior.latent]
-        jumps = plain_move = None
-        if len(plain):
-            jumps = Jumps.between([np.zeros(size)], [np.eye(size)], np.ones(1), plain)
-            plain_move = PlainMove(
-                Hamiltonian.of(np.eye(len(plain))), jumps.restricted(plain), np.int32(0)
-            )
         correlations = tuple(
             CorrelationMove(Hamiltonian.of(np.eye(n)), np.ones(n, float_type())) for n in sizes
         )
-        joint = Hamiltonian.of(np.eye(size))
+        joint = Hamiltonian.of(np.eye(posterior.size))
         return cls(posterior, plain_move, correlations, joint, jumps, np.int32(1), choice)
 
     @classmethod
@@ -106,33 +103,32 @@ class GibbsSampler(AbstractSampler[GibbsState]):
 
     def at_modes(self, posterior: Posterior, modes: list[Mode]) -> Self:
         """Preconditioned at the first of `modes`, with the moves that they call for."""
-        mode, plain, choice = modes[0], posterior.coordinates.plain, Choice.from_layout(posterior)
-        pace, rivals = mode.pace if posterior.latent else 1.0, has_rivals(posterior, modes)
-        choice = choice._replace(joint=choice.joint or crawls(posterior, mode) or rivals)
-        if len(plain) and (choice.joint or (mode.whole and pace < SLOW_PACE)):
+        best = modes[0]
+        plain = posterior.coordinates.plain
+        pace = best.pace if posterior.latent else 1.0
+        choice = Choice.from_layout(posterior)
+        if crawls(posterior, best) or has_rivals(posterior, modes):
+            choice = choice._replace(joint=True)
+        if len(plain) and (choice.joint or (best.whole and pace < SLOW_PACE)):
             choice = choice._replace(jumps=True)
-        sweeps = (
-            2 if choice.joint or choice.jumps else np.clip(_PACE_A_STEP / pace, 1, _MOST_SWEEPS)
-        )
-        like = Hamiltonian.of(
-            np.eye(0), duration=_LONG_DURATION if pace < _HELD_BACK_PACE else DURATION
-        )
+        sweeps = np.clip(_PACE_A_STEP / pace, 1, _MOST_SWEEPS)
+        if choice.joint or choice.jumps:
+            sweeps = 2
+        duration = _LONG_DURATION if pace < _HELD_BACK_PACE else DURATION
+        like = Hamiltonian.of(np.eye(0), duration=duration)
+        matrices = [_correlation_move(posterior, i, best.position, like) for i in posterior.latent]
         sampler = replace(
             self.untuned(posterior, choice),
-            correlations=tuple(
-                _correlation_move(posterior, i, mode.position, like) for i in posterior.latent
-            ),
-            joint=Hamiltonian.of(mode.root),
+            correlations=tuple(matrices),
+            joint=Hamiltonian.of(best.root),
             sweeps=np.int32(sweeps),
         )
         if not len(plain):
             return sampler
-        centres, roots = zip(*((each.position, each.root) for each in modes), strict=True)
-        jumps = Jumps.between(centres, roots, shares(modes), plain)
-        root = curvature.inverse_root(mode.precision[np.ix_(plain, plain)], PRECISION_FLOOR)
-        tries = TRIES * (np.linalg.norm(root, axis=1).max() > _FUNNEL)
-        move = PlainMove(Hamiltonian.of(root), jumps.restricted(plain), np.int32(tries))
-        return replace(sampler, plain=move, jumps=jumps)
+        jumps = Jumps.at_modes(modes, plain)
+        root = curvature.inverse_root(best.precision[np.ix_(plain, plain)], PRECISION_FLOOR)
+        tries = TRIES if np.linalg.norm(root, axis=1).max() > _FUNNEL else 0
+        return replace(sampler, plain=_plain_move(root, jumps, plain, tries), jumps=jumps)
 
     @property
     def sweeps_a_step(self) -> int:
@@ -160,17 +156,19 @@ class GibbsSampler(AbstractSampler[GibbsState]):
         if self.jumps is None:
             return replace(self, choice=self.choice._replace(joint=True), sweeps=sweeps)
         stronger = replace(self, choice=self.choice._replace(joint=True, jumps=True), sweeps=sweeps)
-        return stronger._with_jumps(
-            self.jumps.refitted(positions, self.posterior.coordinates.plain)
-        )
+        jumps = self.jumps.refitted(positions, self.posterior.coordinates.plain)
+        return stronger._with_jumps(jumps)
 
     @property
     def cost(self) -> float:
-        sweep = (
-            self.posterior.count * self.posterior.chunk(0).width + self.posterior.chunks.weight.size
-        )
-        sweeps = self.sweeps * (1 if self.choice.block else 0.4) + TRIES * self.choice.jumps
-        return sweep * float(sweeps + _LEAPFROG * (self.joint.steps + 2) * self.choice.joint)
+        posterior = self.posterior
+        sweep = posterior.count * posterior.chunk(0).width + posterior.chunks.weight.size
+        sweeps = self.sweeps_a_step * (1 if self.choice.block else 0.4)
+        if self.choice.jumps:
+            sweeps += TRIES
+        if self.choice.joint:
+            sweeps += _LEAPFROG * (int(self.joint.steps) + 2)
+        return sweep * float(sweeps)
 
     def init(self, position: Leaf) -> GibbsState:
         chunks = self.posterior.chunks
@@ -178,69 +176,58 @@ class GibbsSampler(AbstractSampler[GibbsState]):
         return GibbsState(position, np.full(chunks.weight.shape, -1, np.int32), latents)
 
     def step(self, key: Array, state: GibbsState) -> tuple[GibbsState, Info]:
-        posterior, (block, single, joint, _) = self.posterior, self.choice
-        copulas = {i: posterior.elliptical(i, state.position) for i in posterior.latent}
-        frames = posterior.map(
-            lambda chunk: [chunk.proposal(i).frame(c) for i, c in copulas.items()]
+        posterior = self.posterior
+        copulas = {
+            i: posterior.elliptical(i, jnp.asarray(state.position)) for i in posterior.latent
+        }
+        frames = posterior.map(lambda own: [own.proposal(i).frame(c) for i, c in copulas.items()])
+        one_sweep = functools.partial(
+            moves.gibbs_sweep, block=self.choice.block, single=self.choice.single
         )
 
         def sweep(count: Array, carry: tuple[GibbsState, Info]) -> tuple[GibbsState, Info]:
-            state, outcomes, gradient = moves.gibbs_sweep(
-                jax.random.fold_in(key, count + 1),
-                posterior,
-                frames,
-                carry[0],
-                self.plain,
-                self.correlations,
-                block=block,
-                single=single,
+            state, info = carry
+            own_key = jax.random.fold_in(key, count + 1)
+            state, outcomes, gradient = one_sweep(
+                own_key, posterior, frames, state, self.plain, self.correlations
             )
             acceptance, divergent = (jnp.stack(part) for part in zip(*outcomes, strict=True))
-            info = Info(
-                carry[1].acceptance + acceptance / self.sweeps,
-                carry[1].divergent + divergent.sum(dtype=jnp.int32),
-                gradient,
-            )
-            return state, info
+            acceptance = info.acceptance + acceptance / self.sweeps
+            divergent = info.divergent + divergent.sum(dtype=jnp.int32)
+            return state, Info(acceptance, divergent, gradient)
 
         blocks = len(posterior.latent) + (self.plain is not None)
-        blank = Info(
-            jnp.zeros(blocks), jnp.zeros((), jnp.int32), jnp.zeros(len(posterior.coordinates.plain))
-        )
+        plain = len(posterior.coordinates.plain)
+        blank = Info(jnp.zeros(blocks), jnp.zeros((), jnp.int32), jnp.zeros(plain))
         state, info = jax.lax.fori_loop(0, self.sweeps, sweep, (state, blank))
-        if joint or self._joint_jumps is not None:
-            own = self.joint if joint else None, self._joint_jumps
-            state, outcome = moves.joint_move(
-                jax.random.fold_in(key, 0), posterior, frames, state, *own
-            )
-            info = Info(
-                jnp.append(info.acceptance, outcome.acceptance),
-                info.divergent + outcome.divergent,
-                info.tuning,
-            )
-        return state, info
+        joint = self.joint if self.choice.joint else None
+        if joint is None and self._joint_jumps is None:
+            return state, info
+        joint_key = jax.random.fold_in(key, 0)
+        state, last = moves.joint_move(
+            joint_key, posterior, frames, state, joint, self._joint_jumps
+        )
+        acceptance = jnp.append(info.acceptance, last.acceptance)
+        return state, Info(acceptance, info.divergent + last.divergent, info.tuning)
 
     def adapted(self, info: Info, gain: float, positions: np.ndarray | None) -> Self:
         rates = iter(np.asarray(info.acceptance).mean(0))
-        plain, correlations, joint = self.plain, [], self.joint
+        plain = self.plain
         if plain is not None:
             # The gradient's covariance is the mean conditional precision, normal target or not.
-            own, moment = plain.hamiltonian, _shrunk_moment(info.tuning)
+            own = plain.hamiltonian
+            moment = _shrunk_moment(info.tuning)
             root = None if positions is None else own.root @ curvature.inverse_root(moment, 0.05)
             plain = plain._replace(hamiltonian=own.adapted(next(rates), gain, root))
+        correlations = []
         for index, move in zip(self.posterior.latent, self.correlations, strict=True):
-            # Where the rows cost far more than this move, a rejection wastes more than it saves.
-            cheap = (
-                self.posterior.rows * (self.posterior.template.dim or 0)
-                > 1e4 + move.hamiltonian.root.size / 10
-            )
-            # With few rows the curvature varies, and a step that suits most places can diverge.
-            target = 0.95 if cheap else 0.8 if is_long(self.posterior) else 0.9
+            target = _target_acceptance(self.posterior, move)
             hamiltonian = move.hamiltonian.adapted(next(rates), gain, target=target)
             move = move._replace(hamiltonian=hamiltonian)
             if positions is not None:
                 move = _correlation_move(self.posterior, index, positions.mean(0), hamiltonian)
             correlations.append(move)
+        joint = self.joint
         if self.choice.joint:
             root = None
             if positions is not None:
@@ -253,21 +240,22 @@ class GibbsSampler(AbstractSampler[GibbsState]):
         return sampler._with_jumps(self.jumps.learnt(positions, self.posterior.coordinates.plain))
 
     def _with_jumps(self, jumps: Jumps) -> Self:
+        assert self.plain is not None
         own = jumps.restricted(self.posterior.coordinates.plain)
-        return replace(self, jumps=jumps, plain=self.plain and self.plain._replace(jumps=own))
+        return replace(self, jumps=jumps, plain=self.plain._replace(jumps=own))
 
     @property
     def _joint_jumps(self) -> Jumps | None:
         return self.jumps if self.choice.jumps else None
 
     def move_names(self, labels: list[str]) -> list[str]:
-        correlations = [f"{labels[index]}_corr" for index in self.posterior.latent]
-        return (
-            ["thetas_and_weights"] * (self.plain is not None)
-            + correlations
-            + ["joint"] * self.choice.joint
-            + ["jump"] * (self._joint_jumps is not None)
-        )
+        names = [] if self.plain is None else ["thetas_and_weights"]
+        names += [f"{labels[index]}_corr" for index in self.posterior.latent]
+        if self.choice.joint:
+            names.append("joint")
+        if self._joint_jumps is not None:
+            names.append("jump")
+        return names
 
     @property
     def default_warmup(self) -> int:
@@ -276,13 +264,15 @@ class GibbsSampler(AbstractSampler[GibbsState]):
 
     @property
     def description(self) -> str:
-        latent = ["block"] * self.choice.block + ["one-margin"] * self.choice.single
-        return (
-            f"{int(self.sweeps)} Gibbs sweep{'s' * (int(self.sweeps) > 1)}"
-            + f" with {' and '.join(latent)} updates" * bool(latent)
-            + ", jumps" * (self._joint_jumps is not None)
-            + " and a joint HMC move" * self.choice.joint
-        )
+        text = "1 Gibbs sweep" if self.sweeps == 1 else f"{self.sweeps_a_step} Gibbs sweeps"
+        updates = {"block": self.choice.block, "one-margin": self.choice.single}
+        if made := [name for name, is_made in updates.items() if is_made]:
+            text += f" with {' and '.join(made)} updates"
+        if self._joint_jumps is not None:
+            text += ", jumps"
+        if self.choice.joint:
+            text += " and a joint HMC move"
+        return text
 
 
 def crawls(posterior: Posterior, mode: Mode) -> bool:
@@ -294,22 +284,34 @@ def is_long(posterior: Posterior) -> bool:
     return posterior.rows >= _LONG_ENOUGH * (posterior.template.dim or 0)
 
 
+def _target_acceptance(posterior: Posterior, move: CorrelationMove) -> float:
+    # Where the rows cost far more than this move, a rejection wastes more than it saves.
+    if posterior.rows * (posterior.template.dim or 0) > 1e4 + move.hamiltonian.root.size / 10:
+        return 0.95
+    # With few rows the curvature varies, and a step that suits most places can diverge.
+    return 0.8 if is_long(posterior) else 0.9
+
+
 def _unknown_a_row(posterior: Posterior) -> float:
     is_point = np.asarray(posterior.chunks.proposal(posterior.latent[0]).is_point)
     return float((~is_point).sum() / posterior.rows)
 
 
-def _shrunk_moment(samples: Leaf) -> np.ndarray:
+def _shrunk_moment(samples: Float[Leaf, "draw free"]) -> Float[np.ndarray, "free free"]:
     """The second moment of nearly white samples, shrunk to the identity as their number demands."""
     samples = np.nan_to_num(np.asarray(samples, float))
     count, size = samples.shape
     return (samples.T @ samples + 10 * size * np.eye(size)) / (count + 10 * size)
 
 
+def _plain_move(root: np.ndarray, jumps: Jumps, plain: np.ndarray, tries: int) -> PlainMove:
+    return PlainMove(Hamiltonian.of(root), jumps.restricted(plain), np.asarray(tries, np.int32))
+
+
 def _correlation_move(
     posterior: Posterior, index: int, position: np.ndarray, like: Hamiltonian
 ) -> CorrelationMove:
-    """With the step and the duration of `like`."""
+    """Preconditioned at `position`, with the step and the duration of `like`."""
     information = curvature.member_information(posterior, index, position)
     values, root = linalg.eigh(information, np.diag(curvature.prior_precision(posterior, index)))
     hamiltonian = like._replace(root=root.astype(float_type()))

@@ -5,29 +5,39 @@ shears make an exact rotation on a unit normal, wherever its centre is. So the s
 by how far the whitened target is from normal, and not by the number of parameters.
 """
 
+import functools
 import math
-from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float, Int
 from scipy import special
 
 from jaxcopula._mcmc.stored import stored_as
-from jaxcopula._numerics.arrays import AnyArray, float_type, select
+from jaxcopula._numerics.arrays import Leaf, float_type, select
 from jaxcopula._numerics.linalg import product
+from jaxcopula._posterior.chunks import LogDensity
 
 DURATION = 1.9  # a little past a quarter turn, which offsets the pull of the latent values
 MOST_STEPS = 24
-_FIRST_STEP, _LONGEST_STEP = 0.6, 1.0
+_FIRST_STEP = 0.6
+_LONGEST_STEP = 1.0
 _DIVERGENT = 1000  # a rise in the energy
+# A position, a momentum, the log density there, and the log density and its slope at the start.
+_Path = tuple[Array, Array, Array, tuple[Array, Array]]
 
 
 class Outcome(NamedTuple):
     acceptance: Array
     divergent: Array  # a NaN energy counts
+
+    @classmethod
+    def of(cls, gain: Float[Array, ""]) -> Self:
+        """Of a trajectory along which the energy fell by `gain`."""
+        gain = jnp.where(jnp.isnan(gain), -jnp.inf, gain)
+        return cls(jnp.exp(jnp.minimum(gain, 0.0)), gain < -_DIVERGENT)
 
 
 @stored_as(root="root", step="step", steps="steps", duration="duration")
@@ -35,20 +45,21 @@ class Hamiltonian(NamedTuple):
     """`root` maps unit normal coordinates to the block's. All chains share these settings, so that
     they take equally many steps."""
 
-    root: AnyArray
-    step: AnyArray
-    steps: AnyArray
-    duration: AnyArray
+    root: Float[Leaf, "free free"]
+    step: Leaf
+    steps: Leaf
+    duration: Leaf
 
     @classmethod
-    def of(cls, root: np.ndarray, step: float = _FIRST_STEP, duration: float = DURATION) -> Self:
+    def of(
+        cls, root: Float[Leaf, "free free"], step: float = _FIRST_STEP, duration: float = DURATION
+    ) -> Self:
         step = min(step, _LONGEST_STEP)
-        steps = min(math.ceil(duration / step - 0.25), MOST_STEPS)
-        root, *numbers = (np.asarray(a, float_type()) for a in (root, step, duration))
-        return cls(root, numbers[0], np.asarray(steps, np.int32), numbers[1])
+        floats = functools.partial(np.asarray, dtype=float_type())
+        return cls(floats(root), floats(step), step_count(step, duration), floats(duration))
 
     def adapted(
-        self, acceptance: float, gain: float, root: np.ndarray | None = None, target: float = 0.8
+        self, acceptance: float, gain: float, root: Leaf | None = None, target: float = 0.8
     ) -> Self:
         step = float(self.step) * step_factor(acceptance, target) ** gain
         return self.of(self.root if root is None else root, step, float(self.duration))
@@ -60,33 +71,37 @@ class Hamiltonian(NamedTuple):
 
     def move(
         self,
-        uniforms: Array,
-        log_density: Callable[[Array], Array],
-        start: Array,
+        uniforms: Float[Array, " uniform"],
+        log_density: LogDensity,
+        start: Float[Array, " free"],
         stretch: Array | float = 1.0,
-    ) -> tuple[Array, Outcome, Array]:
+    ) -> tuple[Float[Array, " free"], Outcome, Float[Array, " free"]]:
         """The new position, the outcome, and the gradient at `start` in unit coordinates."""
         step = jittered(jnp.minimum(self.step, self.duration / self.steps), uniforms[-1])
-        kick, drift = jnp.tan(step / 2), jnp.sin(step)
+        root = jnp.asarray(self.root)
+        kick = jnp.tan(step / 2)
+        drift = jnp.sin(step)
         first = math.sqrt(2) * jax.lax.erf_inv(2 * uniforms[:-2] - 1)
 
         # The first turn does not drift. It evaluates the start, so the gradient is compiled once.
-        def turn(count: Array, state: tuple) -> tuple:
+        def turn(count: Array, state: _Path) -> _Path:
             position, momentum, _, at_start = state
-            position += jnp.where(count > 0, drift, 0.0) * product(self.root, stretch * momentum)
+            position += jnp.where(count > 0, drift, 0.0) * product(root, stretch * momentum)
             height, slope = jax.value_and_grad(log_density)(position)
-            slope = stretch * product(slope, self.root)
+            slope = stretch * product(slope, root)
             momentum += jnp.where((count > 0) & (count < self.steps), 2 * kick, kick) * slope
             return position, momentum, height, select(count > 0, at_start, (height, slope))
 
         zero = jnp.zeros((), start.dtype)
         state = start, first, zero, (zero, jnp.zeros_like(start))
         end, last, reached, (height, slope) = jax.lax.fori_loop(0, self.steps + 1, turn, state)
-        gain = reached - height - ((last - first) * (last + first)).sum() / 2
-        gain = jnp.where(jnp.isnan(gain), -jnp.inf, gain)
-        acceptance = jnp.exp(jnp.minimum(gain, 0.0))
-        position = jnp.where(uniforms[-2] < acceptance, end, start)
-        return position, Outcome(acceptance, gain < -_DIVERGENT), slope
+        outcome = Outcome.of(reached - height - ((last - first) * (last + first)).sum() / 2)
+        return jnp.where(uniforms[-2] < outcome.acceptance, end, start), outcome, slope
+
+
+def step_count(step: float, duration: float) -> Int[np.ndarray, ""]:
+    """How many steps of about that length fill the duration, up to `MOST_STEPS`."""
+    return np.asarray(min(math.ceil(duration / step - 0.25), MOST_STEPS), np.int32)
 
 
 def step_factor(acceptance: float, target: float) -> float:
@@ -95,7 +110,7 @@ def step_factor(acceptance: float, target: float) -> float:
     return min((special.ndtri(target / 2) / special.ndtri(reached / 2)) ** 0.5, 1.6)
 
 
-def jittered(step: Array, jitter: Array) -> Array:
+def jittered(step: Leaf, jitter: Array) -> Leaf:
     """Varying the step prevents cycles, and one move in twenty is short enough for a chain that has
     strayed where the curvature is much greater."""
     return step * jnp.where(jitter < 0.05, 0.02 + 8 * jitter, 0.8 + 0.4 * jitter)

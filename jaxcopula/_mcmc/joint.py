@@ -7,23 +7,22 @@ cells' bounds and no latent value is left outside them.
 
 import functools
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
-from jaxcopula._mcmc import jumps as jumping
-from jaxcopula._mcmc.jumps import Jumps
+from jaxcopula._mcmc.jumps import TRIES, Jumps
 from jaxcopula._mcmc.moves import open_uniforms
 from jaxcopula._mcmc.sampler import AbstractSampler, Info
 from jaxcopula._mcmc.split_hmc import DURATION, SplitHMC
 from jaxcopula._mcmc.stored import stored_as
-from jaxcopula._numerics.arrays import AnyArray, Leaf, float_type, replace
+from jaxcopula._numerics.arrays import Leaf, float_type, replace
 from jaxcopula._numerics.threads import stack_results
-from jaxcopula._optimise.modes import Mode, has_rivals, shares
+from jaxcopula._optimise.modes import Mode, has_rivals
 from jaxcopula._posterior.chunks import Chunk
 from jaxcopula._posterior.objective import affordable_points, fixed_uniforms
 from jaxcopula._posterior.posterior import Posterior, mix
@@ -32,14 +31,24 @@ _POINT_BUDGET = 50_000
 # Where Gibbs sweeps could have served, the posterior is nearly normal. A quarter turn that is
 # seldom rejected then mixes the spreads as well as the means, and R-hat tests both.
 _QUARTER_TURN = 1.6
-_ACCEPTANCE, _NEARLY_NORMAL_ACCEPTANCE = 0.82, 0.88
+_ACCEPTANCE = 0.82
+_NEARLY_NORMAL_ACCEPTANCE = 0.88
 _MOST_ROUNDING = 0.5  # of a gradient, in posterior standard deviations, at worst
 
 
 @stored_as(position="position", uniforms="uniforms")
 class JointState(NamedTuple):
-    position: AnyArray
-    uniforms: AnyArray  # (chunk, 1, width); of no width if they are fixed
+    position: Float[Leaf, " free"]
+    uniforms: Float[Leaf, "chunk 1 uniform"]  # none, if they are fixed
+
+
+class _Sums(NamedTuple):
+    """What the redrawing of the uniforms adds up over the chunks."""
+
+    taken: Array  # rows that took their new uniforms
+    rows: Array
+    jitter: Array  # a uniform for the step's length
+    height: Array | None  # the log density with the new uniforms
 
 
 @stored_as(hmc="rotation", jumps="jumps")
@@ -64,30 +73,22 @@ class JointSampler(AbstractSampler[JointState]):
                 lambda i: fixed_uniforms(posterior.chunk(i), points), range(posterior.count)
             )
             posterior = replace(posterior, chunks=replace(posterior.chunks, extra=fixed))
-        unit = np.eye(posterior.size)
-        jumps = (
-            Jumps.between([0 * unit[0]], [unit], np.ones(1), posterior.coordinates.plain)
-            if len(posterior.coordinates.plain)
-            else None
-        )
         duration = _QUARTER_TURN if posterior.suits_gibbs else DURATION
-        return cls(posterior, SplitHMC.of(0 * unit[0], unit, duration=duration), jumps, False)
+        hmc = SplitHMC.of(np.zeros(posterior.size), np.eye(posterior.size), duration=duration)
+        jumps = Jumps.untuned(posterior.size, posterior.coordinates.plain)
+        return cls(posterior, hmc, jumps, jumping=False)
 
-    def around(self, centre: np.ndarray, root: np.ndarray) -> Self:
+    def around(self, centre: Float[Leaf, " free"], root: Float[Leaf, "free free"]) -> Self:
         """With the normal approximation whose covariance has the factor `root`."""
-        hmc = SplitHMC.of(centre, root, duration=float(self.hmc.duration))
-        return replace(self, hmc=hmc)
+        return replace(self, hmc=SplitHMC.of(centre, root, duration=float(self.hmc.duration)))
 
     def at_modes(self, posterior: Posterior, modes: list[Mode]) -> Self:
-        sampler, centres = self.untuned(posterior), [mode.position for mode in modes]
-        jumps = sampler.jumps and Jumps.between(
-            centres, [mode.root for mode in modes], shares(modes), posterior.coordinates.plain
-        )
+        plain = posterior.coordinates.plain
         return replace(
-            sampler.around(centres[0], modes[0].root),
-            jumps=jumps,
+            self.untuned(posterior).around(modes[0].position, modes[0].root),
+            jumps=Jumps.at_modes(modes, plain) if len(plain) else None,
             jumping=has_rivals(posterior, modes),
-            coarse=_bears_float32(posterior, centres[0]),
+            coarse=_bears_float32(posterior, modes[0].position),
         )
 
     @property
@@ -95,47 +96,48 @@ class JointSampler(AbstractSampler[JointState]):
         return self.posterior.is_simulated and self.posterior.chunks.extra is None
 
     def init(self, position: Leaf) -> JointState:
-        shape = self.posterior.count, 1, self.posterior.chunk(0).width * self._redraws
-        return JointState(position, np.full(shape, 0.5, float_type()))
+        width = self.posterior.chunk(0).width if self._redraws else 0
+        return JointState(position, np.full((self.posterior.count, 1, width), 0.5, float_type()))
 
     def step(self, key: Array, state: JointState) -> tuple[JointState, Info]:
-        posterior, (position, uniforms) = self.posterior, state
+        posterior = self.posterior
+        position = jnp.asarray(state.position)
         noise_key, jump_key, move_key = jax.random.split(key, 3)
-
-        def redraw(chunk: Chunk, old: Array) -> tuple[Array, tuple[Any, ...]]:
-            shapes = [old.shape, chunk.weight.shape, ()]
-            fresh, coin, jitter = open_uniforms(posterior.chunk_key(noise_key, chunk), shapes)
-            taken, height = coin >= 0, None
-            if self._redraws:
-                terms, log_prior = posterior.log_terms(
-                    position, chunk, jnp.concatenate([old, fresh])
-                )
-                # With two candidates a term is halved, but here each stands alone.
-                before, after = (
-                    mix([t[i][None] + np.log(len(t)).item() for t in terms]) for i in (0, -1)
-                )
-                taken = jnp.log(coin) < after - before
-                old = jnp.where(jnp.append(taken, False)[chunk.owners()], fresh, old)
-                height = chunk.share_at_start(jnp.where(taken, after, before), log_prior)
-            return old, (chunk.total(taken), chunk.weight.sum(), chunk.once(jitter), height)
-
-        uniforms, (taken, rows, jitter, height) = posterior.over_chunks(redraw, uniforms)
+        redraw = functools.partial(self._redraw, noise_key, position)
+        uniforms, sums = posterior.over_chunks(redraw, state.uniforms)
         held = uniforms if posterior.chunks.extra is None else posterior.chunks.extra
         log_density = posterior.log_density(posterior.log_rows, position, held)[0]
         slope = functools.partial(_coarse_slope if self.coarse else _slope, posterior.rough, held)
-        rates = [taken / rows] * self._redraws
+        rates = [sums.taken / sums.rows] if self._redraws else []
+        height = sums.height
         if self.jumps is not None and self.jumping:
-            position, rate = self.jumps.move(
-                jump_key, log_density, position, posterior.coordinates.plain
-            )
-            rates, height = [*rates, rate], None
-        position, outcome = self.hmc.move(move_key, log_density, slope, position, jitter, height)
-        info = Info(
-            jnp.stack([outcome.acceptance, *rates]),
-            outcome.divergent.astype(jnp.int32),
-            jnp.zeros(0),
+            plain = posterior.coordinates.plain
+            position, rate = self.jumps.move(jump_key, log_density, position, plain)
+            rates.append(rate)
+            height = None
+        position, outcome = self.hmc.move(
+            move_key, log_density, slope, position, sums.jitter, height
         )
+        acceptance = jnp.stack([outcome.acceptance, *rates])
+        info = Info(acceptance, outcome.divergent.astype(jnp.int32), jnp.zeros(0))
         return JointState(position, uniforms), info
+
+    def _redraw(self, key: Array, free: Array, chunk: Chunk, old: Array) -> tuple[Array, _Sums]:
+        """A chunk's next uniforms, by Metropolis-Hastings in each row."""
+        shapes = [old.shape, chunk.weight.shape, ()]
+        fresh, coin, jitter = open_uniforms(self.posterior.chunk_key(key, chunk), shapes)
+        taken = coin >= 0
+        height = None
+        if self._redraws:
+            terms, log_prior = self.posterior.log_terms(free, chunk, jnp.concatenate([old, fresh]))
+            # With two candidates a term is halved, but here each stands alone.
+            before, after = (
+                mix([t[i][None] + np.log(len(t)).item() for t in terms]) for i in (0, -1)
+            )
+            taken = jnp.log(coin) < after - before
+            old = jnp.where(jnp.append(taken, False)[chunk.owners()], fresh, old)
+            height = chunk.share_at_start(jnp.where(taken, after, before), log_prior)
+        return old, _Sums(chunk.total(taken), chunk.weight.sum(), chunk.once(jitter), height)
 
     def adapted(self, info: Info, gain: float, positions: np.ndarray | None) -> Self:
         return self._retuned(float(np.mean(info.acceptance[:, 0])), gain, positions)
@@ -145,17 +147,17 @@ class JointSampler(AbstractSampler[JointState]):
         return replace(self._retuned(0.8, 0.0, positions), jumping=True, coarse=False)
 
     def _retuned(self, rate: float, gain: float, positions: np.ndarray | None) -> Self:
-        jumps = self.jumps and self.jumps.learnt(positions, self.posterior.coordinates.plain)
+        plain = self.posterior.coordinates.plain
+        jumps = None if self.jumps is None else self.jumps.learnt(positions, plain)
         target = _NEARLY_NORMAL_ACCEPTANCE if self.posterior.suits_gibbs else _ACCEPTANCE
-        hmc = self.hmc.adapted(rate, gain, positions, target)
-        return replace(self, hmc=hmc, jumps=jumps)
+        return replace(self, hmc=self.hmc.adapted(rate, gain, positions, target), jumps=jumps)
 
     @property
     def cost(self) -> float:
-        sweep = self.posterior.count * self.posterior.chunk(0).width + self.posterior.rows * len(
-            self.posterior.components
-        )
-        return sweep * float(4 * self.hmc.steps + 6 + jumping.TRIES * self.jumping)
+        posterior = self.posterior
+        uniforms = posterior.count * posterior.chunk(0).width
+        sweep = uniforms + posterior.rows * len(posterior.components)
+        return sweep * float(4 * self.hmc.steps + 6 + (TRIES if self.jumping else 0))
 
     @property
     def form(self) -> dict[str, bool]:
@@ -165,11 +167,10 @@ class JointSampler(AbstractSampler[JointState]):
         return replace(self, jumping=form["jumping"], coarse=form.get("coarse", False))
 
     def move_names(self, labels: list[str]) -> list[str]:
-        return (
-            ["joint"]
-            + ["latent"] * self._redraws
-            + ["jump"] * (self.jumping and self.jumps is not None)
-        )
+        names = ["joint", "latent"] if self._redraws else ["joint"]
+        if self.jumping and self.jumps is not None:
+            names.append("jump")
+        return names
 
     @property
     def default_warmup(self) -> int:
@@ -177,7 +178,7 @@ class JointSampler(AbstractSampler[JointState]):
 
     @property
     def description(self) -> str:
-        return "a joint HMC move" + " after new uniforms" * self._redraws
+        return "a joint HMC move after new uniforms" if self._redraws else "a joint HMC move"
 
 
 def _slope(posterior: Posterior, uniforms: Array, position: Array) -> Array:
@@ -203,11 +204,10 @@ def _coarse_slope(posterior: Posterior, uniforms: Array, position: Array) -> Arr
 
 
 def _bears_float32(posterior: Posterior, mode: np.ndarray) -> bool:
-    """Whether the model is a Gaussian copula whose matrix is far enough from singular."""
-    is_gaussian = posterior.latent == [0] and posterior.coordinates.correlation(0) == slice(
-        0, posterior.size
-    )
-    if not (is_gaussian and posterior.suits_gibbs and float_type() == np.float64):
+    """Whether the copula is a lone Gaussian whose matrix is far enough from singular."""
+    if not (posterior.latent == [0] and posterior.suits_gibbs and float_type() == np.float64):
+        return False
+    if posterior.coordinates.correlation(0) != slice(0, posterior.size):
         return False
     corr = posterior.parameters(mode[None])[1][0]["corr"][0]
     rounding = np.finfo(np.float32).eps * np.linalg.cond(corr) * posterior.rows**0.5

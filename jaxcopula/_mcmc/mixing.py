@@ -1,4 +1,4 @@
-"""R-hat and effective sample sizes, for all of (parameter, chain, draw) at once.
+"""R-hat and effective sample sizes, for all parameters at once.
 
 Those for a few long chains are the ones of Vehtari and others (2021), as ArviZ computes them.
 """
@@ -6,10 +6,14 @@ Those for a few long chains are the ones of Vehtari and others (2021), as ArviZ 
 import functools
 
 import numpy as np
+from jaxtyping import Float, Shaped
 from scipy import fft, special
 
+Series = Shaped[np.ndarray, "parameter chain draw"]
+ByParameter = Float[np.ndarray, " parameter"]
 
-def normal_scores(draws: np.ndarray) -> np.ndarray:
+
+def normal_scores(draws: Series) -> Series:
     """Each parameter's draws replaced by the normal quantiles of their ranks. Ties share one."""
     pooled = draws.reshape(len(draws), -1)
     size = pooled.shape[1]
@@ -33,7 +37,7 @@ def _normal_quantiles(size: int) -> np.ndarray:
     return special.ndtri((np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))
 
 
-def halves(draws: np.ndarray) -> np.ndarray:
+def halves(draws: Series) -> Shaped[np.ndarray, "parameter 2*chain draw//2"]:
     """Each chain as two in a row, without its middle draw if it has one."""
     count, chains, length = draws.shape
     if length % 2:
@@ -41,13 +45,13 @@ def halves(draws: np.ndarray) -> np.ndarray:
     return draws.reshape(count, 2 * chains, length // 2)
 
 
-def rhat(draws: np.ndarray) -> np.ndarray:
+def rhat(draws: Series) -> ByParameter:
     between = draws.mean(2).var(1, ddof=1)
     within = draws.var(2, ddof=1).mean(1)
     return np.sqrt(1 - 1 / draws.shape[2] + between / within)
 
 
-def nested_rhat(draws: np.ndarray, superchains: int) -> np.ndarray:
+def nested_rhat(draws: Series, superchains: int) -> ByParameter:
     """Margossian and others (2024), for chains that are dealt in turn among the superchains."""
     count, chains, length = draws.shape
     dealt = draws[:, : chains - chains % superchains].reshape(count, -1, superchains, length)
@@ -56,13 +60,13 @@ def nested_rhat(draws: np.ndarray, superchains: int) -> np.ndarray:
     return np.sqrt(1 + between / within)
 
 
-def drift_rhat(draws: np.ndarray) -> np.ndarray:
-    """The same between all first halves and all second halves. Chains that move together agree
+def drift_rhat(draws: Series) -> ByParameter:
+    """Nested R-hat between all first halves and all second halves. Chains that move together agree
     with each other at every moment, so no comparison among them can show it."""
     return nested_rhat(halves(draws), 2)
 
 
-def ess_of_long_chains(draws: np.ndarray) -> np.ndarray:
+def ess_of_long_chains(draws: Series) -> ByParameter:
     """From the autocorrelations within chains, and the variance between them."""
     _, chains, length = draws.shape
     means = draws.mean(2, keepdims=True)
@@ -75,7 +79,7 @@ def ess_of_long_chains(draws: np.ndarray) -> np.ndarray:
     return _effective(chains * length, time, variance[:, 0])
 
 
-def ess_of_many_chains(draws: np.ndarray) -> np.ndarray:
+def ess_of_many_chains(draws: Series) -> ByParameter:
     """From the autocorrelations about the mean of all chains, which holds however short they are.
 
     Summed over all lags, these give the variance between the chains' means. Geyer's rule ends the
@@ -90,8 +94,8 @@ def ess_of_many_chains(draws: np.ndarray) -> np.ndarray:
     return _effective(chains * length, np.maximum(_geyer_sum(ended), least), covariance[:, 0])
 
 
-def _autocovariance(centred: np.ndarray) -> np.ndarray:
-    """(parameter, lag), averaged over the chains. Every lag's sum is divided by the length."""
+def _autocovariance(centred: Series) -> Float[np.ndarray, "parameter draw"]:
+    """At each lag, averaged over the chains. Every lag's sum is divided by the length."""
     length = centred.shape[2]
     size = fft.next_fast_len(2 * length, real=True)
     waves = fft.rfft(centred, size)
@@ -99,7 +103,7 @@ def _autocovariance(centred: np.ndarray) -> np.ndarray:
     return fft.irfft(power, size)[:, :length] / length
 
 
-def _geyer_sum(correlation: np.ndarray) -> np.ndarray:
+def _geyer_sum(correlation: Float[np.ndarray, "parameter lag"]) -> ByParameter:
     """The autocorrelation time, from pairs of lags for as long as they are positive and falling."""
     count = correlation.shape[1] // 2
     even = correlation[:, : 2 * count : 2]

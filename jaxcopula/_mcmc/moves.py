@@ -1,34 +1,34 @@
-"""The default sampler's two moves, as pure functions. Each leaves the posterior unchanged."""
+"""The Gibbs sweep and the joint move, as pure functions. Each leaves the posterior unchanged."""
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float, Int
 
+from jaxcopula._copulas.elliptical.correlation import AbstractCorrelation
 from jaxcopula._copulas.elliptical.proposal import Frame, Latent, Proposal
 from jaxcopula._mcmc.hamiltonian import Hamiltonian, Outcome
 from jaxcopula._mcmc.jumps import Jumps
 from jaxcopula._mcmc.stored import stored_as
-from jaxcopula._numerics.arrays import AnyArray
+from jaxcopula._numerics.arrays import Leaf
 from jaxcopula._numerics.linalg import diagonal, invert_lower, product
-from jaxcopula._posterior.chunks import Chunk
+from jaxcopula._posterior.chunks import Chunk, LogDensity
 from jaxcopula._posterior.posterior import Posterior, mix
+
+Latents = tuple[Latent, ...]  # an entry for each component that has a Gibbs block
+Estimates = dict[int, Array]  # the rows' log-likelihoods under those components, by their indices
+CorrelationDensity = Callable[[AbstractCorrelation], Array]
 
 
 @stored_as(position="position", member="member", latents="latents")
 class GibbsState(NamedTuple):
-    """`latents` has an entry for each component with a proposal, valid for its members only.
-
-    All but `position` run over the chunks first.
-    """
-
-    position: AnyArray
-    member: AnyArray  # each row's component; -1 before the first sweep
-    latents: tuple[Latent, ...]
+    position: Float[Leaf, " free"]
+    member: Int[Leaf, "chunk row"]  # each row's component; -1 before the first sweep
+    latents: Latents  # each is valid for its component's members only
 
 
 @stored_as(hamiltonian="hamiltonian", jumps="jumps", tries="tries")
@@ -40,16 +40,12 @@ class PlainMove(NamedTuple):
 
     hamiltonian: Hamiltonian
     jumps: Jumps  # of these coordinates alone
-    tries: AnyArray
+    tries: Leaf
 
     def move(
-        self,
-        key: Array,
-        uniforms: Array,
-        log_density: Callable[[Array], Array],
-        with_gradient: Callable[[Array], Array],
-        start: Array,
+        self, key: Array, uniforms: Array, densities: tuple[LogDensity, LogDensity], start: Array
     ) -> tuple[Array, Outcome, Array]:
+        log_density, with_gradient = densities
         start = self.jumps.move(key, log_density, start, np.arange(len(start)), self.tries)[0]
         return self.hamiltonian.move(uniforms, with_gradient, start)
 
@@ -59,16 +55,16 @@ class CorrelationMove(NamedTuple):
     """Along `root`'s columns the precision is `1 + members * information`."""
 
     hamiltonian: Hamiltonian
-    information: AnyArray
+    information: Float[Leaf, " free"]
 
     def move(
         self,
         uniforms: Array,
-        density: Callable[[Any], Array],
-        like: Any,
-        start: Array,
-        members: Array,
-    ) -> tuple[Array, Outcome]:
+        density: CorrelationDensity,
+        like: AbstractCorrelation,
+        start: Float[Array, " free"],
+        members: Float[Array, ""],
+    ) -> tuple[Float[Array, " free"], Outcome]:
         """From the free coordinates `start` of a correlation matrix of the form of `like`."""
 
         def log_density(free: Array) -> Array:
@@ -90,9 +86,11 @@ def open_uniforms(key: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
     ]
 
 
-def pick(terms: Sequence[Array], uniform: Array) -> Array:
+def pick(terms: Sequence[Array], uniform: Float[Array, " row"]) -> Int[Array, " row"]:
     """For each row, an index drawn with probabilities proportional to `exp(terms)`."""
-    peak, running, sums = jnp.stack(terms).max(0), jnp.zeros_like(uniform), []
+    peak = jnp.stack(terms).max(0)
+    running = jnp.zeros_like(uniform)
+    sums = []
     for term in terms:
         running = running + jnp.exp(term - peak)
         sums.append(running)
@@ -100,8 +98,8 @@ def pick(terms: Sequence[Array], uniform: Array) -> Array:
 
 
 def correlation_density(
-    posterior: Posterior, index: int, start: Any, scatter: Array, members: Array
-) -> Callable[[Any], Array]:
+    posterior: Posterior, index: int, start: AbstractCorrelation, scatter: Array, members: Array
+) -> CorrelationDensity:
     """A correlation matrix's log prior, plus the log density of its members' latent normals.
 
     It is written in the change from the matrix `start`, so that no large terms cancel however many
@@ -112,7 +110,7 @@ def correlation_density(
     root = invert_lower(factor)
     excess = product(product(root, scatter), root.T) - members * eye
 
-    def log_density(correlation: Any) -> Array:
+    def log_density(correlation: AbstractCorrelation) -> Array:
         moved = correlation.cholesky()
         change = product(invert_lower(moved), factor - moved)
         stretch = diagonal(change)
@@ -139,102 +137,112 @@ def gibbs_sweep(
     `block` redraws each row's latent values together; a mixture needs it. `single` then redraws
     them one column at a time, which mixes better where rows have many unknown cells.
     """
-    position, count = state.position, len(posterior.latent)
+    position = jnp.asarray(state.position)
+    count = len(posterior.latent)
+    coordinates = posterior.coordinates
     noise_key, move_key, jump_key, *keys = jax.random.split(key, 3 + 2 * count)
     copulas = [posterior.elliptical(index, position) for index in posterior.latent]
     hamiltonians = [move.hamiltonian for move in [*correlations, plain] if move is not None]
     own_uniforms = open_uniforms(move_key, [(each.uniforms,) for each in hamiltonians])
 
-    def redraw_blocks(chunk: Chunk, frames: Any, member: Array, held: Any) -> Any:
-        shapes = [(1, chunk.width * block), (count * block + 1, len(member))]
-        fresh, coins = open_uniforms(posterior.chunk_key(noise_key, chunk), shapes)
-        latents, estimates = list(held), {}
+    def redraw_blocks(
+        chunk: Chunk, frames: Sequence[Frame], member: Array, held: Latents
+    ) -> tuple[Latents, Estimates, Array]:
+        key = posterior.chunk_key(noise_key, chunk)
+        if not block:
+            return held, {}, open_uniforms(key, [member.shape])[0]
+        fresh, coins = open_uniforms(key, [(1, chunk.width), (count + 1, len(member))])
+        latents = []
+        estimates = {}
         # A member's values are replaced by Metropolis-Hastings, and all others are drawn afresh.
         # Their weight then stands for the row's likelihood.
-        for place, index in enumerate(posterior.latent if block else []):
+        for place, index in enumerate(posterior.latent):
             proposal = chunk.proposal(index)
             given = proposal.condition(copulas[place], frames[place])
             found = proposal.draw(given, chunk.split(fresh)[index])
-            before, after = proposal.weigh(given, held[place])[0], found.log_weight[0]
+            before = proposal.weigh(given, held[place])[0]
+            after = found.log_weight[0]
             taken = (member != index) | (coins[place] < jnp.exp(after - before))
-            latents[place] = proposal.choose(taken, found.first(), held[place])
+            latents.append(proposal.choose(taken, found.first(), held[place]))
             estimates[index] = jnp.where(taken, after, before)
-        return latents, estimates, coins[-1]
+        return tuple(latents), estimates, coins[-1]
 
     latents, estimates, choices = posterior.map(redraw_blocks, frames, state.member, state.latents)
 
-    def log_terms(position: Array, chunk: Chunk, estimates: Any) -> tuple[list[Array], Array]:
-        logs, log_prior = posterior.weights(position)
+    def log_terms(free: Array, chunk: Chunk, estimates: Estimates) -> tuple[list[Array], Array]:
+        logs, log_prior = posterior.weights(free)
         terms = []
-        for index, part in enumerate(chunk.parts):
+        for index, (part, at) in enumerate(zip(chunk.parts, coordinates.components, strict=True)):
             if index in estimates:
                 terms.append(logs[index] + estimates[index])
             else:
-                copula, own_prior = posterior.component(index, position)
-                own = part.estimate(
-                    copula, position[posterior.coordinates.components[index]], jnp.zeros((1, 0))
-                )[0]
+                copula, own_prior = posterior.component(index, free)
+                own = part.estimate(copula, free[at], jnp.zeros((1, 0)))[0]
                 terms.append(logs[index] + own)
                 log_prior += own_prior
         return terms, log_prior
 
-    outcomes, gradient = [], jnp.zeros(0)
+    outcomes = []
+    gradient = jnp.zeros(0)
     if plain is not None:
-        moved = posterior.coordinates.plain
+        moved = coordinates.plain
 
-        def log_rows(values: Array, chunk: Chunk, estimates: Any) -> tuple[Array, Array]:
+        def log_rows(values: Array, chunk: Chunk, estimates: Estimates) -> tuple[Array, Array]:
             terms, log_prior = log_terms(_set(state.position, moved, values), chunk, estimates)
             return mix([term[None] for term in terms]), log_prior
 
         densities = posterior.log_density(log_rows, position[moved], estimates)
         values, outcome, gradient = plain.move(
-            jump_key, own_uniforms[-1], *densities, position[moved]
+            jump_key, own_uniforms[-1], densities, position[moved]
         )
         position = _set(position, moved, values)
         outcomes.append(outcome)
     if not count:
         return state._replace(position=position), outcomes, gradient
 
-    def settle(chunk: Chunk, frames: Any, held: Any, estimates: Any, choice: Array) -> Any:
+    def settle(
+        chunk: Chunk, frames: Sequence[Frame], held: Latents, estimates: Estimates, choice: Array
+    ) -> tuple[tuple[Array, Latents], list[tuple[Array, Array]]]:
         """Draw the indicators, and sum what the correlation matrices need of their members."""
         member = jnp.zeros(choice.shape, jnp.int32)
         if plain is not None:
             member = pick(log_terms(position, chunk, estimates)[0], choice)
-        latents, sums = [], []
+        latents = []
+        sums = []
         for place, index in enumerate(posterior.latent):
-            proposal, copula, frame = chunk.proposal(index), copulas[place], frames[place]
+            proposal = chunk.proposal(index)
             values = held[place].values
-            table = proposal.slots.to_table(values, frame.points)
-            scale = proposal.redraw_scale(
-                copula, posterior.chunk_key(keys[2 * place], chunk), table
-            )
+            table = proposal.slots.to_table(values, frames[place].points)
+            scale_key = posterior.chunk_key(keys[2 * place], chunk)
+            scale = proposal.redraw_scale(copulas[place], scale_key, table)
             if single:
-                own_key = posterior.chunk_key(keys[2 * place + 1], chunk)
-                (by_cell,) = open_uniforms(own_key, [table.shape])
-                table = proposal.sweep(copula, frame, table, scale, by_cell)
+                cell_key = posterior.chunk_key(keys[2 * place + 1], chunk)
+                (by_cell,) = open_uniforms(cell_key, [table.shape])
+                table = proposal.sweep(copulas[place], frames[place], table, scale, by_cell)
                 values = proposal.slots.from_table(table)
             latents.append(Latent(values, scale))
-            sums.append(
-                (chunk.scatter(table * scale, member == index), chunk.total(member == index))
-            )
+            scatter = chunk.scatter(table * scale, member == index)
+            sums.append((scatter, chunk.total(member == index)))
         return (member, tuple(latents)), sums
 
-    (member, latents), sums = posterior.over_chunks(settle, frames, latents, estimates, choices)
+    drawn, sums = posterior.over_chunks(settle, frames, latents, estimates, choices)
     # Moving a correlation matrix makes the candidates' weights stale, so it comes last.
     for place, index in enumerate(posterior.latent):
-        start, coordinates = copulas[place].correlation, posterior.coordinates.correlation(index)
-        density = correlation_density(posterior, index, start, *sums[place])
-        values, outcome = correlations[place].move(
-            own_uniforms[place], density, start, position[coordinates], sums[place][1]
-        )
-        position = _set(position, np.arange(coordinates.start, coordinates.stop), values)
+        start = copulas[place].correlation
+        at = coordinates.correlation(index)
+        scatter, members = sums[place]
+        density = correlation_density(posterior, index, start, scatter, members)
+        move = correlations[place].move
+        values, outcome = move(own_uniforms[place], density, start, position[at], members)
+        position = _set(position, np.arange(at.start, at.stop), values)
         outcomes.append(outcome)
-    return GibbsState(position, member, latents), outcomes, gradient
+    return GibbsState(position, *drawn), outcomes, gradient
 
 
-def _set(vector: Array, places: np.ndarray, values: Array) -> Array:
+def _set(vector: Leaf, places: np.ndarray, values: Array) -> Array:
     """`vector.at[places].set(values)` as slices, which fuse with the work around them."""
-    pieces, done = [], 0
+    pieces = []
+    done = 0
     for run in np.split(np.arange(len(places)), np.flatnonzero(np.diff(places) > 1) + 1):
         if len(run):
             pieces += [vector[done : places[run[0]]], values[run[0] : run[-1] + 1]]
@@ -257,22 +265,27 @@ def joint_move(
     `jumps` come first, on the same density. The outcome has an acceptance rate for each kind.
     """
     noise_key, jump_key, move_key = jax.random.split(key, 3)
+    start = jnp.asarray(state.position)
 
-    def to_uniforms(chunk: Chunk, frames: Any, member: Array, latents: Any) -> Any:
+    def to_uniforms(
+        chunk: Chunk, frames: Sequence[Frame], member: Array, latents: Latents
+    ) -> tuple[Array, Array]:
         shapes = [(1, chunk.width), member.shape]
         fresh, choice = open_uniforms(posterior.chunk_key(noise_key, chunk), shapes)
         shares = chunk.split(fresh)
         for place, index in enumerate(posterior.latent):
-            proposal, copula = chunk.proposal(index), posterior.elliptical(index, state.position)
+            proposal = chunk.proposal(index)
+            copula = posterior.elliptical(index, start)
             held = proposal.weigh(proposal.condition(copula, frames[place]), latents[place])[1]
             own = jnp.append(member == index, False)[proposal.owners()]
             shares[index] = jnp.where(own, held, shares[index])
         return jnp.concatenate(shares, axis=1), choice
 
     uniforms, choices = posterior.map(to_uniforms, frames, state.member, state.latents)
-    position = state.position
-    log_density, with_gradient = posterior.log_density(posterior.log_rows, position, uniforms)
-    rates, divergent = [], jnp.zeros((), bool)
+    log_density, with_gradient = posterior.log_density(posterior.log_rows, start, uniforms)
+    position = start
+    rates = []
+    divergent = jnp.zeros((), bool)
     if jumps is not None:
         position, rate = jumps.move(jump_key, log_density, position, posterior.coordinates.plain)
         rates.append(rate)
@@ -282,8 +295,10 @@ def joint_move(
         rates.insert(0, rate)
     outcome = Outcome(jnp.stack(rates), divergent)
 
-    def to_latents(chunk: Chunk, uniforms: Array, choice: Array) -> Any:
-        logs, terms, latents = posterior.weights(position)[0], [], []
+    def to_latents(chunk: Chunk, uniforms: Array, choice: Array) -> tuple[Array, Latents]:
+        logs = posterior.weights(position)[0]
+        terms = []
+        latents = []
         for index, (part, own) in enumerate(zip(chunk.parts, chunk.split(uniforms), strict=True)):
             if isinstance(part, Proposal):
                 elliptical = posterior.elliptical(index, position)

@@ -10,14 +10,15 @@ from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import equinox as eqx
 import numpy as np
-from jax import Array
+from jaxtyping import Array
 
 from jaxcopula._mcmc.stored import stored_as
 from jaxcopula._numerics.arrays import Leaf
 from jaxcopula._optimise.modes import Mode
 from jaxcopula._posterior.posterior import Posterior
 
-_FEW_CHAINS, _LEAST_WARMUP_SHARE = 4, 0.25
+_FEW_CHAINS = 4
+_LEAST_WARMUP_SHARE = 0.25
 
 
 @stored_as(acceptance="acceptance", divergent="divergent", tuning="tuning")

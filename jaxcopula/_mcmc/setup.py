@@ -1,10 +1,12 @@
 """From an objective and a sampler's name to that sampler, tuned, and its chains' starts."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxcopula._copulas.elliptical.proposal import Proposal
 from jaxcopula._devices.layout import Layout
@@ -41,7 +43,7 @@ SAMPLERS: dict[str, Callable[[Objective], AbstractSampler]] = {
 class Setup(NamedTuple):
     objective: Objective  # with its proposals tuned
     sampler: AbstractSampler
-    starts: np.ndarray
+    starts: Float[np.ndarray, "chain free"]
     modes: list[Mode]
 
 
@@ -91,9 +93,7 @@ def _tuned(objective: Objective, likely: AbstractSampler, layout: Layout, seed: 
 def _starts(modes: list[Mode], chains: int, rng: np.random.Generator) -> np.ndarray:
     """At twice the Laplace spread around each mode of comparable mass, so that R-hat tests whether
     the chains cross between them."""
-    rivals = [
-        mode for mode, share in zip(modes, shares(modes), strict=True) if share > COMPARABLE_MASS
-    ]
+    rivals = list(itertools.compress(modes, shares(modes) > COMPARABLE_MASS))
     starts = []
     for group in range(superchains(chains) or chains):
         mode = rivals[group % len(rivals)]

@@ -5,18 +5,19 @@ steps as the parameters grow in number, even on a normal target. This needs them
 not normal.
 """
 
-import math
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
-from jaxcopula._mcmc.hamiltonian import MOST_STEPS, Outcome, jittered, step_factor
+from jaxcopula._mcmc.hamiltonian import MOST_STEPS, Outcome, jittered, step_count, step_factor
 from jaxcopula._mcmc.stored import stored_as
-from jaxcopula._numerics.arrays import AnyArray, float_type
+from jaxcopula._numerics.arrays import Leaf, float_type
+from jaxcopula._posterior.chunks import LogDensity
 
 DURATION = 2.0  # a little past the quarter turn that would give independent draws
 _DRAWS_EACH = 2  # of a warm-up, for one that is independent
@@ -33,22 +34,19 @@ _DRAWS_EACH = 2  # of a warm-up, for one that is independent
 class SplitHMC(NamedTuple):
     """The approximation has the mean `centre`, and `root` is a factor of its covariance."""
 
-    centre: AnyArray
-    root: AnyArray
-    whitener: AnyArray
-    step: AnyArray  # the longest that would do
-    steps: AnyArray
-    duration: AnyArray
+    centre: Float[Leaf, " free"]
+    root: Float[Leaf, "free free"]
+    whitener: Float[Leaf, "free free"]
+    step: Leaf  # the longest that would do
+    steps: Leaf
+    duration: Leaf
 
     @classmethod
-    def of(
-        cls, centre: np.ndarray, root: np.ndarray, step: float = 0.6, duration: float = DURATION
-    ) -> Self:
+    def of(cls, centre: Leaf, root: Leaf, step: float = 0.6, duration: float = DURATION) -> Self:
         step = min(step, duration / 2)
-        steps = np.asarray(min(math.ceil(duration / step - 0.25), MOST_STEPS), np.int32)
-        fields = centre, root, np.linalg.inv(root), step, duration
-        *before, last = (np.asarray(field, float_type()) for field in fields)
-        return cls._make([*before, steps, last])
+        floats = functools.partial(np.asarray, dtype=float_type())
+        normal = floats(centre), floats(root), floats(np.linalg.inv(root))
+        return cls(*normal, floats(step), step_count(step, duration), floats(duration))
 
     def adapted(
         self, acceptance: float, gain: float, positions: np.ndarray | None, target: float
@@ -58,7 +56,8 @@ class SplitHMC(NamedTuple):
         if positions is None:
             return self.of(self.centre, self.root, step, float(self.duration))
         white = (positions - self.centre) @ self.whitener.T
-        mean, noise = white.mean(0), _DRAWS_EACH * white.shape[1] / len(white)
+        mean = white.mean(0)
+        noise = _DRAWS_EACH * white.shape[1] / len(white)
         values, vectors = np.linalg.eigh((white - mean).T @ (white - mean) / len(white))
         shift = mean * max(0.0, 1 - noise / max(mean @ mean, 1e-12))
         root = self.root @ (vectors * _spikes(values, noise) ** 0.5)
@@ -69,7 +68,7 @@ class SplitHMC(NamedTuple):
         """Whether the approximation is so poor that the most steps do not fill the duration."""
         return bool(self.step * MOST_STEPS < self.duration)
 
-    def _length(self) -> AnyArray:
+    def _length(self) -> Leaf:
         """Whole steps fill the duration, unless that would take too many."""
         even = self.duration / self.steps.astype(self.step.dtype)
         return even + (self.steps == MOST_STEPS) * (self.step - even)
@@ -77,12 +76,12 @@ class SplitHMC(NamedTuple):
     def move(
         self,
         key: Array,
-        log_density: Callable[[Array], Array],
+        log_density: LogDensity,
         slope: Callable[[Array], Array],
-        start: Array,
+        start: Float[Array, " free"],
         jitter: Array,
         height: Array | None = None,
-    ) -> tuple[Array, Outcome]:
+    ) -> tuple[Float[Array, " free"], Outcome]:
         """`slope` is about the gradient of `log_density`, and `height` its value at `start`."""
         momentum_key, choice_key = jax.random.split(key)
         step = jittered(self._length(), jitter)
@@ -106,11 +105,9 @@ class SplitHMC(NamedTuple):
             height, reached = jax.lax.map(log_density, jnp.stack([start, at(last[0])]))
         else:
             reached = log_density(at(last[0]))
-        gain = reached - height - ((last[1] ** 2).sum() - (first[1] ** 2).sum()) / 2
-        gain = jnp.where(jnp.isnan(gain), -jnp.inf, gain)
-        acceptance = jnp.exp(jnp.minimum(gain, 0.0))
-        position = jnp.where(jax.random.bernoulli(choice_key, acceptance), at(last[0]), start)
-        return position, Outcome(acceptance, gain < -1000)
+        outcome = Outcome.of(reached - height - ((last[1] ** 2).sum() - (first[1] ** 2).sum()) / 2)
+        taken = jax.random.bernoulli(choice_key, outcome.acceptance)
+        return jnp.where(taken, at(last[0]), start), outcome
 
 
 def _spikes(values: np.ndarray, ratio: float) -> np.ndarray:

@@ -2,11 +2,13 @@
 
 A short chain may stand still or stay in a tail by chance, all the more if its moves are often
 rejected. So each test asks how many would, going by how the other chains behave. All take the
-normal scores of ranks, as (parameter, chain, draw), so a skewed parameter is like any other.
+normal scores of ranks, so a skewed parameter is like any other.
 """
 
 import numpy as np
 from scipy import special
+
+from jaxcopula._mcmc.mixing import ByParameter, Series
 
 _CHANCE = 1e-5  # of so many stragglers among sound chains, under which they count
 _SMALL_STEP = 0.2  # of the usual one
@@ -15,7 +17,7 @@ _FAR = 3.5  # standard deviations of the chains' means
 _MOST_FREEDOM = 20  # of the t law of those means: rejections give them heavier tails than a normal
 
 
-def straggler_rhat(scores: np.ndarray) -> np.ndarray:
+def straggler_rhat(scores: Series) -> ByParameter:
     """The R-hat that long chains would have if the same share of them stood still.
 
     It passes 1.01 when one chain in fifty is stuck.
@@ -24,7 +26,7 @@ def straggler_rhat(scores: np.ndarray) -> np.ndarray:
     return 1 / np.sqrt(1 - np.max(shares, axis=0).clip(max=0.99))
 
 
-def _frozen(scores: np.ndarray) -> np.ndarray:
+def _frozen(scores: Series) -> ByParameter:
     """The share of chains that hardly move."""
     squares = np.diff(scores) ** 2
     by_chain = squares.mean(2)
@@ -35,7 +37,7 @@ def _frozen(scores: np.ndarray) -> np.ndarray:
     return _excess(is_frozen, _chance_of_lasting(staying, scores.shape[2]))
 
 
-def _trapped(in_tail: np.ndarray) -> np.ndarray:
+def _trapped(in_tail: Series) -> ByParameter:
     """The share of chains that never leave a tail. Ranks hide how far out in it they are."""
     is_trapped = in_tail.sum(2) == in_tail.shape[2]
     visits = _total(in_tail[..., :-1].sum(2), ~is_trapped)
@@ -44,7 +46,7 @@ def _trapped(in_tail: np.ndarray) -> np.ndarray:
     return _excess(is_trapped, in_tail.mean((1, 2)) * lasting)
 
 
-def _far(scores: np.ndarray) -> np.ndarray:
+def _far(scores: Series) -> ByParameter:
     """The share of chains whose means lie too far from the others' means."""
     means = scores.mean(2)
     chains = means.shape[1]
