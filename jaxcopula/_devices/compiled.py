@@ -37,10 +37,8 @@ def release_if_crowded() -> None:
     """Drop all compiled code if there is much of it. Whatever is needed again is compiled again."""
     global _remaining
     now = held()
-    if (
-        now.maps - _remaining.maps > _MOST_MAPS
-        or now.programs - _remaining.programs > _MOST_PROGRAMS
-    ):
+    maps = now.maps - _remaining.maps
+    if maps > _MOST_MAPS or now.programs - _remaining.programs > _MOST_PROGRAMS:
         jax.clear_caches()
         gc.collect()
         _remaining = held()

@@ -3,14 +3,15 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 
 from jaxcopula._numerics.threads import core_count
 
-CHAINS, ROWS = "chains", "rows"
+CHAINS = "chains"
+ROWS = "rows"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,7 +21,7 @@ class Layout:
     `width` chains move in lockstep on a line. If there are more, they take turns in batches.
     """
 
-    devices: Sequence[Any]
+    devices: Sequence[jax.Device]
     chains: int
     width: int = 1
     row_shards: int = 1
@@ -52,17 +53,18 @@ class Layout:
         return Mesh(grid, (CHAINS, ROWS)) if grid.size > 1 else None
 
     def __str__(self) -> str:
-        def counted(count: int, noun: str) -> str:
-            return f"{count} {noun}{'' if count == 1 else 'es' if noun[-1] == 's' else 's'}"
+        chains = _counted(self.chains, "chain")
+        devices = _counted(len(self.devices), f"{self.devices[0].device_kind} device")
+        counts = {
+            " in {} processes": len({device.process_index for device in self.devices}),
+            ", {} threads": self.threads,
+            ", chains split {} ways": self.chain_shards,
+            ", rows split {} ways": self.row_shards,
+            ", {} in lockstep": self.width,
+        }
+        details = "".join(words.format(count) for words, count in counts.items() if count > 1)
+        return f"{chains} on {devices}{details}"
 
-        processes = len({device.process_index for device in self.devices})
-        kind = self.devices[0].device_kind
-        where = f"{counted(len(self.devices), f'{kind} device')}"
-        where += f" in {counted(processes, 'process')}" * (processes > 1)
-        how = [
-            f"{self.threads} threads" * (self.threads > 1),
-            f"chains split {self.chain_shards} ways" * (self.chain_shards > 1),
-            f"rows split {self.row_shards} ways" * (self.row_shards > 1),
-            f"{self.width} in lockstep" * (self.width > 1),
-        ]
-        return ", ".join(filter(None, [f"{counted(self.chains, 'chain')} on {where}", *how]))
+
+def _counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count} {noun}s"

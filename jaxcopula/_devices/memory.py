@@ -4,8 +4,9 @@ import contextlib
 import dataclasses
 import os
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
+import jax
 import numpy as np
 
 from jaxcopula._cells.cells import Cells, Kind
@@ -41,19 +42,23 @@ class Needs:
 
         Without `sampling`, the search for the maximum counts as one chain.
         """
-        dim, unit = sample.shape[1], float_type().itemsize
+        dim = sample.shape[1]
+        unit = float_type().itemsize
         unknown = (np.asarray(sample.kind) != Kind.POINT).sum(1)
-        slots, length = 1.1 * rows * float(unknown.mean()), int(unknown.max())
+        slots = 1.1 * rows * float(unknown.mean())
+        length = int(unknown.max())
         latent = sum(part.traits.has_latents for part in template.components)
-        exact, cells = len(template.components) - latent, rows * dim
+        exact = len(template.components) - latent
+        cells = rows * dim
+        copies = 1 if augmented else 0  # of the whole table, that the sampler holds
         whole = cells * (5 * unit + 4)
         proposal = cells * (unit + 5) + slots * (4 * length + 4 * unit + 15)
         tables = rows * ORDER * unit * (2 if rows > PILOT_FROM else 16)
-        data = latent * proposal + exact * tables + augmented * whole
-        state = 3 * (4 * rows + latent * unit * (slots + rows) + augmented * 2 * unit * cells)
+        data = latent * proposal + exact * tables + copies * whole
+        state = 3 * (4 * rows + latent * unit * (slots + rows) + copies * 2 * unit * cells)
         state += latent * unit * (cells + 3 * slots + 2 * rows)
         work = unit * (latent * (6 * slots * (length + 8) + 6 * cells) + exact * 24 * rows)
-        work += (augmented * 12 + template.traits.work_a_cell) * unit * cells
+        work += (copies * 12 + template.traits.work_a_cell) * unit * cells
         if not sampling:
             points = 1 << int(np.log2(np.clip(_UNIFORMS / max(slots, 1), 8, 256)))
             state = unit * (rows + 2 * latent * points * slots)
@@ -63,7 +68,7 @@ class Needs:
         work += 20 * unit * latent * dim**2
         # A draw's matrix, its distinct entries, and those of the last check of convergence.
         draw = 8 * (4 * template.size + 1.8 * latent * dim**2)
-        programs = len(template.components) + 3 * sampling + (length > 0)
+        programs = len(template.components) + (3 if sampling else 0) + (1 if length else 0)
         host = _PROGRAM + programs * _COMPILING + 8 * 8 * cells + whole + data
         host += 8 * template.size * (6 * template.size + 4.5 * latent * dim**2)  # preconditioners
         return cls(host, data, state, work, draw, cells)
@@ -84,6 +89,6 @@ def host_capacity() -> float:
     return _USABLE * min(limits)
 
 
-def device_capacity(device: Any) -> float:
+def device_capacity(device: jax.Device) -> float:
     """An accelerator's own memory. A CPU device has none apart from the host's."""
     return _USABLE * (device.memory_stats() or {}).get("bytes_limit", float("inf"))

@@ -2,8 +2,9 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxcopula._devices import memory
@@ -12,7 +13,9 @@ from jaxcopula._devices.memory import GIB, Needs
 from jaxcopula._errors import InputError
 from jaxcopula._numerics.threads import core_count
 
-_LEAST_CHAINS, _MOST_THREADED, _MOST_CHAINS = 4, 16, 1024
+_LEAST_CHAINS = 4
+_MOST_THREADED = 16
+_MOST_CHAINS = 1024
 _ACCELERATOR_CHAINS = 128  # at least, if they fit
 _ROUND_CHAINS = 8  # many chains come in multiples of this, which deals them evenly into groups
 _BUSY_CELLS = 1 << 22  # in one step of all its chains, to keep an accelerator busy
@@ -28,28 +31,30 @@ class DevicePlan(NamedTuple):
 
 
 def plan(
-    needs: Needs, devices: Sequence[Any], chains: int | None, draws: int | None, shard: str
+    needs: Needs, devices: Sequence[jax.Device], chains: int | None, draws: int | None, shard: str
 ) -> DevicePlan:
     """`shard` is "chains", "rows", or "auto": chains, and rows where devices would idle or fill."""
-    count, cpu = len(devices), devices[0].platform == "cpu"
+    count = len(devices)
+    cpu = devices[0].platform == "cpu"
     local = sum(device.process_index == devices[0].process_index for device in devices)
     host = memory.host_capacity() - needs.host
-    room = host / local if cpu else min(map(memory.device_capacity, _addressable(devices)))
+    room = host / local if cpu else _least_capacity(devices)
 
     divisors = [d for d in range(1, count + 1) if count % d == 0]
-    options = {"chains": divisors[:1], "rows": divisors[-1:]}.get(shard) or [
-        d for d in divisors if count // d <= (chains or count)
-    ]
+    shared_out = [d for d in divisors if count // d <= (chains or count)]
+    options = {"chains": [1], "rows": [count]}.get(shard, shared_out)
     fitting = [d for d in options if (needs.data + needs.state) / d + needs.work < room]
     if host < 0 or not fitting:
-        wanted = needs.host * (cpu or host < 0) + needs.data + needs.state + needs.work
+        wanted = (needs.host if cpu or host < 0 else 0) + needs.data + needs.state + needs.work
         raise InputError(
             f"This fit needs about {wanted / GIB:.1f} GiB of memory even with one chain, which is "
             "more than there is. Use dtype='float32', fewer rows, columns or components, or more "
             "devices with shard='rows'."
         )
-    row_shards, lines = fitting[0], count // fitting[0]
-    spare, state = room - needs.data / row_shards, needs.state / row_shards
+    row_shards = fitting[0]
+    lines = count // row_shards
+    spare = room - needs.data / row_shards
+    state = needs.state / row_shards
     most = int((spare - needs.work) // state)  # on one line
     if chains is None:
         wished = _usual_chains(needs, cpu, lines, row_shards)
@@ -73,7 +78,8 @@ def plan(
     layout = Layout(tuple(devices), chains, width, row_shards)
     on_device = needs.data / row_shards + each * state + layout.threads * width * needs.work
 
-    most_draws = int(min((host - cpu * local * on_device) / (needs.draw * chains), 2**31))
+    for_draws = host - local * on_device if cpu else host
+    most_draws = int(min(for_draws / (needs.draw * chains), 2**31))
     least = draws or -(-_LEAST_DRAWS // chains)
     if least > most_draws:
         raise InputError(
@@ -103,5 +109,7 @@ def _rounded(chains: int) -> int:
     return chains - chains % _ROUND_CHAINS if chains > _ROUND_CHAINS else max(chains, _LEAST_CHAINS)
 
 
-def _addressable(devices: Sequence[Any]) -> list[Any]:
-    return [device for device in devices if device in device.client.local_devices()]
+def _least_capacity(devices: Sequence[jax.Device]) -> float:
+    """Among the devices of this process: the others cannot be asked."""
+    own = [device for device in devices if device in device.client.local_devices()]
+    return min(map(memory.device_capacity, own))

@@ -3,13 +3,14 @@
 import pickle
 from collections.abc import Callable, Sequence
 from concurrent import futures
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
 from jaxcopula._errors import InputError, suggest
+from jaxcopula._numerics.arrays import Leaf, Tree
 from jaxcopula._numerics.threads import in_background
 
 Result = TypeVar("Result")
@@ -19,7 +20,7 @@ _PIECE_BYTES = 1 << 20
 _EXTRAS = {"cpu": None, "gpu": "cuda", "cuda": "cuda", "tpu": "tpu"}
 
 
-def find_devices(device: Any) -> tuple[Any, ...]:
+def find_devices(device: object) -> tuple[jax.Device, ...]:
     """All devices of a kind, those listed, or JAX's default ones. Never another kind instead."""
     if device is None:
         chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
@@ -37,23 +38,23 @@ def find_devices(device: Any) -> tuple[Any, ...]:
         return tuple(jax.devices(device))
     except RuntimeError as error:
         extra = _EXTRAS[device]
-        remedy = (
-            f"Install jaxcopula[{extra}] and check the driver" if extra else "Unset JAX_PLATFORMS"
-        )
+        remedy = "Unset JAX_PLATFORMS"
+        if extra:
+            remedy = f"Install jaxcopula[{extra}] and check the driver"
         raise InputError(
             f"JAX finds no {device} device, so nothing was run ({str(error).splitlines()[0]}). "
             f"{remedy}, or choose another device."
         ) from error
 
 
-def local_device(devices: Sequence[Any]) -> Any:
+def local_device(devices: Sequence[jax.Device]) -> jax.Device:
     for device in devices:
         if device.process_index == jax.process_index():
             return device
     raise InputError("`device` lists no device of this process. Give every process at least one.")
 
 
-def span_processes(devices: Sequence[Any]) -> bool:
+def span_processes(devices: Sequence[jax.Device]) -> bool:
     return len({device.process_index for device in devices}) > 1
 
 
@@ -75,11 +76,11 @@ def join(coordinator: str, processes: int, process: int) -> None:
     )
 
 
-def gather(tree: Any) -> Any:
+def gather(tree: Tree) -> Tree:
     """Arrays on the host, whole. Every process must call it, if they span several."""
 
-    def whole(leaf: Any) -> np.ndarray:
-        if getattr(leaf, "is_fully_addressable", True):
+    def whole(leaf: Leaf) -> np.ndarray:
+        if not isinstance(leaf, jax.Array) or leaf.is_fully_addressable:
             return np.asarray(leaf)
         return np.asarray(multihost_utils.process_allgather(leaf, tiled=True))
 
@@ -91,7 +92,7 @@ def exchange(numbers: Sequence[int]) -> np.ndarray:
     return np.asarray(multihost_utils.process_allgather(np.array(numbers, np.int32)))
 
 
-def from_leader(devices: Sequence[Any], compute: Callable[[], Result]) -> Result:
+def from_leader(devices: Sequence[jax.Device], compute: Callable[[], Result]) -> Result:
     """What the first of the devices' processes computes, or the error that it meets, in them all.
 
     Whatever steers the chains is decided this way, so that rounding cannot set the processes apart.
@@ -100,10 +101,13 @@ def from_leader(devices: Sequence[Any], compute: Callable[[], Result]) -> Result
     if not span_processes(devices):
         return compute()
     leads = devices[0].process_index == jax.process_index()
-    work, message, pieces = in_background(compute) if leads else None, b"", 0
+    work = in_background(compute) if leads else None
+    message = b""
+    pieces = 0
     while not pieces:  # the others hear often that it is still at work, lest they time out
         if work is not None and futures.wait([work], _HEARTBEAT_SECONDS).done:
-            message = pickle.dumps((None, e) if (e := work.exception()) else (work.result(), None))
+            error = work.exception()
+            message = pickle.dumps((None, error) if error else (work.result(), None))
         pieces = int(exchange([-(-len(message) // _PIECE_BYTES)]).max())
     # Pieces of one size share their compiled code. Unpickling stops where the message does.
     padded = np.frombuffer(message.ljust(pieces * _PIECE_BYTES, b"\0"), np.int32)
