@@ -5,28 +5,28 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array
 
 from jaxcopula._cells.chunked import chunk_count, dealt_rows
 from jaxcopula._errors import InputError
 from jaxcopula._margins.joint import Margins, Observed
 from jaxcopula._numerics.arrays import float_type, take
-from jaxcopula._optimise.curvature import inverse_root
+from jaxcopula._optimise.curvature import Matrix, Vector, inverse_root
 from jaxcopula._optimise.lbfgs import maximise, together
 
 
 class FirstStage(NamedTuple):
-    position: np.ndarray
-    precision: np.ndarray
-    root: np.ndarray  # of the sandwich covariance, which allows for the columns' dependence
+    position: Vector
+    precision: Matrix
+    root: Matrix  # of the sandwich covariance, which allows for the columns' dependence
     log_density: float  # of the continuous cells
 
 
 def fit_margins(
     margins: Margins, observed: Observed, weights: np.ndarray, with_prior: bool
 ) -> FirstStage:
-    """Even without the prior a trace of it is kept, so that a ridge has a top."""
-    dtype, size = float_type(), margins.size
+    """The margins' maximum. Even without the prior a trace of it is kept, so a ridge has a top."""
+    dtype = float_type()
     index, dealt = dealt_rows(weights, chunk_count(len(weights), observed.kind.shape[1]))
     chunks = [
         jax.device_put((take(observed, i), w.astype(dtype)))
@@ -41,8 +41,10 @@ def fit_margins(
     def objective(points: np.ndarray) -> np.ndarray:
         return np.delete([evaluate(free)[0].sum(0) for free in points], 1, axis=1)
 
-    position, root = np.zeros(size), np.eye(size) / weights.sum() ** 0.5
+    position = np.zeros(margins.size)
+    root = np.eye(margins.size) / weights.sum() ** 0.5
     step = 1e-5 if dtype == np.float64 else 3e-3
+    moves = step * np.eye(margins.size)
     for tolerance in 1e-3, 1e-8:
         position, value, _ = together(objective, [maximise(position, root, tolerance, 400)])[0]
         if not np.isfinite(value):
@@ -50,17 +52,14 @@ def fit_margins(
                 "A margin's log-likelihood is not finite at its starting values. Look for an "
                 "extreme value or covariate, or choose a family with heavier tails."
             )
-        pairs = [
-            (evaluate(position + move), evaluate(position - move)) for move in step * np.eye(size)
-        ]
+        pairs = [(evaluate(position + move), evaluate(position - move)) for move in moves]
         precision = np.array([(b[0] - a[0]).sum(0)[2:] for a, b in pairs]) / (2 * step)
         root = inverse_root(np.nan_to_num(precision), 1e-2)
     scores = np.array([((a[1] - b[1]) * dealt**0.5).ravel() for a, b in pairs]) / (2 * step)
     meat = scores @ scores.T + np.diag(1 / np.asarray(margins.prior_sd, float) ** 2)
     sandwich = root @ root.T @ np.linalg.cholesky(meat)
-    return FirstStage(
-        position, np.linalg.inv(root @ root.T), sandwich, evaluate(position)[0].sum(0)[1]
-    )
+    log_density = evaluate(position)[0].sum(0)[1]
+    return FirstStage(position, np.linalg.inv(root @ root.T), sandwich, log_density)
 
 
 @jax.jit

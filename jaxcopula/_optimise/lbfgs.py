@@ -1,6 +1,8 @@
 """L-BFGS on the host, as a generator that asks for the gradients it needs.
 
 The objective then compiles once, and many searches can share each call of it: see `together`.
+SciPy's L-BFGS-B takes as many gradients, but it makes its own calls, one start at a time, and it
+cannot cap a step's length, which keeps a search off the plateaus.
 """
 
 import collections
@@ -8,6 +10,7 @@ from collections.abc import Callable, Generator, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxcopula._numerics.arrays import float_type
 from jaxcopula._posterior.objective import Evaluate
@@ -20,7 +23,7 @@ _MEMORY = 20
 
 
 class Optimum(NamedTuple):
-    position: np.ndarray
+    position: Float[np.ndarray, " free"]
     value: float
     converged: bool
 
@@ -48,7 +51,12 @@ def together(evaluate: Evaluate, searches: Sequence[Search[Result]]) -> list[Res
     return [results[place] for place in range(len(searches))]
 
 
-def maximise(start: np.ndarray, root: np.ndarray, tolerance: float, most: int) -> Search[Optimum]:
+def maximise(
+    start: Float[np.ndarray, " free"],
+    root: Float[np.ndarray, "free free"],
+    tolerance: float,
+    most: int,
+) -> Search[Optimum]:
     """Climb from `start`, in coordinates whitened by `root`, until steps gain under `tolerance`."""
 
     def visit(place: np.ndarray) -> Search[_Point]:
@@ -61,9 +69,11 @@ def maximise(start: np.ndarray, root: np.ndarray, tolerance: float, most: int) -
         return Optimum(start + root @ here.place, -here.value, bool(converged))
 
     here = yield from visit(np.zeros(root.shape[1]))
+    if not np.isfinite(here.value):
+        return ended(False)
     history = [here.value]
     pairs: collections.deque[tuple[np.ndarray, np.ndarray]] = collections.deque(maxlen=_MEMORY)
-    for _ in range(most if np.isfinite(here.value) else 0):
+    for _ in range(most):
         direction = _direction(here.slope, pairs)
         # A step of over 2 in a log or a logit could land on a plateau that has no way back.
         direction *= min(1.0, 2 / max(np.abs(root @ direction).max(initial=0), 1e-300))
@@ -87,7 +97,8 @@ def _direction(slope: np.ndarray, pairs: Sequence[tuple[np.ndarray, np.ndarray]]
     """Nocedal's two loops, over past steps and the changes in slope that they made."""
     if not pairs:
         return -slope / max(1.0, float(np.linalg.norm(slope)))
-    direction, shares = -slope, []
+    direction = -slope
+    shares = []
     for step, change in reversed(pairs):
         shares.append(step @ direction / (step @ change))
         direction = direction - shares[-1] * change
@@ -105,13 +116,18 @@ def _line_search(
     promise: float,
 ) -> Search[_Point | None]:
     """A point that meets Wolfe's conditions, by doubling and halving; failing that, a lower one."""
-    low, high, length, best = 0.0, np.inf, 1.0, None
-    for _ in range(12 if promise > 0 else 0):
+    if not promise > 0:
+        return None
+    low, high = 0.0, np.inf
+    length = 1.0
+    best = None
+    for _ in range(12):
         trial = yield from visit(here.place + length * direction)
         if trial.value > here.value - 1e-4 * length * promise:
             high = length
         else:
-            best, low = trial, length
+            best = trial
+            low = length
             if -trial.slope @ direction < 0.9 * promise:
                 break
         length = 3 * low if np.isinf(high) else low + (high - low) * (0.5 if low else 0.3)

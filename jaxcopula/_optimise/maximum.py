@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxcopula._optimise import curvature, modes, scores
 from jaxcopula._optimise.lbfgs import Optimum, maximise, together
@@ -14,19 +15,18 @@ _POINT_BUDGET = 400_000  # uniforms in one evaluation of the objective
 
 
 class Maximum(NamedTuple):
-    position: np.ndarray
+    position: Float[np.ndarray, " free"]
     log_likelihood: float
     converged: bool
-    root: np.ndarray  # columns: the covariance's factor, without the flat directions
-    flat: np.ndarray  # columns: those directions
+    root: Float[np.ndarray, "free firm"]  # the covariance's factor, without the flat directions
+    flat: Float[np.ndarray, "free flat"]  # those directions
     optima: list[tuple[float, int]]  # each distinct optimum's height and number of starts
 
 
 def maximum_likelihood(objective: Objective, twins: list[list[int]], seed: int) -> Maximum:
     """Search with few points a row, then climb with as many as is affordable."""
-    objective, optima = modes.distinct_optima(
-        objective, np.random.default_rng(seed), with_prior=False
-    )
+    rng = np.random.default_rng(seed)
+    objective, optima = modes.distinct_optima(objective, rng, with_prior=False)
     points = affordable_points(objective.posterior, _POINT_BUDGET)
     if any(part.traits.is_penalised for part in objective.posterior.components):
         start = objective.posterior.coordinates.sort_twins(optima[0][0].position, twins)
@@ -51,10 +51,13 @@ def maximum_likelihood(objective: Objective, twins: list[list[int]], seed: int) 
 def _finish(
     objective: Objective, rivals: list[Optimum], points: int, twins: list[list[int]]
 ) -> tuple[Objective, Optimum, np.ndarray]:
-    posterior, evaluate = objective.posterior, objective.evaluator(points, with_prior=False)
+    posterior = objective.posterior
+    evaluate = objective.evaluator(points, with_prior=False)
     by_scores = scores.suits(posterior)
-    # Stopping 0.001 nats a parameter short leaves each about a twentieth of a standard error out.
-    tolerance = 1e-3 * posterior.size if by_scores else 1e-4 if posterior.margins is None else 1e-6
+    tolerance = 1e-4 if posterior.margins is None else 1e-6
+    if by_scores:
+        # Stopping 0.001 nats a parameter short leaves each about 0.05 standard errors out.
+        tolerance = 1e-3 * posterior.size
     climbs = [modes.climb(posterior, found.position, tolerance, by_scores) for found in rivals]
     best = max(together(evaluate, climbs), key=lambda found: found.value)
     best = best._replace(position=posterior.coordinates.sort_twins(best.position, twins))
@@ -68,16 +71,15 @@ def _finish_by_newton(
     objective: Objective, start: np.ndarray, points: int
 ) -> tuple[Optimum, np.ndarray]:
     """For families whose curvature cannot be guessed. The Hessian comes first, and serves twice."""
-    information, size = _hessian(objective, start, points), len(start)
+    information = _hessian(objective, start, points)
     root = curvature.inverse_root(information, curvature.PRECISION_FLOOR)
-    search = maximise(start, root, 5e-3 * size, 200)
+    search = maximise(start, root, 5e-3 * len(start), 200)
     best = together(objective.evaluator(points, with_prior=False), [search])[0]
-    far = (best.position - start) @ information @ (best.position - start) > size
+    far = (best.position - start) @ information @ (best.position - start) > len(start)
     return best, _hessian(objective, best.position, points) if far else information
 
 
 def _hessian(objective: Objective, free: np.ndarray, points: int) -> np.ndarray:
-    rough = objective.evaluator(
-        points if points >= 64 else rough_points(objective.posterior), with_prior=False
-    )
-    return curvature.observed_precision(objective.posterior, rough, free, whole=True)
+    points = points if points >= 64 else rough_points(objective.posterior)
+    evaluate = objective.evaluator(points, with_prior=False)
+    return curvature.precision_for_errors(objective.posterior, evaluate, free)

@@ -10,12 +10,13 @@ import itertools
 
 import jax
 import numpy as np
+from jaxtyping import Float
 from scipy import special
 
 from jaxcopula._cells.cells import Kind
 from jaxcopula._cells.chunked import ChunkedCells
 from jaxcopula._optimise import curvature, scores
-from jaxcopula._optimise.curvature import PRECISION_FLOOR
+from jaxcopula._optimise.curvature import PRECISION_FLOOR, Matrix, Vector
 from jaxcopula._optimise.lbfgs import Optimum, Search, maximise, together
 from jaxcopula._posterior.objective import Evaluate, Objective, rough_points
 from jaxcopula._posterior.posterior import Posterior
@@ -24,16 +25,19 @@ MOST_MODES = 4
 
 COMPARABLE_MASS = 0.02
 _MOST_STARTS = 16
+_REDEALS = 2
 SLOW_PACE = 0.15  # under which Gibbs sweeps are helped by moves that need the whole Hessian
 # In operations. Under the first a whole Hessian is always taken, and under the second if slow.
-_CHEAP_HESSIAN, _DEAR_HESSIAN = 2e9, 1e12
+_CHEAP_HESSIAN = 2e9
+_DEAR_HESSIAN = 1e12
+Optima = list[tuple[Optimum, int]]  # each with the number of starts that led to it
 
 
 @dataclasses.dataclass(frozen=True)
 class Mode:
-    position: np.ndarray
+    position: Vector
     value: float
-    precision: np.ndarray
+    precision: Matrix
     whole: bool  # whether `precision` is the whole Hessian
     starts: int
     pace: float  # of Gibbs sweeps there
@@ -48,7 +52,7 @@ class Mode:
         return self.value + np.linalg.slogdet(self.root)[1]
 
 
-def shares(modes: list[Mode]) -> np.ndarray:
+def shares(modes: list[Mode]) -> Float[np.ndarray, " mode"]:
     return special.softmax([mode.log_mass for mode in modes])
 
 
@@ -60,7 +64,7 @@ def has_rivals(posterior: Posterior, modes: list[Mode]) -> bool:
     return bool((apart & (shares(modes) > COMPARABLE_MASS)).any())
 
 
-def score_correlation(chunked: ChunkedCells) -> np.ndarray:
+def score_correlation(chunked: ChunkedCells) -> Float[np.ndarray, "column column"]:
     """The pairwise correlation of the cells' mid-point normal scores, made positive definite."""
     cells = jax.tree.map(lambda *each: np.concatenate(each), *chunked.chunks)
     real = chunked.weights.ravel() > 0
@@ -76,15 +80,17 @@ def score_correlation(chunked: ChunkedCells) -> np.ndarray:
 
 
 def climb(
-    posterior: Posterior, start: np.ndarray, tolerance: float, by_scores: bool = False
+    posterior: Posterior, start: Vector, tolerance: float, by_scores: bool = False
 ) -> Search[Optimum]:
     """Maximise in stages, since the preconditioner of a distant start goes stale.
 
     Preconditioning `by_scores` allows for what discrete and missing cells hide, and so takes far
     fewer steps, but it is one more function to compile.
     """
-    stages = (20, 60, 200, 400) if posterior.latent or len(posterior.components) > 1 else (300, 400)
-    for most in (6, 8, 12, *stages) if by_scores else stages:
+    stages = [20, 60, 200, 400] if posterior.latent or len(posterior.components) > 1 else [300, 400]
+    if by_scores:
+        stages = [6, 8, 12, *stages]
+    for most in stages:
         if by_scores:
             precision = scores.outer_product(posterior, start, 2)
             precision += np.eye(len(start))
@@ -104,17 +110,13 @@ def starting_points(
     components = posterior.components
     count = len(components)
     if count == 1:
-        return [
-            components[0].start(corr, strong)
-            for strong in (True, False)[: 2 - len(posterior.latent)]
-        ]
+        strengths = [True] if posterior.latent else [True, False]
+        return [components[0].start(corr, strong) for strong in strengths]
     pairings = np.array(list(itertools.product((False, True), repeat=count)))
     pairings = np.resize(rng.permutation(pairings), (min(max(8, 2**count), _MOST_STARTS), count))
     points = []
-    for pairing in pairings:
-        blocks = [
-            part.start(corr, bool(strong)) for part, strong in zip(components, pairing, strict=True)
-        ]
+    for pairing in pairings.tolist():
+        blocks = [p.start(corr, strong) for p, strong in zip(components, pairing, strict=True)]
         blocks = [block + rng.normal(size=len(block)) * 0.2 / len(block) ** 0.5 for block in blocks]
         points.append(np.concatenate([*blocks, 0.3 * rng.normal(size=count - 1)]))
     return points
@@ -122,8 +124,8 @@ def starting_points(
 
 def distinct_optima(
     objective: Objective, rng: np.random.Generator, with_prior: bool
-) -> tuple[Objective, list[tuple[Optimum, int]]]:
-    """The target tuned at its best optimum, and the optima, best first, with counts of starts."""
+) -> tuple[Objective, Optima]:
+    """The objective tuned at its best optimum, and the optima, best first."""
     posterior = objective.posterior
     if objective.leads:
         objective = objective.tuned(objective.leads[0])
@@ -131,20 +133,18 @@ def distinct_optima(
         found = together(evaluate, [climb(posterior, lead, 0.02) for lead in objective.leads])
         return objective, _merge(posterior, [(optimum, 1) for optimum in found])
     corr = score_correlation(objective.chunked)
-    margins = [] if posterior.guess is None else posterior.guess.position
+    margins = np.zeros(0) if posterior.guess is None else posterior.guess.position
     starts = [np.r_[start, margins] for start in starting_points(posterior, corr, rng)]
     objective = objective.tuned(np.mean(starts, axis=0))
     if objective.start is not None:
         starts.append(np.r_[objective.start, margins])
-    posterior, evaluate = (
-        objective.posterior,
-        objective.evaluator(rough_points(posterior), with_prior),
-    )
+    posterior = objective.posterior
+    evaluate = objective.evaluator(rough_points(posterior), with_prior)
     # Maximum likelihood climbs again with more points, so a lone start need only come near.
     by_scores = not with_prior and scores.suits(posterior)
     tolerance = 10.0 if by_scores and len(starts) == 1 else 0.02
 
-    def search(starts: list[np.ndarray]) -> list[tuple[Optimum, int]]:
+    def search(starts: list[np.ndarray]) -> Optima:
         found = together(evaluate, [climb(posterior, x, tolerance, by_scores) for x in starts])
         return [(optimum, 1) for optimum in found if np.isfinite(optimum.value)]
 
@@ -153,23 +153,25 @@ def distinct_optima(
         raise FloatingPointError("The likelihood is not finite at any starting point.")
     # Where the starts disagree, the best basin may not be among them. Keep the correlations of the
     # best so far, which take longest to find, and deal out the other components' roles again.
-    for _ in range(2 if len(posterior.components) > 1 and optima[0][1] < 0.75 * len(starts) else 0):
-        best, plain = optima[0][0], posterior.coordinates.plain
-        again = [best.position.copy() for _ in starts]
-        for start, fresh in zip(again, starting_points(posterior, corr, rng), strict=False):
-            start[plain] = fresh[plain]
-        optima = _merge(posterior, optima + search(again))
-        if optima[0][0].value < best.value + 1:
-            break
+    if len(posterior.components) > 1 and optima[0][1] < 0.75 * len(starts):
+        plain = posterior.coordinates.plain
+        for _ in range(_REDEALS):
+            best = optima[0][0]
+            again = [best.position.copy() for _ in starts]
+            for start, fresh in zip(again, starting_points(posterior, corr, rng), strict=False):
+                start[plain] = fresh[plain]
+            optima = _merge(posterior, optima + search(again))
+            if optima[0][0].value < best.value + 1:
+                break
     return objective.tuned(optima[0][0].position), optima
 
 
-def _merge(posterior: Posterior, found: list[tuple[Optimum, int]]) -> list[tuple[Optimum, int]]:
+def _merge(posterior: Posterior, found: Optima) -> Optima:
     """Count as one the optima of much the same height and weights, and put the best first.
 
     Heights and sorted weights, unlike positions, are blind to labels and to the sign of a factor.
     """
-    groups: list[tuple[Optimum, int]] = []
+    groups: Optima = []
     marks: list[np.ndarray] = []
     for optimum, starts in sorted(found, key=lambda entry: -entry[0].value):
         weights = special.softmax(np.append(optimum.position[posterior.coordinates.weights], 0.0))
@@ -185,35 +187,33 @@ def _merge(posterior: Posterior, found: list[tuple[Optimum, int]]) -> list[tuple
 
 
 def find_modes(objective: Objective, rng: np.random.Generator) -> tuple[Objective, list[Mode]]:
-    """The target tuned at its best mode, and the leading modes in order of mass."""
+    """The objective tuned at its best mode, and the leading modes in order of mass."""
     objective, optima = distinct_optima(objective, rng, with_prior=True)
-    posterior, evaluate = objective.posterior, objective.evaluator(2, with_prior=True)
+    posterior = objective.posterior
+    evaluate = objective.evaluator(2, with_prior=True)
     found, counts = zip(*optima[: MOST_MODES + 2], strict=True)
     refined = together(evaluate, [climb(posterior, each.position, 0.005) for each in found])
     leading = _merge(posterior, list(zip(refined, counts, strict=True)))[:MOST_MODES]
-    return objective, sorted(
-        _examined(objective, evaluate, leading), key=lambda mode: -mode.log_mass
-    )
+    modes = _examined(objective, evaluate, leading)
+    return objective, sorted(modes, key=lambda mode: -mode.log_mass)
 
 
-def _examined(
-    objective: Objective, evaluate: Evaluate, optima: list[tuple[Optimum, int]]
-) -> list[Mode]:
-    """With their curvature: whole for all or for none, so that their masses can be compared."""
-    posterior, best = objective.posterior, optima[0][0].position
+def _examined(objective: Objective, evaluate: Evaluate, optima: Optima) -> list[Mode]:
+    """The optima with their curvature: whole for all or none, so that their masses compare."""
+    posterior = objective.posterior
     work = objective.chunked.weights.size * objective.chunked.dim
     work += sum(2 * posterior.chunks.proposal(index).slots.pair.size for index in posterior.latent)
     work *= 40 * posterior.size
-    whole, pace = work < _CHEAP_HESSIAN or not (posterior.suits_gibbs and posterior.latent), 1.0
+    whole = work < _CHEAP_HESSIAN or not (posterior.suits_gibbs and posterior.latent)
+    pace = 1.0
 
     @functools.cache
     def precision(place: int, whole: bool) -> np.ndarray:
-        position = optima[place][0].position
-        return curvature.observed_precision(posterior, evaluate, position, whole, central=False)
+        return curvature.precision_for_moves(posterior, evaluate, optima[place][0].position, whole)
 
     if not whole:
         pace = objective.pace or curvature.rough_pace(
-            posterior, evaluate, best, precision(0, False)
+            posterior, evaluate, optima[0][0].position, precision(0, False)
         )
         whole = pace < SLOW_PACE and work < _DEAR_HESSIAN
     modes = []

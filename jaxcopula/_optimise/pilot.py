@@ -2,8 +2,9 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxcopula._cells.cells import Cells
@@ -45,7 +46,7 @@ def build_objective(
     chunks: int,
     recall: Recall = Objective.recall,
     like: Posterior | None = None,
-    devices: Sequence[Any] = (),
+    devices: Sequence[jax.Device] = (),
     start: np.ndarray | None = None,
 ) -> Objective:
     """A long table's modes are first found on a pilot of its rows, evenly spaced. Its look-up
@@ -61,22 +62,22 @@ def build_objective(
         objective = Objective(build(few, prior), few, recall, start=start)
         modes = find_modes(objective, np.random.default_rng(0))[1]
         modes = [mode for mode in modes if mode.value > modes[0].value - _RIVAL_NATS]
-        return (
-            _ranges(objective.posterior, modes),
-            tuple(mode.position for mode in modes),
-            modes[0].pace,
-        )
+        leads = tuple(mode.position for mode in modes)
+        return _ranges(objective.posterior, modes), leads, modes[0].pace
 
     ranges, leads, pace = from_leader(devices, pilot)
     return Objective(build(chunked, prior, ranges, like), chunked, recall, leads, pace)
 
 
 def _ranges(posterior: Posterior, modes: list[Mode]) -> Ranges:
+    """For each component that can be tabulated, the free values within reach of the modes."""
     centres = np.array([mode.position for mode in modes])
     reach = 0.2 + 6 * np.array([np.linalg.norm(mode.root, axis=1) for mode in modes])
-    low, high = np.floor(4 * (centres - reach).min(0)) / 4, (centres + reach).max(0)
-    return [
-        part.traits.free_range
-        and tuple(np.clip([low[at.start], high[at.start]], *part.traits.free_range).tolist())
-        for part, at in zip(posterior.components, posterior.coordinates.components, strict=True)
-    ]
+    low = np.floor(4 * (centres - reach).min(0)) / 4
+    high = (centres + reach).max(0)
+    ranges = [part.traits.free_range for part in posterior.components]
+    for index, at in enumerate(posterior.coordinates.components):
+        if whole := ranges[index]:
+            start, stop = np.clip([low[at.start], high[at.start]], *whole).tolist()
+            ranges[index] = start, stop
+    return ranges

@@ -7,9 +7,10 @@ every row's gradient. A Hessian would take two passes for each correlation.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
 from jaxcopula._numerics.arrays import float_type, replace
+from jaxcopula._optimise.curvature import Matrix, Vector
 from jaxcopula._posterior.chunks import Chunk
 from jaxcopula._posterior.objective import fixed_uniforms
 from jaxcopula._posterior.posterior import Posterior
@@ -21,28 +22,29 @@ _MOST_BYTES = 1 << 29
 
 def suits(posterior: Posterior) -> bool:
     """Whether the product is both much cheaper than a Hessian and close to it."""
+    correlations = sum(posterior.elliptical(i).correlation.size for i in posterior.latent)
     return (
         posterior.margins is None
-        and sum(posterior.elliptical(index).correlation.size for index in posterior.latent)
-        >= _LEAST_CORRELATIONS
+        and correlations >= _LEAST_CORRELATIONS
         and posterior.rows >= _LEAST_ROWS_EACH * posterior.size
         and 8 * posterior.chunks.weight.shape[1] * (posterior.template.dim or 0) ** 2 < _MOST_BYTES
     )
 
 
-def outer_product(posterior: Posterior, free: np.ndarray, points: int) -> np.ndarray:
-    """With `points` fixed points a row."""
+def outer_product(posterior: Posterior, free: Vector, points: int) -> Matrix:
+    """The weighted sum of the scores' outer products, with `points` fixed points a row."""
     chunks = map(posterior.chunk, range(posterior.count))
     return sum((_of_chunk(posterior.bare, chunk, free, points) for chunk in chunks), np.zeros(()))
 
 
-def _of_chunk(posterior: Posterior, chunk: Chunk, free: np.ndarray, points: int) -> np.ndarray:
+def _of_chunk(posterior: Posterior, chunk: Chunk, free: Vector, points: int) -> Matrix:
     data = jax.device_put((chunk, fixed_uniforms(chunk, points)))
 
     def at(x: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
         return jax.device_get(_rows_and_scores(posterior, x.astype(float_type()), *data))
 
-    scores, left = np.zeros((len(chunk.weight), len(free))), np.ones(len(free), bool)
+    scores = np.zeros((len(chunk.weight), len(free)))
+    left = np.ones(len(free), bool)
     for index, found in zip(posterior.latent, at(free)[1], strict=True):
         scores[:, posterior.coordinates.correlation(index)] = found
         left[posterior.coordinates.correlation(index)] = False
@@ -50,14 +52,15 @@ def _of_chunk(posterior: Posterior, chunk: Chunk, free: np.ndarray, points: int)
     for place in np.flatnonzero(left):
         move = step * (np.arange(len(free)) == place)
         scores[:, place] = (at(free + move)[0] - at(free - move)[0]) / (2 * step)
-    scores, weights = scores[chunk.weight > 0], chunk.weight[chunk.weight > 0]
-    return (scores.T * weights) @ scores
+    real = np.asarray(chunk.weight) > 0
+    scores = scores[real]
+    return (scores.T * np.asarray(chunk.weight)[real]) @ scores
 
 
 @jax.jit
 def _rows_and_scores(
     posterior: Posterior, free: Array, chunk: Chunk, uniforms: Array
-) -> tuple[Array, list[Array]]:
+) -> tuple[Float[Array, " row"], list[Float[Array, "row _"]]]:
     """Each row's log-likelihood, and its gradient in each component's correlation coordinates."""
 
     def total(probes: dict[int, tuple[Array, ...]]) -> tuple[Array, Array]:
@@ -72,9 +75,8 @@ def _rows_and_scores(
         copula = posterior.elliptical(index, free)
 
         def precision(x: Array) -> Array:
-            found = replace(
-                copula, correlation=copula.correlation.from_free(x)[0]
-            ).distribution.precision()
+            moved = replace(copula, correlation=copula.correlation.from_free(x)[0])
+            found = moved.distribution.precision()
             return jnp.append(found.matrix, found.log_det)
 
         by_entry = proposal.precision_gradients(proposal.frame(copula), slopes[index])
