@@ -134,11 +134,11 @@ class Jumps(NamedTuple):
             u = jnp.maximum(u, jnp.finfo(u.dtype).epsneg)
             white, logs = whiten(x)
             source = _pick(jax.nn.softmax(logs), u[0])
-            target = _pick(self.shares, u[1])
+            goal = _pick(self.shares, u[1])
             noise = jax.lax.erf_inv(2 * u[3:] - 1)
             t = noise[:size] * jax.lax.rsqrt((noise[size:] ** 2).mean())
             # The first turn only weighs the start, so that the density is compiled once.
-            new = jnp.where(first, x, x - at(source, white[source]) + at(target, t))
+            new = jnp.where(first, x, x - at(source, white[source]) + at(goal, t))
             new_weight = log_density(new) - log_sum_exp(whiten(new)[1])
             taken = first | (jnp.log(u[2]) < new_weight - log_weight)
             return select(taken, (new, new_weight), (x, log_weight)), count + (taken & ~first)

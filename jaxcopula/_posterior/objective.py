@@ -1,4 +1,4 @@
-"""What the optimiser and the samplers work on, and its objective as a function for the host."""
+"""A posterior with its rows and what is known of its modes, as a function for the host to climb."""
 
 import dataclasses
 import functools
@@ -10,7 +10,8 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, Float
 
 from jaxcopula._cells.chunked import ChunkedCells
 from jaxcopula._numerics.arrays import float_type, on_cpu
@@ -37,9 +38,7 @@ class Objective:
     leads: tuple[np.ndarray, ...] = ()  # optima of a subsample, which replace the usual starts
     pace: float | None = None  # of Gibbs sweeps on that subsample; it hardly depends on the length
     tuned_at: bytes = b""
-    start: np.ndarray | None = (
-        None  # the copula's free values that the user gave, to climb from too
-    )
+    start: np.ndarray | None = None  # the copula's free values from the user, to climb from too
 
     def tuned(self, free: np.ndarray) -> Self:
         posterior = self.posterior.tuned(free, self.chunked)
@@ -53,10 +52,9 @@ class Objective:
         posterior = self.posterior
         chunks = map(posterior.chunk, range(posterior.count))
         shares = [chunk_objective(posterior, chunk, points, with_prior) for chunk in chunks]
-        name = (
-            repr((self.chunked.rows, posterior.count, points, with_prior)).encode() + self.tuned_at
-        )
-        most, compiled = 1 if on_cpu() else self._most_at_once(points), set()
+        name = repr((self.chunked.rows, posterior.count, points, with_prior)).encode()
+        most = 1 if on_cpu() else self._most_at_once(points)
+        compiled = set()
 
         def compute(free: np.ndarray) -> np.ndarray:
             width = most if len(free) > 1 else 1
@@ -69,16 +67,16 @@ class Objective:
             return np.concatenate(by_chunk.sum(1))[: len(free)]
 
         def evaluate(free: np.ndarray) -> np.ndarray:
-            key = hashlib.sha256(name + free.tobytes()).digest()
+            key = hashlib.sha256(name + self.tuned_at + free.tobytes()).digest()
             return self.recall(key, lambda: compute(free))
 
         return evaluate
 
     def _most_at_once(self, points: int) -> int:
-        posterior, dim = self.posterior, self.chunked.dim
-        numbers = (
-            posterior.chunks.weight.shape[1] * dim * (20 + posterior.template.traits.work_a_cell)
-        )
+        posterior = self.posterior
+        dim = self.chunked.dim
+        cells = posterior.chunks.weight.shape[1] * dim
+        numbers = cells * (20 + posterior.template.traits.work_a_cell)
         numbers += posterior.chunk(0).width * (4 * dim + 20 * points)
         return 1 << int(np.log2(np.clip(_BATCH_NUMBERS / numbers, 1, _MOST_AT_ONCE)))
 
@@ -96,7 +94,7 @@ def rough_points(posterior: Posterior) -> int:
     return 2 << int(np.log2(np.clip(copies, 1, 32))) if posterior.is_simulated else 2
 
 
-def fixed_uniforms(chunk: Chunk, count: int) -> np.ndarray:
+def fixed_uniforms(chunk: Chunk, count: int) -> Float[np.ndarray, "{count} uniform"]:
     """`count` candidates a row: antithetic pairs of Sobol points, with their digits flipped anew
     for each cell."""
     turns = chunk.turns()
@@ -112,21 +110,21 @@ def chunk_objective(posterior: Posterior, chunk: Chunk, points: int, with_prior:
     dtype = float_type()
     data = posterior.bare, chunk, fixed_uniforms(chunk, points), np.asarray(with_prior, dtype)
     leaves, structure = jax.tree.flatten(data)  # once, since it takes as long as a small gradient
-    leaves = (
-        jax.device_put(leaves) if posterior.count <= _RESIDENT_CHUNKS or not on_cpu() else leaves
-    )
+    if posterior.count <= _RESIDENT_CHUNKS or not on_cpu():
+        leaves = jax.device_put(leaves)
     return lambda free: np.asarray(value_and_slope(structure, leaves, free.astype(dtype)), float)
 
 
 @jax.jit(static_argnums=0)
-def value_and_slope(structure: object, leaves: list[Array], free: Array) -> Array:
-    posterior, chunk, uniforms, power = jax.tree.unflatten(structure, leaves)  # type: ignore[arg-type]
+def value_and_slope(
+    structure: PyTreeDef, leaves: list[Array], free: Float[Array, "point free"]
+) -> Float[Array, "point free+1"]:
+    posterior, chunk, uniforms, power = jax.tree.unflatten(structure, leaves)
 
     def share(free: Array) -> Array:
         rows, log_prior = posterior.log_rows(free, chunk, uniforms)
-        return chunk.total(rows) + chunk.once(
-            power * log_prior + (1 - power) * posterior.log_penalty(free)
-        )
+        total = chunk.total(rows)
+        return total + chunk.once(power * log_prior + (1 - power) * posterior.log_penalty(free))
 
     def at(free: Array) -> Array:
         return jnp.append(*jax.value_and_grad(share)(free))

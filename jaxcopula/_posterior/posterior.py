@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
 from jaxcopula._cells.chunked import ChunkedCells
 from jaxcopula._copulas.base import Copula
@@ -16,9 +16,10 @@ from jaxcopula._copulas.elliptical.base import AbstractElliptical
 from jaxcopula._copulas.elliptical.proposal import Proposal
 from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._copulas.prior import Prior
+from jaxcopula._copulas.rows import AbstractRows
 from jaxcopula._margins.joint import Margins, Moved
 from jaxcopula._numerics import elementary
-from jaxcopula._numerics.arrays import AnyArray, float_type, replace, take
+from jaxcopula._numerics.arrays import float_type, replace, take
 from jaxcopula._numerics.logspace import LOG_ZERO, log_sum_exp, log_weights
 from jaxcopula._numerics.threads import in_parallel, stack_results
 from jaxcopula._posterior.chunks import AbstractChunked, Chunk
@@ -33,12 +34,12 @@ Ranges = Sequence[tuple[float, float] | None]
 class Guess(NamedTuple):
     """The margins' free values if the columns were independent, and their precision a row."""
 
-    position: AnyArray
-    precision: AnyArray
+    position: Float[np.ndarray, " margin"]
+    precision: Float[np.ndarray, "margin margin"]
 
 
 class Posterior(AbstractChunked, eqx.Module):
-    """Data are leaves, so tables of like shape share compiled code.
+    """A likelihood and a prior. Data are leaves, so tables of like shape share compiled code.
 
     If there are `margins`, their parameters follow the copula's in the free vector, and a row's
     likelihood is taken against a `measure`. It holds the densities of all margins ("data"), of the
@@ -67,22 +68,20 @@ class Posterior(AbstractChunked, eqx.Module):
     ) -> Self:
         """`ranges` narrows what the look-up tables must cover, and the shapes are those of `like`
         where they can be."""
-        count = len(chunked.chunks)
+        fixed = tabulate and margins is None
 
-        def part(index: int) -> Any:
+        def part(index: int) -> AbstractRows:
             copula = template.components[index]
-            fixed = tabulate and margins is None
-            span = (ranges and ranges[index]) or copula.traits.free_range
+            span = ranges[index] if ranges else copula.traits.free_range
             if fixed and span and Tabulated.fits(chunked.weights.size, *span):
                 return stack_results(lambda c: Tabulated.build(copula, c, *span), chunked.chunks)
-            return copula.pack(
-                chunked.chunks, None if like is None else like.chunks.parts[index], fixed
-            )
+            earlier = None if like is None else like.chunks.parts[index]
+            return copula.pack(chunked.chunks, earlier, fixed)
 
         parts = tuple(in_parallel(part, range(len(template.components))))
         weights = chunked.weights.astype(float_type())
         observed = stack_results(lambda own: own, chunked.observed) if chunked.observed else None
-        chunks = Chunk(parts, weights, np.arange(count, dtype=np.int32), observed)
+        chunks = Chunk(parts, weights, np.arange(len(weights), dtype=np.int32), observed)
         return cls(template, chunks, prior, margins=margins, guess=guess)
 
     def tuned(self, free: np.ndarray, chunked: ChunkedCells) -> Self:
@@ -161,57 +160,65 @@ class Posterior(AbstractChunked, eqx.Module):
         )
         return copula, copula.log_prior(self.prior.hyper(index)) + log_jacobian
 
-    def log_penalty(self, free: Array) -> Any:
+    def log_penalty(self, free: Array) -> Array | int:
         """The part of the log prior that maximum likelihood keeps."""
         kept = [index for index, part in enumerate(self.components) if part.traits.is_penalised]
         return sum(self.component(index, free)[1] for index in kept)
 
-    def weights(self, free: Array) -> tuple[Array, Array]:
+    def weights(self, free: Float[Array, " free"]) -> tuple[Float[Array, " component"], Array]:
         """The log weights, and their log prior on the free scale."""
         logs = log_weights(free[self.coordinates.weights])
         return logs, (jnp.asarray(self.prior.weights) * logs).sum()
 
-    def log_terms(self, free: Array, chunk: Chunk, uniforms: Array) -> tuple[list[Array], Array]:
-        """Each component's estimates (candidate, row) times its weight, and the log prior."""
+    def log_terms(
+        self, free: Float[Array, " free"], chunk: Chunk, uniforms: Float[Array, "candidate uniform"]
+    ) -> tuple[list[Float[Array, "_ row"]], Array]:
+        """Each component's estimates times its weight, and the log prior.
+
+        A component gives a line for each candidate, or just one if its rows are exact.
+        """
         logs, log_prior = self.weights(free)
-        terms, parts, shared = [], chunk.parts, jnp.zeros(())
+        at = self.coordinates
+        parts = chunk.parts
+        shared = jnp.zeros(())
         if self.margins is not None:
             assert chunk.observed is not None
-            moved = self.margins.at(free[self.coordinates.margins], chunk.observed)
-            parts, shared = (
-                tuple(part.moved(moved.cells) for part in parts),
-                self._of_margins(free, moved),
-            )
-            log_prior += self.margins.log_prior(free[self.coordinates.margins])
+            moved = self.margins.at(free[at.margins], chunk.observed)
+            parts = tuple(part.moved(moved.cells) for part in parts)
+            shared = self._of_margins(free, self.margins, moved)
+            log_prior += self.margins.log_prior(free[at.margins])
+        terms = []
         for index, (part, own) in enumerate(zip(parts, chunk.split(uniforms), strict=True)):
             copula, own_prior = self.component(index, free)
-            estimates = part.estimate(copula, free[self.coordinates.components[index]], own)
+            estimates = part.estimate(copula, free[at.components[index]], own)
             terms.append(estimates + shared + logs[index] - np.log(len(estimates)).item())
             log_prior += own_prior
         return terms, log_prior
 
-    def _of_margins(self, free: Array, moved: Moved) -> Any:
+    def _of_margins(self, free: Array, margins: Margins, moved: Moved) -> Float[Array, " row"]:
         """What the margins add to each row's log-likelihood."""
-        assert self.margins is not None
-        counted = (np.array(self.margins.parametric) & (self.measure == "joint")) | (
-            self.measure == "data"
-        )
+        by_measure = {"data": True, "joint": margins.parametric, "copula": False}
+        counted = np.full(len(margins.parametric), by_measure[self.measure])
         seen = 0.0 if moved.window is None else moved.window.log_width
         rows = jnp.where(counted, moved.log_density, seen - moved.cells.log_width).sum(1)
         if moved.window is None:
             return rows
-        if self.margins.truncated == 1:
+        if margins.truncated == 1:
             return rows - moved.window.log_width.sum(1)
         return rows - self.template.from_free(free)[0].log_rows(moved.window, _WINDOW_POINTS)[0]
 
-    def log_rows(self, free: Array, chunk: Chunk, uniforms: Array) -> tuple[Array, Array]:
+    def log_rows(
+        self, free: Array, chunk: Chunk, uniforms: Array
+    ) -> tuple[Float[Array, " row"], Array]:
         """Each row's log-likelihood, with its indicator summed out and its rectangle estimated
         from fixed uniforms, and the log prior."""
         terms, log_prior = self.log_terms(free, chunk, uniforms)
         return mix(terms), log_prior
 
-    def parameters(self, free: np.ndarray) -> tuple[np.ndarray, list[dict[str, np.ndarray]]]:
-        """The weights and each component's named parameters, for vectors (..., free)."""
+    def parameters(
+        self, free: Float[np.ndarray, "*draw free"]
+    ) -> tuple[Float[np.ndarray, "*draw component"], list[dict[str, np.ndarray]]]:
+        """The weights and each component's named parameters."""
         flat = free.reshape(math.prod(free.shape[:-1]), free.shape[-1])
         flat = flat[:, : self.template.size].astype(float_type())
         size = int(np.clip(_BATCH_ENTRIES // (self.template.dim or 1) ** 2, 16, 256))
@@ -220,14 +227,13 @@ class Posterior(AbstractChunked, eqx.Module):
         found = jax.device_get([_parameters(self.template, batch) for batch in batches])
 
         def join(*pieces: np.ndarray) -> np.ndarray:
-            return np.concatenate(pieces)[: len(flat)].reshape(
-                free.shape[:-1] + pieces[0].shape[1:]
-            )
+            whole = np.concatenate(pieces)[: len(flat)]
+            return whole.reshape(free.shape[:-1] + whole.shape[1:])
 
         return jax.tree.map(join, *found)
 
 
-def mix(terms: Sequence[Array]) -> Array:
+def mix(terms: list[Float[Array, "_ row"]]) -> Float[Array, " row"]:
     """Each row's log-likelihood from the output of `Posterior.log_terms`."""
     logs = jnp.concatenate(terms)
     if len(logs) == 1:

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
 from jaxcopula._numerics.arrays import float_type, on_cpu
 from jaxcopula._numerics.quadrature import sobol
@@ -18,18 +18,20 @@ _BATCH = 50
 _ACCELERATOR_NUMBERS = 1 << 27  # held for all the draws that are evaluated at once
 
 
-def log_mean_likelihood(objective: Objective, free: np.ndarray, points: int) -> np.ndarray:
-    """For draws `free`, with about `points` quasi-random points a row shared out among them.
+def log_mean_likelihood(
+    objective: Objective, free: Float[np.ndarray, "draw free"], points: int
+) -> Float[np.ndarray, " row"]:
+    """Over the draws, with about `points` quasi-random points a row shared out among them.
 
     A weight is unbiased for its row's likelihood, so the mean over draws needs few points for each.
     A row's points depend on that row alone, and so does its result.
     """
-    posterior, dtype = objective.posterior, float_type()
+    posterior = objective.posterior
     each = _LEAST_POINTS if len(free) * 32 > points else 32
     if posterior.is_simulated:
         free = np.tile(free, (max(1, points // (each * len(free))), 1))
     sequence = sobol(objective.chunked.dim + 1, len(free) * each).T.reshape(len(free), each, -1)
-    draws = jax.device_put((free.astype(dtype), sequence.astype(dtype)))
+    draws = jax.device_put((free.astype(float_type()), sequence.astype(float_type())))
     width = _draws_at_once(posterior, each, len(free))
 
     def of_chunk(number: int) -> Array:
@@ -69,14 +71,16 @@ def _log_sum(
     return jax.lax.scan(add, jnp.full(chunk.weight.shape, -jnp.inf), batches)[0]
 
 
-def log_likelihoods(posterior: Posterior, number: int, free: np.ndarray) -> np.ndarray:
-    """One chunk's, as (draw, row). Each draw has its own stretch of a Sobol sequence."""
-    chunk, dtype = posterior.chunk(number), float_type()
-    turns = chunk.turns()
+def log_likelihoods(
+    posterior: Posterior, number: int, free: Float[np.ndarray, "draw free"]
+) -> Float[np.ndarray, "draw row"]:
+    """Of the rows of chunk `number`. Each draw has its own stretch of a Sobol sequence."""
+    chunk = posterior.chunk(number)
+    dtype = float_type()
     batches = np.resize(free, (-(-len(free) // _BATCH), _BATCH, free.shape[1])).astype(dtype)
     sequence = sobol((posterior.template.dim or 0) + 1, len(batches) * _BATCH * _POINTS_A_DRAW)
     points = sequence.T.reshape(len(batches), _BATCH, _POINTS_A_DRAW, -1).astype(dtype)
-    data = jax.device_put((posterior.bare, chunk, turns))
+    data = jax.device_put((posterior.bare, chunk, chunk.turns()))
     width = _draws_at_once(posterior, _POINTS_A_DRAW, _BATCH)
 
     def batch(i: int) -> np.ndarray:

@@ -20,22 +20,21 @@ def gradient_at(
 ) -> Callable[[list[Cells]], np.ndarray]:
     """The gradient at `free`, as a function of chunks near those of `chunked`.
 
-    The model has the shapes of the one that was fitted, so its compiled gradient serves again.
+    The posterior has the shapes of the fitted one, so its compiled gradient serves again.
     """
     posterior = Posterior.build(template, chunked, prior, tabulate=False).tuned(free, chunked)
     distinct = [DistinctRows(cells) for cells in chunked.chunks]
 
     def of_chunk(number: int, cells: Cells) -> np.ndarray:
         chunk = posterior.chunk(number)
-        parts = tuple(
-            Tabulated.tangent(copula, distinct[number], cells, free[block.start])
-            if copula.traits.free_range
-            else jax.device_get(part.moved(cells))
-            for part, copula, block in zip(
-                chunk.parts, posterior.components, posterior.coordinates.components, strict=True
-            )
-        )
-        evaluate = chunk_objective(posterior, replace(chunk, parts=parts), 2, with_prior=True)
-        return evaluate(free[None])[0, 1:]
+        parts = list(chunk.parts)
+        for index, copula in enumerate(posterior.components):
+            if copula.traits.free_range:
+                own = free[posterior.coordinates.components[index].start]
+                parts[index] = Tabulated.tangent(copula, distinct[number], cells, own)
+            else:
+                parts[index] = jax.device_get(parts[index].moved(cells))
+        moved = replace(chunk, parts=tuple(parts))
+        return chunk_objective(posterior, moved, 2, with_prior=True)(free[None])[0, 1:]
 
     return lambda chunks: np.sum([of_chunk(*each) for each in enumerate(chunks)], axis=0)

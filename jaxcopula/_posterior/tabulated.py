@@ -1,4 +1,4 @@
-"""Row likelihoods of the components that need no latent values."""
+"""Row likelihoods of the components that have one parameter, from a look-up table."""
 
 import functools
 import math
@@ -8,24 +8,25 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
 from jaxcopula._cells.cells import Cells
 from jaxcopula._cells.groups import padded_size
 from jaxcopula._copulas.base import Copula
 from jaxcopula._copulas.contract import DEFAULT_POINTS
 from jaxcopula._copulas.rows import AbstractRows
-from jaxcopula._numerics.arrays import AnyArray, float_type, replace, take
+from jaxcopula._numerics.arrays import Leaf, float_type, replace, take
 from jaxcopula._numerics.chebyshev import Grid
 from jaxcopula._numerics.linalg import product
 from jaxcopula._numerics.threads import in_parallel
 
-PILOT_FROM = 24_000  # rows, past which a pilot fit narrows the range that a table must cover
+PILOT_FROM = 24_000  # rows, past which a pilot fit narrows the range that is tabulated
 
-PIECE_WIDTH, ORDER = 1.5, 16
+PIECE_WIDTH = 1.5
+ORDER = 16
 _MOST_BYTES = 1 << 30
 _STEP = 0.01
-_OUTSIDE = -1e4  # each row's log-likelihood past the top of a table, where the prior is cut off
+_OUTSIDE = -1e4  # each row's log-likelihood past the top of the range, where the prior is cut off
 
 
 class DistinctRows:
@@ -38,8 +39,10 @@ class DistinctRows:
         _, first, self.copy = np.unique(whole.ravel(), return_index=True, return_inverse=True)
         self.first = np.resize(first, padded_size(len(first), steps=16))
 
-    def log_rows(self, copula: Copula, cells: Cells, free: np.ndarray) -> np.ndarray:
-        """(value, row) at each of the `free` values, for cells that repeat as the table's do."""
+    def log_rows(
+        self, copula: Copula, cells: Cells, free: Float[np.ndarray, " value"]
+    ) -> Float[np.ndarray, "value row"]:
+        """At each of the `free` values, for cells that repeat as the table's do."""
         distinct = take(jax.device_get(cells), self.first)
         distinct = replace(jax.device_put(distinct), kind=distinct.kind)
         copulas = (_at(copula, x[None]) for x in free.astype(float_type()))
@@ -55,7 +58,7 @@ class Tabulated(AbstractRows[Copula]):
     took, and none of that code is compiled into the optimiser or the sampler.
     """
 
-    coefficients: AnyArray  # (piece, term, row)
+    coefficients: Float[Leaf, "*chunk piece term row"]
     grid: Grid = eqx.field(static=True)
 
     @staticmethod
@@ -64,13 +67,13 @@ class Tabulated(AbstractRows[Copula]):
 
     @classmethod
     def build(cls, copula: Copula, cells: Cells, start: float, stop: float) -> Self:
-        grid, distinct = _grid(start, stop), DistinctRows(cells)
+        grid = _grid(start, stop)
+        distinct = DistinctRows(cells)
         coefficients = np.empty((grid.pieces, ORDER, cells.shape[0]), float_type())
 
         def fill(piece: int) -> None:
-            coefficients[piece] = grid.transform @ distinct.log_rows(
-                copula, cells, grid.nodes[piece]
-            )
+            at_nodes = distinct.log_rows(copula, cells, grid.nodes[piece])
+            coefficients[piece] = grid.transform @ at_nodes
 
         fill(grid.pieces - 1)  # the strongest dependence needs every kernel, so this compiles them
         in_parallel(fill, range(grid.pieces - 1))
@@ -78,10 +81,11 @@ class Tabulated(AbstractRows[Copula]):
 
     @classmethod
     def tangent(cls, copula: Copula, rows: DistinctRows, cells: Cells, free: float) -> Self:
-        """A table that has the right value and slope at `free`, and at no other place."""
+        """Rows that have the right value and slope at `free`, and at no other place."""
         span = copula.traits.free_range
-        usual = span and cls.fits(cells.shape[0], *span) and span[0] < free < span[1]
-        grid = _grid(*span) if span and usual else _grid(free - 0.5, free + 0.5)
+        if not (span and cls.fits(cells.shape[0], *span) and span[0] < free < span[1]):
+            span = free - 0.5, free + 0.5
+        grid = _grid(*span)
         below, above = rows.log_rows(copula, cells, free + np.array([-_STEP, _STEP]))
         piece, place = divmod((free - grid.start) / PIECE_WIDTH, 1)
         slope = (above - below) / (2 * _STEP) * PIECE_WIDTH / 2
@@ -90,7 +94,7 @@ class Tabulated(AbstractRows[Copula]):
         return cls(coefficients, grid)
 
     def estimate(self, copula: Copula, free: Array, uniforms: Array) -> Array:
-        return _interpolate(self.grid, self.coefficients, free[0])[None]
+        return _interpolate(self.grid, jnp.asarray(self.coefficients), free[0])[None]
 
     def error(self, free: np.ndarray) -> float:
         """The largest last coefficient over the pieces that hold `free`: the error in one row."""
@@ -120,8 +124,9 @@ def _value_and_slope(grid: Grid, coefficients: Array, x: Array) -> tuple[Array, 
     basis = jnp.stack([jnp.cos(degree * angle), degree * jnp.sin(degree * angle) / jnp.sin(angle)])
     value, slope = product(basis, terms)
     slope = slope * (2 / PIECE_WIDTH)
-    # Below the table a row is either a power of the parameter or linear in it.
-    below, power = jnp.minimum(x - grid.start, 0.0), slope > 0.5
+    # Below the range a row is either a power of the parameter or linear in it.
+    below = jnp.minimum(x - grid.start, 0.0)
+    power = slope > 0.5
     value += slope * jnp.where(power, below, jnp.expm1(below))
     slope *= jnp.where(power, 1.0, jnp.exp(below))
     return jnp.where(x > grid.stop, _OUTSIDE, value), slope

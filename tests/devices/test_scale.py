@@ -17,9 +17,10 @@ from jaxcopula._devices import memory
 from jaxcopula._devices.layout import Layout
 from jaxcopula._devices.memory import GIB, Needs
 from jaxcopula._devices.planning import plan
-from jaxcopula._mcmc import blocks, diagnostics, setup
+from jaxcopula._mcmc import blocks, diagnostics
 from jaxcopula._mcmc.chains import Chains
 from jaxcopula._mcmc.gibbs import Choice, GibbsSampler
+from jaxcopula._optimise import pilot
 from tests import tables
 
 FRAME = tables.gaussian_incomes()
@@ -89,8 +90,8 @@ def test_chunks_keep_every_row_and_its_place():
 def test_chunks_and_a_pilot_leave_the_posterior_alone(fit, monkeypatch):
     scores = fit.score(FRAME)
     monkeypatch.setattr(dealing, "_CPU_CELLS", 450)
-    monkeypatch.setattr(setup, "PILOT_FROM", 200)
-    monkeypatch.setattr(setup, "_PILOT_ROWS", 140)
+    monkeypatch.setattr(pilot, "PILOT_FROM", 200)
+    monkeypatch.setattr(pilot, "_PILOT_ROWS", 140)
     assert_agree(fit, jc.fit(FRAME, copula="gaussian"))
     assert_allclose(fit.score(FRAME), scores, atol=1e-9)
 

@@ -37,7 +37,9 @@ def test_a_table_reproduces_the_likelihood():
     table = Tabulated.build(jc.Clayton(1.0), CELLS, *jc.Clayton(1.0).traits.free_range)
     for free in -20.0, -7.3, 0.0, 1.49, 4.2:
         exact = jc.Clayton(np.exp(free)).log_likelihood(CELLS)
-        assert_allclose(table.estimate(None, np.array([free]), None)[0], exact, 1e-7, 1e-7)
+        assert_allclose(
+            table.estimate(None, np.array([free]), np.zeros((1, 0)))[0], exact, 1e-7, 1e-7
+        )
 
 
 @pytest.mark.slow
