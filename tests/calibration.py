@@ -105,16 +105,18 @@ def observe(rng, u):
     return jc.Cells.from_bounds(np.where(missing, 0, lower), np.where(missing, 1, upper))
 
 
-def build_sampler(name, model, table, rng):
+def build_sampler(name, posterior, chunked, rng):
     if name.startswith("paper"):
-        return PaperSampler.build(model, table.chunks, single=name == "paper-single", least=ROWS)
+        return PaperSampler.build(
+            posterior, chunked.chunks, single=name == "paper-single", least=ROWS
+        )
     # Any tuning must leave the posterior alone, so tilt and jump at random.
-    size, plain = model.template.size, model.coordinates.plain
-    model = model.tuned(0.3 * rng.normal(size=size) + 0.5, table)
+    size, plain = posterior.template.size, posterior.coordinates.plain
+    posterior = posterior.tuned(0.3 * rng.normal(size=size) + 0.5, chunked)
     if name.startswith("joint-alone"):
         moves = SplitHMC.of(0.2 * rng.normal(size=size), 0.4 * np.eye(size), 0.5)
-        return replace(JointSampler.untuned(model), hmc=moves, coarse=name.endswith("coarse"))
-    built = GibbsSampler.untuned(model, MOVES[name])
+        return replace(JointSampler.untuned(posterior), hmc=moves, coarse=name.endswith("coarse"))
+    built = GibbsSampler.untuned(posterior, MOVES[name])
     centres, roots = 0.5 * rng.normal(size=(2, size)), 0.25 * rng.normal(size=(2, size, 2 * size))
     jumps = built.jumps and Jumps.between(centres, roots, np.array([0.7, 0.3]), plain)
     hamiltonian = Hamiltonian.of(0.5 * np.eye(len(plain)), 0.6)
@@ -131,13 +133,15 @@ def build_sampler(name, model, table, rng):
 
 
 @jax.jit
-def quantities(model, free):
+def quantities(posterior, free):
     """Loadings' signs are arbitrary, so correlations stand in for the free values."""
 
     def each(x):
-        mixture = model.template.from_free(x)[0]
-        fit = model.sum(lambda c: model.log_rows(x, c, jnp.full((1, c.width), 0.5))[0].sum())
-        values = [mixture.weights[:-1], fit, x[model.coordinates.margins]]
+        mixture = posterior.template.from_free(x)[0]
+        fit = posterior.sum(
+            lambda c: posterior.log_rows(x, c, jnp.full((1, c.width), 0.5))[0].sum()
+        )
+        values = [mixture.weights[:-1], fit, x[posterior.coordinates.margins]]
         for part in mixture.components:
             for value in part.parameters().values():
                 values.append(value[np.tril_indices(DIM, -1)] if value.ndim == 2 else value)
@@ -175,7 +179,7 @@ def rank_among_draws(kernel, truth, start, thin, rng):
     return (values[1:] < values[0]).sum(0)
 
 
-def ranks(spec, sampler, tables, thin, model_type=Posterior, chunks=1):
+def ranks(spec, sampler, tables, thin, posterior_type=Posterior, chunks=1):
     """The true values' ranks, from 0 to `KEPT`, as (table, quantity)."""
     rng = np.random.default_rng(0)
     like, prior, truths, u = from_the_prior(spec, rng, tables + 1)
@@ -201,12 +205,12 @@ def ranks(spec, sampler, tables, thin, model_type=Posterior, chunks=1):
             [take(everything, rows) for rows in shares], np.ones(shares.shape), ROWS
         )
         stacked = jax.tree.map(lambda *each: np.stack(each), *map(chunk, shares, range(chunks)))
-        kernel = build_sampler(sampler, model_type(like, stacked, prior), dealt, rng)
+        kernel = build_sampler(sampler, posterior_type(like, stacked, prior), dealt, rng)
         found.append(rank_among_draws(kernel, truths[table], truths[-1], thin, rng))
     return np.array(found)
 
 
-def ranks_of_a_rich_family(spec, tables, thin, model_type=Posterior):
+def ranks_of_a_rich_family(spec, tables, thin, posterior_type=Posterior):
     """The same for a family that packs its own rows, and that joint HMC moves."""
     rng = np.random.default_rng(0)
     like, prior, truths, u = from_the_prior(spec, rng, tables + 1)
@@ -214,14 +218,14 @@ def ranks_of_a_rich_family(spec, tables, thin, model_type=Posterior):
     packed, found = like.components[0].pack(cells, None, True), []
     for table in range(tables):
         chunk = Chunk((take(packed, table),), np.ones(ROWS), np.int32(0))
-        model = model_type(like, take(chunk, None), prior)
-        moves = SplitHMC.of(truths[-1], 0.5 * np.eye(model.size), 0.35)
-        kernel = replace(JointSampler.untuned(model), hmc=moves)
+        posterior = posterior_type(like, take(chunk, None), prior)
+        moves = SplitHMC.of(truths[-1], 0.5 * np.eye(posterior.size), 0.35)
+        kernel = replace(JointSampler.untuned(posterior), hmc=moves)
         found.append(rank_among_draws(kernel, truths[table], truths[-1], thin, rng))
     return np.array(found)
 
 
-def ranks_with_margins(spec, tables, thin, model_type=Posterior):
+def ranks_with_margins(spec, tables, thin, posterior_type=Posterior):
     """The same where the margins move: a hurdle with a covariate, a tobit and a probit."""
     rng = np.random.default_rng(0)
     like, prior, truths, u = from_the_prior(spec, rng, tables + 1)
@@ -232,8 +236,8 @@ def ranks_with_margins(spec, tables, thin, model_type=Posterior):
         "b": {"family": "normal", "censor_below": -0.3},
         "c": "probit",
     }
-    sample = read_dataset(frame, None, margins)[0]  # it fixes the priors' centres and nothing else
-    own = dataclasses.replace(sample, prior=dict.fromkeys(sample.prior, 0.4)).marginals
+    dataset = read_dataset(frame, None, margins)[0]  # it fixes the priors' centres and nothing else
+    own = dataclasses.replace(dataset, prior=dict.fromkeys(dataset.prior, 0.4)).marginals
     free, context = 0.4 * rng.normal(size=(tables + 1, own.size)), {"x": rng.normal(size=ROWS)}
     values = np.vstack([own.quantiles(x, v, 1 - v, context) for x, v in zip(free, u, strict=True)])
     values[rng.random(values.shape) < 0.1] = np.nan
@@ -248,9 +252,11 @@ def ranks_with_margins(spec, tables, thin, model_type=Posterior):
             for part in like.components
         )
         chunk = Chunk(parts, np.ones(ROWS), np.int32(0), take(observed, rows))
-        model = model_type(like, take(chunk, None), prior, margins=own.module)
-        moves = SplitHMC.of(0.2 * rng.normal(size=model.size), 0.3 * np.eye(model.size), 0.4)
-        kernel = replace(JointSampler.untuned(model), hmc=moves, jumping=True)
+        posterior = posterior_type(like, take(chunk, None), prior, margins=own.module)
+        moves = SplitHMC.of(
+            0.2 * rng.normal(size=posterior.size), 0.3 * np.eye(posterior.size), 0.4
+        )
+        kernel = replace(JointSampler.untuned(posterior), hmc=moves, jumping=True)
         found.append(rank_among_draws(kernel, truths[table], truths[-1], thin, rng))
     return np.array(found)
 

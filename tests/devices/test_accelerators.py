@@ -64,12 +64,14 @@ def test_an_atomic_sum_would_be_noticed():
 )
 def test_a_block_of_sweeps_lowers(spec, name, double):
     with jax.enable_x64(double):
-        target = tables.objective(FRAME, spec, chunks=2)
-        sampler = GibbsSampler.untuned(target.posterior, Choice(True, True, True, True))
+        objective = tables.objective(FRAME, spec, chunks=2)
+        sampler = GibbsSampler.untuned(objective.posterior, Choice(True, True, True, True))
         if name.startswith("paper"):
-            sampler = PaperSampler.build(target.posterior, target.chunked.chunks, name != "paper")
+            sampler = PaperSampler.build(
+                objective.posterior, objective.chunked.chunks, name != "paper"
+            )
         if name == "joint":
-            sampler = replace(JointSampler.untuned(target.posterior), coarse=double)
+            sampler = replace(JointSampler.untuned(objective.posterior), coarse=double)
         assert_a_block_lowers(sampler)
 
 
@@ -84,8 +86,8 @@ def assert_a_block_lowers(sampler):
 @pytest.mark.usefixtures("as_on_an_accelerator")
 @pytest.mark.parametrize("spec", ["student_t+clayton+gumbel", "hidden_markov(2)+normal_mixture(2)"])
 def test_margins_that_move_lower(spec, monkeypatch):
-    def check(target, *_):
-        assert_a_block_lowers(JointSampler.untuned(target.posterior))
+    def check(objective, *_):
+        assert_a_block_lowers(JointSampler.untuned(objective.posterior))
         raise InterruptedError
 
     frame = FRAME.assign(y2=FRAME["y2"].clip(0, 2.5).round(), y3=FRAME["y1"].round()[::-1].values)
@@ -157,8 +159,8 @@ def test_a_million_rows_keep_their_differences_in_single_precision():
 
     with jax.enable_x64(False):
         chunks = Chunk((), np.ones_like(y), np.arange(250))
-        model = Posterior(like, jax.device_put(chunks), Prior.resolve(None, ["g"], like))
-        density = model.log_density(terms, jnp.asarray(start), y)[1]
+        posterior = Posterior(like, jax.device_put(chunks), Prior.resolve(None, ["g"], like))
+        density = posterior.log_density(terms, jnp.asarray(start), y)[1]
         assert_allclose(density(end) - density(start), exact, atol=0.01)
         plain = (
             terms(end, None, jnp.asarray(y))[0].sum() - terms(start, None, jnp.asarray(y))[0].sum()
@@ -183,12 +185,12 @@ def test_a_million_members_keep_the_correlation_density_in_single_precision():
     expected = np.array([exact(free) for free in points])
     with jax.enable_x64(False):
         like = CopulaSpec.parse("gaussian").template(13)
-        model, form = (
+        posterior, form = (
             Posterior(like, None, Prior.resolve(None, ["g"], like)),
             like.components[0].correlation,
         )
         density = moves.correlation_density(
-            model, 0, form.from_free(centre)[0], jnp.asarray(scatter), jnp.float32(members)
+            posterior, 0, form.from_free(centre)[0], jnp.asarray(scatter), jnp.float32(members)
         )
         found = np.array([density(form.from_free(free)[0]) for free in points])
     assert np.ptp(expected) > 5

@@ -118,12 +118,12 @@ import sys
 from jaxcopula._cli.main import main
 from jaxcopula._posterior.posterior import Posterior
 
-Posterior.rough = property(lambda model: model)
+Posterior.rough = property(lambda posterior: posterior)
 sys.exit(main())
 """
     settings = {"copula": copula, "warmup": 0, "draws": 12}
     finish(launch("--cpu-devices", "4", program=("-c", script), **settings))
-    monkeypatch.setattr(Posterior, "rough", property(lambda model: model))
+    monkeypatch.setattr(Posterior, "rough", property(lambda posterior: posterior))
     jax.clear_caches()  # the next test compiles the same shapes with the other steering
     assert_as_on_one_device(monkeypatch, 2, **settings)
 
@@ -144,10 +144,10 @@ jax.config.update("jax_num_cpu_devices", 2)
 from jaxcopula._devices import layout
 from jaxcopula._mcmc import blocks, chains, gibbs
 from tests import tables
-model = tables.objective(tables.gaussian_incomes(), "gaussian+clayton", chunks=2).posterior
-sampler = gibbs.GibbsSampler.untuned(model, gibbs.Choice(True, True, True))
+posterior = tables.objective(tables.gaussian_incomes(), "gaussian+clayton", chunks=2).posterior
+sampler = gibbs.GibbsSampler.untuned(posterior, gibbs.Choice(True, True, True))
 grid = layout.Layout(jax.devices(), 1, row_shards=2)
-run = chains.Chains(sampler, np.zeros((1, model.size)), 0, grid)
+run = chains.Chains(sampler, np.zeros((1, posterior.size)), 0, grid)
 own = run._placed(), run._seeds[0], run._states[0], np.int32(0), np.int32(1)
 print(blocks.run_batch.lower(grid.mesh, *own).compile().as_text())
 """

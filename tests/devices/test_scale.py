@@ -81,9 +81,11 @@ def test_nested_r_hat_passes_short_chains_and_fails_a_remembered_start():
 
 def test_chunks_keep_every_row_and_its_place():
     bounds = np.random.default_rng(0).random((37, 2))
-    table = ChunkedCells.of(jc.Cells.from_bounds(bounds, bounds), 5)
-    assert table.weights.sum() == 37
-    assert_allclose(table.in_order([cells.upper.log.T for cells in table.chunks]).T, np.log(bounds))
+    chunked = ChunkedCells.of(jc.Cells.from_bounds(bounds, bounds), 5)
+    assert chunked.weights.sum() == 37
+    assert_allclose(
+        chunked.in_order([cells.upper.log.T for cells in chunked.chunks]).T, np.log(bounds)
+    )
 
 
 @pytest.mark.slow
@@ -146,13 +148,15 @@ def test_what_will_not_fit_is_batched_or_refused(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("joint", [False, True])
 def test_the_estimate_covers_what_the_compiler_asks_for(joint):
-    target = tables.objective(paper_panel(), "gaussian+clayton+gumbel")
-    model, count = target.posterior, 16
-    sampler = GibbsSampler.untuned(model, Choice(True, False, joint))
-    states = Chains(sampler, np.zeros((count, model.size)), 0, Layout(jax.devices(), count)).states
+    objective = tables.objective(paper_panel(), "gaussian+clayton+gumbel")
+    posterior, count = objective.posterior, 16
+    sampler = GibbsSampler.untuned(posterior, Choice(True, False, joint))
+    states = Chains(
+        sampler, np.zeros((count, posterior.size)), 0, Layout(jax.devices(), count)
+    ).states
     arguments = sampler, np.zeros((count, 2), np.uint32), states, np.int32(0), np.int32(1)
     asked = blocks.run_batch.lower(None, *arguments).compile().memory_analysis()
     total = asked.argument_size_in_bytes + asked.output_size_in_bytes + asked.temp_size_in_bytes
-    needs = Needs.estimate(model.template, target.chunked.chunks[0], 1745, augmented=False)
+    needs = Needs.estimate(posterior.template, objective.chunked.chunks[0], 1745, augmented=False)
     print((needs.data + count * (needs.state + needs.work)) / total)
     assert total < needs.data + count * (needs.state + needs.work) < 4 * total

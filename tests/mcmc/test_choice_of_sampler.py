@@ -27,10 +27,10 @@ def sweeps_and_moves_jointly(sampler):
 
 @pytest.mark.parametrize(("rows", "is_alone"), [(30, False), (400, True)])
 def test_slow_sweeps_give_way_only_on_a_long_table(rows, is_alone):
-    model = lone_gaussian(rows)
-    sweeps = GibbsSampler.untuned(model, Choice.from_layout(model))
+    posterior = lone_gaussian(rows)
+    sweeps = GibbsSampler.untuned(posterior, Choice.from_layout(posterior))
     crawling = Mode(np.zeros(3), 0.0, np.eye(3), whole=True, starts=1, pace=0.001)
-    for sampler in at_modes(sweeps, model, [crawling]), strengthened(sweeps, POSITIONS):
+    for sampler in at_modes(sweeps, posterior, [crawling]), strengthened(sweeps, POSITIONS):
         assert isinstance(sampler, JointSampler) == is_alone
         assert sweeps_and_moves_jointly(sampler) != is_alone
 

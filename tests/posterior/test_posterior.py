@@ -20,17 +20,18 @@ LOWER, UPPER = reference.random_rows(5, 48, 3)
 CELLS = jc.Cells.from_bounds(LOWER, UPPER)
 
 
-def model_at(spec):
+def posterior_at(spec):
     parsed = CopulaSpec.parse(spec)
     like = parsed.template(3)
     free = 0.4 * np.random.default_rng(0).normal(size=len(jc.to_free(like)))
-    table = ChunkedCells.of(CELLS)
-    return Posterior.build(like, table, Prior.resolve(None, parsed.labels, like)).tuned(
-        free, table
-    ), free
+    chunked = ChunkedCells.of(CELLS)
+    posterior = Posterior.build(like, chunked, Prior.resolve(None, parsed.labels, like))
+    return posterior.tuned(free, chunked), free
 
 
-rows = jax.jit(lambda model, free, uniforms: model.log_rows(free, model.chunk(0), uniforms)[0])
+rows = jax.jit(
+    lambda posterior, free, uniforms: posterior.log_rows(free, posterior.chunk(0), uniforms)[0]
+)
 
 
 def test_a_table_reproduces_the_likelihood():
@@ -45,10 +46,12 @@ def test_a_table_reproduces_the_likelihood():
 @pytest.mark.slow
 @pytest.mark.parametrize("spec", ["gaussian", "student_t"])
 def test_a_proposals_weights_average_to_the_likelihood(spec):
-    model, free = model_at(spec)
-    copula = jc.from_free(model.template, free)[0]
-    uniforms = np.random.default_rng(1).random((20_000, model.chunk(0).width))
-    logs = jax.jit(lambda chunk, u: model.log_terms(free, chunk, u)[0][0])(model.chunk(0), uniforms)
+    posterior, free = posterior_at(spec)
+    copula = jc.from_free(posterior.template, free)[0]
+    uniforms = np.random.default_rng(1).random((20_000, posterior.chunk(0).width))
+    logs = jax.jit(lambda chunk, u: posterior.log_terms(free, chunk, u)[0][0])(
+        posterior.chunk(0), uniforms
+    )
     assert_allclose(special.logsumexp(logs, axis=0), copula.log_likelihood(CELLS), atol=0.015)
 
 
@@ -56,8 +59,10 @@ def test_a_proposals_weights_average_to_the_likelihood(spec):
     "spec", ["gaussian+clayton", pytest.param("student_t+gaussian(ar1)", marks=pytest.mark.slow)]
 )
 def test_row_scores_match_differences(spec):
-    model, free = model_at(spec)
-    uniforms, steps = fixed_uniforms(model.chunk(0), 2), 1e-5 * np.eye(len(free))
-    slopes = [rows(model, free + h, uniforms) - rows(model, free - h, uniforms) for h in steps]
+    posterior, free = posterior_at(spec)
+    uniforms, steps = fixed_uniforms(posterior.chunk(0), 2), 1e-5 * np.eye(len(free))
+    slopes = [
+        rows(posterior, free + h, uniforms) - rows(posterior, free - h, uniforms) for h in steps
+    ]
     slopes = np.array(slopes) / 2e-5
-    assert_allclose(scores.outer_product(model, free, 2), slopes @ slopes.T, atol=1e-5)
+    assert_allclose(scores.outer_product(posterior, free, 2), slopes @ slopes.T, atol=1e-5)
