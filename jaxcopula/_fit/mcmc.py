@@ -19,7 +19,8 @@ from jaxcopula._mcmc import diagnostics
 from jaxcopula._mcmc.blocks import BLOCK, Draws
 from jaxcopula._mcmc.chains import Chains
 from jaxcopula._mcmc.sampler import AbstractSampler
-from jaxcopula._mcmc.setup import Setup, set_up, strengthened, superchains
+from jaxcopula._mcmc.selection import strengthened
+from jaxcopula._mcmc.setup import Setup, set_up, superchains
 from jaxcopula._optimise.modes import COMPARABLE_MASS, Mode, shares
 from jaxcopula._posterior.naming import Naming, scalar_draws, scalars
 from jaxcopula._posterior.objective import Objective

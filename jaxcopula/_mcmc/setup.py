@@ -16,7 +16,6 @@ from jaxcopula._mcmc.chains import Chains
 from jaxcopula._mcmc.joint import JointSampler
 from jaxcopula._mcmc.paper import PaperSampler
 from jaxcopula._mcmc.sampler import AbstractSampler
-from jaxcopula._mcmc.selection import strengthened as strengthened
 from jaxcopula._numerics.arrays import replace
 from jaxcopula._numerics.threads import in_background
 from jaxcopula._optimise.modes import COMPARABLE_MASS, Mode, find_modes, shares

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -124,11 +124,7 @@ class Posterior(AbstractChunked, eqx.Module):
         return self.coordinates.size
 
     @property
-    def blocks(self) -> list[slice]:
-        return self.template.blocks
-
-    @property
-    def components(self) -> tuple[Any, ...]:
+    def components(self) -> tuple[Copula, ...]:
         return self.template.components
 
     def elliptical(self, index: int, free: Array | None = None) -> AbstractElliptical:
