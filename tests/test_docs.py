@@ -37,6 +37,24 @@ def run(page, method="ml"):
     return names
 
 
+def run_commands(page):
+    for line in "".join(blocks(page, "sh")).splitlines():
+        assert main(shlex.split(line, comments=True)[1:]) == 0
+
+
+@pytest.fixture
+def clone(tmp_path, monkeypatch):
+    """An empty working folder with the configs."""
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "configs").symlink_to(ROOT / "configs")
+
+
+@pytest.fixture
+def example_table(clone):
+    """`table.csv`, as the first page makes it."""
+    run_commands("docs/index.md")
+
+
 def test_every_page_with_an_example_is_run_here():
     source = Path(__file__).read_text()
     for page in (ROOT / "docs").glob("*.md"):
@@ -111,11 +129,8 @@ def test_risk():
 
 
 @pytest.mark.slow
-def test_tutorial(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "configs").symlink_to(ROOT / "configs")
-    for line in re.findall("(?m)^jaxcopula (.*)", (ROOT / "docs/tutorial.md").read_text()):
-        assert main(shlex.split(line)) == 0
+def test_tutorial(clone):
+    run_commands("docs/tutorial.md")
     stored = pd.read_csv("run/tables/measures.csv")
     assert_allclose(run("docs/tutorial.md")["measures"]["sample"], stored["sample"])
 
@@ -139,10 +154,12 @@ def test_published_fits(page, method, monkeypatch):
 
 
 @pytest.mark.slow
-def test_long_panels():
-    assert_allclose(
-        run("docs/files.md")["fit"].summary().loc["gaussian_rho", "mean"], 0.5, atol=0.1
-    )
+def test_files(example_table):
+    run_commands("docs/files.md")
+    names = run("docs/files.md")
+    assert_allclose(names["fit"].summary().loc["gaussian_rho", "mean"], 0.5, atol=0.1)
+    assert "times=0/1/3" in names["uneven"].spec
+    assert names["banded"].sample(3)["band"].cat.ordered
 
 
 @pytest.mark.slow
@@ -150,14 +167,53 @@ def test_margins():
     names = run("docs/margins.md")
     assert_allclose(names["fit"].summary().loc["margins[pay: coef age]", "mean"], 0.02, atol=0.005)
     assert not names["completed"][0].isna().any(axis=None)
+    assert names["weighted"].converged and names["corrected"].converged
 
 
 @pytest.mark.slow
-def test_the_commands_and_the_config_of_the_guide(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    assert main(["simulate", str(ROOT / "configs/quick.toml"), "--out", "table.csv"]) == 0
-    for line in blocks("docs/fitting.md", "sh")[0].splitlines():
-        assert main(shlex.split(line, comments=True)[1:]) == 0
+def test_first_fit(example_table):
+    assert run("docs/index.md")["fit"].converged
+
+
+@pytest.mark.slow
+def test_fitting(example_table):
+    names = run("docs/fitting.md")
+    assert names["overridden"].margins["kind"].tolist()[:3] == ["mixed", "continuous", "discrete"]
+    assert_allclose(names["again"].summary(), names["fit"].summary())
+    assert_allclose(names["estimate"].summary()["mean"], names["fit"].summary()["mean"], atol=0.03)
+
+
+@pytest.mark.slow
+def test_models(example_table):
+    names = run("docs/models.md")
+    theta = names["informed"].summary().loc["clayton_theta"]
+    assert_allclose(names["clayton"].copula().theta, theta["mean"], atol=theta["sd"])
+
+
+@pytest.mark.slow
+def test_analysis(example_table):
+    names = run("docs/analysis.md")
+    assert names["ranking"].index[0] == "gaussian"
+    assert not names["checks"]["misfit"].any()
+    assert Path("run/report.html").exists()
+
+
+@pytest.mark.slow
+def test_likelihood(example_table):
+    names = run("docs/likelihood.md")
+    assert names["totals"].shape == (100,)
+    assert 0 < names["error"][0] < 0.01
+
+
+@pytest.mark.slow
+def test_scaling(example_table):
+    run_commands("docs/scaling.md")
+    assert jc.load("run").posterior.sizes["draw"] == 1000
+
+
+@pytest.mark.slow
+def test_the_commands_and_the_config_of_the_guide(example_table):
+    run_commands("docs/fitting.md")
     Path("c.toml").write_text(blocks("docs/fitting.md", "toml")[0])
     assert main(["fit", "c.toml", "--out", "second", "--method", "ml", "--no-report"]) == 0
     assert jc.load("second").margins["kind"].tolist() == ["mixed", "dagum", "dagum", "dagum"]
