@@ -36,6 +36,7 @@ def _keywords_of(
             listed += f"{name}\n{textwrap.indent(textwrap.fill(use.help, 92), '    ')}\n"
         call.__doc__ = (inspect.getdoc(function) or "").replace("settings\n", listed)
         vars(call)["__signature__"] = signature
+        del vars(call)["__wrapped__"]  # or documentation tools would show `function` instead
         return call
 
     return decorate

@@ -10,6 +10,7 @@ from scipy import stats
 import jaxcopula as jc
 from benchmarks.common import paper_panel
 from jaxcopula._analysis import comparison, contest, criteria
+from jaxcopula._fit.settings import Settings
 from tests import tables
 from tests.tables import read_columns
 
@@ -114,3 +115,10 @@ def test_the_papers_seven_models():
     assert table.index[0] == table["dic3"].idxmin() == "gaussian+clayton+gumbel"
     others = table.iloc[1:]
     assert (abs(others["cv_diff"] - others["loo_diff"]) < others["cv_diff_se"]).all()
+
+
+def test_a_series_of_groups_is_matched_by_its_index():
+    frame = pd.DataFrame({"p": [1.0, 2.0, 3.0]}, index=[7, 8, 9])
+    for index, wanted in ([9, 8, 7], "cba"), ([0, 1, 2], "abc"):  # else by position
+        _, labels = contest._take_groups(frame, pd.Series(list("abc"), index), Settings())
+        assert "".join(labels) == wanted
