@@ -15,6 +15,7 @@ from jaxcopula._posterior.objective import fixed_uniforms
 from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._posterior.tabulated import Tabulated
 from tests import reference
+from tests.marks import among
 
 LOWER, UPPER = reference.random_rows(5, 48, 3)
 CELLS = jc.Cells.from_bounds(LOWER, UPPER)
@@ -56,7 +57,11 @@ def test_a_proposals_weights_average_to_the_likelihood(spec):
 
 
 @pytest.mark.parametrize(
-    "spec", ["gaussian+clayton", pytest.param("student_t+gaussian(ar1)", marks=pytest.mark.slow)]
+    "spec",
+    among(
+        ["gaussian+clayton", "student_t+gaussian(ar1)", "gaussian+normal_mixture(2)"],
+        "gaussian+clayton",
+    ),
 )
 def test_row_scores_match_differences(spec):
     posterior, free = posterior_at(spec)
