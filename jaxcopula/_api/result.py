@@ -16,7 +16,7 @@ import xarray as xr
 from jaxcopula import _limits
 from jaxcopula._analysis import boxes, checks, functions, imputation, measures, prediction
 from jaxcopula._analysis.options import MeasureOptions
-from jaxcopula._cells.cells import Cells
+from jaxcopula._cells.cells import Cells, Steps
 from jaxcopula._copulas.base import Copula
 from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._data.columns import as_frame, as_table, describe
@@ -170,7 +170,7 @@ class Fit:
         lower, upper, log_width = jax.tree.map(
             as_float, (found.lower, found.upper, found.log_width)
         )
-        return Cells(lower, upper, log_width, found.kind)
+        return Cells(lower, upper, log_width, found.kind, Steps.of(np.asarray(found.kind)))
 
     def score(self, frame: pd.DataFrame, *, draws: int = 1000, kind: str = "copula") -> pd.Series:
         """Each row's log predictive score in nats; 0 means no better than independence.

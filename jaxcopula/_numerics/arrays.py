@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,7 +15,6 @@ from jaxtyping import Shaped
 
 Tree = TypeVar("Tree")
 Module = TypeVar("Module", bound=eqx.Module)
-AnyArray: TypeAlias = Any
 Leaf: TypeAlias = Array | np.ndarray
 """A leaf that is built in NumPy, which compiles nothing, and later put on the device."""
 Pair: TypeAlias = tuple[Array, Array]
