@@ -33,7 +33,7 @@ def panel(released: Path, folder: Path, record: cases.Record) -> None:
 
 
 def cold(released: Path, folder: Path, record: cases.Record) -> None:
-    """Importing `fit`, and a first fit of the panel by the command. Each is the best of its turns."""
+    """Importing `fit`, and the command's first fit of the panel, each at the best of its turns."""
     table = folder / "panel.csv"
     write_panel(table, sized(None, 400))
     flags = ["--device", "cpu", "--chains", "4", "--quiet"]

@@ -20,7 +20,7 @@ from jaxcopula._mcmc.blocks import BLOCK, Draws
 from jaxcopula._mcmc.chains import Chains
 from jaxcopula._mcmc.sampler import AbstractSampler
 from jaxcopula._mcmc.selection import strengthened
-from jaxcopula._mcmc.setup import Setup, set_up, superchains
+from jaxcopula._mcmc.setup import PAPERS_SAMPLERS, Setup, set_up, superchains
 from jaxcopula._optimise.modes import COMPARABLE_MASS, Mode, shares
 from jaxcopula._posterior.naming import Naming, scalar_draws, scalars
 from jaxcopula._posterior.objective import Objective
@@ -247,7 +247,7 @@ def _shortfall(summary: pd.DataFrame, settings: Settings, kept: int, modes: list
     remedy = "Raise `max_draws`"
     if settings.draws is not None:
         remedy = "Raise `draws`, or leave it out to sample until converged"
-    if settings.sampler != "auto":
+    if settings.sampler in PAPERS_SAMPLERS:
         remedy += "; the default sampler mixes faster"
     if (shares(modes) > COMPARABLE_MASS).sum() > 1 and summary["r_hat"].max() > 1.1:
         remedy += ". The posterior has several modes of comparable mass: try fewer components"

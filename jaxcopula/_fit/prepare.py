@@ -19,7 +19,7 @@ from jaxcopula._fit.method import AbstractMethod
 from jaxcopula._fit.ml import MaximumLikelihood
 from jaxcopula._fit.problem import Problem
 from jaxcopula._fit.settings import Settings
-from jaxcopula._mcmc.setup import SAMPLERS
+from jaxcopula._mcmc.setup import PAPERS_SAMPLERS, SAMPLERS
 from jaxcopula._validate import check_choice, check_count, check_flags, dtype_name, positive_numbers
 
 METHODS: dict[str, AbstractMethod] = {"mcmc": Mcmc(), "ml": MaximumLikelihood()}
@@ -85,7 +85,7 @@ def with_copula(problem: Problem, spec: CopulaSpec) -> Problem:
             f"The formulas of {own[0]} would lose too many digits in float32. Use dtype='float64'."
         )
     for part in problem.template.components:
-        if problem.settings.sampler != "auto" and not (
+        if problem.settings.sampler in PAPERS_SAMPLERS and not (
             part.traits.has_gibbs_block or part.size == 1
         ):
             raise InputError(
@@ -101,7 +101,7 @@ def _check_margins(dataset: Dataset, settings: Settings) -> None:
         cause = f"The truncation of column {truncated[0]!r}" if truncated else "`attrition`"
         raise InputError(f"{cause} biases any margin that is fitted alone. Leave out `two_stage`.")
     margins_move = dataset.has_parameters and not settings.two_stage
-    if settings.sampler != "auto" and (dataset.data.weights is not None or margins_move):
+    if settings.sampler in PAPERS_SAMPLERS and (dataset.data.weights is not None or margins_move):
         raise InputError(
             "The paper's samplers take neither survey weights nor margins that move. Use "
             "sampler='auto', or `two_stage` for parametric margins."

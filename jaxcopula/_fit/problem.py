@@ -21,6 +21,7 @@ from jaxcopula._errors import InputError, suggest
 from jaxcopula._fit.settings import Settings
 from jaxcopula._margins.empirical import to_cells
 from jaxcopula._margins.marginals import PRIOR
+from jaxcopula._mcmc.setup import PAPERS_SAMPLERS
 from jaxcopula._numerics.arrays import float_type, take
 from jaxcopula._optimise.first_stage import fit_margins
 from jaxcopula._optimise.pilot import Source, build_objective
@@ -71,7 +72,7 @@ class Problem:
     @property
     def augments(self) -> bool:
         """Whether every unknown cell gets a latent value, whatever its row's component."""
-        return self.is_bayesian and self.settings.sampler != "auto"
+        return self.is_bayesian and self.settings.sampler in PAPERS_SAMPLERS
 
     def stored_settings(self) -> dict[str, object]:
         """Those that decide the result, as keywords of `jaxcopula.fit`."""

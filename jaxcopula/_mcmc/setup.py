@@ -37,6 +37,7 @@ SAMPLERS: dict[str, Callable[[Objective], AbstractSampler]] = {
     "paper-single": lambda objective: _paper(objective, single=True),
 }
 """For each name that a user may give, what builds that sampler before the modes are known."""
+PAPERS_SAMPLERS = ("paper", "paper-single")  # which keep every unknown cell, and suit fewer models
 
 
 class Setup(NamedTuple):
