@@ -1,12 +1,11 @@
 import os
 
 import jax
-import jaxtyping
 import pytest
 
 from tests import shapes
 
-jaxtyping.install_import_hook("jaxcopula", f"{shapes.__name__}.checked")
+shapes.install()
 jax.config.update("jax_enable_x64", True)
 
 

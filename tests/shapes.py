@@ -1,5 +1,6 @@
 """The tests check, at each call, the shapes and dtypes that the package's annotations give."""
 
+import inspect
 import types
 import typing
 
@@ -26,9 +27,24 @@ def shapes_alone(hint):
     return typing.Union[tuple(old if new is object else new for old, new in options)]  # noqa: UP007
 
 
+def has_shapes(target):
+    return any(
+        shapes_alone(hint) is not object for hint in inspect.get_annotations(target).values()
+    )
+
+
 def checked(function):
-    hints = {name: shapes_alone(hint) for name, hint in function.__annotations__.items()}
-    if set(hints.values()) <= {object}:
-        return function
-    function.__annotations__ = hints
+    hints = function.__annotations__
+    function.__annotations__ = {name: shapes_alone(hint) for name, hint in hints.items()}
     return beartype.beartype(function)
+
+
+def install():
+    """The hook would wrap every function, which makes tracing half as slow again."""
+    wrap = jaxtyping.jaxtyped
+
+    def where_shaped(**options):
+        return lambda target: wrap(target, **options) if has_shapes(target) else target
+
+    jaxtyping.jaxtyped = where_shaped
+    jaxtyping.install_import_hook("jaxcopula", f"{__name__}.checked")

@@ -84,10 +84,15 @@ def with_copula(problem: Problem, spec: CopulaSpec) -> Problem:
         raise InputError(
             f"The formulas of {own[0]} would lose too many digits in float32. Use dtype='float64'."
         )
-    for part in problem.template.components:
-        if problem.settings.sampler in PAPERS_SAMPLERS and not (
-            part.traits.has_gibbs_block or part.size == 1
-        ):
+    template = problem.template
+    if not (template.size or problem.dataset.has_parameters):
+        raise InputError(
+            f"The copula {spec} has no parameter to fit. Mix it with another, or give a column a "
+            "parametric margin."
+        )
+    for part in template.components:
+        suits_paper = part.traits.has_gibbs_block or part.size == 1
+        if problem.settings.sampler in PAPERS_SAMPLERS and not suits_paper:
             raise InputError(
                 f"The paper's samplers cannot fit {family_name(part)}. Use sampler='auto'."
             )

@@ -91,8 +91,20 @@ def test_a_run_takes_its_family_again(fit, tmp_path):
         jc.load(tmp_path, families=[Wider(0.5)])
 
 
+def test_cells_serve_under_jit_in_either_precision(fit):
+    with jax.enable_x64(False):
+        total = jax.jit(lambda copula, cells: copula.log_likelihood(cells).sum())
+        assert_allclose(total(fit.copula(), fit.cells(FRAME)), fit.log_likelihood, atol=2e-3)
+    assert fit.cells(FRAME[:0]).shape == (0, 2)
+
+
 def test_what_cannot_be_fitted_is_refused(fit):
+    class Independence(jc.Copula):
+        def joint_cdf(self, u):
+            return u.prod()
+
     for copula, settings, message in [
+        (Independence(), {}, "independence has no parameter"),
         (AliMikhailHaq, {}, "`copula` must be a spec"),
         (jax.vmap(jc.Clayton)(np.ones(3)), {}, "several draws"),
         (jc.Gaussian(np.eye(3)), {}, "3 columns, but 2"),
@@ -104,7 +116,6 @@ def test_what_cannot_be_fitted_is_refused(fit):
 
 
 def test_the_posterior_against_quadrature(fit):
-    """The paper's sampler and imputation, which draw single cells, are left to the slow tests."""
     drawn = jc.fit(FRAME, copula=AliMikhailHaq(0.3), prior={"theta": (3, 2)}, chains=2, draws=600)
     grid = np.linspace(0.005, 0.995, 100)
     cells = fit.cells(FRAME)
@@ -171,6 +182,15 @@ def test_a_mixture_of_objects_comes_back_as_one():
     assert_allclose(2 * (fit.log_likelihood - totals.mean()), 5, atol=2)  # chi-squared on 5
     ranking = jc.compare(frame, [AliMikhailHaq(0.5), "gaussian"], folds=0)
     assert list(ranking.index) == ["gaussian", "amh"]
+
+
+@pytest.mark.slow
+def test_a_survival_family_resumes_to_the_same_draws(tmp_path):
+    settings = {"copula": jc.Survival(AliMikhailHaq(0.5)), "chains": 2}
+    jc.fit(-FRAME, draws=50, out=tmp_path, **settings)
+    resumed = jc.fit(-FRAME, draws=100, out=tmp_path, resume=True, **settings)
+    assert resumed.posterior.equals(jc.fit(-FRAME, draws=100, **settings).posterior)
+    assert jc.load(tmp_path, families=[AliMikhailHaq(0.1)]).spec == "survival_amh"
 
 
 @pytest.mark.slow
