@@ -9,7 +9,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+import scipy  # which loads the slow `scipy.stats` when it is first used
+from scipy import special
 
 from jaxcopula._analysis.coding import Coded
 from jaxcopula._margins.formula import Context
@@ -42,7 +43,9 @@ class Gaps:
         middles = (counts.cumsum(1) - counts / 2) / counts.sum(1, keepdims=True)
         self._scores = np.where(counts > 0, special.ndtri(middles.clip(1e-9, 1 - 1e-9)), 0).ravel()
         varying = [x for x in context.values() if np.ptp(np.nan_to_num(x))][:_MOST_COVARIATES]
-        self._covariates = [stats.zscore(stats.rankdata(np.nan_to_num(x))) for x in varying]
+        self._covariates = [
+            scipy.stats.zscore(scipy.stats.rankdata(np.nan_to_num(x))) for x in varying
+        ]
         found = {j: self._regress(j) for j in self.order if self.own[j].any()}
         if min(each.chance for each in found.values()) < _LEVEL / len(found):
             self._regressions = {j: each for j, each in found.items() if each.earlier}
@@ -75,7 +78,7 @@ class Gaps:
         chance = 1.0
         if terms := 2 * len(predictors):
             gain = height - _logistic(design[:, :-terms], gone)[1]
-            chance = stats.chi2.sf(2 * gain, terms)
+            chance = scipy.stats.chi2.sf(2 * gain, terms)
         return _Regression(earlier, predictors, coefficients, chance)
 
     def _design(

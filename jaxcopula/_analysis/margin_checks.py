@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy  # which loads the slow `scipy.stats` when it is first used
 
 from jaxcopula._analysis.measures import simulator_for
 from jaxcopula._analysis.replicates import truncation_windows
@@ -85,6 +85,6 @@ def selective_gaps(run: Run) -> tuple[str, str] | None:
         groups = [x[chosen & ~np.isnan(x)] for chosen in (gone, ~gone)]
         if run.columns[j].spec.is_parametric or gone.mean() <= 0.03 or min(map(len, groups)) < 10:
             continue
-        if abs(stats.ranksums(*groups).statistic) > _SUSPECT_Z:
+        if abs(scipy.stats.ranksums(*groups).statistic) > _SUSPECT_Z:
             return str(run.columns[j].name), str(run.columns[before].name)
     return None

@@ -4,9 +4,9 @@ import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import scipy  # which loads the slow `scipy.stats` when it is first used
 from jaxtyping import Bool, Float, Int, Real
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import stats
 
 _HELD_COLUMNS = 8  # whose ranks are kept for the pairs that follow
 
@@ -59,8 +59,8 @@ def _signs(codes: np.ndarray, pairs: int) -> np.ndarray:
 
 def _exact_tau(a: np.ndarray, b: np.ndarray, weights: np.ndarray | None) -> float:
     if weights is None:
-        return stats.kendalltau(a, b).statistic
-    return stats.weightedtau(a, b, False, weights.item, additive=False).statistic
+        return scipy.stats.kendalltau(a, b).statistic
+    return scipy.stats.weightedtau(a, b, False, weights.item, additive=False).statistic
 
 
 def rank_correlations(

@@ -14,7 +14,6 @@ from jaxcopula._devices.processes import from_leader, span_processes
 from jaxcopula._mcmc import selection
 from jaxcopula._mcmc.chains import Chains
 from jaxcopula._mcmc.joint import JointSampler
-from jaxcopula._mcmc.paper import PaperSampler
 from jaxcopula._mcmc.sampler import AbstractSampler
 from jaxcopula._numerics.arrays import replace
 from jaxcopula._numerics.threads import in_background
@@ -26,6 +25,8 @@ _SUPERCHAINS = 8
 
 
 def _paper(objective: Objective, single: bool) -> AbstractSampler:
+    from jaxcopula._mcmc.paper import PaperSampler  # which loads BlackJAX, as no other needs to
+
     if not objective.posterior.suits_gibbs:
         return JointSampler.untuned(objective.posterior)
     return PaperSampler.build(objective.posterior, objective.chunked.chunks, single)

@@ -4,8 +4,8 @@ from typing import final
 
 import jax.numpy as jnp
 import numpy as np
+import scipy  # which loads the slow `scipy.stats` when it is first used
 from jax import Array
-from scipy import stats
 
 from jaxcopula._margins.family import Margin
 from jaxcopula._numerics.elementary import softplus
@@ -29,4 +29,6 @@ class NegativeBinomial(Margin):
         self, below: np.ndarray, above: np.ndarray, location: np.ndarray, *shapes: np.ndarray
     ) -> np.ndarray:
         size = np.minimum(shapes[0], _MOST_SIZE)
-        return stats.nbinom.ppf(below.clip(max=1 - 1e-15), size, size / (size + np.exp(location)))
+        return scipy.stats.nbinom.ppf(
+            below.clip(max=1 - 1e-15), size, size / (size + np.exp(location))
+        )

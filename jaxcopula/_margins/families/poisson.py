@@ -4,8 +4,8 @@ from typing import final
 
 import jax.numpy as jnp
 import numpy as np
+import scipy  # which loads the slow `scipy.stats` when it is first used
 from jax import Array
-from scipy import stats
 
 from jaxcopula._margins.family import Margin
 from jaxcopula._numerics.incomplete import log_gamma_tails
@@ -23,4 +23,4 @@ class Poisson(Margin):
     def quantile(
         self, below: np.ndarray, above: np.ndarray, location: np.ndarray, *shapes: np.ndarray
     ) -> np.ndarray:
-        return stats.poisson.ppf(below.clip(max=1 - 1e-15), np.exp(location))
+        return scipy.stats.poisson.ppf(below.clip(max=1 - 1e-15), np.exp(location))
