@@ -104,6 +104,7 @@ def test_a_true_model_has_no_misfit(kind):
     assert not margin_missed
 
 
+@pytest.mark.slow
 def test_a_margin_is_checked_on_evenly_spread_rows_unless_cells_are_selected(monkeypatch):
     def rows_checked(frame):
         run = ml(frame, margins="normal")._run

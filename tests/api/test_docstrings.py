@@ -35,7 +35,7 @@ def documented():
 
 PUBLIC = documented()
 WITH_EXAMPLES = [name for name in PUBLIC if name.rpartition(".")[2] not in DEFINED]
-FITTING = {"fit", "compare", "gibbs", "load", *(n for n in PUBLIC if n.startswith("Fit"))}
+QUICK = "Archimedean", "Copula", "Cells", "Margin", "from_free", "read_table"
 
 
 def section(public, title):
@@ -63,7 +63,7 @@ def run_example(name, names):
 
 
 @pytest.mark.filterwarnings("ignore::jaxcopula.FitWarning")
-@pytest.mark.parametrize("name", among(WITH_EXAMPLES, *set(WITH_EXAMPLES) - FITTING, "Fit.copula"))
+@pytest.mark.parametrize("name", among(WITH_EXAMPLES, *QUICK))
 def test_the_example_runs(name, tmp_path, monkeypatch, brief_programs):
     monkeypatch.chdir(tmp_path)
     needs_a_fit = name == "load" or name.startswith("Fit.")

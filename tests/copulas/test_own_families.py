@@ -37,7 +37,7 @@ TWINS = {
 }
 
 
-@pytest.mark.parametrize("case", among(TWINS, "generator", "cdf"))
+@pytest.mark.parametrize("case", among(TWINS, "cdf"))
 def test_rows_are_those_of_the_built_in_twin(case):
     own, twin, columns = TWINS[case]
     lower, upper = bounds(200, columns)
@@ -69,7 +69,7 @@ def test_a_row_against_high_precision():
 DRAWN = {"generator": AliMikhailHaq(0.8), "cdf": Khoudraji(4.0, [0.9, 0.4])}
 
 
-@pytest.mark.parametrize("case", DRAWN)
+@pytest.mark.parametrize("case", among(DRAWN, "generator"))
 def test_draws_follow_the_distribution_function(case):
     copula = DRAWN[case]
     u = np.asarray(copula.sample(jax.random.key(0), 20_000, 2))

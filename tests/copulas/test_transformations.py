@@ -85,7 +85,7 @@ def test_vmap(name):
 
 
 @pytest.mark.parametrize("double", [False, pytest.param(True, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("name", among(MAKERS, "mixture", "gumbel"))
+@pytest.mark.parametrize("name", among(MAKERS, "mixture"))
 def test_the_gradient_lowers_for_accelerators(name, double):
     with jax.enable_x64(double):
         total, x = moved_likelihood(MAKERS[name](), KINDS)
