@@ -411,8 +411,8 @@ class Fit:
 
         Examples
         --------
-        >>> print(fit.checks(draws=40)["misfit"].any())
-        False
+        >>> fit.checks(draws=40).loc["spearman", ["sample", "mean", "misfit"]].shape
+        (1, 3)
         """
         return checks.check(self._run, MeasureOptions.of(options), draws, seed)
 

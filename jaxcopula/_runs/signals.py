@@ -47,7 +47,8 @@ class Signals:
         self.patient = False
         self._abandoned = False
         self._waiting = False
-        self._knocks: queue.SimpleQueue[threading.Event] = queue.SimpleQueue()
+        # A SimpleQueue would wait for ever if a signal's handler ran past the wait's timeout.
+        self._knocks: queue.Queue[threading.Event] = queue.Queue()
 
     @contextlib.contextmanager
     def caught(self) -> Iterator[None]:

@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 import threading
+import time
 
 import jax
 import pytest
@@ -161,3 +162,23 @@ def test_threads_keep_the_order_and_raise_the_first_error():
     assert in_parallel(lambda x: x * x, range(50)) == [x * x for x in range(50)]
     with pytest.raises(IndexError):
         in_parallel(lambda x: [1 / (x - 9)][x > 4], range(50))
+
+
+def test_a_signal_that_is_handled_late_still_ends_the_wait(tmp_path, monkeypatch):
+    """The handler outlasts one look at the work, as it can on a busy machine."""
+    monkeypatch.setattr("jaxcopula._runs.signals.BLOCK_SECONDS", 0.0)
+    signals, ended = Signals(tmp_path), threading.Event()
+    signals.patient = True
+    handle = signals._on_signal
+    signals._on_signal = lambda *given: (time.sleep(0.3), handle(*given))
+
+    def work():
+        time.sleep(0.03)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGTERM)
+        for _ in range(1000):
+            time.sleep(0.01)
+        ended.set()
+
+    with pytest.raises(KeyboardInterrupt), signals.caught():
+        signals.attend(work)
+    assert not ended.is_set()
