@@ -1,35 +1,39 @@
-"""The baseline: NumPyro's NUTS on the posterior that `jaxcopula.fit` samples by default.
+"""The baselines: NUTS on the posterior that `jaxcopula.fit` samples by default.
 
-It has one latent variable for each zero cell, and the indicators are summed out. To make it fast:
+NumPyro's has a diagonal mass matrix, and BlackJAX's adds a part of low rank. The model has one
+latent variable for each zero cell, and the indicators are summed out. To make both fast:
 
 - every transform of an observed cell is computed once, and rows without a zero are kept apart;
 - latent cells are gathered into place, and their normal scores come from one `erfc`;
 - correlations are in partial-correlation coordinates, which suit a diagonal mass matrix;
 - chains start in the best mode, and have shallow trees in warm-up;
-- parametric margins have a dense mass matrix, and use the same special functions as jaxcopula.
+- parametric margins use jaxcopula's special functions, and in NumPyro have a dense mass matrix.
 """
 
-import itertools
 import math
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from jax.flatten_util import ravel_pytree
 from numpyro.infer import NUTS
 from scipy import special
 
-from jaxcopula._mcmc import diagnostics
 from jaxcopula._numerics import elementary, normal
 from jaxcopula._numerics.logspace import Prob
 from jaxcopula._numerics.threads import in_parallel
 
 WARMUP = 300
 OPTIONS = {"max_tree_depth": (5, 10)}
+# The best of those tried: ranks from 0 to 40, two schedules, and acceptance rates of 0.8 and this.
+LOW_RANK = {"max_rank": 10, "target_acceptance_rate": 0.92}
+_LOW_RANK_WARMUP_DEPTH = 6
 _BATCH = 50
 
 
@@ -148,56 +152,97 @@ def _scalars(samples: dict[str, Any], dim: int) -> np.ndarray:
     return np.moveaxis(np.dstack(found + [samples[k] for k in samples if k == "margins"]), -1, 0)
 
 
-def run(
-    frame: pd.DataFrame,
-    chains: int,
-    least_draws: int,
-    on_converged: Callable[[], None] | None,
-    dagum: bool = False,
-) -> tuple[np.ndarray, float]:
-    """Sample for `least_draws`, and until converged if that is watched; give draws and seconds.
+def _starts(start: dict[str, np.ndarray], chains: int) -> list[dict[str, np.ndarray]]:
+    rng = np.random.default_rng(0)
+    return [
+        {k: v + 0.05 * rng.normal(size=len(v)) for k, v in start.items()} for _ in range(chains)
+    ]
 
-    One compiled block serves warm-up and sampling, and each chain has a thread, as in jaxcopula.
+
+def _parameters(position: dict[str, Array]) -> dict[str, Array]:
+    return {key: value for key, value in position.items() if key != "latent"}
+
+
+def _sample(
+    step: Callable[[Any, None], Any], states: list[Any], warmup: int, draws: int, dim: int
+) -> tuple[np.ndarray, float]:
+    """The draws that follow `warmup` steps, and their seconds, which leave out all compiling.
+
+    Each chain has a thread, as in jaxcopula.
     """
+    block = jax.jit(lambda state: jax.lax.scan(step, state, None, _BATCH))
+    block = block.lower(states[0]).compile()
+
+    def advance(state: Any, steps: int) -> tuple[Any, list[dict[str, Array]]]:
+        kept = []
+        for _ in range(steps // _BATCH):
+            state, samples = jax.block_until_ready(block(state))
+            kept.append(samples)
+        return state, kept
+
+    states = in_parallel(lambda state: advance(state, warmup)[0], states)
+    clock = time.perf_counter()
+    chains = in_parallel(lambda state: advance(state, draws)[1], states)
+    seconds = time.perf_counter() - clock
+    chains = [jax.tree.map(lambda *each: np.concatenate(each), *blocks) for blocks in chains]
+    return _scalars(jax.tree.map(lambda *each: np.stack(each), *chains), dim), seconds
+
+
+def run_diagonal(
+    frame: pd.DataFrame, chains: int, draws: int, dagum: bool = False
+) -> tuple[np.ndarray, float]:
+    """NumPyro's NUTS: the draws as (parameter, chain, draw), and their seconds."""
     potential, start = build(frame, dagum)
     kernel = NUTS(potential_fn=potential, dense_mass=dagum and [("margins",)], **OPTIONS)
-    rng = np.random.default_rng(0)
     begin = jax.jit(lambda key, x: kernel.init(key, WARMUP, x, (), {}))
-    states = [
-        begin(
-            jax.random.PRNGKey(chain),
-            {k: v + 0.05 * rng.normal(size=len(v)) for k, v in start.items()},
-        )
-        for chain in range(chains)
-    ]
+    states = [begin(jax.random.PRNGKey(i), x) for i, x in enumerate(_starts(start, chains))]
 
     def step(state: Any, _: None) -> tuple[Any, dict[str, Array]]:
         state = kernel.sample(state, (), {})
-        return state, {key: value for key, value in state.z.items() if key != "latent"}
+        return state, _parameters(state.z)
 
-    block = (
-        jax.jit(lambda state: jax.lax.scan(step, state, None, _BATCH)).lower(states[0]).compile()
+    return _sample(step, states, WARMUP, draws, frame.shape[1])
+
+
+def run_low_rank(
+    frame: pd.DataFrame, chains: int, draws: int, dagum: bool = False
+) -> tuple[np.ndarray, float]:
+    """The same from BlackJAX's NUTS, after its low-rank adaptation of the mass matrix."""
+    potential, start = build(frame, dagum)
+    unravel = ravel_pytree(start)[1]
+
+    def log_density(flat: Array) -> Array:
+        return -potential(unravel(flat))
+
+    adaptation = blackjax.window_adaptation_low_rank(
+        blackjax.nuts,
+        log_density,
+        initial_step_size=0.02,
+        max_num_doublings=_LOW_RANK_WARMUP_DEPTH,
+        **LOW_RANK,
     )
-    kept, seconds = [], 0.0
-    for steps in itertools.count(_BATCH, _BATCH):
-        clock = time.perf_counter()
-        states, draws = zip(
-            *in_parallel(lambda s: jax.block_until_ready(block(s)), states), strict=True
-        )
-        if steps <= WARMUP:
-            continue
-        seconds += time.perf_counter() - clock
-        kept.append(_scalars(jax.tree.map(lambda *each: np.stack(each), *draws), frame.shape[1]))
-        series = np.concatenate(kept, axis=2)
-        if on_converged and all(
-            diagnostics.shortfall(diagnostics.diagnose(series[chosen])) < 1
-            for chosen in (diagnostics.likely_worst(series), slice(None))
-        ):
-            on_converged()
-            on_converged = None
-        if not on_converged and steps - WARMUP >= least_draws:
-            return series, seconds
-    raise AssertionError("unreachable")
+
+    @jax.jit
+    def warm_up(key: Array, position: dict[str, Array]) -> tuple[Array, Any, dict[str, Any]]:
+        warmup_key, key = jax.random.split(key)
+        (_, tuning), trace = adaptation.run(warmup_key, ravel_pytree(position)[0], WARMUP)
+        # The state that it offers is at the mean, which is far from any typical draw.
+        last = jax.tree.map(lambda leaf: leaf[-1], trace.state)
+        return key, last, {name: tuning[name] for name in ("step_size", "inverse_mass_matrix")}
+
+    def step(carry: Any, _: None) -> tuple[Any, dict[str, Array]]:
+        key, state, tuning = carry
+        key, own_key = jax.random.split(key)
+        state = blackjax.nuts(log_density, **tuning).step(own_key, state)[0]
+        return (key, state, tuning), _parameters(unravel(state.position))
+
+    starts = [(jax.random.PRNGKey(i), x) for i, x in enumerate(_starts(start, chains))]
+    compiled = warm_up.lower(*starts[0]).compile()
+    states = in_parallel(lambda own: jax.block_until_ready(compiled(*own)), starts)
+    return _sample(step, states, 0, draws, frame.shape[1])
+
+
+RIVALS = {"nuts": run_diagonal, "nuts-low-rank": run_low_rank}
 
 
 def run_vectorised(
@@ -218,7 +263,7 @@ def run_vectorised(
 
     def step(state: Any, _: None) -> tuple[Any, dict[str, Array]]:
         state = kernel.sample(state, (), {})
-        return state, {key: value for key, value in state.z.items() if key != "latent"}
+        return state, _parameters(state.z)
 
     block = jax.jit(lambda state: jax.lax.scan(step, state, None, _BATCH)).lower(state).compile()
     for _ in range(WARMUP // _BATCH):
