@@ -15,6 +15,7 @@ from jaxcopula._devices.processes import local_device
 from jaxcopula._mcmc.sampler import AbstractSampler, Info, State
 from jaxcopula._mcmc.stored import stored_as
 from jaxcopula._numerics.arrays import Leaf, Tree, replace, take
+from jaxcopula._numerics.splitmix import fast_key
 
 BLOCK = 50
 
@@ -31,7 +32,7 @@ def run_block(
     sampler: AbstractSampler[State], seed: Array, state: State, first: Array, count: Array
 ) -> tuple[State, Draws]:
     """Steps `first` to `first + count`, at most `BLOCK` of them, with no return to the host."""
-    key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+    key = fast_key(seed)
 
     def one(i: Array, state: State) -> tuple[State, tuple[Leaf, Info]]:
         with jax.default_matmul_precision("highest"):  # for BlackJAX's products

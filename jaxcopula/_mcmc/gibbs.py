@@ -28,9 +28,10 @@ _CRAWLING_PACE = 0.04  # under which a joint move gives more for its cost than s
 _PACE_A_STEP = 0.45
 _MOST_SWEEPS = 12
 _JOINT_SWEEPS = 3  # a step, once a joint move has proved necessary
-# Where the latent values hold a correlation back, most of a half turn nearly doubles its pace.
-_HELD_BACK_PACE = 0.35
-_LONG_DURATION = 2.6
+# The more the latent values hold the parameters back, the further past a quarter turn a move goes.
+# Towards a half turn the means mix ever better, but the spreads of what is not held back mix worse.
+_DURATIONS = {0.35: 2.6, 0.8: 2.3}  # under each pace
+_MOST_PLAIN_DURATION = 2.1  # since some theta or weight is seldom held back
 _FUNNEL = 0.3  # a spread of a theta or weight, on the free scale, that is far from normal
 _NEARLY_NORMAL = 50_000  # rows, from which the tuning at the mode needs little change
 _MANY_UNKNOWN = 5.0  # cells a row, past which block proposals alone mix slowly
@@ -76,7 +77,8 @@ class GibbsSampler(AbstractSampler[GibbsState]):
         """With unit preconditioners: right, but slow. It has the shapes of any tuned one."""
         plain = posterior.coordinates.plain
         jumps = Jumps.untuned(posterior.size, plain)
-        plain_move = None if jumps is None else _plain_move(np.eye(len(plain)), jumps, plain, 0)
+        unit = Hamiltonian.of(np.eye(len(plain)))
+        plain_move = None if jumps is None else _plain_move(unit, jumps, plain, 0)
         sizes = [posterior.elliptical(i).correlation.size for i in posterior.latent]
         correlations = tuple(
             CorrelationMove(Hamiltonian.of(np.eye(n)), np.ones(n, float_type())) for n in sizes
@@ -114,7 +116,7 @@ class GibbsSampler(AbstractSampler[GibbsState]):
         sweeps = np.clip(_PACE_A_STEP / pace, 1, _MOST_SWEEPS)
         if choice.joint or choice.jumps:
             sweeps = 2
-        duration = _LONG_DURATION if pace < _HELD_BACK_PACE else DURATION
+        duration = next((long for under, long in _DURATIONS.items() if pace < under), DURATION)
         like = Hamiltonian.of(np.eye(0), duration=duration)
         matrices = [_correlation_move(posterior, i, best.position, like) for i in posterior.latent]
         sampler = replace(
@@ -128,7 +130,8 @@ class GibbsSampler(AbstractSampler[GibbsState]):
         jumps = Jumps.at_modes(modes, plain)
         root = curvature.inverse_root(best.precision[np.ix_(plain, plain)], PRECISION_FLOOR)
         tries = TRIES if np.linalg.norm(root, axis=1).max() > _FUNNEL else 0
-        return replace(sampler, plain=_plain_move(root, jumps, plain, tries), jumps=jumps)
+        hamiltonian = Hamiltonian.of(root, duration=min(duration, _MOST_PLAIN_DURATION))
+        return replace(sampler, plain=_plain_move(hamiltonian, jumps, plain, tries), jumps=jumps)
 
     @property
     def sweeps_a_step(self) -> int:
@@ -304,8 +307,8 @@ def _shrunk_moment(samples: Float[Leaf, "draw free"]) -> Float[np.ndarray, "free
     return (samples.T @ samples + 10 * size * np.eye(size)) / (count + 10 * size)
 
 
-def _plain_move(root: np.ndarray, jumps: Jumps, plain: np.ndarray, tries: int) -> PlainMove:
-    return PlainMove(Hamiltonian.of(root), jumps.restricted(plain), np.asarray(tries, np.int32))
+def _plain_move(hamiltonian: Hamiltonian, jumps: Jumps, plain: np.ndarray, tries: int) -> PlainMove:
+    return PlainMove(hamiltonian, jumps.restricted(plain), np.asarray(tries, np.int32))
 
 
 def _correlation_move(

@@ -7,7 +7,8 @@ by how far the whitened target is from normal, and not by the number of paramete
 
 import functools
 import math
-from typing import NamedTuple, Self
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,15 +19,23 @@ from scipy import special
 from jaxcopula._mcmc.stored import stored_as
 from jaxcopula._numerics.arrays import Leaf, float_type, select
 from jaxcopula._numerics.linalg import product
-from jaxcopula._posterior.chunks import LogDensity
 
 DURATION = 1.9  # a little past a quarter turn, which offsets the pull of the latent values
 MOST_STEPS = 24
 _FIRST_STEP = 0.6
-_LONGEST_STEP = 1.0
+_LONGEST_STEP = 1.05
 _DIVERGENT = 1000  # a rise in the energy
-# A position, a momentum, the log density there, and the log density and its slope at the start.
-_Path = tuple[Array, Array, Array, tuple[Array, Array]]
+
+
+class Point(NamedTuple):
+    """A log density and its gradient at one position, and whatever else was found with them."""
+
+    height: Float[Array, ""]
+    slope: Float[Array, " free"]
+    found: Any = None
+
+
+_Path = tuple[Array, Array, Point, Point]  # a position, a momentum, the point there and the first
 
 
 class Outcome(NamedTuple):
@@ -61,7 +70,8 @@ class Hamiltonian(NamedTuple):
     def adapted(
         self, acceptance: float, gain: float, root: Leaf | None = None, target: float = 0.8
     ) -> Self:
-        step = float(self.step) * step_factor(acceptance, target) ** gain
+        taken = float(min(self.step, self.duration / self.steps))
+        step = taken * step_factor(acceptance, target) ** gain
         return self.of(self.root if root is None else root, step, float(self.duration))
 
     @property
@@ -72,12 +82,16 @@ class Hamiltonian(NamedTuple):
     def move(
         self,
         uniforms: Float[Array, " uniform"],
-        log_density: LogDensity,
+        evaluate: Callable[[Array], Point],
         start: Float[Array, " free"],
         stretch: Array | float = 1.0,
-    ) -> tuple[Float[Array, " free"], Outcome, Float[Array, " free"]]:
-        """The new position, the outcome, and the gradient at `start` in unit coordinates."""
+    ) -> tuple[Float[Array, " free"], Outcome, Point]:
+        """The new position, the outcome, and a `Point` that has what was found at that position.
+
+        Its slope is the one at `start`, in unit coordinates.
+        """
         step = jittered(jnp.minimum(self.step, self.duration / self.steps), uniforms[-1])
+        evaluate = jax.jit(evaluate)  # traced once, for both its shapes and its code
         root = jnp.asarray(self.root)
         kick = jnp.tan(step / 2)
         drift = jnp.sin(step)
@@ -87,16 +101,19 @@ class Hamiltonian(NamedTuple):
         def turn(count: Array, state: _Path) -> _Path:
             position, momentum, _, at_start = state
             position += jnp.where(count > 0, drift, 0.0) * product(root, stretch * momentum)
-            height, slope = jax.value_and_grad(log_density)(position)
-            slope = stretch * product(slope, root)
-            momentum += jnp.where((count > 0) & (count < self.steps), 2 * kick, kick) * slope
-            return position, momentum, height, select(count > 0, at_start, (height, slope))
+            point = evaluate(position)
+            point = point._replace(slope=stretch * product(point.slope, root))
+            momentum += jnp.where((count > 0) & (count < self.steps), 2 * kick, kick) * point.slope
+            return position, momentum, point, select(count > 0, at_start, point)
 
-        zero = jnp.zeros((), start.dtype)
-        state = start, first, zero, (zero, jnp.zeros_like(start))
-        end, last, reached, (height, slope) = jax.lax.fori_loop(0, self.steps + 1, turn, state)
-        outcome = Outcome.of(reached - height - ((last - first) * (last + first)).sum() / 2)
-        return jnp.where(uniforms[-2] < outcome.acceptance, end, start), outcome, slope
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, start))
+        state = start, first, blank, blank
+        end, last, at_end, at_start = jax.lax.fori_loop(0, self.steps + 1, turn, state)
+        kinetic = ((last - first) * (last + first)).sum() / 2
+        outcome = Outcome.of(at_end.height - at_start.height - kinetic)
+        taken = uniforms[-2] < outcome.acceptance
+        position, point = select(taken, (end, at_end), (start, at_start))
+        return position, outcome, point._replace(slope=at_start.slope)
 
 
 def step_count(step: float, duration: float) -> Int[np.ndarray, ""]:

@@ -11,16 +11,16 @@ from jaxtyping import Array, Float, Int
 
 from jaxcopula._copulas.elliptical.correlation import AbstractCorrelation
 from jaxcopula._copulas.elliptical.proposal import Frame, Latent, Proposal
-from jaxcopula._mcmc.hamiltonian import Hamiltonian, Outcome
+from jaxcopula._mcmc.hamiltonian import Hamiltonian, Outcome, Point
 from jaxcopula._mcmc.jumps import Jumps
+from jaxcopula._mcmc.mixture_density import Estimates, Mixed, MixtureDensity
 from jaxcopula._mcmc.stored import stored_as
-from jaxcopula._numerics.arrays import Leaf
+from jaxcopula._numerics.arrays import Leaf, Pair, with_entries
 from jaxcopula._numerics.linalg import diagonal, invert_lower, product
-from jaxcopula._posterior.chunks import Chunk, LogDensity
-from jaxcopula._posterior.posterior import Posterior, mix
+from jaxcopula._posterior.chunks import Chunk
+from jaxcopula._posterior.posterior import Posterior
 
 Latents = tuple[Latent, ...]  # an entry for each component that has a Gibbs block
-Estimates = dict[int, Array]  # the rows' log-likelihoods under those components, by their indices
 CorrelationDensity = Callable[[AbstractCorrelation], Array]
 
 
@@ -43,11 +43,10 @@ class PlainMove(NamedTuple):
     tries: Leaf
 
     def move(
-        self, key: Array, uniforms: Array, densities: tuple[LogDensity, LogDensity], start: Array
-    ) -> tuple[Array, Outcome, Array]:
-        log_density, with_gradient = densities
-        start = self.jumps.move(key, log_density, start, np.arange(len(start)), self.tries)[0]
-        return self.hamiltonian.move(uniforms, with_gradient, start)
+        self, key: Array, uniforms: Array, density: MixtureDensity, start: Array
+    ) -> tuple[Array, Outcome, Point]:
+        start = self.jumps.move(key, density.height, start, np.arange(len(start)), self.tries)[0]
+        return self.hamiltonian.move(uniforms, density.point, start)
 
 
 @stored_as(hamiltonian="hamiltonian", information="information")
@@ -71,8 +70,11 @@ class CorrelationMove(NamedTuple):
             correlation, log_jacobian = like.from_free(free)
             return density(correlation) + log_jacobian
 
+        def evaluate(free: Array) -> Point:
+            return Point(*jax.value_and_grad(log_density)(free))
+
         stretch = jax.lax.rsqrt(1 + members * self.information)
-        return self.hamiltonian.move(uniforms, log_density, start, stretch)[:2]
+        return self.hamiltonian.move(uniforms, evaluate, start, stretch)[:2]
 
 
 def open_uniforms(key: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
@@ -84,17 +86,6 @@ def open_uniforms(key: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
     return [
         flat[a : a + n].reshape(shape) for a, n, shape in zip(starts, sizes, shapes, strict=True)
     ]
-
-
-def pick(terms: Sequence[Array], uniform: Float[Array, " row"]) -> Int[Array, " row"]:
-    """For each row, an index drawn with probabilities proportional to `exp(terms)`."""
-    peak = jnp.stack(terms).max(0)
-    running = jnp.zeros_like(uniform)
-    sums = []
-    for term in terms:
-        running = running + jnp.exp(term - peak)
-        sums.append(running)
-    return sum((s < uniform * running for s in sums[:-1]), jnp.zeros(uniform.shape, jnp.int32))
 
 
 def correlation_density(
@@ -111,14 +102,34 @@ def correlation_density(
     excess = product(product(root, scatter), root.T) - members * eye
 
     def log_density(correlation: AbstractCorrelation) -> Array:
-        moved = correlation.cholesky()
-        change = product(invert_lower(moved), factor - moved)
-        stretch = diagonal(change)
-        fit = (members * change**2 + product(change, excess) * (change + 2 * eye)).sum()
-        fit += 2 * members * (stretch - jnp.log1p(stretch)).sum()
-        return correlation.log_prior(posterior.prior.hyper(index)) - fit / 2
+        log_prior = correlation.log_prior(posterior.prior.hyper(index))
+        return log_prior + _normal_gain(correlation.cholesky(), factor, excess, members)
 
     return log_density
+
+
+@jax.custom_vjp
+def _normal_gain(moved: Array, factor: Array, excess: Array, members: Array) -> Array:
+    """How the members' log density changes when their Cholesky `factor` becomes `moved`.
+
+    `excess` is their scatter, whitened by `factor`, less its mean. Only `moved` has a gradient.
+    """
+    return _gain_and_slope(moved, factor, excess, members)[0]
+
+
+def _gain_and_slope(moved: Array, factor: Array, excess: Array, members: Array) -> Pair:
+    eye = jnp.eye(len(factor), dtype=factor.dtype)
+    root = invert_lower(moved)
+    change = product(root, factor - moved)
+    pushed = product(change, excess)
+    stretch = diagonal(change)
+    fit = (members * change**2 + pushed * (change + 2 * eye)).sum()
+    fit += 2 * members * (stretch - jnp.log1p(stretch)).sum()
+    new_excess = product(excess + pushed + members * change, (change + eye).T) + members * change.T
+    return -fit / 2, product(new_excess, root).T
+
+
+_normal_gain.defvjp(_gain_and_slope, lambda slope, bar: (bar * jnp.tril(slope), None, None, None))
 
 
 def gibbs_sweep(
@@ -169,44 +180,23 @@ def gibbs_sweep(
 
     latents, estimates, choices = posterior.map(redraw_blocks, frames, state.member, state.latents)
 
-    def log_terms(free: Array, chunk: Chunk, estimates: Estimates) -> tuple[list[Array], Array]:
-        logs, log_prior = posterior.weights(free)
-        terms = []
-        for index, (part, at) in enumerate(zip(chunk.parts, coordinates.components, strict=True)):
-            if index in estimates:
-                terms.append(logs[index] + estimates[index])
-            else:
-                copula, own_prior = posterior.component(index, free)
-                own = part.estimate(copula, free[at], jnp.zeros((1, 0)))[0]
-                terms.append(logs[index] + own)
-                log_prior += own_prior
-        return terms, log_prior
-
     outcomes = []
     gradient = jnp.zeros(0)
+    members = jnp.zeros(choices.shape, jnp.int32)
     if plain is not None:
         moved = coordinates.plain
-
-        def log_rows(values: Array, chunk: Chunk, estimates: Estimates) -> tuple[Array, Array]:
-            terms, log_prior = log_terms(_set(state.position, moved, values), chunk, estimates)
-            return mix([term[None] for term in terms]), log_prior
-
-        densities = posterior.log_density(log_rows, position[moved], estimates)
-        values, outcome, gradient = plain.move(
-            jump_key, own_uniforms[-1], densities, position[moved]
-        )
-        position = _set(position, moved, values)
+        mixture = MixtureDensity.at(posterior, position, estimates, choices)
+        values, outcome, point = plain.move(jump_key, own_uniforms[-1], mixture, position[moved])
+        position = with_entries(position, moved, values)
+        _, gradient, members = point
         outcomes.append(outcome)
     if not count:
         return state._replace(position=position), outcomes, gradient
 
     def settle(
-        chunk: Chunk, frames: Sequence[Frame], held: Latents, estimates: Estimates, choice: Array
-    ) -> tuple[tuple[Array, Latents], list[tuple[Array, Array]]]:
-        """Draw the indicators, and sum what the correlation matrices need of their members."""
-        member = jnp.zeros(choice.shape, jnp.int32)
-        if plain is not None:
-            member = pick(log_terms(position, chunk, estimates)[0], choice)
+        chunk: Chunk, frames: Sequence[Frame], held: Latents, member: Array
+    ) -> tuple[Latents, list[tuple[Array, Array]]]:
+        """Sum what the correlation matrices need of their members."""
         latents = []
         sums = []
         for place, index in enumerate(posterior.latent):
@@ -223,31 +213,20 @@ def gibbs_sweep(
             latents.append(Latent(values, scale))
             scatter = chunk.scatter(table * scale, member == index)
             sums.append((scatter, chunk.total(member == index)))
-        return (member, tuple(latents)), sums
+        return tuple(latents), sums
 
-    drawn, sums = posterior.over_chunks(settle, frames, latents, estimates, choices)
+    latents, sums = posterior.over_chunks(settle, frames, latents, members)
     # Moving a correlation matrix makes the candidates' weights stale, so it comes last.
     for place, index in enumerate(posterior.latent):
         start = copulas[place].correlation
         at = coordinates.correlation(index)
-        scatter, members = sums[place]
-        density = correlation_density(posterior, index, start, scatter, members)
+        scatter, size = sums[place]
+        density = correlation_density(posterior, index, start, scatter, size)
         move = correlations[place].move
-        values, outcome = move(own_uniforms[place], density, start, position[at], members)
-        position = _set(position, np.arange(at.start, at.stop), values)
+        values, outcome = move(own_uniforms[place], density, start, position[at], size)
+        position = with_entries(position, np.arange(at.start, at.stop), values)
         outcomes.append(outcome)
-    return GibbsState(position, *drawn), outcomes, gradient
-
-
-def _set(vector: Leaf, places: np.ndarray, values: Array) -> Array:
-    """`vector.at[places].set(values)` as slices, which fuse with the work around them."""
-    pieces = []
-    done = 0
-    for run in np.split(np.arange(len(places)), np.flatnonzero(np.diff(places) > 1) + 1):
-        if len(run):
-            pieces += [vector[done : places[run[0]]], values[run[0] : run[-1] + 1]]
-            done = places[run[-1]] + 1
-    return jnp.concatenate([*pieces, vector[done:]])
+    return GibbsState(position, members, latents), outcomes, gradient
 
 
 def joint_move(
@@ -291,7 +270,10 @@ def joint_move(
         rates.append(rate)
     if tuning is not None:
         (own_uniforms,) = open_uniforms(move_key, [(tuning.uniforms,)])
-        position, (rate, divergent), _ = tuning.move(own_uniforms, with_gradient, position)
+        evaluate = jax.value_and_grad(with_gradient)
+        position, (rate, divergent), _ = tuning.move(
+            own_uniforms, lambda free: Point(*evaluate(free)), position
+        )
         rates.insert(0, rate)
     outcome = Outcome(jnp.stack(rates), divergent)
 
@@ -311,6 +293,6 @@ def joint_move(
                     copula, position[posterior.coordinates.components[index]], own
                 )
             terms.append(logs[index] + estimate[0])
-        return pick(terms, choice), tuple(latents)
+        return Mixed.of(terms).pick(choice), tuple(latents)
 
     return GibbsState(position, *posterior.map(to_latents, uniforms, choices)), outcome

@@ -22,7 +22,8 @@ from jaxcopula._cells.groups import padded_size
 from jaxcopula._copulas.base import Copula
 from jaxcopula._copulas.elliptical.base import AbstractElliptical
 from jaxcopula._copulas.elliptical.proposal import Latent, Proposal
-from jaxcopula._mcmc.moves import correlation_density, open_uniforms, pick
+from jaxcopula._mcmc.mixture_density import Mixed
+from jaxcopula._mcmc.moves import correlation_density, open_uniforms
 from jaxcopula._mcmc.sampler import AbstractSampler, Info
 from jaxcopula._mcmc.stored import stored_as
 from jaxcopula._numerics import normal
@@ -86,7 +87,7 @@ class PaperSampler(AbstractSampler[PaperState]):
             logs = posterior.weights(start)[0]
             terms = [logs[i] + posterior.component(i, start)[0].log_density(u) for i in indices]
             uniform = jax.random.uniform(posterior.chunk_key(member_key, chunk), chunk.weight.shape)
-            member = pick(terms, uniform)
+            member = Mixed.of(terms).pick(uniform)
             counts = chunk.total(member == jnp.arange(len(indices))[:, None])
             return member, (counts, jnp.isnan(jnp.stack(terms)).any().astype(jnp.int32))
 

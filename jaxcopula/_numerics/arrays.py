@@ -63,10 +63,30 @@ def take(tree: Tree, index: object) -> Tree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def with_entries(vector: Leaf, places: np.ndarray, values: Array) -> Array:
+    """`vector.at[places].set(values)` for rising places, as slices that fuse with other work."""
+    pieces = []
+    done = 0
+    for run in np.split(np.arange(len(places)), np.flatnonzero(np.diff(places) > 1) + 1):
+        if len(run):
+            pieces += [vector[done : places[run[0]]], values[run[0] : run[-1] + 1]]
+            done = places[run[-1]] + 1
+    return jnp.concatenate([*pieces, vector[done:]])
+
+
 def at_least(value: Array, floor: float) -> Array:
     """`max(value, floor)` with slope one everywhere, so a boundary keeps its one-sided gradient."""
     held = jax.lax.stop_gradient(value)
     return jnp.maximum(held, floor) + (value - held)
+
+
+def stored(value: Array) -> Array:
+    """`value`, computed once.
+
+    On a CPU, XLA repeats sums and products in every kernel that uses them, even across a barrier,
+    but it stores a quotient. So this divides by a 1 that XLA cannot see through.
+    """
+    return value / jnp.where(jnp.isnan(value), 2, 1).astype(value.dtype) if on_cpu() else value
 
 
 def row_sum(table: Shaped[Array, "*batch column"]) -> Shaped[Array, "*batch"]:

@@ -1,35 +1,58 @@
-"""Logarithms that vectorise on a CPU.
+"""Logarithms and an exponential that are quick on a CPU.
 
 Some versions of XLA call the C library for each float64 logarithm, which also keeps the whole loop
-around it from being vectorised. These are within two units in the last place.
+around it from being vectorised, and its exponential takes nearly twice as long as this one.
+These are within two units in the last place.
 """
 
 import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcopula._numerics.arrays import horner, on_cpu
 
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 _ATANH = [2 / (2 * k + 1) for k in range(11)]
+# An even and an odd polynomial, whose sum over their difference is `exp` near 0 (as in Cephes).
+_EXP_EVEN = [
+    1.0,
+    2.27265548208155028766e-1 / 2,
+    2.52448340349684104192e-3 / 2,
+    3.00198505138664455042e-6 / 2,
+]
+_EXP_ODD = [0.5, 3.02994407707441961300e-2 / 2, 1.26177193074810590878e-4 / 2]
+_LOG_TWO = 0.6931471803691238, 1.9082149292705877e-10  # the first's multiples are exact
+_BIAS = 1023  # of a float64's exponent
+_WHOLE = 2.0**52  # a float64 this large holds a whole number in its last bits
 
 
 def _is_slow(x: Array) -> bool:
     return jnp.result_type(x) == jnp.float64 and on_cpu()
 
 
+def _bits(x: Array) -> Array:
+    return jax.lax.bitcast_convert_type(x, jnp.uint64)
+
+
+def _from_bits(bits: Array) -> Array:
+    return jax.lax.bitcast_convert_type(bits, jnp.float64)
+
+
 def _log_sum(x: Array, excess: Array | None) -> Array:
     """`log x`, from `x = m 2**k` with `m` near 1. `excess` is `x - 1` with all its digits."""
-    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
-    k = jnp.minimum((bits - _ROOT_HALF_BITS) >> 52, 1023)
+    # Shifts of signed integers and conversions from them have no vector instructions in AVX2.
+    bits = _bits(jnp.where(x < 2.0**_BIAS, x, 2.0**_BIAS))
+    biased = (bits + np.uint64((_BIAS << 52) - _ROOT_HALF_BITS)) >> 52
+    k = _from_bits(biased | np.float64(_WHOLE).view(np.uint64)) - (_WHOLE + _BIAS)
     # JAX drops a custom rule from the second derivative of a loop, so `f` must have a true slope.
-    f = x * jax.lax.bitcast_convert_type((1024 - k) << 52, jnp.float64) / 2 - 1
+    f = x * _from_bits((2 * _BIAS + 1 - biased) << 52) / 2 - 1
     if excess is not None:
         f = jnp.where(k == 0, excess, f)
     s = f / (f + 2)
-    value = k.astype(jnp.int32) * math.log(2) + s * horner(_ATANH, s * s)
+    value = k * math.log(2) + s * horner(_ATANH, s * s)
     edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))
     return jnp.where((x > 0) & (x < jnp.inf), value, edge)
 
@@ -46,6 +69,22 @@ def log1p(x: Array) -> Array:
     return _log_sum(1 + x, x) if _is_slow(x) else jnp.log1p(x)
 
 
+@jax.custom_jvp
+@jax.jit
+def exp(x: Array) -> Array:
+    """It overflows from 709.4, where `jnp.exp` lasts until 709.8."""
+    if not _is_slow(x):
+        return jnp.exp(x)
+    x = jnp.where(x < -709, -709.0, jnp.where(x > 710, 710.0, x))
+    k = jnp.floor(x * (1 / math.log(2)) + 0.5)
+    rest = x - k * _LOG_TWO[0] - k * _LOG_TWO[1]
+    even = horner(_EXP_EVEN, rest * rest)
+    odd = rest * horner(_EXP_ODD, rest * rest)
+    # The division comes last, because XLA stores a quotient where it would recompute a product.
+    return (even + odd) * _from_bits(_bits(k + (_WHOLE + _BIAS)) << 52) / (even - odd)
+
+
+exp.defjvps(lambda step, value, _: step * value)
 log.defjvps(lambda step, _, x: step / x)
 log1p.defjvps(lambda step, _, x: step / (1 + x))
 
@@ -53,7 +92,7 @@ log1p.defjvps(lambda step, _, x: step / (1 + x))
 @jax.custom_jvp
 def softplus(x: Array) -> Array:
     """`log(1 + exp(x))`."""
-    return jnp.maximum(x, 0.0) + log1p(jnp.exp(-jnp.abs(x)))
+    return jnp.maximum(x, 0.0) + log1p(exp(-jnp.abs(x)))
 
 
 softplus.defjvps(lambda step, _, x: step * jax.nn.sigmoid(x))

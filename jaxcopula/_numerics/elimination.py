@@ -83,19 +83,25 @@ def _written_out(packed: Array, linear: Array) -> Array:
 
 def _in_a_loop(packed: Array, linear: Array) -> Array:
     size = len(linear)
-    lesser, greater = np.sort(np.indices((size, size)), axis=0)
-    places = packed_place(lesser, greater, size)
+    places = jnp.arange(size + 1)[:, None]
+    put = functools.partial(jax.lax.dynamic_update_index_in_dim, axis=0)
 
-    # The last column travels in the carry: sliced and used in one step, it would be recomputed for
-    # every entry of the update.
-    def pivot(state: Triple, j: Array) -> tuple[Triple, Array]:
-        rest = state[0] - state[1][:, None] * state[2]
-        column = jnp.where(jnp.arange(size + 1)[:, None] >= j, rest[j], 0.0)
-        return (rest, column[:size] / column[j], column), column
+    # A column is stored in the turn after its own. XLA would otherwise copy all the earlier ones,
+    # which it cannot read and write in one kernel.
+    def next_column(j: Array, state: Triple) -> Triple:
+        columns, pivots, last = state
+        columns = put(columns, last, j - 1)
+        pivots = put(pivots, last[j - 1], j - 1)
+        ratios = columns[:, j] / pivots
+        own = jax.lax.dynamic_slice_in_dim(packed, packed_place(j, 0, size), size)
+        column = jnp.concatenate([own, linear[j][None]])
+        column -= total(columns[k] * ratios[k] for k in range(size - 1))
+        return columns, pivots, jnp.where(places >= j, column, 0.0)
 
-    whole = jnp.concatenate([packed[places], linear[:, None]], axis=1)
-    start = whole, jnp.zeros_like(linear), jnp.zeros_like(whole[0])
-    return jax.lax.scan(pivot, start, jnp.arange(size))[1]
+    first = jnp.concatenate([packed[:size], linear[:1]])
+    start = jnp.zeros((size, *first.shape), first.dtype), jnp.ones_like(linear), first
+    columns, _, last = jax.lax.fori_loop(1, size, next_column, start)
+    return put(columns, last, size - 1)
 
 
 @jax.jit

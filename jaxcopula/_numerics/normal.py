@@ -15,7 +15,7 @@ from jax import Array
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy import special
 
-from jaxcopula._numerics.arrays import Pair, horner, is_single
+from jaxcopula._numerics.arrays import Pair, horner, is_single, stored
 from jaxcopula._numerics.logspace import LOG_HALF, LOG_ROOT_TWO_PI, Prob
 
 _TAIL_CENTRE = 5.0
@@ -62,7 +62,7 @@ def tail_quantile(log_p: Array) -> Array:
     radius = jnp.sqrt(-2 * log_p)
     # Dividing first avoids a reciprocal square root, which costs six plain ones on a CPU.
     t = (2 / _ROOT_TOP) * jnp.sqrt(jnp.sqrt(radius / (-2 * log_p))) - 1
-    return radius * horner(_quantile_coefficients(13 if is_single(log_p) else 30), t)
+    return stored(radius * horner(_quantile_coefficients(13 if is_single(log_p) else 30), t))
 
 
 @tail_quantile.defjvp

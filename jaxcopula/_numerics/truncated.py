@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxcopula._numerics import normal
 from jaxcopula._numerics.arrays import is_single, select
-from jaxcopula._numerics.elementary import log
+from jaxcopula._numerics.elementary import exp, log
 
 Arguments = tuple[Array, ...]
 Drawn = tuple[Array, Array]  # a value, and the log mass of its interval
@@ -64,11 +64,11 @@ def _pieces(lower: Array, upper: Array, two_sided: bool) -> _Pieces:
     flip = lower + upper > 0
     a, b = jnp.where(flip, -upper, lower), jnp.where(flip, -lower, upper)
     inner = jnp.minimum(b, 0.0)
-    at_upper = jnp.exp(-0.5 * jnp.maximum(b, 0.0) ** 2)
+    at_upper = exp(-0.5 * jnp.maximum(b, 0.0) ** 2)
     above = at_upper * normal.scaled_tail(jnp.abs(b))
     at_lower = below = jnp.zeros_like(b)
     if two_sided:
-        at_lower = jnp.exp(0.5 * (inner - a) * (inner + a))
+        at_lower = exp(0.5 * (inner - a) * (inner + a))
         below = at_lower * normal.scaled_tail(-a)
     mass = jnp.where(b < 0, above, 1 - above) - below
     sign = jnp.where(flip, -1.0, 1.0)
@@ -98,11 +98,11 @@ def _slopes(
     (a, b, u), (da, db, du) = primals[:3], tangents[:3]
     x, log_p = function(two_sided, *primals)
     dx = (
-        (1 - u) * jnp.exp(0.5 * (x - a) * (x + a)) * da
-        + u * jnp.exp(0.5 * (x - b) * (x + b)) * db
-        + jnp.exp(log_p - normal.log_pdf(x)) * du
+        (1 - u) * exp(0.5 * (x - a) * (x + a)) * da
+        + u * exp(0.5 * (x - b) * (x + b)) * db
+        + exp(log_p - normal.log_pdf(x)) * du
     )
-    dlog_p = jnp.exp(normal.log_pdf(b) - log_p) * db - jnp.exp(normal.log_pdf(a) - log_p) * da
+    dlog_p = exp(normal.log_pdf(b) - log_p) * db - exp(normal.log_pdf(a) - log_p) * da
     return (x, log_p), (dx, dlog_p)
 
 
@@ -147,7 +147,7 @@ def position(interval: Interval, x: Array, log_p: Array) -> Array:
     from_top = interval.lower + interval.upper > 0
     lower, upper = jnp.where(from_top, x, interval.lower), jnp.where(from_top, interval.upper, x)
     gap = None if interval.gap is None else jnp.maximum(upper - lower, jnp.finfo(x.dtype).tiny)
-    share = jnp.exp(log_mass(Interval(lower, upper, gap)) - log_p)
+    share = exp(log_mass(Interval(lower, upper, gap)) - log_p)
     edge = jnp.finfo(x.dtype).epsneg
     return jnp.clip(jnp.where(from_top, 1 - share, share), edge, 1 - edge)
 

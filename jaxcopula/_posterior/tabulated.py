@@ -15,8 +15,9 @@ from jaxcopula._cells.groups import padded_size
 from jaxcopula._copulas.base import Copula
 from jaxcopula._copulas.contract import DEFAULT_POINTS
 from jaxcopula._copulas.rows import AbstractRows
-from jaxcopula._numerics.arrays import Leaf, float_type, replace, take
+from jaxcopula._numerics.arrays import Leaf, float_type, on_cpu, replace, stored, take
 from jaxcopula._numerics.chebyshev import Grid
+from jaxcopula._numerics.elimination import total
 from jaxcopula._numerics.linalg import product
 from jaxcopula._numerics.threads import in_parallel
 
@@ -115,14 +116,22 @@ def _at(copula: Copula, free: Array) -> Copula:
     return copula.from_free(free)[0]
 
 
+def _series(basis: Float[Array, "sum term"], coefficients: Array, piece: Array) -> Array:
+    if not on_cpu():
+        return product(basis, coefficients[piece])
+    # Written out, the sums read the table where it lies. A product would copy the piece first.
+    terms = coefficients.reshape(-1, coefficients.shape[-1])
+    line = functools.partial(jax.lax.dynamic_slice_in_dim, terms, allow_negative_indices=False)
+    return stored(total(basis[:, k, None] * line(piece * ORDER + k, 1) for k in range(ORDER)))
+
+
 def _value_and_slope(grid: Grid, coefficients: Array, x: Array) -> tuple[Array, Array]:
     piece, t = grid.locate(x)
-    terms = jax.lax.dynamic_index_in_dim(coefficients, piece, keepdims=False)
     edge = 1 - 4 * jnp.finfo(t.dtype).epsneg  # the slope below is 0 / 0 at a piece's very end
     angle = jnp.arccos(jnp.clip(t, -edge, edge))
     degree = jnp.arange(ORDER, dtype=t.dtype)
     basis = jnp.stack([jnp.cos(degree * angle), degree * jnp.sin(degree * angle) / jnp.sin(angle)])
-    value, slope = product(basis, terms)
+    value, slope = _series(basis, coefficients, piece)
     slope = slope * (2 / PIECE_WIDTH)
     # Below the range a row is either a power of the parameter or linear in it.
     below = jnp.minimum(x - grid.start, 0.0)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from jaxcopula._mcmc.hamiltonian import Hamiltonian
+from jaxcopula._mcmc.hamiltonian import Hamiltonian, Point
 from jaxcopula._mcmc.jumps import Jumps
 from jaxcopula._mcmc.split_hmc import SplitHMC
 from tests.calibration import (
@@ -99,7 +99,11 @@ def test_hmc_keeps_a_skewed_target_and_never_rejects_a_normal_one():
 
     def move(hamiltonian, log_density, start):
         uniforms = rng.random((len(start), hamiltonian.uniforms))
-        return jax.jit(jax.vmap(lambda u, x: hamiltonian.move(u, log_density, x)))(uniforms, start)
+
+        def evaluate(x):
+            return Point(*jax.value_and_grad(log_density)(x))
+
+        return jax.jit(jax.vmap(lambda u, x: hamiltonian.move(u, evaluate, x)))(uniforms, start)
 
     start = np.log(rng.gamma(2, size=(100_000, 3)))
     end = move(Hamiltonian.of(0.6 * np.eye(3) + 0.1), lambda x: (2 * x - jnp.exp(x)).sum(), start)[

@@ -26,13 +26,20 @@ def test_logarithms():
         assert_allclose(elementary.log1p(near), np.log1p(near), rtol=7e-16)
 
 
+def test_the_exponential():
+    x = np.r_[np.linspace(-708, 709, 9999), np.linspace(-1, 1, 999), 0, 1e-300]
+    x = np.r_[x, -800, -1e300, -np.inf, 710, 1e300, np.inf, np.nan]
+    with np.errstate(all="ignore"):
+        assert_allclose(elementary.exp(x), np.exp(x), rtol=5e-16)
+
+
 @pytest.mark.parametrize("draw", [False, True])
 def test_second_derivatives_survive_a_loop(draw):
     """There JAX differentiates a function's body in place of its custom rule."""
 
     def step(x, _):
         y, z = truncated.draw(interval(-1.0, 0.5).shift(x), 0.3) if draw else (x, 0.0)
-        return y * elementary.log(3 + x) + elementary.log1p(x * x) + x * z, None
+        return y * elementary.log(3 + x) + elementary.log1p(x * x) + elementary.exp(x) * z, None
 
     def looped(x):
         return jax.lax.scan(step, x, None, length=2)[0]
