@@ -6,6 +6,8 @@ Names are imported on first use, so that the command line starts without loading
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxcopula import _loaded  # noqa: F401
+
 if TYPE_CHECKING:
     from jaxcopula._analysis.comparison import compare
     from jaxcopula._api.algorithm import gibbs

@@ -33,10 +33,14 @@ def brief_programs():
 
 @pytest.fixture(scope="session", autouse=True)
 def _compilation_cache(tmp_path_factory):
-    """One cache for the run's workers and subprocesses, and none in the user's home."""
+    """One cache for the run's workers and subprocesses, and none in the user's home.
+
+    It is JAX's own, which traces every program and so sees what a test has patched.
+    """
     base = tmp_path_factory.getbasetemp()
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(shared / "compiled"))
+    os.environ["JAXCOPULA_CACHE_DIR"] = str(shared / "programs")
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 

@@ -25,6 +25,7 @@ from jaxcopula._files import as_path, sole_writer
 from jaxcopula._fit.settings import Settings
 from jaxcopula._margins.family import Margin
 from jaxcopula._numerics.arrays import as_float
+from jaxcopula._numerics.programs import brief_program
 from jaxcopula._runs import storage
 from jaxcopula._runs.run import Run, evenly_spaced
 from jaxcopula._validate import check_choice, check_count
@@ -577,7 +578,7 @@ class Fit:
         return self._run.diagnostics[name]
 
 
-@jax.jit
+@brief_program
 def _mixtures_at(template: Mixture, free: jax.Array) -> Mixture:
     """At one free vector, or stacked, at several."""
     at = jax.vmap(template.from_free) if free.ndim > 1 else template.from_free

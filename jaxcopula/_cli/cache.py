@@ -1,8 +1,7 @@
-"""The commands' cache of compiled code."""
+"""JAX's own cache of compiled code, where the commands use it."""
 
 import contextlib
 import glob
-import os
 import re
 from pathlib import Path
 
@@ -10,14 +9,17 @@ DAMAGED = r"Error reading persistent compilation cache entry for '(.*?)'"
 
 
 def keep_compiled_code() -> None:
+    """Call it once the processes are joined. The package's own cache serves only a lone one."""
     import jax
 
+    from jaxcopula._numerics import cache
+
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        with contextlib.suppress(OSError, RuntimeError):
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxcopula"
-            folder.mkdir(parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", str(folder))
+    if jax.distributed.is_initialized() and (folder := cache.usual_folder()):
+        with contextlib.suppress(OSError):
+            (folder / "processes").mkdir(parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_max_size", cache.most_bytes())
+            jax.config.update("jax_compilation_cache_dir", str(folder / "processes"))
 
 
 def drop_if_damaged(warning: str) -> bool:

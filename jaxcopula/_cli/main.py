@@ -66,8 +66,8 @@ def fit(
     """
     from jaxcopula._cli import hardware
 
-    cache.keep_compiled_code()
     hardware.connect(vars(flags)["device"], cpu_devices, coordinator, processes, process)
+    cache.keep_compiled_code()
     from jaxcopula._cli import inputs, runs
     from jaxcopula._runs import storage
 

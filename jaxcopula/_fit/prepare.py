@@ -20,6 +20,7 @@ from jaxcopula._fit.ml import MaximumLikelihood
 from jaxcopula._fit.problem import Problem
 from jaxcopula._fit.settings import Settings
 from jaxcopula._mcmc.setup import PAPERS_SAMPLERS, SAMPLERS
+from jaxcopula._numerics import cache
 from jaxcopula._validate import check_choice, check_count, check_flags, dtype_name, positive_numbers
 
 METHODS: dict[str, AbstractMethod] = {"mcmc": Mcmc(), "ml": MaximumLikelihood()}
@@ -43,7 +44,11 @@ def applied(settings: Settings) -> Iterator[Settings]:
         device=devices, dtype=dtype_name(settings.dtype), two_stage=bool(settings.two_stage)
     )
     settings = Settings(**given)
-    with jax.enable_x64(settings.dtype == "float64"), jax.default_device(local_device(devices)):
+    with (
+        jax.enable_x64(settings.dtype == "float64"),
+        jax.default_device(local_device(devices)),
+        cache.keeping(),
+    ):
         yield settings
 
 

@@ -21,6 +21,7 @@ from jaxcopula._margins.parametric import Parametric
 from jaxcopula._margins.spec import MarginSpec
 from jaxcopula._margins.tilted import Tilted
 from jaxcopula._numerics.arrays import Tree, float_type, replace
+from jaxcopula._numerics.programs import program
 
 PRIOR = {"margin_coefficients": 5.0, "margin_shapes": 2.0}
 Intervals = tuple[np.ndarray, np.ndarray]
@@ -204,6 +205,6 @@ def _stack(trees: Sequence[Tree], axis: int) -> Tree:
     return jax.tree.map(lambda *leaves: np.stack(leaves, axis), *trees)
 
 
-@jax.jit
+@program
 def _cells_at(margins: Margins, free: jax.Array, observed: Observed) -> Cells:
     return margins.at(free, observed).cells

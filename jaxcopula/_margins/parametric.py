@@ -20,6 +20,7 @@ from jaxcopula._margins.laws import Bound, ParametricLaw, Rows, Setting
 from jaxcopula._margins.spec import MarginSpec
 from jaxcopula._numerics.arrays import Leaf, float_type
 from jaxcopula._numerics.logspace import Prob
+from jaxcopula._numerics.programs import brief_program
 
 _LOCATIONS: dict[str, tuple[str, np.ufunc]] = {
     "real": ("mean", np.positive),
@@ -251,7 +252,7 @@ def _scale(support: str, x: np.ndarray) -> tuple[float, float]:
     return np.log(max(x.mean(), 0.01)) if support == "counts" else 0.0, 1.0
 
 
-@jax.jit
+@brief_program
 def _at_atoms(
     law: ParametricLaw, free: Array, covariates: tuple[Leaf, ...], ends: list[Bound]
 ) -> tuple[Setting, list[Prob]]:

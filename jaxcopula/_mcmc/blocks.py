@@ -15,6 +15,7 @@ from jaxcopula._devices.processes import local_device
 from jaxcopula._mcmc.sampler import AbstractSampler, Info, State
 from jaxcopula._mcmc.stored import stored_as
 from jaxcopula._numerics.arrays import Leaf, Tree, replace, take
+from jaxcopula._numerics.programs import program
 from jaxcopula._numerics.splitmix import fast_key
 
 BLOCK = 50
@@ -57,7 +58,7 @@ def _in_lockstep(
     return jax.vmap(run_block, in_axes=(None, 0, 0, None, None))(sampler, seeds, states, *span)
 
 
-@jax.jit(static_argnums=0)
+@program
 def run_batch(
     mesh: Mesh | None, sampler: AbstractSampler[State], seeds: Array, states: State, *span: Array
 ) -> tuple[State, Draws]:

@@ -11,6 +11,7 @@ from jaxcopula._cells.chunked import chunk_count, dealt_rows
 from jaxcopula._errors import InputError
 from jaxcopula._margins.joint import Margins, Observed
 from jaxcopula._numerics.arrays import float_type, take
+from jaxcopula._numerics.programs import program
 from jaxcopula._optimise.curvature import Matrix, Vector, inverse_root
 from jaxcopula._optimise.lbfgs import maximise, together
 
@@ -62,7 +63,7 @@ def fit_margins(
     return FirstStage(position, np.linalg.inv(root @ root.T), sandwich, log_density)
 
 
-@jax.jit
+@program
 def _share(
     margins: Margins, observed: Observed, weights: Array, power: Array, free: Array
 ) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcopula._numerics.arrays import float_type, replace
+from jaxcopula._numerics.programs import program
 from jaxcopula._optimise.curvature import Matrix, Vector
 from jaxcopula._posterior.chunks import Chunk
 from jaxcopula._posterior.objective import fixed_uniforms
@@ -57,7 +58,7 @@ def _of_chunk(posterior: Posterior, chunk: Chunk, free: Vector, points: int) -> 
     return (scores.T * np.asarray(chunk.weight)[real]) @ scores
 
 
-@jax.jit
+@program
 def _rows_and_scores(
     posterior: Posterior, free: Array, chunk: Chunk, uniforms: Array
 ) -> tuple[Float[Array, " row"], list[Float[Array, "row _"]]]:

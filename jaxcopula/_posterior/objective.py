@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxcopula._cells.chunked import ChunkedCells
 from jaxcopula._numerics.arrays import float_type, on_cpu
+from jaxcopula._numerics.programs import briefly, program
 from jaxcopula._numerics.quadrature import sobol
 from jaxcopula._numerics.threads import in_parallel
 from jaxcopula._posterior.chunks import Chunk
@@ -27,6 +28,7 @@ Recall = Callable[[bytes, Callable[[], np.ndarray]], np.ndarray]
 
 _RESIDENT_CHUNKS = 8  # past these, a CPU keeps no second copy of the chunks
 _MOST_AT_ONCE = 16  # points in one call on an accelerator
+_BRIEF_NUMBERS = 1 << 15  # up to which a search takes less time than compiling its gradient
 _BATCH_NUMBERS = 1 << 29  # that such a call may work on
 
 
@@ -112,10 +114,17 @@ def chunk_objective(posterior: Posterior, chunk: Chunk, points: int, with_prior:
     leaves, structure = jax.tree.flatten(data)  # once, since it takes as long as a small gradient
     if posterior.count <= _RESIDENT_CHUNKS or not on_cpu():
         leaves = jax.device_put(leaves)
-    return lambda free: np.asarray(value_and_slope(structure, leaves, free.astype(dtype)), float)
+    numbers = points * chunk.width + chunk.weight.size * posterior.template.traits.work_a_cell
+    is_brief = posterior.count == 1 and numbers <= _BRIEF_NUMBERS
+
+    def evaluate(free: np.ndarray) -> np.ndarray:
+        with briefly(is_brief):
+            return np.asarray(value_and_slope(structure, leaves, free.astype(dtype)), float)
+
+    return evaluate
 
 
-@jax.jit(static_argnums=0)
+@program
 def value_and_slope(
     structure: PyTreeDef, leaves: list[Array], free: Float[Array, "point free"]
 ) -> Float[Array, "point free+1"]:

@@ -21,6 +21,7 @@ from jaxcopula._margins.joint import Margins, Moved
 from jaxcopula._numerics import elementary
 from jaxcopula._numerics.arrays import float_type, replace, take
 from jaxcopula._numerics.logspace import LOG_ZERO, log_sum_exp, log_weights
+from jaxcopula._numerics.programs import brief_program
 from jaxcopula._numerics.threads import in_parallel, stack_results
 from jaxcopula._posterior.chunks import AbstractChunked, Chunk
 from jaxcopula._posterior.coordinates import Coordinates
@@ -250,12 +251,12 @@ def mixture_at(template: Mixture, free: np.ndarray) -> Mixture:
     return _mixture_at(template, free[: template.size].astype(float_type()))
 
 
-@jax.jit
+@brief_program
 def _mixture_at(template: Mixture, free: Array) -> Mixture:
     return template.from_free(free)[0]
 
 
-@jax.jit
+@brief_program
 def _parameters(template: Mixture, free: Array) -> tuple[Array, list[dict[str, Array]]]:
     def named(free: Array) -> tuple[Array, list[dict[str, Array]]]:
         mixture = template.from_free(free)[0]

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcopula._numerics.arrays import float_type, on_cpu
+from jaxcopula._numerics.programs import program
 from jaxcopula._numerics.quadrature import sobol
 from jaxcopula._numerics.threads import in_parallel, stack_results
 from jaxcopula._posterior.chunks import Chunk
@@ -53,7 +54,7 @@ def _draws_at_once(posterior: Posterior, points: int, draws: int) -> int:
     return int(np.clip(_ACCELERATOR_NUMBERS // numbers, 1, draws))
 
 
-@jax.jit(static_argnums=5)
+@program
 def _log_sum(
     posterior: Posterior, chunk: Chunk, turns: Array, free: Array, sequence: Array, width: int
 ) -> Array:
@@ -89,7 +90,7 @@ def log_likelihoods(
     return np.concatenate([batch(0), *in_parallel(batch, range(1, len(batches)))])[: len(free)]
 
 
-@jax.jit(static_argnums=5)
+@program
 def _log_each(
     posterior: Posterior, chunk: Chunk, turns: Array, free: Array, points: Array, width: int
 ) -> Array:

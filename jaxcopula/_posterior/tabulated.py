@@ -19,6 +19,7 @@ from jaxcopula._numerics.arrays import Leaf, float_type, on_cpu, replace, stored
 from jaxcopula._numerics.chebyshev import Grid
 from jaxcopula._numerics.elimination import total
 from jaxcopula._numerics.linalg import product
+from jaxcopula._numerics.programs import brief_program, briefly
 from jaxcopula._numerics.threads import in_parallel
 
 PILOT_FROM = 24_000  # rows, past which a pilot fit narrows the range that is tabulated
@@ -26,6 +27,7 @@ PILOT_FROM = 24_000  # rows, past which a pilot fit narrows the range that is ta
 PIECE_WIDTH = 1.5
 ORDER = 16
 _MOST_BYTES = 1 << 30
+_BRIEF_ROWS = 4096  # up to which a table takes longer to compile than to fill
 _STEP = 0.01
 _OUTSIDE = -1e4  # each row's log-likelihood past the top of the range, where the prior is cut off
 
@@ -47,7 +49,8 @@ class DistinctRows:
         distinct = take(jax.device_get(cells), self.first)
         distinct = replace(jax.device_put(distinct), kind=distinct.kind)
         copulas = (_at(copula, x[None]) for x in free.astype(float_type()))
-        values = [each.log_rows(distinct, DEFAULT_POINTS)[0] for each in copulas]
+        with briefly(len(self.first) <= _BRIEF_ROWS):
+            values = [each.log_rows(distinct, DEFAULT_POINTS)[0] for each in copulas]
         return np.asarray(values, float)[:, self.copy]
 
 
@@ -111,7 +114,7 @@ def _grid(start: float, stop: float) -> Grid:
     return Grid(start, start + pieces * PIECE_WIDTH, pieces, ORDER)
 
 
-@jax.jit
+@brief_program
 def _at(copula: Copula, free: Array) -> Copula:
     return copula.from_free(free)[0]
 

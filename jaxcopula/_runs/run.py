@@ -18,6 +18,7 @@ from jaxcopula._copulas.spec import CopulaSpec
 from jaxcopula._data.columns import Column
 from jaxcopula._data.dataset import Dataset
 from jaxcopula._margins.marginals import PRIOR
+from jaxcopula._numerics import cache
 
 
 class Geometry(NamedTuple):
@@ -61,7 +62,8 @@ class Run:
     def as_fitted(self) -> Iterator[None]:
         """A context in which JAX computes as the fit did: in its precision, and on its device."""
         device = self.device or jax.config.jax_default_device  # type: ignore[attr-defined]
-        with jax.enable_x64(self.settings["dtype"] == "float64"), jax.default_device(device):
+        is_double = self.settings["dtype"] == "float64"
+        with jax.enable_x64(is_double), jax.default_device(device), cache.keeping():
             yield
 
     @functools.cached_property

@@ -149,7 +149,7 @@ sampler = gibbs.GibbsSampler.untuned(posterior, gibbs.Choice(True, True, True))
 grid = layout.Layout(jax.devices(), 1, row_shards=2)
 run = chains.Chains(sampler, np.zeros((1, posterior.size)), 0, grid)
 own = run._placed(), run._seeds[0], run._states[0], np.int32(0), np.int32(1)
-print(blocks.run_batch.lower(grid.mesh, *own).compile().as_text())
+print(jax.jit(blocks.run_batch, static_argnums=0).lower(grid.mesh, *own).compile().as_text())
 """
     root = tables.__file__.removesuffix("tests/tables.py")
     text = subprocess.check_output([sys.executable, "-c", script], cwd=root, text=True)

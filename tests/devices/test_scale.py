@@ -155,7 +155,12 @@ def test_the_estimate_covers_what_the_compiler_asks_for(joint):
         sampler, np.zeros((count, posterior.size)), 0, Layout(jax.devices(), count)
     ).states
     arguments = sampler, np.zeros((count, 2), np.uint32), states, np.int32(0), np.int32(1)
-    asked = blocks.run_batch.lower(None, *arguments).compile().memory_analysis()
+    asked = (
+        jax.jit(blocks.run_batch, static_argnums=0)
+        .lower(None, *arguments)
+        .compile()
+        .memory_analysis()
+    )
     total = asked.argument_size_in_bytes + asked.output_size_in_bytes + asked.temp_size_in_bytes
     needs = Needs.estimate(posterior.template, objective.chunked.chunks[0], 1745, augmented=False)
     print((needs.data + count * (needs.state + needs.work)) / total)

@@ -8,7 +8,6 @@ step, `phi(lower) - phi(upper)`.
 import functools
 from typing import ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +24,7 @@ from jaxcopula._copulas.from_cdf import plain
 from jaxcopula._errors import InputError
 from jaxcopula._numerics.arrays import Leaf, row_sum, select
 from jaxcopula._numerics.logspace import LOG_ZERO, Prob, log1mexp, log_sum_exp
+from jaxcopula._numerics.programs import program
 from jaxcopula._numerics.quadrature import gauss_legendre
 from jaxcopula._numerics.roots import solve_increasing
 
@@ -241,7 +241,7 @@ def _log_steps(copula: Archimedean, cells: Cells) -> tuple[Array, Array]:
     return jnp.where(narrow, close, wide), has_lower
 
 
-@eqx.filter_jit
+@program
 def on_generator_scale(
     copula: Archimedean, cells: Cells, width: int
 ) -> tuple[Array, Array, Rectangles]:

@@ -24,6 +24,7 @@ from jaxcopula._errors import InputError
 from jaxcopula._numerics.arrays import Leaf, is_concrete, replace
 from jaxcopula._numerics.logspace import LOG_ZERO, Prob, log_sum_exp
 from jaxcopula._numerics.lookup import look_up
+from jaxcopula._numerics.programs import brief_program
 
 
 class AbstractFrailtyFamily(Archimedean):
@@ -127,6 +128,6 @@ def _by_corners(
     return jax.vmap(one_row)(rows)
 
 
-@eqx.filter_jit
+@brief_program
 def _frailty(copula: AbstractFrailtyFamily) -> AbstractFrailty:
     return copula.frailty()

@@ -7,7 +7,6 @@ other cells, and missing cells then drop out exactly.
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +18,7 @@ from jaxcopula._copulas.elliptical import rectangle, tilting
 from jaxcopula._copulas.elliptical.distributions import AbstractDistribution, Precision, to_scores
 from jaxcopula._numerics import linalg
 from jaxcopula._numerics.arrays import Leaf, as_float, is_concrete, on_cpu, take
+from jaxcopula._numerics.programs import program
 from jaxcopula._numerics.quadrature import sobol
 from jaxcopula._numerics.truncated import Interval, far
 
@@ -100,7 +100,7 @@ def has_two_sides(cells: Cells) -> bool:
     return cells.steps.two_sided if cells.steps else is_wanted(cells.kind == Kind.INTERIOR)
 
 
-@eqx.filter_jit
+@program
 def on_latent_scale(
     distribution: AbstractDistribution, cells: Cells, two_sided: bool
 ) -> LatentTable:

@@ -28,6 +28,7 @@ from jaxcopula._numerics.arrays import Leaf, replace, select, take
 from jaxcopula._numerics.elimination import Eliminated, eliminate, total
 from jaxcopula._numerics.linalg import product
 from jaxcopula._numerics.logspace import Prob, log_sum_exp
+from jaxcopula._numerics.programs import brief_program
 from jaxcopula._numerics.threads import stack_results
 from jaxcopula._numerics.truncated import Interval
 
@@ -332,4 +333,6 @@ def _count_points(is_point: Bool[Array, "column row"]) -> Int[Array, " row"]:
     return total(is_point.astype(jnp.int32))
 
 
-_to_scores = jax.jit(to_scores)
+@brief_program
+def _to_scores(cells: Cells) -> Scores:
+    return to_scores(cells)

@@ -24,6 +24,7 @@ from jaxcopula._copulas.traits import NORMAL, Traits
 from jaxcopula._errors import InputError
 from jaxcopula._numerics.arrays import is_concrete, replace
 from jaxcopula._numerics.linalg import diagonal
+from jaxcopula._numerics.programs import program
 from jaxcopula._validate import check_count
 
 MOST_REGIMES = 8
@@ -349,6 +350,6 @@ def _off_diagonal(size: int) -> tuple[np.ndarray, ...]:
     return np.nonzero(1 - np.eye(size))
 
 
-@jax.jit
+@program
 def _estimate(rows: MarkovRows, copula: HiddenMarkov) -> Array:
     return rows.estimate(copula, jnp.zeros(0), jnp.zeros((1, 0)))[0]

@@ -17,6 +17,7 @@ from jaxcopula._copulas.rows import AbstractSimulatedRows
 from jaxcopula._numerics.arrays import replace, select, take
 from jaxcopula._numerics.logspace import Prob, log_sum_exp
 from jaxcopula._numerics.mixed_normal import MixedNormal
+from jaxcopula._numerics.programs import program
 from jaxcopula._numerics.truncated import Interval, far
 
 
@@ -84,7 +85,7 @@ def latent_margins(copula: Components) -> MixedNormal:
     return MixedNormal(copula.weights, copula.means[..., None], copula.scales[..., None])
 
 
-@jax.jit
+@program
 def scores_by_column(cells: Cells) -> Scores:
     return jax.tree.map(jnp.transpose, to_scores(cells))
 
