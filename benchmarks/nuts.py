@@ -7,7 +7,8 @@ latent variable for each zero cell, and the indicators are summed out. To make b
 - latent cells are gathered into place, and their normal scores come from one `erfc`;
 - correlations are in partial-correlation coordinates, which suit a diagonal mass matrix;
 - chains start in the best mode, and have shallow trees in warm-up;
-- parametric margins use jaxcopula's special functions, and in NumPyro have a dense mass matrix.
+- the special functions are jaxcopula's own, wherever those are quicker than JAX's;
+- in NumPyro, parametric margins have a dense mass matrix.
 """
 
 import math
@@ -26,6 +27,7 @@ from numpyro.infer import NUTS
 from scipy import special
 
 from jaxcopula._numerics import elementary, normal
+from jaxcopula._numerics.elimination import total
 from jaxcopula._numerics.logspace import Prob
 from jaxcopula._numerics.threads import in_parallel
 
@@ -51,11 +53,11 @@ def _log_densities(root: Array, thetas: Array, z: Any, log_u: Any, log_log_u: An
     """The three components' log densities, for tables of shape (column, row)."""
     dim, (clayton, gumbel) = len(z), thetas
     gaussian = (z * z - (root @ z) ** 2).sum(0) / 2 + jnp.log(jnp.diag(root)).sum()
-    total = log_u.sum(0)
-    inner = jnp.log(jnp.exp(-clayton * log_u).sum(0) - (dim - 1))
+    log_product = log_u.sum(0)
+    inner = jnp.log(total(elementary.exp(-clayton * log_u)) - (dim - 1))
     lower = (
         jnp.log1p(clayton * np.arange(dim)).sum()
-        - (1 + clayton) * total
+        - (1 + clayton) * log_product
         - (dim + 1 / clayton) * inner
     )
 
@@ -63,10 +65,10 @@ def _log_densities(root: Array, thetas: Array, z: Any, log_u: Any, log_log_u: An
         return jnp.append(0.0, a[:-1]) / gumbel + (k - np.arange(dim + 1) / gumbel) * a, None
 
     coefficients = jax.lax.scan(next_order, jnp.eye(dim + 1)[0], jnp.arange(dim))[0]
-    log_t = jnp.log(jnp.exp(gumbel * log_log_u).sum(0))
+    log_t = jnp.log(total(elementary.exp(gumbel * log_log_u)))
     x = jnp.exp(log_t / gumbel)
     upper = jnp.log(jnp.polyval(coefficients[::-1], x)) - x + dim * (jnp.log(gumbel) - log_t)
-    return jnp.stack([gaussian, lower, upper + (gumbel - 1) * log_log_u.sum(0) - total])
+    return jnp.stack([gaussian, lower, upper + (gumbel - 1) * log_log_u.sum(0) - log_product])
 
 
 def _dagum(free: Array, log_x: np.ndarray, zero: np.ndarray) -> tuple[Array, Array, Array]:
@@ -75,7 +77,7 @@ def _dagum(free: Array, log_x: np.ndarray, zero: np.ndarray) -> tuple[Array, Arr
     centre = log_x.mean(1, keepdims=True, where=~zero)
     power = jnp.exp(log_a) * (centre + shift - log_x)
     depth, mass = elementary.softplus(power), jax.nn.sigmoid(logit)
-    above = (1 - mass) * -jnp.expm1(-jnp.exp(log_p) * depth)
+    above = (1 - mass) * -elementary.expm1(-jnp.exp(log_p) * depth)
     u = Prob(elementary.log1p(-above), elementary.log(above))
     density = jnp.log1p(-mass) + log_a + log_p + power - (jnp.exp(log_p) + 1) * depth
     log_prior = -((shift / 5) ** 2 + (log_a / 2) ** 2 + (log_p / 2) ** 2 + (logit / 5) ** 2) / 2
