@@ -61,26 +61,28 @@ class Margins(eqx.Module):
 
     def at(self, free: Array, observed: Observed) -> Moved:
         """The table's cells when the margins' parameters are `free`."""
-        by_column = jax.vmap(lambda law, own, rows: law.evaluate(own, rows), (0, 0, 1), 1)
+        by_column = jax.vmap(lambda law, own, rows: law.evaluate(own, rows), (0, 0, 1))
         found = [
             by_column(group.law, look_up(free, group.places), rows)
             for group, rows in zip(self.groups, observed.groups, strict=True)
         ]
         (upper, lower, most, least), log_density = jax.tree.map(self._in_order, *found)
+        # The columns come first until the end, so that every loop runs along the rows.
         steps, window_steps = observed.steps
-        cells = _cells(lower, upper, observed.kind, steps)
-        log_density = jnp.where(observed.kind == Kind.POINT, log_density, 0.0)
+        cells = _cells(lower, upper, observed.kind.T, steps)
+        log_density = jnp.where(observed.kind.T == Kind.POINT, log_density, 0.0).T
         if observed.window is None or window_steps is None:
             return Moved(cells, log_density, None)
-        return Moved(cells, log_density, _cells(least, most, observed.window, window_steps))
+        return Moved(cells, log_density, _cells(least, most, observed.window.T, window_steps))
 
     def _in_order(self, *parts: Array) -> Array:
         if len(parts) == 1:
             return parts[0]
-        return jnp.concatenate(parts, axis=1).at[:, np.array(self.order)].get(unique_indices=True)
+        return jnp.concatenate(parts).at[np.array(self.order)].get(unique_indices=True)
 
 
 def _cells(lower: Prob, upper: Prob, kind: Leaf, steps: Steps) -> Cells:
+    """From arrays of shape (column, row)."""
     point = kind == Kind.POINT
     is_left, is_right = kind == Kind.LEFT, kind == Kind.RIGHT
     log_width = jnp.where(is_left, upper.log, jnp.where(is_right, lower.log_c, 0.0))
@@ -94,4 +96,5 @@ def _cells(lower: Prob, upper: Prob, kind: Leaf, steps: Steps) -> Cells:
     zero = Prob(-np.inf, 0.0)  # type: ignore[arg-type]
     upper = select((kind == Kind.RIGHT) | (kind == Kind.MISSING), zero.flip(), upper)
     lower = select((kind == Kind.LEFT) | (kind == Kind.MISSING), zero, select(point, upper, lower))
-    return Cells(lower, upper, log_width, kind, steps)
+    lower, upper, log_width = jax.tree.map(jnp.transpose, (lower, upper, log_width))
+    return Cells(lower, upper, log_width, kind.T, steps)

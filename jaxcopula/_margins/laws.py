@@ -12,7 +12,8 @@ from jaxtyping import Float
 
 from jaxcopula._margins.family import SUPPORTS, Margin
 from jaxcopula._numerics import elementary
-from jaxcopula._numerics.arrays import Leaf, Pair, select
+from jaxcopula._numerics.arrays import Leaf, Pair, select, stored
+from jaxcopula._numerics.elimination import total
 from jaxcopula._numerics.logspace import LOG_HALF, LOG_ZERO, Prob
 
 BINS = 64
@@ -50,8 +51,12 @@ class AbstractLaw(eqx.Module, Generic[State, End]):
         """The distribution function at the four ends of `rows`, and the density at the first."""
         state = self.at(free, rows.covariates)
         half = jnp.full(len(jax.tree.leaves(rows.upper)[0]), LOG_HALF)
-        tails = [Prob(half, half) if end is None else self.tails(state, end) for end in rows[1:]]
-        return tails, self.log_density(state, rows.upper)
+
+        def stored_tails(end: End) -> Prob:
+            return Prob(*map(stored, self.tails(state, end)))
+
+        tails = [Prob(half, half) if end is None else stored_tails(end) for end in rows[1:]]
+        return tails, stored(self.log_density(state, rows.upper))
 
 
 class Bound(NamedTuple):
@@ -103,24 +108,13 @@ class ParametricLaw(AbstractLaw[Setting, Bound]):
         own = select(bound.side == 0, own, end)
         if not len(self.atoms):
             return _completed(*own)
-
-        def with_atoms(log_tail: Array, counted: Leaf) -> Array:
-            if SUPPORTS[self.family.support].discrete:
-                taken = jnp.where(counted.T, setting.taken, 0.0).sum(0)
-                left = 1 - taken * jnp.exp(jnp.minimum(-log_tail, 80.0))
-                log_tail += jnp.where(left > 0, jnp.log(jnp.where(left > 0, left, 1.0)), LOG_ZERO)
-                log_tail -= jnp.log1p(-setting.taken.sum(0))
-            total = setting.log_masses[-1] + log_tail
-            for log_mass, held in zip(setting.log_masses, counted.T, strict=False):
-                gap = log_mass - total
-                larger = jnp.where(gap > 0, log_mass, total)
-                added = larger + elementary.softplus(jnp.where(gap > 0, -gap, gap))
-                total = jnp.where(held, added, total)
-            return total
-
         if SUPPORTS[self.family.support].discrete:
             own = _completed(*own)
-        return _completed(with_atoms(own.log, bound.counted), with_atoms(own.log_c, ~bound.counted))
+            own = Prob(
+                _without_atoms(own.log, bound.counted, setting.taken),
+                _without_atoms(own.log_c, ~bound.counted, setting.taken),
+            )
+        return _with_atoms(own, bound.counted, setting.log_masses)
 
     def log_density(self, setting: Setting, bound: Bound) -> Array:
         if SUPPORTS[self.family.support].discrete:
@@ -168,8 +162,35 @@ def _bin(log_share: Array) -> Pair:
     return place, position - place
 
 
+def _without_atoms(log_tail: Array, counted: Leaf, taken: Array) -> Array:
+    """A discrete family's tail, once it has given up its mass at the atoms."""
+    held = jnp.where(counted.T, taken, 0.0).sum(0)
+    left = 1 - held * jnp.exp(jnp.minimum(-log_tail, 80.0))
+    log_tail += jnp.where(left > 0, jnp.log(jnp.where(left > 0, left, 1.0)), LOG_ZERO)
+    return log_tail - jnp.log1p(-taken.sum(0))
+
+
+def _with_atoms(own: Prob, counted: Leaf, log_masses: Array) -> Prob:
+    """The whole law's tails, from the smaller of its family's and the atoms `counted` below."""
+    masses = jnp.exp(log_masses)
+    is_own_low = own.log < own.log_c
+    log_small = stored(log_masses[-1] + jnp.where(is_own_low, own.log, own.log_c))
+    small = elementary.exp(log_small)
+    atoms_below = total(jnp.where(counted.T, masses[:-1], 0.0))
+    atoms_above = total(jnp.where(counted.T, 0.0, masses[:-1]))
+    below = atoms_below + jnp.where(is_own_low, small, masses[-1] - small)
+    above = atoms_above + jnp.where(is_own_low, masses[-1] - small, small)
+    is_low = below < above
+    less = stored(jnp.where(is_low, below, above))
+    # A tail that holds no atom is known in logs, where it cannot underflow.
+    is_bare = (is_low == is_own_low) & (jnp.where(is_low, atoms_below, atoms_above) == 0)
+    log_less = jnp.where(is_bare, log_small, elementary.log(jnp.where(is_bare, 1.0, less)))
+    log_more = elementary.log1p(-less)
+    return Prob(jnp.where(is_low, log_less, log_more), jnp.where(is_low, log_more, log_less))
+
+
 def _completed(log: Array, log_c: Array) -> Prob:
     """A probability whose larger tail is worked out from its smaller."""
     low = log < log_c
-    rest = elementary.log1p(-jnp.exp(jnp.where(low, log, log_c)))
+    rest = elementary.log1p(-elementary.exp(jnp.where(low, log, log_c)))
     return Prob(jnp.where(low, log, rest), jnp.where(low, rest, log_c))

@@ -15,6 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcopula._copulas.archimedean.built_in import AbstractFrailtyFamily
+from jaxcopula._copulas.elliptical.gaussian import Gaussian
+from jaxcopula._margins.families import FAMILIES
+from jaxcopula._margins.laws import ParametricLaw
 from jaxcopula._mcmc.jumps import TRIES, Jumps
 from jaxcopula._mcmc.moves import open_uniforms
 from jaxcopula._mcmc.sampler import AbstractSampler, Info
@@ -34,6 +38,7 @@ _QUARTER_TURN = 1.6
 _ACCEPTANCE = 0.82
 _NEARLY_NORMAL_ACCEPTANCE = 0.88
 _MOST_ROUNDING = 0.5  # of a gradient, in posterior standard deviations, at worst
+_MOST_MARGIN_ROUNDING = 0.01  # of a margin's parameter, in the same units
 
 
 @stored_as(position="position", uniforms="uniforms")
@@ -76,7 +81,7 @@ class JointSampler(AbstractSampler[JointState]):
         duration = _QUARTER_TURN if posterior.suits_gibbs else DURATION
         hmc = SplitHMC.of(np.zeros(posterior.size), np.eye(posterior.size), duration=duration)
         jumps = Jumps.untuned(posterior.size, posterior.coordinates.plain)
-        return cls(posterior, hmc, jumps, jumping=False)
+        return cls(posterior, hmc, jumps, jumping=False, coarse=_has_plain_margins(posterior))
 
     def around(self, centre: Float[Leaf, " free"], root: Float[Leaf, "free free"]) -> Self:
         """With the normal approximation whose covariance has the factor `root`."""
@@ -88,7 +93,7 @@ class JointSampler(AbstractSampler[JointState]):
             self.untuned(posterior).around(modes[0].position, modes[0].root),
             jumps=Jumps.at_modes(modes, plain) if len(plain) else None,
             jumping=has_rivals(posterior, modes),
-            coarse=_bears_float32(posterior, modes[0].position),
+            coarse=_bears_float32(posterior, modes[0]),
         )
 
     @property
@@ -190,7 +195,7 @@ def _slope(posterior: Posterior, uniforms: Array, position: Array) -> Array:
 
 
 def _coarse_slope(posterior: Posterior, uniforms: Array, position: Array) -> Array:
-    """In float32, which takes little over half the time. A trajectory may follow any field of
+    """In float32, which takes about half the time. A trajectory may follow any field of
     force, so long as the true density decides whether its end is accepted."""
 
     def narrowed(leaf: Array) -> Array:
@@ -203,12 +208,37 @@ def _coarse_slope(posterior: Posterior, uniforms: Array, position: Array) -> Arr
     return slope.astype(position.dtype)
 
 
-def _bears_float32(posterior: Posterior, mode: np.ndarray) -> bool:
-    """Whether the copula is a lone Gaussian whose matrix is far enough from singular."""
-    if not (posterior.latent == [0] and posterior.suits_gibbs and float_type() == np.float64):
+def _has_plain_margins(posterior: Posterior) -> bool:
+    """Whether margins move, in a model whose gradient is known to do well in float32.
+
+    A user's formulas may not, and nor do the differences across cells that have a lower bound.
+    """
+    margins, observed = posterior.margins, posterior.chunks.observed
+    if margins is None or observed is None or float_type() != np.float64:
         return False
-    if posterior.coordinates.correlation(0) != slice(0, posterior.size):
-        return False
-    corr = posterior.parameters(mode[None])[1][0]["corr"][0]
-    rounding = np.finfo(np.float32).eps * np.linalg.cond(corr) * posterior.rows**0.5
-    return bool(rounding < _MOST_ROUNDING)
+    laws = [group.law for group in margins.groups if isinstance(group.law, ParametricLaw)]
+    return (
+        all(isinstance(part, Gaussian | AbstractFrailtyFamily) for part in posterior.components)
+        and all(law.family == FAMILIES.get(law.family.name) for law in laws)
+        and observed.steps[0].lower == margins.truncated == 0
+        and not posterior.is_weighted
+    )
+
+
+def _bears_float32(posterior: Posterior, mode: Mode) -> bool:
+    """Whether the model is of a kind that can, and rounding at `mode` would be small."""
+    epsilon = np.finfo(np.float32).eps
+    if posterior.margins is None:
+        if not (posterior.latent == [0] and posterior.suits_gibbs and float_type() == np.float64):
+            return False
+        if posterior.coordinates.correlation(0) != slice(0, posterior.size):
+            return False
+    else:
+        laws = [g.law for g in posterior.margins.groups if isinstance(g.law, ParametricLaw)]
+        offset = max((np.abs(law.centre / law.spread).max() for law in laws), default=0)
+        rounding = epsilon * (1 + offset) * np.diag(mode.precision).max() ** 0.5
+        if not (_has_plain_margins(posterior) and rounding < _MOST_MARGIN_ROUNDING):
+            return False
+    parts = posterior.parameters(mode.position[None])[1]
+    condition = max((np.linalg.cond(parts[i]["corr"][0]) for i in posterior.latent), default=1)
+    return bool(epsilon * condition * posterior.rows**0.5 < _MOST_ROUNDING)

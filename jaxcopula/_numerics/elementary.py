@@ -1,4 +1,4 @@
-"""Logarithms and an exponential that are quick on a CPU.
+"""Logarithms and exponentials that are quick on a CPU.
 
 Some versions of XLA call the C library for each float64 logarithm, which also keeps the whole loop
 around it from being vectorised, and its exponential takes nearly twice as long as this one.
@@ -57,6 +57,15 @@ def _log_sum(x: Array, excess: Array | None) -> Array:
     return jnp.where((x > 0) & (x < jnp.inf), value, edge)
 
 
+def _exp_parts(x: Array) -> tuple[Array, Array, Array]:
+    """A power of 2, and the two polynomials at what that leaves of `x`."""
+    x = jnp.where(x < -709, -709.0, jnp.where(x > 710, 710.0, x))
+    k = jnp.floor(x * (1 / math.log(2)) + 0.5)
+    rest = x - k * _LOG_TWO[0] - k * _LOG_TWO[1]
+    power = _from_bits(_bits(k + (_WHOLE + _BIAS)) << 52)
+    return power, horner(_EXP_EVEN, rest * rest), rest * horner(_EXP_ODD, rest * rest)
+
+
 @jax.custom_jvp
 @jax.jit
 def log(x: Array) -> Array:
@@ -75,15 +84,22 @@ def exp(x: Array) -> Array:
     """It overflows from 709.4, where `jnp.exp` lasts until 709.8."""
     if not _is_slow(x):
         return jnp.exp(x)
-    x = jnp.where(x < -709, -709.0, jnp.where(x > 710, 710.0, x))
-    k = jnp.floor(x * (1 / math.log(2)) + 0.5)
-    rest = x - k * _LOG_TWO[0] - k * _LOG_TWO[1]
-    even = horner(_EXP_EVEN, rest * rest)
-    odd = rest * horner(_EXP_ODD, rest * rest)
+    power, even, odd = _exp_parts(x)
     # The division comes last, because XLA stores a quotient where it would recompute a product.
-    return (even + odd) * _from_bits(_bits(k + (_WHOLE + _BIAS)) << 52) / (even - odd)
+    return (even + odd) * power / (even - odd)
 
 
+@jax.custom_jvp
+@jax.jit
+def expm1(x: Array) -> Array:
+    """For `x` under 709."""
+    if not _is_slow(x):
+        return jnp.expm1(x)
+    power, even, odd = _exp_parts(x)
+    return (even * (power - 1) + odd * (power + 1)) / (even - odd)
+
+
+expm1.defjvps(lambda step, _, x: step * exp(x))
 exp.defjvps(lambda step, value, _: step * value)
 log.defjvps(lambda step, _, x: step / x)
 log1p.defjvps(lambda step, _, x: step / (1 + x))
@@ -95,4 +111,8 @@ def softplus(x: Array) -> Array:
     return jnp.maximum(x, 0.0) + log1p(exp(-jnp.abs(x)))
 
 
-softplus.defjvps(lambda step, _, x: step * jax.nn.sigmoid(x))
+@softplus.defjvp
+def _softplus_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (x,), (step,) = primals, tangents
+    small = exp(-jnp.abs(x))  # which the value has computed too
+    return softplus(x), step * (jnp.where(x >= 0, 1.0, small) / (1 + small))

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxcopula._numerics.arrays import on_cpu
+from jaxcopula._numerics.arrays import Pair, on_cpu, stored
 
 MOST_UNROLLED = 28
 _ALWAYS_UNROLLED = 6
@@ -43,7 +43,16 @@ def packed_place(first: Index, second: Index | int, size: int) -> Index:
 
 def total(terms: Iterable[Array]) -> Array:
     """A sum written out, which fuses with the work around it."""
-    return functools.reduce(jnp.add, terms)
+    return _lines_total(terms) if isinstance(terms, Array) else functools.reduce(jnp.add, terms)
+
+
+@jax.custom_jvp
+def _lines_total(lines: Array) -> Array:
+    """Its gradient is one broadcast, where autodiff would pad each line to the whole."""
+    return functools.reduce(jnp.add, lines)
+
+
+_lines_total.defjvps(lambda step, *_: step.sum(0))
 
 
 def _is_unrolled(size: int, systems: int) -> bool:
@@ -140,18 +149,19 @@ def _undo_in_a_loop(
 ) -> tuple[Array, np.ndarray]:
     size, systems = units.shape
     places = jnp.arange(size + 1)[:, None]
+    put = functools.partial(jax.lax.dynamic_update_index_in_dim, axis=0)
 
-    def undo(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
-        rest, last = state
-        own = places == j + 1
-        rest += jnp.where(own[:, None], last, 0.0) + jnp.where(own, last[:, None], 0.0)
-        ratios, below = (jnp.where(places > j, part, 0.0) for part in (columns[j], given[j]))
-        column, corner = _undo(rest, ratios * units[j], below, pivot_bar[j])
-        column = jnp.where(places == j, corner, column)
-        return (rest, column), column
+    def undo(turn: Array, state: Pair) -> Pair:
+        j = size - 1 - turn
+        found = put(*state, j + 1)  # as in `_in_a_loop`, a turn after its own
+        ratios = stored(jnp.where(places > j, columns[j] * units[j], 0.0))
+        pulls = total((found[i] + found[:, i]) * ratios[i] for i in range(1, size + 1))
+        column = stored(jnp.where(places > j, given[j] - pulls, 0.0))
+        corner = stored(pivot_bar[j] + total((given[j] - column) * ratios) / 2)
+        return found, jnp.where(places == j, corner, column)
 
     blank = jnp.zeros((size + 1, size + 1, systems), units.dtype)
-    found = jax.lax.scan(undo, (blank, blank[0]), jnp.arange(size), reverse=True)[1]
+    found = put(*jax.lax.fori_loop(0, size, undo, (blank, blank[0])), 0)
     return found.reshape(-1, systems), np.arange(size) * (size + 1)
 
 

@@ -46,7 +46,7 @@ def log1mexp(x: Array) -> Array:
 
 def complement(x: Array) -> Array:
     """A quicker `log1mexp`, whose result has only absolute accuracy where it is near 0."""
-    return elementary.log(-jnp.expm1(jnp.minimum(x, -jnp.finfo(x.dtype).tiny)))
+    return elementary.log(-elementary.expm1(jnp.minimum(x, -jnp.finfo(x.dtype).tiny)))
 
 
 @jax.jit
@@ -56,7 +56,8 @@ def log_exprel(x: Array) -> Array:
     near = jnp.where(small, x, 0.0)
     size = jnp.where(small, 1.0, jnp.abs(x))
     series = near / 2 + horner([0, 1 / 24, -1 / 2880, 1 / 181440, -1 / 9676800], near * near)
-    return jnp.where(small, series, jnp.maximum(x, 0.0) + elementary.log(-jnp.expm1(-size) / size))
+    far = jnp.maximum(x, 0.0) + elementary.log(-elementary.expm1(-size) / size)
+    return jnp.where(small, series, far)
 
 
 @jax.jit
@@ -88,7 +89,7 @@ def log_cosh(x: Array) -> Array:
 def log_neg_log(u: Prob) -> Array:
     """`log(-log u)`, also where `u` is so near 1 that `log u` has underflowed."""
     top = u.log_c < -20
-    series = u.log_c + jnp.exp(u.log_c) / 2
+    series = u.log_c + elementary.exp(u.log_c) / 2
     return jnp.where(top, series, elementary.log(-jnp.where(top, -1.0, u.log)))
 
 

@@ -31,6 +31,8 @@ def test_the_exponential():
     x = np.r_[x, -800, -1e300, -np.inf, 710, 1e300, np.inf, np.nan]
     with np.errstate(all="ignore"):
         assert_allclose(elementary.exp(x), np.exp(x), rtol=5e-16)
+    x = np.r_[np.linspace(-800, 708, 999), np.linspace(-2, 2, 999), -1e-300, 1e-20, -np.inf]
+    assert_allclose(elementary.expm1(x), np.expm1(x), rtol=7e-16)
 
 
 @pytest.mark.parametrize("draw", [False, True])

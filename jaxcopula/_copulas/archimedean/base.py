@@ -22,6 +22,7 @@ from jaxcopula._copulas.archimedean.from_generator import LogDerivative
 from jaxcopula._copulas.base import Copula
 from jaxcopula._copulas.from_cdf import plain
 from jaxcopula._errors import InputError
+from jaxcopula._numerics import elementary
 from jaxcopula._numerics.arrays import Leaf, row_sum, select
 from jaxcopula._numerics.logspace import LOG_ZERO, Prob, log1mexp, log_sum_exp
 from jaxcopula._numerics.programs import program
@@ -246,13 +247,15 @@ def on_generator_scale(
     copula: Archimedean, cells: Cells, width: int
 ) -> tuple[Array, Array, Rectangles]:
     """The top corner's term, the continuous cells' slopes, and the rows with `width` steps."""
-    _, _, upper, has_upper = finite_bounds(cells)
-    point = cells.kind == Kind.POINT
-    order = point.sum(1)
-    log_start = log_sum_exp(jnp.where(has_upper, copula.log_generator(upper), LOG_ZERO))
-    log_slopes = jnp.where(point, copula.log_slope(upper), 0.0).sum(1)
+    by_column = jax.tree.map(jnp.transpose, cells)  # so that every loop runs along the rows
+    _, _, upper, has_upper = finite_bounds(by_column)
+    point = by_column.kind == Kind.POINT
+    order = point.sum(0)
+    logs = jnp.where(has_upper, copula.log_generator(upper), LOG_ZERO)
+    log_start = log_sum_exp(logs, axis=0, log=elementary.log)
+    log_slopes = jnp.where(point, copula.log_slope(upper), 0.0).sum(0)
     log_steps = log_start[:, None][:, :0]
-    live = point[:, :0]
+    live = point.T[:, :0]
     if width:
         first = jnp.argsort(~finite_bounds(cells)[1], axis=1)[:, :width]
         places = jnp.arange(len(first))[:, None], first

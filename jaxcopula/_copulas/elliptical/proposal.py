@@ -143,11 +143,12 @@ class Proposal(AbstractSimulatedRows[AbstractElliptical]):
     def moved(self, cells: Cells) -> Self:
         """This proposal for cells of the same kinds, with other bounds."""
         live = self.slots.row < cells.shape[0]
-        own = jax.tree.map(lambda part: self.slots.from_table(part.T), cells)
+        by_column = jax.tree.map(jnp.transpose, cells)
+        own = jax.tree.map(self.slots.from_table, by_column)
         harmless = take(jax.lax.stop_gradient(cells), (0, 0))
         scores = to_scores(select(live, own, harmless))
         scores = jax.tree.map(lambda part: jnp.where(live, part, jnp.zeros_like(part)), scores)
-        points = jnp.where(self.is_point, normal.quantile(finite_bounds(cells)[2]).T, 0.0)
+        points = jnp.where(self.is_point, normal.quantile(finite_bounds(by_column)[2]), 0.0)
         return replace(self, points=points, scores=scores)
 
     @classmethod
