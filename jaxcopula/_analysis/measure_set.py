@@ -104,8 +104,12 @@ class MeasureSet:
         averaged |= {f"fgt_{alpha:g}": gaps for alpha, gaps in lookups.gaps.items()}
 
         def of_some(columns: slice) -> dict[str, np.ndarray]:
-            own = counts[columns]
-            means = {name: (own * x[columns]).sum(1) / own.sum(1) for name, x in averaged.items()}
+            own = counts[columns].astype(float)
+            total = own.sum(1)
+            means = {
+                name: statistics.row_products(own, x[columns]) / total
+                for name, x in averaged.items()
+            }
             return statistics.descriptives(book.values[columns], own) | means
 
         step = max(_CACHED_VALUES // book.width, 1)

@@ -14,7 +14,7 @@ from jaxcopula._analysis.shifts import newton_steps
 from jaxcopula._analysis.uniforms import DeviceUniforms, Uniforms, Use, inside_unit
 from jaxcopula._data.dataset import Dataset
 from jaxcopula._numerics.arrays import Leaf, on_cpu
-from jaxcopula._runs.run import Run
+from jaxcopula._runs.run import Run, evenly_spaced
 
 THIN_FROM = 24_000
 _THIN_ROWS = 12_000
@@ -39,8 +39,7 @@ class Simulator:
         source = Uniforms if on_cpu() else DeviceUniforms
         self.uniforms = source(run.spec, len(run.columns), dtype, seed)
         self.rng = self.uniforms.rng
-        free = run.geometry.draws
-        self.free = free[np.linspace(0, len(free) - 1, draws).round().astype(int)]
+        self.free = evenly_spaced(run.geometry.draws, draws)
         self.whole = self.part = Coded.of(run.values, run.dataset.data.weights)
         self.rows = np.arange(run.rows)
         if run.rows > THIN_FROM:

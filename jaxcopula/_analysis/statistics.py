@@ -1,7 +1,7 @@
 """The measures themselves, each a function of one coded table. An undefined one is NaN."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import scipy  # which loads the slow `scipy.stats` when it is first used
@@ -9,20 +9,32 @@ from jaxtyping import Bool, Float, Int, Real
 from numpy.lib.stride_tricks import sliding_window_view
 
 _HELD_COLUMNS = 8  # whose ranks are kept for the pairs that follow
+_CACHED_COMPARISONS = 1 << 19  # of rows, which are made together
+_SHORT_ROWS = 2500  # up to which all pairs of rows may be compared
+_MOST_COMPARISONS = 1 << 27
+
+
+def row_products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """`(a * b).sum(1)`, in one pass and without the threads that BLAS would start."""
+    return np.einsum("jk,jk->j", a, b)
 
 
 def descriptives(values: np.ndarray, counts: np.ndarray) -> dict[str, np.ndarray]:
     """By column, with the usual small-sample corrections. A normal's kurtosis is 3."""
-    x = np.nan_to_num(values)
-    n = counts.sum(1).astype(float)
-    mean = (counts * x).sum(1) / n
+    x = np.where(np.isfinite(values), values, 0.0)
+    weights = np.asarray(counts, float)
+    n = weights.sum(1)
+    mean = row_products(weights, x) / n
     gap = x - mean[:, None]
-    squares = counts * gap * gap
-    m2, m3, m4 = (power.sum(1) / n for power in (squares, squares * gap, squares * gap * gap))
+    square = gap * gap
+    weighted = weights * square
+    m2 = weighted.sum(1) / n
+    m3 = row_products(weighted, gap) / n
+    m4 = row_products(weighted, square) / n
     excess = (n - 1) / ((n - 2) * (n - 3)) * ((n + 1) * m4 / m2**2 - 3 * (n - 1))
     return {
         "mean": mean,
-        "median": medians(x, counts),
+        "median": medians(x, weights),
         "sd": np.sqrt(m2 * n / (n - 1)),
         "skewness": np.where(n > 2, np.sqrt(n * (n - 1)) / (n - 2) * m3 / m2**1.5, np.nan),
         "kurtosis": np.where(n > 3, excess + 3, np.nan),
@@ -36,31 +48,6 @@ def medians(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
     half = running[:, -1:] / 2
     ends = [values[rows, (running > half * share).argmax(1)] for share in (1 - 1e-12, 1 + 1e-12)]
     return np.where(half[:, 0] > 0, (ends[0] + ends[1]) / 2, np.nan)
-
-
-def _ranks(codes: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, float]:
-    """A column's mid-ranks less their mean, and the root of their sum of squares."""
-    centred = counts.cumsum() - (counts + counts.sum()) / 2
-    return centred.take(codes), np.sqrt((counts * centred * centred).sum())
-
-
-def _later(column: np.ndarray, pairs: int) -> np.ndarray:
-    """For about `pairs` pairs of shuffled rows, the second of each, as (lag, first)."""
-    lags = -(-pairs // len(column))
-    return sliding_window_view(np.concatenate([column[1:], column[:lags]]), len(column))
-
-
-def _signs(codes: np.ndarray, pairs: int) -> np.ndarray:
-    """Which row of each such pair is the larger."""
-    small = codes.astype(np.min_scalar_type(codes.max()))
-    later = _later(small, pairs)
-    return ((later > small).view(np.int8) - (later < small).view(np.int8)).ravel()
-
-
-def _exact_tau(a: np.ndarray, b: np.ndarray, weights: np.ndarray | None) -> float:
-    if weights is None:
-        return scipy.stats.kendalltau(a, b).statistic
-    return scipy.stats.weightedtau(a, b, False, weights.item, additive=False).statistic
 
 
 def rank_correlations(
@@ -77,28 +64,96 @@ def rank_correlations(
     rows = codes.shape[1]
     if rows < 2:
         return np.full((2, len(chosen)), np.nan)
-    sampled = pairs if pairs is not None and pairs < rows * (rows - 1) // 2 else 0
-    count: Callable[[np.ndarray], float | np.intp] = np.count_nonzero
-    if sampled and weights is not None:
-        count = (_later(weights, sampled) * weights).ravel().dot
+    is_short = rows <= _SHORT_ROWS and rows * codes.size <= _MOST_COMPARISONS
+    if pairs is not None and pairs < rows * (rows - 1) // 2:
+        tau = _tau_of_neighbours(codes, weights, counts.shape[1], chosen, -(-pairs // rows))
+    elif is_short and weights is None:  # which is quicker than loading `scipy.stats`
+        tau = _tau_of_neighbours(codes, weights, counts.shape[1], chosen, rows - 1)
+    else:
+        tau = np.array([_exact_tau(codes[i], codes[j], weights) for i, j in chosen])
+    return np.array([_rho(codes, weights, counts, chosen), tau])
+
+
+def _rho(
+    codes: np.ndarray,
+    weights: np.ndarray | None,
+    counts: np.ndarray,
+    chosen: Sequence[tuple[int, int]],
+) -> np.ndarray:
+    running = counts.cumsum(1)
+    centred = 2.0 * running - (counts + running[:, -1:])  # twice the mid-ranks, less their mean
+    norms = np.sqrt(row_products(counts * centred, centred))
 
     # One column at a time, which keeps the work on a long table in the cache.
     @functools.lru_cache(maxsize=_HELD_COLUMNS)
-    def prepared(j: int) -> tuple[np.ndarray, float, np.ndarray]:
-        places = codes[j] - j * counts.shape[1]
-        return *_ranks(places, counts[j]), _signs(places, sampled) if sampled else np.zeros(0)
+    def ranks(j: int) -> np.ndarray:
+        return centred.take(codes[j])
 
-    def of_pair(i: int, j: int) -> tuple[float, float]:
-        a, a_norm, a_signs = prepared(i)
-        b, b_norm, b_signs = prepared(j)
-        rho = np.einsum("i,i", a if weights is None else a * weights, b) / (a_norm * b_norm)
-        if not sampled:
-            return rho, _exact_tau(codes[i], codes[j], weights)
-        both = a_signs * b_signs
-        untied = float(count(a_signs != 0)) * count(b_signs != 0)
-        return rho, (count(both > 0) - count(both < 0)) / np.sqrt(untied)
+    def of_pair(i: int, j: int) -> float:
+        first = ranks(i) if weights is None else ranks(i) * weights
+        return np.einsum("i,i", first, ranks(j)) / (norms[i] * norms[j])
 
-    return np.transpose([of_pair(i, j) for i, j in chosen])
+    return np.array([of_pair(i, j) for i, j in chosen])
+
+
+def _comparisons(codes: np.ndarray, width: int, lags: int) -> np.ndarray:
+    """Whether each of the next `lags` rows, around a circle, lies above a row, and whether below.
+
+    The answers are bits, as (above or below, column, lag, word). The columns are laid end to end,
+    since NumPy is several times as fast on one long array.
+    """
+    columns, rows = codes.shape
+    length = -(-(rows + lags) // 64) * 64
+    flat = np.zeros(columns * length + lags, np.min_scalar_type(width))
+    places = flat[:-lags].reshape(columns, length)
+    # The casts wrap, and so does the difference, which lies below `width`.
+    places[:, :rows] = codes
+    places -= (width * np.arange(columns)).astype(flat.dtype)[:, None]
+    places[:, rows : rows + lags] = places[:, :lags]
+    windows = sliding_window_view(flat, columns * length)
+    words = np.empty((2, columns, lags, length // 64), np.uint64)
+    is_row = np.packbits(np.arange(length) < rows).view(np.uint64)
+    step = max(_CACHED_COMPARISONS // (lags * length), 1)
+    for j in range(0, columns, step):
+        some = windows[:, j * length : (j + step) * length]
+        for found, compare in zip(words, (np.greater, np.less), strict=True):
+            packed = np.packbits(compare(some[1:], some[0], order="C")).view(np.uint64)
+            found[j : j + step] = packed.reshape(lags, -1, length // 64).swapaxes(0, 1)
+    words &= np.tile(is_row, (lags, 1))
+    return words
+
+
+def _tau_of_neighbours(
+    codes: np.ndarray,
+    weights: np.ndarray | None,
+    width: int,
+    chosen: Sequence[tuple[int, int]],
+    lags: int,
+) -> np.ndarray:
+    """From each row against the next `lags`."""
+    above, below = _comparisons(codes, width, lags)
+    if weights is not None:
+        later = sliding_window_view(np.append(weights[1:], weights[:lags]), len(weights))
+        weights = later * weights
+
+    def total(words: np.ndarray) -> np.ndarray:
+        if weights is None:
+            return np.bitwise_count(words).sum((1, 2), dtype=np.uint32).astype(float)
+        flags = (np.unpackbits(own.view(np.uint8), 1, codes.shape[1]) for own in words)
+        return np.array([np.einsum("ij,ij", weights, own) for own in flags])
+
+    first, second = np.transpose(chosen)
+    untied = above | below
+    neither_tied = untied[first] & untied[second]
+    disagree = total((above[first] ^ above[second]) & neither_tied)
+    each = total(untied)
+    return (total(neither_tied) - 2 * disagree) / np.sqrt(each[first] * each[second])
+
+
+def _exact_tau(a: np.ndarray, b: np.ndarray, weights: np.ndarray | None) -> float:
+    if weights is None:
+        return scipy.stats.kendalltau(a, b).statistic
+    return scipy.stats.weightedtau(a, b, False, weights.item, additive=False).statistic
 
 
 def shorrocks(moved: Real[np.ndarray, "pair level level"], is_class: np.ndarray) -> np.ndarray:
@@ -116,4 +171,4 @@ def poverty_gaps(values: np.ndarray, line: float, alpha: float) -> np.ndarray:
 
 def is_chronic(poor: Bool[np.ndarray, "period unit"], cutoff: float) -> Bool[np.ndarray, " unit"]:
     """Who is poor in at least the share `cutoff` of the periods."""
-    return poor.sum(0) >= cutoff * len(poor) - 1e-9
+    return poor.sum(0, dtype=np.min_scalar_type(len(poor))) >= cutoff * len(poor) - 1e-9

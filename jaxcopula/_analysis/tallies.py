@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, Real
+from jaxtyping import Array, Bool, Float, Real, UInt
 
 from jaxcopula._analysis import statistics
 from jaxcopula._analysis.coding import Codebook, Coded
@@ -39,7 +39,7 @@ class Lookups(NamedTuple):
     """What the measures need of each value in a codebook."""
 
     zero: Bool[np.ndarray, "column place"]
-    type_of: Int[np.ndarray, "column place"]
+    type_of: UInt[np.ndarray, "column place"]
     types: Types
     gaps: dict[float, np.ndarray]  # the poverty gaps, by their power
 
@@ -70,7 +70,8 @@ class Tallier:
             distinct = np.flatnonzero(present)
             types = Types(distinct >> 5, *((distinct >> bit) & 1 for bit in range(4, -1, -1)))
             gaps = {a: statistics.poverty_gaps(values, self.line, a) for a in self.alphas}
-            type_of = (present.cumsum(dtype=np.int32) - 1)[bits]
+            small = np.min_scalar_type(len(distinct) ** 2)  # it must hold a pair of types
+            type_of = (present.cumsum() - 1).astype(small)[bits]
             self._known[book] = Lookups(zero, type_of, types, gaps)
         return self._known[book]
 
@@ -83,10 +84,14 @@ class Tallier:
             sums = jax.device_get(tally(self.wanted, size, table.codes, *placed))
             return Tallies(*(part.astype(float) for part in sums))
         counts = table.counts()
-        chronic = np.array([self._chronic_poverty(table, each) for each in self.wanted.windows])
+        is_whole = counts.sum() == table.codes.size and table.weights is None
+        seen = None if is_whole else table.seen
+        windows = self.wanted.windows
+        chronic = np.array([self._chronic_poverty(table, seen, each) for each in windows])
         if not self.wanted.pairs:
             return Tallies(counts, np.zeros(0), np.zeros(0), np.zeros((0, size, size)), chronic)
-        rho, tau = self._rank_correlations(table, counts, None if exact else self.wanted.row_pairs)
+        row_pairs = None if exact else self.wanted.row_pairs
+        rho, tau = self._rank_correlations(table, seen, counts, row_pairs)
         types = lookups.type_of.take(table.codes)
         both = (types[i] * size + types[j] for i, j in self.wanted.pairs)
         joint = [np.bincount(each, table.weights, size**2) for each in both]
@@ -96,16 +101,16 @@ class Tallier:
         if book not in self._placed:
             lookups = self.lookups(book)
             gaps = np.reshape([*lookups.gaps.values()], (-1, *book.values.shape))
-            self._placed[book] = jax.device_put((lookups.type_of, book.values < self.line, gaps))
+            type_of = lookups.type_of.astype(np.int32)
+            self._placed[book] = jax.device_put((type_of, book.values < self.line, gaps))
         return self._placed[book]
 
     def _rank_correlations(
-        self, table: Coded, counts: np.ndarray, row_pairs: int | None
+        self, table: Coded, seen: np.ndarray | None, counts: np.ndarray, row_pairs: int | None
     ) -> Float[np.ndarray, "2 pair"]:
         book, weights, pairs = table.book, table.weights, self.wanted.pairs
         codes = np.asarray(table.codes)
-        seen = table.seen
-        if seen.all():
+        if seen is None or seen.all():
             return statistics.rank_correlations(codes, weights, counts, pairs, row_pairs)
         found = []
         for i, j in pairs:
@@ -116,10 +121,16 @@ class Tallier:
             found.append(statistics.rank_correlations(both, own, counts, [(0, 1)], row_pairs))
         return np.hstack(found)
 
-    def _chronic_poverty(self, table: Coded, window: tuple[int, ...]) -> list[float]:
-        codes = np.asarray(table.codes)[list(window)]
-        weights = 1.0 if table.weights is None else table.weights
-        counted = np.where((codes != table.book.missing[list(window)]).all(0), weights, 0)
+    def _chronic_poverty(
+        self, table: Coded, seen: np.ndarray | None, window: tuple[int, ...]
+    ) -> list[float]:
+        """`seen` is None for a table without gaps."""
+        in_order = window == tuple(range(window[0], window[0] + len(window)))
+        periods = slice(window[0], window[-1] + 1) if in_order else list(window)
+        codes = np.asarray(table.codes)[periods]
+        counted = np.ones(table.rows) if table.weights is None else table.weights
+        if seen is not None:
+            counted = counted * seen[periods].all(0)
         poor = (table.book.values < self.line).take(codes)
         chronic = statistics.is_chronic(poor, self.wanted.cutoff)
         shares = counted[chronic] / counted.sum()

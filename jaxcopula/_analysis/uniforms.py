@@ -2,16 +2,20 @@
 
 import enum
 import functools
+import itertools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcopula._analysis import host_draws
 from jaxcopula._copulas.base import Copula
 from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._copulas.spec import CopulaSpec
 from jaxcopula._numerics.arrays import Leaf
+from jaxcopula._numerics.programs import brief_program
 
 _CHUNK = 2048
 
@@ -36,6 +40,11 @@ SHARED = (Use.POPULATION, 0)  # the stream that every posterior draw's populatio
 ByColumn = Float[Leaf, "column row"]
 
 
+class Noise(NamedTuple):
+    cells: np.ndarray  # a variate for each
+    rest: np.ndarray  # for what a row's cells share: uniforms, or for compiled code a seed
+
+
 def inside_unit(u: ByColumn) -> Float[np.ndarray, "row column"]:
     """So far from 0 and 1 that every quantile is finite."""
     top = 3e-8 if u.dtype == np.float32 else 1e-15
@@ -50,19 +59,23 @@ class Uniforms:
         with jax.enable_x64(dtype == np.float64):
             self.template = spec.template(dim)
         self.blocks = self.template.blocks
-        self.shared_noise = functools.cache(self._noise)
+        self._shared_noise = functools.cache(lambda k, first: self._noise(k, SHARED, first, _CHUNK))
+        self._shared_order = functools.cache(lambda rows: self._order(rows, 0))
 
     def rng(self, use: Use, *numbers: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, use, *numbers])
 
     def compile(self, free: np.ndarray) -> None:
         for place in range(len(self.template.components)):
-            self._chunk(place, free, SHARED, 0)
+            self._fill(np.empty((self.dim, 1)), place, free, SHARED, 0)
 
     def population(self, free: np.ndarray, rows: int, stream: int) -> ByColumn:
         """With the rows in random order. Each component has just its share of the rows."""
         u = self._draw(free, (np.arange(rows) + 0.5) / rows, (Use.POPULATION, stream))
-        return u.take(self.rng(Use.ORDER, stream).permutation(rows), axis=1)
+        return u.take(self._order(rows, stream) if stream else self._shared_order(rows), axis=1)
+
+    def _order(self, rows: int, stream: int) -> np.ndarray:
+        return self.rng(Use.ORDER, stream).permutation(rows)
 
     def replica(self, free: np.ndarray, rows: int, draw: int, rng: np.random.Generator) -> ByColumn:
         """With independent rows, each of which draws its component."""
@@ -78,24 +91,43 @@ class Uniforms:
         rows = len(choices)
         ends = [0, *np.searchsorted(choices, odds.cumsum()[:-1] / odds.sum()), rows]
         u = np.empty((self.dim, rows), self.dtype)
-        for k in range(len(odds)):
-            for first in range(ends[k] // _CHUNK * _CHUNK, ends[k + 1], _CHUNK):
-                start, stop = max(first, ends[k]), min(first + _CHUNK, ends[k + 1])
-                chunk = self._chunk(k, free, stream, first)
-                u[:, start:stop] = chunk[:, start - first : stop - first]
+        for place, (low, high) in enumerate(itertools.pairwise(ends)):
+            if low < high:
+                self._fill(u[:, low:high], place, free, stream, low)
         return u
 
-    def _noise(self, place: int, stream: Stream, first: int) -> tuple[np.ndarray, np.ndarray]:
-        """A seed, and a variate a cell: NumPy draws those several times as fast as XLA."""
-        rng = self.rng(*stream, place, first)
-        law = functools.partial(self.template.components[place].traits.noise.on_host, rng)
-        return rng.integers(2**32, size=4, dtype=np.uint32), law((_CHUNK, self.dim), self.dtype)
-
-    def _chunk(self, place: int, free: np.ndarray, stream: Stream, first: int) -> np.ndarray:
-        noise = (self.shared_noise if stream == SHARED else self._noise)(place, stream, first)
+    def _fill(self, u: np.ndarray, place: int, free: np.ndarray, stream: Stream, low: int) -> None:
+        """With one component's draws for the rows from `low` on, a chunk at a time."""
+        copula = self.template.components[place]
         own = free[self.blocks[place]].astype(self.dtype)
+        high = low + u.shape[1]
+        cuts = [low, *range((low // _CHUNK + 1) * _CHUNK, high, _CHUNK), high]
         with jax.enable_x64(self.dtype == np.float64):
-            return np.asarray(_sample(self.template.components[place], own, *noise))
+            draw = host_draws.at(copula, own) if host_draws.serves(copula) else None
+            for start, stop in itertools.pairwise(cuts):
+                if stream == SHARED:
+                    first = start // _CHUNK * _CHUNK
+                    noise = self._shared_noise(place, first)
+                else:
+                    first = start
+                    noise = self._noise(place, stream, first, stop - start)
+                rows = slice(start - first, stop - first)
+                if draw is None:
+                    drawn = np.asarray(_sample(copula, own, *noise))[:, rows]
+                else:
+                    drawn = draw(noise.cells[:, rows], noise.rest[:, rows])
+                u[:, start - low : stop - low] = drawn
+
+    def _noise(self, place: int, stream: Stream, first: int, rows: int) -> Noise:
+        """NumPy draws a variate a cell several times as fast as XLA."""
+        rng = self.rng(*stream, place, first)
+        copula = self.template.components[place]
+        law = functools.partial(copula.traits.noise.on_host, rng, dtype=self.dtype)
+        if host_draws.serves(copula):
+            return Noise(law((self.dim, rows)), host_draws.shared_uniforms(rng, rows))
+        cells = np.ones((_CHUNK, self.dim), self.dtype)  # compiled code takes one shape
+        law(out=cells[:rows])
+        return Noise(cells, rng.integers(2**32, size=4, dtype=np.uint32))
 
 
 class DeviceUniforms(Uniforms):
@@ -137,8 +169,8 @@ def _sample_table(
     return u.T
 
 
-@jax.jit
-def _sample(like: Copula, free: Array, seed: Array, noise: Array) -> Array:
+@brief_program
+def _sample(like: Copula, free: Array, noise: Array, seed: Array) -> Array:
     # Every chunk has a seed of its own, so this generator's simple way of splitting keys is enough.
     key = jax.random.wrap_key_data(seed, impl="unsafe_rbg")
     return like.from_free(free)[0].from_noise(key, noise).T

@@ -49,18 +49,20 @@ def write(
             "against different measures. Run compare with the same columns and margins."
         )
 
-    def analyse() -> tuple[pd.DataFrame, pd.DataFrame | None, pd.DataFrame]:
+    def measure_both() -> tuple[pd.DataFrame, pd.DataFrame | None]:
         measured = measures.built_in(run, options, _DRAWS, 0)
-        ignoring = None if plain is None else measures.built_in(plain, options, _DRAWS, 0)
-        return measured, ignoring, checks.check(run, options, _DRAWS, 0)
+        return measured, None if plain is None else measures.built_in(plain, options, _DRAWS, 0)
 
-    analysis = in_background(analyse)  # much of it compiles, which leaves the plots a core
+    # The analysis is mostly native code, which leaves the plots a core.
+    measuring = in_background(measure_both)
     drawn = [plots.margins, plots.correlations]
     if run.settings["method"] == "mcmc":
         drawn += [plots.traces, plots.posteriors]
     images = {plot.__name__: _image(plot(run)) for plot in drawn}
-    measured, ignoring, checked = analysis.result()
+    measured, ignoring = measuring.result()
+    checking = in_background(lambda: checks.check(run, options, _DRAWS, 0))
     images["measures"] = _image(plots.measures(measured, ignoring))
+    checked = checking.result()
     images["checks"] = _image(plots.checks(checked))
 
     found = {

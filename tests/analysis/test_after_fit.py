@@ -114,7 +114,7 @@ SCRIPT = """
 import pickle, jax
 jax.config.update("jax_num_cpu_devices", 2)
 import jaxcopula as jc
-from jaxcopula._analysis import uniforms
+from jaxcopula._analysis import host_draws
 from jaxcopula._analysis import prediction
 from jaxcopula._analysis import completion
 from jaxcopula._posterior import predictive
@@ -130,7 +130,7 @@ def watch(module, name):
 
 frame = tables.gaussian_incomes(40).iloc[:, :2].rank(method="first")
 fit = jc.fit(frame, copula="gaussian", method="ml", device=jax.devices()[1])
-watch(uniforms, "_sample")
+watch(host_draws, "_factor")
 watch(prediction, "_sample_each")
 watch(predictive, "_log_sum")
 watch(completion, "_by_own_method")
