@@ -19,6 +19,7 @@ _CPU_CELLS = 1 << 16
 _ACCELERATOR_CELLS = 1 << 20
 _USUAL_WORK = 40  # numbers held for a cell, up to which those sizes serve
 _LEAST_ROWS = 1024  # under which a chunk's fixed costs outweigh the cache
+_SHORT_ROWS = 8192
 
 
 def chunk_count(rows: int, dim: int, multiple: int = 1, work: int = 0) -> int:
@@ -32,12 +33,19 @@ def dealt_rows(
     weights: np.ndarray, count: int
 ) -> tuple[Int[np.ndarray, "chunk row"], Float[np.ndarray, "chunk row"]]:
     """Each chunk's rows and weights. The padding is the first row, with no weight."""
-    spare = count * padded_size(-(-len(weights) // count), steps=16) - len(weights)
+    spare = count * _chunk_rows(len(weights), count) - len(weights)
 
     def dealt(values: np.ndarray) -> np.ndarray:
         return np.pad(values, (0, spare)).reshape(-1, count).T.copy()
 
     return dealt(np.arange(len(weights))), dealt(weights * 1.0)
+
+
+def _chunk_rows(rows: int, count: int) -> int:
+    """The shorter a table, the less its padding costs beside compiling for another size."""
+    if count > 1 or rows > _SHORT_ROWS:
+        return padded_size(-(-rows // count), steps=16)
+    return padded_size(rows, steps=2 if rows <= _LEAST_ROWS else 4)
 
 
 @dataclasses.dataclass(frozen=True)

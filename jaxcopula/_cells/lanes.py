@@ -9,6 +9,8 @@ from jaxtyping import Int
 
 from jaxcopula._cells.groups import padded_size
 
+_FEW_SLOTS = 4096  # up to which padding costs less than compiling for another size
+
 
 def pack_lanes(
     counts: Int[np.ndarray, " row"], shape: tuple[int, int] | None = None
@@ -40,11 +42,14 @@ def pack_lanes(
         turns.append(np.repeat(np.concatenate(turn)[:, None], lanes, axis=1))
     packed_rows, packed_turns = np.hstack(rows), np.hstack(turns)
     used = packed_rows.shape[1]
-    width = least if least > 0 and used <= least else _lane_count(used)
+    width = least if least > 0 and used <= least else _lane_count(used, length)
     padding = (0, 0), (0, width - used)
     return np.pad(packed_rows, padding, constant_values=-1), np.pad(packed_turns, padding)
 
 
-def _lane_count(least: int) -> int:
+def _lane_count(least: int, length: int) -> int:
     """One of a few sizes. Slots a large power of two apart would compete for cache lines."""
-    return padded_size(least, steps=8) if least <= 256 else padded_size(least - 8, steps=16) + 8
+    steps = 2 if least * length <= _FEW_SLOTS else 16
+    if least <= 256:
+        return padded_size(least, min(steps, 8))
+    return padded_size(least - 8, steps) + 8

@@ -40,7 +40,8 @@ class DistinctRows:
         signature = np.hstack([host.lower.log, host.upper.log, host.log_width, host.kind])
         whole = np.ascontiguousarray(signature).view(f"V{signature.itemsize * signature.shape[1]}")
         _, first, self.copy = np.unique(whole.ravel(), return_index=True, return_inverse=True)
-        self.first = np.resize(first, padded_size(len(first), steps=16))
+        size = padded_size(len(first), steps=1 if len(first) <= _BRIEF_ROWS else 16)
+        self.first = np.resize(first, min(size, len(signature)))
 
     def log_rows(
         self, copula: Copula, cells: Cells, free: Float[np.ndarray, " value"]

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcopula._cells.cells import Cells, Kind, finite_bounds
+from jaxcopula._cells.groups import capacity
 from jaxcopula._cells.lanes import pack_lanes
 from jaxcopula._copulas.elliptical import tilting
 from jaxcopula._copulas.elliptical.base import AbstractElliptical
@@ -120,7 +121,7 @@ class Proposal(AbstractSimulatedRows[AbstractElliptical]):
         """In a shape that every chunk fits: that of `like`, if they all fit it."""
         counts = [(np.asarray(cells.kind) != Kind.POINT).sum(1) for cells in chunks]
         length, lanes = like.turn.shape[1:] if isinstance(like, Proposal) else (1, 0)
-        length = max(length, *(int(each.max()) for each in counts))
+        length = max(length, *(capacity(each, chunks[0].shape[1]) for each in counts))
         lanes = max(pack_lanes(each, (length, lanes))[0].shape[1] for each in counts)
         shape = Shape(length, lanes, any(map(has_two_sides, chunks)))
         return stack_results(lambda cells: cls.pack(copula, cells, shape), chunks)
