@@ -6,7 +6,7 @@ Names are imported on first use, so that the command line starts without loading
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxcopula import _loaded  # noqa: F401
+from jaxcopula import _loaded
 
 if TYPE_CHECKING:
     from jaxcopula._analysis.comparison import compare
@@ -101,7 +101,8 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'jaxcopula' has no attribute {name!r}")
-    globals()[name] = getattr(importlib.import_module(f"jaxcopula.{_HOMES[name]}"), name)
+    with _loaded.importing():
+        globals()[name] = getattr(importlib.import_module(f"jaxcopula.{_HOMES[name]}"), name)
     return globals()[name]
 
 

@@ -1,7 +1,10 @@
 """The `jaxcopula` command. Heavy libraries are imported only by the commands that need them."""
 
+import atexit
 import dataclasses
+import gc
 import json as json_module
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -14,6 +17,7 @@ from jaxcopula import __version__
 from jaxcopula._cli import cache, watchdog
 from jaxcopula._cli.flags import CompareFlags, DescribeFlags, FitFlags, Reading
 from jaxcopula._errors import FitWarning, InputError, Stopped
+from jaxcopula._loaded import importing
 
 app = cyclopts.App(
     name="jaxcopula",
@@ -64,12 +68,13 @@ def fit(
     quiet
         Show no progress.
     """
-    from jaxcopula._cli import hardware
+    with importing():
+        from jaxcopula._cli import hardware
 
-    hardware.connect(vars(flags)["device"], cpu_devices, coordinator, processes, process)
-    cache.keep_compiled_code()
-    from jaxcopula._cli import inputs, runs
-    from jaxcopula._runs import storage
+        hardware.connect(vars(flags)["device"], cpu_devices, coordinator, processes, process)
+        cache.keep_compiled_code()
+        from jaxcopula._cli import inputs, runs
+        from jaxcopula._runs import storage
 
     with storage.claimed(out, bool(vars(flags)["resume"]), writes=not process):
         frame, config, settings = inputs.read_source(source, reading, flags)
@@ -310,6 +315,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """
     if arguments is None:
         watchdog.start()
+        # After each small product OpenBLAS's threads would spin, on cores that the fit needs.
+        os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+        atexit.register(gc.freeze)  # which spares the collections that Python makes as it exits
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", FitWarning)

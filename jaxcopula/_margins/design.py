@@ -3,8 +3,8 @@
 from collections.abc import Hashable
 
 import numpy as np
+import scipy  # which loads the slow `scipy.optimize` when it is first used
 from jaxtyping import Float
-from scipy import optimize
 
 from jaxcopula._errors import InputError
 from jaxcopula._margins.formula import Context, Design, Formula, Levels
@@ -64,7 +64,9 @@ def check_separation(design: Design, level: np.ndarray, owner: Hashable, what: s
     chosen = rows[:: -(-len(rows) // _SEPARATION_ROWS)]
     bounds = [(-1, 1)] * len(slopes) + [(-1e3, 1e3)] * len(cuts)
     while True:
-        direction = optimize.linprog(-rows.mean(0), -chosen, np.zeros(len(chosen)), bounds=bounds).x
+        direction = scipy.optimize.linprog(
+            -rows.mean(0), -chosen, np.zeros(len(chosen)), bounds=bounds
+        ).x
         margins = rows @ direction
         if margins.min() > -1e-6:
             break

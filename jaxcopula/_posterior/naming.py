@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import scipy  # which loads the slow `scipy.optimize` when it is first used
 import xarray as xr
 from jaxtyping import Float
-from scipy import linalg, optimize
+from scipy import linalg
 
 from jaxcopula._copulas.spec import CopulaSpec
 from jaxcopula._margins.marginals import Marginals
@@ -123,7 +124,7 @@ def _relabel(weights: np.ndarray, parts: list[Named]) -> np.ndarray:
             [((points - m) ** 2 / v).sum(2) for m, v in zip(mean, variance, strict=True)], axis=1
         )
         previous = order
-        order = np.array([optimize.linear_sum_assignment(c)[1] for c in cost])
+        order = np.array([scipy.optimize.linear_sum_assignment(c)[1] for c in cost])
         reference = points[rows, order]
         if (order == previous).all():
             break
