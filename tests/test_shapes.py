@@ -16,4 +16,4 @@ def test_a_wrong_shape_inside_the_package_is_caught():
 
 def test_a_wrong_field_is_caught():
     with pytest.raises(jaxtyping.TypeCheckError, match="rows"):
-        Problem(None, np.zeros((2, 2), int), None, None, None, (), True)
+        Problem(None, np.zeros((2, 2), int), None, None, None, True)

@@ -128,7 +128,8 @@ def _assess(
         return np.array([*criteria.psis_loo(logs), criteria.dic3(logs), criteria.log_mean(logs)])
 
     plan = plan_for(problem)
-    run, whole = sample_posterior(problem, plan, Progress(), Checkpointer())
+    outcome, whole = sample_posterior(problem, plan, Progress(), Checkpointer())
+    run = outcome.run
     loo, k, dic3, within = _by_row(problem, whole, run.draws, every_criterion)
     converged = run.diagnostics["converged"]
     shown.advance(1)
@@ -141,7 +142,10 @@ def _assess(
         held = fold == number
         training = problem.dataset.refitted(~held * 1.0)
         masked = dataclasses.replace(problem, dataset=training, settings=brief, held_out=held)
-        run, objective = sample_posterior(masked, plan, Progress(), Checkpointer(), whole.posterior)
+        outcome, objective = sample_posterior(
+            masked, plan, Progress(), Checkpointer(), whole.posterior
+        )
+        run = outcome.run
         free = run.draws[:: max(1, len(run.draws) // _FOLD_DRAWS)]
         cv[held] = _by_row(masked, objective, free, criteria.log_mean)[held]
         converged &= run.diagnostics["max_r_hat"] < _FOLD_RHAT

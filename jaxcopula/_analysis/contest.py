@@ -57,7 +57,8 @@ def enter(
                 "measures. Give them the same `columns`, with the same ones parametric and the "
                 "same cells discrete."
             )
-    check_shared_prior(settings.prior, [problem.spec for problem in problems.values()], first.dim)
+    asked = [CopulaSpec.of(own.copula) for own in models.values()]  # even of a lone column
+    check_shared_prior(settings.prior, asked, first.dim)
     doubts = table_doubts(first.dataset, first.timeline)
     doubts += {doubt for problem in problems.values() for doubt in problem.time_doubts}
     group = _group_numbers(groups, first.rows)

@@ -28,11 +28,15 @@ def interpolation_doubts(spec: CopulaSpec, posterior: Posterior, free: np.ndarra
     for index, rows in enumerate(posterior.chunks.parts):
         if isinstance(rows, Tabulated):
             visited = free[..., posterior.template.blocks[index].start].ravel()
-            found.append(_of_table(spec.labels[index], posterior.components[index], rows, visited))
+            copula = posterior.components[index]
+            is_by_formula = not spec.terms[index].is_built_in
+            found.append(_of_table(spec.labels[index], copula, is_by_formula, rows, visited))
     return [doubt for doubt in found if doubt]
 
 
-def _of_table(label: str, copula: Copula, rows: Tabulated, visited: np.ndarray) -> str | None:
+def _of_table(
+    label: str, copula: Copula, is_by_formula: bool, rows: Tabulated, visited: np.ndarray
+) -> str | None:
     assert copula.traits.free_range is not None
     least, most = copula.traits.free_range
     start = rows.grid.start if rows.grid.start > least else -np.inf
@@ -40,7 +44,7 @@ def _of_table(label: str, copula: Copula, rows: Tabulated, visited: np.ndarray) 
     if visited.max() > most - 0.5:
         (end,) = copula.from_free(as_float([most]))[0].parameters().values()
         limit = f"{label}_{name} has reached the largest value that a fit allows, about"
-        if copula.traits.needs_float64:
+        if is_by_formula:
             return f"{limit} {end.item():.4g}. The dependence may be beyond this family's reach."
         return f"{limit} {end:.0f}. Some columns are nearly copies of each other; drop one."
     if visited.min() < start + 0.02 or visited.max() > rows.grid.stop - 0.02:

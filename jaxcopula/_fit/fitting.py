@@ -17,6 +17,7 @@ from jaxcopula._errors import ConvergenceWarning, FitWarning, InputError
 from jaxcopula._files import as_path
 from jaxcopula._fit import search
 from jaxcopula._fit.doubts import family_doubts
+from jaxcopula._fit.method import Outcome
 from jaxcopula._fit.prepare import METHODS, applied, prepare, with_copula
 from jaxcopula._fit.problem import Problem, plan_for
 from jaxcopula._fit.progress import Progress, shown_if
@@ -60,11 +61,11 @@ def fit_run(frame: object, settings: Settings) -> Run:
         settings = dataclasses.replace(settings, chains=plan.layout.chains)
         problem = dataclasses.replace(problem, settings=settings)
         _check_same_fit(problem, checkpointer)
-        run = checkpointer.attend(_estimate, problem, plan, progress, checkpointer)
+        outcome = checkpointer.attend(_estimate, problem, plan, progress, checkpointer)
 
-        later = run.diagnostics["warnings"]
-        shortfall = [] if run.diagnostics["converged"] else [later.pop()]
-        later += checkpointer.attend(family_doubts, run)
+        run = outcome.run
+        later = outcome.doubts + checkpointer.attend(family_doubts, run)
+        shortfall = [] if outcome.shortfall is None else [outcome.shortfall]
         if "search" in checkpointer.facts:
             run.diagnostics["search"] = checkpointer.facts["search"]
         run.diagnostics["warnings"] = doubts + later + shortfall
@@ -77,7 +78,7 @@ def fit_run(frame: object, settings: Settings) -> Run:
 
 def _estimate(
     problem: Problem, plan: DevicePlan, progress: Progress, checkpointer: Checkpointer
-) -> Run:
+) -> Outcome:
     how = f"{plan.layout}, in" if problem.is_bayesian else "In"
     progress.stage(
         f"Preparing {problem.spec} for {len(problem.rows)} rows and {problem.dim} columns. "
@@ -106,7 +107,7 @@ def _check_same_fit(problem: Problem, checkpointer: Checkpointer) -> None:
 @contextlib.contextmanager
 def _checkpointer(settings: Settings) -> Iterator[Checkpointer]:
     """Of several processes, the leader claims the folder for all."""
-    devices = processes.find_devices(settings.device)
+    devices = settings.devices
     leader = devices[0].process_index == jax.process_index()
     if settings.out is None:
         if settings.resume:

@@ -11,7 +11,7 @@ from jaxcopula._devices.planning import DevicePlan
 from jaxcopula._devices.processes import from_leader
 from jaxcopula._errors import InputError, Stopped
 from jaxcopula._fit.doubts import interpolation_doubts
-from jaxcopula._fit.method import KEPT_DRAWS, AbstractMethod, run_of
+from jaxcopula._fit.method import KEPT_DRAWS, AbstractMethod, Outcome, run_of
 from jaxcopula._fit.problem import Problem
 from jaxcopula._fit.progress import Progress
 from jaxcopula._fit.settings import Settings
@@ -26,7 +26,7 @@ from jaxcopula._posterior.naming import Naming, scalar_draws, scalars
 from jaxcopula._posterior.objective import Objective
 from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._runs.checkpointer import Checkpointer
-from jaxcopula._runs.run import Geometry, Run, evenly_spaced
+from jaxcopula._runs.run import Geometry, evenly_spaced
 
 _FIRST_DRAWS = 1200  # over all chains, before the first check
 _TRIAL_DRAWS = 4000  # over all chains, before a sampler is judged unable to converge
@@ -41,7 +41,7 @@ class Mcmc(AbstractMethod):
 
     def fit(
         self, problem: Problem, plan: DevicePlan, progress: Progress, checkpointer: Checkpointer
-    ) -> Run:
+    ) -> Outcome:
         return sample_posterior(problem, plan, progress, checkpointer)[0]
 
 
@@ -51,7 +51,7 @@ def sample_posterior(
     progress: Progress,
     checkpointer: Checkpointer,
     like: Posterior | None = None,
-) -> tuple[Run, Objective]:
+) -> tuple[Outcome, Objective]:
     """The run, and the objective with its proposals tuned, in the shapes of `like` if it can be.
 
     If a signal stops the chains after their warm-up, the run holds the draws so far.
@@ -83,8 +83,8 @@ def sample_posterior(
         diagnosed = None
     clock.append(time.perf_counter())
     seconds = dict(zip(("modes", "warmup", "sampling"), np.diff(clock).tolist(), strict=True))
-    run = _run_of(problem, naming, setup, chains, diagnosed, seconds, bool(checkpointer.signal))
-    return run, setup.objective
+    stopped = bool(checkpointer.signal)
+    return _outcome(problem, naming, setup, chains, diagnosed, seconds, stopped), setup.objective
 
 
 def _warm_up(chains: Chains, progress: Progress) -> None:
@@ -163,7 +163,7 @@ def _stronger(
     return stronger if novel and saving > _COMPILING else None
 
 
-def _run_of(
+def _outcome(
     problem: Problem,
     naming: Naming,
     setup: Setup,
@@ -171,7 +171,7 @@ def _run_of(
     diagnosed: pd.DataFrame | None,
     seconds: dict[str, float],
     stopped: bool,
-) -> Run:
+) -> Outcome:
     draws = chains.draws(chains.warmup)
     groups = superchains(len(setup.starts))
     positions = naming.with_margins(draws.position)
@@ -215,12 +215,13 @@ def _run_of(
         )
     if stopped:
         doubts.append(f"The run was stopped after {kept} draws a chain. Resume it to go on.")
+    shortfall = None
     if not report["converged"]:
-        doubts.append(_shortfall(summary, problem.settings, kept, setup.modes))
+        shortfall = _shortfall(summary, problem.settings, kept, setup.modes)
     free = np.concatenate(positions).astype(float)
     chosen = evenly_spaced(free, min(len(free), KEPT_DRAWS))
     geometry = Geometry(chosen, *naming.normal_limit(setup.modes[0].position, setup.modes[0].root))
-    return run_of(problem, report | {"warnings": doubts}, geometry, posterior, stats, summary)
+    return Outcome(run_of(problem, report, geometry, posterior, stats, summary), doubts, shortfall)
 
 
 def _describe_modes(naming: Naming, modes: list[Mode]) -> list[dict[str, object]]:

@@ -1,7 +1,7 @@
 """What a method of fitting supplies. `prepare.METHODS` lists them."""
 
 import abc
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import pandas as pd
 import xarray as xr
@@ -16,17 +16,19 @@ from jaxcopula._runs.run import Geometry, Run
 KEPT_DRAWS = 1000  # of the free vector, from which later questions are answered
 
 
+class Outcome(NamedTuple):
+    run: Run  # whose `diagnostics` hold at least `converged`
+    doubts: list[str]
+    shortfall: str | None  # if it has not converged: why, and the remedy
+
+
 class AbstractMethod(abc.ABC):
     is_bayesian: ClassVar[bool]  # whether it uses the prior, and runs chains
 
     @abc.abstractmethod
     def fit(
         self, problem: Problem, plan: DevicePlan, progress: Progress, checkpointer: Checkpointer
-    ) -> Run:
-        """The run, whose `diagnostics` hold at least `converged` and a list of `warnings`.
-
-        If it has not converged, the last warning says why and gives the remedy.
-        """
+    ) -> Outcome: ...
 
 
 def run_of(
@@ -47,5 +49,5 @@ def run_of(
         posterior=posterior,
         sample_stats=sample_stats,
         summary=summary,
-        device=local_device(problem.devices),
+        device=local_device(problem.settings.devices),
     )

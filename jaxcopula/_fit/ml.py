@@ -8,14 +8,14 @@ import xarray as xr
 from jaxcopula._devices.planning import DevicePlan
 from jaxcopula._fit import edges
 from jaxcopula._fit.doubts import interpolation_doubts
-from jaxcopula._fit.method import KEPT_DRAWS, AbstractMethod, run_of
+from jaxcopula._fit.method import KEPT_DRAWS, AbstractMethod, Outcome, run_of
 from jaxcopula._fit.problem import Problem
 from jaxcopula._fit.progress import Progress
 from jaxcopula._numerics.arrays import float_type
 from jaxcopula._optimise.maximum import maximum_likelihood
 from jaxcopula._optimise.standard_errors import summarise
 from jaxcopula._runs.checkpointer import Checkpointer
-from jaxcopula._runs.run import Geometry, Run
+from jaxcopula._runs.run import Geometry
 
 
 class MaximumLikelihood(AbstractMethod):
@@ -23,7 +23,7 @@ class MaximumLikelihood(AbstractMethod):
 
     def fit(
         self, problem: Problem, plan: DevicePlan, progress: Progress, checkpointer: Checkpointer
-    ) -> Run:
+    ) -> Outcome:
         objective, naming = problem.build(plan, checkpointer.recall)
         progress.stage("Maximising the likelihood from several starts")
         found = maximum_likelihood(objective, problem.spec.twins, problem.settings.seed)
@@ -38,9 +38,10 @@ class MaximumLikelihood(AbstractMethod):
         position = found.position[None, None].astype(float_type())
         doubts = interpolation_doubts(problem.spec, objective.posterior, position)
         doubts += edges.doubts(problem, summary)
+        shortfall = None
         if not found.converged:
             simpler = "fewer components" if len(problem.spec.terms) > 1 else "a simpler model"
-            doubts.append(
+            shortfall = (
                 f"The optimiser has not converged. Try another `seed`, {simpler}, or method='mcmc'."
             )
         size = len(found.position)
@@ -51,9 +52,9 @@ class MaximumLikelihood(AbstractMethod):
             "aic": 2 * size - 2 * found.log_likelihood,
             "bic": math.log(objective.posterior.rows) * size - 2 * found.log_likelihood,
             "modes": [{"log_likelihood": float(x), "starts": starts} for x, starts in found.optima],
-            "warnings": doubts,
         }
         rng = np.random.default_rng(problem.settings.seed)
         draws = found.position + rng.normal(size=(KEPT_DRAWS, found.root.shape[1])) @ found.root.T
         geometry = Geometry(draws, found.position, found.root)
-        return run_of(problem, report, geometry, naming.labelled(position), xr.Dataset(), summary)
+        run = run_of(problem, report, geometry, naming.labelled(position), xr.Dataset(), summary)
+        return Outcome(run, doubts, shortfall)

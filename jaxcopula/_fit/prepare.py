@@ -74,7 +74,6 @@ def prepare(
         Timeline.of(dataset, settings.periods),
         spec,
         settings,
-        find_devices(settings.device),
         METHODS[settings.method].is_bayesian,
         shares_prior or settings.is_search,
     )

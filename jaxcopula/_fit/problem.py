@@ -1,9 +1,9 @@
 """`Problem`, from which every method of fitting starts."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -42,7 +42,6 @@ class Problem:
     timeline: Timeline
     spec: CopulaSpec
     settings: Settings
-    devices: tuple[jax.Device, ...]
     is_bayesian: bool  # whether its method uses the prior, and runs chains
     shares_prior: bool = False  # with other models, so that some entries may not be for this one
     held_out: Bool[np.ndarray, " row"] | None = None  # rows that have a likelihood but no weight
@@ -51,11 +50,11 @@ class Problem:
     def dim(self) -> int:
         return len(self.dataset.columns)
 
-    @property
+    @functools.cached_property
     def template(self) -> Mixture:
         return self.spec.template(self.dim)
 
-    @property
+    @functools.cached_property
     def prior(self) -> Prior:
         entries = copula_entries(self.settings.prior)
         if self.shares_prior:
@@ -158,8 +157,8 @@ def plan_for(problem: Problem) -> DevicePlan:
     augmented = problem.augments or (problem.dataset.has_parameters and not settings.two_stage)
     needs = Needs.estimate(problem.template, some, len(data), augmented, problem.is_bayesian)
     if not problem.is_bayesian:
-        return plan(needs, [local_device(problem.devices)], 1, 1, "chains")
-    return plan(needs, problem.devices, settings.chains, settings.draws, settings.shard)
+        return plan(needs, [local_device(settings.devices)], 1, 1, "chains")
+    return plan(needs, settings.devices, settings.chains, settings.draws, settings.shard)
 
 
 def copula_entries(prior: object) -> dict[str, object]:

@@ -42,7 +42,7 @@ def check_prior(prior: object) -> None:
 
 def rank_models(problem: Problem, progress: Progress) -> list[Trial]:
     """The models that were tried, best first. The first to be tried is finished however late."""
-    if processes.span_processes(problem.devices):
+    if processes.span_processes(problem.settings.devices):
         raise InputError(
             "copula='auto' needs a single process. Search in one, then name the model."
         )

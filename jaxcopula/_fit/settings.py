@@ -183,6 +183,12 @@ class Settings:
     def is_search(self) -> bool:
         return isinstance(self.copula, str) and self.copula.strip().lower() == "auto"
 
+    @property
+    def devices(self) -> "tuple[jax.Device, ...]":
+        """Of the settings that `prepare.applied` gives, which has looked for them."""
+        assert isinstance(self.device, tuple)
+        return self.device
+
     def keywords(self, command: str) -> dict[str, Any]:
         """Those of these settings that the function of that name takes."""
         return {name: vars(self)[name] for name in uses(command)}

@@ -10,6 +10,7 @@ from scipy import stats
 import jaxcopula as jc
 from benchmarks.common import paper_panel
 from jaxcopula._analysis import comparison, contest, criteria
+from jaxcopula._fit.prepare import applied
 from jaxcopula._fit.settings import Settings
 from tests import tables
 from tests.tables import read_columns
@@ -122,3 +123,15 @@ def test_a_series_of_groups_is_matched_by_its_index():
     for index, wanted in ([9, 8, 7], "cba"), ([0, 1, 2], "abc"):  # else by position
         _, labels = contest._take_groups(frame, pd.Series(list("abc"), index), Settings())
         assert "".join(labels) == wanted
+
+
+def test_a_lone_column_takes_a_prior_for_the_models_asked():
+    lone = FRAME.iloc[:, :1] + 1
+
+    def enter(prior):
+        with applied(Settings(margins="lognormal", prior=prior)) as settings:
+            return contest.enter(lone, ["clayton"], 0, None, settings)
+
+    assert list(enter({"theta": (2, 0.5)}).problems) == ["clayton"]
+    with pytest.raises(jc.InputError, match="No model has a prior called 'corr'"):
+        enter({"corr": 2})
