@@ -22,6 +22,7 @@ PEERS = {
     "speed": "numpyro",
     "dagum": "numpyro",
     "floor": None,
+    "start": None,
     "study": None,
     "rows": None,
     "million": None,

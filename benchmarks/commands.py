@@ -14,6 +14,8 @@ from typing import Any
 
 from benchmarks.common import ROOT, peak_gib
 
+Environment = Mapping[str, str | None]  # changes to this process's; None unsets a variable
+
 _LONGEST_SECONDS = 3 * 3600  # a fit that takes longer has hung
 _DYING_SECONDS = 2  # not even a kill ends a process that is stuck in a driver
 
@@ -37,7 +39,7 @@ class Ended:
 def run_python(
     arguments: Sequence[Any],
     checkout: Path = ROOT,
-    environment: Mapping[str, str] | None = None,
+    environment: Environment | None = None,
     limit: float = _LONGEST_SECONDS,
 ) -> Ended:
     """Run Python with `checkout`'s jaxcopula. Its errors are shown, and its output is not."""
@@ -46,7 +48,7 @@ def run_python(
     process = subprocess.Popen(
         [sys.executable, *map(str, arguments)],
         cwd=checkout,
-        env={**os.environ, "PYTHONPATH": paths, **(environment or {})},
+        env=environment_with({"PYTHONPATH": paths, **(environment or {})}),
         stdout=subprocess.DEVNULL,
     )
     try:
@@ -67,26 +69,48 @@ def run_python(
 
 
 def cache_in(folder: Path) -> dict[str, str]:
-    """The environment in which compiled code is cached in `folder`, and nowhere else."""
+    """The environment in which JAX's cache keeps compiled code in `folder`, for any library."""
     return {
         "JAX_COMPILATION_CACHE_DIR": str(folder),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.05",
     }
 
 
+def own_cache_in(folder: Path) -> dict[str, str | None]:
+    """That of a user who has set up no cache, with jaxcopula's own moved under `folder`."""
+    names = "JAXCOPULA_CACHE_DIR", "JAX_ENABLE_COMPILATION_CACHE", *cache_in(folder)
+    return {**dict.fromkeys(names), "XDG_CACHE_HOME": str(folder)}
+
+
+def environment_with(changes: Environment) -> dict[str, str]:
+    return {name: value for name, value in {**os.environ, **changes}.items() if value is not None}
+
+
 def cold_fit(
     table: Path,
     flags: Sequence[str],
     checkout: Path = ROOT,
-    environment: Mapping[str, str] | None = None,
+    environment: Environment | None = None,
     limit: float = _LONGEST_SECONDS,
 ) -> dict[str, Any]:
-    """What `jaxcopula fit` costs and reaches, from its launch with an empty compilation cache."""
+    """`timed_fit` with an empty compilation cache."""
+    with tempfile.TemporaryDirectory() as scratch:
+        environment = own_cache_in(Path(scratch)) | dict(environment or {})
+        return timed_fit(table, flags, checkout, environment, limit)
+
+
+def timed_fit(
+    table: Path,
+    flags: Sequence[str],
+    checkout: Path,
+    environment: Environment,
+    limit: float = _LONGEST_SECONDS,
+) -> dict[str, Any]:
+    """What `jaxcopula fit` costs and reaches, from its launch."""
     import h5py
 
     with tempfile.TemporaryDirectory() as scratch:
         out = Path(scratch) / "run"
-        environment = cache_in(Path(scratch) / "compiled") | dict(environment or {})
         command = ["-m", "jaxcopula", "fit", table, "--out", out, *flags]
         ended = run_python(command, checkout, environment, limit)
         found = {
@@ -108,11 +132,15 @@ def cold_fit(
     return found
 
 
-def write_panel(path: Path, rows: int | None, limit: float = _LONGEST_SECONDS) -> Ended:
+def write_panel(
+    path: Path, rows: int | None, limit: float = _LONGEST_SECONDS, seed: int | None = None
+) -> Ended:
     """The paper's panel, simulated in another process: a child's peak memory counts ours."""
     command = ["-m", "jaxcopula", "simulate", ROOT / "configs" / "paper.toml", "--out", path]
     if rows is not None:
         command += ["--rows", rows]
+    if seed is not None:
+        command += ["--seed", seed]
     return run_python(command, environment={"JAX_PLATFORMS": "cpu"}, limit=limit)
 
 
@@ -120,7 +148,7 @@ def sampling_rate(
     table: Path,
     options: Mapping[str, Any],
     checkout: Path = ROOT,
-    environment: Mapping[str, str] | None = None,
+    environment: Environment | None = None,
     limit: float = _LONGEST_SECONDS,
 ) -> dict[str, Any]:
     """What `rate.py` finds for a fit with these `options`, and the process's outcome."""

@@ -4,13 +4,12 @@ Neither table hangs the release, so both sides run in the same environment.
 """
 
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks import cases, release
-from benchmarks.commands import cache_in, cold_fit, run_python, sampling_rate, write_panel
+from benchmarks.commands import cache_in, cold_fit, sampling_rate, write_panel
 from benchmarks.common import ROOT, sized
 
 SEEDS = sized(3, 1)
@@ -32,24 +31,6 @@ def panel(released: Path, folder: Path, record: cases.Record) -> None:
     record.judge("panel: ESS a second over the release's, 1 or more", ratio, ratio >= 1)
 
 
-def cold(released: Path, folder: Path, record: cases.Record) -> None:
-    """Importing `fit`, and the command's first fit of the panel, each at the best of its turns."""
-    table = folder / "panel.csv"
-    write_panel(table, sized(None, 400))
-    flags = ["--device", "cpu", "--chains", "4", "--quiet"]
-    costs: dict[str, Callable[[Path], float]] = {
-        "import": lambda side: run_python(["-c", "from jaxcopula import fit"], side).seconds,
-        "fit": lambda side: cold_fit(table, flags, side)["seconds"],
-    }
-    for name, cost in costs.items():
-        turns = [[cost(ROOT), cost(released)] for _ in range(10 if name == "import" else SEEDS)]
-        ours, theirs = np.min(turns, axis=0)
-        record.add(f"cold {name}", {"seconds": ours, "release's seconds": theirs})
-        record.judge(
-            f"cold {name}: time over the release's, 1 or less", ours / theirs, ours <= theirs
-        )
-
-
 def million(released: Path, folder: Path, record: cases.Record) -> None:
     table = folder / "million.csv"
     write_panel(table, sized(1_000_000, 30_000))
@@ -66,7 +47,7 @@ def million(released: Path, folder: Path, record: cases.Record) -> None:
         )
 
 
-CASES = {"panel": panel, "cold": cold, "million": million}
+CASES = {"panel": panel, "million": million}
 
 
 def main() -> None:

@@ -4,7 +4,6 @@ Each is the `jaxcopula fit` command in a fresh process. A cold run has an empty 
 and a cached run follows it.
 """
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -13,6 +12,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from benchmarks.commands import environment_with, own_cache_in
 from benchmarks.common import ROOT, report, sized
 
 _RUN_SAVED = "Wrote posterior.nc"
@@ -21,7 +21,7 @@ _RUN_SAVED = "Wrote posterior.nc"
 def command(config: str, out: Path, cache: Path) -> dict[str, float]:
     """The seconds until the fit was saved, and from then to the end."""
     arguments = [sys.executable, "-m", "jaxcopula", "fit", f"configs/{config}.toml", "--quiet"]
-    settings = {**os.environ, "JAX_COMPILATION_CACHE_DIR": str(cache)}
+    settings = environment_with(own_cache_in(cache))
     start = time.perf_counter()
     with subprocess.Popen(
         [*arguments, "--out", str(out)], cwd=ROOT, env=settings, stdout=subprocess.PIPE, text=True

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 import jaxcopula as jc
 from jaxcopula._numerics import cache, cache_keys, programs
 from jaxcopula._posterior.tabulated import _at
+from tests import tables
 
 
 @pytest.fixture
@@ -64,6 +65,20 @@ def test_a_kept_program_is_neither_traced_nor_compiled_again(folder, events):
     with jax.enable_x64(False):
         assert afresh(_at, jc.Clayton(2.0), np.ones(1)).theta.dtype == np.float32
     assert len(list(folder.iterdir())) == 3
+
+
+def test_another_table_loads_all_of_a_fits_code_and_no_setting_changes(folder):
+    first, second = (tables.gaussian_incomes().iloc[rows, :2] for rows in np.s_[:380, -300:])
+    settings = dict(jax.config.values)
+    jax.clear_caches()
+    cold = jc.fit(first, copula="clayton", method="ml")
+    assert settings.items() <= jax.config.values.items()
+    entries = set(folder.iterdir())
+    jax.clear_caches()
+    jc.fit(second, copula="clayton", method="ml")
+    assert entries
+    assert set(folder.iterdir()) == entries
+    assert jc.fit(first, copula="clayton", method="ml").summary().equals(cold.summary())
 
 
 def test_a_change_in_the_source_is_seen(folder, monkeypatch):
