@@ -15,7 +15,8 @@ from jaxcopula._mcmc.hamiltonian import Hamiltonian, Outcome, Point
 from jaxcopula._mcmc.jumps import Jumps
 from jaxcopula._mcmc.mixture_density import Estimates, Mixed, MixtureDensity
 from jaxcopula._mcmc.stored import stored_as
-from jaxcopula._numerics.arrays import Leaf, Pair, with_entries
+from jaxcopula._numerics import elementary
+from jaxcopula._numerics.arrays import Leaf, Pair, stored, with_entries
 from jaxcopula._numerics.linalg import diagonal, invert_lower, product
 from jaxcopula._posterior.chunks import Chunk
 from jaxcopula._posterior.posterior import Posterior
@@ -81,7 +82,7 @@ def open_uniforms(key: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
     """Arrays of uniforms strictly inside (0, 1), from a single call to the generator."""
     sizes = [math.prod(shape) for shape in shapes]
     flat = jax.random.uniform(key, (sum(sizes),))
-    flat = jnp.maximum(flat, jnp.finfo(flat.dtype).epsneg)
+    flat = stored(jnp.maximum(flat, jnp.finfo(flat.dtype).epsneg))
     starts = [sum(sizes[:i]) for i in range(len(sizes))]
     return [
         flat[a : a + n].reshape(shape) for a, n, shape in zip(starts, sizes, shapes, strict=True)
@@ -126,7 +127,8 @@ def _gain_and_slope(moved: Array, factor: Array, excess: Array, members: Array) 
     fit = (members * change**2 + pushed * (change + 2 * eye)).sum()
     fit += 2 * members * (stretch - jnp.log1p(stretch)).sum()
     new_excess = product(excess + pushed + members * change, (change + eye).T) + members * change.T
-    return -fit / 2, product(new_excess, root).T
+    # That is symmetric. A product with a transposed factor would be several times slower.
+    return -fit / 2, stored(product(new_excess, root)).T
 
 
 _normal_gain.defvjp(_gain_and_slope, lambda slope, bar: (bar * jnp.tril(slope), None, None, None))
@@ -173,7 +175,7 @@ def gibbs_sweep(
             found = proposal.draw(given, chunk.split(fresh)[index])
             before = proposal.weigh(given, held[place])[0]
             after = found.log_weight[0]
-            taken = (member != index) | (coins[place] < jnp.exp(after - before))
+            taken = (member != index) | (coins[place] < elementary.exp(after - before))
             latents.append(proposal.choose(taken, found.first(), held[place]))
             estimates[index] = jnp.where(taken, after, before)
         return tuple(latents), estimates, coins[-1]
