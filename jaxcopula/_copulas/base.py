@@ -14,6 +14,7 @@ from jaxcopula._copulas.contract import DEFAULT_POINTS, AbstractCopula
 from jaxcopula._errors import InputError
 from jaxcopula._numerics.arrays import Leaf, as_float, is_concrete, on_cpu, row_sum
 from jaxcopula._numerics.logspace import Prob
+from jaxcopula._numerics.programs import program
 from jaxcopula._validate import check_count
 
 _CACHED_CELLS = 1 << 17
@@ -102,13 +103,16 @@ class Copula(AbstractCopula):
         >>> round(float(jc.Clayton(2.0).log_prob([0.3, 0.6])), 3)
         -0.148
         """
-        flat, shape = self._as_table(u)
-        if is_concrete(flat) and not 0 < flat.min(initial=0.5) <= flat.max(initial=0.5) < 1:
-            Cells.from_bounds(flat, flat)  # raises, naming the cell
-        if is_concrete(flat) and not jax.config.read("jax_enable_x64"):
+        flat, shape = _as_table(self, u)
+        if not isinstance(flat, np.ndarray):
+            return _log_prob(self, flat, shape, is_checked=False)
+        if not jax.config.read("jax_enable_x64"):
+            _check_inside(flat)
             logs = Prob(as_float(np.log(flat)), as_float(np.log1p(-flat)))
             return _log_prob_of_logs(self, logs).reshape(shape)
-        return _log_prob(self, flat).reshape(shape)
+        value = _log_prob(self, flat, shape, is_checked=True)
+        _check_inside(flat)  # while the device works
+        return value
 
     def cdf(self, u: ArrayLike, *, points: int = DEFAULT_POINTS) -> Array:
         """The distribution function.
@@ -130,7 +134,7 @@ class Copula(AbstractCopula):
         >>> round(float(jc.Clayton(1.0).cdf([0.5, 0.5])), 4)
         0.3333
         """
-        flat, shape = self._as_table(u)
+        flat, shape = _as_table(self, u)
         xp = np if is_concrete(flat) else jnp
         upper = xp.where(flat == 0, 1.0, flat)
         cells = Cells.from_bounds(np.zeros(flat.shape), upper, Kind.LEFT)
@@ -165,12 +169,18 @@ class Copula(AbstractCopula):
         self.check_dim(dim)
         return _sample(self, key, int(n), int(dim))
 
-    def _as_table(self, u: ArrayLike) -> tuple[Leaf, tuple[int, ...]]:
-        flat = np.asarray(u, np.float64) if is_concrete(u) else as_float(u)
-        if flat.ndim == 0:
-            raise InputError("`u` needs a last axis that runs over the columns.")
-        self.check_dim(flat.shape[-1])
-        return flat.reshape(-1, flat.shape[-1]), flat.shape[:-1]
+
+def _as_table(copula: Copula, u: ArrayLike) -> tuple[Leaf, tuple[int, ...]]:
+    flat = np.asarray(u, np.float64) if is_concrete(u) else as_float(u)
+    if flat.ndim == 0:
+        raise InputError("`u` needs a last axis that runs over the columns.")
+    copula.check_dim(flat.shape[-1])
+    return flat.reshape(-1, flat.shape[-1]), flat.shape[:-1]
+
+
+def _check_inside(u: np.ndarray) -> None:
+    if not 0 < u.min(initial=0.5) <= u.max(initial=0.5) < 1:
+        Cells.from_bounds(u, u)  # raises, naming the cell
 
 
 @eqx.filter_jit
@@ -185,23 +195,23 @@ def _log_prob_of_logs(copula: Copula, u: Prob) -> Array:
     return _blank_invalid(copula, copula.log_density(u), 0 * (u.log + u.log_c))
 
 
-@eqx.filter_jit
-def _log_prob(copula: Copula, u: Leaf) -> Array:
+@program
+def _log_prob(copula: Copula, u: Leaf, shape: tuple[int, ...], is_checked: bool) -> Array:
     def of_rows(u: Array) -> Array:
-        marks = jnp.where((u > 0) & (u < 1), 0, jnp.nan)
+        marks = jnp.zeros(1) if is_checked else jnp.where((u > 0) & (u < 1), 0, jnp.nan)
         return _blank_invalid(copula, copula.log_density_at(u), marks)
 
     # A CPU spends longer on fresh memory for large temporaries than on the arithmetic.
     chunks = u.size // _CACHED_CELLS if on_cpu() else 0
     if chunks < 4:
-        return of_rows(jnp.asarray(u))
+        return of_rows(jnp.asarray(u)).reshape(shape)
     size = -(-len(u) // chunks)
 
     def fill(i: Array, values: Array) -> Array:  # the last chunk overlaps the one before
         part = of_rows(jax.lax.dynamic_slice_in_dim(u, i * size, size))
         return jax.lax.dynamic_update_slice_in_dim(values, part, i * size, axis=0)
 
-    return jax.lax.fori_loop(0, chunks, fill, jnp.zeros(len(u), u.dtype))
+    return jax.lax.fori_loop(0, chunks, fill, jnp.zeros(len(u), u.dtype)).reshape(shape)
 
 
 @eqx.filter_jit

@@ -94,11 +94,6 @@ def row_sum(table: Shaped[Array, "*batch column"]) -> Shaped[Array, "*batch"]:
     return functools.reduce(jnp.add, _columns(table)) if table.shape[-1] <= 4 else table.sum(-1)
 
 
-def row_min(table: Shaped[Array, "*batch column"]) -> Shaped[Array, "*batch"]:
-    """The least entry along the last axis, written out for a short one so that it fuses."""
-    return functools.reduce(jnp.minimum, _columns(table)) if table.shape[-1] <= 4 else table.min(-1)
-
-
 def _columns(table: Array) -> list[Array]:
     return [table[..., j] for j in range(table.shape[-1])]
 

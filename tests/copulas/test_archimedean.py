@@ -101,6 +101,19 @@ def test_franks_short_formula(dim, thetas):
         assert_close(jc.Frank(theta).log_prob(u), exact, 1e-11)
 
 
+@pytest.mark.parametrize("dim", among((1, 2, 5, 7), 2))
+@pytest.mark.parametrize("family", ["clayton", "gumbel"])
+def test_the_short_formulas_and_their_slopes(family, dim):
+    u = np.random.default_rng(0).beta(0.3, 0.3, (6, dim)).clip(1e-12, 1 - 1e-12)
+    u[-2:] = [[1e-100], [1 - 1e-15]] * (1 - 1e-16 * np.arange(dim))
+    log_prob = jax.jit(jax.vmap(jax.value_and_grad(lambda t, u: FAMILIES[family](t).log_prob(u))))
+    for excess in 1e-9, 0.004, 0.3, 2.0, 150.0:
+        theta = excess + (family == "gumbel")
+        values, slopes = log_prob(np.full(len(u), theta), u)
+        assert_close(values, [reference.archimedean(family, theta, x, x) for x in u], 1e-9)
+        assert_close(slopes, [reference.archimedean_slope(family, theta, x, x) for x in u], 1e-8)
+
+
 def test_missing_cells_drop_out():
     lower, upper = [[0.3, 0, 0.6], [0, 0, 0]], [[0.3, 1, 0.6], [1, 1, 1]]
     values, slopes = jax.jvp(

@@ -5,6 +5,7 @@ are integrated over the frailty.
 """
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Self
 
@@ -21,10 +22,13 @@ from jaxcopula._copulas.archimedean.frailty import AbstractFrailty, Rectangles, 
 from jaxcopula._copulas.archimedean.from_generator import LogDerivative
 from jaxcopula._copulas.traits import Traits
 from jaxcopula._errors import InputError
-from jaxcopula._numerics.arrays import Leaf, is_concrete, replace
+from jaxcopula._numerics import elementary
+from jaxcopula._numerics.arrays import Leaf, is_concrete, replace, stored
 from jaxcopula._numerics.logspace import LOG_ZERO, Prob, log_sum_exp
 from jaxcopula._numerics.lookup import look_up
 from jaxcopula._numerics.programs import brief_program
+
+_MOST_WRITTEN_OUT = 16
 
 
 class AbstractFrailtyFamily(Archimedean):
@@ -108,6 +112,18 @@ def log_polynomials(
 
     table = jax.lax.scan(next_row, jnp.where(powers == 0, 0.0, LOG_ZERO), powers)[1]
     return lambda log_x, k: log_sum_exp(look_up(table, k) + powers * log_x[..., None])
+
+
+def depths(u: Float[Array, "row column"]) -> Float[Array, "column row"]:
+    """`-log u`. With the rows last, the loops over them are vectorised."""
+    return stored(-elementary.log(u.T))
+
+
+def over_columns(combine: jnp.ufunc, table: Float[Array, "column row"]) -> Float[Array, " row"]:
+    """Reduce by `jnp.add` or `jnp.maximum`. Written out, that fuses with the work around it."""
+    if len(table) > _MOST_WRITTEN_OUT:
+        return combine.reduce(table)
+    return functools.reduce(combine, table)
 
 
 def _by_corners(

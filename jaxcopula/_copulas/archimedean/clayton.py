@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcopula._copulas.archimedean.built_in import AbstractFrailtyFamily
+from jaxcopula._copulas.archimedean.built_in import AbstractFrailtyFamily, depths, over_columns
 from jaxcopula._copulas.archimedean.frailty import AbstractFrailty
 from jaxcopula._copulas.archimedean.from_generator import LogDerivative
 from jaxcopula._copulas.parameters import scalar_parameter
 from jaxcopula._numerics import elementary
-from jaxcopula._numerics.arrays import at_least, horner, row_min, row_sum
+from jaxcopula._numerics.arrays import at_least, horner, stored
 from jaxcopula._numerics.logspace import (
     Prob,
     exp_neg_exp,
@@ -27,6 +27,7 @@ from jaxcopula._numerics.lookup import look_up
 from jaxcopula._numerics.variates import sample_log_gamma
 
 _EXPREL = [1 / math.factorial(k + 1) for k in range(10)]
+_LOG1P_RATIO = [(-1) ** k / (k + 1) for k in range(9)]
 
 
 @final
@@ -105,20 +106,24 @@ class Clayton(AbstractFrailtyFamily):
 
     def log_density_at(self, u: Array) -> Array:
         """The generator's terms are summed as they are, scaled by the largest power of `u`."""
+        theta = self._theta
         dim = u.shape[-1]
-        depth = -elementary.log(u)
-        power = self._theta * depth
-        shift = jax.lax.stop_gradient(self._theta * -elementary.log(row_min(u)))
-        small = power < 0.1  # where the gradient of the difference below would cancel
-        series = depth * horner(_EXPREL, jnp.where(small, power, 0.0))
-        floor = jnp.exp(-shift)[:, None]
-        terms = jnp.where(
-            small, series * floor, (jnp.exp(power - shift[:, None]) - floor) / self._theta
-        )
-        log_t = shift + elementary.log(row_sum(terms))
-        return (1 + self._theta) * row_sum(depth) + self.log_derivatives(dim)(
-            log_t, jnp.asarray(dim)
-        )
+        depth = depths(u)
+        shift = jax.lax.stop_gradient(theta * over_columns(jnp.maximum, depth))
+        floor = elementary.exp(-shift)
+        power = theta * depth
+        # Near independence the gradients of the differences would cancel, so series stand in.
+        is_small = power < 0.1
+        series = depth * horner(_EXPREL, jnp.where(is_small, power, 0.0)) * floor
+        direct = (elementary.exp(power - shift) - floor) * (1 / theta)
+        scaled_t = over_columns(jnp.add, stored(jnp.where(is_small, series, direct)))
+        is_near = theta * scaled_t < 0.02 * floor
+        t = jnp.where(is_near, scaled_t, 0.0) / jnp.where(is_near, floor, 1.0)
+        far = (shift + elementary.log1p(elementary.expm1(-shift) + theta * scaled_t)) * (1 / theta)
+        neg_log_inverse = jnp.where(is_near, t * horner(_LOG1P_RATIO, theta * t), far)
+        rising = jnp.log1p(theta * jnp.arange(dim)).sum()
+        log_slopes = (1 + theta) * over_columns(jnp.add, depth)
+        return rising + log_slopes - (1 + dim * theta) * neg_log_inverse
 
     def frailty(self) -> _Gamma:
         return _Gamma(self._theta)

@@ -22,7 +22,7 @@ from jaxcopula._copulas.parameters import scalar_parameter
 from jaxcopula._copulas.traits import Traits
 from jaxcopula._errors import InputError
 from jaxcopula._numerics import elementary
-from jaxcopula._numerics.arrays import Leaf, at_least, horner, is_concrete, replace, select
+from jaxcopula._numerics.arrays import Leaf, at_least, horner, is_concrete, replace, select, stored
 from jaxcopula._numerics.logspace import (
     Prob,
     exp_neg_exp,
@@ -199,13 +199,13 @@ class Frank(AbstractFrailtyFamily):
         columns += [u[:, j] for j in range(2, dim)]
         # 1 - z is summed from positive terms, and scaled by its largest so as not to underflow.
         least = jax.lax.stop_gradient(functools.reduce(jnp.minimum, columns))
-        end = jnp.exp(theta * (least - 1))
+        end = elementary.exp(theta * (least - 1))
         p = -jnp.expm1(-theta)
         product = jnp.ones_like(end)
         rest = end
         for column in columns:
-            rest += product * (jnp.exp(theta * (least - column)) - end)
-            product *= -jnp.expm1(-theta * column) / p
+            rest += product * (elementary.exp(theta * (least - column)) - end)
+            product *= elementary.expm1(-theta * column) * (-1 / p)
         z = p * product
         low = z < 0.5
         log_rest = elementary.log(jnp.where(low, 1 - z, rest)) - jnp.where(low, 0.0, theta * least)
@@ -255,6 +255,7 @@ def _log_pair_density(theta: Array, u: Array, v: Array) -> Array:
 
     def mass(x: Array) -> Array:  # a series near independence, where the slope in theta cancels
         near = x * horner([1, -1 / 2, 1 / 6, -1 / 24, 1 / 120], jnp.minimum(theta, 2e-3) * x)
-        return jnp.where(theta < 1e-3, near, jnp.expm1(-theta * x) / -theta)
+        return jnp.where(theta < 1e-3, near, elementary.expm1(-theta * x) * (-1 / theta))
 
-    return log_exprel(-theta) - gap - 2 * elementary.log(mass(top) + jnp.exp(-gap) * mass(1 - top))
+    total = stored(mass(top) + elementary.exp(-gap) * mass(1 - top))
+    return log_exprel(-theta) - gap - 2 * elementary.log(total)

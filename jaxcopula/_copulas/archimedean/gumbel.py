@@ -1,5 +1,6 @@
 """The Gumbel copula, with generator `(-log u)**theta` and a positive stable frailty."""
 
+import functools
 import math
 from typing import ClassVar, final
 
@@ -9,15 +10,20 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcopula._copulas.archimedean.built_in import AbstractFrailtyFamily, log_polynomials
+from jaxcopula._copulas.archimedean.built_in import (
+    AbstractFrailtyFamily,
+    depths,
+    log_polynomials,
+    over_columns,
+)
 from jaxcopula._copulas.archimedean.frailty import AbstractFrailty
 from jaxcopula._copulas.archimedean.from_generator import LogDerivative
 from jaxcopula._copulas.parameters import scalar_parameter
 from jaxcopula._numerics import elementary, stable
-from jaxcopula._numerics.arrays import at_least, is_single, row_min, row_sum
+from jaxcopula._numerics.arrays import at_least, is_single, stored
 from jaxcopula._numerics.logspace import Prob, exp_neg_exp, log_neg_log
 
-_MOST_UNROLLED = 6
+_MOST_PLAIN = 5  # columns, up to which float32 holds the polynomial without logarithms
 
 
 @final
@@ -94,19 +100,21 @@ class Gumbel(AbstractFrailtyFamily):
         return log_derivative
 
     def log_density_at(self, u: Array) -> Array:
-        """Plain `u` needs no complement, which saves half of the work."""
+        """Plain `u` needs no complement. The generator's terms are scaled by the largest."""
+        theta = self.theta
         dim = u.shape[-1]
-        # Few columns are taken one by one, so that the loop over the rows is vectorised.
-        parts = [u[:, j : j + 1] for j in range(dim)] if dim <= _MOST_UNROLLED else [u]
-        depths = [-elementary.log(part) for part in parts]
-        logs = [elementary.log(depth) for depth in depths]
-        peak = jax.lax.stop_gradient(elementary.log(-elementary.log(row_min(u))))
-        scaled = sum(row_sum(jnp.exp(self.theta * (each - peak[:, None]))) for each in logs)
-        top = self.log_derivatives(dim)(
-            self.theta * peak + elementary.log(scaled), jnp.asarray(dim)
-        )
-        slopes = sum(row_sum((self.theta - 1) * a + b) for a, b in zip(logs, depths, strict=True))
-        return top + dim * jnp.log(self.theta) + slopes
+        depth = depths(u)
+        logs = stored(elementary.log(depth))
+        peak = jax.lax.stop_gradient(over_columns(jnp.maximum, logs))
+        scaled_t = over_columns(jnp.add, elementary.exp(theta * (logs - peak)))
+        log_x = stored(peak + elementary.log(scaled_t) * (1 / theta))
+        log_slopes = (theta - 1) * over_columns(jnp.add, logs) + over_columns(jnp.add, depth)
+        if dim > _MOST_PLAIN:
+            top = self.log_derivatives(dim)(theta * log_x, jnp.asarray(dim))
+            return top + dim * jnp.log(theta) + log_slopes
+        x = elementary.exp(log_x)
+        log_polynomial = log_x + elementary.log(_plain_polynomial(theta, dim, x))
+        return log_polynomial - x - dim * theta * log_x + log_slopes
 
     def frailty(self) -> _Stable:
         eps = self._eps(1e-16)
@@ -118,3 +126,12 @@ class Gumbel(AbstractFrailtyFamily):
         angle = jax.random.uniform(angle_key, (n,), minval=1e-7, maxval=1 - 1e-7 * is_single(eps))
         x = stable.zolotarev(math.pi * angle, eps) + jax.random.gumbel(noise_key, (n,))
         return stable.log_value(x, eps)
+
+
+def _plain_polynomial(theta: Array, order: int, x: Array) -> Array:
+    """The polynomial of `log_derivatives`, times `theta**order / x`."""
+    coefficients = [jnp.ones_like(theta)]
+    for k in range(1, order):
+        stayed = [c * (theta * (k - j) + (theta - 1) * j) for j, c in enumerate(coefficients, 1)]
+        coefficients = [a + b for a, b in zip([*stayed, 0], [0, *coefficients], strict=True)]
+    return functools.reduce(lambda total, c: total * x + c, reversed(coefficients))
