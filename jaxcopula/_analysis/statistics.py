@@ -1,6 +1,5 @@
 """The measures themselves, each a function of one coded table. An undefined one is NaN."""
 
-import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,7 +7,8 @@ import scipy  # which loads the slow `scipy.stats` when it is first used
 from jaxtyping import Bool, Float, Int, Real
 from numpy.lib.stride_tricks import sliding_window_view
 
-_HELD_COLUMNS = 8  # whose ranks are kept for the pairs that follow
+_PAIRS_TOGETHER = 28  # of columns, whose ranks go into one matrix product
+_CACHED_CELLS = 1 << 16
 _CACHED_COMPARISONS = 1 << 19  # of rows, which are made together
 _SHORT_ROWS = 2500  # up to which all pairs of rows may be compared
 _MOST_COMPARISONS = 1 << 27
@@ -83,17 +83,16 @@ def _rho(
     running = counts.cumsum(1)
     centred = 2.0 * running - (counts + running[:, -1:])  # twice the mid-ranks, less their mean
     norms = np.sqrt(row_products(counts * centred, centred))
-
-    # One column at a time, which keeps the work on a long table in the cache.
-    @functools.lru_cache(maxsize=_HELD_COLUMNS)
-    def ranks(j: int) -> np.ndarray:
-        return centred.take(codes[j])
-
-    def of_pair(i: int, j: int) -> float:
-        first = ranks(i) if weights is None else ranks(i) * weights
-        return np.einsum("i,i", first, ranks(j)) / (norms[i] * norms[j])
-
-    return np.array([of_pair(i, j) for i, j in chosen])
+    products = []
+    for start in range(0, len(chosen), _PAIRS_TOGETHER):
+        columns, sides = np.unique(chosen[start : start + _PAIRS_TOGETHER], return_inverse=True)
+        gram = np.zeros((len(columns), len(columns)))
+        step = _CACHED_CELLS // len(columns)
+        for row in range(0, codes.shape[1], step):
+            ranks = centred.take(codes[columns, row : row + step])
+            gram += (ranks if weights is None else ranks * weights[row : row + step]) @ ranks.T
+        products.append(gram[sides[:, 0], sides[:, 1]])
+    return np.concatenate(products) / norms.take(chosen).prod(1)
 
 
 def _comparisons(codes: np.ndarray, width: int, lags: int) -> np.ndarray:

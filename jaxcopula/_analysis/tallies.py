@@ -93,7 +93,8 @@ class Tallier:
         row_pairs = None if exact else self.wanted.row_pairs
         rho, tau = self._rank_correlations(table, seen, counts, row_pairs)
         types = lookups.type_of.take(table.codes)
-        both = (types[i] * size + types[j] for i, j in self.wanted.pairs)
+        first, second = np.transpose(self.wanted.pairs)
+        both = types[first] * size + types[second]
         joint = [np.bincount(each, table.weights, size**2) for each in both]
         return Tallies(counts, rho, tau, np.reshape(joint, (-1, size, size)), chronic)
 

@@ -23,6 +23,7 @@ from jaxcopula._data.columns import as_frame, as_table, describe
 from jaxcopula._errors import FitWarning, InputError
 from jaxcopula._files import as_path, sole_writer
 from jaxcopula._fit.settings import Settings
+from jaxcopula._loaded import importing
 from jaxcopula._margins.family import Margin
 from jaxcopula._numerics.arrays import as_float
 from jaxcopula._numerics.programs import brief_program
@@ -526,7 +527,8 @@ class Fit:
         >>> fit.report("results", classes=3).name
         'report.html'
         """
-        from jaxcopula._report import page
+        with importing():
+            from jaxcopula._report import page
 
         if not isinstance(without_atoms, Fit | None):
             raise InputError("`without_atoms` must be the result of fit.without_atoms().")

@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import gc
+from collections.abc import Iterator
 
 import jax
 
@@ -34,3 +35,13 @@ def return_memory() -> None:
     gc.collect()
     with contextlib.suppress(OSError, AttributeError):
         ctypes.CDLL("libc.so.6").malloc_trim(0)
+
+
+@contextlib.contextmanager
+def old_objects_unsearched() -> Iterator[None]:
+    """Keep the garbage collector from the many objects that imports and a fit have left."""
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()

@@ -56,7 +56,7 @@ def fit_and_report(
             study.without_atoms = result.without_atoms(progress=settings.progress)
         study.save(out)
     if report:
-        with shown_if(settings.progress) as shown:
+        with shown_if(settings.progress) as shown, hardware.old_objects_unsearched():
             shown.stage("Writing the report")
             page = study.report(result, out)
         print(f"Wrote {page}, which says whether the model fits.")

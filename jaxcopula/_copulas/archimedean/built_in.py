@@ -119,11 +119,13 @@ def depths(u: Float[Array, "row column"]) -> Float[Array, "column row"]:
     return stored(-elementary.log(u.T))
 
 
-def over_columns(combine: jnp.ufunc, table: Float[Array, "column row"]) -> Float[Array, " row"]:
-    """Reduce by `jnp.add` or `jnp.maximum`. Written out, that fuses with the work around it."""
-    if len(table) > _MOST_WRITTEN_OUT:
-        return combine.reduce(table)
-    return functools.reduce(combine, table)
+def column_sum(table: Float[Array, "column row"]) -> Float[Array, " row"]:
+    """Written out for a few columns, it fuses with the work around it."""
+    return functools.reduce(jnp.add, table) if len(table) <= _MOST_WRITTEN_OUT else table.sum(0)
+
+
+def column_max(table: Float[Array, "column row"]) -> Float[Array, " row"]:
+    return functools.reduce(jnp.maximum, table) if len(table) <= _MOST_WRITTEN_OUT else table.max(0)
 
 
 def _by_corners(

@@ -9,7 +9,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcopula._copulas.archimedean.built_in import AbstractFrailtyFamily, depths, over_columns
+from jaxcopula._copulas.archimedean.built_in import (
+    AbstractFrailtyFamily,
+    column_max,
+    column_sum,
+    depths,
+)
 from jaxcopula._copulas.archimedean.frailty import AbstractFrailty
 from jaxcopula._copulas.archimedean.from_generator import LogDerivative
 from jaxcopula._copulas.parameters import scalar_parameter
@@ -109,20 +114,20 @@ class Clayton(AbstractFrailtyFamily):
         theta = self._theta
         dim = u.shape[-1]
         depth = depths(u)
-        shift = jax.lax.stop_gradient(theta * over_columns(jnp.maximum, depth))
+        shift = jax.lax.stop_gradient(theta * column_max(depth))
         floor = elementary.exp(-shift)
         power = theta * depth
         # Near independence the gradients of the differences would cancel, so series stand in.
         is_small = power < 0.1
         series = depth * horner(_EXPREL, jnp.where(is_small, power, 0.0)) * floor
         direct = (elementary.exp(power - shift) - floor) * (1 / theta)
-        scaled_t = over_columns(jnp.add, stored(jnp.where(is_small, series, direct)))
+        scaled_t = column_sum(stored(jnp.where(is_small, series, direct)))
         is_near = theta * scaled_t < 0.02 * floor
         t = jnp.where(is_near, scaled_t, 0.0) / jnp.where(is_near, floor, 1.0)
         far = (shift + elementary.log1p(elementary.expm1(-shift) + theta * scaled_t)) * (1 / theta)
         neg_log_inverse = jnp.where(is_near, t * horner(_LOG1P_RATIO, theta * t), far)
         rising = jnp.log1p(theta * jnp.arange(dim)).sum()
-        log_slopes = (1 + theta) * over_columns(jnp.add, depth)
+        log_slopes = (1 + theta) * column_sum(depth)
         return rising + log_slopes - (1 + dim * theta) * neg_log_inverse
 
     def frailty(self) -> _Gamma:

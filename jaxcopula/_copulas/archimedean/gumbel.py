@@ -12,9 +12,10 @@ from jax.typing import ArrayLike
 
 from jaxcopula._copulas.archimedean.built_in import (
     AbstractFrailtyFamily,
+    column_max,
+    column_sum,
     depths,
     log_polynomials,
-    over_columns,
 )
 from jaxcopula._copulas.archimedean.frailty import AbstractFrailty
 from jaxcopula._copulas.archimedean.from_generator import LogDerivative
@@ -105,10 +106,10 @@ class Gumbel(AbstractFrailtyFamily):
         dim = u.shape[-1]
         depth = depths(u)
         logs = stored(elementary.log(depth))
-        peak = jax.lax.stop_gradient(over_columns(jnp.maximum, logs))
-        scaled_t = over_columns(jnp.add, elementary.exp(theta * (logs - peak)))
+        peak = jax.lax.stop_gradient(column_max(logs))
+        scaled_t = column_sum(elementary.exp(theta * (logs - peak)))
         log_x = stored(peak + elementary.log(scaled_t) * (1 / theta))
-        log_slopes = (theta - 1) * over_columns(jnp.add, logs) + over_columns(jnp.add, depth)
+        log_slopes = (theta - 1) * column_sum(logs) + column_sum(depth)
         if dim > _MOST_PLAIN:
             top = self.log_derivatives(dim)(theta * log_x, jnp.asarray(dim))
             return top + dim * jnp.log(theta) + log_slopes
@@ -133,5 +134,5 @@ def _plain_polynomial(theta: Array, order: int, x: Array) -> Array:
     coefficients = [jnp.ones_like(theta)]
     for k in range(1, order):
         stayed = [c * (theta * (k - j) + (theta - 1) * j) for j, c in enumerate(coefficients, 1)]
-        coefficients = [a + b for a, b in zip([*stayed, 0], [0, *coefficients], strict=True)]
+        coefficients = [stayed[0], *map(jnp.add, stayed[1:], coefficients), coefficients[-1]]
     return functools.reduce(lambda total, c: total * x + c, reversed(coefficients))
