@@ -26,6 +26,7 @@ from jax.flatten_util import ravel_pytree
 from numpyro.infer import NUTS
 from scipy import special
 
+from benchmarks.common import sized
 from jaxcopula._numerics import elementary, normal
 from jaxcopula._numerics.elimination import total
 from jaxcopula._numerics.logspace import Prob
@@ -33,8 +34,10 @@ from jaxcopula._numerics.threads import in_parallel
 
 WARMUP = 300
 OPTIONS = {"max_tree_depth": (5, 10)}
-# The best of those tried: ranks from 0 to 40, two schedules, and acceptance rates of 0.8 and this.
-LOW_RANK = {"max_rank": 10, "target_acceptance_rate": 0.92}
+# A low-rank part needs BlackJAX's full default warm-up. After 300 steps it is mostly noise.
+LOW_RANK_WARMUP = sized(1000, 300)
+_LOW_RANK_ACCEPTANCE = 0.9  # at the default of 0.8, trees are half as long and mix worse
+_RANK, _RANK_WITH_MARGINS = 20, 60
 _LOW_RANK_WARMUP_DEPTH = 6
 _BATCH = 50
 
@@ -221,13 +224,14 @@ def run_low_rank(
         log_density,
         initial_step_size=0.02,
         max_num_doublings=_LOW_RANK_WARMUP_DEPTH,
-        **LOW_RANK,
+        max_rank=_RANK_WITH_MARGINS if dagum else _RANK,
+        target_acceptance_rate=_LOW_RANK_ACCEPTANCE,
     )
 
     @jax.jit
     def warm_up(key: Array, position: dict[str, Array]) -> tuple[Array, Any, dict[str, Any]]:
         warmup_key, key = jax.random.split(key)
-        (_, tuning), trace = adaptation.run(warmup_key, ravel_pytree(position)[0], WARMUP)
+        (_, tuning), trace = adaptation.run(warmup_key, ravel_pytree(position)[0], LOW_RANK_WARMUP)
         # The state that it offers is at the mean, which is far from any typical draw.
         last = jax.tree.map(lambda leaf: leaf[-1], trace.state)
         return key, last, {name: tuning[name] for name in ("step_size", "inverse_mass_matrix")}
