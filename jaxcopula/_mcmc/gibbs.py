@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from scipy import linalg
 
 from jaxcopula._mcmc import moves
-from jaxcopula._mcmc.hamiltonian import DURATION, Hamiltonian
+from jaxcopula._mcmc.hamiltonian import DURATION, Hamiltonian, spikes
 from jaxcopula._mcmc.jumps import TRIES, Jumps
 from jaxcopula._mcmc.moves import CorrelationMove, GibbsState, PlainMove
 from jaxcopula._mcmc.sampler import AbstractSampler, Info
@@ -30,8 +30,10 @@ _MOST_SWEEPS = 12
 _JOINT_SWEEPS = 3  # a step, once a joint move has proved necessary
 # The more the latent values hold the parameters back, the further past a quarter turn a move goes.
 # Towards a half turn the means mix ever better, but the spreads of what is not held back mix worse.
-_DURATIONS = {0.35: 2.6, 0.8: 2.3}  # under each pace
+_HELD_BACK_PACE, _HELD_BACK_DURATION = 0.35, 2.6
+_PULLED_PACE, _PULLED_DURATION = 0.8, 2.4
 _MOST_PLAIN_DURATION = 2.1  # since some theta or weight is seldom held back
+_DRAWS_EACH = 3  # of a warm-up, for a square of the gradient that is independent
 _FUNNEL = 0.3  # a spread of a theta or weight, on the free scale, that is far from normal
 _NEARLY_NORMAL = 50_000  # rows, from which the tuning at the mode needs little change
 _MANY_UNKNOWN = 5.0  # cells a row, past which block proposals alone mix slowly
@@ -116,7 +118,7 @@ class GibbsSampler(AbstractSampler[GibbsState]):
         sweeps = np.clip(_PACE_A_STEP / pace, 1, _MOST_SWEEPS)
         if choice.joint or choice.jumps:
             sweeps = 2
-        duration = next((long for under, long in _DURATIONS.items() if pace < under), DURATION)
+        duration = _duration(posterior, pace)
         like = Hamiltonian.of(np.eye(0), duration=duration)
         matrices = [_correlation_move(posterior, i, best.position, like) for i in posterior.latent]
         sampler = replace(
@@ -219,8 +221,7 @@ class GibbsSampler(AbstractSampler[GibbsState]):
         if plain is not None:
             # The gradient's covariance is the mean conditional precision, normal target or not.
             own = plain.hamiltonian
-            moment = _shrunk_moment(info.tuning)
-            root = None if positions is None else own.root @ curvature.inverse_root(moment, 0.05)
+            root = None if positions is None else own.root @ _whitening(info.tuning)
             plain = plain._replace(hamiltonian=own.adapted(next(rates), gain, root))
         correlations = []
         for index, move in zip(self.posterior.latent, self.correlations, strict=True):
@@ -287,6 +288,16 @@ def is_long(posterior: Posterior) -> bool:
     return posterior.rows >= _LONG_ENOUGH * (posterior.template.dim or 0)
 
 
+def _duration(posterior: Posterior, pace: float) -> float:
+    if pace < _HELD_BACK_PACE:
+        return _HELD_BACK_DURATION
+    # This nearly doubles the effective draws, but R-hat, which tests the spreads too, then asks
+    # for half as many draws again. That is a moment's wait, unless the table is very long.
+    if pace < _PULLED_PACE and posterior.rows < _NEARLY_NORMAL:
+        return _PULLED_DURATION
+    return DURATION
+
+
 def _target_acceptance(posterior: Posterior, move: CorrelationMove) -> float:
     # Where the rows cost far more than this move, a rejection wastes more than it saves.
     if posterior.rows * (posterior.template.dim or 0) > 1e4 + move.hamiltonian.root.size / 10:
@@ -305,6 +316,14 @@ def _shrunk_moment(samples: Float[Leaf, "draw free"]) -> Float[np.ndarray, "free
     samples = np.nan_to_num(np.asarray(samples, float))
     count, size = samples.shape
     return (samples.T @ samples + 10 * size * np.eye(size)) / (count + 10 * size)
+
+
+def _whitening(slopes: Float[Leaf, "draw free"]) -> Float[np.ndarray, "free free"]:
+    """What makes these gradients white, in the directions where they stand out from noise."""
+    slopes = np.nan_to_num(np.asarray(slopes, float))
+    count, size = slopes.shape
+    values, vectors = np.linalg.eigh(slopes.T @ slopes / count)
+    return vectors * spikes(values, _DRAWS_EACH * size / count) ** -0.5
 
 
 def _plain_move(hamiltonian: Hamiltonian, jumps: Jumps, plain: np.ndarray, tries: int) -> PlainMove:

@@ -23,7 +23,8 @@ from jaxcopula._numerics.linalg import product
 DURATION = 1.9  # a little past a quarter turn, which offsets the pull of the latent values
 MOST_STEPS = 24
 _FIRST_STEP = 0.6
-_LONGEST_STEP = 1.05
+_LONGEST_STEP = 1.1
+_EASY_STEP = 0.55  # which only a nearly normal target allows
 _DIVERGENT = 1000  # a rise in the energy
 
 
@@ -128,6 +129,21 @@ def step_factor(acceptance: float, target: float) -> float:
 
 
 def jittered(step: Leaf, jitter: Array) -> Leaf:
-    """Varying the step prevents cycles, and one move in twenty is short enough for a chain that has
-    strayed where the curvature is much greater."""
-    return step * jnp.where(jitter < 0.05, 0.02 + 8 * jitter, 0.8 + 0.4 * jitter)
+    """Varying the step prevents cycles, and a few moves are short enough for a chain that has
+    strayed where the curvature is much greater. There are more of those if the step has had to
+    shrink, as it does where chains get stuck."""
+    share = jnp.where(step < _EASY_STEP, 0.05, 0.01)
+    return step * jnp.where(jitter < share, 0.02 + 0.4 * jitter / share, 0.8 + 0.4 * jitter)
+
+
+def spikes(values: np.ndarray, ratio: float) -> np.ndarray:
+    """A sample covariance's eigenvalues, with 1 for each that a white sample could have given.
+
+    `ratio` is the dimension over the sample's size. The others are shrunk by the rule of Donoho,
+    Gavish and Johnstone (2018).
+    """
+    middle = (values - 1 - ratio) / 2
+    outside = (middle**2 > ratio) & ((middle > 0) | (ratio < 1))
+    excess = middle + np.sign(middle) * np.sqrt(np.abs(middle**2 - ratio))
+    excess = np.where(outside, excess, 1.0)
+    return np.where(outside, 1 + (excess**2 - ratio) / (excess + ratio), 1.0).clip(0.1)

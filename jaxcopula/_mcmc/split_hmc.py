@@ -14,7 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcopula._mcmc.hamiltonian import MOST_STEPS, Outcome, jittered, step_count, step_factor
+from jaxcopula._mcmc.hamiltonian import (
+    MOST_STEPS,
+    Outcome,
+    jittered,
+    spikes,
+    step_count,
+    step_factor,
+)
 from jaxcopula._mcmc.stored import stored_as
 from jaxcopula._numerics.arrays import Leaf, float_type
 from jaxcopula._posterior.chunks import LogDensity
@@ -60,7 +67,7 @@ class SplitHMC(NamedTuple):
         noise = _DRAWS_EACH * white.shape[1] / len(white)
         values, vectors = np.linalg.eigh((white - mean).T @ (white - mean) / len(white))
         shift = mean * max(0.0, 1 - noise / max(mean @ mean, 1e-12))
-        root = self.root @ (vectors * _spikes(values, noise) ** 0.5)
+        root = self.root @ (vectors * spikes(values, noise) ** 0.5)
         return self.of(self.centre + self.root @ shift, root, step, float(self.duration))
 
     @property
@@ -108,16 +115,3 @@ class SplitHMC(NamedTuple):
         outcome = Outcome.of(reached - height - ((last[1] ** 2).sum() - (first[1] ** 2).sum()) / 2)
         taken = jax.random.bernoulli(choice_key, outcome.acceptance)
         return jnp.where(taken, at(last[0]), start), outcome
-
-
-def _spikes(values: np.ndarray, ratio: float) -> np.ndarray:
-    """A sample covariance's eigenvalues, with 1 for each that a white sample could have given.
-
-    `ratio` is the dimension over the sample's size. The others are shrunk by the rule of Donoho,
-    Gavish and Johnstone (2018).
-    """
-    middle = (values - 1 - ratio) / 2
-    outside = (middle**2 > ratio) & ((middle > 0) | (ratio < 1))
-    excess = middle + np.sign(middle) * np.sqrt(np.abs(middle**2 - ratio))
-    excess = np.where(outside, excess, 1.0)
-    return np.where(outside, 1 + (excess**2 - ratio) / (excess + ratio), 1.0).clip(0.1)

@@ -20,6 +20,7 @@ from jaxcopula._numerics.arrays import Pair, on_cpu, stored
 MOST_UNROLLED = 28
 _ALWAYS_UNROLLED = 6
 _WORTH_UNROLLING = 1e6  # operations, on a CPU
+_STREAMS = 16  # columns that one kernel reads, since a CPU can fetch ahead in only so many
 
 # Entries are read only from whole results, behind this barrier. XLA would otherwise recompute all
 # earlier steps for each entry that is read.
@@ -104,7 +105,8 @@ def _in_a_loop(packed: Array, linear: Array) -> Array:
         ratios = columns[:, j] / pivots
         own = jax.lax.dynamic_slice_in_dim(packed, packed_place(j, 0, size), size)
         column = jnp.concatenate([own, linear[j][None]])
-        column -= total(columns[k] * ratios[k] for k in range(size - 1))
+        for group in np.split(np.arange(size - 1), range(_STREAMS, size - 1, _STREAMS)):
+            column = stored(column - total(columns[k] * ratios[k] for k in group.tolist()))
         return columns, pivots, jnp.where(places >= j, column, 0.0)
 
     first = jnp.concatenate([packed[:size], linear[:1]])

@@ -46,6 +46,17 @@ def test_sweeps_return_and_stay_once_the_joint_moves_step_has_collapsed():
     assert second.sweeps > first.sweeps
 
 
+@pytest.mark.parametrize(
+    ("margin", "offset", "is_coarse"),
+    [({"family": "dagum", "atoms": [0]}, 0, True), ("normal", 0, True), ("normal", 1e9, False)],
+)
+def test_gradients_are_single_only_where_the_margins_keep_their_digits(margin, offset, is_coarse):
+    frame = tables.gaussian_incomes()[:60] + offset
+    posterior = tables.objective(frame, "gaussian", margins={"*": margin}).posterior
+    mode = Mode(np.zeros(posterior.size), 0.0, 60 * np.eye(posterior.size), True, 1, 1.0)
+    assert at_modes(JointSampler.untuned(posterior), posterior, [mode]).coarse == is_coarse
+
+
 def test_a_stored_form_gives_its_sampler_whichever_the_run_began_with():
     posterior = lone_gaussian(30)
     samplers = [
