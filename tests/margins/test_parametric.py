@@ -13,6 +13,7 @@ import jaxcopula as jc
 from jaxcopula._data.intake import read_dataset
 from jaxcopula._margins.families import FAMILIES
 from jaxcopula._margins.formula import Formula
+from jaxcopula._margins.laws import Bound, ParametricLaw
 
 RNG = np.random.default_rng(0)
 SCALE = np.exp(0.7)
@@ -100,6 +101,17 @@ def test_atoms_censoring_truncation_and_brackets_by_hand():
     assert_allclose(found[2], [band.cdf(1), middle, band.sf(2), middle, 1, band.pdf(4)])
     loss = stats.lomax(p["loss: shape"], scale=p["loss: scale"])
     assert_allclose(found[3], loss.pdf(frame["loss"]) / loss.sf(1))
+
+
+def test_a_law_with_an_atom_keeps_both_far_tails():
+    x = np.array([1e-200, 0.1, 0.9, 1.1, 3.0, 1e200])
+    law = ParametricLaw(FAMILIES["lognormal"], True, *map(np.array, (0.0, 1.0, [1.0])))
+    bound = Bound(x, np.zeros(6, np.int8), (x >= 1)[:, None])
+    setting = law.at(jnp.array([0.0, 0.0, np.log(0.25)]), (np.ones((6, 1)),) * 2)
+    found = jax.jit(ParametricLaw.tails)(law, setting, bound)
+    atom = np.where(x >= 1, np.log(0.2), -np.inf), np.where(x < 1, np.log(0.2), -np.inf)
+    own = stats.lognorm.logcdf(x, 1), stats.lognorm.logsf(x, 1)
+    assert_allclose(found, np.logaddexp(atom, np.log(0.8) + np.array(own)), rtol=1e-12, atol=1e-15)
 
 
 def test_an_empirical_margin_is_kaplan_and_meiers():

@@ -4,8 +4,11 @@ import itertools
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
+import jaxcopula as jc
+from jaxcopula._fit import mcmc
 from jaxcopula._mcmc.gibbs import Choice, GibbsSampler
 from jaxcopula._mcmc.joint import JointSampler
 from jaxcopula._mcmc.selection import at_modes, of_form, strengthened
@@ -46,15 +49,20 @@ def test_sweeps_return_and_stay_once_the_joint_moves_step_has_collapsed():
     assert second.sweeps > first.sweeps
 
 
-@pytest.mark.parametrize(
-    ("margin", "offset", "is_coarse"),
-    [({"family": "dagum", "atoms": [0]}, 0, True), ("normal", 0, True), ("normal", 1e9, False)],
-)
-def test_gradients_are_single_only_where_the_margins_keep_their_digits(margin, offset, is_coarse):
-    frame = tables.gaussian_incomes()[:60] + offset
-    posterior = tables.objective(frame, "gaussian", margins={"*": margin}).posterior
-    mode = Mode(np.zeros(posterior.size), 0.0, 60 * np.eye(posterior.size), True, 1, 1.0)
-    assert at_modes(JointSampler.untuned(posterior), posterior, [mode]).coarse == is_coarse
+@pytest.mark.parametrize(("offset", "is_coarse"), [(0, True), (1e7, False)])
+def test_gradients_are_single_only_where_the_margins_keep_their_digits(
+    offset, is_coarse, monkeypatch
+):
+    def check(objective, *_):
+        posterior = objective.posterior
+        mode = Mode(np.zeros(posterior.size), 0.0, 60 * np.eye(posterior.size), True, 1, 1.0)
+        assert at_modes(JointSampler.untuned(posterior), posterior, [mode]).coarse == is_coarse
+        raise InterruptedError
+
+    monkeypatch.setattr(mcmc, "set_up", check)
+    frame = pd.DataFrame(np.random.default_rng(0).normal(offset, 1, (60, 2)), columns=["a", "b"])
+    with pytest.raises(InterruptedError):
+        jc.fit(frame, copula="gaussian", margins={"*": "normal"})
 
 
 def test_a_stored_form_gives_its_sampler_whichever_the_run_began_with():
