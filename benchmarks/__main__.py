@@ -93,7 +93,7 @@ def main() -> int:
     parser.add_argument("--release", help="a checkout of the release; by default, git exports one")
     parser.add_argument(
         "--cases",
-        help="of convergence, discrete and parity: names or patterns, as in 'rain-*,million'",
+        help="of speed, dagum, convergence, discrete and parity: names or patterns, as in 'nuts*'",
     )
     parser.add_argument(
         "--patience",
