@@ -89,11 +89,14 @@ def _scaled(
     centre: float = 1.0,
 ) -> Continuous:
     """`formula` and `centre` are those of the standard member, `(x - loc) / scale`."""
+    given = [as_float(shape) for shape in shapes]
+    inverse = tails.INVERSES.get(formula)
     return Continuous(
-        lambda x: formula((x - loc) / scale, *map(as_float, shapes)),
+        lambda x: formula((x - loc) / scale, *given),
         margin.log_prob,
         *_ends(margin),
         centre=loc + scale * centre,
+        inverse=None if inverse is None else lambda u: loc + scale * inverse(u, *given),
     )
 
 
@@ -203,11 +206,14 @@ def _transformed(margin: Margin) -> Continuous:
         u = base.tails(x)
         return select(is_falling, u.flip(), u)
 
+    def inverse(u: Prob) -> Array:
+        return forward(base.quantile(select(is_falling, u.flip(), u)))
+
     # NumPyro's `support` knows only the last transform.
     with jax.ensure_compile_time_eval():
         ends = forward(base.low), forward(base.high)
         low, high = jnp.minimum(*ends), jnp.maximum(*ends)
-    return Continuous(formula, margin.log_prob, low, high, forward(base.centre))
+    return Continuous(formula, margin.log_prob, low, high, forward(base.centre), inverse)
 
 
 def _folded(margin: Margin) -> Continuous:

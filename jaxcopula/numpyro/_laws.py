@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxcopula._numerics import normal
-from jaxcopula._numerics.arrays import Leaf, is_concrete, is_single, select, take
+from jaxcopula._numerics.arrays import Leaf, as_float, is_concrete, is_single, select, take
 from jaxcopula._numerics.logspace import LOG_ZERO, Prob
 from jaxcopula._numerics.roots import solve_increasing
 from jaxcopula.numpyro._tails import ALWAYS, NEVER, with_atom, within
@@ -61,6 +61,7 @@ class Continuous(AbstractLaw):
     low: Number
     high: Number
     centre: Number  # a value of the usual size, which stands in for those outside
+    inverse: Callable[[Prob], Array] | None = None  # of the formula, if it has a closed form
 
     def _inside(self, x: Leaf) -> tuple[Leaf, Array]:
         is_inside = (x > self.low) & (x < self.high)
@@ -79,22 +80,23 @@ class Continuous(AbstractLaw):
         return Place(*np.zeros((3, *x.shape), bool))
 
     def quantile(self, u: Prob) -> Array:
+        x = self._root(u) if self.inverse is None else self.inverse(u)
+        low, high = jax.lax.stop_gradient((as_float(self.low), as_float(self.high)))
+        least = jnp.where(low == 0, jnp.finfo(x.dtype).tiny, jnp.nextafter(low, high))
+        x = jax.lax.stop_gradient(x).clip(least, jnp.nextafter(high, low))
+        return jax.lax.stop_gradient(x + 0 * self.bounds(x).log_prob)  # NaN if a parameter is wrong
+
+    def _root(self, u: Prob) -> Array:
         def straightened(p: Prob) -> Array:  # nearly linear in `t`, for light and heavy tails
             return jnp.arcsinh(normal.quantile(p))
+
+        def excess(t: Array) -> Array:
+            return straightened(self.tails(self._from_line(t))) - target
 
         target = straightened(u)
         start = jnp.zeros_like(target)
         reach = 80.0 if is_single(target) else 690.0
-        t = solve_increasing(
-            lambda t: straightened(self.tails(self._from_line(t))) - target,
-            start - reach,
-            start + reach,
-            start,
-        )
-        x = self._from_line(t).clip(
-            jnp.nextafter(start + self.low, jnp.inf), jnp.nextafter(start + self.high, -jnp.inf)
-        )
-        return jax.lax.stop_gradient(x + 0 * self.tails(x).log)  # NaN for a parameter out of range
+        return self._from_line(solve_increasing(excess, start - reach, start + reach, start))
 
     def _from_line(self, t: Array) -> Array:
         """A rising map of the whole line onto the support, which takes 0 to the centre."""

@@ -6,6 +6,7 @@ held as `LOG_ZERO`, so that gradients stay finite.
 """
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -183,3 +184,12 @@ def binomial(k: Array, trials: Array, success: Prob) -> Prob:
 @jax.jit
 def geometric(k: Array, success: Prob) -> Prob:
     return exp_neg_exp(jnp.log(k + 1) + log_neg_log(success.flip())).flip()
+
+
+# The quantile functions of some formulas. Those of the others are found by Newton's method.
+INVERSES: dict[Callable[..., Prob], Callable[..., Array]] = {
+    normal.cdf: normal.quantile,
+    of_logits: lambda u: u.log - u.log_c,
+    gumbel: lambda u: -jnp.log(-u.log),
+    weibull: lambda u, shape: (-u.log_c) ** (1 / shape),
+}
