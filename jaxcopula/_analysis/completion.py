@@ -20,6 +20,7 @@ from jaxcopula._copulas.prior import Prior
 from jaxcopula._copulas.rows import AbstractLatentRows
 from jaxcopula._numerics.arrays import float_type, on_cpu, select, take
 from jaxcopula._numerics.logspace import Prob
+from jaxcopula._numerics.programs import program
 from jaxcopula._posterior.posterior import Posterior, mixture_at
 
 _BATCH = 1024
@@ -67,7 +68,7 @@ class Completer:
         return u.swapaxes(1, 2)
 
 
-@jax.jit
+@program
 def _by_own_method(
     copula: Copula, part: AbstractLatentRows, cells: Cells, seed: Array
 ) -> tuple[Array, Prob]:
@@ -104,7 +105,7 @@ def _batches_at_once(count: int, dim: int) -> int:
     return joined
 
 
-@jax.jit
+@program
 def _in_turn(
     copula: Copula, cells: Cells, order: Int[Array, "row turn"], uniforms: Float[Array, "turn row"]
 ) -> tuple[Prob, Float[Array, " row"]]:

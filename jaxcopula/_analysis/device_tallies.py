@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from jaxcopula._numerics.programs import program
+
 
 class Wanted(NamedTuple):
     pairs: tuple[tuple[int, int], ...]  # of columns
@@ -18,7 +20,7 @@ class Wanted(NamedTuple):
     cutoff: float  # the share of a window's periods in poverty that makes it chronic
 
 
-@jax.jit(static_argnums=(0, 1))
+@program
 def tally(
     wanted: Wanted,
     types: int,

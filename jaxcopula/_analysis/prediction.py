@@ -16,6 +16,7 @@ from jaxcopula._errors import InputError
 from jaxcopula._margins.formula import Context
 from jaxcopula._margins.marginals import Data, Intervals
 from jaxcopula._numerics.arrays import float_type, on_cpu, replace, take
+from jaxcopula._numerics.programs import program
 from jaxcopula._posterior.objective import Objective
 from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._posterior.predictive import log_mean_likelihood
@@ -194,7 +195,7 @@ def _sample_uniforms(run: Run, free: np.ndarray, rng: np.random.Generator) -> np
     return np.concatenate(parts, dtype=float)[: len(free)].clip(edge**2, 1 - edge)
 
 
-@jax.jit(static_argnums=(3, 4))
+@program
 def _sample_each(template: Mixture, free: Array, seeds: Array, dim: int, width: int) -> Array:
     def one_row(free: Array, seed: Array) -> Array:
         key = jax.random.wrap_key_data(seed, impl="threefry2x32")

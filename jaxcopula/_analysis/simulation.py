@@ -14,6 +14,7 @@ from jaxcopula._analysis.shifts import newton_steps
 from jaxcopula._analysis.uniforms import DeviceUniforms, Uniforms, Use, inside_unit
 from jaxcopula._data.dataset import Dataset
 from jaxcopula._numerics.arrays import Leaf, on_cpu
+from jaxcopula._numerics.programs import program
 from jaxcopula._runs.run import Run, evenly_spaced
 
 THIN_FROM = 24_000
@@ -111,7 +112,7 @@ class Simulator:
         return self.part.pick(self.rng(Use.RESAMPLE, draw).integers(rows, size=rows))
 
 
-@jax.jit
+@program
 def _codes(
     u: Float[Array, "column row"], running: Real[Array, "column place"]
 ) -> Int[Array, "column row"]:

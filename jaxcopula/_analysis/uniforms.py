@@ -15,7 +15,7 @@ from jaxcopula._copulas.base import Copula
 from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._copulas.spec import CopulaSpec
 from jaxcopula._numerics.arrays import Leaf
-from jaxcopula._numerics.programs import brief_program
+from jaxcopula._numerics.programs import brief_program, program
 
 _CHUNK = 2048
 
@@ -147,10 +147,10 @@ class DeviceUniforms(Uniforms):
         seed = self.rng(*stream).integers(2**32, size=2, dtype=np.uint32)
         own = free[: self.template.size].astype(self.dtype)
         with jax.enable_x64(self.dtype == np.float64):
-            return _sample_table(self.template, own, seed, np.bool_(is_even), rows, self.dim)
+            return _sample_table(self.template, own, seed, np.bool_(is_even), int(rows), self.dim)
 
 
-@jax.jit(static_argnums=(4, 5))
+@program
 def _sample_table(
     template: Mixture, free: Array, seed: Array, is_even: Array, rows: int, dim: int
 ) -> Array:

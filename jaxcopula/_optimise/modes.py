@@ -26,6 +26,7 @@ MOST_MODES = 4
 COMPARABLE_MASS = 0.02
 _MOST_STARTS = 16
 _REDEALS = 2
+_HOPELESS_NATS = 30
 SLOW_PACE = 0.15  # under which Gibbs sweeps are helped by moves that need the whole Hessian
 # In operations. Under the first a whole Hessian is always taken, and under the second if slow.
 _CHEAP_HESSIAN = 2e9
@@ -199,7 +200,7 @@ def find_modes(objective: Objective, rng: np.random.Generator) -> tuple[Objectiv
 
 
 def _examined(objective: Objective, evaluate: Evaluate, optima: Optima) -> list[Mode]:
-    """The optima with their curvature: whole for all or none, so that their masses compare."""
+    """The optima with their curvature: whole for all that matter or none, so that masses compare."""
     posterior = objective.posterior
     work = objective.chunked.weights.size * objective.chunked.dim
     work += sum(2 * posterior.chunks.proposal(index).slots.pair.size for index in posterior.latent)
@@ -216,9 +217,22 @@ def _examined(objective: Objective, evaluate: Evaluate, optima: Optima) -> list[
             posterior, evaluate, optima[0][0].position, precision(0, False)
         )
         whole = pace < SLOW_PACE and work < _DEAR_HESSIAN
-    modes = []
+    modes: list[Mode] = []
     for place, ((position, value, _), starts) in enumerate(optima):
+        if whole and modes and posterior.suits_gibbs and posterior.latent:
+            rough = Mode(position, value, precision(place, False), False, starts, pace)
+            if _is_hopeless(posterior, rough, modes[0]):
+                modes.append(rough)
+                continue
         if whole and posterior.suits_gibbs:
             pace = curvature.pace(posterior, position, precision(place, whole))
         modes.append(Mode(position, value, precision(place, whole), whole, starts, pace))
     return modes
+
+
+def _is_hopeless(posterior: Posterior, rough: Mode, best: Mode) -> bool:
+    """Whether a mode would have next to no mass even if its whole Hessian, which takes a gradient
+    for each parameter, widened it twice as much as the best one's did."""
+    seen = curvature.gibbs_root(posterior, best.position, best.precision)
+    widening = best.log_mass - best.value - np.linalg.slogdet(seen)[1]
+    return bool(rough.log_mass + 2 * max(widening, 0) < best.log_mass - _HOPELESS_NATS)
