@@ -72,6 +72,10 @@ class ChunkedCells:
         """Deal the rows, one for each weight. `cells_of` gives the cells of the numbered rows."""
         index, dealt = dealt_rows(weights, count)
         if observed is not None:
+            # Moving margins need real rows as padding, so take one with few latent values to draw.
+            unknown = (np.asarray(cells_of(index[0]).kind) != Kind.POINT).sum(1)
+            is_padding = len(weights) <= np.arange(index.size).reshape(-1, count).T
+            index = np.where(is_padding, index[0, unknown.argmin()], index)
             chunks = [jax.device_get(cells_of(rows)) for rows in index]
             return cls(chunks, dealt, len(weights), [take(observed, rows) for rows in index])
         own = (np.arange(number, len(weights), count) for number in range(count))

@@ -200,7 +200,7 @@ def find_modes(objective: Objective, rng: np.random.Generator) -> tuple[Objectiv
 
 
 def _examined(objective: Objective, evaluate: Evaluate, optima: Optima) -> list[Mode]:
-    """The optima with their curvature: whole for all that matter or none, so that masses compare."""
+    """The optima with their curvature: whole for all that matter or for none, to compare masses."""
     posterior = objective.posterior
     work = objective.chunked.weights.size * objective.chunked.dim
     work += sum(2 * posterior.chunks.proposal(index).slots.pair.size for index in posterior.latent)

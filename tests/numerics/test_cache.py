@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
 from numpy.testing import assert_allclose
@@ -68,7 +69,9 @@ def test_a_kept_program_is_neither_traced_nor_compiled_again(folder, events):
 
 
 def test_another_table_loads_all_of_a_fits_code_and_no_setting_changes(folder):
-    first, second = (tables.gaussian_incomes().iloc[rows, :2] for rows in np.s_[:380, -300:])
+    u = tables.gaussian_uniforms(np.random.default_rng(0), 680)[:, :2]
+    frame = pd.DataFrame(np.maximum(u - 0.2, 0), columns=["pay", "tips"])
+    first, second = frame[:380], frame[380:]
     settings = dict(jax.config.values)
     jax.clear_caches()
     cold = jc.fit(first, copula="clayton", method="ml")

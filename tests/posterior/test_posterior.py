@@ -1,5 +1,7 @@
 """The pieces from which the samplers and the optimiser build a posterior."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -8,8 +10,10 @@ from scipy import special
 
 import jaxcopula as jc
 from jaxcopula._cells.chunked import ChunkedCells
+from jaxcopula._cells.lanes import pack_lanes
 from jaxcopula._copulas.prior import Prior
 from jaxcopula._copulas.spec import CopulaSpec
+from jaxcopula._numerics.arrays import take
 from jaxcopula._optimise import scores
 from jaxcopula._posterior.objective import fixed_uniforms
 from jaxcopula._posterior.posterior import Posterior
@@ -71,3 +75,18 @@ def test_row_scores_match_differences(spec):
     ]
     slopes = np.array(slopes) / 2e-5
     assert_allclose(scores.outer_product(posterior, free, 2), slopes @ slopes.T, atol=1e-5)
+
+
+@pytest.mark.parametrize("observed", [None, np.zeros(1745)], ids=["fixed", "moving"])
+def test_nearby_tables_are_padded_to_one_shape(observed):
+    shapes = set()
+    for rows in 1600, 1745:
+        u = np.random.default_rng(rows).random((rows, 3))
+        u[0] = 0.05  # as a sorted table's first row is
+        cells = jax.device_get(jc.Cells.from_bounds(np.where(u < 0.1, 0, u), np.maximum(u, 0.1)))
+        dealt = ChunkedCells.deal(functools.partial(take, cells), np.ones(rows), 1, observed)
+        assert dealt.weights.sum() == rows
+        assert_allclose(dealt.chunks[0].upper.log[:rows], cells.upper.log)
+        counts = (dealt.chunks[0].kind != jc.Kind.POINT).sum(1)
+        shapes.add((dealt.weights.shape, pack_lanes(counts)[0].shape))
+    assert shapes == {((1, 1792), (3, 192))}

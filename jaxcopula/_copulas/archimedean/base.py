@@ -175,7 +175,7 @@ class Archimedean(Copula):
         error: Leaf = np.zeros(value.shape, value.dtype)
         if width:
             value, error = self.log_rectangles(rows, steps, value, dim)
-        return value + log_slopes, error
+        return _add(value, log_slopes), error
 
     def log_density(self, u: Prob) -> Array:
         dim = u.log.shape[-1]
@@ -263,6 +263,12 @@ def on_generator_scale(
         log_steps, live = _log_steps(copula, bounded)
     top = copula.log_derivatives(cells.shape[1])(log_start, order)
     return top, log_slopes, Rectangles(order, log_start, jnp.where(live, log_steps, 0.0), live)
+
+
+@program
+def _add(first: Array, second: Array) -> Array:
+    """A bare `+` would be compiled in every process, and so start the compiler for itself."""
+    return first + second
 
 
 def _by_nodes(shared: tuple[Archimedean, int], rows: Rectangles) -> tuple[Array, Array]:
