@@ -134,7 +134,7 @@ def test_negative_frank_and_survival():
     assert_close(jc.log_likelihood(jc.Survival(jc.Clayton(2.0)), lower, upper), exact, 1e-6)
 
 
-@pytest.mark.parametrize("theta", [0.0, 1e-12, 9e-4, 2e-3, -3.0, 700.0])
+@pytest.mark.parametrize("theta", [0.0, 1e-12, 1e-5, 2e-5, 9e-4, 2e-3, -3.0, 700.0])
 def test_franks_pair_density_and_its_slope(theta):
     def exact(t):
         a, b, p = (mp.expm1(-t * x) for x in (mp.mpf(0.15), mp.mpf(0.8), 1))

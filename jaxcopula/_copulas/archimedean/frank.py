@@ -252,10 +252,10 @@ def _log_pair_density(theta: Array, u: Array, v: Array) -> Array:
     """The denominator is a sum of two positive terms, scaled so as not to underflow."""
     top = jnp.where(u < v, v, u)
     gap = theta * jnp.where(u < v, v - u, u - v)
-
-    def mass(x: Array) -> Array:  # a series near independence, where the slope in theta cancels
-        near = x * horner([1, -1 / 2, 1 / 6, -1 / 24, 1 / 120], jnp.minimum(theta, 2e-3) * x)
-        return jnp.where(theta < 1e-3, near, elementary.expm1(-theta * x) * (-1 / theta))
-
-    total = stored(mass(top) + elementary.exp(-gap) * mass(1 - top))
-    return log_exprel(-theta) - gap - 2 * elementary.log(total)
+    rest = elementary.exp(-gap) * elementary.expm1(theta * (top - 1))
+    total = stored((elementary.expm1(-theta * top) + rest) * (-1 / theta))
+    value = log_exprel(-theta) - gap - 2 * elementary.log(total)
+    # Near independence the slope of that cancels, and two terms of the series in theta suffice.
+    second = u * (1 - u) * v * (1 - v) - 1 / 24
+    series = theta * ((1 - 2 * u) * (0.5 - v) + theta * second)
+    return jnp.where(theta < 2 * jnp.finfo(theta.dtype).eps ** (1 / 3), series, value)
