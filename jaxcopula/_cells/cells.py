@@ -230,15 +230,15 @@ def is_discrete(cells: Cells) -> Leaf:
     return (cells.kind != Kind.POINT) & (cells.kind != Kind.MISSING)
 
 
-def finite_bounds(cells: Cells) -> tuple[Prob, Array, Prob, Array]:
+def finite_bounds(cells: Cells, xp: ModuleType = jnp) -> tuple[Prob, Array, Prob, Array]:
     """Each bound with a flag for its being inside (0, 1); where it is not, it reads one half.
 
     A point has an upper bound and no lower one.
     """
     has_lower = (cells.kind != Kind.POINT) & (cells.lower.log > -np.inf)
     has_upper = cells.upper.log_c > -np.inf
-    half = Prob(*jnp.full(2, LOG_HALF, cells.log_width.dtype))
-    lower, upper = select(has_lower, cells.lower, half), select(has_upper, cells.upper, half)
+    lower = Prob._make(xp.where(has_lower, log, LOG_HALF) for log in cells.lower)
+    upper = Prob._make(xp.where(has_upper, log, LOG_HALF) for log in cells.upper)
     return lower, has_lower, upper, has_upper
 
 

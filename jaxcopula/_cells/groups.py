@@ -6,11 +6,11 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_any
 from jaxtyping import Bool
 
-from jaxcopula._numerics.arrays import Leaf, is_concrete, on_cpu
+from jaxcopula._numerics.arrays import Leaf, is_concrete, on_cpu, take
 from jaxcopula._numerics.lookup import gather_padded
-from jaxcopula._numerics.programs import program
 from jaxcopula._numerics.threads import core_count, in_parallel
 
 Shared = TypeVar("Shared")
@@ -43,34 +43,38 @@ def fill_rows(
     needed: Bool[Leaf, " row"],
     values: Values,
     chunk: int,
+    most: int | None = None,
     costly: bool = False,
 ) -> Values:
     """`values`, with the `needed` rows replaced by `kernel(shared, those rows)`.
 
     The needed rows are moved to the front and chunks past them are skipped at run time, so the
     cost follows their number even when `needed` is traced. A chunk is filled up with copies of a
-    needed row: the kernel never sees one that it cannot handle. Outside `jit`, `costly` rows are
-    shared among a CPU's cores, since a chunk is too small for XLA to do that.
+    needed row: the kernel never sees one that it cannot handle.
+
+    A kernel that can handle any row may be told the `most` that are needed. If they fit in one
+    chunk, no loop is compiled. Outside `jit`, `costly` rows are shared among a CPU's cores.
     """
     if not is_wanted(needed):
         return values
 
-    def fill(chosen: Leaf) -> Values:
-        return _fill(kernel, shared, rows, chosen, values, min(chunk, len(needed)))
+    def fill(chosen: Leaf, most: int | None) -> Values:
+        return _fill(kernel, shared, rows, chosen, values, chunk, most)
 
-    if not (costly and on_cpu() and is_concrete((shared, rows, needed))):
-        return fill(needed)
-    needed = np.asarray(needed)
-    owner = np.where(needed, (needed.cumsum() - 1) // chunk % core_count(), -1)
+    cores = core_count() if costly and on_cpu() and is_concrete((shared, rows, needed)) else 1
+    share = most and -(-most // cores)
     # Under an outer `jit` the result is traced even so, and a trace must stay in its own thread.
-    if owner.max() < 1 or not is_concrete(fill(needed & False)):  # this call also compiles
-        return fill(needed)
-    shares = in_parallel(lambda i: jax.block_until_ready(fill(owner == i)), range(owner.max() + 1))
-    places = owner.clip(0), np.arange(len(owner))
+    if cores == 1 or not is_concrete(fill(needed & False, share)):  # this call also compiles
+        return fill(needed, most)
+    owner = (np.cumsum(needed) - 1).clip(0) % cores
+    shares = in_parallel(
+        lambda core: jax.block_until_ready(fill(needed & (owner == core), share)), range(cores)
+    )
+    places = owner, np.arange(len(owner))
     return jax.tree.map(lambda *each: jax.device_put(np.stack(each)[places]), *shares)
 
 
-@program
+@eqx.filter_jit
 def _fill(
     kernel: Callable[[Shared, Rows], Values],
     shared: Shared,
@@ -78,17 +82,26 @@ def _fill(
     needed: Bool[Leaf, " row"],
     values: Values,
     chunk: int,
+    most: int | None,
 ) -> Values:
-    count = needed.sum()
-    order = jnp.argsort(~needed)
-    slots = jnp.arange(-(-len(order) // chunk) * chunk).reshape(-1, chunk)
-    live = slots < count
-    index = order[jnp.where(live, slots, 0)]
-    run = jax.checkpoint(lambda part: kernel(shared, part))
-    blank = jax.tree.map(lambda v: jnp.zeros((chunk, *v.shape[1:]), v.dtype), values)
-    chunks = live[:, 0], jax.tree.map(lambda leaf: gather_padded(leaf, index, live), rows)
-    results = jax.lax.map(lambda each: jax.lax.cond(each[0], run, lambda _: blank, each[1]), chunks)
-    places = jnp.where(live, index, len(order))
+    room = most or len(needed)
+    chunks = -(-room // chunk)
+    slots = jnp.arange(chunks * -(-room // chunks)).reshape(chunks, -1)
+    live = slots < needed.sum()
+    index = jnp.argsort(~needed)[jnp.where(live, slots, 0)]
+    parts = jax.tree.map(lambda leaf: gather_padded(leaf, index, live), rows)
+    if most and chunks == 1:
+        results = take(kernel(shared, take(parts, 0)), None)
+    else:
+        run = jax.checkpoint(lambda part: kernel(shared, part))
+        blank = jax.tree.map(lambda v: jnp.zeros((slots.shape[1], *v.shape[1:]), v.dtype), values)
+
+        def unless_spare(each: tuple[Leaf, Rows]) -> Values:
+            # Under `vmap`, too, a chunk that no table needs is skipped and not masked.
+            return jax.lax.cond(unvmap_any(each[0]), run, lambda _: blank, each[1])
+
+        results = jax.lax.map(unless_spare, (live[:, 0], parts))
+    places = jnp.where(live, index, len(needed))
     return jax.tree.map(
         lambda old, new: old.at[places].set(new, mode="drop", unique_indices=True), values, results
     )

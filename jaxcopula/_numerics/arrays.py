@@ -48,6 +48,11 @@ def as_float(value: object) -> Array:
         return jax.device_put(np.asarray(value, float_type()))
 
 
+def held(tree: Tree) -> Tree:
+    """`stop_gradient`, which leaves NumPy's arrays as they are."""
+    return jax.tree.map(lambda a: a if is_concrete(a) else jax.lax.stop_gradient(a), tree)
+
+
 def is_single(value: Leaf) -> bool:
     """Whether `value` is held in less than double precision."""
     return jnp.finfo(value.dtype).bits < 64

@@ -3,11 +3,14 @@
 import abc
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import NamedTuple, final
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
+from scipy import special
 
 from jaxcopula._cells.cells import Cells, finite_bounds
 from jaxcopula._copulas.elliptical.correlation import AbstractCorrelation
@@ -38,14 +41,22 @@ class Precision(NamedTuple):
     log_det: Array  # of the correlation matrix
 
 
-def to_scores(cells: Cells) -> Scores:
-    lower, has_lower, upper, has_upper = finite_bounds(cells)
-    room = jnp.minimum(lower.log, upper.log_c) - (2.3 if is_single(lower.log) else 4.6)
+def to_scores(cells: Cells, xp: ModuleType = jnp) -> Scores:
+    """With NumPy as `xp`, and cells on the host, nothing is compiled."""
+    lower, has_lower, upper, has_upper = finite_bounds(cells, xp)
+    room = xp.minimum(lower.log, upper.log_c) - (2.3 if is_single(lower.log) else 4.6)
     narrow = has_lower & has_upper & (cells.log_width < room)
-    log_width = jnp.where(narrow, cells.log_width, 0.0)
-    return Scores(
-        normal.quantile(lower), has_lower, normal.quantile(upper), has_upper, log_width, narrow
-    )
+    log_width = xp.where(narrow, cells.log_width, 0.0)
+    quantile = normal.quantile if xp is jnp else _host_quantile
+    return Scores(quantile(lower), has_lower, quantile(upper), has_upper, log_width, narrow)
+
+
+def _host_quantile(u: Prob) -> np.ndarray:
+    scores = np.zeros_like(u.log)
+    off_centre = np.asarray(u.log != u.log_c)  # absent bounds read one half, and are many
+    log, log_c = u.log[off_centre], u.log_c[off_centre]
+    scores[off_centre] = np.where(log < log_c, 1, -1) * special.ndtri_exp(np.minimum(log, log_c))
+    return scores
 
 
 class AbstractDistribution(eqx.Module):

@@ -1,18 +1,24 @@
-"""The order in which a proposal draws each row's unknown cells, and their tilts."""
+"""The order in which a proposal draws each row's unknown cells, and their tilts.
+
+They are found in NumPy, since that is done before it would have been compiled.
+"""
 
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
 from jaxcopula._cells.cells import Cells, Kind, is_discrete
-from jaxcopula._cells.groups import fill_rows
-from jaxcopula._copulas.elliptical.distributions import AbstractDistribution
-from jaxcopula._copulas.elliptical.likelihood import Conditioner, LatentCells, on_latent_scale
-from jaxcopula._copulas.elliptical.tilting import ScaleTilt, Tilt
-from jaxcopula._numerics.arrays import Leaf, float_type
+from jaxcopula._copulas.elliptical.conditioning import LatentCells, condition
+from jaxcopula._copulas.elliptical.distributions import AbstractDistribution, Precision, Scores
+from jaxcopula._copulas.elliptical.tilting import ScaleTilt, Tilt, tilt_of
+from jaxcopula._numerics.arrays import Leaf, float_type, take
+from jaxcopula._numerics.programs import brief_program
+from jaxcopula._numerics.threads import in_parallel
+from jaxcopula._numerics.truncated import Interval
+
+_BATCH_ENTRIES = 1 << 18  # of the matrices of the rows that are planned together
 
 
 class Plan(NamedTuple):
@@ -25,31 +31,49 @@ def plain_plan(distribution: AbstractDistribution, cells: Cells, turns: int) -> 
     kind = np.asarray(cells.kind)
     rank = 2 * (kind == Kind.POINT) + (kind == Kind.MISSING)
     order = np.argsort(rank, axis=1, kind="stable")[:, :turns].astype(np.int32)
-    zeros = np.zeros(order.shape, float_type())
-    scale = ScaleTilt._make([zeros, zeros[:, 0], zeros[:, 0] + 1])
-    return Plan(order, Tilt._make([zeros, None if distribution.df is None else scale]))
+    shift, slope = np.zeros((2, *order.shape), float_type())
+    scale = ScaleTilt._make([slope, np.zeros_like(slope[:, 0]), np.ones_like(slope[:, 0])])
+    return Plan(order, Tilt._make([shift, None if distribution.df is None else scale]))
 
 
 def tuned_plan(
-    distribution: AbstractDistribution, cells: Cells, turns: int, two_sided: bool
+    distribution: AbstractDistribution, cells: Cells, scores: Scores, turns: int, two_sided: bool
 ) -> Plan:
     """With each row's cells ordered and tilted to suit the `distribution`."""
     plan = plain_plan(distribution, cells, turns)
-    fewest = 2 if distribution.df is None else 1  # discrete cells, for a tilt to matter
-    needed = np.asarray(is_discrete(cells)).sum(1) >= fewest
+    kind = np.asarray(cells.kind)
+    discrete = np.asarray(is_discrete(cells)).sum(1)
+    unknown = (kind != Kind.POINT).sum(1)
+    needed = discrete >= (2 if distribution.df is None else 1)  # for a tilt to matter
     if not needed.any():
         return plan
-    table = on_latent_scale(distribution, cells, two_sided)
-    given = Conditioner(distribution, table.precision, turns, turns)
-    return jax.device_get(fill_rows(_plan_rows, given, table.cells, needed, plan, chunk=64))
+    found = _on_latent_scale(distribution, scores, two_sided), distribution.df
+    (precision, bounds), df = jax.tree.map(lambda leaf: np.asarray(leaf, float), found)
+
+    def plan_rows(rows: np.ndarray) -> None:
+        size, width = unknown[rows[0]], discrete[rows].max()
+        own = take(LatentCells(kind, bounds), rows).transposed()
+        with np.errstate(all="ignore"):
+            given = condition(precision, df, own, size, width)
+            shift, scale = tilt_of(given.rectangles, given.df)
+        plan.order[rows, :size] = given.columns.T
+        plan.tilt.shift[rows, :width] = shift.T
+        if scale and plan.tilt.scale and given.df is not None:
+            plan.tilt.scale.slope[rows, :width] = scale.slope.T
+            plan.tilt.scale.centre[rows] = scale.centre
+            plan.tilt.scale.spread[rows] = scale.spread * np.sqrt(2 * given.df)
+
+    batches = []
+    for size in np.unique(unknown[needed]):
+        rows = np.flatnonzero(needed & (unknown == size))
+        count = min(len(rows), -(-len(rows) * size * kind.shape[1] // _BATCH_ENTRIES))
+        batches += np.array_split(rows, count)
+    in_parallel(plan_rows, batches)
+    return plan
 
 
-def _plan_rows(given: Conditioner, cells: LatentCells) -> Plan:
-    def one_row(own: LatentCells) -> Plan:
-        row = given.condition(own)
-        shift, scale = row.tilt(differentiable=False)
-        if scale is not None and row.df is not None:
-            scale = scale._replace(spread=scale.spread * jnp.sqrt(2 * row.df))
-        return Plan(row.columns.astype(jnp.int32), Tilt(shift, scale))
-
-    return jax.vmap(one_row)(cells)
+@brief_program
+def _on_latent_scale(
+    distribution: AbstractDistribution, scores: Scores, two_sided: bool
+) -> tuple[Precision, Interval]:
+    return distribution.precision(), distribution.bounds(scores, distribution.quantile(), two_sided)

@@ -29,7 +29,6 @@ from jaxcopula._numerics.arrays import Leaf, replace, select, take
 from jaxcopula._numerics.elimination import Eliminated, eliminate, total
 from jaxcopula._numerics.linalg import product
 from jaxcopula._numerics.logspace import Prob, log_sum_exp
-from jaxcopula._numerics.programs import brief_program
 from jaxcopula._numerics.threads import stack_results
 from jaxcopula._numerics.truncated import Interval
 
@@ -131,14 +130,16 @@ class Proposal(AbstractSimulatedRows[AbstractElliptical]):
         """The plain proposal: untilted, discrete cells in column order, then the missing ones."""
         row, turn = pack_lanes((np.asarray(cells.kind) != Kind.POINT).sum(1), shape[:2])
         plan = plain_plan(copula.distribution, cells, len(row))
-        return cls._arrange(cells, row, turn, plan, shape.two_sided)
+        scores = to_scores(jax.device_get(cells), np)
+        return cls._arrange(cells, scores, (row, turn), plan, shape.two_sided)
 
     def tuned(self, copula: AbstractElliptical, cells: Cells) -> Self:
         """This proposal with each row's cells ordered and tilted to suit `copula`."""
-        plan = tuned_plan(copula.distribution, cells, len(self.turn), self.two_sided)
+        scores = to_scores(jax.device_get(cells), np)
+        plan = tuned_plan(copula.distribution, cells, scores, len(self.turn), self.two_sided)
         row = np.asarray(self.slots.row)
         row = np.where(row < cells.shape[0], row, -1)
-        return self._arrange(cells, row, np.asarray(self.turn), plan, self.two_sided)
+        return self._arrange(cells, scores, (row, np.asarray(self.turn)), plan, self.two_sided)
 
     @jax.jit
     def moved(self, cells: Cells) -> Self:
@@ -154,9 +155,15 @@ class Proposal(AbstractSimulatedRows[AbstractElliptical]):
 
     @classmethod
     def _arrange(
-        cls, cells: Cells, row: np.ndarray, turn: np.ndarray, plan: Plan, two_sided: bool
+        cls,
+        cells: Cells,
+        scores: Scores,
+        lanes: tuple[np.ndarray, np.ndarray],
+        plan: Plan,
+        two_sided: bool,
     ) -> Self:
-        """From each slot's row, or -1 for padding, and its turn in that row."""
+        """`lanes` are each slot's row, or -1 for padding, and its turn in that row."""
+        row, turn = lanes
         column = np.asarray(plan.order)[row, turn]
 
         def by_slot(by_turn: Array) -> Array:
@@ -165,7 +172,6 @@ class Proposal(AbstractSimulatedRows[AbstractElliptical]):
         shift, scale = plan.tilt
         if scale is not None:
             scale = scale._replace(slope=by_slot(scale.slope))
-        scores = jax.device_get(_to_scores(cells))
         points = (scores.upper * (np.asarray(cells.kind) == Kind.POINT)).T
         scores = jax.tree.map(lambda part: part[row, column] * (row >= 0), scores)
         slots = Slots.of(cells.shape, row, column)
@@ -333,8 +339,3 @@ class Proposal(AbstractSimulatedRows[AbstractElliptical]):
 
 def _count_points(is_point: Bool[Array, "column row"]) -> Int[Array, " row"]:
     return total(is_point.astype(jnp.int32))
-
-
-@brief_program
-def _to_scores(cells: Cells) -> Scores:
-    return to_scores(cells)

@@ -1,45 +1,82 @@
-"""The log probability of one normal or t rectangle, ordered and tilted.
+"""The log probabilities of normal or t rectangles of one or two cells, by quadrature."""
 
-One or two cells are integrated to rounding error; more take quasi-Monte Carlo.
-"""
+import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from jaxcopula._cells.batches import AbstractKernel, in_batches
 from jaxcopula._copulas.elliptical import tilting
-from jaxcopula._copulas.elliptical.tilting import Ordered, Tilt
+from jaxcopula._copulas.elliptical.conditioning import Rectangles
+from jaxcopula._copulas.elliptical.tilting import ScaleTilt, Tilt
 from jaxcopula._numerics import truncated
-from jaxcopula._numerics.arrays import is_single, take
+from jaxcopula._numerics.arrays import Pair, held, is_single, on_cpu, take
 from jaxcopula._numerics.logspace import log_sum_exp
 from jaxcopula._numerics.quadrature import tanh_sinh
 from jaxcopula._numerics.truncated import Interval
 
-_BATCHES = 8  # of consecutive points, whose spread gives the error
-_Cell = tuple[
-    Array, Interval, Array, Array, Array
-]  # its place, bounds, loading, shift and uniforms
+_Row = tuple[Rectangles, Tilt, Array | None]
 
 
-def tilted_draw(bounds: Interval, shift: Array, u: Array) -> tuple[Array, Array]:
-    """A draw from `N(shift, 1)` within `bounds`, and its log weight against `N(0, 1)`."""
-    noise, log_mass = truncated.draw(bounds.shift(shift), u)
-    return noise + shift, log_mass - shift * (noise + shift / 2)
+def log_singles(rectangles: Rectangles, tilt: Tilt, df: Array | None) -> Float[Array, " row"]:
+    """Of each row's first cell alone."""
+    bounds = take(rectangles.bounds, 0)
+    if df is None:
+        return truncated.log_mass(bounds)
+    of_row = jax.vmap(_over_scales, (None, 0, -1, 0))
+    return of_row(truncated.log_mass, bounds, tilt.scale, df)
 
 
-def _normal_pair(problem: Ordered) -> Array:
+def log_pairs(
+    rectangles: Rectangles, tilt: Tilt, df: Array | None, needed: Bool[Array, " row"]
+) -> Float[Array, " row"]:
+    """Of the first two cells of the rows that are `needed`, and 0 for the rest."""
+    pairs = Rectangles(take(rectangles.bounds, slice(2)), rectangles.loading[:2, :2])
+    batch = (32 if df is None else 4) * (1 if on_cpu() else 64)
+    return in_batches(_Pairs(batch), (pairs, held(tilt), df), 2 * needed)[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Pairs(AbstractKernel[_Row]):
+    def evaluate(self, row: _Row, most: Array | None) -> Pair:
+        (bounds, loading), tilt, df = row
+
+        def at_scale(bounds: Interval) -> Array:
+            alone = take(held(Rectangles(bounds, loading)), (..., None))
+            return _normal_pair(bounds, loading[1, 0], tilting.normal_tilt(alone).shift[0, 0])
+
+        if df is None or tilt.scale is None:
+            value = _normal_pair(bounds, loading[1, 0], held(tilt.shift[0]))
+        else:
+            value = _over_scales(at_scale, bounds, held(tilt.scale), df)
+        return value, jnp.zeros_like(value)
+
+
+def _over_scales(
+    log_mass: Callable[[Interval], Array], bounds: Interval, scale: ScaleTilt, df: Array
+) -> Array:
+    """The trapezoid rule in a t's log scale, stretched along the slow left tail."""
+    _, centre, spread = scale
+    index = np.arange(-30.0, 18.0)
+    tail = 4 * np.exp(-(index + 12) / 4.5)
+    step = jnp.minimum(0.6 * spread, 0.18)
+    y = centre + step * jnp.asarray(index - tail, step.dtype)
+    logs = jax.vmap(lambda y: log_mass(bounds.scale(jnp.exp(jnp.maximum(y, centre - 30)))))(y)
+    widths = step * jnp.asarray(1 + tail / 4.5, step.dtype)
+    return log_sum_exp(logs + tilting.log_scale_density(y, df) + jnp.log(widths))
+
+
+def _normal_pair(bounds: Interval, loading: Array, shift: Array) -> Array:
     """Quadrature over the first cell, cut where the second's bounds pass its conditional mean.
 
     Under strong dependence the integrand is nearly a step there, and tanh-sinh nodes crowd to it.
     """
-    first, second = take(problem.bounds, 0), take(problem.bounds, 1)
-    loading = problem.loading[1, 0]
-    shift = jax.lax.stop_gradient(tilting.normal_tilt(problem, differentiable=False).shift[0])
-    edges = jnp.sort(
-        jnp.stack([second.lower, second.upper]) / jnp.where(loading == 0, 1.0, loading)
-    )
-    edges = jax.lax.stop_gradient(edges)
+    first, second = take(bounds, 0), take(bounds, 1)
+    edges = held(jnp.stack([second.lower, second.upper]) / jnp.where(loading == 0, 1.0, loading))
+    edges = jnp.where(loading < 0, edges[::-1], edges)
     centre = jnp.clip(shift, first.lower, first.upper)
     margin = 1e-3 / (1 + jnp.abs(loading))  # a cut that near an end would gain nothing
     inside = (edges > first.lower + margin) & (edges < first.upper - margin)
@@ -56,70 +93,8 @@ def _normal_pair(problem: Ordered) -> Array:
     single = is_single(loading)
     rule = tanh_sinh(40 if single else 96, 2e-7 if single else 1e-14)
     nodes, weights = (jnp.asarray(part, loading.dtype) for part in rule)
-    x, logs = tilted_draw(Interval(starts[:, None], stops[:, None], gaps[:, None]), shift, nodes)
-    logs += truncated.log_mass(second.shift(loading * x)) + jnp.log(weights)
+    pieces = Interval(starts[:, None], stops[:, None], gaps[:, None])
+    noise, logs = truncated.draw(pieces.shift(shift), nodes)
+    logs += jnp.log(weights) - shift * (noise + shift / 2)
+    logs += truncated.log_mass(second.shift(loading * (noise + shift)))
     return log_sum_exp(jnp.where(live[:, None], logs, -jnp.inf).ravel())
-
-
-def by_quadrature(problem: Ordered, df: Array | None) -> Array:
-    """A rectangle of one or two cells."""
-
-    def at_scale(bounds: Interval) -> Array:
-        if len(problem.order) == 1:
-            return truncated.log_mass(bounds)[0]
-        return _normal_pair(problem._replace(bounds=bounds))
-
-    bounds = problem.bounds
-    if df is None:
-        return at_scale(bounds)
-    # The trapezoid rule in the log scale, stretched along the slow left tail.
-    _, centre, spread = tilting.student_tilt(problem, df)[1]
-    index = np.arange(-30.0, 18.0)
-    tail = 4 * np.exp(-(index + 12) / 4.5)
-    step = jnp.minimum(0.6 * spread, 0.18)
-    y = centre + step * jnp.asarray(index - tail, step.dtype)
-    logs = jax.vmap(lambda y: at_scale(bounds.scale(jnp.exp(jnp.maximum(y, centre - 30)))))(y)
-    widths = step * jnp.asarray(1 + tail / 4.5, step.dtype)
-    return log_sum_exp(logs + tilting.log_scale_density(y, df) + jnp.log(widths))
-
-
-def by_sampling(
-    uniforms: Float[Array, "cell point"],
-    problem: Ordered,
-    tilt: Tilt,
-    df: Array | None,
-    count: Array,
-) -> tuple[Array, Array]:
-    """A rectangle whose first `count` cells are real. A t's scale takes the first `uniforms`.
-
-    Also returns the standard error that independent batches would have. The batches of one Sobol
-    sequence offset each other's errors, so this overstates it.
-    """
-    scale = jnp.ones((), uniforms.dtype)
-    logs = jnp.zeros_like(uniforms[0])
-    shifts = tilt.shift
-    if df is not None and tilt.scale is not None:
-        slope, centre, spread = tilt.scale
-        width = tilting.logistic_width(spread, jax.lax.stop_gradient(df))
-        y = centre + width * jnp.log(uniforms[0] / (1 - uniforms[0]))
-        logs = tilting.log_scale_density(y, df) - tilting.log_logistic_density(y, centre, width)
-        scale = jnp.exp(jnp.clip(y, centre - 30, centre + 6))
-        shifts = shifts[:, None] + (scale - jnp.exp(centre)) * slope[:, None]
-        uniforms = uniforms[1:]
-
-    def draw_cell(state: tuple[Array, Array], cell: _Cell) -> tuple[tuple[Array, Array], None]:
-        x, logs = state
-        j, bounds, loading, shift, u = cell
-        mean = jnp.matmul(loading, x, precision="highest")
-        new, log_weight = tilted_draw(bounds.scale(scale).shift(mean), shift, u)
-        return (x.at[j].set(new), logs + jnp.where(j < count, log_weight, 0.0)), None
-
-    cells = jnp.arange(len(uniforms)), problem.bounds, problem.loading, shifts, uniforms
-    x, logs = jax.lax.scan(draw_cell, (jnp.zeros_like(uniforms), logs), take(cells, slice(-1)))[0]
-    # The last cell needs only its mass.
-    mean = jnp.matmul(problem.loading[-1], x, precision="highest")
-    last = truncated.log_mass(take(problem.bounds, -1).scale(scale).shift(mean))
-    logs += jnp.where(count == len(uniforms), last, 0.0)
-    value = log_sum_exp(logs) - jnp.log(len(logs))
-    ratios = jnp.exp(jax.lax.stop_gradient(logs - value))[: len(logs) // _BATCHES * _BATCHES]
-    return value, ratios.reshape(_BATCHES, -1).mean(1).std(ddof=1) / _BATCHES**0.5

@@ -1,29 +1,23 @@
-"""Preparing one normal or t rectangle for sequential sampling: its order and its tilt.
+"""The tilts of normal or t rectangles, for sequential sampling.
 
-Cells are drawn one after another from truncated normals, the tightest first (Genz 1992), each with
-its mean shifted to the minimax point (Botev 2017). A t rectangle is a normal one whose bounds are
-multiplied by a random scale, which is drawn first.
+Cells are drawn one after another from truncated normals, each with its mean shifted to the minimax
+point (Botev 2017). A t rectangle is a normal one whose bounds are multiplied by a random scale,
+which is drawn first. Rows are in the last axis, in NumPy or in JAX.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
-from jaxcopula._numerics import linalg, truncated
-from jaxcopula._numerics.arrays import is_single, take
+from jaxcopula._copulas.elliptical.conditioning import Rectangles
+from jaxcopula._numerics import stacks
+from jaxcopula._numerics.arrays import Pair, held, is_single
 from jaxcopula._numerics.logspace import log_gamma_density
+from jaxcopula._numerics.moments import Moments, moments
 from jaxcopula._numerics.truncated import Interval
 
-
-class Ordered(NamedTuple):
-    """The event that `(I + loading) x` is in `bounds`, for standard normal `x`."""
-
-    bounds: Interval
-    loading: Float[Array, "cell cell"]  # strictly lower triangular
-    order: Int[Array, " cell"]  # the original place of each cell
+_MOST_TRIALS = 100
 
 
 class ScaleTilt(NamedTuple):
@@ -42,106 +36,103 @@ class Tilt(NamedTuple):
     scale: ScaleTilt | None = None  # a normal rectangle has none
 
 
-_Unordered = tuple[Interval, Array, Array]  # bounds and covariance so far, and the cells used
+class _Search(NamedTuple):
+    """Newton's method for the means that equal the truncated means under the shifts they cause."""
+
+    means: Float[Array, "cell row"]
+    misfit: Float[Array, " row"]
+    step: Float[Array, "cell row"]  # to try next
+    count: Array | int
+    found: Moments  # at the last trial
+    inverse: Float[Array, "cell cell row"]  # of the Jacobian there
 
 
-def order_cells(
-    bounds: Interval, cov: Float[Array, "cell cell"], live: Bool[Array, " cell"]
-) -> Ordered:
-    """Put next, at each step, the cell least likely given the earlier ones at their means."""
-    places = jnp.arange(len(cov))
-
-    def pick(state: _Unordered, _: None) -> tuple[_Unordered, Array]:
-        left, rest, used = state
-        unit = jax.lax.rsqrt(jnp.maximum(jnp.diag(rest), 1e-20))
-        standard = left.scale(jnp.where(used, 1.0, unit))
-        log_mass = jnp.nan_to_num(truncated.log_mass(standard))
-        # Padding keeps its order.
-        j = jnp.argmin(jnp.where(used, 2.0, jnp.where(live, log_mass, 1.0)))
-        column = rest[j] * unit[j]
-        mean = truncated.moments(standard)[0][j]
-        left = left.shift(column * mean)
-        return (left, rest - jnp.outer(column, column), used | (places == j)), j
-
-    state = (*jax.lax.stop_gradient((bounds, cov)), places < 0)
-    order = jax.lax.scan(pick, state, None, length=len(cov))[1]
-    factor = linalg.cholesky(cov[order[:, None], order])
-    unit = 1 / jnp.diag(factor)
-    return Ordered(take(bounds, order).scale(unit), jnp.tril(factor, -1) * unit[:, None], order)
+def tilt_of(rectangles: Rectangles, df: Array | None) -> Tilt:
+    return normal_tilt(rectangles) if df is None else _student_tilt(*held((rectangles, df)))
 
 
-def _newton_step(bounds: Interval, coupling: Array, means: Array) -> Array:
-    """The saddle point is where each truncated mean equals `means`, given the shifts they cause."""
-    mean, variance = truncated.moments(bounds.shift((coupling * means).sum(1)))
-    jacobian = jnp.eye(len(means)) + (1 - variance)[:, None] * coupling
-    return (linalg.invert(jacobian)[0] * (mean - means)).sum(1)
+def normal_tilt(rectangles: Rectangles) -> Tilt:
+    """It carries its gradient, so that an estimate's gradient is exactly that of the estimate."""
+    bounds, loading = rectangles
+    coupling = _coupling(loading)
+    start = stacks.namespace(loading).zeros_like(loading[0])
+    means, found, inverse = _saddle(*held((bounds, coupling)), start)
+    lower, upper, _ = bounds.shift(stacks.apply(coupling, means))
+    moved = found.by_lower * (lower - held(lower)) + found.by_upper * (upper - held(upper))
+    return Tilt(_shift(loading, means + stacks.apply(inverse, moved)))
 
 
-def _saddle(bounds: Interval, coupling: Array, means: Array) -> Array:
-    lengths = jnp.asarray([1.0, 0.5, 0.2, 0.05, 0.01, 0.0], means.dtype)[:, None]
-    tolerance = 1e-3 if is_single(means) else 1e-7
+def _saddle(bounds: Interval, coupling: Array, means: Array) -> tuple[Array, Moments, Array]:
+    """The means, with the moments and the inverse Jacobian near them."""
+    xp = stacks.namespace(means)
+    tolerance = 1e-3 if is_single(means) else 1e-5
 
-    def improve(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
-        means, _, count = state
-        trials = means + lengths * jnp.nan_to_num(_newton_step(bounds, coupling, means))
-        reached = truncated.moments(bounds.shift((coupling * trials[:, None]).sum(2)))[0]
-        best = trials[jnp.argmin(jnp.nan_to_num(((reached - trials) ** 2).sum(1), nan=jnp.inf))]
-        return best, (jnp.abs(best - means) / (1 + jnp.abs(best))).max(), count + 1
+    def is_moving(search: _Search) -> Array:
+        return (abs(search.step) > tolerance * (1 + abs(search.means))).any(0)
 
-    state = (means, jnp.ones((), means.dtype), 0)
-    return jax.lax.while_loop(lambda s: (s[1] > tolerance) & (s[2] < 60), improve, state)[0]
+    def is_going(search: _Search) -> Array:
+        return (search.count == 0) | (is_moving(search).any() & (search.count < _MOST_TRIALS))
+
+    def improve(search: _Search) -> _Search:
+        trial = search.means + search.step
+        found = moments(bounds.shift(stacks.apply(coupling, trial)))
+        misfit = ((found.mean - trial) ** 2).sum(0)
+        jacobian = stacks.identity(coupling) + (1 - found.variance)[:, None] * coupling
+        inverse = stacks.invert(jacobian)
+        step = stacks.apply(inverse, found.mean - trial)
+        better = misfit < search.misfit
+        return _Search(
+            xp.where(better, trial, search.means),
+            xp.where(better, misfit, search.misfit),
+            xp.where(better, step, search.step / 3),
+            search.count + 1,
+            found,
+            inverse,
+        )
+
+    blank = xp.zeros_like(means)
+    start = _Search(means, blank[0] + xp.inf, blank, 0, Moments(*[blank] * 4), coupling)
+    last = stacks.repeat(xp, is_going, improve, start)
+    return last.means + xp.where(is_moving(last), 0.0, last.step), last.found, last.inverse
 
 
 def _coupling(loading: Array) -> Array:
-    return loading + loading.T + jnp.matmul(loading, loading.T, precision="highest")
+    upper = stacks.transposed(loading)
+    return loading + upper + stacks.times(loading, upper)
 
 
 def _shift(loading: Array, means: Array) -> Array:
-    return (loading * means[:, None]).sum(0)
+    return stacks.apply(stacks.transposed(loading), means)
 
 
-def normal_tilt(problem: Ordered, differentiable: bool) -> Tilt:
-    """The minimax tilt. A last Newton step can carry its gradient, so that the estimate's gradient
-    is exactly that of the estimate."""
-    coupling = _coupling(problem.loading)
-    fixed = jax.lax.stop_gradient((problem.bounds, coupling))
-    means = _saddle(*fixed, jnp.zeros_like(coupling[0]))
-    if differentiable:
-        step = _newton_step(problem.bounds, coupling, means)
-        means += step - jax.lax.stop_gradient(step)
-    return Tilt(_shift(problem.loading, means))
-
-
-def student_tilt(problem: Ordered, df: Array) -> tuple[Array, ScaleTilt]:
+def _student_tilt(rectangles: Rectangles, df: Float[Array, " row"]) -> Tilt:
     """The cells' means where the log scale's conditional law peaks, and their tilt across it."""
-    (bounds, loading, _), df = jax.lax.stop_gradient((problem, df))
+    bounds, loading = rectangles
+    xp = stacks.namespace(loading)
     coupling = _coupling(loading)
 
-    def examine(state: Sequence[Array], last: Array) -> tuple[Sequence[Array], Sequence[Array]]:
+    def examine(state: Pair, last: Array) -> tuple[Pair, tuple[Array, Array, Array]]:
         y, means = state
-        means = _saddle(bounds.scale(jnp.exp(y)), coupling, means)
-        pull = (coupling * means).sum(1)
+        means, found, _ = _saddle(bounds.scale(xp.exp(y)), coupling, means)
+        pull = stacks.apply(coupling, means)
         shift = _shift(loading, means)
-        log_mass_slope = jax.grad(
-            lambda y: truncated.log_mass(bounds.scale(jnp.exp(y)).shift(pull)).sum()
-        )(y)
+        log_mass_slope = (1 - found.variance - means * (means + pull)).sum(0)
         # Taking log P(s) as c log s - d s**2 / 2, which is exact for narrow cells, gives the peak.
-        distance = ((means + shift) ** 2).sum()
-        prior = df * jnp.exp(2 * y)
-        power = jnp.maximum(df + log_mass_slope + distance, df / 4)
-        step = jnp.where(last, jax.lax.rsqrt(2 * power), jnp.log(power / (prior + distance)) / 2)
-        found = (y, shift, df - prior + log_mass_slope)
-        return (y + step, means * jnp.exp(jnp.minimum(step, 0.0))), found
+        distance = ((means + shift) ** 2).sum(0)
+        prior = df * xp.exp(2 * y)
+        power = xp.maximum(df + log_mass_slope + distance, df / 4)
+        step = xp.where(last, (2 * power) ** -0.5, xp.log(power / (prior + distance)) / 2)
+        state = y + step, means * xp.exp(xp.minimum(step, 0.0))
+        return state, (y, shift, df - prior + log_mass_slope)
 
     # Start from the scale that would suit the farthest bound alone.
-    nearest = jnp.clip(0.0, bounds.lower, bounds.upper) ** 2 / (1 + jnp.diag(coupling))
-    start: Sequence[Array] = -0.5 * jnp.log1p(nearest.max() / df), jnp.zeros_like(nearest)
-    y, shift, slope = jax.lax.scan(examine, start, jnp.arange(7) == 5)[1]
-    curvature = (slope[-2] - slope[-1]) / (jnp.expm1(2 * (y[-1] - y[-2])) / 2)
-    spread = jax.lax.rsqrt(jnp.maximum(curvature, df))
-    at_peak = shift[-2]
-    change = (shift[-1] - shift[-2]) / (jnp.exp(y[-1]) - jnp.exp(y[-2]))
-    return at_peak, ScaleTilt(change, y[-2], spread)
+    nearest = xp.clip(0.0, bounds.lower, bounds.upper) ** 2 / (1 + stacks.diagonal(coupling))
+    start = -0.5 * xp.log1p(nearest.max(0) / df), xp.zeros_like(nearest)
+    y, shift, slope = stacks.scan(xp, examine, start, xp.arange(7) == 5)[1]
+    curvature = (slope[-2] - slope[-1]) / (xp.expm1(2 * (y[-1] - y[-2])) / 2)
+    spread = xp.maximum(curvature, df) ** -0.5
+    change = (shift[-1] - shift[-2]) / (xp.exp(y[-1]) - xp.exp(y[-2]))
+    return Tilt(shift[-2], ScaleTilt(change, y[-2], spread))
 
 
 def log_scale_density(y: Array, df: Array) -> Array:

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxcopula._cells.cells import Cells, Kind
+from jaxcopula._copulas.elliptical.conditioning import LatentCells
 from jaxcopula._copulas.elliptical.distributions import Scores, to_scores
 from jaxcopula._copulas.elliptical.gaussian import Gaussian
-from jaxcopula._copulas.elliptical.likelihood import LatentCells, LatentTable
+from jaxcopula._copulas.elliptical.likelihood import LatentTable
 from jaxcopula._copulas.elliptical.proposal import Frame, Proposal
 from jaxcopula._copulas.rows import AbstractSimulatedRows
 from jaxcopula._numerics.arrays import replace, select, take
