@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from jaxcopula._copulas.hidden_markov.copula import HiddenMarkov
     from jaxcopula._copulas.mixture import Mixture
     from jaxcopula._copulas.normal_mixture.copula import NormalMixture
+    from jaxcopula._copulas.prepared.likelihood import Likelihood
     from jaxcopula._copulas.survival import Survival
     from jaxcopula._errors import ConvergenceWarning, FitWarning, InputError
     from jaxcopula._margins.family import Margin
@@ -49,6 +50,7 @@ _HOMES = {
     "InputError": "_errors",
     "Joe": "_copulas.archimedean.joe",
     "Kind": "_cells.cells",
+    "Likelihood": "_copulas.prepared.likelihood",
     "Mixture": "_copulas.mixture",
     "NormalMixture": "_copulas.normal_mixture.copula",
     "StudentT": "_copulas.elliptical.student_t",
@@ -80,6 +82,7 @@ __all__ = [
     "InputError",
     "Joe",
     "Kind",
+    "Likelihood",
     "Margin",
     "Mixture",
     "NormalMixture",

@@ -15,37 +15,42 @@ from equinox.internal import unvmap_max
 from jaxtyping import Array, Float, Int
 
 from jaxcopula._numerics.arrays import Pair, take
+from jaxcopula._numerics.lookup import gather, gather_once, gather_padded
 
-Rows = TypeVar("Rows")  # a pytree whose leaves have the rows in their last axis
+# Both are pytrees whose leaves have the rows in their last axis. Only the first has slopes.
+Rows = TypeVar("Rows")
+Extra = TypeVar("Extra")
 
 
 @dataclasses.dataclass(frozen=True)
-class AbstractKernel(abc.ABC, Generic[Rows]):
+class AbstractKernel(abc.ABC, Generic[Rows, Extra]):
     batch: int  # rows at a time
 
     @abc.abstractmethod
-    def evaluate(self, row: Rows, most: Array | None) -> Pair:
+    def evaluate(self, row: Rows, extra: Extra, most: Array | None, /) -> Pair:
         """One row's value and error. It has no more than `most` cells, if that is given.
 
         Without `most`, the code must allow a reverse pass.
         """
 
-    def differentiate(self, row: Rows, most: Array | None) -> tuple[Pair, Rows]:
+    def differentiate(self, row: Rows, extra: Extra, most: Array | None, /) -> tuple[Pair, Rows]:
         """The same, and the value's slopes in the row's leaves."""
-        return jax.value_and_grad(self.evaluate, has_aux=True)(row, most)
+        return jax.value_and_grad(self.evaluate, has_aux=True)(row, extra, most)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def in_batches(
-    kernel: AbstractKernel[Rows], rows: Rows, cells: Int[Array, " row"]
+    kernel: AbstractKernel[Rows, Extra], rows: Rows, cells: Int[Array, " row"], extra: Extra
 ) -> tuple[Float[Array, " row"], Float[Array, " row"]]:
     """Each row's value and error. A row with no `cells` is skipped, and gets 0."""
-    return _run(kernel, rows, cells, with_slopes=False)[0]
+    return _run(kernel, rows, cells, extra, with_slopes=False)[0]
 
 
 @in_batches.defjvp
 def _in_batches_jvp(
-    kernel: AbstractKernel[Rows], primals: tuple[Rows, Array], tangents: tuple[Rows, Array]
+    kernel: AbstractKernel[Rows, Extra],
+    primals: tuple[Rows, Array, Extra],
+    tangents: tuple[Rows, Array, Extra],
 ) -> tuple[Pair, Pair]:
     (value, error), slopes = _with_slopes(kernel, *primals)
     pairs = zip(jax.tree.leaves(slopes), jax.tree.leaves(tangents[0]), strict=True)
@@ -54,57 +59,70 @@ def _in_batches_jvp(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_slopes(kernel: AbstractKernel[Rows], rows: Rows, cells: Array) -> tuple[Pair, Rows]:
-    return _run(kernel, rows, cells, with_slopes=True)
+def _with_slopes(
+    kernel: AbstractKernel[Rows, Extra], rows: Rows, cells: Array, extra: Extra
+) -> tuple[Pair, Rows | None]:
+    return _run(kernel, rows, cells, extra, with_slopes=True)
 
 
 @_with_slopes.defjvp
 def _with_slopes_jvp(
-    kernel: AbstractKernel[Rows], primals: tuple[Rows, Array], tangents: tuple[Rows, Array]
-) -> tuple[tuple[Pair, Rows], tuple[Pair, Rows]]:
+    kernel: AbstractKernel[Rows, Extra],
+    primals: tuple[Rows, Array, Extra],
+    tangents: tuple[Rows, Array, Extra],
+) -> tuple[tuple[Pair, Rows | None], tuple[Pair, Rows | None]]:
     """Higher derivatives take loops of fixed length, which alone can be reversed."""
-    rows, cells = primals
-    run = functools.partial(_run, kernel, cells=cells, with_slopes=True, is_reversible=True)
+    rows, cells, extra = primals
+
+    def run(rows: Rows) -> tuple[Pair, Rows | None]:
+        return _run(kernel, rows, cells, extra, with_slopes=True, is_reversible=True)
+
     return jax.jvp(run, (rows,), (tangents[0],))
 
 
 def _run(
-    kernel: AbstractKernel[Rows],
+    kernel: AbstractKernel[Rows, Extra],
     rows: Rows,
     cells: Array,
+    extra: Extra,
     with_slopes: bool,
     is_reversible: bool = False,
-) -> tuple[Pair, Rows]:
-    """Rows go longest first, so that a batch's are alike. Copies of the first fill up the last."""
+) -> tuple[Pair, Rows | None]:
+    """Rows go longest first, so that a batch's are alike. Copies of its first fill up the last."""
     size = min(kernel.batch, len(cells))
     order = jnp.argsort(-cells)
     slots = jnp.arange(-(-len(cells) // size) * size).reshape(-1, size)
     live = slots < (cells > 0).sum()
     zeros = jnp.zeros(size, jax.tree.leaves(rows)[0].dtype)
 
-    def of_row(row: Rows, most: Array | None) -> tuple[Pair, Rows | None]:
-        return (
-            kernel.differentiate(row, most) if with_slopes else (kernel.evaluate(row, most), None)
-        )
+    def of_row(own: tuple[Rows, Extra], most: Array | None) -> tuple[Pair, Rows | None]:
+        if with_slopes:
+            return kernel.differentiate(*own, most)
+        return kernel.evaluate(*own, most), None
 
-    def of_batch(own: Rows, most: Array) -> tuple[Pair, Rows | None]:
+    def of_batch(own: tuple[Rows, Extra], most: Array) -> tuple[Pair, Rows | None]:
         known = None if is_reversible else most
         if size == 1:  # which compiles to faster loops than a batch of one
-            return take(of_row(take(own, (..., 0)), known), (..., None))
-        return jax.vmap(of_row, (-1, None), -1)(own, known)
+            return take(of_row(take(own, 0), known), None)
+        return jax.vmap(of_row, (0, None))(own, known)
 
-    def skipped(own: Rows, _: Array) -> tuple[Pair, Rows | None]:
-        return (zeros, zeros), jax.tree.map(jnp.zeros_like, own) if with_slopes else None
+    def skipped(own: tuple[Rows, Extra], _: Array) -> tuple[Pair, Rows | None]:
+        return (zeros, zeros), jax.tree.map(jnp.zeros_like, own[0]) if with_slopes else None
 
-    def maybe(index: Array) -> tuple[Pair, Rows | None]:
+    def unless_spare(each: tuple[tuple[Rows, Extra], Array]) -> tuple[Pair, Rows | None]:
+        most = unvmap_max(each[1][0])  # so that work is skipped under `vmap` too
         work = jax.checkpoint(of_batch) if is_reversible else of_batch
-        most = unvmap_max(cells[index[0]])  # so that work is skipped under `vmap` too
-        return jax.lax.cond(most > 0, work, skipped, take(rows, (..., index)), most)
+        return jax.lax.cond(most > 0, work, skipped, each[0], most)
 
-    index = order[jnp.where(live, slots, slots[:, :1])]
-    batch, place = jnp.divmod(jnp.argsort(order), size)
+    index = gather(order, jnp.where(live, slots, slots[:, :1]))
+    given = (rows, extra), cells
+    batches = jax.tree.map(
+        lambda leaf: gather_padded(jnp.moveaxis(leaf, -1, 0), index, live), given
+    )
+    # A skipped row reads past the end, which gives 0.
+    place = jnp.where(cells > 0, jnp.argsort(order), slots.size)
 
     def restored(found: Array) -> Array:
-        return jnp.where(cells > 0, jnp.moveaxis(found, 0, -2)[..., batch, place], 0.0)
+        return jnp.moveaxis(gather_once(found.reshape(slots.size, *found.shape[2:]), place), 0, -1)
 
-    return jax.tree.map(restored, jax.lax.map(maybe, index))
+    return jax.tree.map(restored, jax.lax.map(unless_spare, batches))

@@ -11,6 +11,7 @@ from jaxtyping import Bool
 
 from jaxcopula._numerics.arrays import Leaf, is_concrete, on_cpu, take
 from jaxcopula._numerics.lookup import gather_padded
+from jaxcopula._numerics.programs import program
 from jaxcopula._numerics.threads import core_count, in_parallel
 
 Shared = TypeVar("Shared")
@@ -74,7 +75,7 @@ def fill_rows(
     return jax.tree.map(lambda *each: jax.device_put(np.stack(each)[places]), *shares)
 
 
-@eqx.filter_jit
+@program
 def _fill(
     kernel: Callable[[Shared, Rows], Values],
     shared: Shared,

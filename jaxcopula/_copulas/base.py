@@ -82,7 +82,7 @@ class Copula(AbstractCopula):
         check_shape(cells)
         self.check_dim(cells.shape[1])
         value, error = self.log_rows(cells, int(points))
-        value = _blank_invalid(self, value, cells.log_width)
+        value = blank_invalid(self, value, cells.log_width)
         return (value, error) if return_error else value
 
     def log_prob(self, u: ArrayLike) -> Array:
@@ -184,7 +184,7 @@ def _check_inside(u: np.ndarray) -> None:
 
 
 @eqx.filter_jit
-def _blank_invalid(copula: Copula, value: Array, marks: Array) -> Array:
+def blank_invalid(copula: Copula, value: Array, marks: Array) -> Array:
     """NaN for all rows if a parameter is out of range, and for each row whose `marks` hold one."""
     # A product, unlike a `where`, makes the gradient NaN too.
     return value * jnp.where(copula.is_valid() & ~jnp.isnan(row_sum(marks)), 1.0, jnp.nan)
@@ -192,14 +192,14 @@ def _blank_invalid(copula: Copula, value: Array, marks: Array) -> Array:
 
 @eqx.filter_jit
 def _log_prob_of_logs(copula: Copula, u: Prob) -> Array:
-    return _blank_invalid(copula, copula.log_density(u), 0 * (u.log + u.log_c))
+    return blank_invalid(copula, copula.log_density(u), 0 * (u.log + u.log_c))
 
 
 @program
 def _log_prob(copula: Copula, u: Leaf, shape: tuple[int, ...], is_checked: bool) -> Array:
     def of_rows(u: Array) -> Array:
         marks = jnp.zeros(1) if is_checked else jnp.where((u > 0) & (u < 1), 0, jnp.nan)
-        return _blank_invalid(copula, copula.log_density_at(u), marks)
+        return blank_invalid(copula, copula.log_density_at(u), marks)
 
     # A CPU spends longer on fresh memory for large temporaries than on the arithmetic.
     chunks = u.size // _CACHED_CELLS if on_cpu() else 0

@@ -9,7 +9,7 @@ import functools
 import itertools
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxcopula._cells.cells import Cells, Kind, Steps
 from jaxcopula._copulas import definition, from_cdf, parameters
 from jaxcopula._copulas.parameters import Hyper, Range
-from jaxcopula._copulas.rows import AbstractRows
+from jaxcopula._copulas.rows import AbstractRows, Demand
 from jaxcopula._copulas.traits import Traits
 from jaxcopula._errors import InputError
 from jaxcopula._numerics.arrays import Leaf, float_type, replace
@@ -131,6 +131,14 @@ class AbstractCopula(eqx.Module):
         steps = Steps.of(np.concatenate([cells.kind for cells in chunks]))
         rows = DirectRows(None, steps)
         return stack_results(rows.moved, chunks) if fixed else rows
+
+    def fix(self, chunks: Sequence[Cells], demand: Demand) -> tuple[AbstractRows, float]:
+        """Rows that take no uniforms, and the standard error of their total under this copula."""
+        return self.pack(chunks, None, fixed=True), 0.0
+
+    def terms(self) -> list["Term"]:
+        """The plain families of which this copula is a mixture."""
+        return [Term((), self, is_flipped=False)]
 
     @property
     def rough(self) -> Self:
@@ -244,6 +252,12 @@ class AbstractCopula(eqx.Module):
     def explain(self, means: Mapping[str, float]) -> list[str]:
         """Sentences for the report, from the estimates of `parameters`."""
         return []
+
+
+class Term(NamedTuple):
+    weights: tuple[tuple[Array, int], ...]  # of each mixture that holds it, with its place there
+    copula: AbstractCopula
+    is_flipped: bool  # whether it is the copula of `1 - U`
 
 
 class DirectRows(AbstractRows[AbstractCopula]):

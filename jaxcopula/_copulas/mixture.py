@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxcopula._cells.cells import Cells
 from jaxcopula._copulas.base import Copula
+from jaxcopula._copulas.contract import Term
 from jaxcopula._copulas.traits import Traits, check_nesting
 from jaxcopula._errors import InputError
 from jaxcopula._numerics.arrays import Leaf, as_float, is_concrete, replace
@@ -81,6 +82,13 @@ class Mixture(Copula):
     def log_rows(self, cells: Cells, points: int) -> tuple[Array, Leaf]:
         values, errors = zip(*(p.log_rows(cells, points) for p in self.components), strict=True)
         return combine(self.weights, values, errors)
+
+    def terms(self) -> list[Term]:
+        return [
+            term._replace(weights=(*term.weights, (self.weights, place)))
+            for place, part in enumerate(self.components)
+            for term in part.terms()
+        ]
 
     def log_density(self, u: Prob) -> Array:
         values = [part.log_density(u) for part in self.components]

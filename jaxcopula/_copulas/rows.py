@@ -5,7 +5,7 @@ one chunk at a time.
 """
 
 import abc
-from typing import Generic, Self, TypeVar
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -36,6 +36,22 @@ class AbstractRows(eqx.Module, Generic[Family]):
     @abc.abstractmethod
     def moved(self, cells: Cells) -> Self:
         """The rows for cells of the same kinds with other bounds, which may be traced."""
+
+
+class Demand(NamedTuple):
+    """What is asked of rows that are simulated on fixed points."""
+
+    tolerance: float  # the standard error of their weighted total
+    budget: int  # the most cells that one evaluation may draw
+    weights: Float[np.ndarray, "chunk row"]
+
+
+class AbstractFixedRows(AbstractRows[Family]):
+    """Rows that are simulated on points of their own, and so take no uniforms."""
+
+    @abc.abstractmethod
+    def scrambled(self, key: Array) -> Self:
+        """With other points that are as good, and whose errors are independent of these."""
 
 
 class AbstractLatentRows(AbstractRows[Family]):

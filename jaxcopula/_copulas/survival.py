@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxcopula._cells.cells import Cells, flip
 from jaxcopula._copulas.base import Copula
+from jaxcopula._copulas.contract import Term
 from jaxcopula._copulas.parameters import Hyper
 from jaxcopula._copulas.traits import Traits, check_nesting
 from jaxcopula._errors import InputError
@@ -40,6 +41,9 @@ class Survival(Copula):
 
     def log_rows(self, cells: Cells, points: int) -> tuple[Array, Leaf]:
         return self.base.log_rows(flip(cells), points)
+
+    def terms(self) -> list[Term]:
+        return [term._replace(is_flipped=not term.is_flipped) for term in self.base.terms()]
 
     def log_density(self, u: Prob) -> Array:
         return self.base.log_density(u.flip())

@@ -12,6 +12,8 @@ from jaxtyping import Float
 from jaxcopula._numerics.arrays import is_single
 from jaxcopula._numerics.logspace import LOG_ZERO, log_sum_exp
 
+SOBOL_BITS = 23
+
 _NODES = 64
 _MOST_PASSES = 32
 
@@ -46,7 +48,7 @@ def sobol(dim: int, count: int) -> Float[np.ndarray, "dim count"]:
     """
     from scipy.stats import qmc  # slow to import, and most rows never need it
 
-    bits = 23
+    bits = SOBOL_BITS
     size = 1 << (count - 1).bit_length()
     plain = (qmc.Sobol(dim, scramble=False, bits=bits).random(size)[:count].T * 2**bits).astype(int)
     masks = np.random.default_rng(2017).integers(2**bits, size=(dim, bits + 1, 1))

@@ -10,9 +10,11 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from jaxcopula._numerics import linalg
 from jaxcopula._numerics.arrays import Leaf
+from jaxcopula._numerics.lookup import gather_once, look_up
 
 State = TypeVar("State")
 Kept = TypeVar("Kept")
@@ -59,6 +61,24 @@ def diagonal(matrices: Matrices) -> Vectors:
 
 def transposed(matrices: Matrices) -> Matrices:
     return matrices.swapaxes(0, 1)
+
+
+def pick(table: Array, index: Array) -> Array:
+    """`table[index]`, whose entries may be read many times."""
+    return table[index] if namespace(table) is np else look_up(table, index)
+
+
+def pick_in_rows(vectors: Array, index: Int[Array, "m row"]) -> Array:
+    """Some entries of each row's vector, none of them twice."""
+    rows = vectors.shape[1]
+    if namespace(vectors) is np:
+        return np.take_along_axis(vectors, index, 0)
+    return gather_once(vectors.ravel(), index * rows + jnp.arange(rows, dtype=index.dtype))
+
+
+def product(matrix: Float[Array, "n n"], vectors: Vectors) -> Vectors:
+    """With one matrix for all rows."""
+    return matrix @ vectors if namespace(vectors) is np else linalg.product(matrix, vectors)
 
 
 def apply(matrices: Matrices, vectors: Vectors) -> Vectors:

@@ -1,10 +1,9 @@
-"""The standard normal truncated to an interval: mass, moments, draws and their inverse.
+"""The standard normal truncated to an interval: mass, draws and their inverse.
 
 All of it holds in the far tails and for intervals too narrow for their ends to differ.
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,14 +12,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcopula._numerics import normal
-from jaxcopula._numerics.arrays import is_single, select
+from jaxcopula._numerics.arrays import Leaf, is_single, select
 from jaxcopula._numerics.elementary import exp, log
 
 Arguments = tuple[Array, ...]
 Drawn = tuple[Array, Array]  # a value, and the log mass of its interval
 
 
-def far(like: Array) -> float:
+def far(like: Leaf) -> float:
     """A finite stand-in for an infinite bound, whose square does not overflow."""
     return 1e12 if is_single(like) else 1e100
 
@@ -150,21 +149,3 @@ def position(interval: Interval, x: Array, log_p: Array) -> Array:
     share = exp(log_mass(Interval(lower, upper, gap)) - log_p)
     edge = jnp.finfo(x.dtype).epsneg
     return jnp.clip(jnp.where(from_top, 1 - share, share), edge, 1 - edge)
-
-
-@jax.jit
-def moments(interval: Interval) -> tuple[Array, Array]:
-    """The truncated normal's mean and variance. The variance is rough in the far tails."""
-    lower, upper = interval.lower, interval.upper
-    if interval.gap is not None:
-        narrow, lower, upper, middle, gap = _split_narrow(interval, interval.gap)
-    p = _pieces(lower, upper, interval.gap is not None)
-    total = math.sqrt(2 * math.pi) * p.mass
-    mean = (p.at_lower - p.at_upper) / total
-    shrink = ((p.upper - mean) * p.at_upper - (p.lower - mean) * p.at_lower) / total
-    mean = p.sign * mean
-    variance = jnp.clip(1 - shrink, 0.0, 1.0)
-    if interval.gap is None:
-        return mean, variance
-    spread = gap * gap / 12
-    return jnp.where(narrow, middle * (1 - spread), mean), jnp.where(narrow, spread, variance)

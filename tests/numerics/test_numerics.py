@@ -10,6 +10,7 @@ from scipy import special, stats
 
 from jaxcopula._cells.lanes import pack_lanes
 from jaxcopula._numerics import elementary, logspace, normal, student, truncated, variates
+from jaxcopula._numerics.moments import moments
 from jaxcopula._numerics.quadrature import sobol
 from jaxcopula._numerics.truncated import Interval
 
@@ -81,7 +82,7 @@ def test_truncated_normal_in_the_far_tails(double):
     with jax.enable_x64(double):
         tolerance = 1e-9 if double else 1e-5
         above = interval(9.0, truncated.far(jnp.zeros(())))
-        assert_allclose(truncated.moments(above)[0], 9.108523105, rtol=tolerance)
+        assert_allclose(moments(above).mean, 9.108523105, rtol=tolerance)
         assert_allclose(truncated.log_mass(above), -43.62814911333, rtol=tolerance)
         assert_allclose(truncated.log_mass(interval(40.0, 41.0)), -804.6084420138, rtol=tolerance)
         u = (np.arange(1000) + 0.5) / 1000

@@ -1,6 +1,7 @@
 """What the Gaussian and t copulas share."""
 
 import abc
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,10 +12,12 @@ from jaxcopula._cells.cells import Cells
 from jaxcopula._copulas.base import Copula
 from jaxcopula._copulas.elliptical import likelihood, structures
 from jaxcopula._copulas.elliptical.correlation import AbstractCorrelation
-from jaxcopula._copulas.elliptical.distributions import AbstractDistribution
+from jaxcopula._copulas.elliptical.distributions import AbstractDistribution, Scores
+from jaxcopula._copulas.elliptical.fixing import fixed_rows
+from jaxcopula._copulas.rows import AbstractRows, Demand
 from jaxcopula._copulas.traits import NORMAL, Traits
 from jaxcopula._numerics import normal
-from jaxcopula._numerics.arrays import row_sum
+from jaxcopula._numerics.arrays import Leaf, row_sum, take
 from jaxcopula._numerics.logspace import Prob
 
 
@@ -34,10 +37,14 @@ class AbstractElliptical(Copula):
         return self.correlation.matrix()
 
     def log_rows(self, cells: Cells, points: int) -> tuple[Array, Array]:
-        table = likelihood.on_latent_scale(
-            self.distribution, cells, likelihood.has_two_sides(cells)
-        )
-        return likelihood.log_rectangles(self.distribution, table, cells, points)
+        return likelihood.log_rows(self, cells, points)
+
+    def layers(self, scores: Scores, kind: Leaf, two_sided: bool) -> likelihood.Layer:
+        table = likelihood.on_latent_scale(self.distribution, scores, kind, two_sided)
+        return take(likelihood.Layer(jnp.ones(()), self.distribution, table), None)
+
+    def fix(self, chunks: Sequence[Cells], demand: Demand) -> tuple[AbstractRows, float]:
+        return fixed_rows(self, chunks, demand)
 
     def log_density(self, u: Prob) -> Array:
         x = self.distribution.quantile()(normal.quantile(u))

@@ -4,6 +4,7 @@ Conditioning goes through the precision matrix, so a row needs a factor only of 
 and missing cells then drop out exactly. Rows are in the last axis, in NumPy or in JAX.
 """
 
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -50,30 +51,41 @@ def condition(
     precision: Precision, df: Array | None, cells: LatentCells, size: int, width: int
 ) -> Conditioned:
     """For cells (column, row) of which at most `size` a row are unknown, and `width` discrete."""
+    xp = stacks.namespace(cells.bounds.upper)
+    columns = plain_order(cells.kind, xp)[:size]
+    if width > 1:
+        fixed, own = held((precision, cells))
+        block, pull = _unknown_part(fixed, own, columns)
+        cov = stacks.invert(block)
+        live = xp.arange(width)[:, None] < _count_discrete(cells.kind)
+        box = _box(own.bounds, columns, -stacks.apply(cov, pull), live)
+        order = _tightest_first(box, cov[:width, :width], live)
+        columns = xp.concatenate([stacks.pick_in_rows(columns, order), columns[width:]])
+    return in_order(precision, df, cells, columns, width)
+
+
+def plain_order(kind: Int[Leaf, "column row"], xp: ModuleType) -> Int[Array, "column row"]:
+    """Each row's discrete columns, then its missing ones, and then its points."""
+    return xp.argsort(2 * (kind == Kind.POINT) + (kind == Kind.MISSING), axis=0, stable=True)
+
+
+def in_order(
+    precision: Precision, df: Array | None, cells: LatentCells, columns: Array, width: int
+) -> Conditioned:
+    """The same, where `columns` already has each row's unknown cells in the order of drawing."""
     kind, bounds = cells
     xp = stacks.namespace(bounds.upper)
-    point, missing = kind == Kind.POINT, kind == Kind.MISSING
-    x = xp.where(point, bounds.upper, 0.0)
-    pull = _product(precision.matrix, x)
-    points = point.sum(0)
-    discrete = (~point & ~missing).sum(0)
-    places = xp.arange(size)[:, None]
-    unknown, live = places < len(kind) - points, places[:width] < discrete
+    x = xp.where(kind == Kind.POINT, bounds.upper, 0.0)
+    points, discrete = (kind == Kind.POINT).sum(0), _count_discrete(kind)
+    places = xp.arange(width)[:, None]
+    live = places < discrete
 
-    columns = xp.argsort(2 * point + missing, axis=0, stable=True)[:size]
-    if width > 1:
-        block, own_pull = _unknown_part(held(precision.matrix), held(pull), columns, unknown)
-        cov = stacks.invert(block)
-        box = _box(held(bounds), columns, -stacks.apply(cov, own_pull), live)
-        order = _tightest_first(box, cov[:width, :width], live)
-        columns = xp.concatenate([xp.take_along_axis(columns, order, 0), columns[width:]])
-
-    block, own_pull = _unknown_part(precision.matrix, pull, columns, unknown)
+    block, own_pull = _unknown_part(precision, cells, columns)
     factor = stacks.inverse_factor(block)
     mean = -stacks.apply(factor, stacks.apply(stacks.transposed(factor), own_pull))
     # At the conditional mean the whole quadratic form equals that of the points alone.
     filled = x + xp.where(xp.arange(len(x))[:, None, None] == columns, mean, 0.0).sum(1)
-    distance = (_product(precision.root, filled) ** 2).sum(0)
+    distance = (stacks.product(precision.root, filled) ** 2).sum(0)
     spread = stacks.diagonal(factor)
     log_det = precision.log_det - 2 * xp.log(spread).sum(0)
 
@@ -81,34 +93,32 @@ def condition(
     if df is not None:
         box = box.scale(xp.sqrt((df + points) / (df + distance)))
         df = df + points
-    is_below = live[:, None] & (places[:width] < places[:width, None])
+    is_below = live[:, None] & (places < places[:, None])
     loading = xp.where(is_below, factor[:width, :width] / spread[:width, None], 0.0)
     return Conditioned(Rectangles(box, loading), columns, discrete, points, distance, log_det, df)
 
 
-def _product(matrix: Array, table: Array) -> Array:
-    if isinstance(table, jax.Array):
-        return jax.numpy.matmul(matrix, table, precision="highest")
-    return matrix @ table
+def _count_discrete(kind: Int[Leaf, "column row"]) -> Int[Leaf, " row"]:
+    return ((kind != Kind.POINT) & (kind != Kind.MISSING)).sum(0)
 
 
 def _unknown_part(
-    matrix: Float[Array, "column column"],
-    pull: Float[Array, "column row"],
-    columns: Int[Array, "cell row"],
-    unknown: Bool[Array, "cell row"],
+    precision: Precision, cells: LatentCells, columns: Int[Array, "cell row"]
 ) -> tuple[Float[Array, "cell cell row"], Float[Array, "cell row"]]:
-    """Each row's block of the precision matrix and its part of `pull`, padded harmlessly."""
-    xp = stacks.namespace(pull)
-    block = matrix.ravel()[columns[:, None] * len(matrix) + columns]
+    """Each row's block of the precision matrix and its points' pull on it, padded harmlessly."""
+    xp, matrix = stacks.namespace(cells.bounds.upper), precision.matrix
+    point = cells.kind == Kind.POINT
+    unknown = xp.arange(len(columns))[:, None] < (~point).sum(0)
+    pull = stacks.product(matrix, xp.where(point, cells.bounds.upper, 0.0))
+    block = stacks.pick(matrix.ravel(), columns[:, None] * len(matrix) + columns)
     block = xp.where(unknown & unknown[:, None], block, stacks.identity(block))
-    return block, xp.where(unknown, xp.take_along_axis(pull, columns, 0), 0.0)
+    return block, xp.where(unknown, stacks.pick_in_rows(pull, columns), 0.0)
 
 
 def _box(bounds: Interval, columns: Array, mean: Array, live: Array) -> Interval:
     """The discrete cells' bounds about their mean. The padding is unbounded."""
     xp, width = stacks.namespace(mean), len(live)
-    own = jax.tree.map(lambda part: xp.take_along_axis(part, columns[:width], 0), bounds)
+    own = jax.tree.map(lambda part: stacks.pick_in_rows(part, columns[:width]), bounds)
     lower, upper, gap = own.shift(mean[:width])
     return Interval(
         xp.where(live, lower, -far(mean)),

@@ -4,9 +4,8 @@ A row's likelihood is the density of its continuous cells times the probability 
 them. Rectangles of one or two cells are integrated to rounding error, and larger ones sampled.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,8 +15,16 @@ from jaxcopula._cells.cells import Cells, Kind
 from jaxcopula._cells.groups import capacity, fill_rows, is_wanted
 from jaxcopula._copulas.elliptical import rectangle, sampling, tilting
 from jaxcopula._copulas.elliptical.conditioning import LatentCells, condition
-from jaxcopula._copulas.elliptical.distributions import AbstractDistribution, Precision, to_scores
-from jaxcopula._numerics.arrays import Leaf, Pair, is_concrete
+from jaxcopula._copulas.elliptical.distributions import (
+    AbstractDistribution,
+    Precision,
+    Scores,
+    to_scores,
+)
+from jaxcopula._copulas.elliptical.sampling import Points
+from jaxcopula._copulas.mixture import combine
+from jaxcopula._numerics.arrays import Leaf, Pair, held, is_concrete, take
+from jaxcopula._numerics.programs import program
 
 _CHUNK_ENTRIES = 1 << 19  # of the matrices of the rows that are conditioned at once
 _WORTH_THREADS = 1 << 18  # points of all rows together
@@ -28,6 +35,19 @@ class LatentTable(NamedTuple):
     log_margins: Float[Array, " row"]  # of its points
     precision: Precision
     cells: LatentCells  # (row, column)
+
+
+class Layer(NamedTuple):
+    """A table under one of the Gaussian or t laws of which a family's rows are a mixture."""
+
+    weight: Array
+    distribution: AbstractDistribution
+    table: LatentTable
+
+
+class Layered(Protocol):
+    def layers(self, scores: Scores, kind: Leaf, two_sided: bool) -> Layer:
+        """Every leaf of the result runs over the layers first."""
 
 
 class _Group(NamedTuple):
@@ -46,29 +66,41 @@ def has_two_sides(cells: Cells) -> bool:
     return cells.steps.two_sided if cells.steps else is_wanted(cells.kind == Kind.INTERIOR)
 
 
-@eqx.filter_jit
+def log_rows(copula: Layered, cells: Cells, points: int) -> Pair:
+    """Each row's log-likelihood, and its error."""
+    weights, layers = _each_layer(copula, cells, has_two_sides(cells))
+    found = [_log_rectangles(layer.distribution, layer.table, cells, points) for layer in layers]
+    return found[0] if len(found) == 1 else combine(weights, *zip(*found, strict=True))
+
+
+@program
+def _each_layer(copula: Layered, cells: Cells, two_sided: bool) -> tuple[Array, list[Layer]]:
+    layers = copula.layers(to_scores(cells), cells.kind, two_sided)
+    return layers.weight, [take(layers, index) for index in range(len(layers.weight))]
+
+
 def on_latent_scale(
-    distribution: AbstractDistribution, cells: Cells, two_sided: bool
+    distribution: AbstractDistribution, scores: Scores, kind: Leaf, two_sided: bool
 ) -> LatentTable:
-    bounds = distribution.bounds(to_scores(cells), distribution.quantile(), two_sided)
-    point = cells.kind == Kind.POINT
+    bounds = distribution.bounds(scores, distribution.quantile(), two_sided)
+    point = kind == Kind.POINT
     x = jnp.where(point, bounds.upper, 0.0)
     precision = distribution.precision()
     log_margins = jnp.where(point, distribution.log_margin(x), 0.0).sum(1)
     log_joint = distribution.log_joint(precision, x)
-    return LatentTable(log_joint, log_margins, precision, LatentCells(cells.kind, bounds))
+    return LatentTable(log_joint, log_margins, precision, LatentCells(kind, bounds))
 
 
-def log_rectangles(
+def _log_rectangles(
     distribution: AbstractDistribution, table: LatentTable, cells: Cells, points: int
 ) -> tuple[Float[Array, " row"], Float[Array, " row"]]:
-    """Each row's log-likelihood and its error. Only the kinds of the `cells` are read."""
+    """Only the kinds of the `cells` are read."""
     rows, dim = cells.shape
     kind = np.asarray(cells.kind) if is_concrete(cells.kind) else cells.kind
     unknown = (kind != Kind.POINT).sum(1)
     discrete = unknown - (kind == Kind.MISSING).sum(1)
     found = table.log_joint, jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), table.log_joint)
-    for fewest, most in _ranges(unknown, dim):
+    for fewest, most in size_ranges(unknown, dim):
         needed = (unknown > 0) & (discrete >= fewest) & (discrete <= most)
         if not is_wanted(needed):
             continue
@@ -83,7 +115,7 @@ def log_rectangles(
     return found[0] - table.log_margins, found[1]
 
 
-def _ranges(unknown: Int[Leaf, " row"], dim: int) -> list[tuple[int, int]]:
+def size_ranges(unknown: Int[Leaf, " row"], dim: int) -> list[tuple[int, int]]:
     """The numbers of discrete cells that share a program.
 
     A small table has one. In a large one, no row is conditioned at over four times its size.
@@ -108,5 +140,6 @@ def _of_rows(group: _Group, cells: LatentCells) -> Pair:
     if group.width <= 2:
         return value, jnp.zeros_like(value)
     sampled = jnp.where(count > 2, count, 0)
-    log_mass, error = sampling.log_masses(rectangles, tilt, df, sampled, group.points)
+    tilt = sampling.with_width(tilt, held(df))
+    log_mass, error = sampling.log_masses(rectangles, tilt, df, sampled, Points(group.points))
     return value + log_mass, error

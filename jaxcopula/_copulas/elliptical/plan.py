@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Array, Int
 
-from jaxcopula._cells.cells import Cells, Kind, is_discrete
-from jaxcopula._copulas.elliptical.conditioning import LatentCells, condition
+from jaxcopula._cells.cells import Kind
+from jaxcopula._copulas.elliptical.conditioning import LatentCells, condition, plain_order
 from jaxcopula._copulas.elliptical.distributions import AbstractDistribution, Precision, Scores
 from jaxcopula._copulas.elliptical.tilting import ScaleTilt, Tilt, tilt_of
-from jaxcopula._numerics.arrays import Leaf, float_type, take
+from jaxcopula._numerics.arrays import float_type, take
 from jaxcopula._numerics.programs import brief_program
 from jaxcopula._numerics.threads import in_parallel
 from jaxcopula._numerics.truncated import Interval
@@ -22,46 +22,46 @@ _BATCH_ENTRIES = 1 << 18  # of the matrices of the rows that are planned togethe
 
 
 class Plan(NamedTuple):
-    order: Int[Leaf, "row turn"]  # the column that is drawn at each turn
-    tilt: Tilt  # by row and turn; the scale's spread is times sqrt(2 df)
+    order: Int[np.ndarray, "row turn"]  # the column that is drawn at each turn
+    tilt: Tilt  # by row and turn
 
 
-def plain_plan(distribution: AbstractDistribution, cells: Cells, turns: int) -> Plan:
+def plain_plan(kind: Int[np.ndarray, "row column"], has_scale: bool) -> Plan:
     """Untilted: the discrete cells in column order, then the missing ones."""
-    kind = np.asarray(cells.kind)
-    rank = 2 * (kind == Kind.POINT) + (kind == Kind.MISSING)
-    order = np.argsort(rank, axis=1, kind="stable")[:, :turns].astype(np.int32)
+    order = np.asarray(plain_order(kind.T, np).T, np.int32)
     shift, slope = np.zeros((2, *order.shape), float_type())
     scale = ScaleTilt._make([slope, np.zeros_like(slope[:, 0]), np.ones_like(slope[:, 0])])
-    return Plan(order, Tilt._make([shift, None if distribution.df is None else scale]))
+    return Plan(order, Tilt._make([shift, scale if has_scale else None]))
 
 
 def tuned_plan(
-    distribution: AbstractDistribution, cells: Cells, scores: Scores, turns: int, two_sided: bool
+    distribution: AbstractDistribution, kind: np.ndarray, scores: Scores, two_sided: bool
 ) -> Plan:
     """With each row's cells ordered and tilted to suit the `distribution`."""
-    plan = plain_plan(distribution, cells, turns)
-    kind = np.asarray(cells.kind)
-    discrete = np.asarray(is_discrete(cells)).sum(1)
-    unknown = (kind != Kind.POINT).sum(1)
-    needed = discrete >= (2 if distribution.df is None else 1)  # for a tilt to matter
-    if not needed.any():
-        return plan
     found = _on_latent_scale(distribution, scores, two_sided), distribution.df
     (precision, bounds), df = jax.tree.map(lambda leaf: np.asarray(leaf, float), found)
+    return planned(precision, df, LatentCells(kind, bounds))
+
+
+def planned(precision: Precision, df: Array | None, cells: LatentCells) -> Plan:
+    """The same, from cells (row, column) that are on the host and on the latent scale."""
+    kind = np.asarray(cells.kind)
+    plan = plain_plan(kind, has_scale=df is not None)
+    unknown = (kind != Kind.POINT).sum(1)
+    discrete = unknown - (kind == Kind.MISSING).sum(1)
+    needed = discrete >= (2 if df is None else 1)  # for a tilt to matter
 
     def plan_rows(rows: np.ndarray) -> None:
         size, width = unknown[rows[0]], discrete[rows].max()
-        own = take(LatentCells(kind, bounds), rows).transposed()
         with np.errstate(all="ignore"):
-            given = condition(precision, df, own, size, width)
+            given = condition(precision, df, take(cells, rows).transposed(), size, width)
             shift, scale = tilt_of(given.rectangles, given.df)
         plan.order[rows, :size] = given.columns.T
         plan.tilt.shift[rows, :width] = shift.T
-        if scale and plan.tilt.scale and given.df is not None:
+        if scale and plan.tilt.scale:
             plan.tilt.scale.slope[rows, :width] = scale.slope.T
             plan.tilt.scale.centre[rows] = scale.centre
-            plan.tilt.scale.spread[rows] = scale.spread * np.sqrt(2 * given.df)
+            plan.tilt.scale.spread[rows] = scale.spread
 
     batches = []
     for size in np.unique(unknown[needed]):

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcopula._cells.cells import Cells, Kind, finite_bounds
+from jaxcopula._cells.cells import Cells, Kind, finite_bounds, is_discrete
 from jaxcopula._cells.groups import capacity
 from jaxcopula._cells.lanes import pack_lanes
 from jaxcopula._copulas.elliptical import tilting
@@ -129,14 +129,19 @@ class Proposal(AbstractSimulatedRows[AbstractElliptical]):
     def pack(cls, copula: AbstractElliptical, cells: Cells, shape: Shape) -> Self:
         """The plain proposal: untilted, discrete cells in column order, then the missing ones."""
         row, turn = pack_lanes((np.asarray(cells.kind) != Kind.POINT).sum(1), shape[:2])
-        plan = plain_plan(copula.distribution, cells, len(row))
+        plan = plain_plan(np.asarray(cells.kind), has_scale=copula.distribution.df is not None)
         scores = to_scores(jax.device_get(cells), np)
         return cls._arrange(cells, scores, (row, turn), plan, shape.two_sided)
 
     def tuned(self, copula: AbstractElliptical, cells: Cells) -> Self:
         """This proposal with each row's cells ordered and tilted to suit `copula`."""
         scores = to_scores(jax.device_get(cells), np)
-        plan = tuned_plan(copula.distribution, cells, scores, len(self.turn), self.two_sided)
+        kind = np.asarray(cells.kind)
+        plan = tuned_plan(copula.distribution, kind, scores, self.two_sided)
+        if plan.tilt.scale and copula.distribution.df is not None:
+            df = float(copula.distribution.df) + (kind == Kind.POINT).sum(1)
+            is_tilted = is_discrete(cells).any(1)
+            plan.tilt.scale.spread[is_tilted] *= np.sqrt(2 * df[is_tilted])
         row = np.asarray(self.slots.row)
         row = np.where(row < cells.shape[0], row, -1)
         return self._arrange(cells, scores, (row, np.asarray(self.turn)), plan, self.two_sided)

@@ -18,7 +18,7 @@ from jaxcopula._numerics.logspace import log_sum_exp
 from jaxcopula._numerics.quadrature import tanh_sinh
 from jaxcopula._numerics.truncated import Interval
 
-_Row = tuple[Rectangles, Tilt, Array | None]
+_Row = tuple[Rectangles, Array | None]
 
 
 def log_singles(rectangles: Rectangles, tilt: Tilt, df: Array | None) -> Float[Array, " row"]:
@@ -36,22 +36,22 @@ def log_pairs(
     """Of the first two cells of the rows that are `needed`, and 0 for the rest."""
     pairs = Rectangles(take(rectangles.bounds, slice(2)), rectangles.loading[:2, :2])
     batch = (32 if df is None else 4) * (1 if on_cpu() else 64)
-    return in_batches(_Pairs(batch), (pairs, held(tilt), df), 2 * needed)[0]
+    return in_batches(_Pairs(batch), (pairs, df), 2 * needed, held(tilt))[0]
 
 
 @dataclasses.dataclass(frozen=True)
-class _Pairs(AbstractKernel[_Row]):
-    def evaluate(self, row: _Row, most: Array | None) -> Pair:
-        (bounds, loading), tilt, df = row
+class _Pairs(AbstractKernel[_Row, Tilt]):
+    def evaluate(self, row: _Row, tilt: Tilt, most: Array | None) -> Pair:
+        (bounds, loading), df = row
 
         def at_scale(bounds: Interval) -> Array:
             alone = take(held(Rectangles(bounds, loading)), (..., None))
             return _normal_pair(bounds, loading[1, 0], tilting.normal_tilt(alone).shift[0, 0])
 
         if df is None or tilt.scale is None:
-            value = _normal_pair(bounds, loading[1, 0], held(tilt.shift[0]))
+            value = _normal_pair(bounds, loading[1, 0], tilt.shift[0])
         else:
-            value = _over_scales(at_scale, bounds, held(tilt.scale), df)
+            value = _over_scales(at_scale, bounds, tilt.scale, df)
         return value, jnp.zeros_like(value)
 
 

@@ -17,7 +17,7 @@ from jaxcopula._numerics.arrays import Pair, held, is_single, on_cpu, stored
 from jaxcopula._numerics.elementary import exp
 from jaxcopula._numerics.elimination import total
 from jaxcopula._numerics.linalg import product
-from jaxcopula._numerics.quadrature import sobol
+from jaxcopula._numerics.quadrature import SOBOL_BITS, sobol
 from jaxcopula._numerics.quick_draws import Truncated
 
 Tree = TypeVar("Tree")
@@ -28,8 +28,33 @@ _SPARE = 8  # unused points: lines a large power of two apart would compete for 
 _MOST_WRITTEN_OUT = 16  # terms of a cell's conditional mean
 
 
+class Points(NamedTuple):
+    count: int  # for each row
+    stretches: int = 1  # of that length, in the part of Sobol's sequence that is used
+
+
+class Stretches(NamedTuple):
+    """Each row's own points. Flipping the same binary digits in all keeps their even spread."""
+
+    digits: Int[Array, "line row"]
+    place: Int[Array, " row"]  # which stretch it takes
+
+
+def with_width(tilt: Tilt, df: Array | None) -> Tilt:
+    """For `log_masses`, a t's `spread` becomes the width of its scale's logistic proposal."""
+    if tilt.scale is None or df is None:
+        return tilt
+    width = tilting.logistic_width(tilt.scale.spread, df)
+    return Tilt(tilt.shift, tilt.scale._replace(spread=width))
+
+
 def log_masses(
-    rectangles: Rectangles, tilt: Tilt, df: Array | None, cells: Int[Array, " row"], points: int
+    rectangles: Rectangles,
+    tilt: Tilt,
+    df: Array | None,
+    cells: Int[Array, " row"],
+    points: Points,
+    stretches: Stretches | None = None,
 ) -> tuple[Float[Array, " row"], Float[Array, " row"]]:
     """The log probability of each rectangle, of which the first `cells` are real, and its error.
 
@@ -54,9 +79,9 @@ def log_masses(
         ends = jnp.where(is_narrow[:, None], widened, jnp.stack([lower, upper], axis=1))
         log_share = jnp.log(jnp.where(is_narrow, gap / least, 1.0)).sum(0)
     # A CPU is fastest on batches that stay in its cache; an accelerator wants them whole.
-    batch = max((2048 if on_cpu() else 1 << 20) // points, 1)
+    batch = max((2048 if on_cpu() else 1 << 20) // points.count, 1)
     rows = _Row(ends, loading, Tilt(shift, scale), df)
-    value, error = in_batches(_Kernel(batch, points), rows, cells)
+    value, error = in_batches(_Kernel(batch, points), rows, cells, stretches)
     return value + jnp.where(cells > 0, log_share, 0.0), error
 
 
@@ -84,35 +109,45 @@ class _Pass(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Kernel(AbstractKernel[_Row]):
-    points: int
+class _Kernel(AbstractKernel[_Row, Stretches | None]):
+    points: Points
 
-    def evaluate(self, row: _Row, most: Array | None) -> Pair:
-        drawn = _Sampler(row, self.points, most).forward(with_slopes=False)
-        return _summary(drawn.log_weight, self.points)[0]
+    def evaluate(self, row: _Row, own: Stretches | None, most: Array | None) -> Pair:
+        drawn = _Sampler(row, self._lines(row, own), most).forward(with_slopes=False)
+        return _summary(drawn.log_weight, self.points.count)[0]
 
-    def differentiate(self, row: _Row, most: Array | None) -> tuple[Pair, _Row]:
-        sampler = _Sampler(row, self.points, most)
+    def differentiate(
+        self, row: _Row, own: Stretches | None, most: Array | None
+    ) -> tuple[Pair, _Row]:
+        sampler = _Sampler(row, self._lines(row, own), most)
         drawn = sampler.forward(with_slopes=True)
-        found, weights = _summary(drawn.log_weight, self.points)
+        found, weights = _summary(drawn.log_weight, self.points.count)
         return found, sampler.backward(drawn, weights)
+
+    def _lines(self, row: _Row, own: Stretches | None) -> Float[Array, "line point"]:
+        count, stretches = self.points
+        table = sobol(len(row.ends) + (row.df is not None), count * stretches)
+        table = table.reshape(-1, stretches, count).swapaxes(0, 1)
+        spare = _SPARE if count >= 512 else 0
+        table = np.pad(table, ((0, 0), (0, 0), (0, spare)), constant_values=0.5)
+        if own is None:
+            return jnp.asarray(table[0], row.ends.dtype)
+        span = 1 << SOBOL_BITS
+        digits = _at(jnp.asarray((table * span).astype(np.int32)), own.place) ^ own.digits[:, None]
+        return (digits.astype(row.ends.dtype) + 0.5) / span
 
 
 class _Sampler:
     """Draws a row's first `count` cells in turn. A t's scale takes the first line of uniforms."""
 
-    def __init__(self, row: _Row, points: int, most: Array | None) -> None:
+    def __init__(self, row: _Row, lines: Float[Array, "line point"], most: Array | None) -> None:
         self.row = row
         width = len(row.ends)
         self.count = width if most is None else most
-        lines = sobol(width + (row.df is not None), points)
-        lines = np.pad(lines, ((0, 0), (0, _SPARE if points >= 512 else 0)), constant_values=0.5)
-        lines = jnp.asarray(lines, row.ends.dtype)
         self.uniforms = lines[-width:]
         self.scale: Array | float = 1.0
         if scale := row.tilt.scale:
-            self.spread = tilting.logistic_width(scale.spread, held(row.df))
-            self.log_scale = scale.centre + self.spread * jnp.log(lines[0] / (1 - lines[0]))
+            self.log_scale = scale.centre + scale.spread * jnp.log(lines[0] / (1 - lines[0]))
             self.scale = jnp.exp(jnp.clip(self.log_scale, scale.centre - 30, scale.centre + 6))
 
     def shift(self, j: Array | int) -> Array:
@@ -125,7 +160,7 @@ class _Sampler:
         scale = self.row.tilt.scale
         if df is None or scale is None:
             return 0.0
-        proposed = tilting.log_logistic_density(self.log_scale, scale.centre, self.spread)
+        proposed = tilting.log_logistic_density(self.log_scale, scale.centre, scale.spread)
         return tilting.log_scale_density(self.log_scale, df) - proposed
 
     def law(self, j: Array | int, mean: Array | float) -> Truncated:

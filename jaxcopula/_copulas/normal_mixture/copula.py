@@ -14,14 +14,15 @@ from scipy import linalg, special
 from jaxcopula import _limits
 from jaxcopula._cells.cells import Cells
 from jaxcopula._copulas.base import Copula
+from jaxcopula._copulas.elliptical import likelihood
+from jaxcopula._copulas.elliptical.distributions import Scores
+from jaxcopula._copulas.elliptical.fixing import fixed_rows
 from jaxcopula._copulas.elliptical.gaussian import Gaussian
-from jaxcopula._copulas.elliptical.likelihood import has_two_sides, log_rectangles
 from jaxcopula._copulas.elliptical.proposal import Proposal
-from jaxcopula._copulas.mixture import combine
 from jaxcopula._copulas.normal_mixture import rows
 from jaxcopula._copulas.options import read_options
 from jaxcopula._copulas.parameters import Hyper, array_parameter
-from jaxcopula._copulas.rows import AbstractRows
+from jaxcopula._copulas.rows import AbstractRows, Demand
 from jaxcopula._copulas.traits import NORMAL, Traits
 from jaxcopula._errors import InputError
 from jaxcopula._numerics.arrays import Leaf, replace, take
@@ -86,9 +87,13 @@ class NormalMixture(Copula):
         return jax.vmap(lambda each: each.corr)(self.gaussians)
 
     def log_rows(self, cells: Cells, points: int) -> tuple[Array, Array]:
-        each = rows.by_component(self, cells, has_two_sides(cells))
-        found = [log_rectangles(part.distribution, table, cells, points) for part, table in each]
-        return combine(self.weights, *zip(*found, strict=True))
+        return likelihood.log_rows(self, cells, points)
+
+    def layers(self, scores: Scores, kind: Leaf, two_sided: bool) -> likelihood.Layer:
+        return rows.layers(self, scores, kind, two_sided)
+
+    def fix(self, chunks: Sequence[Cells], demand: Demand) -> tuple[AbstractRows, float]:
+        return fixed_rows(self, chunks, demand)
 
     def pack(self, chunks: Sequence[Cells], like: AbstractRows | None, fixed: bool) -> AbstractRows:
         earlier = like.layout if isinstance(like, rows.MixtureRows) else None

@@ -2,7 +2,6 @@
 
 from typing import Protocol, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,10 +11,10 @@ from jaxcopula._cells.cells import Cells, Kind
 from jaxcopula._copulas.elliptical.conditioning import LatentCells
 from jaxcopula._copulas.elliptical.distributions import Scores, to_scores
 from jaxcopula._copulas.elliptical.gaussian import Gaussian
-from jaxcopula._copulas.elliptical.likelihood import LatentTable
+from jaxcopula._copulas.elliptical.likelihood import LatentTable, Layer
 from jaxcopula._copulas.elliptical.proposal import Frame, Proposal
 from jaxcopula._copulas.rows import AbstractSimulatedRows
-from jaxcopula._numerics.arrays import replace, select, take
+from jaxcopula._numerics.arrays import Leaf, replace, select
 from jaxcopula._numerics.logspace import Prob, log_sum_exp
 from jaxcopula._numerics.mixed_normal import MixedNormal
 from jaxcopula._numerics.programs import program
@@ -91,20 +90,19 @@ def scores_by_column(cells: Cells) -> Scores:
     return jax.tree.map(jnp.transpose, to_scores(cells))
 
 
-@eqx.filter_jit
-def by_component(
-    copula: Components, cells: Cells, two_sided: bool
-) -> list[tuple[Gaussian, LatentTable]]:
-    """Each component, with the table on its latent scale."""
-    frames = _frames(copula, scores_by_column(cells), cells.kind.T == Kind.POINT, two_sided)
+def layers(copula: Components, scores: Scores, kind: Leaf, two_sided: bool) -> Layer:
+    """The components, each with the table on its latent scale."""
+    by_column = jax.tree.map(jnp.transpose, scores)
+    frames = _frames(copula, by_column, kind.T == Kind.POINT, two_sided)
 
-    def of_component(gaussian: Gaussian, frame: Frame) -> tuple[Gaussian, LatentTable]:
+    def of_component(weight: Array, gaussian: Gaussian, frame: Frame) -> Layer:
         x, bounds, log_margins = jax.tree.map(jnp.transpose, frame)
         precision = gaussian.distribution.precision()
         value = gaussian.distribution.log_joint(precision, x)
-        return gaussian, LatentTable(value, log_margins, precision, LatentCells(cells.kind, bounds))
+        table = LatentTable(value, log_margins, precision, LatentCells(kind, bounds))
+        return Layer(weight, gaussian.distribution, table)
 
-    return [of_component(*take((copula.gaussians, frames), k)) for k in range(len(copula.weights))]
+    return jax.vmap(of_component)(copula.weights, copula.gaussians, frames)
 
 
 def _frames(

@@ -1,0 +1,110 @@
+"""Gaussian and t rows whose orders, tilts and points are fixed, so that their estimates are smooth.
+
+`fixing.py` prepares them at one copula. The plain call's own code then estimates them at any.
+"""
+
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxcopula._cells.cells import Cells
+from jaxcopula._copulas.elliptical import sampling
+from jaxcopula._copulas.elliptical.conditioning import in_order
+from jaxcopula._copulas.elliptical.distributions import Scores, to_scores
+from jaxcopula._copulas.elliptical.likelihood import Layer, Layered
+from jaxcopula._copulas.elliptical.sampling import Points, Stretches
+from jaxcopula._copulas.elliptical.tilting import Tilt
+from jaxcopula._copulas.mixture import combine
+from jaxcopula._copulas.rows import AbstractFixedRows
+from jaxcopula._numerics.arrays import Leaf, held, on_cpu, replace, take
+from jaxcopula._numerics.lookup import gather, gather_once, gather_padded
+from jaxcopula._numerics.quadrature import SOBOL_BITS
+
+
+class Steering(NamedTuple):
+    """How one layer draws a group's rows."""
+
+    columns: Int[Array, "cell listed"]
+    tilt: Tilt
+
+
+class Group(NamedTuple):
+    """Rows of like size, and the copies among which their points are shared out."""
+
+    rows: Int[Array, " listed"]  # one past the table's last for padding
+    digits: Int[Array, "line listed"]  # to flip in each row's points
+    places: Int[Array, " copy"]  # in the flat `members`, or past its end for padding
+    members: Int[Array, "member listed"]  # each row's copies, and then one past the last
+
+
+class FixedRows(AbstractFixedRows[Layered]):
+    scores: Scores
+    kind: Leaf
+    groups: tuple[Group, ...]
+    steerings: tuple[Steering, ...]  # one for each group, whose leaves run over the layers
+    points: int = eqx.field(static=True)  # of each copy
+    two_sided: bool = eqx.field(static=True)
+
+    def estimate(self, copula: Layered, free: Array, uniforms: Array) -> Array:
+        layers = copula.layers(self.scores, self.kind, self.two_sided)
+        if len(layers.weight) == 1:
+            return self._of_layer(take((layers, self.steerings), 0))[None]
+        values = list(jax.lax.map(self._of_layer, (layers, self.steerings)))
+        return combine(layers.weight, values, values)[0][None]
+
+    def moved(self, cells: Cells) -> Self:
+        return replace(self, scores=to_scores(cells))
+
+    def scrambled(self, key: Array) -> Self:
+        groups = (
+            group._replace(digits=jax.random.randint(key, group.digits.shape, 0, 1 << SOBOL_BITS))
+            for group in self.groups
+        )
+        return replace(self, groups=tuple(groups))
+
+    def _of_layer(self, each: tuple[Layer, tuple[Steering, ...]]) -> Float[Array, " row"]:
+        layer, steerings = each
+        values = layer.table.log_joint
+        for group, steering in zip(self.groups, steerings, strict=True):
+            found = _of_group(layer, group, steering, self.points)
+            values = values.at[group.rows].set(found, mode="drop", unique_indices=True)
+        return values - layer.table.log_margins
+
+
+def _of_group(layer: Layer, group: Group, steering: Steering, points: int) -> Array:
+    _, distribution, table = layer
+    live = group.rows < len(table.log_joint)
+    index = jnp.where(live, group.rows, 0)
+    cells = jax.tree.map(lambda leaf: gather_padded(leaf, index, live), table.cells).transposed()
+    width = len(steering.tilt.shift)
+    given = in_order(table.precision, distribution.df, cells, steering.columns, width)
+
+    own = given.rectangles, steering.tilt, given.df, given.discrete, group.digits
+    rectangles, tilt, df, discrete, digits = jax.tree.map(lambda leaf: _copied(leaf, group), own)
+    stretches = Stretches(
+        digits, (group.places // len(group.rows)).clip(max=len(group.members) - 1)
+    )
+    discrete = jnp.where(group.places < group.members.size, discrete, 0)
+    taken = Points(points, len(group.members))
+    logs = sampling.log_masses(rectangles, tilt, df, discrete, taken, stretches)[0]
+
+    is_copy = group.members < len(logs)
+    logs = jnp.where(is_copy, gather_once(logs, group.members), -1e30)
+    peak = held(logs).max(0)
+    log_mass = peak + jnp.log(jnp.exp(logs - peak).sum(0) / is_copy.sum(0).clip(min=1))
+    return distribution.log_radial(given.distance, given.points) - given.log_det / 2 + log_mass
+
+
+def _copied(by_row: Array, group: Group) -> Array:
+    """From the rows in the last axis to their copies."""
+    if on_cpu():
+        return jnp.moveaxis(
+            gather(jnp.moveaxis(by_row, -1, 0), group.places % len(group.rows)), 0, -1
+        )
+    # With no place read twice, the gradient needs no atomic sums, whose order would vary.
+    every = jnp.moveaxis(jnp.tile(by_row, len(group.members)), -1, 0)
+    found = jnp.moveaxis(gather_once(every, group.places), 0, -1)
+    return jnp.where(group.places < len(every), found, held(by_row[..., :1]))

@@ -1,0 +1,1 @@
+"""A table prepared once, so that its likelihood is a quick and smooth function of the copula."""
