@@ -16,25 +16,28 @@ from benchmarks.common import ROOT, sized
 TURNS = sized(2, 1)
 ROWS = sized(None, 500)
 OTHER_ROWS = sized(1600, 450)
+MODEL = sized("gaussian+clayton+gumbel", "clayton")
 _FROM_PYTHON = """
 import sys, jaxcopula as jc
-sys.exit(not jc.fit(jc.read_table(sys.argv[1]), device="cpu", chains=4).converged)
+fit = jc.fit(jc.read_table(sys.argv[1]), copula=sys.argv[2], device="cpu", chains=4)
+sys.exit(not fit.converged)
 """
 
 
 def by_command(table: Path, checkout: Path, cache: Path, *flags: str) -> float:
-    flags = "--device", "cpu", "--chains", "4", "--quiet", *flags
+    flags = "--copula", MODEL, "--device", "cpu", "--chains", "4", "--quiet", *flags
     found = timed_fit(table, flags, checkout, own_cache_in(cache))
     return found["seconds"] if found["converged"] else np.nan
 
 
 def from_python(table: Path, checkout: Path, cache: Path) -> float:
-    ended = run_python(["-c", _FROM_PYTHON, table], checkout, own_cache_in(cache))
+    ended = run_python(["-c", _FROM_PYTHON, table, MODEL], checkout, own_cache_in(cache))
     return ended.seconds if ended.status == 0 else np.nan
 
 
 def turn(released: Path, first: Path, second: Path) -> dict[str, float]:
     """Seconds by case. NaN is a fit that failed or did not converge."""
+    print("Taking a turn of seven fits", flush=True)
     with tempfile.TemporaryDirectory() as name:
         caches = Path(name)
         return {
@@ -58,9 +61,9 @@ def main() -> None:
         for checkout in released, ROOT:  # so that neither side is timed writing its bytecode
             run_python(["-m", "compileall", "-q", "jaxcopula"], checkout)
         turns = [turn(released, first, second) for _ in range(TURNS)]
-    best = {case: np.min([each[case] for each in turns]) for case in turns[0]}
+    best = {case: np.min([each[case] for each in turns]).item() for case in turns[0]}
     for case, seconds in best.items():
-        record.add(case, {"seconds": seconds, "slowest": np.max([each[case] for each in turns])})
+        record.add(case, {"seconds": seconds, "slowest": max(each[case] for each in turns)})
 
     for way in "command", "Python":
         for case, target in ("cold", 2.2), ("second table", 4):
