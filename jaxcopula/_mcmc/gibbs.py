@@ -301,7 +301,7 @@ def _duration(posterior: Posterior, pace: float) -> float:
 def _target_acceptance(posterior: Posterior, move: CorrelationMove) -> float:
     # Where the rows cost far more than this move, a rejection wastes more than it saves.
     if posterior.rows * (posterior.template.dim or 0) > 1e4 + move.hamiltonian.root.size / 10:
-        return 0.95
+        return 0.96
     # With few rows the curvature varies, and a step that suits most places can diverge.
     return 0.8 if is_long(posterior) else 0.9
 
