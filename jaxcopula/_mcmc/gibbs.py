@@ -32,8 +32,8 @@ _JOINT_SWEEPS = 3  # a step, once a joint move has proved necessary
 # Towards a half turn the means mix ever better, but the spreads of what is not held back mix worse.
 _HELD_BACK_PACE, _HELD_BACK_DURATION = 0.35, 2.6
 _PULLED_PACE, _PULLED_DURATION = 0.8, 2.4
-_MOST_PLAIN_DURATION = 2.1  # since some theta or weight is seldom held back
-_DRAWS_EACH = 3  # of a warm-up, for a square of the gradient that is independent
+_MOST_PLAIN_DURATION = 2.2  # since some theta or weight is seldom held back
+_DRAWS_EACH = 5  # of a warm-up, for a square of the gradient that is independent
 _FUNNEL = 0.3  # a spread of a theta or weight, on the free scale, that is far from normal
 _NEARLY_NORMAL = 50_000  # rows, from which the tuning at the mode needs little change
 _MANY_UNKNOWN = 5.0  # cells a row, past which block proposals alone mix slowly
