@@ -21,6 +21,7 @@ from benchmarks.common import (
 PEERS = {
     "speed": "numpyro",
     "dagum": "numpyro",
+    "joint": "numpyro",
     "floor": None,
     "start": None,
     "study": None,

@@ -96,10 +96,12 @@ def test_a_copula_of_ones_own(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_numpyro():
-    draws = run("docs/howto-numpyro.md")["draws"]
-    assert_allclose(draws["theta"].mean(), 2.0, atol=3 * draws["theta"].std())
-    assert_allclose(draws["rate"].mean(0), [0.8, 3.0], atol=0.3)
-    assert 0.05 < draws["theta"].std() < 0.5
+    names = run("docs/howto-numpyro.md")
+    for name, truth in {"gate": 0.3, "loc": 1.0, "scale": 0.8}.items():
+        draws = names["draws"][name]
+        assert (abs(draws.mean(0) - truth) < 4 * draws.std(0)).all()
+    assert_allclose(names["corr"].mean(0), 0.5 + 0.5 * np.eye(5), atol=0.06)
+    assert names["error"] < 0.06
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 """One margin's values as cells: exact, censored, missing or impossible."""
 
+import math
 from typing import NamedTuple, Self
 
 import jax
@@ -15,7 +16,7 @@ from jaxcopula._numerics.logspace import Prob
 from jaxcopula._numerics.lookup import look_up
 from jaxcopula.numpyro._families import law_of
 from jaxcopula.numpyro._laws import AbstractLaw, Bounds, Number
-from jaxcopula.numpyro._tails import ALWAYS, NEVER, is_zero, log_between
+from jaxcopula.numpyro._tails import ALWAYS, NEVER, completed, is_zero, log_between
 
 
 class Observed(NamedTuple):
@@ -97,19 +98,24 @@ def to_cells(bounds: Bounds, kind: Leaf) -> tuple[Cells, Array]:
     That is a point's log density, -inf for an impossible value, and NaN where a bound is lost. The
     last two get harmless cells, so that the other rows keep their values.
     """
-    (lower, upper, log_width), log_margins = _made_harmless(bounds, kind == Kind.POINT)
-    return Cells.from_log_tails(lower, upper, kind, log_width=log_width), log_margins
+    (lower, upper, log_width), log_margins = _finished(bounds, kind)
+    return Cells(lower, upper, log_width, kind), log_margins
 
 
 @jax.jit
-def _made_harmless(bounds: Bounds, is_point: Leaf) -> tuple[Bounds, Array]:
+def _finished(bounds: Bounds, kind: Leaf) -> tuple[Bounds, Array]:
     lower, upper, log_prob = bounds
+    is_point = kind == Kind.POINT
     is_impossible = is_zero(log_prob)
     at_an_end = is_zero(upper.log) | is_zero(jnp.where(is_point, upper.log_c, lower.log_c))
     is_lost = at_an_end | jnp.isnan(log_prob + sum(lower) + sum(upper))
     log_margins = jnp.where(is_lost, jnp.nan, jnp.where(is_point, log_prob, 0.0))
     log_margins = jnp.where(is_impossible, -jnp.inf, log_margins)
-    quarter = Prob(*np.log([0.25, 0.75]).astype(log_prob.dtype))
+
+    quarter = Prob(math.log(0.25), math.log(0.75))  # type: ignore[arg-type]
     harmless = Bounds(quarter, quarter.flip(), jnp.log(0.5))
-    kept = select(is_impossible | is_lost, harmless, bounds)
-    return jax.tree.map(lambda log: jnp.where(is_zero(log), -jnp.inf, log), kept), log_margins
+    lower, upper, log_prob = select(is_impossible | is_lost, harmless, bounds)
+    upper = completed(select((kind == Kind.RIGHT) | (kind == Kind.MISSING), ALWAYS, upper))
+    lower = completed(select((kind == Kind.LEFT) | (kind == Kind.MISSING), NEVER, lower))
+    log_width = jnp.where(is_point, 0.0, log_prob)
+    return Bounds(select(is_point, upper, lower), upper, log_width), log_margins

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any, ClassVar, NoReturn
 
 import jax
@@ -13,10 +14,12 @@ from numpyro.distributions import Distribution, biject_to, constraints
 
 from jaxcopula._cells.cells import Cells
 from jaxcopula._copulas.base import Copula
+from jaxcopula._copulas.prepared.likelihood import Likelihood
 from jaxcopula._errors import InputError
 from jaxcopula._numerics.arrays import Leaf, as_float, float_type, is_concrete
 from jaxcopula._numerics.logspace import Prob
 from jaxcopula.numpyro._columns import Column, Observed, to_cells
+from jaxcopula.numpyro._prepared import is_worth_preparing, prepared
 
 
 class _Rows(constraints.ParameterFreeConstraint):
@@ -53,6 +56,11 @@ class Joint(Distribution):
         One for each column: continuous, counts, zero-inflated, hurdle, truncated or censored. A
         batch shape gives each row its own parameters. An interval-censored margin takes two of the
         table's columns, its lower and its upper end.
+    tolerance : float or None, optional
+        While a model is fitted to a table of 100 rows or more, its Gaussian and t rectangles are
+        simulated by a `jaxcopula.Likelihood` with this tolerance: the standard error of the rows'
+        total, in nats. It is prepared from the table alone, so check it with `error`. With None,
+        every row is as accurate as in `Copula.log_likelihood`, and takes far longer.
     validate_args : bool, optional
         Whether to warn of a value outside its margin's support. By default, as NumPyro is set.
 
@@ -71,9 +79,15 @@ class Joint(Distribution):
     support = _Rows()
     has_rsample = False
     pytree_data_fields = ("copula", "margins")
+    pytree_aux_fields = ("tolerance",)
 
     def __init__(
-        self, copula: Copula, margins: Sequence[Distribution], *, validate_args: bool | None = None
+        self,
+        copula: Copula,
+        margins: Sequence[Distribution],
+        *,
+        tolerance: float | None = 0.05,
+        validate_args: bool | None = None,
     ) -> None:
         if not isinstance(copula, Copula):
             raise InputError(f"Expected a copula, such as jaxcopula.Clayton(2.0), not {copula!r}.")
@@ -81,6 +95,9 @@ class Joint(Distribution):
             raise InputError(
                 f"`margins` must be a list with a distribution for each column, not {margins!r}."
             )
+        if tolerance is not None and not (isinstance(tolerance, Real) and 0 < tolerance < math.inf):
+            raise InputError(f"`tolerance` must be a number of nats above 0, not {tolerance!r}.")
+        self.tolerance = tolerance
         self.copula = copula
         self.margins = tuple(margins)
         width = sum(column.width for column in self._columns())
@@ -118,11 +135,40 @@ class Joint(Distribution):
         -1.759
         """
         table = self._as_table(value)
-        _, cells, log_margins = self._read(table)
+        seen, cells, log_margins = self._read(table)
         if self._validate_args:
             _warn_of_the_impossible(log_margins)
-        log_prob = self.copula.log_likelihood(cells) + log_margins.sum(1)
-        return log_prob.reshape(table.shape[:-1])
+        # Parameters that are not traced are not being fitted, and may be far from the table's.
+        rows = None if is_concrete((self.copula, cells)) else self._prepared(seen)
+        log_rows = self.copula.log_likelihood(cells) if rows is None else rows(self.copula, cells)
+        return (log_rows + log_margins.sum(1)).reshape(table.shape[:-1])
+
+    def error(self, value: Any) -> Array:
+        """The standard error of the table's total `log_prob` at these parameters, during a fit.
+
+        Parameters
+        ----------
+        value : array or DataFrame of shape (..., columns)
+            The table, as it was given to the model.
+
+        Returns
+        -------
+        Array
+            One number, in nats. It is 0 if no row is simulated.
+
+        Examples
+        --------
+        >>> from numpyro.distributions import Poisson
+        >>> from jaxcopula.numpyro import Joint
+        >>> float(Joint(jc.Clayton(2.0), [Poisson(1.0)] * 2).error([[0, 2], [1, 1]]))
+        0.0
+        """
+        seen, cells, _ = self._read(self._as_table(value))
+        rows = self._prepared(seen)
+        if rows is not None:
+            return rows.error(self.copula, cells)
+        # Unprepared rows share their points, so their errors may add up.
+        return jnp.sum(self.copula.log_likelihood(cells, return_error=True)[1])
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         """Draw rows. They carry no gradient.
@@ -152,6 +198,11 @@ class Joint(Distribution):
         for j, column in enumerate(self._columns()):
             drawn += [column.law.quantile(Prob.of(u[:, j].reshape(shape)))] * column.width
         return jnp.where(jnp.isnan(u[:, :1]).reshape(*shape, 1), jnp.nan, jnp.stack(drawn, axis=-1))
+
+    def _prepared(self, seen: Observed) -> Likelihood | None:
+        if self.tolerance is None or not is_worth_preparing(self.copula, seen):
+            return None
+        return prepared(self.copula, seen, float(self.tolerance))
 
     def _columns(self) -> list[Column]:
         columns = []

@@ -178,9 +178,7 @@ class AtomAtZero(AbstractLaw):
         return with_atom(self.base.tails(x), self.gate, x >= 0)
 
     def bounds(self, x: Leaf) -> Bounds:
-        _, u, log_density = self.base.bounds(x)
-        log_prob = jnp.where(x == 0, self.gate.log, self.gate.log_c + log_density)
-        return Bounds(with_atom(u, self.gate, x > 0), with_atom(u, self.gate, x >= 0), log_prob)
+        return _with_zeros(self.base.bounds(x), self.gate, x)
 
     def place(self, x: Leaf) -> Place:
         low, high = self.base.low, self.base.high
@@ -197,3 +195,9 @@ class AtomAtZero(AbstractLaw):
         half = Prob.of(jnp.full_like(u.log, 0.5))
         x = self.base.quantile(select(is_below | is_above, of_base, half))
         return jax.lax.stop_gradient(jnp.where(is_below | is_above, x, 0 * upper.log + 0.0))
+
+
+@jax.jit
+def _with_zeros(base: Bounds, gate: Prob, x: Leaf) -> Bounds:
+    log_prob = jnp.where(x == 0, gate.log, gate.log_c + base.log_prob)
+    return Bounds(with_atom(base.upper, gate, x > 0), with_atom(base.upper, gate, x >= 0), log_prob)

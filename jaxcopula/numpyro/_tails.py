@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcopula._numerics import normal, student
+from jaxcopula._numerics import elementary, normal, student
+from jaxcopula._numerics.arrays import select
 from jaxcopula._numerics.incomplete import beta_tails_of_logs, log_gamma_tails
 from jaxcopula._numerics.logspace import (
     LOG_HALF,
@@ -69,9 +70,24 @@ def within(u: Prob, lower: Prob, upper: Prob) -> Prob:
 @jax.jit
 def with_atom(u: Prob, gate: Prob, is_past: Array) -> Prob:
     """The tails `u` once an atom of mass `gate` is added, at values that are past it or not."""
-    below = jnp.logaddexp(gate.log_c + u.log, jnp.where(is_past, gate.log, LOG_ZERO))
-    above = jnp.logaddexp(gate.log_c + u.log_c, jnp.where(is_past, LOG_ZERO, gate.log))
-    return Prob(below, above)
+    without = Prob(gate.log_c + u.log, gate.log_c + u.log_c)
+    below, above = (_log_sum(gate.log, each) for each in without)
+    return select(is_past, Prob(below, without.log_c), Prob(without.log, above))
+
+
+def _log_sum(a: Array, b: Array) -> Array:
+    """`jnp.logaddexp`, in a form that a CPU vectorises."""
+    return jnp.where(a < b, b, a) + elementary.softplus(jnp.where(a < b, a - b, b - a))
+
+
+@jax.jit
+def completed(u: Prob) -> Prob:
+    """With the larger tail made exact from the smaller, and with -inf for the log of 0."""
+    is_low = u.log < u.log_c
+    small = jnp.where(is_low, u.log, u.log_c)
+    large = elementary.log1p(-elementary.exp(small))
+    small = jnp.where(is_zero(small), -jnp.inf, small)
+    return select(is_low, Prob(small, large), Prob(large, small))
 
 
 def _of_nearer(z: Array, log_tail: Array) -> Prob:

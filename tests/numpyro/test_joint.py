@@ -59,13 +59,27 @@ def test_zeros_counts_and_missing_cells_follow_the_formulas():
 
     table = np.array([[0, 0], [0, 2], [1.7, 0], [1.7, 2], [1.7, NAN], [NAN, 0], [NAN, NAN]])
     many = np.tile(table, (5, 1))  # enough for each distinct value to be evaluated once
-    assert_allclose(jax.jit(lambda a: joint(a).log_prob(many))(1.5)[-7:], expected(1.5), atol=1e-10)
-    slope = jax.jit(jax.grad(lambda a: joint(a).log_prob(many).sum()))(1.5)
+
+    def total(a):
+        rows = joint(a).log_prob(many)
+        return rows.sum(), rows[-7:]
+
+    slope, rows = jax.jit(jax.grad(total, has_aux=True))(1.5)
+    assert_allclose(rows, expected(1.5), atol=1e-10)
     assert_allclose(slope, 5 * (expected(1.5001) - expected(1.4999)).sum() / 2e-4, rtol=1e-6)
-    as_pytree = jax.jit(lambda joint, table: joint.log_prob(table))(joint(1.5), table)
-    assert_allclose(as_pytree, expected(1.5), atol=1e-10)
 
 
+@pytest.mark.slow
+def test_it_is_a_pytree_and_takes_a_traced_table():
+    margins = [dist.HurdleLogNormal(0.3), dist.ZeroInflatedPoisson(0.2, 1.5), dist.Bernoulli(0.4)]
+    joint = Joint(jc.Gaussian(0.5 + np.eye(3) / 2), margins, tolerance=0.1)
+    table = np.array([[0, 0, 1], [1.7, 2, 0], [1.7, NAN, 1], [NAN, NAN, NAN]])
+    assert jax.jit(lambda joint: joint)(joint).tolerance == 0.1
+    found = jax.jit(lambda joint, table: joint.log_prob(table))(joint, table)
+    assert_allclose(found, joint.log_prob(table), atol=1e-4)
+
+
+@pytest.mark.slow
 def test_probabilities_sum_to_one_and_match_the_draws():
     margins = [dist.Binomial(3, 0.4), dist.Categorical(np.array([0.2, 0.5, 0.3]))]
     margins.append(dist.HurdlePoisson(0.4, 0.5))
@@ -102,6 +116,7 @@ def test_censored_margins(copula):
     assert_allclose(np.exp(log_prob([right, interval], table, copula)), expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_censoring_that_is_traced():
     def log_rows(rate, flags):
         margins = [dist.LeftCensoredDistribution(dist.Poisson(rate), flags), dist.Normal()]
@@ -228,7 +243,7 @@ def test_single_precision():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("public", [Joint, Joint.log_prob, Joint.sample])
+@pytest.mark.parametrize("public", [Joint, Joint.log_prob, Joint.sample, Joint.error])
 def test_the_example_runs(public):
     names = {"jc": jc, "np": np, "jax": jax}
     test = doctest.DocTestParser().get_doctest(inspect.getdoc(public), names, "Joint", None, 0)

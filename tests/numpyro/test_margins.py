@@ -142,7 +142,7 @@ COUNTS = {
     ),
 }
 CASES = CONTINUOUS | COUNTS
-QUICK = "gamma", "reflected", "truncated", "atom inside", "negative binomial", "count hurdle"
+QUICK = "reflected", "atom inside", "negative binomial"
 
 
 def smaller_tail(reference, x):
@@ -178,7 +178,7 @@ def test_tails_slopes_and_quantiles(name, brief_programs):
     assert (law.cdf(before) <= u + room).all() and (u - room <= law.cdf(quantile)).all()
 
 
-@pytest.mark.parametrize("name", among(CASES, "reflected", "count hurdle"))
+@pytest.mark.parametrize("name", among(CASES, "reflected"))
 def test_values_outside_the_support_leave_the_slopes_finite(name, brief_programs):
     x = np.array([-np.inf, np.inf, np.nan])
 
