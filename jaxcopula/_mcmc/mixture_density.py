@@ -94,7 +94,8 @@ class MixtureDensity(NamedTuple):
             return mixed.pick(choice), (height, sums)
 
         by_chunk = self.estimates, self.choices, self.base
-        members, (height, sums) = self.posterior.over_chunks(share, *by_chunk)
+        found: tuple[Array, Pair] = self.posterior.over_chunks(share, *by_chunk)
+        members, (height, sums) = found
         counts, pulls = jnp.split(sums, [len(self.posterior.components)])
 
         def given_counts(values: Plain) -> Pair:
