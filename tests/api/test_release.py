@@ -17,6 +17,7 @@ from jaxcopula._cli.config import SECTIONS
 from jaxcopula._cli.main import app
 from jaxcopula._fit.settings import uses
 from jaxcopula._runs import checkpoints
+from jaxcopula.numpyro import Joint
 
 STORED = Path(__file__).parents[1] / "stored"
 OF_COPULAS = ("cdf", "log_likelihood", "log_prob", "sample", "corr", "from_cholesky", "grid_error")
@@ -52,6 +53,8 @@ def interface():
         for member in members(public):
             value = getattr(public, member, None)
             yield f"{name}.{member}{signature(value) if inspect.isroutine(value) else ''}"
+    for member in "__init__", "error", "log_prob", "sample":
+        yield f"numpyro.Joint.{member}{signature(getattr(Joint, member))}"
     for command in ("fit", "compare", "report", "sample", "impute", "simulate", "describe"):
         arguments = app[command].assemble_argument_collection()
         yield from (f"jaxcopula {command} {name}" for each in arguments for name in each.names)
