@@ -11,7 +11,7 @@ from benchmarks.common import best_time, paper_panel, report, sized
 
 _SIZE, _REPEATS = 4096, 200
 _COMPONENTS, _CANDIDATES = 3, 2
-_MIXINGS = 4  # three gradients for the thetas and weights, and one draw of the indicators
+_MIXINGS = 3  # gradients for the thetas and weights, which also draw the indicators
 
 
 def cost(function: Callable[..., object]) -> float:
