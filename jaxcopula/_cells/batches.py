@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_max
 from jaxtyping import Array, Float, Int
 
-from jaxcopula._numerics.arrays import Pair, take
+from jaxcopula._numerics.arrays import Pair
 from jaxcopula._numerics.lookup import gather, gather_once, gather_padded
 
 # Both are pytrees whose leaves have the rows in their last axis. Only the first has slopes.
@@ -27,15 +27,18 @@ class AbstractKernel(abc.ABC, Generic[Rows, Extra]):
     batch: int  # rows at a time
 
     @abc.abstractmethod
-    def evaluate(self, row: Rows, extra: Extra, most: Array | None, /) -> Pair:
-        """One row's value and error. It has no more than `most` cells, if that is given.
+    def evaluate(self, rows: Rows, extra: Extra, most: Array | None, /) -> Pair:
+        """The values and errors of a batch, whose leaves have the rows in their first axis.
 
-        Without `most`, the code must allow a reverse pass.
+        No row has more than `most` cells. If that is not given, the code must allow a reverse pass.
         """
 
-    def differentiate(self, row: Rows, extra: Extra, most: Array | None, /) -> tuple[Pair, Rows]:
-        """The same, and the value's slopes in the row's leaves."""
-        return jax.value_and_grad(self.evaluate, has_aux=True)(row, extra, most)
+    def differentiate(self, rows: Rows, extra: Extra, most: Array | None, /) -> tuple[Pair, Rows]:
+        """The same, and each value's slopes in its own row's leaves."""
+        value, back, error = jax.vjp(
+            lambda own: self.evaluate(own, extra, most), rows, has_aux=True
+        )
+        return (value, error), back(jnp.ones_like(value))[0]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -95,16 +98,11 @@ def _run(
     live = slots < (cells > 0).sum()
     zeros = jnp.zeros(size, jax.tree.leaves(rows)[0].dtype)
 
-    def of_row(own: tuple[Rows, Extra], most: Array | None) -> tuple[Pair, Rows | None]:
-        if with_slopes:
-            return kernel.differentiate(*own, most)
-        return kernel.evaluate(*own, most), None
-
     def of_batch(own: tuple[Rows, Extra], most: Array) -> tuple[Pair, Rows | None]:
         known = None if is_reversible else most
-        if size == 1:  # which compiles to faster loops than a batch of one
-            return take(of_row(take(own, 0), known), None)
-        return jax.vmap(of_row, (0, None))(own, known)
+        if with_slopes:
+            return kernel.differentiate(*own, known)
+        return kernel.evaluate(*own, known), None
 
     def skipped(own: tuple[Rows, Extra], _: Array) -> tuple[Pair, Rows | None]:
         return (zeros, zeros), jax.tree.map(jnp.zeros_like, own[0]) if with_slopes else None

@@ -144,12 +144,14 @@ def test_rows_sharded_over_devices():
         from tests.copulas.test_prepared import reference, zeros_table
 
         loadings, lower, upper = zeros_table(40, 4)
-        like = jc.Mixture([jc.Gaussian(reference.factor_corr(loadings)), jc.Clayton(2.0)], [0.5, 0.5])
+        parts = [jc.Gaussian(reference.factor_corr(loadings)), jc.Clayton(2.0)]
+        like = jc.Mixture(parts, [0.5, 0.5])
         cells = jc.Cells.from_bounds(lower, upper)
         slope = jax.jit(jax.grad(lambda x, rows: rows(jc.from_free(like, x)[0]).sum()))
         whole = jc.Likelihood(like, cells, tolerance=1e-3)
         for mesh in Mesh(np.array(jax.devices()), "rows"), jax.make_mesh((2,), ("rows",)):
-            rows = jc.Likelihood(like, jax.device_put(cells, NamedSharding(mesh, PartitionSpec("rows"))), 1e-3)
+            sharded = jax.device_put(cells, NamedSharding(mesh, PartitionSpec("rows")))
+            rows = jc.Likelihood(like, sharded, tolerance=1e-3)
             assert [shard.data.shape for shard in rows(like).addressable_shards] == [(20,)] * 2
             for found in rows(like), rows(like, cells), rows(like, rows.cells):
                 np.testing.assert_allclose(found, whole(like), atol=2e-3)

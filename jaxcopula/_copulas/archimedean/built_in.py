@@ -13,9 +13,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from jaxcopula._cells import corners
+from jaxcopula._cells.cells import Cells
 from jaxcopula._cells.groups import capacity, fill_rows, is_wanted
 from jaxcopula._copulas.archimedean.base import Archimedean
 from jaxcopula._copulas.archimedean.frailty import AbstractFrailty, Rectangles, log_expectation
@@ -57,6 +59,20 @@ class AbstractFrailtyFamily(Archimedean):
     def log_derivative(self, t: Array, order: Array, most: int) -> Array:
         return self.log_derivatives(most)(jnp.log(t), order)
 
+    def log_rows(self, cells: Cells, points: int) -> tuple[Array, Leaf]:
+        if is_concrete(self.theta):
+            return super().log_rows(cells, points)
+        on_host, traced = eqx.partition(
+            cells, lambda leaf: leaf is cells.kind and is_concrete(leaf)
+        )
+
+        def at(theta: Array, traced: Cells) -> Array:
+            own = eqx.combine(on_host, traced)
+            return Archimedean.log_rows(replace(self, theta=theta), own, points)[0]
+
+        value = _by_forward_slope(at, self.theta, traced)
+        return value, np.zeros(value.shape, value.dtype)
+
     def log_rectangles(
         self, rows: Rectangles, steps: Leaf, top: Array, dim: int
     ) -> tuple[Array, Leaf]:
@@ -89,6 +105,27 @@ class AbstractFrailtyFamily(Archimedean):
     def start(self, corr: np.ndarray, strong: bool) -> np.ndarray:
         independence, _ = self.ranges["theta"]
         return np.log([self.start_thetas[strong] - independence])
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _by_forward_slope(at: Callable[[Array, Cells], Array], theta: Array, cells: Cells) -> Array:
+    """If only `theta` moves, each row's slope is found with its value. That takes half the code
+    of a reverse pass, and keeps nothing for one."""
+    return at(theta, cells)
+
+
+@functools.partial(_by_forward_slope.defjvp, symbolic_zeros=True)
+def _forward_slope(
+    at: Callable[[Array, Cells], Array], primals: tuple[Array, Cells], tangents: tuple[Array, Cells]
+) -> tuple[Array, Array]:
+    theta, cells = primals
+    is_moving = jax.tree.map(lambda step: not isinstance(step, SymbolicZero), tangents)
+    if not any(jax.tree.leaves(is_moving[1])):
+        value, slope = jax.jvp(lambda theta: at(theta, cells), (theta,), (jnp.ones_like(theta),))
+        return value, slope * tangents[0]
+    moving, still = eqx.partition(primals, is_moving)
+    steps = eqx.filter(tangents, is_moving)
+    return jax.jvp(lambda own: at(*eqx.combine(own, still)), (moving,), (steps,))
 
 
 def log_polynomials(

@@ -41,7 +41,10 @@ def log_pairs(
 
 @dataclasses.dataclass(frozen=True)
 class _Pairs(AbstractKernel[_Row, Tilt]):
-    def evaluate(self, row: _Row, tilt: Tilt, most: Array | None) -> Pair:
+    def evaluate(self, rows: _Row, tilts: Tilt, most: Array | None) -> Pair:
+        return jax.vmap(self._of_row)(rows, tilts)
+
+    def _of_row(self, row: _Row, tilt: Tilt) -> Pair:
         (bounds, loading), df = row
 
         def at_scale(bounds: Interval) -> Array:

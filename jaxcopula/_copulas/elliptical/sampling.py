@@ -13,15 +13,15 @@ from jaxcopula._cells.batches import AbstractKernel, in_batches
 from jaxcopula._copulas.elliptical import tilting
 from jaxcopula._copulas.elliptical.conditioning import Rectangles
 from jaxcopula._copulas.elliptical.tilting import Tilt
-from jaxcopula._numerics.arrays import Pair, held, is_single, on_cpu, stored
+from jaxcopula._numerics.arrays import Pair, held, is_single, on_cpu, stored, take
 from jaxcopula._numerics.elementary import exp
 from jaxcopula._numerics.elimination import total
-from jaxcopula._numerics.linalg import product
+from jaxcopula._numerics.lookup import gather
 from jaxcopula._numerics.quadrature import SOBOL_BITS, sobol
 from jaxcopula._numerics.quick_draws import Truncated
 
 Tree = TypeVar("Tree")
-Draws = Float[Array, "cell point"]
+Draws = Float[Array, "row cell point"]
 
 _BATCHES = 8  # of consecutive points, whose spread gives the error
 _SPARE = 8  # unused points: lines a large power of two apart would compete for a CPU's cache
@@ -80,16 +80,16 @@ def log_masses(
         log_share = jnp.log(jnp.where(is_narrow, gap / least, 1.0)).sum(0)
     # A CPU is fastest on batches that stay in its cache; an accelerator wants them whole.
     batch = max((2048 if on_cpu() else 1 << 20) // points.count, 1)
-    rows = _Row(ends, loading, Tilt(shift, scale), df)
+    rows = _Rows(ends, loading, Tilt(shift, scale), df)
     value, error = in_batches(_Kernel(batch, points), rows, cells, stretches)
     return value + jnp.where(cells > 0, log_share, 0.0), error
 
 
-class _Row(NamedTuple):
-    """One row's rectangle, or with a further last axis, many."""
+class _Rows(NamedTuple):
+    """The rows are in the last axis of each leaf, and within a batch in the first."""
 
-    ends: Float[Array, "cell end"]
-    loading: Float[Array, "cell cell"]
+    ends: Array  # (cell, end)
+    loading: Array
     tilt: Tilt
     df: Array | None
 
@@ -97,75 +97,77 @@ class _Row(NamedTuple):
 class _Slopes(NamedTuple):
     """Of each cell's log mass in its bounds, and of its draw in its uniform."""
 
-    of_mass: Float[Array, "cell end point"]
+    of_mass: Float[Array, "end row cell point"]
     of_draw: Draws
 
 
 class _Pass(NamedTuple):
     law: Truncated  # of the cell that is to be drawn next
     values: Draws
-    log_weight: Float[Array, " point"]
+    log_weight: Float[Array, "row point"]
     slopes: _Slopes | None
 
 
 @dataclasses.dataclass(frozen=True)
-class _Kernel(AbstractKernel[_Row, Stretches | None]):
+class _Kernel(AbstractKernel[_Rows, Stretches | None]):
     points: Points
 
-    def evaluate(self, row: _Row, own: Stretches | None, most: Array | None) -> Pair:
-        drawn = _Sampler(row, self._lines(row, own), most).forward(with_slopes=False)
+    def evaluate(self, rows: _Rows, own: Stretches | None, most: Array | None) -> Pair:
+        drawn = _Sampler(rows, self._lines(rows, own), most).forward(with_slopes=False)
         return _summary(drawn.log_weight, self.points.count)[0]
 
     def differentiate(
-        self, row: _Row, own: Stretches | None, most: Array | None
-    ) -> tuple[Pair, _Row]:
-        sampler = _Sampler(row, self._lines(row, own), most)
+        self, rows: _Rows, own: Stretches | None, most: Array | None
+    ) -> tuple[Pair, _Rows]:
+        sampler = _Sampler(rows, self._lines(rows, own), most)
         drawn = sampler.forward(with_slopes=True)
         found, weights = _summary(drawn.log_weight, self.points.count)
         return found, sampler.backward(drawn, weights)
 
-    def _lines(self, row: _Row, own: Stretches | None) -> Float[Array, "line point"]:
+    def _lines(self, rows: _Rows, own: Stretches | None) -> Float[Array, "_ line point"]:
+        """Each row's uniforms, or one set for all."""
         count, stretches = self.points
-        table = sobol(len(row.ends) + (row.df is not None), count * stretches)
+        table = sobol(rows.ends.shape[1] + (rows.df is not None), count * stretches)
         table = table.reshape(-1, stretches, count).swapaxes(0, 1)
         spare = _SPARE if count >= 512 else 0
         table = np.pad(table, ((0, 0), (0, 0), (0, spare)), constant_values=0.5)
         if own is None:
-            return jnp.asarray(table[0], row.ends.dtype)
+            return jnp.asarray(table, rows.ends.dtype)
         span = 1 << SOBOL_BITS
-        digits = _at(jnp.asarray((table * span).astype(np.int32)), own.place) ^ own.digits[:, None]
-        return (digits.astype(row.ends.dtype) + 0.5) / span
+        digits = gather((table * span).astype(np.int32), own.place) ^ own.digits[..., None]
+        return (digits.astype(rows.ends.dtype) + 0.5) / span
 
 
 class _Sampler:
-    """Draws a row's first `count` cells in turn. A t's scale takes the first line of uniforms."""
+    """Draws the rows' first `count` cells in turn. A t's scale takes the first line of uniforms."""
 
-    def __init__(self, row: _Row, lines: Float[Array, "line point"], most: Array | None) -> None:
-        self.row = row
-        width = len(row.ends)
+    def __init__(self, rows: _Rows, lines: Array, most: Array | None) -> None:
+        self.rows = rows
+        width = rows.ends.shape[1]
         self.count = width if most is None else most
-        self.uniforms = lines[-width:]
+        self.uniforms = lines[:, -width:]
+        self.ends = jnp.moveaxis(rows.ends, 2, 0)[..., None]
+        self.tilt = take(rows.tilt, (..., None))
         self.scale: Array | float = 1.0
-        if scale := row.tilt.scale:
-            self.log_scale = scale.centre + scale.spread * jnp.log(lines[0] / (1 - lines[0]))
+        if scale := self.tilt.scale:
+            self.log_scale = scale.centre + scale.spread * jnp.log(lines[:, 0] / (1 - lines[:, 0]))
             self.scale = jnp.exp(jnp.clip(self.log_scale, scale.centre - 30, scale.centre + 6))
 
     def shift(self, j: Array | int) -> Array:
-        shift, scale = self.row.tilt
+        shift, scale = self.tilt
         if scale is None:
             return _at(shift, j)
         return _at(shift, j) + (self.scale - jnp.exp(scale.centre)) * _at(scale.slope, j)
 
     def log_scale_weight(self, df: Array | None) -> Array | float:
-        scale = self.row.tilt.scale
+        scale = self.tilt.scale
         if df is None or scale is None:
             return 0.0
         proposed = tilting.log_logistic_density(self.log_scale, scale.centre, scale.spread)
-        return tilting.log_scale_density(self.log_scale, df) - proposed
+        return tilting.log_scale_density(self.log_scale, df[:, None]) - proposed
 
     def law(self, j: Array | int, mean: Array | float) -> Truncated:
-        ends = _at(self.row.ends, j)[:, None] * self.scale
-        return Truncated.within(stored(ends - (mean + self.shift(j))))
+        return Truncated.within(stored(_at(self.ends, j) * self.scale - (mean + self.shift(j))))
 
     def forward(self, with_slopes: bool) -> _Pass:
         def advance(j: Array, state: _Pass) -> _Pass:
@@ -173,7 +175,7 @@ class _Sampler:
             noise, stretch = state.law.draw(_at(self.uniforms, j))
             shift = self.shift(j)
             values = _put(state.values, j, noise + shift)
-            law = self.law(j + 1, _combined(_at(self.row.loading, j + 1), values))
+            law = self.law(j + 1, _combined(_at(self.rows.loading, j + 1), values))
             log_weight = state.log_weight + law.log_mass() - shift * (noise + shift / 2)
             slopes = state.slopes and _Slopes(
                 _put(state.slopes.of_mass, j + 1, law.log_mass_slopes()),
@@ -181,64 +183,79 @@ class _Sampler:
             )
             return _Pass(law, values, log_weight, slopes)
 
-        blank = jnp.zeros_like(self.uniforms)
+        blank = jnp.zeros((*self.rows.ends.shape[:2], self.uniforms.shape[2]), self.ends.dtype)
         first = self.law(0, 0.0)
-        log_weight = blank[0] + first.log_mass() + self.log_scale_weight(self.row.df)
-        slopes = _Slopes(blank[:, None] + first.log_mass_slopes(), blank) if with_slopes else None
-        start = _Pass(jax.tree.map(blank[0].__add__, first), blank, log_weight, slopes)
+        log_weight = blank[:, 0] + first.log_mass() + self.log_scale_weight(self.rows.df)
+        slopes = (
+            _Slopes(blank + first.log_mass_slopes()[:, :, None], blank) if with_slopes else None
+        )
+        start = _Pass(
+            jax.tree.map(lambda leaf: leaf + blank[:, 0], first), blank, log_weight, slopes
+        )
         return jax.lax.fori_loop(0, self.count - 1, advance, start)
 
-    def backward(self, drawn: _Pass, weights: Float[Array, " point"]) -> _Row:
-        ends, loading, tilt, df = self.row
-        signs = jnp.asarray([-1.0, 1.0], ends.dtype)[-ends.shape[1] :, None]
+    def backward(self, drawn: _Pass, weights: Float[Array, "row point"]) -> _Rows:
+        ends, loading, tilt, df = self.rows
+        signs = jnp.asarray([-1.0, 1.0], ends.dtype)[-len(self.ends) :, None, None]
 
         def undo(turn: Array, state: tuple[Array, Pair]) -> tuple[Array, Pair]:
             """`pulls` are the slopes in each cell's conditional mean, with their signs changed."""
             j = self.count - 1 - turn
             pulls, _ = state
             of_mass, of_draw = _at(drawn.slopes, j)
-            of_noise = -_combined(_at(loading.T, j), pulls) - self.shift(j) * weights
+            of_noise = -_combined(_at(loading.mT, j), pulls) - self.shift(j) * weights
             u = _at(self.uniforms, j)
             shares = jnp.where(signs < 0, 1 - u, u)
             of_ends = stored(of_mass * (signs * weights + shares * of_draw * of_noise))
             pull = total(of_ends)
-            sums = (of_ends * self.scale).sum(1), -product(drawn.values, pull)
+            sums = (of_ends * self.scale).sum(2).T, -_summed(drawn.values, pull)
             return _put(state, j, (pull, sums))
 
         start = jax.tree.map(jnp.zeros_like, (drawn.values, (ends, loading)))
         of_ends, of_loading = jax.lax.fori_loop(0, self.count, undo, start)[1]
         if df is not None:
             of_df = jax.grad(lambda df: (weights * self.log_scale_weight(df)).sum())(df)
-            return _Row(of_ends, of_loading, jax.tree.map(jnp.zeros_like, tilt), of_df)
-        pull = of_ends.sum(1)
-        of_shift = -pull - product(loading.T, pull) - product(drawn.values, weights)
-        is_drawn = jnp.arange(len(pull)) < self.count - 1
-        return _Row(of_ends, of_loading, Tilt(jnp.where(is_drawn, of_shift, 0.0)), None)
+            return _Rows(of_ends, of_loading, jax.tree.map(jnp.zeros_like, tilt), of_df)
+        pull = of_ends.sum(2)
+        of_shift = -pull - (loading * pull[..., None]).sum(1) - _summed(drawn.values, weights)
+        is_drawn = jnp.arange(pull.shape[1]) < self.count - 1
+        return _Rows(of_ends, of_loading, Tilt(jnp.where(is_drawn, of_shift, 0.0)), None)
 
 
 def _at(tree: Tree, j: Array | int) -> Tree:
-    """Unlike indexing, this and `_put` leave no test of the index in the loop over the points."""
+    """Cell `j`, where the cells are in the last axis but one.
+
+    Unlike indexing, this and `_put` leave no test of the index in the loop over the points.
+    """
     index = functools.partial(jax.lax.dynamic_index_in_dim, allow_negative_indices=False)
-    return jax.tree.map(lambda leaf: index(leaf, j, keepdims=False), tree)
+    return jax.tree.map(lambda leaf: index(leaf, j, leaf.ndim - 2, keepdims=False), tree)
 
 
 def _put(tree: Tree, j: Array, new: Tree) -> Tree:
     update = functools.partial(jax.lax.dynamic_update_index_in_dim, allow_negative_indices=False)
-    return jax.tree.map(lambda leaf, line: update(leaf, line, j, 0), tree, new)
+    return jax.tree.map(lambda leaf, line: update(leaf, line, j, leaf.ndim - 2), tree, new)
 
 
-def _combined(coefficients: Float[Array, " cell"], draws: Draws) -> Float[Array, " point"]:
-    if len(draws) <= _MOST_WRITTEN_OUT:
-        return total(coefficients[i] * draws[i] for i in range(len(draws)))
-    return jnp.matmul(coefficients, draws, precision="highest")
+def _combined(coefficients: Float[Array, "row cell"], draws: Draws) -> Float[Array, "row point"]:
+    if draws.shape[1] <= _MOST_WRITTEN_OUT:
+        return total(coefficients[:, i, None] * draws[:, i] for i in range(draws.shape[1]))
+    return jnp.einsum("rc,rcp->rp", coefficients, draws, precision="highest")
 
 
-def _summary(log_weight: Array, points: int) -> tuple[Pair, Array]:
+def _summed(draws: Draws, weights: Float[Array, "row point"]) -> Float[Array, "row cell"]:
+    if not on_cpu():
+        return (draws * weights[:, None]).sum(2)
+    if len(draws) == 1:  # which XLA would transpose as a batch
+        return (draws[0] @ weights[0])[None]
+    return jnp.einsum("rcp,rp->rc", draws, weights)
+
+
+def _summary(log_weight: Float[Array, "row point"], points: int) -> tuple[Pair, Array]:
     """The log of the mean weight with its error, and the weights as shares."""
-    log_weight = jnp.where(jnp.arange(len(log_weight)) < points, log_weight, -jnp.inf)
-    peak = held(log_weight).max()
+    log_weight = jnp.where(jnp.arange(log_weight.shape[1]) < points, log_weight, -jnp.inf)
+    peak = held(log_weight).max(1, keepdims=True)
     weights = exp(log_weight - peak)
-    mean = weights.sum() / points
-    batches = weights[: points // _BATCHES * _BATCHES].reshape(_BATCHES, -1).mean(1)
-    error = held(batches / mean).std(ddof=1) / _BATCHES**0.5
-    return (peak + jnp.log(mean), error), weights / (points * mean)
+    mean = weights.sum(1, keepdims=True) / points
+    batches = weights[:, : points // _BATCHES * _BATCHES].reshape(len(weights), _BATCHES, -1)
+    error = held(batches.mean(2) / mean).std(1, ddof=1) / _BATCHES**0.5
+    return ((peak + jnp.log(mean))[:, 0], error), weights / (points * mean)
