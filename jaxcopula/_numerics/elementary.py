@@ -2,7 +2,7 @@
 
 Some versions of XLA call the C library for each float64 logarithm, which also keeps the whole loop
 around it from being vectorised, and its exponential takes nearly twice as long as this one.
-These are within two units in the last place.
+These are within two units in the last place, but for the rough ones.
 """
 
 import math
@@ -41,14 +41,19 @@ def _from_bits(bits: Array) -> Array:
     return jax.lax.bitcast_convert_type(bits, jnp.float64)
 
 
+def _exponent(x: Array) -> tuple[Array, Array]:
+    """The `k` for which `x / 2**k` is nearest 1, and `2**(1 - k)`."""
+    # Shifts of signed integers and conversions from them have no vector instructions in AVX2.
+    biased = (_bits(x) + np.uint64((_BIAS << 52) - _ROOT_HALF_BITS)) >> 52
+    k = _from_bits(biased | np.float64(_WHOLE).view(np.uint64)) - (_WHOLE + _BIAS)
+    return k, _from_bits((2 * _BIAS + 1 - biased) << 52)
+
+
 def _log_sum(x: Array, excess: Array | None) -> Array:
     """`log x`, from `x = m 2**k` with `m` near 1. `excess` is `x - 1` with all its digits."""
-    # Shifts of signed integers and conversions from them have no vector instructions in AVX2.
-    bits = _bits(jnp.where(x < 2.0**_BIAS, x, 2.0**_BIAS))
-    biased = (bits + np.uint64((_BIAS << 52) - _ROOT_HALF_BITS)) >> 52
-    k = _from_bits(biased | np.float64(_WHOLE).view(np.uint64)) - (_WHOLE + _BIAS)
+    k, unit = _exponent(jnp.where(x < 2.0**_BIAS, x, 2.0**_BIAS))
     # JAX drops a custom rule from the second derivative of a loop, so `f` must have a true slope.
-    f = x * _from_bits((2 * _BIAS + 1 - biased) << 52) / 2 - 1
+    f = x * unit / 2 - 1
     if excess is not None:
         f = jnp.where(k == 0, excess, f)
     s = f / (f + 2)
@@ -103,6 +108,27 @@ expm1.defjvps(lambda step, _, x: step * exp(x))
 exp.defjvps(lambda step, value, _: step * value)
 log.defjvps(lambda step, _, x: step / x)
 log1p.defjvps(lambda step, _, x: step / (1 + x))
+
+
+def rough_log(x: Array) -> Array:
+    """To within 3e-11, for a finite `x` above 0."""
+    if not _is_slow(x):
+        return jnp.log(x)
+    k, unit = _exponent(x)
+    s = (x * unit - 2) / (x * unit + 2)
+    return k * math.log(2) + s * horner(_ATANH[:6], s * s)
+
+
+def rough_exp(x: Array) -> tuple[Array, Array | float]:
+    """A numerator and a denominator, right to 11 digits for `x` from -700 to 0."""
+    if not _is_slow(x):
+        return jnp.exp(x), 1.0
+    x = jnp.where(x < -700, -700.0, x)
+    k = jnp.floor(x * (1 / math.log(2)) + 0.5)
+    rest = x - k * math.log(2)
+    even = horner([1, 3 / 28, 1 / 1680], rest * rest)
+    odd = rest * horner([1 / 2, 1 / 84], rest * rest)
+    return (even + odd) * _from_bits(_bits(k + (_WHOLE + _BIAS)) << 52), even - odd
 
 
 @jax.custom_jvp

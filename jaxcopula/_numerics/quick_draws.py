@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxcopula._numerics.arrays import horner, stored
-from jaxcopula._numerics.elementary import exp, log
+from jaxcopula._numerics.elementary import rough_exp, rough_log
 
 Ends = Float[Array, "end *batch"]  # the lower and the upper bound, or the upper one alone
 
@@ -79,7 +79,8 @@ class Truncated(NamedTuple):
         nearest = jnp.where(upper < 0, upper, 0.0)
         if len(ends) == 2:
             nearest = jnp.where(ends[0] > 0, ends[0], nearest)
-        heights = exp(0.5 * (nearest - ends) * (nearest + ends))
+        top, bottom = rough_exp(0.5 * (nearest - ends) * (nearest + ends))
+        heights = top / bottom
         above, below = _rational(_TAIL, abs(ends))
         tails = heights * above / below
         mass = jnp.where(upper < 0, tails[-1], 1 - tails[-1])
@@ -89,7 +90,7 @@ class Truncated(NamedTuple):
         return cls(ends, -0.5 * nearest * nearest, heights, tails, mass)
 
     def log_mass(self) -> Array:
-        return self.offset + log(self.mass)
+        return self.offset + rough_log(self.mass)
 
     def log_mass_slopes(self) -> Ends:
         """Their signs are left out: the slope in a lower bound is negative."""
@@ -103,7 +104,7 @@ class Truncated(NamedTuple):
             left = jnp.where(self.ends[0] > 0, 1e30, left + self.tails[0])
         is_high = (self.ends[-1] > 0) & (right < left)
         beyond = jnp.where(is_high, right, left)
-        radius = stored(jnp.sqrt(-2 * (self.offset + log(beyond))))
+        radius = stored(jnp.sqrt(-2 * (self.offset + rough_log(beyond))))
         above, below = _rational(_QUANTILE, radius)
         x = jnp.where(is_high, 1.0, -1.0) * (radius * below - above) / below
         above, below = _rational(_TAIL, abs(x))

@@ -76,6 +76,16 @@ def pick_in_rows(vectors: Array, index: Int[Array, "m row"]) -> Array:
     return gather_once(vectors.ravel(), index * rows + jnp.arange(rows, dtype=index.dtype))
 
 
+def add_in_rows(vectors: Array, index: Int[Array, "m row"], values: Array) -> Array:
+    """`vectors`, with `values` added to some entries of each, none of them twice."""
+    rows = namespace(vectors).arange(vectors.shape[1], dtype=index.dtype)
+    if namespace(vectors) is jnp:
+        return vectors.at[index, rows].add(values, mode="promise_in_bounds", unique_indices=True)
+    sums = vectors.copy()
+    sums[index, rows] += values
+    return sums
+
+
 def product(matrix: Float[Array, "n n"], vectors: Vectors) -> Vectors:
     """With one matrix for all rows."""
     return matrix @ vectors if namespace(vectors) is np else linalg.product(matrix, vectors)
@@ -83,6 +93,10 @@ def product(matrix: Float[Array, "n n"], vectors: Vectors) -> Vectors:
 
 def apply(matrices: Matrices, vectors: Vectors) -> Vectors:
     return (matrices * vectors).sum(1)
+
+
+def apply_transposed(matrices: Matrices, vectors: Vectors) -> Vectors:
+    return (matrices * vectors[:, None]).sum(0)
 
 
 def times(first: Matrices, second: Matrices) -> Matrices:

@@ -82,9 +82,9 @@ def in_order(
 
     block, own_pull = _unknown_part(precision, cells, columns)
     factor = stacks.inverse_factor(block)
-    mean = -stacks.apply(factor, stacks.apply(stacks.transposed(factor), own_pull))
+    mean = -stacks.apply(factor, stacks.apply_transposed(factor, own_pull))
     # At the conditional mean the whole quadratic form equals that of the points alone.
-    filled = x + xp.where(xp.arange(len(x))[:, None, None] == columns, mean, 0.0).sum(1)
+    filled = stacks.add_in_rows(x, columns, mean)
     distance = (stacks.product(precision.root, filled) ** 2).sum(0)
     spread = stacks.diagonal(factor)
     log_det = precision.log_det - 2 * xp.log(spread).sum(0)
@@ -139,7 +139,7 @@ def _tightest_first(
 
     def pick(state: _Unordered, _: Array) -> tuple[_Unordered, Array]:
         left, rest, used = state
-        unit = xp.where(used, 1.0, xp.maximum(stacks.diagonal(rest), 1e-20) ** -0.5)
+        unit = xp.where(used, 1.0, 1 / xp.sqrt(xp.maximum(stacks.diagonal(rest), 1e-20)))
         found = moments(left.scale(unit))
         log_mass = xp.where(found.log_mass < 0, found.log_mass, 0.0)
         j = xp.argmin(xp.where(used, 2.0, xp.where(live, log_mass, 1.0)), axis=0)

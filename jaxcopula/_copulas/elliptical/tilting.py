@@ -59,7 +59,7 @@ def normal_tilt(rectangles: Rectangles) -> Tilt:
     means, found, inverse = _saddle(*held((bounds, coupling)), start)
     lower, upper, _ = bounds.shift(stacks.apply(coupling, means))
     moved = found.by_lower * (lower - held(lower)) + found.by_upper * (upper - held(upper))
-    return Tilt(_shift(loading, means + stacks.apply(inverse, moved)))
+    return Tilt(stacks.apply_transposed(loading, means + stacks.apply(inverse, moved)))
 
 
 def _saddle(bounds: Interval, coupling: Array, means: Array) -> tuple[Array, Moments, Array]:
@@ -101,10 +101,6 @@ def _coupling(loading: Array) -> Array:
     return loading + upper + stacks.times(loading, upper)
 
 
-def _shift(loading: Array, means: Array) -> Array:
-    return stacks.apply(stacks.transposed(loading), means)
-
-
 def _student_tilt(rectangles: Rectangles, df: Float[Array, " row"]) -> Tilt:
     """The cells' means where the log scale's conditional law peaks, and their tilt across it."""
     bounds, loading = rectangles
@@ -115,7 +111,7 @@ def _student_tilt(rectangles: Rectangles, df: Float[Array, " row"]) -> Tilt:
         y, means = state
         means, found, _ = _saddle(bounds.scale(xp.exp(y)), coupling, means)
         pull = stacks.apply(coupling, means)
-        shift = _shift(loading, means)
+        shift = stacks.apply_transposed(loading, means)
         log_mass_slope = (1 - found.variance - means * (means + pull)).sum(0)
         # Taking log P(s) as c log s - d s**2 / 2, which is exact for narrow cells, gives the peak.
         distance = ((means + shift) ** 2).sum(0)
