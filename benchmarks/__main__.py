@@ -19,6 +19,7 @@ from benchmarks.common import (
 )
 
 PEERS = {
+    "likelihood": None,
     "speed": "numpyro",
     "dagum": "numpyro",
     "joint": "numpyro",

@@ -53,6 +53,12 @@ def peak_gib(usage: Any) -> float:
     return usage.ru_maxrss / 2 ** (30 if sys.platform == "darwin" else 20)
 
 
+def pin_to_one_core() -> None:
+    """Call it before JAX starts its threads. Only Linux can."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+
+
 def best_time(call: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
     """The least time of several calls after a first that compiles, and the result."""
     import jax

@@ -1,13 +1,12 @@
 """A sweep of the paper-size panel on one core, against its special functions at their cheapest."""
 
-import os
 import warnings
 from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import best_time, paper_panel, report, sized
+from benchmarks.common import best_time, paper_panel, pin_to_one_core, report, sized
 
 _SIZE, _REPEATS = 4096, 200
 _COMPONENTS, _CANDIDATES = 3, 2
@@ -28,8 +27,7 @@ def cost(function: Callable[..., object]) -> float:
 
 
 def main() -> None:
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+    pin_to_one_core()
     import jax
     import jax.numpy as jnp
     from jax.scipy import special

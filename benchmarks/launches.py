@@ -57,6 +57,13 @@ def gradient(model: Posterior) -> Program:
     return call, (leaves, np.zeros((STARTS, model.size)))
 
 
+def prepared(copula: jc.Mixture, cells: jc.Cells) -> Program:
+    def total(free: jax.Array, rows: jc.Likelihood) -> jax.Array:
+        return rows(jc.from_free(copula, free)[0]).sum()
+
+    return jax.value_and_grad(total), (jc.to_free(copula), jc.Likelihood(copula, cells))
+
+
 def model_of(copula: jc.Mixture, cells: jc.Cells) -> Posterior:
     prior = Prior.resolve(None, ["gaussian", "clayton", "gumbel"], copula)
     return Posterior.build(copula, ChunkedCells.of(cells), prior)
@@ -70,6 +77,7 @@ def main() -> None:
         f"a Gibbs step of {CHAINS} chains": (gibbs_step(copula, cells), 250),
         "the same with a joint move": (with_joint_move(model), 1500),
         f"a gradient of the mode search at {STARTS} starts": (gradient(model), 400),
+        "the value and gradient of a Likelihood": (prepared(copula, cells), 600),
     }
     rows, targets = {}, {}
     for name, ((function, args), most) in programs.items():

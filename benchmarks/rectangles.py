@@ -1,4 +1,4 @@
-"""Gaussian rectangles against SciPy's `multivariate_normal.cdf`, at equal error.
+"""Gaussian rectangles against SciPy's `multivariate_normal.cdf`, at equal error, on one core.
 
 Rows are five-level ordinal outcomes drawn from the model. The correlation has one factor, which
 neither tool is told, so that one-dimensional quadrature gives the exact value. Each SciPy setting
@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import special, stats
 
 import jaxcopula as jc
-from benchmarks.common import best_time, report, sized
+from benchmarks.common import best_time, pin_to_one_core, report, sized
 from tests import reference
 
 ROWS, CHECKED = sized((1024, 64), (128, 8))
@@ -63,10 +63,11 @@ def measure(dim: int) -> Iterator[dict[str, object]]:
 
 
 def main() -> None:
+    pin_to_one_core()
     jax.config.update("jax_enable_x64", True)
     table = pd.DataFrame([*measure(5), *measure(13)]).set_index(["cells", "SciPy setting"])
     targets = {
-        f"least ratio at {cells} cells, 20 or more": (ratio, ratio >= 20)
+        f"least ratio at {cells} cells, 50 or more": (ratio, ratio >= 50)
         for cells, ratio in table.groupby("cells")["ratio"].min().items()
     }
     report("rectangles", table, targets, "scipy", plotted=["ratio"])

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_max
 from jaxtyping import Array, Float, Int
 
-from jaxcopula._numerics.arrays import Pair
+from jaxcopula._numerics.arrays import Pair, on_cpu
 from jaxcopula._numerics.lookup import gather, gather_once, gather_padded
 
 # Both are pytrees whose leaves have the rows in their last axis. Only the first has slopes.
@@ -99,7 +99,8 @@ def _run(
     zeros = jnp.zeros(size, jax.tree.leaves(rows)[0].dtype)
 
     def of_batch(own: tuple[Rows, Extra], most: Array) -> tuple[Pair, Rows | None]:
-        known = None if is_reversible else most
+        # An accelerator would wait for the host at each turn of a loop of unknown length.
+        known = None if is_reversible or (len(slots) == 1 and not on_cpu()) else most
         if with_slopes:
             return kernel.differentiate(*own, known)
         return kernel.evaluate(*own, known), None

@@ -23,6 +23,11 @@ class AbstractRows(eqx.Module, Generic[Family]):
         """How many uniforms one estimate of every row takes: none, if the rows are exact."""
         return 0
 
+    @property
+    def draws(self) -> int:
+        """At most how many cells an estimate draws on points of its own."""
+        return 0
+
     @abc.abstractmethod
     def estimate(
         self, copula: Family, free: Array, uniforms: Array

@@ -27,7 +27,7 @@ def namespace(array: Leaf) -> ModuleType:
 
 
 def scan(
-    xp: ModuleType, step: Callable[[State, Array], tuple[State, Kept]], state: State, steps: Leaf
+    xp: ModuleType, step: Callable[[State, Array], tuple[State, Kept]], state: State, steps: Array
 ) -> tuple[State, Kept]:
     """`jax.lax.scan`, or in NumPy the same as a plain loop."""
     if xp is jnp:
@@ -70,9 +70,9 @@ def pick(table: Array, index: Array) -> Array:
 
 def pick_in_rows(vectors: Array, index: Int[Array, "m row"]) -> Array:
     """Some entries of each row's vector, none of them twice."""
-    rows = vectors.shape[1]
-    if namespace(vectors) is np:
-        return np.take_along_axis(vectors, index, 0)
+    xp, rows = namespace(vectors), vectors.shape[1]
+    if xp is np:
+        return xp.take_along_axis(vectors, index, 0)
     return gather_once(vectors.ravel(), index * rows + jnp.arange(rows, dtype=index.dtype))
 
 
@@ -107,8 +107,8 @@ def times(first: Matrices, second: Matrices) -> Matrices:
 
 def invert(matrices: Matrices) -> Matrices:
     """For matrices whose leading minors are all positive, and which so need no exchange of rows."""
-    if namespace(matrices) is np:
-        return np.ascontiguousarray(np.linalg.inv(matrices.T).T)
+    if (xp := namespace(matrices)) is np:
+        return xp.ascontiguousarray(xp.linalg.inv(matrices.T).T)
     places = jnp.arange(len(matrices))
 
     def sweep(rest: Array, j: Array) -> tuple[Array, None]:

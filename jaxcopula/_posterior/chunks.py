@@ -41,6 +41,10 @@ class Chunk(eqx.Module):
         return sum(part.width for part in self.parts)
 
     @property
+    def draws(self) -> int:
+        return sum(part.draws for part in self.parts)
+
+    @property
     def _simulated(self) -> list[AbstractSimulatedRows]:
         return [part for part in self.parts if isinstance(part, AbstractSimulatedRows)]
 

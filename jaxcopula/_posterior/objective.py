@@ -14,6 +14,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Float
 
 from jaxcopula._cells.chunked import ChunkedCells
+from jaxcopula._copulas.rows import Demand
 from jaxcopula._numerics.arrays import float_type, on_cpu
 from jaxcopula._numerics.programs import briefly, program
 from jaxcopula._numerics.quadrature import sobol
@@ -45,6 +46,12 @@ class Objective:
     def tuned(self, free: np.ndarray) -> Self:
         posterior = self.posterior.tuned(free, self.chunked)
         return dataclasses.replace(self, posterior=posterior, tuned_at=free.tobytes())
+
+    def fixed(self, free: np.ndarray, tolerance: float, budget: int) -> Self:
+        """On points of its own, whatever number an `evaluator` is told of."""
+        demand = Demand(tolerance, budget, self.chunked.weights)
+        posterior = self.posterior.fixed(free, self.chunked, demand)
+        return dataclasses.replace(self, posterior=posterior, tuned_at=b"fixed" + free.tobytes())
 
     def evaluator(self, points: int, with_prior: bool) -> Evaluate:
         """The simulated log posterior, or log-likelihood.
@@ -79,7 +86,7 @@ class Objective:
         dim = self.chunked.dim
         cells = posterior.chunks.weight.shape[1] * dim
         numbers = cells * (20 + posterior.template.traits.work_a_cell)
-        numbers += posterior.chunk(0).width * (4 * dim + 20 * points)
+        numbers += posterior.chunk(0).width * (4 * dim + 20 * points) + 8 * posterior.chunk(0).draws
         return 1 << int(np.log2(np.clip(_BATCH_NUMBERS / numbers, 1, _MOST_AT_ONCE)))
 
 
@@ -114,7 +121,8 @@ def chunk_objective(posterior: Posterior, chunk: Chunk, points: int, with_prior:
     leaves, structure = jax.tree.flatten(data)  # once, since it takes as long as a small gradient
     if posterior.count <= _RESIDENT_CHUNKS or not on_cpu():
         leaves = jax.device_put(leaves)
-    numbers = points * chunk.width + chunk.weight.size * posterior.template.traits.work_a_cell
+    numbers = points * chunk.width + chunk.draws // 8  # such draws are far quicker
+    numbers += chunk.weight.size * posterior.template.traits.work_a_cell
     is_brief = posterior.count == 1 and numbers <= _BRIEF_NUMBERS
 
     def evaluate(free: np.ndarray) -> np.ndarray:

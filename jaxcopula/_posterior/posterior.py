@@ -16,7 +16,7 @@ from jaxcopula._copulas.elliptical.base import AbstractElliptical
 from jaxcopula._copulas.elliptical.proposal import Proposal
 from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._copulas.prior import Prior
-from jaxcopula._copulas.rows import AbstractRows
+from jaxcopula._copulas.rows import AbstractRows, Demand
 from jaxcopula._margins.joint import Margins, Moved
 from jaxcopula._numerics import elementary
 from jaxcopula._numerics.arrays import float_type, replace, take
@@ -99,7 +99,15 @@ class Posterior(AbstractChunked, eqx.Module):
 
         return self.with_proposals({index: tuned(index) for index in self.latent})
 
-    def with_proposals(self, proposals: Mapping[int, Proposal]) -> Self:
+    def fixed(self, free: np.ndarray, chunked: ChunkedCells, demand: Demand) -> Self:
+        """With the simulated rows prepared at `free`, as those of a `Likelihood` are."""
+        copulas = enumerate(mixture_at(self.template, free).components)
+        chunks = jax.device_get(chunked.chunks)
+        return self.with_proposals(
+            {i: copula.fix(chunks, demand)[0] for i, copula in copulas if copula.traits.has_latents}
+        )
+
+    def with_proposals(self, proposals: Mapping[int, AbstractRows]) -> Self:
         """With new parts for some components, by their indices."""
         parts = tuple(proposals.get(index, part) for index, part in enumerate(self.chunks.parts))
         return replace(self, chunks=replace(self.chunks, parts=parts))

@@ -70,11 +70,12 @@ def plain_order(kind: Int[Leaf, "column row"], xp: ModuleType) -> Int[Array, "co
 
 
 def in_order(
-    precision: Precision, df: Array | None, cells: LatentCells, columns: Array, width: int
+    precision: Precision, df: Array | None, cells: LatentCells, order: Leaf, width: int
 ) -> Conditioned:
-    """The same, where `columns` already has each row's unknown cells in the order of drawing."""
+    """The same, where `order` already has each row's unknown cells in the order of drawing."""
     kind, bounds = cells
     xp = stacks.namespace(bounds.upper)
+    columns = xp.asarray(order)
     x = xp.where(kind == Kind.POINT, bounds.upper, 0.0)
     points, discrete = (kind == Kind.POINT).sum(0), _count_discrete(kind)
     places = xp.arange(width)[:, None]
@@ -98,8 +99,8 @@ def in_order(
     return Conditioned(Rectangles(box, loading), columns, discrete, points, distance, log_det, df)
 
 
-def _count_discrete(kind: Int[Leaf, "column row"]) -> Int[Leaf, " row"]:
-    return ((kind != Kind.POINT) & (kind != Kind.MISSING)).sum(0)
+def _count_discrete(kind: Int[Leaf, "column row"]) -> Int[Array, " row"]:
+    return stacks.namespace(kind).sum((kind != Kind.POINT) & (kind != Kind.MISSING), axis=0)
 
 
 def _unknown_part(

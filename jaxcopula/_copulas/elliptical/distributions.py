@@ -4,7 +4,7 @@ import abc
 import math
 from collections.abc import Callable
 from types import ModuleType
-from typing import NamedTuple, final
+from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -47,7 +47,7 @@ def to_scores(cells: Cells, xp: ModuleType = jnp) -> Scores:
     room = xp.minimum(lower.log, upper.log_c) - (2.3 if is_single(lower.log) else 4.6)
     narrow = has_lower & has_upper & (cells.log_width < room)
     log_width = xp.where(narrow, cells.log_width, 0.0)
-    quantile = normal.quantile if xp is jnp else _host_quantile
+    quantile: Callable[[Prob], Any] = normal.quantile if xp is jnp else _host_quantile
     return Scores(quantile(lower), has_lower, quantile(upper), has_upper, log_width, narrow)
 
 

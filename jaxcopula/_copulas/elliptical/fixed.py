@@ -48,6 +48,11 @@ class FixedRows(AbstractFixedRows[Layered]):
     points: int = eqx.field(static=True)  # of each copy
     two_sided: bool = eqx.field(static=True)
 
+    @property
+    def draws(self) -> int:
+        pairs = zip(self.groups, self.steerings, strict=True)
+        return self.points * sum(g.places.size * s.tilt.shift[..., 0].size for g, s in pairs)
+
     def estimate(self, copula: Layered, free: Array, uniforms: Array) -> Array:
         layers = copula.layers(self.scores, self.kind, self.two_sided)
         if len(layers.weight) == 1:

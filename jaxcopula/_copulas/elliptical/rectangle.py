@@ -24,7 +24,7 @@ _Row = tuple[Rectangles, Array | None]
 def log_singles(rectangles: Rectangles, tilt: Tilt, df: Array | None) -> Float[Array, " row"]:
     """Of each row's first cell alone."""
     bounds = take(rectangles.bounds, 0)
-    if df is None:
+    if df is None or tilt.scale is None:
         return truncated.log_mass(bounds)
     of_row = jax.vmap(_over_scales, (None, 0, -1, 0))
     return of_row(truncated.log_mass, bounds, tilt.scale, df)

@@ -29,7 +29,7 @@ _MOST_WRITTEN_OUT = 16  # terms of a cell's conditional mean
 
 
 class Points(NamedTuple):
-    count: int  # for each row
+    each: int  # for a row
     stretches: int = 1  # of that length, in the part of Sobol's sequence that is used
 
 
@@ -79,7 +79,7 @@ def log_masses(
         ends = jnp.where(is_narrow[:, None], widened, jnp.stack([lower, upper], axis=1))
         log_share = jnp.log(jnp.where(is_narrow, gap / least, 1.0)).sum(0)
     # A CPU is fastest on batches that stay in its cache; an accelerator wants them whole.
-    batch = max((2048 if on_cpu() else 1 << 20) // points.count, 1)
+    batch = max((2048 if on_cpu() else 1 << 20) // points.each, 1)
     rows = _Rows(ends, loading, Tilt(shift, scale), df)
     value, error = in_batches(_Kernel(batch, points), rows, cells, stretches)
     return value + jnp.where(cells > 0, log_share, 0.0), error
@@ -114,14 +114,14 @@ class _Kernel(AbstractKernel[_Rows, Stretches | None]):
 
     def evaluate(self, rows: _Rows, own: Stretches | None, most: Array | None) -> Pair:
         drawn = _Sampler(rows, self._lines(rows, own), most).forward(with_slopes=False)
-        return _summary(drawn.log_weight, self.points.count)[0]
+        return _summary(drawn.log_weight, self.points.each)[0]
 
     def differentiate(
         self, rows: _Rows, own: Stretches | None, most: Array | None
     ) -> tuple[Pair, _Rows]:
         sampler = _Sampler(rows, self._lines(rows, own), most)
         drawn = sampler.forward(with_slopes=True)
-        found, weights = _summary(drawn.log_weight, self.points.count)
+        found, weights = _summary(drawn.log_weight, self.points.each)
         return found, sampler.backward(drawn, weights)
 
     def _lines(self, rows: _Rows, own: Stretches | None) -> Float[Array, "_ line point"]:
@@ -196,13 +196,15 @@ class _Sampler:
 
     def backward(self, drawn: _Pass, weights: Float[Array, "row point"]) -> _Rows:
         ends, loading, tilt, df = self.rows
+        assert drawn.slopes is not None
+        slopes = drawn.slopes
         signs = jnp.asarray([-1.0, 1.0], ends.dtype)[-len(self.ends) :, None, None]
 
         def undo(turn: Array, state: tuple[Array, Pair]) -> tuple[Array, Pair]:
             """`pulls` are the slopes in each cell's conditional mean, with their signs changed."""
             j = self.count - 1 - turn
             pulls, _ = state
-            of_mass, of_draw = _at(drawn.slopes, j)
+            of_mass, of_draw = _at(slopes, j)
             of_noise = -_combined(_at(loading.mT, j), pulls) - self.shift(j) * weights
             u = _at(self.uniforms, j)
             shares = jnp.where(signs < 0, 1 - u, u)

@@ -42,7 +42,7 @@ class _Search(NamedTuple):
     means: Float[Array, "cell row"]
     misfit: Float[Array, " row"]
     step: Float[Array, "cell row"]  # to try next
-    count: Array | int
+    trials: Array | int
     found: Moments  # at the last trial
     inverse: Float[Array, "cell cell row"]  # of the Jacobian there
 
@@ -71,7 +71,7 @@ def _saddle(bounds: Interval, coupling: Array, means: Array) -> tuple[Array, Mom
         return (abs(search.step) > tolerance * (1 + abs(search.means))).any(0)
 
     def is_going(search: _Search) -> Array:
-        return (search.count == 0) | (is_moving(search).any() & (search.count < _MOST_TRIALS))
+        return (search.trials == 0) | (is_moving(search).any() & (search.trials < _MOST_TRIALS))
 
     def improve(search: _Search) -> _Search:
         trial = search.means + search.step
@@ -85,7 +85,7 @@ def _saddle(bounds: Interval, coupling: Array, means: Array) -> tuple[Array, Mom
             xp.where(better, trial, search.means),
             xp.where(better, misfit, search.misfit),
             xp.where(better, step, search.step / 3),
-            search.count + 1,
+            search.trials + 1,
             found,
             inverse,
         )
