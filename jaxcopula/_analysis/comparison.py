@@ -22,6 +22,7 @@ from jaxcopula._fit.progress import Progress, shown_if
 from jaxcopula._fit.settings import Settings, uses
 from jaxcopula._margins.family import Margin
 from jaxcopula._numerics.arrays import replace
+from jaxcopula._numerics.threads import blas_threads_for
 from jaxcopula._posterior.objective import Objective
 from jaxcopula._posterior.predictive import log_likelihoods
 from jaxcopula._runs.checkpointer import Checkpointer
@@ -110,7 +111,8 @@ def compare(
             for name, problem in contest.problems.items():
                 shown.stage(f"Fitting {name}", 1 + folds)
                 places = contest.places(problem)
-                found, facts[name] = _assess(problem, contest.fold[places], shown)
+                with blas_threads_for(problem.template.size):
+                    found, facts[name] = _assess(problem, contest.fold[places], shown)
                 by_row[name] = {key: values[np.argsort(places)] for key, values in found.items()}
     ranking = _rank(by_row, contest.group, "cv" if folds else "loo")
     ranking = ranking.join(pd.DataFrame.from_dict(facts, "index"))

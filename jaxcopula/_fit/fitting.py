@@ -22,6 +22,7 @@ from jaxcopula._fit.prepare import METHODS, applied, prepare, with_copula
 from jaxcopula._fit.problem import Problem, plan_for
 from jaxcopula._fit.progress import Progress, shown_if
 from jaxcopula._fit.settings import Settings
+from jaxcopula._numerics.threads import blas_threads_for
 from jaxcopula._runs import checkpoints, migration, storage
 from jaxcopula._runs.checkpointer import Checkpointer
 from jaxcopula._runs.run import Run
@@ -57,6 +58,7 @@ def fit_run(frame: object, settings: Settings) -> Run:
             problem = _as_begun(problem, CopulaSpec.parse(earlier["settings"]["copula"]))
         doubts += _warned(sign_doubts(problem.dataset, problem.spec))
 
+        working.enter_context(blas_threads_for(problem.template.size))
         plan = plan_for(problem)
         settings = dataclasses.replace(settings, chains=plan.layout.chains)
         problem = dataclasses.replace(problem, settings=settings)

@@ -14,6 +14,7 @@ from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
+import threadpoolctl
 
 Arguments = ParamSpec("Arguments")
 Item = TypeVar("Item")
@@ -21,6 +22,7 @@ Result = TypeVar("Result")
 
 _NAME = "jaxcopula worker"
 _EXIT_SECONDS = 2.0
+_SMALL_MATRIX = 400  # rows, up to which a second thread hardly speeds BLAS up
 # Those of JAX's context managers that a caller may put around a fit.
 _SETTINGS: dict[str, Callable[..., contextlib.AbstractContextManager[object]]] = {
     "jax_enable_x64": jax.enable_x64,
@@ -37,6 +39,16 @@ _SETTINGS: dict[str, Callable[..., contextlib.AbstractContextManager[object]]] =
 
 def core_count() -> int:
     return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+
+
+def blas_threads_for(size: int) -> contextlib.AbstractContextManager[object]:
+    """A context in which BLAS has one thread, if its matrices have only about `size` rows.
+
+    After each product its other threads would spin, on cores that compiled code needs.
+    """
+    if size > _SMALL_MATRIX:
+        return contextlib.nullcontext()
+    return threadpoolctl.threadpool_limits(1, "blas")
 
 
 def with_settings(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
