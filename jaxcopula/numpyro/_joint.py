@@ -57,7 +57,7 @@ class Joint(Distribution):
         batch shape gives each row its own parameters. An interval-censored margin takes two of the
         table's columns, its lower and its upper end.
     tolerance : float or None, optional
-        While a model is fitted to a table of 100 rows or more, its Gaussian and t rectangles are
+        While a model is fitted to a table of 100 rows or more, its Gaussian rectangles are
         simulated by a `jaxcopula.Likelihood` with this tolerance: the standard error of the rows'
         total, in nats. It is prepared from the table alone, so check it with `error`. With None,
         every row is as accurate as in `Copula.log_likelihood`, and takes far longer.

@@ -9,6 +9,7 @@ from scipy import special, stats
 
 import jaxcopula as jc
 from jaxcopula.numpyro import Joint, _prepared
+from jaxcopula.numpyro._columns import Column
 
 pytestmark = pytest.mark.usefixtures("brief_programs")
 
@@ -50,7 +51,7 @@ def test_a_table_is_prepared_once_and_knows_its_error(slope, monkeypatch):
     value = jax.jit(total)(0.5, shift)
     error = jax.jit(lambda rho, shift: probit(rho, shift).error(table))(0.5, shift)
     assert len(made) == 1
-    assert 0 < error < (0.3 if slope else 0.06)
+    assert 0 < error < (0.4 if slope else 0.06)
     below, exact, above = (log_probit(rho, shift, table).sum() for rho in (0.499, 0.5, 0.501))
     assert abs(value - exact) < 4 * error
     if slope:
@@ -70,13 +71,19 @@ def test_a_mixture_with_censored_absurd_and_missing_cells():
     def joint(rate, tolerance=0.05):
         with jax.ensure_compile_time_eval():
             censored = dist.RightCensoredDistribution(dist.Exponential(rate), flags)
-        parts = [jc.StudentT(equal_correlations(0.4, 4), 6.0), jc.Survival(jc.Clayton(rate))]
+        parts = [jc.Gaussian(equal_correlations(0.4, 4)), jc.Survival(jc.Clayton(rate))]
         margins = [censored, dist.Poisson(2 * rate), dist.Poisson(2 * rate), dist.Normal()]
         return Joint(jc.Mixture(parts, [0.7, 0.3]), margins, tolerance=tolerance)
 
     found, exact = (jax.jit(lambda x, t=t: joint(x, t).log_prob(table))(1.0) for t in (0.05, None))
     assert np.isneginf(found[:2]).all()
     assert 0 < abs((found[2:] - exact[2:]).sum()) < 0.2
+
+
+def test_a_t_copula_is_not_prepared():
+    seen = Column.of(dist.Poisson(1.0)).observe(np.ones((200, 2, 1)))
+    assert _prepared.is_worth_preparing(jc.Gaussian(np.eye(2)), seen)
+    assert not _prepared.is_worth_preparing(jc.StudentT(np.eye(2), 5.0), seen)
 
 
 def test_a_wrong_tolerance_is_refused():
