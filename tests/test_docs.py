@@ -205,6 +205,7 @@ def test_likelihood(example_table):
     names = run("docs/likelihood.md")
     assert names["totals"].shape == (100,)
     assert 0 < names["error"][0] < 0.01
+    assert_allclose(names["total"], names["like"].log_likelihood(names["zeros"]).sum(), atol=0.15)
 
 
 @pytest.mark.slow

@@ -86,28 +86,3 @@ def _by_halves(factor: Square) -> Square:
 def diagonal(matrix: Square) -> Float[Array, " n"]:
     """The diagonal as a strided slice, whose gradient needs no scatter."""
     return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
-
-
-@jax.custom_jvp
-def invert(matrix: Square) -> tuple[Square, Float[Array, ""]]:
-    """The inverse and the log determinant, of a matrix whose leading minors are all positive.
-
-    Such a matrix needs no exchange of rows. Each step sweeps one pivot in place.
-    """
-    places = jnp.arange(len(matrix))
-
-    def sweep(rest: Array, j: Array) -> tuple[Array, Array]:
-        own = places == j
-        pivot = rest[j, j]
-        row, column = jnp.where(own, 1.0, rest[j]) / pivot, jnp.where(own, -1.0, rest[:, j])
-        return jnp.where(own | own[:, None], 0.0, rest) - jnp.outer(column, row), pivot
-
-    inverse, pivots = jax.lax.scan(sweep, matrix, places, unroll=len(matrix) <= _MOST_UNROLLED)
-    return inverse, jnp.log(pivots).sum()
-
-
-@invert.defjvp
-def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
-    inverse, log_det = invert(*primals)
-    (step,) = tangents
-    return (inverse, log_det), (-product(product(inverse, step), inverse), (inverse.T * step).sum())

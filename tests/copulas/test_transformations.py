@@ -135,3 +135,38 @@ def test_the_correlation_prior_is_lkj():
         peer -= (np.arange(3, -1, -1) * np.log(np.diag(factor))).sum()
         gaps.append(copula.log_prior({"corr": (2.5,)}) - peer)
     assert np.ptp(gaps) < 1e-10
+
+
+@pytest.mark.parametrize("name", among(MAKERS, "clayton"))
+def test_a_batch_of_tables_with_different_kinds(name):
+    like = MAKERS[name]()
+    points = np.full_like(LOWER, 0.4)
+    lower, upper = (
+        np.stack([LOWER, points, LOWER[::-1, ::-1]]),
+        np.stack([UPPER, points, UPPER[::-1, ::-1]]),
+    )
+
+    def total(x, lower, upper):
+        return jc.log_likelihood(jc.from_free(like, x)[0], lower, upper, points=256).sum()
+
+    both, x = jax.jit(jax.value_and_grad(total)), jc.to_free(like)
+    values, slopes = jax.vmap(both, (None, 0, 0))(x, lower, upper)
+    for index in range(len(lower)):
+        value, slope = both(x, lower[index], upper[index])
+        assert_allclose(values[index], value, rtol=1e-8)
+        assert_allclose(slopes[index], slope, rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["gaussian", "clayton"])
+def test_derivatives_in_either_mode(name):
+    like, cells = MAKERS[name](), jc.Cells.from_bounds(LOWER, UPPER)
+
+    def total(step):
+        return (
+            jc.from_free(like, jc.to_free(like) + step)[0].log_likelihood(cells, points=256).sum()
+        )
+
+    slope = jax.jit(jax.grad(total))
+    assert_allclose(jax.jit(jax.jacfwd(total))(0.0), slope(0.0), rtol=1e-9)
+    assert_allclose(jax.jit(jax.grad(slope))(0.0), (slope(1e-4) - slope(-1e-4)) / 2e-4, atol=1e-4)

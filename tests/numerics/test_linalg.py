@@ -42,10 +42,13 @@ def test_factors_and_inverses(size):
 
     def everything(matrix):
         factor = linalg.cholesky(matrix)
-        return factor, linalg.invert_lower(factor), *linalg.invert(matrix)
+        return factor, linalg.invert_lower(factor), stacks.inverse_factor(matrix[..., None])[..., 0]
 
     factor = np.linalg.cholesky(matrix)
-    expected = factor, np.linalg.inv(factor), np.linalg.inv(matrix), np.linalg.slogdet(matrix)[1]
+    expected = factor, np.linalg.inv(factor), np.linalg.cholesky(np.linalg.inv(matrix))
+    assert_allclose(
+        stacks.invert(jnp.asarray(matrix)[..., None])[..., 0], np.linalg.inv(matrix), 1e-9, 1e-10
+    )
     for found, right in zip(jax.jit(everything)(matrix), expected, strict=True):
         assert_allclose(found, right, rtol=1e-9, atol=1e-10)
     assert_right_slope(everything, matrix)
