@@ -9,7 +9,7 @@ from scipy import stats
 
 from jaxcopula._cells.lanes import pack_lanes
 from jaxcopula._copulas.elliptical.slots import Slots
-from jaxcopula._numerics import elimination, linalg, sequential
+from jaxcopula._numerics import elimination, linalg, sequential, stacks
 from jaxcopula._numerics.lookup import gather_padded, look_up
 from jaxcopula._numerics.truncated import Interval
 
