@@ -42,7 +42,7 @@ def is_worth_preparing(copula: Copula, seen: Observed) -> bool:
         return False
     discrete = ((seen.kind != Kind.POINT) & (seen.kind != Kind.MISSING)).sum(1)
     simulated = {type(term.copula) for term in copula.terms() if term.copula.traits.has_latents}
-    return discrete.max() > 1 and simulated == {Gaussian}
+    return int(discrete.max()) > 1 and simulated == {Gaussian}
 
 
 def prepared(copula: Copula, seen: Observed, tolerance: float) -> Likelihood:
@@ -53,7 +53,7 @@ def prepared(copula: Copula, seen: Observed, tolerance: float) -> Likelihood:
     classes = [id(type(term.copula)) for term in copula.terms()]
     digest = hashlib.sha256(repr((form, classes, shapes, tolerance, float_type())).encode())
     for part in seen:
-        digest.update(np.ascontiguousarray(part))
+        digest.update(np.asarray(part).tobytes())
     key = digest.digest()
     with _lock, jax.core.eval_context():
         if key not in _kept:
