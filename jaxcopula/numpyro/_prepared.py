@@ -15,7 +15,7 @@ from scipy import special
 
 from jaxcopula._cells.cells import Cells, Kind
 from jaxcopula._copulas.base import Copula
-from jaxcopula._copulas.elliptical.gaussian import Gaussian
+from jaxcopula._copulas.elliptical.base import AbstractElliptical
 from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._copulas.prepared.likelihood import Likelihood
 from jaxcopula._copulas.survival import Survival
@@ -35,14 +35,14 @@ _lock = threading.Lock()
 def is_worth_preparing(copula: Copula, seen: Observed) -> bool:
     """Whether the table is known and long, and has rows that this copula must integrate.
 
-    The table gives a good stand-in only for a Gaussian copula. Rows of a t that are prepared for
-    12 degrees of freedom have fifty times the error at 3.
+    The table alone gives no good stand-in for a mixture of normals.
     """
     if not is_concrete(seen) or len(seen.kind) < _LEAST_ROWS:
         return False
     discrete = ((seen.kind != Kind.POINT) & (seen.kind != Kind.MISSING)).sum(1)
-    simulated = {type(term.copula) for term in copula.terms() if term.copula.traits.has_latents}
-    return int(discrete.max()) > 1 and simulated == {Gaussian}
+    simulated = [term.copula for term in copula.terms() if term.copula.traits.has_latents]
+    is_elliptical = all(isinstance(part, AbstractElliptical) for part in simulated)
+    return int(discrete.max()) > 1 and bool(simulated) and is_elliptical
 
 
 def prepared(copula: Copula, seen: Observed, tolerance: float) -> Likelihood:

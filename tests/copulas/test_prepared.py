@@ -93,10 +93,13 @@ def test_the_error_is_as_asked_and_as_told(df):
     told = rows.error(like)
     assert 0.0025 < told < 0.01
     assert 0.6 * told < actual < 1.5 * told
-    copies = (rows.parts[0].groups[0].members < rows.parts[0].groups[0].places.size).sum(1)[0]
-    zeros = (lower == 0).sum(1)
-    zeros = zeros[zeros > 0]
-    assert copies[: len(zeros)][zeros == 6].mean() > 2 * copies[: len(zeros)][zeros == 2].mean()
+    if df is None:
+        (group,) = rows.parts[0].groups
+        copies = (group.members[0] < group.places.size).sum(0)
+        zeros = (lower == 0).sum(1)[group.rows[0].clip(max=len(lower) - 1)]
+        assert copies[zeros == 6].mean() > 2 * copies[zeros == 2].mean()
+    else:
+        assert rows.error(jc.StudentT(corr, df / 2)) < 5 * told
 
     far = jc.from_free(like, -0.3 * jc.to_free(like) + (df is not None) * np.eye(like.size)[-1])[0]
     assert rows.error(far) > 0.02

@@ -29,6 +29,16 @@ class Steering(NamedTuple):
 
     columns: Int[Array, "cell listed"]
     tilt: Tilt
+    df: Float[Array, " listed"] | None  # of a t's rectangles, where the tilt was found
+
+    def tilt_at(self, df: Array | None) -> Tilt:
+        """The fewer the degrees of freedom, the further a t's scale strays from 1."""
+        shift, scale = self.tilt
+        if scale is None or df is None or self.df is None:
+            return self.tilt
+        ratio = self.df / df
+        scale = scale._replace(centre=scale.centre * ratio, spread=scale.spread * ratio**0.5)
+        return sampling.with_width(Tilt(shift, scale), df)
 
 
 class Group(NamedTuple):
@@ -64,11 +74,11 @@ class FixedRows(AbstractFixedRows[Layered]):
         return replace(self, scores=to_scores(cells))
 
     def scrambled(self, key: Array) -> Self:
-        groups = (
-            group._replace(digits=jax.random.randint(key, group.digits.shape, 0, 1 << SOBOL_BITS))
-            for group in self.groups
-        )
-        return replace(self, groups=tuple(groups))
+        def flipped(group: Group) -> Group:
+            more = jax.random.randint(key, group.digits.shape, 0, 1 << SOBOL_BITS, jnp.int32)
+            return group._replace(digits=group.digits ^ more)
+
+        return replace(self, groups=tuple(map(flipped, self.groups)))
 
     def _of_layer(self, each: tuple[Layer, tuple[Steering, ...]]) -> Float[Array, " row"]:
         layer, steerings = each
@@ -87,7 +97,7 @@ def _of_group(layer: Layer, group: Group, steering: Steering, points: int) -> Ar
     width = len(steering.tilt.shift)
     given = in_order(table.precision, distribution.df, cells, steering.columns, width)
 
-    own = given.rectangles, steering.tilt, given.df, given.discrete, group.digits
+    own = given.rectangles, steering.tilt_at(given.df), given.df, given.discrete, group.digits
     rectangles, tilt, df, discrete, digits = jax.tree.map(lambda leaf: _copied(leaf, group), own)
     stretches = Stretches(
         digits, (group.places // len(group.rows)).clip(max=len(group.members) - 1)

@@ -105,8 +105,9 @@ def _tried(
         for index in range(len(layers.weight)):
             given, tilt = _steered(take(layers, index), listed, shape)
             given = given._replace(discrete=given.discrete * (np.arange(len(listed)) < len(rows)))
-            logs[index][..., rows] = _estimates(given, tilt, count, rng)[..., : len(rows)]
-            steered.append(Steering(given.columns, tilt))
+            steered.append(Steering(given.columns, tilt, given.df))
+            found = _estimates(given, steered[-1].tilt_at(given.df), count, rng)
+            logs[index][..., rows] = found[..., : len(rows)]
         steerings.append(jax.tree.map(lambda *each: np.stack(each), *steered))
     return _Tried(scores, tuple(steerings), logs)
 
@@ -121,7 +122,7 @@ def _steered(layer: Layer, rows: np.ndarray, shape: _Shape) -> tuple[Conditioned
     with np.errstate(all="ignore"):
         columns = plan.order.T[: shape.size]
         given = in_order(table.precision, distribution.df, cells.transposed(), columns, shape.width)
-    return _as(float_type(), (given, sampling.with_width(tilt, given.df)))
+    return _as(float_type(), (given, tilt))
 
 
 def _as(dtype: type | np.dtype, tree: Tree) -> Tree:

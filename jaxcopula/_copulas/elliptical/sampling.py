@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from jaxcopula._cells.batches import AbstractKernel, in_batches
 from jaxcopula._copulas.elliptical import tilting
 from jaxcopula._copulas.elliptical.conditioning import Rectangles
-from jaxcopula._copulas.elliptical.tilting import Tilt
+from jaxcopula._copulas.elliptical.tilting import ScaleTilt, Tilt
 from jaxcopula._numerics.arrays import Pair, held, is_single, on_cpu, stored, take
 from jaxcopula._numerics.elementary import exp
 from jaxcopula._numerics.elimination import total
@@ -44,7 +44,8 @@ def with_width(tilt: Tilt, df: Array | None) -> Tilt:
     """For `log_masses`, a t's `spread` becomes the width of its scale's logistic proposal."""
     if tilt.scale is None or df is None:
         return tilt
-    width = tilting.logistic_width(tilt.scale.spread, df)
+    # As `tilting.logistic_width`, but smooth in `df`.
+    width = ((0.62 * tilt.scale.spread) ** 8 + (0.8 / df) ** 8) ** 0.125
     return Tilt(tilt.shift, tilt.scale._replace(spread=width))
 
 
@@ -108,6 +109,33 @@ class _Pass(NamedTuple):
     slopes: _Slopes | None
 
 
+class _Reverse(NamedTuple):
+    """Slopes of the rows' values, gathered from the last cell to the first."""
+
+    pulls: Draws  # in each cell's conditional mean, with their signs changed
+    sums: Pair  # in the ends and the loading
+    of_scales: Pair | None  # in a t's `value` and `excess`
+
+
+class _Scales(NamedTuple):
+    """Each point's scale, which multiplies a t's bounds, and the log of its importance weight."""
+
+    value: Array | float = 1.0
+    excess: Array | float = 0.0  # over the scale that the shifts suit
+    log_weight: Array | float = 0.0
+
+    @classmethod
+    def of(cls, u: Float[Array, "_ point"], tilt: ScaleTilt | None, df: Array | None) -> "_Scales":
+        if tilt is None or df is None:
+            return cls()
+        centre, width = tilt.centre[:, None], tilt.spread[:, None]
+        y = centre + width * jnp.log(u / (1 - u))
+        value = jnp.exp(jnp.clip(y, centre - 30, centre + 6))
+        proposed = tilting.log_logistic_density(y, centre, width)
+        log_weight = tilting.log_scale_density(y, df[:, None]) - proposed
+        return cls(value, value - jnp.exp(centre), log_weight)
+
+
 @dataclasses.dataclass(frozen=True)
 class _Kernel(AbstractKernel[_Rows, Stretches | None]):
     points: Points
@@ -148,26 +176,16 @@ class _Sampler:
         self.uniforms = lines[:, -width:]
         self.ends = jnp.moveaxis(rows.ends, 2, 0)[..., None]
         self.tilt = take(rows.tilt, (..., None))
-        self.scale: Array | float = 1.0
-        if scale := self.tilt.scale:
-            self.log_scale = scale.centre + scale.spread * jnp.log(lines[:, 0] / (1 - lines[:, 0]))
-            self.scale = jnp.exp(jnp.clip(self.log_scale, scale.centre - 30, scale.centre + 6))
+        self.first_line = lines[:, 0]
+        self.scales = _Scales.of(self.first_line, rows.tilt.scale, rows.df)
 
     def shift(self, j: Array | int) -> Array:
         shift, scale = self.tilt
-        if scale is None:
-            return _at(shift, j)
-        return _at(shift, j) + (self.scale - jnp.exp(scale.centre)) * _at(scale.slope, j)
-
-    def log_scale_weight(self, df: Array | None) -> Array | float:
-        scale = self.tilt.scale
-        if df is None or scale is None:
-            return 0.0
-        proposed = tilting.log_logistic_density(self.log_scale, scale.centre, scale.spread)
-        return tilting.log_scale_density(self.log_scale, df[:, None]) - proposed
+        return _at(shift, j) + (self.scales.excess * _at(scale.slope, j) if scale else 0.0)
 
     def law(self, j: Array | int, mean: Array | float) -> Truncated:
-        return Truncated.within(stored(_at(self.ends, j) * self.scale - (mean + self.shift(j))))
+        ends = _at(self.ends, j) * self.scales.value
+        return Truncated.within(stored(ends - (mean + self.shift(j))))
 
     def forward(self, with_slopes: bool) -> _Pass:
         def advance(j: Array, state: _Pass) -> _Pass:
@@ -185,7 +203,7 @@ class _Sampler:
 
         blank = jnp.zeros((*self.rows.ends.shape[:2], self.uniforms.shape[2]), self.ends.dtype)
         first = self.law(0, 0.0)
-        log_weight = blank[:, 0] + first.log_mass() + self.log_scale_weight(self.rows.df)
+        log_weight = blank[:, 0] + first.log_mass() + self.scales.log_weight
         slopes = (
             _Slopes(blank + first.log_mass_slopes()[:, :, None], blank) if with_slopes else None
         )
@@ -200,24 +218,31 @@ class _Sampler:
         slopes = drawn.slopes
         signs = jnp.asarray([-1.0, 1.0], ends.dtype)[-len(self.ends) :, None, None]
 
-        def undo(turn: Array, state: tuple[Array, Pair]) -> tuple[Array, Pair]:
-            """`pulls` are the slopes in each cell's conditional mean, with their signs changed."""
+        def undo(turn: Array, state: _Reverse) -> _Reverse:
             j = self.count - 1 - turn
-            pulls, _ = state
             of_mass, of_draw = _at(slopes, j)
-            of_noise = -_combined(_at(loading.mT, j), pulls) - self.shift(j) * weights
+            of_value = -_combined(_at(loading.mT, j), state.pulls)
             u = _at(self.uniforms, j)
-            shares = jnp.where(signs < 0, 1 - u, u)
-            of_ends = stored(of_mass * (signs * weights + shares * of_draw * of_noise))
+            of_u = jnp.where(signs < 0, 1 - u, u) * of_draw * (of_value - self.shift(j) * weights)
+            of_ends = stored(of_mass * (signs * weights + of_u))
             pull = total(of_ends)
-            sums = (of_ends * self.scale).sum(2).T, -_summed(drawn.values, pull)
-            return _put(state, j, (pull, sums))
+            of_scales = state.of_scales
+            if self.tilt.scale and of_scales:
+                of_shift = of_value - pull - weights * _at(drawn.values, j)
+                of_scales = (
+                    of_scales[0] + total(of_ends * _at(self.ends, j)),
+                    of_scales[1] + of_shift * _at(self.tilt.scale.slope, j),
+                )
+            sums = (of_ends * self.scales.value).sum(2).T, -_summed(drawn.values, pull)
+            return _Reverse(_put(state.pulls, j, pull), _put(state.sums, j, sums), of_scales)
 
-        start = jax.tree.map(jnp.zeros_like, (drawn.values, (ends, loading)))
-        of_ends, of_loading = jax.lax.fori_loop(0, self.count, undo, start)[1]
-        if df is not None:
-            of_df = jax.grad(lambda df: (weights * self.log_scale_weight(df)).sum())(df)
-            return _Rows(of_ends, of_loading, jax.tree.map(jnp.zeros_like, tilt), of_df)
+        start = _Reverse(drawn.values, (ends, loading), (weights, weights) if tilt.scale else None)
+        start = jax.tree.map(jnp.zeros_like, start)
+        _, (of_ends, of_loading), of_scales = jax.lax.fori_loop(0, self.count, undo, start)
+        if of_scales:  # a t's shifts are taken to be fixed
+            back = jax.vjp(functools.partial(_Scales.of, self.first_line), tilt.scale, df)[1]
+            of_scale, of_df = back(_Scales(*of_scales, weights))
+            return _Rows(of_ends, of_loading, Tilt(jnp.zeros_like(tilt.shift), of_scale), of_df)
         pull = of_ends.sum(2)
         of_shift = -pull - (loading * pull[..., None]).sum(1) - _summed(drawn.values, weights)
         is_drawn = jnp.arange(pull.shape[1]) < self.count - 1

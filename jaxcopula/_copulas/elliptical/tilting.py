@@ -138,7 +138,7 @@ def log_scale_density(y: Array, df: Array) -> Array:
 
 def logistic_width(spread: Array, df: Array) -> Array:
     """The width of a logistic proposal for the log scale, whose left tail falls at rate `df`."""
-    return stacks.namespace(spread).maximum(0.62 * spread, 0.8 / df)
+    return jnp.maximum(0.62 * spread, 0.8 / df)
 
 
 def log_logistic_density(y: Array, centre: Array, width: Array) -> Array:
