@@ -80,10 +80,11 @@ def test_a_mixture_with_censored_absurd_and_missing_cells():
     assert 0 < abs((found[2:] - exact[2:]).sum()) < 0.2
 
 
-def test_a_t_copula_is_not_prepared():
+def test_a_mixture_of_normals_is_not_prepared():
     seen = Column.of(dist.Poisson(1.0)).observe(np.ones((200, 2, 1)))
     assert _prepared.is_worth_preparing(jc.Gaussian(np.eye(2)), seen)
     assert _prepared.is_worth_preparing(jc.StudentT(np.eye(2), 5.0), seen)
+    assert not _prepared.is_worth_preparing(jc.NormalMixture.template(2, "2"), seen)
 
 
 def test_a_wrong_tolerance_is_refused():
