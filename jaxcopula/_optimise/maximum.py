@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Float
 
+from jaxcopula._cells.cells import is_discrete
 from jaxcopula._optimise import curvature, modes, scores
 from jaxcopula._optimise.lbfgs import Optimum, maximise, together
 from jaxcopula._posterior.objective import Evaluate, Objective, affordable_points, rough_points
@@ -36,6 +37,8 @@ class _Precise(NamedTuple):
     @classmethod
     def at(cls, rough: Objective, free: np.ndarray) -> Self:
         posterior = rough.posterior
+        if _is_exact(rough):
+            return cls(rough, rough, rough_points(posterior))
         points = affordable_points(posterior, _POINT_BUDGET)
         if points < _AMPLE_POINTS:
             return cls(rough, rough, points)
@@ -47,7 +50,7 @@ class _Precise(NamedTuple):
 
     def hessian(self, free: np.ndarray) -> np.ndarray:
         posterior = self.rough.posterior
-        if self.points >= _AMPLE_POINTS:
+        if self.fine is not self.rough:
             return curvature.precision_for_errors(posterior, self.evaluator(), free)
         evaluate = self.rough.evaluator(rough_points(posterior), with_prior=False)
         return curvature.precision_for_errors(posterior, evaluate, free)
@@ -56,6 +59,14 @@ class _Precise(NamedTuple):
         points = 8 * self.points if self.fine is self.rough else 1
         rows = log_mean_likelihood(self.fine, free[None], points)
         return float(rows @ self.fine.chunked.in_order(self.fine.chunked.weights))
+
+
+def _is_exact(objective: Objective) -> bool:
+    """Whether any points would do: no component is a t, and no row has two discrete cells."""
+    posterior = objective.posterior
+    if any(posterior.elliptical(i).distribution.df is not None for i in posterior.latent):
+        return False
+    return all(is_discrete(cells).sum(1).max() < 2 for cells in objective.chunked.chunks)
 
 
 def maximum_likelihood(objective: Objective, twins: list[list[int]], seed: int) -> Maximum:

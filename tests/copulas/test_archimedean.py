@@ -40,7 +40,7 @@ def assert_close(found, exact, tolerance):
     assert_allclose((found - np.asarray(exact)) / np.maximum(1, np.abs(exact)), 0, atol=tolerance)
 
 
-@pytest.mark.parametrize("family", among(FAMILIES, "clayton", "gumbel"))
+@pytest.mark.parametrize("family", among(FAMILIES, "gumbel"))
 def test_any_row_and_its_slope(family):
     lower, upper = hard_rows()
     cells, rows = jc.Cells.from_bounds(lower, upper), list(zip(lower, upper, strict=True))

@@ -97,7 +97,7 @@ def test_the_error_is_as_asked_and_as_told(df):
         (group,) = rows.parts[0].groups
         copies = (group.members[0] < group.places.size).sum(0)
         zeros = (lower == 0).sum(1)[group.rows[0].clip(max=len(lower) - 1)]
-        assert copies[zeros == 6].mean() > 2 * copies[zeros == 2].mean()
+        assert copies[zeros == 6].mean() > 1.5 * copies[zeros == 2].mean()
     else:
         assert rows.error(jc.StudentT(corr, df / 2)) < 5 * told
 

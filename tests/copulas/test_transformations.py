@@ -77,7 +77,8 @@ def test_hessian(name):
     assert_allclose(jax.jit(jax.hessian(total))(x), differences(slope, x), atol=tolerance)
 
 
-@pytest.mark.parametrize("name", among(MAKERS, "gumbel"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MAKERS)
 def test_vmap(name):
     total, x = moved_likelihood(MAKERS[name](), KINDS)
     batch = np.stack([x, x + 0.1])
@@ -85,7 +86,7 @@ def test_vmap(name):
 
 
 @pytest.mark.parametrize("double", [False, pytest.param(True, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("name", among(MAKERS, "mixture"))
+@pytest.mark.parametrize("name", among(MAKERS, "gaussian"))
 def test_the_gradient_lowers_for_accelerators(name, double):
     with jax.enable_x64(double):
         total, x = moved_likelihood(MAKERS[name](), KINDS)
@@ -95,7 +96,7 @@ def test_the_gradient_lowers_for_accelerators(name, double):
     assert "callback" not in exported.mlir_module()
 
 
-@pytest.mark.parametrize("name", among(MAKERS, "gumbel"))
+@pytest.mark.parametrize("name", among(MAKERS, "clayton"))
 def test_single_precision(name):
     exact = jc.log_likelihood(MAKERS[name](), LOWER, UPPER)
     with jax.enable_x64(False):

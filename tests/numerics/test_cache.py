@@ -23,6 +23,7 @@ def folder(tmp_path, monkeypatch):
     """The package's cache, which the other tests replace by JAX's."""
     before = jax.config.jax_compilation_cache_dir
     jax.config.update("jax_compilation_cache_dir", None)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)  # a command may have run
     compilation_cache.reset_cache()
     monkeypatch.setenv("JAXCOPULA_CACHE_DIR", str(tmp_path / "programs"))
     monkeypatch.setattr(cache_keys, "LOADED_AT", time.time())

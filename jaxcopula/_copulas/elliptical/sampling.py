@@ -26,6 +26,7 @@ Draws = Float[Array, "row cell point"]
 _BATCHES = 8  # of consecutive points, whose spread gives the error
 _SPARE = 8  # unused points: lines a large power of two apart would compete for a CPU's cache
 _MOST_WRITTEN_OUT = 16  # terms of a cell's conditional mean
+_WORTH_HALVING = 10  # such terms, from which the early cells take a shorter sum
 
 
 class Points(NamedTuple):
@@ -193,7 +194,7 @@ class _Sampler:
             noise, stretch = state.law.draw(_at(self.uniforms, j))
             shift = self.shift(j)
             values = _put(state.values, j, noise + shift)
-            law = self.law(j + 1, _combined(_at(self.rows.loading, j + 1), values))
+            law = self.law(j + 1, _combined(_at(self.rows.loading, j + 1), values, j + 1))
             log_weight = state.log_weight + law.log_mass() - shift * (noise + shift / 2)
             slopes = state.slopes and _Slopes(
                 _put(state.slopes.of_mass, j + 1, law.log_mass_slopes()),
@@ -220,8 +221,8 @@ class _Sampler:
 
         def undo(turn: Array, state: _Reverse) -> _Reverse:
             j = self.count - 1 - turn
-            of_mass, of_draw = _at(slopes, j)
-            of_value = -_combined(_at(loading.mT, j), state.pulls)
+            of_mass, of_draw = _at((slopes.of_mass, state.pulls), j)
+            of_value = -_combined(_at(loading.mT, j), state.pulls, self.count)
             u = _at(self.uniforms, j)
             of_u = jnp.where(signs < 0, 1 - u, u) * of_draw * (of_value - self.shift(j) * weights)
             of_ends = stored(of_mass * (signs * weights + of_u))
@@ -236,8 +237,9 @@ class _Sampler:
             sums = (of_ends * self.scales.value).sum(2).T, -_summed(drawn.values, pull)
             return _Reverse(_put(state.pulls, j, pull), _put(state.sums, j, sums), of_scales)
 
-        start = _Reverse(drawn.values, (ends, loading), (weights, weights) if tilt.scale else None)
-        start = jax.tree.map(jnp.zeros_like, start)
+        sums = (ends, loading), (weights, weights) if tilt.scale else None
+        # A cell's pull takes the place of its draw's slope. Earlier cells have no loading on it.
+        start = _Reverse(slopes.of_draw, *jax.tree.map(jnp.zeros_like, sums))
         _, (of_ends, of_loading), of_scales = jax.lax.fori_loop(0, self.count, undo, start)
         if of_scales:  # a t's shifts are taken to be fixed
             back = jax.vjp(functools.partial(_Scales.of, self.first_line), tilt.scale, df)[1]
@@ -263,10 +265,20 @@ def _put(tree: Tree, j: Array, new: Tree) -> Tree:
     return jax.tree.map(lambda leaf, line: update(leaf, line, j, leaf.ndim - 2), tree, new)
 
 
-def _combined(coefficients: Float[Array, "row cell"], draws: Draws) -> Float[Array, "row point"]:
-    if draws.shape[1] <= _MOST_WRITTEN_OUT:
-        return total(coefficients[:, i, None] * draws[:, i] for i in range(draws.shape[1]))
-    return jnp.einsum("rc,rcp->rp", coefficients, draws, precision="highest")
+def _combined(
+    coefficients: Float[Array, "row cell"], draws: Draws, used: Array | int
+) -> Float[Array, "row point"]:
+    """A sum over the cells, of which only the first `used` have a coefficient."""
+    width = draws.shape[1]
+    if width > _MOST_WRITTEN_OUT:
+        return jnp.einsum("rc,rcp->rp", coefficients, draws, precision="highest")
+
+    def over(count: int) -> Array:
+        return total(coefficients[:, i, None] * draws[:, i] for i in range(count))
+
+    if width < _WORTH_HALVING or not on_cpu():
+        return over(width)
+    return jax.lax.cond(used <= width // 2, lambda: over(width // 2), lambda: over(width))
 
 
 def _summed(draws: Draws, weights: Float[Array, "row point"]) -> Float[Array, "row cell"]:
