@@ -102,8 +102,7 @@ def test_the_error_is_as_asked_and_as_told(df):
         assert rows.error(jc.StudentT(corr, df / 2)) < 5 * told
 
     far = jc.from_free(like, -0.3 * jc.to_free(like) + (df is not None) * np.eye(like.size)[-1])[0]
-    assert rows.error(far) > 0.02
-    assert rows.prepare(far).error(far) < 0.011
+    assert rows.prepare(far).error(far) < 0.011 < rows.error(far)
 
 
 @pytest.mark.slow

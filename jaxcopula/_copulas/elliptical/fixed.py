@@ -99,9 +99,7 @@ def _of_group(layer: Layer, group: Group, steering: Steering, points: int) -> Ar
 
     own = given.rectangles, steering.tilt_at(given.df), given.df, given.discrete, group.digits
     rectangles, tilt, df, discrete, digits = jax.tree.map(lambda leaf: _copied(leaf, group), own)
-    stretches = Stretches(
-        digits, (group.places // len(group.rows)).clip(max=len(group.members) - 1)
-    )
+    stretches = Stretches(digits, group.places // len(group.rows) % len(group.members))
     discrete = jnp.where(group.places < group.members.size, discrete, 0)
     taken = Points(points, len(group.members))
     logs = sampling.log_masses(rectangles, tilt, df, discrete, taken, stretches)[0]
@@ -116,9 +114,8 @@ def _of_group(layer: Layer, group: Group, steering: Steering, points: int) -> Ar
 def _copied(by_row: Array, group: Group) -> Array:
     """From the rows in the last axis to their copies."""
     if on_cpu():
-        return jnp.moveaxis(
-            gather(jnp.moveaxis(by_row, -1, 0), group.places % len(group.rows)), 0, -1
-        )
+        sources = group.places % len(group.rows)
+        return jnp.moveaxis(gather(jnp.moveaxis(by_row, -1, 0), sources), 0, -1)
     # With no place read twice, the gradient needs no atomic sums, whose order would vary.
     every = jnp.moveaxis(jnp.tile(by_row, len(group.members)), -1, 0)
     found = jnp.moveaxis(gather_once(every, group.places), 0, -1)

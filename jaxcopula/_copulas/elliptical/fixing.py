@@ -27,8 +27,8 @@ from jaxcopula._numerics.truncated import far
 
 Tree = TypeVar("Tree")
 
-_PILOT_CELLS = 1 << 14  # drawn by all of the pilot's estimates together, if the next allows
-_ESTIMATES = 2, 16  # the fewest and the most
+_PILOT_CELLS = 1 << 14  # of all the pilot's estimates together, so that a long table has fewer
+_ESTIMATES = 2, 16  # the fewest and the most of each row
 
 
 class _Shape(NamedTuple):
@@ -52,11 +52,8 @@ def fixed_rows(copula: Layered, chunks: Sequence[Cells], demand: Demand) -> tupl
     """The rows, and the standard error that their total is expected to have."""
     two_sided = any(map(has_two_sides, chunks))
     discrete = np.array([is_discrete(cells).sum(1) for cells in chunks])
-    shapes = _shapes(
-        np.array([(cells.kind != Kind.POINT).sum(1) for cells in chunks]),
-        discrete,
-        chunks[0].shape[1],
-    )
+    unknown = np.array([(cells.kind != Kind.POINT).sum(1) for cells in chunks])
+    shapes = _shapes(unknown, discrete, chunks[0].shape[1])
     estimates = int(np.clip(_PILOT_CELLS // max(discrete.sum(), 1), *_ESTIMATES))
 
     def tried(number: int) -> _Tried:
@@ -126,6 +123,7 @@ def _steered(layer: Layer, rows: np.ndarray, shape: _Shape) -> tuple[Conditioned
 
 
 def _as(dtype: type | np.dtype, tree: Tree) -> Tree:
+    """With its floats in `dtype`, and its open bounds no further than that can square."""
     end = far(np.zeros((), dtype))
     return jax.tree.map(
         lambda a: a.astype(float).clip(-end, end).astype(dtype) if a.dtype.kind == "f" else a, tree

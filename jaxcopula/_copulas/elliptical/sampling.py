@@ -243,7 +243,7 @@ class _Sampler:
         _, (of_ends, of_loading), of_scales = jax.lax.fori_loop(0, self.count, undo, start)
         if of_scales:  # a t's shifts are taken to be fixed
             back = jax.vjp(functools.partial(_Scales.of, self.first_line), tilt.scale, df)[1]
-            of_scale, of_df = back(_Scales(*of_scales, weights))
+            of_scale, of_df = back(_Scales(of_scales[0], of_scales[1], weights))
             return _Rows(of_ends, of_loading, Tilt(jnp.zeros_like(tilt.shift), of_scale), of_df)
         pull = of_ends.sum(2)
         of_shift = -pull - (loading * pull[..., None]).sum(1) - _summed(drawn.values, weights)
