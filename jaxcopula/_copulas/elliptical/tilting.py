@@ -7,6 +7,7 @@ which is drawn first. Rows are in the last axis, in NumPy or in JAX.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -44,7 +45,6 @@ class _Search(NamedTuple):
     step: Float[Array, "cell row"]  # to try next
     trials: Array | int
     found: Moments  # at the last trial
-    inverse: Float[Array, "cell cell row"]  # of the Jacobian there
 
 
 def tilt_of(rectangles: Rectangles, df: Array | None) -> Tilt:
@@ -52,18 +52,37 @@ def tilt_of(rectangles: Rectangles, df: Array | None) -> Tilt:
 
 
 def normal_tilt(rectangles: Rectangles) -> Tilt:
-    """It carries its gradient, so that an estimate's gradient is exactly that of the estimate."""
+    """It carries its derivatives, so that an estimate's are exactly those of the estimate."""
     bounds, loading = rectangles
-    coupling = _coupling(loading)
-    start = stacks.namespace(loading).zeros_like(loading[0])
-    means, found, inverse = _saddle(*held((bounds, coupling)), start)
-    lower, upper, _ = bounds.shift(stacks.apply(coupling, means))
-    moved = found.by_lower * (lower - held(lower)) + found.by_upper * (upper - held(upper))
-    return Tilt(stacks.apply_transposed(loading, means + stacks.apply(inverse, moved)))
+    solve = _from_zero if stacks.namespace(loading) is not jnp else _saddle_means
+    return Tilt(stacks.apply_transposed(loading, solve(bounds, _coupling(loading))))
 
 
-def _saddle(bounds: Interval, coupling: Array, means: Array) -> tuple[Array, Moments, Array]:
-    """The means, with the moments and the inverse Jacobian near them."""
+def _from_zero(bounds: Interval, coupling: Array) -> Array:
+    start = stacks.namespace(coupling).zeros_like(coupling[0])
+    return _saddle(*held((bounds, coupling)), start)[0]
+
+
+_saddle_means = jax.custom_jvp(_from_zero)
+
+
+@_saddle_means.defjvp
+def _saddle_means_jvp(primals: tuple[Interval, Array], tangents: tuple[Interval, Array]) -> Pair:
+    """By the implicit function theorem."""
+    bounds, coupling = primals
+    means = _saddle_means(bounds, coupling)
+    found = moments(bounds.shift(stacks.apply(coupling, means)))
+    lower, upper, _ = tangents[0].shift(stacks.apply(tangents[1], means))
+    moved = found.by_lower * lower + found.by_upper * upper
+    return means, stacks.apply(_inverse_jacobian(found, coupling), moved)
+
+
+def _inverse_jacobian(found: Moments, coupling: Array) -> Array:
+    return stacks.invert(stacks.identity(coupling) + (1 - found.variance)[:, None] * coupling)
+
+
+def _saddle(bounds: Interval, coupling: Array, means: Array) -> tuple[Array, Moments]:
+    """The means, and the moments near them."""
     xp = stacks.namespace(means)
     tolerance = 1e-3 if is_single(means) else 1e-5
 
@@ -77,9 +96,7 @@ def _saddle(bounds: Interval, coupling: Array, means: Array) -> tuple[Array, Mom
         trial = search.means + search.step
         found = moments(bounds.shift(stacks.apply(coupling, trial)))
         misfit = ((found.mean - trial) ** 2).sum(0)
-        jacobian = stacks.identity(coupling) + (1 - found.variance)[:, None] * coupling
-        inverse = stacks.invert(jacobian)
-        step = stacks.apply(inverse, found.mean - trial)
+        step = stacks.apply(_inverse_jacobian(found, coupling), found.mean - trial)
         better = misfit < search.misfit
         return _Search(
             xp.where(better, trial, search.means),
@@ -87,13 +104,12 @@ def _saddle(bounds: Interval, coupling: Array, means: Array) -> tuple[Array, Mom
             xp.where(better, step, search.step / 3),
             search.trials + 1,
             found,
-            inverse,
         )
 
     blank = xp.zeros_like(means)
-    start = _Search(means, blank[0] + xp.inf, blank, 0, Moments(*[blank] * 4), coupling)
+    start = _Search(means, blank[0] + xp.inf, blank, 0, Moments(*[blank] * 4))
     last = stacks.repeat(xp, is_going, improve, start)
-    return last.means + xp.where(is_moving(last), 0.0, last.step), last.found, last.inverse
+    return last.means + xp.where(is_moving(last), 0.0, last.step), last.found
 
 
 def _coupling(loading: Array) -> Array:
@@ -109,7 +125,7 @@ def _student_tilt(rectangles: Rectangles, df: Float[Array, " row"]) -> Tilt:
 
     def examine(state: Pair, last: Array) -> tuple[Pair, tuple[Array, Array, Array]]:
         y, means = state
-        means, found, _ = _saddle(bounds.scale(xp.exp(y)), coupling, means)
+        means, found = _saddle(bounds.scale(xp.exp(y)), coupling, means)
         pull = stacks.apply(coupling, means)
         shift = stacks.apply_transposed(loading, means)
         log_mass_slope = (1 - found.variance - means * (means + pull)).sum(0)
