@@ -103,7 +103,7 @@ def _columns(table: Array) -> list[Array]:
     return [table[..., j] for j in range(table.shape[-1])]
 
 
-def horner(coefficients: Sequence[float], x: Array) -> Array:
+def horner(coefficients: Sequence[float | Array], x: Array) -> Array:
     """A polynomial, constant term first, unrolled so that it fuses into one loop.
 
     A long one is split into even and odd terms, whose steps a processor can overlap.

@@ -114,6 +114,28 @@ def test_the_short_formulas_and_their_slopes(family, dim):
         assert_close(slopes, [reference.archimedean_slope(family, theta, x, x) for x in u], 1e-8)
 
 
+@pytest.mark.parametrize("dim", among((6, 24, 30), 6))
+@pytest.mark.parametrize("family", ["clayton", "gumbel"])
+def test_rows_of_points_zeros_and_gaps(family, dim):
+    rng = np.random.default_rng(dim)
+    upper = rng.beta(0.3, 0.3, (8, dim)).clip(1e-12, 1 - 1e-12)
+    upper[:2] = [[1e-100], [1 - 1e-15]] * (1 - 1e-16 * np.arange(dim))
+    upper[2:][rng.random((6, dim)) < np.linspace(0, 1, 6)[:, None]] = 1
+    lower = upper * (rng.random(upper.shape) < 0.6) * (upper < 1)
+    rows, cells = list(zip(lower, upper, strict=True)), jc.Cells.from_bounds(lower, upper)
+
+    @jax.jit
+    def with_slopes(theta):
+        return jax.jvp(lambda t: FAMILIES[family](t).log_likelihood(cells), (theta,), (1.0,))
+
+    for excess in 1e-9, 0.004, 2.0, 150.0:
+        theta = excess + (family == "gumbel")
+        values, slopes = with_slopes(theta)
+        assert_close(values, [reference.archimedean(family, theta, *row) for row in rows], 1e-9)
+        exact = [reference.archimedean_slope(family, theta, *row) for row in rows]
+        assert_close(slopes, exact, 1e-8)
+
+
 def test_missing_cells_drop_out():
     lower, upper = [[0.3, 0, 0.6], [0, 0, 0]], [[0.3, 1, 0.6], [1, 1, 1]]
     values, slopes = jax.jvp(

@@ -6,7 +6,7 @@ step, `phi(lower) - phi(upper)`.
 """
 
 import functools
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,19 @@ from jaxcopula._numerics.logspace import LOG_ZERO, Prob, log1mexp, log_sum_exp
 from jaxcopula._numerics.programs import program
 from jaxcopula._numerics.quadrature import gauss_legendre
 from jaxcopula._numerics.roots import solve_increasing
+
+
+class TopCorners(NamedTuple):
+    """The cells' upper bounds, as (column, row) so that every loop runs along the rows."""
+
+    upper: Prob
+    has_upper: Array  # where it has none, a bound reads one half
+    is_point: Array
+
+    @classmethod
+    def of(cls, cells: Cells) -> "TopCorners":
+        by_column = jax.tree.map(jnp.transpose, cells)
+        return cls(*finite_bounds(by_column)[2:], by_column.kind == Kind.POINT)
 
 
 class Archimedean(Copula):
@@ -170,12 +183,17 @@ class Archimedean(Copula):
         dim = cells.shape[1]
         steps = ((cells.kind == Kind.RIGHT) | (cells.kind == Kind.INTERIOR)).sum(1)
         most = cells.steps.lower if cells.steps else dim
-        width = capacity(steps, most) if is_wanted(steps > 0) else 0
-        value, log_slopes, rows = on_generator_scale(self, cells, width)
-        error: Leaf = np.zeros(value.shape, value.dtype)
-        if width:
-            value, error = self.log_rectangles(rows, steps, value, dim)
+        if not (most and is_wanted(steps > 0)):
+            value = _without_steps(self, cells)
+            return value, np.zeros(value.shape, value.dtype)
+        top, log_slopes, rows = on_generator_scale(self, cells, capacity(steps, most))
+        value, error = self.log_rectangles(rows, steps, top, dim)
         return _add(value, log_slopes), error
+
+    def log_corners(self, corners: TopCorners) -> Float[Array, " row"]:
+        """The log-likelihoods of rows that have no step. A family may have a shorter way."""
+        top, log_slopes, _ = _top_terms(self, corners)
+        return top + log_slopes
 
     def log_density(self, u: Prob) -> Array:
         dim = u.log.shape[-1]
@@ -242,27 +260,33 @@ def _log_steps(copula: Archimedean, cells: Cells) -> tuple[Array, Array]:
     return jnp.where(narrow, close, wide), has_lower
 
 
+def _top_terms(copula: Archimedean, corners: TopCorners) -> tuple[Array, Array, Array]:
+    """In logs: the top corner's term, the continuous cells' slopes, and the generator's sum."""
+    upper, has_upper, is_point = corners
+    logs = jnp.where(has_upper, copula.log_generator(upper), LOG_ZERO)
+    log_start = log_sum_exp(logs, axis=0, log=elementary.log)
+    log_slopes = jnp.where(is_point, copula.log_slope(upper), 0.0).sum(0)
+    return copula.log_derivatives(len(logs))(log_start, is_point.sum(0)), log_slopes, log_start
+
+
+@program
+def _without_steps(copula: Archimedean, cells: Cells) -> Array:
+    return copula.log_corners(TopCorners.of(cells))
+
+
 @program
 def on_generator_scale(
     copula: Archimedean, cells: Cells, width: int
 ) -> tuple[Array, Array, Rectangles]:
     """The top corner's term, the continuous cells' slopes, and the rows with `width` steps."""
-    by_column = jax.tree.map(jnp.transpose, cells)  # so that every loop runs along the rows
-    _, _, upper, has_upper = finite_bounds(by_column)
-    point = by_column.kind == Kind.POINT
-    order = point.sum(0)
-    logs = jnp.where(has_upper, copula.log_generator(upper), LOG_ZERO)
-    log_start = log_sum_exp(logs, axis=0, log=elementary.log)
-    log_slopes = jnp.where(point, copula.log_slope(upper), 0.0).sum(0)
-    log_steps = log_start[:, None][:, :0]
-    live = point.T[:, :0]
-    if width:
-        first = jnp.argsort(~finite_bounds(cells)[1], axis=1)[:, :width]
-        places = jnp.arange(len(first))[:, None], first
-        bounded = jax.tree.map(lambda leaf: leaf.at[places].get(unique_indices=True), cells)
-        log_steps, live = _log_steps(copula, bounded)
-    top = copula.log_derivatives(cells.shape[1])(log_start, order)
-    return top, log_slopes, Rectangles(order, log_start, jnp.where(live, log_steps, 0.0), live)
+    corners = TopCorners.of(cells)
+    top, log_slopes, log_start = _top_terms(copula, corners)
+    first = jnp.argsort(~finite_bounds(cells)[1], axis=1)[:, :width]
+    places = jnp.arange(len(first))[:, None], first
+    bounded = jax.tree.map(lambda leaf: leaf.at[places].get(unique_indices=True), cells)
+    log_steps, live = _log_steps(copula, bounded)
+    rows = Rectangles(corners.is_point.sum(0), log_start, jnp.where(live, log_steps, 0.0), live)
+    return top, log_slopes, rows
 
 
 @program

@@ -26,6 +26,7 @@ from jaxcopula._copulas.traits import Traits
 from jaxcopula._errors import InputError
 from jaxcopula._numerics import elementary
 from jaxcopula._numerics.arrays import Leaf, is_concrete, replace, stored
+from jaxcopula._numerics.elimination import total
 from jaxcopula._numerics.logspace import LOG_ZERO, Prob, log_sum_exp
 from jaxcopula._numerics.lookup import look_up
 from jaxcopula._numerics.programs import brief_program
@@ -147,7 +148,12 @@ def log_polynomials(
         new = jnp.logaddexp(row + log_factor(stay(k, powers)), lower + log_factor(rise(k, powers)))
         return jnp.where(new > LOG_ZERO / 2, new, LOG_ZERO), row
 
-    table = jax.lax.scan(next_row, jnp.where(powers == 0, 0.0, LOG_ZERO), powers)[1]
+    return from_logs(jax.lax.scan(next_row, jnp.where(powers == 0, 0.0, LOG_ZERO), powers)[1])
+
+
+def from_logs(table: Float[Array, "order power"]) -> LogDerivative:
+    """The polynomials whose coefficients have these logs."""
+    powers = np.arange(len(table), dtype=table.dtype)
     return lambda log_x, k: log_sum_exp(look_up(table, k) + powers * log_x[..., None])
 
 
@@ -158,7 +164,7 @@ def depths(u: Float[Array, "row column"]) -> Float[Array, "column row"]:
 
 def column_sum(table: Float[Array, "column row"]) -> Float[Array, " row"]:
     """Written out for a few columns, it fuses with the work around it."""
-    return functools.reduce(jnp.add, table) if len(table) <= _MOST_WRITTEN_OUT else table.sum(0)
+    return total(table) if len(table) <= _MOST_WRITTEN_OUT else table.sum(0)
 
 
 def column_max(table: Float[Array, "column row"]) -> Float[Array, " row"]:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcopula._copulas.archimedean.base import TopCorners
 from jaxcopula._copulas.archimedean.built_in import (
     AbstractFrailtyFamily,
     column_max,
@@ -20,6 +21,7 @@ from jaxcopula._copulas.archimedean.from_generator import LogDerivative
 from jaxcopula._copulas.parameters import scalar_parameter
 from jaxcopula._numerics import elementary
 from jaxcopula._numerics.arrays import at_least, horner, stored
+from jaxcopula._numerics.linalg import product
 from jaxcopula._numerics.logspace import (
     Prob,
     exp_neg_exp,
@@ -101,8 +103,13 @@ class Clayton(AbstractFrailtyFamily):
         size = self._neg_log_inverse(jnp.where(tiny, 0.0, log_t))
         return exp_neg_exp(jnp.where(tiny, log_t, jnp.log(size)))
 
+    def _log_rising(self, most: int) -> Array:
+        """The sums of `log(1 + i theta)` over `i < k`, for each `k` up to `most`."""
+        logs = jnp.log1p(self._theta * np.arange(most, dtype=self.theta.dtype))
+        return product(np.tri(most + 1, most, -1, logs.dtype), logs)
+
     def log_derivatives(self, most: int) -> LogDerivative:
-        rising = jnp.cumsum(jnp.log1p(self._theta * jnp.maximum(jnp.arange(-1.0, most), 0)))
+        rising = self._log_rising(most)
 
         def log_derivative(log_t: Array, k: Array) -> Array:
             return look_up(rising, k) - (1 + k * self._theta) * self._neg_log_inverse(log_t)
@@ -110,10 +117,20 @@ class Clayton(AbstractFrailtyFamily):
         return log_derivative
 
     def log_density_at(self, u: Array) -> Array:
-        """The generator's terms are summed as they are, scaled by the largest power of `u`."""
-        theta = self._theta
-        dim = u.shape[-1]
         depth = depths(u)
+        return self._from_depths(depth, column_sum(depth), len(depth))
+
+    def log_corners(self, corners: TopCorners) -> Array:
+        upper, has_upper, is_point = corners
+        depth = jnp.where(has_upper, -upper.log, 0.0)
+        return self._from_depths(depth, jnp.where(is_point, depth, 0.0).sum(0), is_point.sum(0))
+
+    def _from_depths(self, depth: Array, of_points: Array, order: Array | int) -> Array:
+        """From `-log u`, and its sum over the points, which number `order`.
+
+        The generator's terms are summed as they are, scaled by the largest power of `u`.
+        """
+        theta = self._theta
         shift = jax.lax.stop_gradient(theta * column_max(depth))
         floor = elementary.exp(-shift)
         power = theta * depth
@@ -126,9 +143,8 @@ class Clayton(AbstractFrailtyFamily):
         t = jnp.where(is_near, scaled_t, 0.0) / jnp.where(is_near, floor, 1.0)
         far = (shift + elementary.log1p(elementary.expm1(-shift) + theta * scaled_t)) * (1 / theta)
         neg_log_inverse = jnp.where(is_near, t * horner(_LOG1P_RATIO, theta * t), far)
-        rising = jnp.log1p(theta * jnp.arange(dim)).sum()
-        log_slopes = (1 + theta) * column_sum(depth)
-        return rising + log_slopes - (1 + dim * theta) * neg_log_inverse
+        rising = look_up(self._log_rising(len(depth)), order)
+        return rising + (1 + theta) * of_points - (1 + order * theta) * neg_log_inverse
 
     def frailty(self) -> _Gamma:
         return _Gamma(self._theta)

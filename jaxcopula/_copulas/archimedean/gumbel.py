@@ -9,22 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
+from jaxcopula._copulas.archimedean.base import TopCorners
 from jaxcopula._copulas.archimedean.built_in import (
     AbstractFrailtyFamily,
     column_max,
     column_sum,
     depths,
+    from_logs,
     log_polynomials,
 )
 from jaxcopula._copulas.archimedean.frailty import AbstractFrailty
 from jaxcopula._copulas.archimedean.from_generator import LogDerivative
 from jaxcopula._copulas.parameters import scalar_parameter
 from jaxcopula._numerics import elementary, stable
-from jaxcopula._numerics.arrays import at_least, is_single, stored
-from jaxcopula._numerics.logspace import Prob, exp_neg_exp, log_neg_log
+from jaxcopula._numerics.arrays import at_least, horner, is_single, stored
+from jaxcopula._numerics.linalg import product
+from jaxcopula._numerics.logspace import LOG_ZERO, Prob, exp_neg_exp, log_neg_log
 
 _MOST_PLAIN = 5  # columns, up to which float32 holds the polynomial without logarithms
+_MOST_COUNTED = 24  # columns, up to which it holds the polynomial's coefficients
 
 
 @final
@@ -79,6 +84,10 @@ class Gumbel(AbstractFrailtyFamily):
         """`1 - 1 / theta`, kept off 0 so that its log carries the gradient at independence."""
         return at_least((self.theta - 1) / self.theta, floor)
 
+    @property
+    def _tiny_eps(self) -> Array:
+        return self._eps(1e-30 if is_single(self.theta) else 1e-150)
+
     def log_generator(self, u: Prob) -> Array:
         return self.theta * log_neg_log(u)
 
@@ -88,11 +97,24 @@ class Gumbel(AbstractFrailtyFamily):
     def log_inverse(self, log_t: Array) -> Prob:
         return exp_neg_exp(log_t / self.theta)
 
+    def _coefficients(self, most: int) -> Float[Array, "order power"]:
+        """Of the polynomials in the derivatives of `psi`, each times `theta**power`."""
+        powers = self._tiny_eps ** np.arange(most + 1, dtype=self.theta.dtype)
+        return product(_counts(most).astype(powers.dtype), powers)
+
+    def _log_polynomials(self, most: int) -> LogDerivative:
+        if most > _MOST_COUNTED:
+            eps = self._tiny_eps
+            return log_polynomials(
+                lambda k, j: (k - j) + eps * j, lambda k, j: 1 / self.theta, most
+            )
+        is_zero = ~_counts(most).any(2)
+        logs = jnp.log(self._coefficients(most) + is_zero)
+        logs -= jnp.log(self.theta) * np.arange(most + 1, dtype=logs.dtype)
+        return from_logs(jnp.where(is_zero, LOG_ZERO, logs))
+
     def log_derivatives(self, most: int) -> LogDerivative:
-        eps = self._eps(1e-30 if is_single(self.theta) else 1e-150)
-        polynomial = log_polynomials(
-            lambda k, j: (k - j) + eps * j, lambda k, j: 1 / self.theta, most
-        )
+        polynomial = self._log_polynomials(most)
 
         def log_derivative(log_t: Array, k: Array) -> Array:
             log_x = log_t / self.theta
@@ -100,22 +122,36 @@ class Gumbel(AbstractFrailtyFamily):
 
         return log_derivative
 
+    def _log_norm(self, logs: Float[Array, "column row"]) -> Array:
+        """`log(t) / theta` from `log(-log u)`. The generator's terms are scaled by the largest."""
+        peak = jax.lax.stop_gradient(column_max(logs))
+        scaled_t = column_sum(elementary.exp(self.theta * (logs - peak)))
+        return stored(peak + elementary.log(scaled_t) * (1 / self.theta))
+
     def log_density_at(self, u: Array) -> Array:
-        """Plain `u` needs no complement. The generator's terms are scaled by the largest."""
+        """Plain `u` needs no complement."""
         theta = self.theta
         dim = u.shape[-1]
         depth = depths(u)
         logs = stored(elementary.log(depth))
-        peak = jax.lax.stop_gradient(column_max(logs))
-        scaled_t = column_sum(elementary.exp(theta * (logs - peak)))
-        log_x = stored(peak + elementary.log(scaled_t) * (1 / theta))
-        log_slopes = (theta - 1) * column_sum(logs) + column_sum(depth)
+        log_x = self._log_norm(logs)
+        log_theta = jnp.log(theta)
+        log_slopes = dim * log_theta + (theta - 1) * column_sum(logs) + column_sum(depth)
         if dim > _MOST_PLAIN:
-            top = self.log_derivatives(dim)(theta * log_x, jnp.asarray(dim))
-            return top + dim * jnp.log(theta) + log_slopes
+            return self.log_derivatives(dim)(theta * log_x, jnp.asarray(dim)) + log_slopes
         x = elementary.exp(log_x)
-        log_polynomial = log_x + elementary.log(_plain_polynomial(theta, dim, x))
-        return log_polynomial - x - dim * theta * log_x + log_slopes
+        polynomial = horner(list(self._coefficients(dim)[dim, 1:]), x * (1 / theta))
+        return elementary.log(polynomial) - x + (1 - dim * theta) * log_x + log_slopes - log_theta
+
+    def log_corners(self, corners: TopCorners) -> Array:
+        upper, has_upper, is_point = corners
+        theta, order = self.theta, is_point.sum(0)
+        logs = stored(jnp.where(has_upper, log_neg_log(upper), LOG_ZERO))
+        log_x = self._log_norm(logs)
+        # These two sums hold no `theta`, and so add nothing to the code of its slope.
+        of_logs, of_upper = (jnp.where(is_point, each, 0.0).sum(0) for each in (logs, upper.log))
+        top = self._log_polynomials(len(logs))(log_x, order) - jnp.exp(log_x)
+        return top + order * (jnp.log(theta) - theta * log_x) + (theta - 1) * of_logs - of_upper
 
     def frailty(self) -> _Stable:
         eps = self._eps(1e-16)
@@ -129,10 +165,15 @@ class Gumbel(AbstractFrailtyFamily):
         return stable.log_value(x, eps)
 
 
-def _plain_polynomial(theta: Array, order: int, x: Array) -> Array:
-    """The polynomial of `log_derivatives`, times `theta**order / x`."""
-    coefficients = [jnp.ones_like(theta)]
-    for k in range(1, order):
-        stayed = [c * (theta * (k - j) + (theta - 1) * j) for j, c in enumerate(coefficients, 1)]
-        coefficients = [stayed[0], *map(jnp.add, stayed[1:], coefficients), coefficients[-1]]
-    return functools.reduce(lambda total, c: total * x + c, reversed(coefficients))
+@functools.cache
+def _counts(most: int) -> Float[np.ndarray, "order power degree"]:
+    """The coefficients, as polynomials in `eps`. Those have whole coefficients, none negative."""
+    counts = np.zeros((most + 1,) * 3)
+    counts[0, 0, 0] = 1
+    for k in range(most):
+        j = np.arange(k + 1)[:, None]
+        last = counts[k, : k + 1]
+        counts[k + 1, : k + 1] = (k - j) * last
+        counts[k + 1, : k + 1, 1:] += j * last[:, :-1]
+        counts[k + 1, 1 : k + 2] += last
+    return counts
