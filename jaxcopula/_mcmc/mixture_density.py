@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from jaxcopula._mcmc.hamiltonian import Point
 from jaxcopula._numerics import elementary
 from jaxcopula._numerics.arrays import Pair, is_single, with_entries
+from jaxcopula._numerics.elimination import total
 from jaxcopula._numerics.linalg import product
 from jaxcopula._numerics.logspace import LOG_ZERO
 from jaxcopula._posterior.chunks import Chunk
@@ -35,7 +36,7 @@ class Mixed(NamedTuple):
 
     @property
     def whole(self) -> Float[Array, " row"]:
-        return functools.reduce(jnp.add, self.sizes)
+        return total(self.sizes)
 
     @property
     def log_sum(self) -> Float[Array, " row"]:

@@ -66,7 +66,7 @@ def set_up(objective: Objective, name: str, layout: Layout, seed: int) -> Setup:
         return proposals, replace(sampler, posterior=None), starts, modes
 
     proposals, tuning, starts, modes = from_leader(layout.devices, own_parts)
-    posterior = likely.posterior.with_proposals(proposals)
+    posterior = likely.posterior.with_parts(proposals)
     objective = dataclasses.replace(objective, posterior=posterior)
     return Setup(objective, replace(tuning, posterior=posterior), starts, modes)
 

@@ -97,19 +97,19 @@ class Posterior(AbstractChunked, eqx.Module):
                 lambda i: take(whole, i).tuned(copula, chunked.chunks[i]), range(self.count)
             )
 
-        return self.with_proposals({index: tuned(index) for index in self.latent})
+        return self.with_parts({index: tuned(index) for index in self.latent})
 
     def fixed(self, free: np.ndarray, chunked: ChunkedCells, demand: Demand) -> Self:
         """With the simulated rows prepared at `free`, as those of a `Likelihood` are."""
         copulas = enumerate(mixture_at(self.template, free).components)
         chunks = jax.device_get(chunked.chunks)
-        return self.with_proposals(
+        return self.with_parts(
             {i: copula.fix(chunks, demand)[0] for i, copula in copulas if copula.traits.has_latents}
         )
 
-    def with_proposals(self, proposals: Mapping[int, AbstractRows]) -> Self:
+    def with_parts(self, new: Mapping[int, AbstractRows]) -> Self:
         """With new parts for some components, by their indices."""
-        parts = tuple(proposals.get(index, part) for index, part in enumerate(self.chunks.parts))
+        parts = tuple(new.get(index, part) for index, part in enumerate(self.chunks.parts))
         return replace(self, chunks=replace(self.chunks, parts=parts))
 
     @property
