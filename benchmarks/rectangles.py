@@ -3,6 +3,7 @@
 Rows are five-level ordinal outcomes drawn from the model. The correlation has one factor, which
 neither tool is told, so that one-dimensional quadrature gives the exact value. Each SciPy setting
 is set beside the fewest points at which jaxcopula's root mean square error in the log is no larger.
+The targets are for the plain call. A `Likelihood`, which gives hard rows more points, is shown too.
 """
 
 import functools
@@ -45,6 +46,14 @@ def measure(dim: int) -> Iterator[dict[str, object]]:
         seconds, values = best_time(lambda: jc.log_likelihood(copula, lower, upper, points=points))
         return error(np.asarray(values)), ROWS / seconds
 
+    def prepared(allowed: float) -> float:
+        """Rows a second, at the loosest tolerance that is precise enough. Preparing is not timed."""
+        copula, cells = jc.Gaussian(corr), jc.Cells.from_bounds(lower, upper)
+        tolerances = 1.25 * allowed * ROWS**0.5 * 0.8 ** np.arange(20)
+        tables = (jc.Likelihood(copula, cells, tolerance) for tolerance in tolerances)
+        table = next(each for each in tables if error(np.asarray(each(copula))) <= allowed)
+        return ROWS / best_time(lambda: table(copula))[0]
+
     for name, options in SETTINGS.items():
         peer, start = stats.multivariate_normal(cov=corr, seed=0, **options), time.perf_counter()
         chances = [peer.cdf(special.ndtri(b), lower_limit=special.ndtri(a)) for a, b in rows]
@@ -59,6 +68,7 @@ def measure(dim: int) -> Iterator[dict[str, object]]:
             "error": ours(points)[0],
             "rows/s": ours(points)[1],
             "ratio": ours(points)[1] / rate,
+            "Likelihood's ratio": prepared(allowed) / rate,
         }
 
 

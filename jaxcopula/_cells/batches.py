@@ -15,7 +15,6 @@ from equinox.internal import unvmap_max
 from jaxtyping import Array, Float, Int
 
 from jaxcopula._numerics.arrays import Pair, on_cpu
-from jaxcopula._numerics.lookup import gather, gather_once, gather_padded
 
 # Both are pytrees whose leaves have the rows in their last axis. Only the first has slopes.
 Rows = TypeVar("Rows")
@@ -45,7 +44,11 @@ class AbstractKernel(abc.ABC, Generic[Rows, Extra]):
 def in_batches(
     kernel: AbstractKernel[Rows, Extra], rows: Rows, cells: Int[Array, " row"], extra: Extra
 ) -> tuple[Float[Array, " row"], Float[Array, " row"]]:
-    """Each row's value and error. A row with no `cells` is skipped, and gets 0."""
+    """Each row's value and error. A row with no `cells` gets 0.
+
+    A batch costs as much as its longest row, and nothing if all are empty. So like rows should be
+    neighbours. The kernel must give finite numbers for the empty rows too.
+    """
     return _run(kernel, rows, cells, extra, with_slopes=False)[0]
 
 
@@ -91,16 +94,13 @@ def _run(
     with_slopes: bool,
     is_reversible: bool = False,
 ) -> tuple[Pair, Rows | None]:
-    """Rows go longest first, so that a batch's are alike. Copies of its first fill up the last."""
     size = min(kernel.batch, len(cells))
-    order = jnp.argsort(-cells)
-    slots = jnp.arange(-(-len(cells) // size) * size).reshape(-1, size)
-    live = slots < (cells > 0).sum()
+    count = -(-len(cells) // size)
     zeros = jnp.zeros(size, jax.tree.leaves(rows)[0].dtype)
 
     def of_batch(own: tuple[Rows, Extra], most: Array) -> tuple[Pair, Rows | None]:
         # An accelerator would wait for the host at each turn of a loop of unknown length.
-        known = None if is_reversible or (len(slots) == 1 and not on_cpu()) else most
+        known = None if is_reversible or (count == 1 and not on_cpu()) else most
         if with_slopes:
             return kernel.differentiate(*own, known)
         return kernel.evaluate(*own, known), None
@@ -109,19 +109,19 @@ def _run(
         return (zeros, zeros), jax.tree.map(jnp.zeros_like, own[0]) if with_slopes else None
 
     def unless_spare(each: tuple[tuple[Rows, Extra], Array]) -> tuple[Pair, Rows | None]:
-        most = unvmap_max(each[1][0])  # so that work is skipped under `vmap` too
+        most = unvmap_max(each[1].max())  # so that work is skipped under `vmap` too
         work = jax.checkpoint(of_batch) if is_reversible else of_batch
         return jax.lax.cond(most > 0, work, skipped, each[0], most)
 
-    index = gather(order, jnp.where(live, slots, slots[:, :1]))
-    given = (rows, extra), cells
-    batches = jax.tree.map(
-        lambda leaf: gather_padded(jnp.moveaxis(leaf, -1, 0), index, live), given
-    )
-    # A skipped row reads past the end, which gives 0.
-    place = jnp.where(cells > 0, jnp.argsort(order), slots.size)
+    def batched(leaf: Array) -> Array:
+        """The last rows are repeated to fill up the last batch."""
+        by_row = jnp.moveaxis(leaf, -1, 0)
+        spare = by_row[len(cells) - (-len(cells) % size) :]
+        return jnp.concatenate([by_row, spare]).reshape(count, size, *by_row.shape[1:])
 
     def restored(found: Array) -> Array:
-        return jnp.moveaxis(gather_once(found.reshape(slots.size, *found.shape[2:]), place), 0, -1)
+        by_row = found.reshape(count * size, *found.shape[2:])[: len(cells)]
+        return jnp.where(cells > 0, jnp.moveaxis(by_row, 0, -1), 0.0)
 
+    batches = jax.tree.map(batched, ((rows, extra), cells))
     return jax.tree.map(restored, jax.lax.map(unless_spare, batches))

@@ -7,16 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from equinox.internal import unvmap_any
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 from jaxcopula._numerics.arrays import Leaf, is_concrete, on_cpu, take
-from jaxcopula._numerics.lookup import gather_padded
+from jaxcopula._numerics.lookup import gather, gather_padded
 from jaxcopula._numerics.programs import program
 from jaxcopula._numerics.threads import core_count, in_parallel
 
 Shared = TypeVar("Shared")
 Rows = TypeVar("Rows")
 Values = TypeVar("Values")
+Ranks = Bool[Leaf, " row"] | Int[Leaf, " row"]  # 0 for a row that is not needed
 
 
 def padded_size(count: int, steps: int = 1) -> int:
@@ -41,7 +42,7 @@ def fill_rows(
     kernel: Callable[[Shared, Rows], Values],
     shared: Shared,
     rows: Rows,
-    needed: Bool[Leaf, " row"],
+    needed: Ranks,
     values: Values,
     chunk: int,
     most: int | None = None,
@@ -49,9 +50,9 @@ def fill_rows(
 ) -> Values:
     """`values`, with the `needed` rows replaced by `kernel(shared, those rows)`.
 
-    The needed rows are moved to the front and chunks past them are skipped at run time, so the
-    cost follows their number even when `needed` is traced. A chunk is filled up with copies of a
-    needed row: the kernel never sees one that it cannot handle.
+    The needed rows are moved to the front, highest rank first, and chunks past them are skipped at
+    run time. So the cost follows their number even when `needed` is traced. A chunk is filled up
+    with copies of the last needed row: the kernel never sees one that it cannot handle.
 
     A kernel that can handle any row may be told the `most` that are needed. If they fit in one
     chunk, no loop is compiled. Outside `jit`, `costly` rows are shared among a CPU's cores.
@@ -65,11 +66,11 @@ def fill_rows(
     cores = core_count() if costly and on_cpu() and is_concrete((shared, rows, needed)) else 1
     share = most and -(-most // cores)
     # Under an outer `jit` the result is traced even so, and a trace must stay in its own thread.
-    if cores == 1 or not is_concrete(fill(needed & False, share)):  # this call also compiles
+    if cores == 1 or not is_concrete(fill(np.zeros_like(needed), share)):  # this call also compiles
         return fill(needed, most)
-    owner = (np.cumsum(needed) - 1).clip(0) % cores
+    owner = (np.cumsum(needed > 0) - 1).clip(0) % cores
     shares = in_parallel(
-        lambda core: jax.block_until_ready(fill(needed & (owner == core), share)), range(cores)
+        lambda core: jax.block_until_ready(fill(needed * (owner == core), share)), range(cores)
     )
     places = owner, np.arange(len(owner))
     return jax.tree.map(lambda *each: jax.device_put(np.stack(each)[places]), *shares)
@@ -80,7 +81,7 @@ def _fill(
     kernel: Callable[[Shared, Rows], Values],
     shared: Shared,
     rows: Rows,
-    needed: Bool[Leaf, " row"],
+    needed: Ranks,
     values: Values,
     chunk: int,
     most: int | None,
@@ -88,8 +89,9 @@ def _fill(
     room = most or len(needed)
     chunks = -(-room // chunk)
     slots = jnp.arange(chunks * -(-room // chunks)).reshape(chunks, -1)
-    live = slots < needed.sum()
-    index = jnp.argsort(~needed)[jnp.where(live, slots, 0)]
+    count = jnp.count_nonzero(needed)
+    live = slots < count
+    index = gather(jnp.argsort(-needed.astype(jnp.int32)), slots.clip(0, jnp.maximum(count - 1, 0)))
     parts = jax.tree.map(lambda leaf: gather_padded(leaf, index, live), rows)
     if most and chunks == 1:
         results = take(kernel(shared, take(parts, 0)), None)

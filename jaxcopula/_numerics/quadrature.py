@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxcopula._loaded import importing
 from jaxcopula._numerics.arrays import is_single
 from jaxcopula._numerics.logspace import LOG_ZERO, log_sum_exp
 
@@ -46,7 +47,8 @@ def sobol(dim: int, count: int) -> Float[np.ndarray, "dim count"]:
     A point's leading coordinates do not depend on `dim`, so a row's value does not depend on the
     rows that it is evaluated with. Coordinates are strictly inside (0, 1) in float32 too.
     """
-    from scipy.stats import qmc  # slow to import, and most rows never need it
+    with importing():
+        from scipy.stats import qmc  # slow to import, and most rows never need it
 
     bits = SOBOL_BITS
     size = 1 << (count - 1).bit_length()

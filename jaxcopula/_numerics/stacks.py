@@ -109,7 +109,7 @@ def invert(matrices: Matrices) -> Matrices:
     """For matrices whose leading minors are all positive, and which so need no exchange of rows."""
     if (xp := namespace(matrices)) is np:
         return xp.ascontiguousarray(xp.linalg.inv(matrices.T).T)
-    places = jnp.arange(len(matrices))
+    places = np.arange(len(matrices))
 
     def sweep(rest: Array, j: Array) -> tuple[Array, None]:
         own = (places == j)[:, None]
@@ -128,7 +128,7 @@ def inverse_factor(matrices: Matrices) -> Matrices:
 def _by_elimination(matrices: Matrices) -> Matrices:
     """Eliminate from the last column, and do the same to the identity, which becomes the factor."""
     xp, size = namespace(matrices), len(matrices)
-    places = xp.arange(size)
+    places = np.arange(size)
 
     def eliminate(both: Array, j: Array) -> tuple[Array, None]:
         ratios = xp.where(places[:, None] < j, both[j], 0.0) / both[j, j]

@@ -1,9 +1,10 @@
 """Gaussian and t likelihoods, against brute-force integration and SciPy."""
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 import jaxcopula as jc
 from tests import reference
@@ -34,6 +35,18 @@ def test_fifty_discrete_cells_and_far_tails():
     found = jc.log_likelihood(jc.Gaussian(reference.factor_corr(loadings)), lower, upper)
     exact = [reference.one_factor(loadings, None, *row) for row in zip(lower, upper, strict=True)]
     assert_allclose(found, exact, atol=0.005)
+
+
+def test_levels_need_few_points():
+    """With tilts alone, the error here is several times this bound."""
+    rng, loadings = np.random.default_rng(0), np.array([0.9, 0.8, -0.7, 0.85, 0.6, -0.9])
+    corr = reference.factor_corr(loadings)
+    level = np.floor(5 * special.ndtr(rng.multivariate_normal(np.zeros(6), corr, 200)))
+    level = level[((level > 0) & (level < 4)).all(1)]
+    lower, upper = level / 5, (level + 1) / 5
+    exact = [reference.one_factor(loadings, None, *row) for row in zip(lower, upper, strict=True)]
+    found = jc.log_likelihood(jc.Gaussian(corr), lower, upper, points=64)
+    assert np.sqrt(np.mean((found - np.array(exact)) ** 2)) < 1e-4
 
 
 def test_a_matrix_with_no_factor_structure_and_more_points():
@@ -74,3 +87,24 @@ def test_an_atom_beside_a_point():
 def test_sheppards_quadrant_up_to_perfect_dependence(rho):
     found = jc.Gaussian([[1, rho], [rho, 1]]).cdf([0.5, 0.5])
     assert_allclose(np.log(found), np.log(0.25 + np.arcsin(rho) / (2 * np.pi)), rtol=1e-8)
+
+
+def test_the_slopes_of_quadrants_are_placketts():
+    """In the correlation, the density at the corner. In a bound, a conditional probability."""
+    ends = np.array([[0.3, 0.6]] * 4 + [[0.5, 0.5], [1e-9, 1e-6], [0.4, 1.0]])
+    sign = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]] + [[1, 1]] * 3)
+    kinds = np.where(sign > 0, jc.Kind.LEFT, jc.Kind.RIGHT)
+
+    def rows(rho, ends):
+        copula = jc.Gaussian(np.eye(2) + rho * (1 - np.eye(2)))
+        return copula.log_likelihood(jc.Cells.from_bounds(ends, ends, kinds))
+
+    with_slopes = jax.jit(lambda *at: (rows(*at), jax.jacfwd(rows, (0, 1))(*at)))
+    z = special.ndtri(ends).clip(max=1e3)
+    for rho in -0.95, 0.0, 0.4, 0.999:
+        logs, (of_rho, of_ends) = with_slopes(rho, ends)
+        density = stats.multivariate_normal(cov=[[1, rho], [rho, 1]]).logpdf(z)
+        assert_allclose(of_rho, sign.prod(1) * np.exp(density - logs), rtol=1e-7, atol=1e-8)
+        other = special.log_ndtr((sign * (z - rho * z[:, ::-1]))[:, ::-1] / np.sqrt(1 - rho**2))
+        exact = sign * np.exp(other - np.array(logs)[:, None])
+        assert_allclose(np.einsum("rrc->rc", of_ends)[ends < 1], exact[ends < 1], 1e-7, 1e-8)

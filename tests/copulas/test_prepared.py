@@ -108,7 +108,8 @@ def test_the_error_is_as_asked_and_as_told(df):
 @pytest.mark.slow
 def test_chunks_groups_and_either_hardware(hardware, monkeypatch):
     monkeypatch.setattr("jaxcopula._copulas.prepared.spread.chunk_count", lambda *_, **__: 3)
-    monkeypatch.setattr("jaxcopula._copulas.elliptical.likelihood._CHUNK_ENTRIES", 64)
+    monkeypatch.setattr("jaxcopula._copulas.elliptical.likelihood.CHUNK_ENTRIES", 64)
+    monkeypatch.setattr("jaxcopula._copulas.elliptical.sizes.CHUNK_ENTRIES", 64)
     loadings = np.array([0.95, 0.8, -0.6, 0.3, 0.7])
     lower, upper = reference.random_rows(2, 31, 5)
     like, cells = jc.Gaussian(reference.factor_corr(loadings)), jc.Cells.from_bounds(lower, upper)

@@ -8,6 +8,7 @@ from types import ModuleType
 from typing import NamedTuple
 
 import jax
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcopula._cells.cells import Kind
@@ -136,7 +137,7 @@ def _tightest_first(
     This is the order of Genz (1992). The padding keeps its own.
     """
     xp = stacks.namespace(cov)
-    places = xp.arange(len(cov))
+    places = np.arange(len(cov))
 
     def pick(state: _Unordered, _: Array) -> tuple[_Unordered, Array]:
         left, rest, used = state

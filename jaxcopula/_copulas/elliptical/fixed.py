@@ -17,6 +17,7 @@ from jaxcopula._copulas.elliptical.distributions import Scores, to_scores
 from jaxcopula._copulas.elliptical.likelihood import Layer, Layered
 from jaxcopula._copulas.elliptical.sampling import Points, Stretches
 from jaxcopula._copulas.elliptical.tilting import Tilt
+from jaxcopula._copulas.elliptical.twisting import twisted
 from jaxcopula._copulas.mixture import combine
 from jaxcopula._copulas.rows import AbstractFixedRows
 from jaxcopula._numerics.arrays import Leaf, held, on_cpu, replace, take
@@ -96,19 +97,21 @@ def _of_group(layer: Layer, group: Group, steering: Steering, points: int) -> Ar
     cells = jax.tree.map(lambda leaf: gather_padded(leaf, index, live), table.cells).transposed()
     width = len(steering.tilt.shift)
     given = in_order(table.precision, distribution.df, cells, steering.columns, width)
+    twist = twisted(given.rectangles, given.df, given.discrete > 1)
 
-    own = given.rectangles, steering.tilt_at(given.df), given.df, given.discrete, group.digits
-    rectangles, tilt, df, discrete, digits = jax.tree.map(lambda leaf: _copied(leaf, group), own)
+    own = (twist.rectangles, twist.bend, steering.tilt_at(given.df), given.df), given.discrete
+    (law, discrete), digits = jax.tree.map(lambda leaf: _copied(leaf, group), (own, group.digits))
     stretches = Stretches(digits, group.places // len(group.rows) % len(group.members))
     discrete = jnp.where(group.places < group.members.size, discrete, 0)
     taken = Points(points, len(group.members))
-    logs = sampling.log_masses(rectangles, tilt, df, discrete, taken, stretches)[0]
+    logs = sampling.log_masses(*law, discrete, taken, stretches)[0]
 
     is_copy = group.members < len(logs)
     logs = jnp.where(is_copy, gather_once(logs, group.members), -1e30)
     peak = held(logs).max(0)
     log_mass = peak + jnp.log(jnp.exp(logs - peak).sum(0) / is_copy.sum(0).clip(min=1))
-    return distribution.log_radial(given.distance, given.points) - given.log_det / 2 + log_mass
+    of_points = distribution.log_radial(given.distance, given.points) - given.log_det / 2
+    return of_points + log_mass + twist.log_factor
 
 
 def _copied(by_row: Array, group: Group) -> Array:

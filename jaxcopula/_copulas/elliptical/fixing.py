@@ -7,17 +7,19 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcopula._cells.cells import Cells, Kind, is_discrete
-from jaxcopula._cells.groups import capacity, padded_size
+from jaxcopula._cells.cells import Cells
+from jaxcopula._cells.groups import padded_size
 from jaxcopula._copulas.elliptical import sampling
 from jaxcopula._copulas.elliptical.allocation import PILOT_POINTS, PILOT_STRETCHES, Pilot
 from jaxcopula._copulas.elliptical.conditioning import Conditioned, Rectangles, in_order
 from jaxcopula._copulas.elliptical.distributions import Scores, to_scores
 from jaxcopula._copulas.elliptical.fixed import FixedRows, Group, Steering
-from jaxcopula._copulas.elliptical.likelihood import Layer, Layered, has_two_sides, size_ranges
+from jaxcopula._copulas.elliptical.likelihood import Layer, Layered, has_two_sides
 from jaxcopula._copulas.elliptical.plan import planned
 from jaxcopula._copulas.elliptical.sampling import Points, Stretches
+from jaxcopula._copulas.elliptical.sizes import Counts, SizeGroup
 from jaxcopula._copulas.elliptical.tilting import Tilt
+from jaxcopula._copulas.elliptical.twisting import twisted
 from jaxcopula._copulas.rows import Demand
 from jaxcopula._numerics.arrays import float_type, take
 from jaxcopula._numerics.programs import brief_program
@@ -34,10 +36,18 @@ _ESTIMATES = 2, 16  # the fewest and the most of each row
 class _Shape(NamedTuple):
     """Of a group in every chunk."""
 
-    rows: list[np.ndarray]  # each chunk's own
+    rows: list[np.ndarray]  # each chunk's own, longest first, so that the rows of a batch are alike
     listed: int
     size: int
     width: int
+
+    @classmethod
+    def of(cls, group: SizeGroup, discrete: np.ndarray) -> "_Shape":
+        rows = [
+            np.argsort(-counts * needed - needed, kind="stable")[: needed.sum()]
+            for needed, counts in zip(np.asarray(group.needed), discrete, strict=True)
+        ]
+        return cls(rows, padded_size(max(map(len, rows)), steps=8), group.size, group.width)
 
 
 class _Tried(NamedTuple):
@@ -51,9 +61,9 @@ class _Tried(NamedTuple):
 def fixed_rows(copula: Layered, chunks: Sequence[Cells], demand: Demand) -> tuple[FixedRows, float]:
     """The rows, and the standard error that their total is expected to have."""
     two_sided = any(map(has_two_sides, chunks))
-    discrete = np.array([is_discrete(cells).sum(1) for cells in chunks])
-    unknown = np.array([(cells.kind != Kind.POINT).sum(1) for cells in chunks])
-    shapes = _shapes(unknown, discrete, chunks[0].shape[1])
+    counts = Counts.of(np.array([cells.kind for cells in chunks]))
+    discrete = np.asarray(counts.discrete)
+    shapes = [_Shape.of(group, discrete) for group in counts.groups(chunks[0].shape[1])]
     estimates = int(np.clip(_PILOT_CELLS // max(discrete.sum(), 1), *_ESTIMATES))
 
     def tried(number: int) -> _Tried:
@@ -75,18 +85,6 @@ def fixed_rows(copula: Layered, chunks: Sequence[Cells], demand: Demand) -> tupl
     return stack_results(of_chunk, range(len(chunks))), pilot.error(allocation)
 
 
-def _shapes(unknown: np.ndarray, discrete: np.ndarray, dim: int) -> list[_Shape]:
-    shapes = []
-    for fewest, most in size_ranges(unknown[(unknown > 0).sum(1).argmax()], dim):
-        needed = (unknown > 0) & (discrete >= fewest) & (discrete <= most)
-        if needed.any():
-            width = max(1, capacity(discrete * needed, most))
-            size = max(width, capacity(unknown * needed, dim))
-            listed = padded_size(int(needed.sum(1).max()), steps=8)
-            shapes.append(_Shape(list(map(np.flatnonzero, needed)), listed, size, width))
-    return shapes
-
-
 def _tried(
     copula: Layered, cells: Cells, number: int, shapes: list[_Shape], two_sided: bool, count: int
 ) -> _Tried:
@@ -100,17 +98,19 @@ def _tried(
         listed = np.pad(rows, (0, shape.listed - len(rows)))
         steered = []
         for index in range(len(layers.weight)):
-            given, tilt = _steered(take(layers, index), listed, shape)
+            given, bend, tilt = _steered(take(layers, index), listed, shape)
             given = given._replace(discrete=given.discrete * (np.arange(len(listed)) < len(rows)))
             steered.append(Steering(given.columns, tilt, given.df))
-            found = _estimates(given, steered[-1].tilt_at(given.df), count, rng)
+            found = _estimates(given, bend, steered[-1].tilt_at(given.df), count, rng)
             logs[index][..., rows] = found[..., : len(rows)]
         steerings.append(jax.tree.map(lambda *each: np.stack(each), *steered))
     return _Tried(scores, tuple(steerings), logs)
 
 
-def _steered(layer: Layer, rows: np.ndarray, shape: _Shape) -> tuple[Conditioned, Tilt]:
-    """It is worked out in float64, whatever JAX's precision."""
+def _steered(
+    layer: Layer, rows: np.ndarray, shape: _Shape
+) -> tuple[Conditioned, Array | None, Tilt]:
+    """The twisted rows, their bend and their tilt, found in float64 whatever JAX's precision."""
     _, distribution, table = _as(np.float64, layer)
     cells = take(table.cells, rows)
     plan = planned(table.precision, distribution.df, cells)
@@ -119,7 +119,10 @@ def _steered(layer: Layer, rows: np.ndarray, shape: _Shape) -> tuple[Conditioned
     with np.errstate(all="ignore"):
         columns = plan.order.T[: shape.size]
         given = in_order(table.precision, distribution.df, cells.transposed(), columns, shape.width)
-    return _as(float_type(), (given, tilt))
+        twist = twisted(given.rectangles, given.df, given.discrete > 1)
+        if twist.bend is not None:
+            tilt = jax.tree.map(np.nan_to_num, twist.tilt(given.df))
+    return _as(float_type(), (given._replace(rectangles=twist.rectangles), twist.bend, tilt))
 
 
 def _as(dtype: type | np.dtype, tree: Tree) -> Tree:
@@ -131,10 +134,10 @@ def _as(dtype: type | np.dtype, tree: Tree) -> Tree:
 
 
 def _estimates(
-    given: Conditioned, tilt: Tilt, count: int, rng: np.random.Generator
+    given: Conditioned, bend: Array | None, tilt: Tilt, count: int, rng: np.random.Generator
 ) -> Float[np.ndarray, "estimate stretch row"]:
     rows = len(given.discrete)
-    data = jax.device_put((given.rectangles, tilt, given.df, given.discrete))
+    data = jax.device_put((given.rectangles, bend, tilt, given.df, given.discrete))
     lines = len(tilt.shift) + (tilt.scale is not None)
     found = [
         _log_masses(data, Stretches._make([digits, np.full(rows, place, np.int32)]))
@@ -149,16 +152,18 @@ def _digits(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _group(shape: _Shape, copies: np.ndarray, number: int, has_scale: bool) -> Group:
-    """The first copies come first, in the rows' order, then the second ones, and so on."""
+    """The copies keep the order of their rows."""
     own = [each[rows] for each, rows in zip(copies, shape.rows, strict=True)]
     most = max(each.max(initial=1) for each in own)
     count = padded_size(max(int(each.sum()) for each in own), steps=8)
     spare = 0, shape.listed - len(own[number])
     is_copy = np.arange(most)[:, None] < np.pad(own[number], spare)
+    row, member = np.nonzero(is_copy.T)
     places = np.pad(
-        np.flatnonzero(is_copy), (0, count - is_copy.sum()), constant_values=is_copy.size
+        member * shape.listed + row, (0, count - len(row)), constant_values=is_copy.size
     )
-    members = np.where(is_copy, is_copy.cumsum().reshape(is_copy.shape) - 1, count)
+    members = np.full(is_copy.shape, count)
+    members[member, row] = np.arange(len(row))
     rows = np.pad(shape.rows[number], spare, constant_values=copies.shape[1])
     digits = _digits(np.random.default_rng(number), (shape.width + has_scale, shape.listed))
     return Group._make(part.astype(np.int32) for part in (rows, digits, places, members))
@@ -170,5 +175,7 @@ def _layers(copula: Layered, scores: Scores, kind: Array, two_sided: bool) -> La
 
 
 @brief_program
-def _log_masses(data: tuple[Rectangles, Tilt, Array | None, Array], stretches: Stretches) -> Array:
+def _log_masses(
+    data: tuple[Rectangles, Array | None, Tilt, Array | None, Array], stretches: Stretches
+) -> Array:
     return sampling.log_masses(*data, Points(PILOT_POINTS, PILOT_STRETCHES), stretches)[0]

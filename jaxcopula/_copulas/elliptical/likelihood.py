@@ -9,11 +9,11 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxcopula._cells.cells import Cells, Kind
 from jaxcopula._cells.groups import capacity, fill_rows, is_wanted
-from jaxcopula._copulas.elliptical import rectangle, sampling, tilting
+from jaxcopula._copulas.elliptical import rectangle, sampling
 from jaxcopula._copulas.elliptical.conditioning import LatentCells, condition
 from jaxcopula._copulas.elliptical.distributions import (
     AbstractDistribution,
@@ -22,11 +22,12 @@ from jaxcopula._copulas.elliptical.distributions import (
     to_scores,
 )
 from jaxcopula._copulas.elliptical.sampling import Points
+from jaxcopula._copulas.elliptical.sizes import CHUNK_ENTRIES, Counts
+from jaxcopula._copulas.elliptical.twisting import twisted
 from jaxcopula._copulas.mixture import combine
 from jaxcopula._numerics.arrays import Leaf, Pair, held, is_concrete, take
 from jaxcopula._numerics.programs import program
 
-_CHUNK_ENTRIES = 1 << 19  # of the matrices of the rows that are conditioned at once
 _WORTH_THREADS = 1 << 18  # points of all rows together
 
 
@@ -50,14 +51,14 @@ class Layered(Protocol):
         """Every leaf of the result runs over the layers first."""
 
 
-class _Group(NamedTuple):
-    """Rows that share compiled code, and what they have in common."""
+class _Shared(NamedTuple):
+    """What a group's rows have in common."""
 
     distribution: AbstractDistribution
     precision: Precision
-    size: int  # the most unknown cells in a row
-    width: int  # the most discrete ones
-    has_singles: bool  # whether any row has just one
+    size: int
+    width: int
+    has_singles: bool  # whether any row has just one discrete cell
     has_pairs: bool
     points: int
 
@@ -96,50 +97,36 @@ def _log_rectangles(
 ) -> tuple[Float[Array, " row"], Float[Array, " row"]]:
     """Only the kinds of the `cells` are read."""
     rows, dim = cells.shape
-    kind = np.asarray(cells.kind) if is_concrete(cells.kind) else cells.kind
-    unknown = (kind != Kind.POINT).sum(1)
-    discrete = unknown - (kind == Kind.MISSING).sum(1)
+    counts = Counts.of(np.asarray(cells.kind) if is_concrete(cells.kind) else cells.kind)
     found = table.log_joint, jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), table.log_joint)
-    for fewest, most in size_ranges(unknown, dim):
-        needed = (unknown > 0) & (discrete >= fewest) & (discrete <= most)
-        if not is_wanted(needed):
-            continue
-        width = max(1, capacity(discrete * needed, most))
-        size = max(width, capacity(unknown * needed, dim))
-        has_singles, has_pairs = (fewest <= n <= width and is_wanted(discrete == n) for n in (1, 2))
-        group = _Group(distribution, table.precision, size, width, has_singles, has_pairs, points)
+    for needed, size, fewest, width in counts.groups(dim):
+        singles, pairs = (fewest <= n <= width and is_wanted(counts.discrete == n) for n in (1, 2))
+        shared = _Shared(distribution, table.precision, size, width, singles, pairs, points)
         count = capacity(needed.sum(), rows)
         costly = width > 2 and count * points > _WORTH_THREADS
-        chunk = max(_CHUNK_ENTRIES // (size * dim), 8)
-        found = fill_rows(_of_rows, group, table.cells, needed, found, chunk, count, costly)
+        chunk = max(CHUNK_ENTRIES // (size * dim), 8)
+        ranks = needed * (1 + counts.discrete)  # so that the rows of a batch are alike
+        found = fill_rows(_of_rows, shared, table.cells, ranks, found, chunk, count, costly)
     return found[0] - table.log_margins, found[1]
 
 
-def size_ranges(unknown: Int[Leaf, " row"], dim: int) -> list[tuple[int, int]]:
-    """The numbers of discrete cells that share a program.
-
-    A small table has one. In a large one, no row is conditioned at over four times its size.
-    """
-    rows = capacity((unknown > 0).sum(), len(unknown))
-    if rows * dim * capacity(unknown, dim) <= _CHUNK_ENTRIES:
-        return [(0, dim)]
-    tops = [top for top in (2, 8, 32) if 2 * top <= dim]
-    return list(zip([0] + [top + 1 for top in tops], [*tops, dim], strict=True))
-
-
-def _of_rows(group: _Group, cells: LatentCells) -> Pair:
-    distribution = group.distribution
-    given = condition(group.precision, distribution.df, cells.transposed(), group.size, group.width)
+def _of_rows(shared: _Shared, cells: LatentCells) -> Pair:
+    distribution = shared.distribution
+    given = condition(
+        shared.precision, distribution.df, cells.transposed(), shared.size, shared.width
+    )
     rectangles, count, df = given.rectangles, given.discrete, given.df
-    tilt = tilting.tilt_of(rectangles, df)
+    twist = twisted(rectangles, df, count > 2)
+    tilt = twist.tilt(df)
     value = distribution.log_radial(given.distance, given.points) - given.log_det / 2
-    if group.has_singles:
+    if shared.has_singles:
         value += jnp.where(count == 1, rectangle.log_singles(rectangles, tilt, df), 0.0)
-    if group.has_pairs:
+    if shared.has_pairs:
         value += rectangle.log_pairs(rectangles, tilt, df, count == 2)
-    if group.width <= 2:
+    if shared.width <= 2:
         return value, jnp.zeros_like(value)
     sampled = jnp.where(count > 2, count, 0)
     tilt = sampling.with_width(tilt, held(df))
-    log_mass, error = sampling.log_masses(rectangles, tilt, df, sampled, Points(group.points))
-    return value + log_mass, error
+    points = Points(shared.points)
+    log_mass, error = sampling.log_masses(twist.rectangles, twist.bend, tilt, df, sampled, points)
+    return value + log_mass + twist.log_factor, error

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxcopula._cells.cells import Kind
 from jaxcopula._copulas.elliptical.conditioning import LatentCells, condition, plain_order
 from jaxcopula._copulas.elliptical.distributions import AbstractDistribution, Precision, Scores
+from jaxcopula._copulas.elliptical.sizes import Counts
 from jaxcopula._copulas.elliptical.tilting import ScaleTilt, Tilt, tilt_of
-from jaxcopula._numerics.arrays import float_type, take
+from jaxcopula._numerics.arrays import Leaf, float_type, take
 from jaxcopula._numerics.programs import brief_program
 from jaxcopula._numerics.threads import in_parallel
 from jaxcopula._numerics.truncated import Interval
@@ -38,6 +38,8 @@ def tuned_plan(
     distribution: AbstractDistribution, kind: np.ndarray, scores: Scores, two_sided: bool
 ) -> Plan:
     """With each row's cells ordered and tilted to suit the `distribution`."""
+    if not _needs_tilt(Counts.of(kind).discrete, distribution.df).any():
+        return plain_plan(kind, has_scale=distribution.df is not None)
     found = _on_latent_scale(distribution, scores, two_sided), distribution.df
     (precision, bounds), df = jax.tree.map(lambda leaf: np.asarray(leaf, float), found)
     return planned(precision, df, LatentCells(kind, bounds))
@@ -47,9 +49,8 @@ def planned(precision: Precision, df: Array | None, cells: LatentCells) -> Plan:
     """The same, from cells (row, column) that are on the host and on the latent scale."""
     kind = np.asarray(cells.kind)
     plan = plain_plan(kind, has_scale=df is not None)
-    unknown = (kind != Kind.POINT).sum(1)
-    discrete = unknown - (kind == Kind.MISSING).sum(1)
-    needed = discrete >= (2 if df is None else 1)  # for a tilt to matter
+    unknown, discrete = Counts.of(kind)
+    needed = _needs_tilt(discrete, df)
 
     def plan_rows(rows: np.ndarray) -> None:
         size, width = unknown[rows[0]], discrete[rows].max()
@@ -70,6 +71,10 @@ def planned(precision: Precision, df: Array | None, cells: LatentCells) -> Plan:
         batches += np.array_split(rows, count)
     in_parallel(plan_rows, batches)
     return plan
+
+
+def _needs_tilt(discrete: Leaf, df: Array | None) -> Leaf:
+    return discrete >= (2 if df is None else 1)
 
 
 @brief_program

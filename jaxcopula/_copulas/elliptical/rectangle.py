@@ -12,9 +12,9 @@ from jaxcopula._cells.batches import AbstractKernel, in_batches
 from jaxcopula._copulas.elliptical import tilting
 from jaxcopula._copulas.elliptical.conditioning import Rectangles
 from jaxcopula._copulas.elliptical.tilting import ScaleTilt, Tilt
-from jaxcopula._numerics import truncated
+from jaxcopula._numerics import normal, truncated
 from jaxcopula._numerics.arrays import Pair, held, is_single, on_cpu, take
-from jaxcopula._numerics.logspace import log_sum_exp
+from jaxcopula._numerics.logspace import LOG_ZERO, log_sum_exp
 from jaxcopula._numerics.quadrature import tanh_sinh
 from jaxcopula._numerics.truncated import Interval
 
@@ -43,6 +43,13 @@ def log_pairs(
 class _Pairs(AbstractKernel[_Row, Tilt]):
     def evaluate(self, rows: _Row, tilts: Tilt, most: Array | None) -> Pair:
         return jax.vmap(self._of_row)(rows, tilts)
+
+    def differentiate(self, rows: _Row, tilts: Tilt, most: Array | None) -> tuple[Pair, _Row]:
+        rectangles, df = rows
+        if df is not None or rectangles.bounds.gap is not None:
+            return super().differentiate(rows, tilts, most)
+        found = self.evaluate(rows, tilts, most)
+        return found, (jax.vmap(_quadrant_slopes)(rectangles, found[0]), None)
 
     def _of_row(self, row: _Row, tilt: Tilt) -> Pair:
         (bounds, loading), df = row
@@ -95,9 +102,33 @@ def _normal_pair(bounds: Interval, loading: Array, shift: Array) -> Array:
 
     single = is_single(loading)
     rule = tanh_sinh(40 if single else 96, 2e-7 if single else 1e-14)
-    nodes, weights = (jnp.asarray(part, loading.dtype) for part in rule)
+    nodes, weights = (part.astype(loading.dtype) for part in rule)
     pieces = Interval(starts[:, None], stops[:, None], gaps[:, None])
     noise, logs = truncated.draw(pieces.shift(shift), nodes)
-    logs += jnp.log(weights) - shift * (noise + shift / 2)
+    logs += np.log(weights) - shift * (noise + shift / 2)
     logs += truncated.log_mass(second.shift(loading * (noise + shift)))
     return log_sum_exp(jnp.where(live[:, None], logs, -jnp.inf).ravel())
+
+
+def _quadrant_slopes(pair: Rectangles, log_mass: Array) -> Rectangles:
+    """Of a normal pair whose cells have one bound each: far less code than a reverse pass.
+
+    The slope in a bound is the density there, times the other cell's probability given that.
+    """
+    (lower, upper, _), loading = pair[0], pair[1][1, 0]
+    is_lower = lower + upper > 0
+    sign = jnp.where(is_lower, -1.0, 1.0)
+    ends = jnp.where(is_lower, lower, upper)
+    is_open = abs(ends) > truncated.far(ends) ** 0.5
+    near = jnp.where(is_open, 0.0, ends)
+    spread = jnp.sqrt(1 + loading**2)  # of the second cell
+    scores = jnp.stack([near[0], near[1] / spread])
+    other = jnp.stack([ends[1] - loading * near[0], ends[0] * spread - loading * scores[1]])
+    other = (sign[::-1] * other).clip(max=40.0)
+    log_density = jnp.where(is_open, LOG_ZERO, normal.log_pdf(scores) - log_mass)
+    on_edges = jnp.exp(log_density + normal.cdf(other).log) / jnp.stack([1.0, spread])
+    at_corner = jnp.exp(log_density[1] + normal.log_pdf(other[1]))
+    of_ends = sign * on_edges
+    of_loading = (sign.prod() * at_corner - loading * near[1] * of_ends[1]) / spread**2
+    bounds = Interval(jnp.where(is_lower, of_ends, 0.0), jnp.where(is_lower, 0.0, of_ends), None)
+    return Rectangles(bounds, of_loading * np.tri(2, k=-1, dtype=ends.dtype))

@@ -52,6 +52,7 @@ def with_width(tilt: Tilt, df: Array | None) -> Tilt:
 
 def log_masses(
     rectangles: Rectangles,
+    bend: Array | None,
     tilt: Tilt,
     df: Array | None,
     cells: Int[Array, " row"],
@@ -62,6 +63,8 @@ def log_masses(
 
     That is the standard error which independent batches of points would have. The batches of one
     Sobol sequence offset each other's errors, so it overstates the true one.
+
+    The `bend` is that of `Twisted` rectangles.
     """
     (lower, upper, gap), loading = rectangles
     shift, scale = tilt
@@ -82,7 +85,7 @@ def log_masses(
         log_share = jnp.log(jnp.where(is_narrow, gap / least, 1.0)).sum(0)
     # A CPU is fastest on batches that stay in its cache; an accelerator wants them whole.
     batch = max((2048 if on_cpu() else 1 << 20) // points.each, 1)
-    rows = _Rows(ends, loading, Tilt(shift, scale), df)
+    rows = _Rows(ends, loading, Tilt(shift, scale), df, bend)
     value, error = in_batches(_Kernel(batch, points), rows, cells, stretches)
     return value + jnp.where(cells > 0, log_share, 0.0), error
 
@@ -94,6 +97,7 @@ class _Rows(NamedTuple):
     loading: Array
     tilt: Tilt
     df: Array | None
+    bend: Array | None = None
 
 
 class _Slopes(NamedTuple):
@@ -104,7 +108,6 @@ class _Slopes(NamedTuple):
 
 
 class _Pass(NamedTuple):
-    law: Truncated  # of the cell that is to be drawn next
     values: Draws
     log_weight: Float[Array, "row point"]
     slopes: _Slopes | None
@@ -116,6 +119,7 @@ class _Reverse(NamedTuple):
     pulls: Draws  # in each cell's conditional mean, with their signs changed
     sums: Pair  # in the ends and the loading
     of_scales: Pair | None  # in a t's `value` and `excess`
+    of_twist: Float[Array, "row cell 2"] | None  # in the shift and the bend
 
 
 class _Scales(NamedTuple):
@@ -177,6 +181,7 @@ class _Sampler:
         self.uniforms = lines[:, -width:]
         self.ends = jnp.moveaxis(rows.ends, 2, 0)[..., None]
         self.tilt = take(rows.tilt, (..., None))
+        self.bend = take(rows.bend, (..., None))
         self.first_line = lines[:, 0]
         self.scales = _Scales.of(self.first_line, rows.tilt.scale, rows.df)
 
@@ -184,37 +189,44 @@ class _Sampler:
         shift, scale = self.tilt
         return _at(shift, j) + (self.scales.excess * _at(scale.slope, j) if scale else 0.0)
 
-    def law(self, j: Array | int, mean: Array | float) -> Truncated:
-        ends = _at(self.ends, j) * self.scales.value
-        return Truncated.within(stored(ends - (mean + self.shift(j))))
+    def mean(self, j: Array, values: Draws) -> Float[Array, "row point"]:
+        return _combined(_at(self.rows.loading, j), values, j)
+
+    def draw(self, j: Array, law: Truncated) -> Pair:
+        """Nothing depends on the last cell's draw. An accelerator would wait at the branch."""
+
+        def drawn() -> Pair:
+            return law.draw(_at(self.uniforms, j))
+
+        blank = jnp.zeros_like(law.mass)
+        return (
+            jax.lax.cond(j < self.count - 1, drawn, lambda: (blank, blank)) if on_cpu() else drawn()
+        )
 
     def forward(self, with_slopes: bool) -> _Pass:
         def advance(j: Array, state: _Pass) -> _Pass:
-            """Draw cell `j`, and weigh the next. So the last, which has no shift, is not drawn."""
-            noise, stretch = state.law.draw(_at(self.uniforms, j))
-            shift = self.shift(j)
-            values = _put(state.values, j, noise + shift)
-            law = self.law(j + 1, _combined(_at(self.rows.loading, j + 1), values, j + 1))
-            log_weight = state.log_weight + law.log_mass() - shift * (noise + shift / 2)
+            mean, shift = self.mean(j, state.values), self.shift(j)
+            pull = 0.0
+            if self.bend is not None:
+                mean = stored(mean)
+                pull = _at(self.bend, j) * mean
+            law = Truncated.within(stored(_at(self.ends, j) * self.scales.value - (mean + shift)))
+            noise, stretch = self.draw(j, law)
+            gained = law.log_mass() - shift * (noise + shift / 2) + pull * mean / 2
             slopes = state.slopes and _Slopes(
-                _put(state.slopes.of_mass, j + 1, law.log_mass_slopes()),
+                _put(state.slopes.of_mass, j, law.log_mass_slopes()),
                 _put(state.slopes.of_draw, j, stretch),
             )
-            return _Pass(law, values, log_weight, slopes)
+            values = _put(state.values, j, noise + shift + pull)
+            return _Pass(values, state.log_weight + gained, slopes)
 
         blank = jnp.zeros((*self.rows.ends.shape[:2], self.uniforms.shape[2]), self.ends.dtype)
-        first = self.law(0, 0.0)
-        log_weight = blank[:, 0] + first.log_mass() + self.scales.log_weight
-        slopes = (
-            _Slopes(blank + first.log_mass_slopes()[:, :, None], blank) if with_slopes else None
-        )
-        start = _Pass(
-            jax.tree.map(lambda leaf: leaf + blank[:, 0], first), blank, log_weight, slopes
-        )
-        return jax.lax.fori_loop(0, self.count - 1, advance, start)
+        slopes = _Slopes(jnp.stack([blank] * len(self.ends)), blank) if with_slopes else None
+        start = _Pass(blank, blank[:, 0] + self.scales.log_weight, slopes)
+        return jax.lax.fori_loop(0, self.count, advance, start)
 
     def backward(self, drawn: _Pass, weights: Float[Array, "row point"]) -> _Rows:
-        ends, loading, tilt, df = self.rows
+        ends, loading, tilt, df, bend = self.rows
         assert drawn.slopes is not None
         slopes = drawn.slopes
         signs = jnp.asarray([-1.0, 1.0], ends.dtype)[-len(self.ends) :, None, None]
@@ -227,7 +239,13 @@ class _Sampler:
             of_u = jnp.where(signs < 0, 1 - u, u) * of_draw * (of_value - self.shift(j) * weights)
             of_ends = stored(of_mass * (signs * weights + of_u))
             pull = total(of_ends)
-            of_scales = state.of_scales
+            of_scales, of_twist = state.of_scales, state.of_twist
+            if self.bend is not None:
+                mean, own = stored(self.mean(j, drawn.values)), _at(self.bend, j)
+                of_shift = of_value - pull - weights * (_at(drawn.values, j) - own * mean)
+                of_bend = mean * (of_value + weights * mean / 2)
+                of_twist = _put(of_twist, j, jnp.stack([of_shift, of_bend], axis=1).sum(2))
+                pull = stored(pull - own * (of_value + weights * mean))
             if self.tilt.scale and of_scales:
                 of_shift = of_value - pull - weights * _at(drawn.values, j)
                 of_scales = (
@@ -235,20 +253,27 @@ class _Sampler:
                     of_scales[1] + of_shift * _at(self.tilt.scale.slope, j),
                 )
             sums = (of_ends * self.scales.value).sum(2).T, -_summed(drawn.values, pull)
-            return _Reverse(_put(state.pulls, j, pull), _put(state.sums, j, sums), of_scales)
+            pulls = _put(state.pulls, j, pull)
+            return _Reverse(pulls, _put(state.sums, j, sums), of_scales, of_twist)
 
-        sums = (ends, loading), (weights, weights) if tilt.scale else None
+        twist = None if bend is None else jnp.stack([tilt.shift, bend], axis=-1)
+        sums = (ends, loading), (weights, weights) if tilt.scale else None, twist
         # A cell's pull takes the place of its draw's slope. Earlier cells have no loading on it.
         start = _Reverse(slopes.of_draw, *jax.tree.map(jnp.zeros_like, sums))
-        _, (of_ends, of_loading), of_scales = jax.lax.fori_loop(0, self.count, undo, start)
+        _, (of_ends, of_loading), of_scales, of_twist = jax.lax.fori_loop(
+            0, self.count, undo, start
+        )
         if of_scales:  # a t's shifts are taken to be fixed
             back = jax.vjp(functools.partial(_Scales.of, self.first_line), tilt.scale, df)[1]
             of_scale, of_df = back(_Scales(of_scales[0], of_scales[1], weights))
             return _Rows(of_ends, of_loading, Tilt(jnp.zeros_like(tilt.shift), of_scale), of_df)
-        pull = of_ends.sum(2)
-        of_shift = -pull - (loading * pull[..., None]).sum(1) - _summed(drawn.values, weights)
-        is_drawn = jnp.arange(pull.shape[1]) < self.count - 1
-        return _Rows(of_ends, of_loading, Tilt(jnp.where(is_drawn, of_shift, 0.0)), None)
+        if of_twist is None:
+            pull, of_bend = of_ends.sum(2), None
+            of_shift = -pull - (loading * pull[..., None]).sum(1) - _summed(drawn.values, weights)
+        else:
+            of_shift, of_bend = of_twist[..., 0], of_twist[..., 1]
+        is_drawn = jnp.arange(of_shift.shape[1]) < self.count - 1
+        return _Rows(of_ends, of_loading, Tilt(jnp.where(is_drawn, of_shift, 0.0)), None, of_bend)
 
 
 def _at(tree: Tree, j: Array | int) -> Tree:

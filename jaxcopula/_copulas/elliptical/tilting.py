@@ -52,10 +52,13 @@ def tilt_of(rectangles: Rectangles, df: Array | None) -> Tilt:
 
 
 def normal_tilt(rectangles: Rectangles) -> Tilt:
-    """It carries its derivatives, so that an estimate's are exactly those of the estimate."""
     bounds, loading = rectangles
-    solve = _from_zero if stacks.namespace(loading) is not jnp else _saddle_means
-    return Tilt(stacks.apply_transposed(loading, solve(bounds, _coupling(loading))))
+    return Tilt(stacks.apply_transposed(loading, saddle_means(bounds, coupling_of(loading))))
+
+
+def saddle_means(bounds: Interval, coupling: Array) -> Float[Array, "cell row"]:
+    """They carry their derivatives, so that an estimate's are exactly those of the estimate."""
+    return (_saddle_means if stacks.namespace(coupling) is jnp else _from_zero)(bounds, coupling)
 
 
 def _from_zero(bounds: Interval, coupling: Array) -> Array:
@@ -112,7 +115,8 @@ def _saddle(bounds: Interval, coupling: Array, means: Array) -> tuple[Array, Mom
     return last.means + xp.where(is_moving(last), 0.0, last.step), last.found
 
 
-def _coupling(loading: Array) -> Array:
+def coupling_of(loading: Array) -> Array:
+    """The cells' covariance, less the identity."""
     upper = stacks.transposed(loading)
     return loading + upper + stacks.times(loading, upper)
 
@@ -121,7 +125,7 @@ def _student_tilt(rectangles: Rectangles, df: Float[Array, " row"]) -> Tilt:
     """The cells' means where the log scale's conditional law peaks, and their tilt across it."""
     bounds, loading = rectangles
     xp = stacks.namespace(loading)
-    coupling = _coupling(loading)
+    coupling = coupling_of(loading)
 
     def examine(state: Pair, last: Array) -> tuple[Pair, tuple[Array, Array, Array]]:
         y, means = state
