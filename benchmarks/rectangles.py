@@ -47,7 +47,7 @@ def measure(dim: int) -> Iterator[dict[str, object]]:
         return error(np.asarray(values)), ROWS / seconds
 
     def prepared(allowed: float) -> float:
-        """Rows a second, at the loosest tolerance that is precise enough. Preparing is not timed."""
+        """Rows a second, at the loosest tolerance that will do. Preparing is not timed."""
         copula, cells = jc.Gaussian(corr), jc.Cells.from_bounds(lower, upper)
         tolerances = 1.25 * allowed * ROWS**0.5 * 0.8 ** np.arange(20)
         tables = (jc.Likelihood(copula, cells, tolerance) for tolerance in tolerances)
