@@ -62,6 +62,7 @@ class Run:
     def as_fitted(self) -> Iterator[None]:
         """A context in which JAX computes as the fit did: in its precision, and on its device."""
         device = self.device or jax.config.jax_default_device  # type: ignore[attr-defined]
+        device = device or jax.local_devices()[0]  # as in a fit, whose cached code then serves
         is_double = self.settings["dtype"] == "float64"
         with jax.enable_x64(is_double), jax.default_device(device), cache.keeping():
             yield
