@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Self
 
 import equinox as eqx
@@ -26,9 +27,9 @@ PILOT_FROM = 24_000  # rows, past which a pilot fit narrows the range that is ta
 
 PIECE_WIDTH = 1.5
 ORDER = 16
+TANGENT_STEPS = np.array([-0.01, 0.01])
 _MOST_BYTES = 1 << 30
 _BRIEF_ROWS = 4096  # up to which a table takes longer to compile than to fill
-_STEP = 0.01
 _OUTSIDE = -1e4  # each row's log-likelihood past the top of the range, where the prior is cut off
 
 
@@ -43,16 +44,19 @@ class DistinctRows:
         size = padded_size(len(first), steps=1 if len(first) <= _BRIEF_ROWS else 16)
         self.first = np.resize(first, min(size, len(signature)))
 
-    def log_rows(
-        self, copula: Copula, cells: Cells, free: Float[np.ndarray, " value"]
-    ) -> Float[np.ndarray, "value row"]:
-        """At each of the `free` values, for cells that repeat as the table's do."""
-        distinct = take(jax.device_get(cells), self.first)
+    def log_rows(self, copulas: Sequence[Copula], cells: Cells) -> Float[np.ndarray, "copula row"]:
+        """For cells on the host that repeat as the table's do."""
+        distinct = take(cells, self.first)
         distinct = replace(jax.device_put(distinct), kind=distinct.kind)
-        copulas = (_at(copula, x[None]) for x in free.astype(float_type()))
         with briefly(len(self.first) <= _BRIEF_ROWS):
             values = [each.log_rows(distinct, DEFAULT_POINTS)[0] for each in copulas]
         return np.asarray(values, float)[:, self.copy]
+
+
+def members(copula: Copula, free: Float[np.ndarray, " value"]) -> list[Copula]:
+    """A family of one parameter at each of its `free` values."""
+    together = jax.device_get(_at(copula, free.astype(float_type())))
+    return [take(together, place) for place in range(len(free))]
 
 
 class Tabulated(AbstractRows[Copula]):
@@ -73,11 +77,12 @@ class Tabulated(AbstractRows[Copula]):
     @classmethod
     def build(cls, copula: Copula, cells: Cells, start: float, stop: float) -> Self:
         grid = _grid(start, stop)
+        cells = jax.device_get(cells)
         distinct = DistinctRows(cells)
         coefficients = np.empty((grid.pieces, ORDER, cells.shape[0]), float_type())
 
         def fill(piece: int) -> None:
-            at_nodes = distinct.log_rows(copula, cells, grid.nodes[piece])
+            at_nodes = distinct.log_rows(members(copula, grid.nodes[piece]), cells)
             coefficients[piece] = grid.transform @ at_nodes
 
         fill(grid.pieces - 1)  # the strongest dependence needs every kernel, so this compiles them
@@ -85,16 +90,19 @@ class Tabulated(AbstractRows[Copula]):
         return cls(coefficients, grid)
 
     @classmethod
-    def tangent(cls, copula: Copula, rows: DistinctRows, cells: Cells, free: float) -> Self:
-        """Rows that have the right value and slope at `free`, and at no other place."""
+    def tangent(cls, copula: Copula, free: float, beside: Float[np.ndarray, "2 row"]) -> Self:
+        """Rows that have the right value and slope at `free`, and at no other place.
+
+        `beside` has their values at `free + TANGENT_STEPS`.
+        """
+        below, above = beside
         span = copula.traits.free_range
-        if not (span and cls.fits(cells.shape[0], *span) and span[0] < free < span[1]):
+        if not (span and cls.fits(len(below), *span) and span[0] < free < span[1]):
             span = free - 0.5, free + 0.5
         grid = _grid(*span)
-        below, above = rows.log_rows(copula, cells, free + np.array([-_STEP, _STEP]))
         piece, place = divmod((free - grid.start) / PIECE_WIDTH, 1)
-        slope = (above - below) / (2 * _STEP) * PIECE_WIDTH / 2
-        coefficients = np.zeros((grid.pieces, ORDER, cells.shape[0]), float_type())
+        slope = (above - below) / np.ptp(TANGENT_STEPS) * PIECE_WIDTH / 2
+        coefficients = np.zeros((grid.pieces, ORDER, len(below)), float_type())
         coefficients[int(piece), :2] = (below + above) / 2 - slope * (2 * place - 1), slope
         return cls(coefficients, grid)
 
@@ -116,8 +124,9 @@ def _grid(start: float, stop: float) -> Grid:
 
 
 @brief_program
-def _at(copula: Copula, free: Array) -> Copula:
-    return copula.from_free(free)[0]
+def _at(copula: Copula, free: Float[Array, " value"]) -> Copula:
+    """Every leaf of the result runs over the values first."""
+    return jax.vmap(lambda x: copula.from_free(x[None])[0])(free)
 
 
 def _series(basis: Float[Array, "sum term"], coefficients: Array, piece: Array) -> Array:
