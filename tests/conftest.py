@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -8,13 +9,18 @@ from tests import shapes
 shapes.install()
 jax.config.update("jax_enable_x64", True)
 
+_QUICK_FLAGS = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+
 
 def pytest_configure(config):
-    """The quick tests spend most of their time compiling, and these flags nearly halve that. The
-    slow ones compile as a user's program does, as all do if XLA_FLAGS is set, even to nothing."""
-    if config.option.markexpr == "not slow" and jax.__version__.startswith("0.10."):
-        flags = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
-        os.environ.setdefault("XLA_FLAGS", flags)
+    """The quick tests spend most of their time compiling, and these settings cut that to a third.
+    The slow ones compile as a user's program does, as all do if XLA_FLAGS is set, even to nothing.
+    """
+    gc.set_threshold(100_000)  # tracing makes many objects, and little garbage
+    is_quick = config.option.markexpr == "not slow" and jax.__version__.startswith("0.10.")
+    if is_quick and os.environ.setdefault("XLA_FLAGS", _QUICK_FLAGS) == _QUICK_FLAGS:
+        os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # for the processes that tests start
+        jax.config.update("jax_disable_most_optimizations", True)
 
 
 def pytest_collection_modifyitems(items):
@@ -24,11 +30,12 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture(scope="module")
-def brief_programs():
-    """For tests whose compiled code runs so briefly that optimising it does not pay."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
+def optimised():
+    """For files whose compiled code runs for so long that optimising it pays."""
+    before = jax.config.values["jax_disable_most_optimizations"]
     jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -24,7 +24,7 @@ def uniforms_of(spec, dim=3):
     + [("gumbel", x) for x in (1 + 1e-7, 2, 200)]
     + [("survival_clayton", 2), pytest.param("joe", 2, marks=pytest.mark.slow)],
 )
-def test_draws_have_the_copulas_distribution(family, theta, brief_programs):
+def test_draws_have_the_copulas_distribution(family, theta):
     copula = getattr(jc, family.removeprefix("survival_").title())(theta)
     u = uniforms_of(family).population(np.asarray(jc.to_free(copula)), ROWS, 1).T
     if family.startswith("survival"):

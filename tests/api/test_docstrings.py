@@ -64,7 +64,7 @@ def run_example(name, names):
 
 @pytest.mark.filterwarnings("ignore::jaxcopula.FitWarning")
 @pytest.mark.parametrize("name", among(WITH_EXAMPLES, *QUICK))
-def test_the_example_runs(name, tmp_path, monkeypatch, brief_programs):
+def test_the_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     needs_a_fit = name == "load" or name.startswith("Fit.")
     run_example(name, run_example("Fit", NAMES) if needs_a_fit else NAMES)

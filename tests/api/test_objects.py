@@ -43,7 +43,7 @@ def fit():
         "normal_mixture(components=2)",
     ],
 )
-def test_an_object_gives_its_spec_and_its_start(text, brief_programs):
+def test_an_object_gives_its_spec_and_its_start(text):
     template = CopulaSpec.parse(text).template(3)
     free = np.linspace(-1, 1, template.size)
     spec = CopulaSpec.of(jax.jit(lambda x: jc.from_free(template, x)[0])(free))

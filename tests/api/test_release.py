@@ -121,7 +121,7 @@ def test_a_run_cannot_make_loading_run_code(tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::jaxcopula.FitWarning")
-def test_a_run_of_format_1_keeps_its_meaning(tmp_path, brief_programs):
+def test_a_run_of_format_1_keeps_its_meaning(tmp_path):
     """Its lags count columns, its Poisson margin reads places, its brackets touch, and its formula
     has a lone power, an interaction, and a `period` that a column also has for its name."""
     table, wanted = pd.read_csv(STORED / "meanings.csv"), np.loadtxt(STORED / "meanings.txt")

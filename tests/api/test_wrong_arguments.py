@@ -12,7 +12,6 @@ from tests.faults.tables import LONG, PAIR, lengthened, ml
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::jaxcopula.FitWarning"),
-    pytest.mark.usefixtures("brief_programs"),
 ]
 ODD = [
     *(None, True, -1, 2.5, np.nan, np.inf, 2**70, 1j, "", "x", b"x", print),

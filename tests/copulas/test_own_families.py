@@ -15,8 +15,6 @@ from jaxcopula._copulas.spec import CopulaSpec
 from tests.copulas.own_families import AliMikhailHaq, Khoudraji, OwnClayton, OwnGumbel
 from tests.marks import among
 
-pytestmark = pytest.mark.usefixtures("brief_programs")
-
 
 def bounds(rows, columns):
     """Points, gaps, one-sided cells, and others from wide to a ten-millionth."""

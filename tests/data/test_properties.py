@@ -13,8 +13,6 @@ from pandas.testing import assert_frame_equal
 import jaxcopula as jc
 from tests.faults.tables import LONG, PAIR, lengthened, ml, panel
 
-pytestmark = pytest.mark.usefixtures("brief_programs")
-
 WRITERS = {
     "csv": lambda table, path: table.to_csv(path, index=False),
     "tsv.gz": lambda table, path: table.to_csv(path, index=False, sep="\t"),

@@ -16,7 +16,6 @@ from tests.marks import among
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::jaxcopula.FitWarning"),
-    pytest.mark.usefixtures("brief_programs"),
 ]
 
 ROWS = 48

@@ -17,6 +17,8 @@ from tests.calibration import (
 )
 from tests.marks import among
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 PAPER = "gaussian+clayton+gumbel"
 OTHERS, HEAVY = "frank+joe+survival_clayton", "student_t+clayton"
 STRUCTURED = "gaussian(exchangeable)+gaussian(ar1)+gaussian(panel)+gaussian(factors=1)"

@@ -22,7 +22,6 @@ from scipy import stats
 import jaxcopula as jc
 from jaxcopula.numpyro import Joint
 
-pytestmark = pytest.mark.usefixtures("brief_programs")
 KEY = jax.random.key(0)
 NAN = np.nan
 

@@ -151,7 +151,7 @@ def smaller_tail(reference, x):
 
 @pytest.mark.filterwarnings("ignore:divide by zero")
 @pytest.mark.parametrize("name", among(CASES, *QUICK))
-def test_tails_slopes_and_quantiles(name, brief_programs):
+def test_tails_slopes_and_quantiles(name):
     make, reference = CASES[name]
     law = reference(1.5)
     far = 1e-14 if name in COUNTS else 1e-6 if name in ("uniform", "truncated twice") else 1e-25
@@ -179,7 +179,7 @@ def test_tails_slopes_and_quantiles(name, brief_programs):
 
 
 @pytest.mark.parametrize("name", among(CASES, "reflected"))
-def test_values_outside_the_support_leave_the_slopes_finite(name, brief_programs):
+def test_values_outside_the_support_leave_the_slopes_finite(name):
     x = np.array([-np.inf, np.inf, np.nan])
 
     def total(a):

@@ -11,8 +11,6 @@ import jaxcopula as jc
 from jaxcopula.numpyro import Joint, _prepared
 from jaxcopula.numpyro._columns import Column
 
-pytestmark = pytest.mark.usefixtures("brief_programs")
-
 
 def equal_correlations(rho, dim):
     return rho + (1 - rho) * np.eye(dim)
