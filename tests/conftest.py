@@ -29,9 +29,9 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in longest)
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def optimised():
-    """For files whose compiled code runs for so long that optimising it pays."""
+    """For tests whose compiled code runs for so long that optimising it pays."""
     before = jax.config.values["jax_disable_most_optimizations"]
     jax.config.update("jax_disable_most_optimizations", False)
     yield

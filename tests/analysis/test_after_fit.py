@@ -145,8 +145,10 @@ assert used == {"_sample_each": {0}}, used
 def test_a_fit_remembers_its_device_and_can_still_be_pickled(fit):
     with fit._run.as_fitted():
         assert jax.config.jax_default_device == jax.devices()[0]
-    with pickle.loads(pickle.dumps(fit))._run.as_fitted():
-        assert jax.config.jax_default_device is None
+    loaded = pickle.loads(pickle.dumps(fit))._run
+    assert loaded.device is None
+    with loaded.as_fitted():  # the device is part of a cached program's name
+        assert jax.config.jax_default_device == jax.devices()[0]
 
 
 @pytest.mark.slow

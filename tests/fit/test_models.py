@@ -66,7 +66,7 @@ def test_the_papers_samplers(sampler):
     assert fit.summary()["r_hat"].max() < 1.1
 
 
-def test_a_student_t():
+def test_a_student_t(optimised):
     draws = stats.multivariate_t(None, tables.CORR, df=3, seed=0).rvs(400)
     frame = tables.incomes(stats.t.cdf(draws, 3))
     fit = jc.fit(frame, copula="student_t", **SHORT)

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import jaxcopula as jc
 from jaxcopula._numerics import cache, cache_keys, programs
-from jaxcopula._posterior.tabulated import _at
+from jaxcopula._posterior.posterior import _mixture_at
 from tests import tables
 
 
@@ -54,7 +54,7 @@ def afresh(function, *args):
 
 
 def theta(family=jc.Clayton, free=1.0):
-    return float(afresh(_at, family(2.0), np.array([free])).theta)
+    return float(afresh(_mixture_at, family(2.0), np.array([free])).theta)
 
 
 def test_a_kept_program_is_neither_traced_nor_compiled_again(folder, events):
@@ -65,7 +65,7 @@ def test_a_kept_program_is_neither_traced_nor_compiled_again(folder, events):
     assert events == before
     assert theta(jc.Gumbel) == pytest.approx(1 + np.e)
     with jax.enable_x64(False):
-        assert afresh(_at, jc.Clayton(2.0), np.ones(1)).theta.dtype == np.float32
+        assert afresh(_mixture_at, jc.Clayton(2.0), np.ones(1)).theta.dtype == np.float32
     assert len(list(folder.iterdir())) == 3
 
 
@@ -103,12 +103,12 @@ class Scaler(eqx.Module):
 
 
 def test_a_change_in_a_users_class_is_seen(folder, events, monkeypatch):
-    assert_allclose(afresh(_at, Scaler(), np.ones(2)), 2)
+    assert_allclose(afresh(_mixture_at, Scaler(), np.ones(2)), 2)
     compiled = events["backend_compile_duration"]
-    assert_allclose(afresh(_at, Scaler(), np.ones(2)), 2)
+    assert_allclose(afresh(_mixture_at, Scaler(), np.ones(2)), 2)
     assert events["backend_compile_duration"] == compiled
     monkeypatch.setitem(globals(), "FACTOR", 3.0)
-    assert_allclose(afresh(_at, Scaler(), np.ones(2)), 3)
+    assert_allclose(afresh(_mixture_at, Scaler(), np.ones(2)), 3)
 
 
 def test_a_large_constant_and_a_callback_are_not_served_stale(folder):
@@ -147,7 +147,7 @@ def test_the_entries_unused_for_longest_make_room(folder, monkeypatch):
 
 
 def test_nothing_is_kept_outside_a_fit_or_against_jax_settings(folder, tmp_path):
-    _at(jc.Frank(2.0), np.ones(1))
+    _mixture_at(jc.Frank(2.0), np.ones(1))
     jax.config.update("jax_enable_compilation_cache", False)
     try:
         theta()
@@ -156,7 +156,7 @@ def test_nothing_is_kept_outside_a_fit_or_against_jax_settings(folder, tmp_path)
     compilation_cache.reset_cache()
     jax.config.update("jax_compilation_cache_dir", str(tmp_path / "own"))
     theta()
-    assert list((tmp_path / "own").glob("jit__at-*"))
+    assert list((tmp_path / "own").glob("jit__mixture_at-*"))
     assert not folder.exists()
 
     jax.config.update("jax_compilation_cache_dir", None)  # which leaves JAX's cache open
