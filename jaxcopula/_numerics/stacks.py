@@ -27,11 +27,11 @@ def namespace(array: Leaf) -> ModuleType:
 
 
 def scan(
-    xp: ModuleType, step: Callable[[State, Array], tuple[State, Kept]], state: State, steps: Array
+    xp: ModuleType, step: Callable[[State, Array], tuple[State, Kept]], state: State, steps: Leaf
 ) -> tuple[State, Kept]:
     """`jax.lax.scan`, or in NumPy the same as a plain loop."""
     if xp is jnp:
-        return jax.lax.scan(step, state, steps)
+        return jax.lax.scan(step, state, jnp.asarray(steps))
     kept = []
     for each in steps:
         state, found = step(state, each)
@@ -117,7 +117,7 @@ def invert(matrices: Matrices) -> Matrices:
         column = jnp.where(own, -1.0, rest[:, j])
         return jnp.where(own | own[:, None], 0.0, rest) - column[:, None] * row, None
 
-    return jax.lax.scan(sweep, matrices, places)[0]
+    return scan(jnp, sweep, matrices, places)[0]
 
 
 def inverse_factor(matrices: Matrices) -> Matrices:

@@ -106,7 +106,7 @@ class Clayton(AbstractFrailtyFamily):
     def _log_rising(self, most: int) -> Array:
         """The sums of `log(1 + i theta)` over `i < k`, for each `k` up to `most`."""
         logs = jnp.log1p(self._theta * np.arange(most, dtype=self.theta.dtype))
-        return product(np.tri(most + 1, most, -1, logs.dtype), logs)
+        return product(jnp.asarray(np.tri(most + 1, most, -1), logs.dtype), logs)
 
     def log_derivatives(self, most: int) -> LogDerivative:
         rising = self._log_rising(most)

@@ -100,7 +100,7 @@ class Gumbel(AbstractFrailtyFamily):
     def _coefficients(self, most: int) -> Float[Array, "order power"]:
         """Of the polynomials in the derivatives of `psi`, each times `theta**power`."""
         powers = self._tiny_eps ** np.arange(most + 1, dtype=self.theta.dtype)
-        return product(_counts(most).astype(powers.dtype), powers)
+        return product(jnp.asarray(_counts(most), powers.dtype), powers)
 
     def _log_polynomials(self, most: int) -> LogDerivative:
         if most > _MOST_COUNTED:

@@ -99,12 +99,13 @@ def _of_group(layer: Layer, group: Group, steering: Steering, points: int) -> Ar
     given = in_order(table.precision, distribution.df, cells, steering.columns, width)
     twist = twisted(given.rectangles, given.df, given.discrete > 1)
 
-    own = (twist.rectangles, twist.bend, steering.tilt_at(given.df), given.df), given.discrete
-    (law, discrete), digits = jax.tree.map(lambda leaf: _copied(leaf, group), (own, group.digits))
+    own = twist.rectangles, twist.bend, steering.tilt_at(given.df), given.df, given.discrete
+    copied, digits = jax.tree.map(lambda leaf: _copied(leaf, group), (own, group.digits))
+    rectangles, bend, tilt, df, discrete = copied
     stretches = Stretches(digits, group.places // len(group.rows) % len(group.members))
     discrete = jnp.where(group.places < group.members.size, discrete, 0)
     taken = Points(points, len(group.members))
-    logs = sampling.log_masses(*law, discrete, taken, stretches)[0]
+    logs = sampling.log_masses(rectangles, bend, tilt, df, discrete, taken, stretches)[0]
 
     is_copy = group.members < len(logs)
     logs = jnp.where(is_copy, gather_once(logs, group.members), -1e30)

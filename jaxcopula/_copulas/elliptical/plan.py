@@ -53,7 +53,7 @@ def planned(precision: Precision, df: Array | None, cells: LatentCells) -> Plan:
     needed = _needs_tilt(discrete, df)
 
     def plan_rows(rows: np.ndarray) -> None:
-        size, width = unknown[rows[0]], discrete[rows].max()
+        size, width = int(unknown[rows[0]]), int(discrete[rows].max())
         with np.errstate(all="ignore"):
             given = condition(precision, df, take(cells, rows).transposed(), size, width)
             shift, scale = tilt_of(given.rectangles, given.df)

@@ -206,7 +206,7 @@ class _Sampler:
     def forward(self, with_slopes: bool) -> _Pass:
         def advance(j: Array, state: _Pass) -> _Pass:
             mean, shift = self.mean(j, state.values), self.shift(j)
-            pull = 0.0
+            pull: Array | float = 0.0
             if self.bend is not None:
                 mean = stored(mean)
                 pull = _at(self.bend, j) * mean
