@@ -131,8 +131,10 @@ def test_rows_of_points_zeros_and_gaps(family, dim):
     for excess in 1e-9, 0.004, 2.0, 150.0:
         theta = excess + (family == "gumbel")
         values, slopes = with_slopes(theta)
-        assert_close(values, [reference.archimedean(family, theta, *row) for row in rows], 1e-9)
-        exact = [reference.archimedean_slope(family, theta, *row) for row in rows]
+        digits = 150 + 10 * dim  # near independence, each point costs the reference nine
+        exact = [reference.archimedean(family, theta, *row, digits) for row in rows]
+        assert_close(values, exact, 1e-9)
+        exact = [reference.archimedean_slope(family, theta, *row, digits) for row in rows]
         assert_close(slopes, exact, 1e-8)
 
 
