@@ -80,6 +80,52 @@ def test_rows_hessians_and_batches(name):
     assert_allclose(jax.jit(jax.vmap(total))(batch), list(map(jax.jit(total), batch)), rtol=1e-8)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in MAKERS if name != "nested"])
+def test_second_derivatives_in_far_tails_and_either_precision(name):
+    e = 1e-12
+    lower = np.array([[e, 0.4, 1 - e], [0, 1 - e, 0.3], [0, 0.5, e], [e, 0.6, 1 - 2 * e]])
+    upper = np.array([[e, 0.4, 1 - e], [e, 1, 0.3], [e, 0.5, e], [2 * e, 0.6, 1 - e]])
+
+    def slope_and_curvature():
+        like = MAKERS[name]()
+        rows = jc.Likelihood(like, jc.Cells.from_bounds(lower, upper), tolerance=1e-3)
+        slope = jax.jacrev(lambda step: rows(jc.from_free(like, jc.to_free(like) + step)[0]))
+        return jax.jit(lambda step: jax.jvp(slope, (step,), (1.0,)))
+
+    both = slope_and_curvature()
+    expected = (both(1e-5)[0] - both(-1e-5)[0]) / 2e-5
+    assert_allclose(both(0.0)[1], expected, rtol=1e-5, atol=1e-5, equal_nan=False)
+    if name != "own":  # whose plain formulas need float64 this far out
+        with jax.enable_x64(False):
+            assert_allclose(slope_and_curvature()(0.0)[1], expected, rtol=0.01, atol=0.01)
+
+
+@pytest.mark.slow
+def test_derivatives_of_levels_are_those_of_quadrature(hardware):
+    loadings = np.array([0.9, 0.8, -0.7, 0.85, 0.6, -0.9])
+    z = np.random.default_rng(0).multivariate_normal(
+        np.zeros(6), reference.factor_corr(loadings), 30
+    )
+    level = np.floor(5 * reference.special.ndtr(z))
+    lower, upper = level / 5, (level + 1) / 5
+    cells = jc.Cells.from_bounds(lower, upper)
+
+    def exact(scale):
+        rows = zip(lower, upper, strict=True)
+        return sum(reference.one_factor(scale * loadings, None, *row) for row in rows)
+
+    def copula(scale):
+        return jc.Gaussian(scale**2 * (reference.factor_corr(loadings) - np.eye(6)) + np.eye(6))
+
+    below, middle, above = map(exact, (0.999, 1.0, 1.001))
+    for rows in jc.Likelihood(copula(1.0), cells, 0.002), lambda c: c.log_likelihood(cells):
+        slope = jax.grad(lambda scale, rows=rows: rows(copula(scale)).sum())
+        first, second = jax.jit(lambda scale, slope=slope: jax.jvp(slope, (scale,), (1.0,)))(1.0)
+        assert_allclose(first, (above - below) / 2e-3, atol=0.1)
+        assert_allclose(second, (above - 2 * middle + below) / 1e-6, rtol=2e-3)
+
+
 @pytest.mark.parametrize("df", [None, pytest.param(4.0, marks=pytest.mark.slow)])
 def test_the_error_is_as_asked_and_as_told(df):
     loadings, lower, upper = zeros_table(200, 6)

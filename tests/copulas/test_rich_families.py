@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import jaxcopula as jc
+from jaxcopula._copulas.hidden_markov.chain import floored_log
 from jaxcopula._copulas.spec import CopulaSpec
 from tests.tables import CORR
 
@@ -221,3 +222,9 @@ def test_a_spec_takes_its_gaps_from_the_periods():
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("x", [1e-3, 1e-200, 0.0])
+def test_the_log_of_a_tiny_chance_has_a_second_derivative(x):
+    curvature = jax.hessian(lambda scale: floored_log(scale * x))(2.0)
+    assert_allclose(curvature, -0.25 if x else 0.0)

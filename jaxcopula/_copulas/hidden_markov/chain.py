@@ -134,7 +134,20 @@ def simulate(
 
 
 def floored_log(x: Array) -> Array:
-    return elementary.log(jnp.maximum(x, 1e3 * jnp.finfo(x.dtype).tiny))
+    return _log_of_tiny(jnp.maximum(x, 1e3 * jnp.finfo(x.dtype).tiny))
+
+
+@jax.custom_jvp
+def _log_of_tiny(x: Array) -> Array:
+    return elementary.log(x)
+
+
+@_log_of_tiny.defjvp
+def _log_of_tiny_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Pair:
+    """Scaled, because the second derivative of a plain logarithm squares `x`, which underflows."""
+    (x,), (step,) = primals, tangents
+    scale = 1 / jax.lax.stop_gradient(x)
+    return _log_of_tiny(x), (step * scale) / (x * scale)
 
 
 @functools.cache
