@@ -71,6 +71,8 @@ class Needs:
         programs = len(template.components) + (3 if sampling else 0) + (1 if length else 0)
         host = _PROGRAM + programs * _COMPILING + 8 * 8 * cells + whole + data
         host += 8 * template.size * (6 * template.size + 4.5 * latent * dim**2)  # preconditioners
+        if not sampling and length > 1:  # the last climb's prepared table, and its program
+            host += latent * (20 * unit * cells + _COMPILING)
         return cls(host, data, state, work, draw, cells)
 
 

@@ -13,8 +13,8 @@ from jaxcopula._posterior.predictive import log_mean_likelihood
 
 _FLAT = 0.2  # a curvature under this, on the free scale, marks a boundary or a ridge
 _POINT_BUDGET = 400_000  # uniforms in one evaluation of the objective
-_AMPLE_POINTS = 64  # a row. A table that can have so many is prepared as a `Likelihood` is
-_PREPARED_GAIN = 5  # how many more draws such a table makes in the same time
+_AMPLE_POINTS = 64  # a row. The reported total has at least so many
+_PREPARED_GAIN = 5  # how many more draws a prepared table makes in the same time
 _TOLERANCE = 0.01  # of its total
 
 
@@ -28,7 +28,7 @@ class Maximum(NamedTuple):
 
 
 class _Precise(NamedTuple):
-    """The likelihood for the last climb, beside the `rough` one of the search."""
+    """The last climb's table, prepared as a `Likelihood` is, beside the search's `rough` one."""
 
     rough: Objective
     fine: Objective
@@ -40,30 +40,37 @@ class _Precise(NamedTuple):
         if _is_exact(rough):
             return cls(rough, rough, rough_points(posterior))
         points = affordable_points(posterior, _POINT_BUDGET)
-        if points < _AMPLE_POINTS:
-            return cls(rough, rough, points)
-        budget = _PREPARED_GAIN * points * posterior.count * posterior.chunk(0).width
-        return cls(rough, rough.fixed(free, _TOLERANCE, budget), points)
+        return cls(rough, _prepared(rough, free, points), points)
 
     def evaluator(self) -> Evaluate:
         return self.fine.evaluator(self.points, with_prior=False)
 
     def hessian(self, free: np.ndarray) -> np.ndarray:
         posterior = self.rough.posterior
-        if self.fine is not self.rough:
+        if self.fine is not self.rough and self.points >= _AMPLE_POINTS:
             return curvature.precision_for_errors(posterior, self.evaluator(), free)
         evaluate = self.rough.evaluator(rough_points(posterior), with_prior=False)
         return curvature.precision_for_errors(posterior, evaluate, free)
 
     def total(self, free: np.ndarray) -> float:
-        points = 8 * self.points if self.fine is self.rough else 1
-        rows = log_mean_likelihood(self.fine, free[None], points)
-        return float(rows @ self.fine.chunked.in_order(self.fine.chunked.weights))
+        fine = self.fine
+        if fine is not self.rough and self.points < _AMPLE_POINTS:
+            fine = _prepared(self.rough, free, _AMPLE_POINTS)
+        rows = log_mean_likelihood(fine, free[None], 1)
+        return float(rows @ fine.chunked.in_order(fine.chunked.weights))
+
+
+def _prepared(rough: Objective, free: np.ndarray, points: int) -> Objective:
+    """At about the cost of so many of the search's `points` a row."""
+    width = rough.posterior.count * rough.posterior.chunk(0).width
+    return rough.fixed(free, _TOLERANCE, _PREPARED_GAIN * points * width)
 
 
 def _is_exact(objective: Objective) -> bool:
     """Whether any points would do: no component is a t, and no row has two discrete cells."""
     posterior = objective.posterior
+    if not posterior.is_simulated:
+        return True
     if any(posterior.elliptical(i).distribution.df is not None for i in posterior.latent):
         return False
     return all(is_discrete(cells).sum(1).max() < 2 for cells in objective.chunked.chunks)
