@@ -5,12 +5,14 @@ import functools
 import numpy as np
 import pandas as pd
 
-from jaxcopula._analysis.intervals import centring_draws, interval, shrunk
+from jaxcopula._analysis.intervals import Statistic, centring_draws, interval, shrunk
 from jaxcopula._analysis.measure_set import MeasureSet
 from jaxcopula._analysis.measures import simulator_for
 from jaxcopula._analysis.options import MeasureOptions
+from jaxcopula._analysis.simulation import Simulator
 from jaxcopula._numerics.threads import stack_results
 from jaxcopula._runs.run import Run
+from jaxcopula._uncertainty.summaries import widened
 
 LEVEL = 0.05
 
@@ -29,6 +31,8 @@ def check(run: Run, options: MeasureOptions, draws: int, seed: int) -> pd.DataFr
             whole = np.array([measured(table) for table in tables])
             # The centre is itself an estimate, and the spread allows for that.
             replicas = shrunk(replicas, interval(whole)[0], simulator.scale / (1 + 2 / len(whole)))
+    if not simulator.design.is_simple:
+        replicas = _with_design_noise(simulator, measured, replicas)
     index = measure_set.index(checking=True)
     mean, lower, upper = interval(replicas)
 
@@ -49,3 +53,20 @@ def check(run: Run, options: MeasureOptions, draws: int, seed: int) -> pd.DataFr
         "misfit": (excess.iloc[0] > threshold)[index.get_level_values("measure")].to_numpy(),
     }
     return pd.DataFrame(columns, index)
+
+
+def _with_design_noise(
+    simulator: Simulator, measured: Statistic, replicas: np.ndarray
+) -> np.ndarray:
+    """A replica's rows are independent, so it varies less than a clustered sample does.
+
+    Each value's variance is raised by its design effect in the sample. The noise that is added is
+    that of the design's own resamples, so the values stray together as they do there.
+    """
+    draws = range(len(replicas))
+    by_design = pd.DataFrame(stack_results(lambda d: measured(simulator.resample(d)), draws))
+    by_row = pd.DataFrame(stack_results(lambda d: measured(simulator.resample_rows(d)), draws))
+    excess = (by_design.var() / by_row.var() - 1).clip(lower=0)
+    size = pd.DataFrame(replicas).std() * excess**0.5
+    noise = ((by_design - by_design.mean()) / by_design.std() * size).to_numpy()
+    return widened(replicas + np.nan_to_num(noise, posinf=0, neginf=0), simulator.design.widening)

@@ -8,12 +8,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from jaxcopula._cells.cells import Kind
 from jaxcopula._copulas.base import Copula
 from jaxcopula._copulas.spec import CopulaSpec
 from jaxcopula._data.columns import as_frame, pick_columns
 from jaxcopula._data.dataset import Dataset
+from jaxcopula._data.design import Design
 from jaxcopula._data.doubts import table_doubts
 from jaxcopula._data.long import Long
 from jaxcopula._errors import InputError
@@ -24,18 +27,24 @@ from jaxcopula._validate import check_count
 
 
 class Contest(NamedTuple):
-    """`group` and `fold` run over the rows of the first problem's dataset."""
+    """`design` and `fold` run over the rows of the first problem's dataset."""
 
     problems: dict[str, Problem]
-    group: Int[np.ndarray, " row"]
+    design: Design  # whose units share a fold
     fold: Int[np.ndarray, " row"]
     measure: str
     doubts: list[str]
 
+    @property
+    def dataset(self) -> Dataset:
+        return next(iter(self.problems.values())).dataset
+
     def places(self, problem: Problem) -> Int[np.ndarray, " row"]:
         """Where each of a problem's rows lies among those of the first."""
         first = next(iter(self.problems.values()))
-        return np.argsort(first.rows)[problem.rows]
+        places = np.empty(len(first.rows), int)
+        places[np.argsort(problem.rows, kind="stable")] = np.argsort(first.rows, kind="stable")
+        return places
 
 
 def enter(
@@ -43,10 +52,11 @@ def enter(
 ) -> Contest:
     """From the arguments of `jaxcopula.compare`, within `applied`."""
     models = _read_models(copulas, settings)
-    if settings.draws is not None and settings.draws * (settings.chains or 4) < 100:
+    is_short = settings.draws is not None and settings.draws * (settings.chains or 4) < 100
+    if settings.method == "mcmc" and is_short:
         raise InputError("PSIS-LOO needs at least 100 draws over all chains. Raise `draws`.")
-    frame, groups = _take_groups(as_frame(frame), groups, settings)
-    problems = {name: prepare(frame, own, shares_prior=True) for name, own in models.items()}
+    table, groups = _take_groups(as_frame(frame), groups, settings)
+    problems = {name: prepare(table, own, shares_prior=True) for name, own in models.items()}
 
     (first_name, first), *others = problems.items()
     measure = fingerprint(first.dataset)
@@ -61,8 +71,19 @@ def enter(
     check_shared_prior(settings.prior, asked, first.dim)
     doubts = table_doubts(first.dataset, first.timeline)
     doubts += {doubt for problem in problems.values() for doubt in problem.time_doubts}
-    group = _group_numbers(groups, first.rows)
-    return Contest(problems, group, _deal_folds(group, folds, settings.seed), measure, doubts)
+    design = first.dataset.design
+    if groups is not None:
+        units = (
+            len(table) if settings.id is None else pick_columns(table, [settings.id])[0].nunique()
+        )
+        design = _with_groups(design, _group_numbers(groups, units)[first.rows])
+    fold = _deal_folds(design.unit, folds, settings.seed)
+    if first.dataset.design.has_clusters and not folds:
+        doubts.append(
+            "Without folds the ranking takes a cluster's rows as independent, which favours larger "
+            "models. Give `folds`, each of which holds out whole clusters."
+        )
+    return Contest(problems, design, fold, measure, doubts)
 
 
 def fingerprint(dataset: Dataset) -> str:
@@ -109,21 +130,30 @@ def _take_groups(
         if layout is not None:
             return frame, pick_columns(layout.widen(frame, (), [groups]), [groups])[0]
         labels = pick_columns(frame, [groups])[0]
-        return frame.drop(columns=labels.name), labels
+        is_design = any(
+            x is not None and np.isscalar(x) and x == groups
+            for x in (settings.clusters, settings.strata)
+        )
+        return frame if is_design else frame.drop(columns=labels.name), labels
     if isinstance(groups, pd.Series) and settings.id is None:
         is_aligned = groups.index.is_unique and frame.index.isin(groups.index).all()
         return frame, groups.reindex(frame.index) if is_aligned else groups
     return frame, groups
 
 
-def _group_numbers(groups: object, order: np.ndarray) -> np.ndarray:
-    if groups is None:
-        return np.arange(len(order))
-    if np.array(groups, dtype=object).shape != order.shape or pd.isna(groups).any():
-        raise InputError(
-            f"`groups` needs one label for each of the {len(order)} rows, none missing."
-        )
-    return np.unique(np.asarray(groups).astype(str), return_inverse=True)[1][order]
+def _group_numbers(groups: object, units: int) -> np.ndarray:
+    if np.array(groups, dtype=object).shape != (units,) or pd.isna(groups).any():
+        raise InputError(f"`groups` needs one label for each of the {units} rows, none missing.")
+    return np.unique(np.asarray(groups).astype(str), return_inverse=True)[1]
+
+
+def _with_groups(design: Design, group: np.ndarray) -> Design:
+    """Rows share a unit if they share a group or a cluster. Groups may span strata, which go."""
+    group = np.unique(group, return_inverse=True)[1]
+    if design.has_clusters:
+        links = sparse.csr_array((np.ones(len(group)), (group, design.unit)))
+        group = csgraph.connected_components(links @ links.T, directed=False)[1][group]
+    return Design(group, np.zeros(group.max() + 1, int), has_clusters=True, has_strata=False)
 
 
 def _deal_folds(group: np.ndarray, folds: int, seed: int) -> np.ndarray:

@@ -17,15 +17,16 @@ def dic3(logs: Logs) -> ByRow:
     return -4 * logs.mean(0) + 2 * log_mean(logs)
 
 
-def psis_loo(logs: Logs) -> tuple[ByRow, ByRow]:
+def psis_loo(logs: Logs, row_weights: np.ndarray | float = 1.0) -> tuple[ByRow, ByRow]:
     """The leave-one-out log predictive density, and Pareto's k (Vehtari and others 2017)."""
     from arviz_stats.base import array_stats  # slow to import
 
     # A row that no parameter affects, such as one with a single cell, has no tail to fit.
-    varies = np.ptp(logs, axis=0) > 1e-6
+    left_out = logs * row_weights
+    varies = np.ptp(left_out, axis=0) > 1e-6
     weights = np.full(logs.T.shape, -np.log(len(logs)))
     k = np.zeros(logs.shape[1])
     if varies.any():
         with np.errstate(all="ignore"):
-            weights[varies], k[varies] = array_stats.psislw(logs.T[varies])
+            weights[varies], k[varies] = array_stats.psislw(left_out.T[varies])
     return special.logsumexp(weights + logs.T, axis=1), k

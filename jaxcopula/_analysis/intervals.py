@@ -11,6 +11,7 @@ from jaxcopula import _limits
 from jaxcopula._analysis.coding import Coded
 from jaxcopula._analysis.simulation import Simulator
 from jaxcopula._numerics.threads import in_background, stack_results
+from jaxcopula._uncertainty.summaries import widened
 from jaxcopula._validate import check_count
 
 Statistic = Callable[[Coded], np.ndarray]
@@ -86,5 +87,6 @@ def estimate(
     values = np.where((found < 0).any(0), values, values.clip(min=0))
     values = np.where((found > 1).any(0), values, values.clip(max=1))
     names = ["mean", "lower_95", "upper_95", "sample", "sample_lower_95", "sample_upper_95"]
-    ends = np.where(np.isnan(in_sample), np.nan, interval(bootstrap)[1:])
-    return pd.DataFrame(np.vstack([interval(values), in_sample, ends]).T, columns=names)
+    model, sample = (interval(widened(x, simulator.design.widening)) for x in (values, bootstrap))
+    ends = np.where(np.isnan(in_sample), np.nan, sample[1:])
+    return pd.DataFrame(np.vstack([model, in_sample, ends]).T, columns=names)

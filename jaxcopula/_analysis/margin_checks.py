@@ -7,6 +7,8 @@ import scipy  # which loads the slow `scipy.stats` when it is first used
 from jaxcopula._analysis.measures import simulator_for
 from jaxcopula._analysis.replicates import truncation_windows
 from jaxcopula._cells.cells import Kind
+from jaxcopula._data.design import Design
+from jaxcopula._margins.marginals import Data
 from jaxcopula._margins.tilted import Tilted
 from jaxcopula._runs.run import Run
 
@@ -49,9 +51,20 @@ def parametric_fit(run: Run) -> pd.DataFrame:
             below = ((_GRID[:, None] - low[seen, j]) / spans).clip(0, 1)
             gap = np.abs(below @ w / w.sum() - _GRID).max()
             limit = 1.358 * np.linalg.norm(w) / w.sum()
+            limit *= _design_factor(data[seen], below.T * w[:, None], w)
             found[str(column.name)] = column.kind, gap, limit, gap > limit
     names = ["family", "largest_gap", "limit_95", "misfit"]
     return pd.DataFrame.from_dict(found, "index", columns=names).rename_axis("column")
+
+
+def _design_factor(data: Data, below: np.ndarray, weights: np.ndarray) -> float:
+    """How much clusters widen the spread of the weighted shares `below`, which is (row, point)."""
+    design = Design.of(data)
+    if not design.has_clusters:
+        return 1.0
+    centred = below - np.outer(weights, below.sum(0) / weights.sum())
+    effect = (design.deviations(design.totals(centred)) ** 2).sum() / (centred**2).sum()
+    return max(effect, 1.0) ** 0.5
 
 
 def attrition_moves(run: Run) -> pd.DataFrame:

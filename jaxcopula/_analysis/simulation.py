@@ -10,21 +10,19 @@ from jaxtyping import Array, Float, Int, Real
 from jaxcopula._analysis.coding import Coded
 from jaxcopula._analysis.prediction import draw_contexts
 from jaxcopula._analysis.replicates import Replicates
-from jaxcopula._analysis.shifts import newton_steps
 from jaxcopula._analysis.uniforms import DeviceUniforms, Uniforms, Use, inside_unit
 from jaxcopula._data.dataset import Dataset
-from jaxcopula._numerics.arrays import Leaf, on_cpu
+from jaxcopula._numerics.arrays import on_cpu
 from jaxcopula._numerics.programs import program
 from jaxcopula._runs.run import Run, evenly_spaced
+from jaxcopula._uncertainty.influence import Influence, telling_rows
 
-THIN_FROM = 24_000
-_THIN_ROWS = 12_000
 _LEVELS_A_ROW = 8  # of the sample, at which a quantile function is tabulated
 _SINGLE_ROWS = 2_000_000  # up to which float32, several times as fast, tells the rows apart
 
 
 class Simulator:
-    """Draw `d` pairs a posterior draw with a Bayesian bootstrap of the margins.
+    """Draw `d` pairs a draw of the parameters with a Bayesian bootstrap of the margins.
 
     A long table is stood in for by a random `part` of its rows, `1 / scale` of them. That part
     gives each statistic's spread, and a few tables made from the `whole` give its centre.
@@ -40,12 +38,15 @@ class Simulator:
         source = Uniforms if on_cpu() else DeviceUniforms
         self.uniforms = source(run.spec, len(run.columns), dtype, seed)
         self.rng = self.uniforms.rng
-        self.free = evenly_spaced(run.geometry.draws, draws)
+        self.seed = seed
+        self.design = run.dataset.design
+        self._numbers = evenly_spaced(np.arange(len(run.geometry.draws)), draws)
+        self.free = run.geometry.draws[self._numbers]
         self.whole = self.part = Coded.of(run.values, run.dataset.data.weights)
         self.rows = np.arange(run.rows)
-        if run.rows > THIN_FROM:
-            drawn = self.rng(Use.THINNING).choice(run.rows, _THIN_ROWS, replace=False)
-            self.rows = np.union1d(drawn, self.whole.seen.argmax(1))  # no column may be empty
+        if not run.is_bootstrap:  # whose draws go with weights for all the rows
+            self.rows = telling_rows(run, self.rng(Use.THINNING))
+        if len(self.rows) < run.rows:
             self.part = Coded.of(run.values[self.rows], run.dataset.data[self.rows].weights)
         self.scale = run.rows / self.part.rows
         self._sorted = functools.cache(lambda whole: np.sort(self._sample(whole).codes))
@@ -62,20 +63,31 @@ class Simulator:
     def _sample(self, whole: bool) -> Coded:
         return self.whole if whole else self.part
 
-    def _bootstrap_weights(self, draw: int) -> np.ndarray:
-        """Whole rows are weighted, which keeps the dependence between the columns' errors. Each
-        weight is that of all the rows for which it stands."""
+    def _factors(self, draw: int) -> Float[np.ndarray, " unit"]:
+        """Whole rows or clusters are weighted, which keeps the dependence between the columns'
+        errors. In a part, each weight is that of all the rows for which it stands."""
+        if self.run.is_bootstrap:
+            return self.design.factors(self.run.settings["seed"], self._numbers[draw])
+        if not self.design.is_simple:
+            return self.design.factors(self.seed, draw)
         weights = self.rng(Use.WEIGHTS, draw).standard_gamma(self.scale, self.part.rows)
         return weights / weights.mean()
+
+    def _bootstrap_weights(self, draw: int) -> Float[np.ndarray, " row"]:
+        factors = self._factors(draw)
+        return factors if self.design.is_simple else factors[self.design.unit]
 
     def _bootstrap_counts(self, draw: int) -> np.ndarray:
         return self.part._replace(weights=self._bootstrap_weights(draw)).counts()
 
     @functools.cached_property
     def shifted(self) -> np.ndarray:
-        """The posterior draws, each moved to suit its own margins."""
-        counts = map(self._bootstrap_counts, range(self.draws))
-        return self.free + self.scale * newton_steps(self.run, self.rows, counts)
+        """The draws, each moved to suit its own weights. A bootstrap's have climbed there."""
+        if self.run.is_bootstrap:
+            return self.free
+        influence = Influence(self.run, self.rows)
+        steps = np.array([influence.step(self._factors(draw)) for draw in range(self.draws)])
+        return influence.moved(self.free, steps - steps.mean(0))
 
     def population(self, draw: int, rows: int, stream: int) -> Coded:
         """A large table. Those of one `stream` share their random numbers."""
@@ -108,6 +120,16 @@ class Simulator:
         return self.replicates(whole).table(self.free[draw], draw, rng)
 
     def resample(self, draw: int) -> Coded:
+        """The sample as it might have been, drawn by its own design."""
+        if self.design.is_simple:
+            return self.resample_rows(draw)
+        weights = self.design.factors(self.seed, draw)[self.design.unit] * self.run.dataset.weights
+        table = self.whole._replace(weights=weights / weights.mean())
+        # Kendall's tau compares rows that lie near each other, and the sample's are sorted.
+        return table.pick(self.rng(Use.RESAMPLE, draw).permutation(table.rows))
+
+    def resample_rows(self, draw: int) -> Coded:
+        """The same, had its rows been drawn one by one."""
         rows = self.part.rows
         return self.part.pick(self.rng(Use.RESAMPLE, draw).integers(rows, size=rows))
 
@@ -130,33 +152,26 @@ class GeneralSimulator(Simulator):
     A margin's parameters come from the posterior, and one that has none from the bootstrap.
     """
 
-    @functools.cached_property
-    def shifted(self) -> np.ndarray:
-        return self.free
-
     def population(self, draw: int, rows: int, stream: int) -> Coded:
         dataset = self.run.dataset
-        if not (dataset.attrition or all(column.spec.is_parametric for column in dataset.columns)):
+        if dataset.ranked:
             weights = np.zeros(self.run.rows)
             weights[self.rows] = self._bootstrap_weights(draw)
             dataset = self._reweighted(weights)
-        u = self.uniforms.population(self.free[draw], rows, stream)
-        return Coded.of(self._values(dataset, draw, u, stream))
+        return self._table(dataset, self.shifted[draw], rows, stream)
 
     def plain_population(self, draw: int, rows: int, stream: int, whole: bool) -> Coded:
         dataset = self.run.dataset
         if not (whole or dataset.attrition):
             dataset = self._reweighted(np.bincount(self.rows, minlength=self.run.rows) * 1.0)
-        u = self.uniforms.population(self.free[draw], rows, stream)
-        return Coded.of(self._values(dataset, draw, u, stream))
+        return self._table(dataset, self.free[draw], rows, stream)
 
     def _reweighted(self, factors: np.ndarray) -> Dataset:
-        weights = self.run.dataset.data.weights
-        return self.run.dataset.refitted(factors if weights is None else factors * weights)
+        return self.run.dataset.refitted(factors * self.run.dataset.weights)
 
-    def _values(self, dataset: Dataset, draw: int, u: Leaf, stream: int) -> np.ndarray:
-        context = draw_contexts(self.run, u.shape[1], self.rng(Use.MARGINS, stream))
-        below = inside_unit(u)
-        free = self.free[draw, self.run.template.size :]
-        values = dataset.marginals.quantiles(free, below, 1 - below, context)
-        return dataset.marginals.as_recorded(values, context)
+    def _table(self, dataset: Dataset, free: np.ndarray, rows: int, stream: int) -> Coded:
+        below = inside_unit(self.uniforms.population(free, rows, stream))
+        context = draw_contexts(self.run, len(below), self.rng(Use.MARGINS, stream))
+        own = free[self.run.template.size :]
+        values = dataset.marginals.quantiles(own, below, 1 - below, context)
+        return Coded.of(dataset.marginals.as_recorded(values, context))

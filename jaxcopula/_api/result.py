@@ -29,6 +29,7 @@ from jaxcopula._numerics.arrays import as_float
 from jaxcopula._numerics.programs import brief_program
 from jaxcopula._runs import storage
 from jaxcopula._runs.run import Run, evenly_spaced
+from jaxcopula._uncertainty import summaries
 from jaxcopula._validate import check_choice, check_count
 
 if TYPE_CHECKING:
@@ -54,12 +55,18 @@ class Fit:
 
     @property
     def posterior(self) -> xr.Dataset:
-        """The parameters over (chain, draw). Maximum likelihood gives one draw, the estimate."""
+        """The parameters over (chain, draw).
+
+        MCMC gives the paper's posterior, which takes empirical margins as known and the rows as
+        independent. The bootstrap gives its replicates as one chain, and maximum likelihood gives
+        one draw, the estimate.
+        """
         return self._run.posterior
 
     @property
     def sample_stats(self) -> xr.Dataset:
-        """Each draw's `diverging` flag and each move's `acceptance_rate`."""
+        """After MCMC, each draw's `diverging` flag and each move's `acceptance_rate`. After the
+        bootstrap, whether each replicate `converged`, and whether it is in an `other_mode`."""
         return self._run.sample_stats
 
     @property
@@ -97,21 +104,31 @@ class Fit:
         """Schwarz's criterion, counting the same parameters and the table's rows."""
         return self._of_maximum("bic")
 
-    def summary(self) -> pd.DataFrame:
-        """Each parameter's estimate and uncertainty.
+    def summary(self, *, margins: str = "estimated") -> pd.DataFrame:
+        """Each parameter's estimate and uncertainty, which allows for any clusters and strata.
+
+        Parameters
+        ----------
+        margins
+            "estimated" allows for the margins' having been estimated from the same rows. "known"
+            does not, so its intervals are too narrow. They are those of the paper's `posterior`,
+            or after the other methods those of the likelihood's curvature.
 
         Returns
         -------
         DataFrame
-            The mean, sd, 95% interval, R-hat and ESS. After maximum likelihood, `mean` is the
-            estimate and `sd` its standard error.
+            The mean, sd and 95% interval, and after MCMC the R-hat and ESS. After maximum
+            likelihood, `mean` is the estimate and `sd` its standard error.
 
         Examples
         --------
         >>> print(fit.summary().loc["clayton_theta", "mean"].round())
         2.0
         """
-        return self._run.summary.copy()
+        check_choice("margins", margins, ("estimated", "known"))
+        if margins == "known":
+            return self._run.summary.copy()
+        return self._completed().shown.copy()
 
     def copula(self, draws: int | None = None) -> Copula:
         """The fitted copula as an object, in JAX's present precision.
@@ -123,7 +140,8 @@ class Fit:
         ----------
         draws
             How many evenly spaced posterior draws to give instead. A fit keeps up to 1,000, so more
-            repeat. After maximum likelihood they come from the estimate's normal limit.
+            repeat. After maximum likelihood they come from the estimate's normal limit. Both take
+            the margins as known and the rows as independent, as a bootstrap's replicates do not.
 
         Returns
         -------
@@ -449,6 +467,8 @@ class Fit:
             columns=list(kinds),
             periods=False,  # the spec holds any times
             margins=kinds,
+            clusters=run.dataset.data.clusters,
+            strata=run.dataset.data.strata,
             device=run.device,
             progress=progress,
             **run.settings,
@@ -532,13 +552,13 @@ class Fit:
 
         if not isinstance(without_atoms, Fit | None):
             raise InputError("`without_atoms` must be the result of fit.without_atoms().")
-        plain = None if without_atoms is None else without_atoms._run
+        plain = None if without_atoms is None else without_atoms._completed()
         if plain and not np.array_equal(plain.values, self._run.values, equal_nan=True):
             raise InputError("`without_atoms` is a fit of another table. Use fit.without_atoms().")
         path = as_path(folder, "folder")
         settings = MeasureOptions.of(options)
         with sole_writer(path):
-            return page.write(self._run, path, settings, comparison, plain)
+            return page.write(self._completed(), path, settings, comparison, plain)
 
     def save(self, folder: str | os.PathLike[str], *, report: bool = True) -> None:
         """Write a run folder that `load` reads. It holds the table itself.
@@ -555,7 +575,7 @@ class Fit:
         >>> fit.save("run", report=False)
         """
         with storage.claimed(path := as_path(folder, "folder")):
-            storage.write(self._run, path)
+            storage.write(self._completed(), path)
             if report:
                 self.report(path)
 
@@ -563,11 +583,24 @@ class Fit:
         run = self._run
         sizes = self.posterior.sizes
         how = "maximum likelihood"
-        if not run.is_maximum:
+        if run.is_bootstrap:
+            how = f"{sizes['draw']} bootstrap replicates"
+        elif run.is_posterior:
             how = f"{sizes['chain']} chains of {sizes['draw']} draws"
         state = "converged" if self.converged else "NOT converged"
         table = f"{run.rows} rows and {len(run.columns)} columns"
         return f"<Fit of {self.spec} to {table}: {how}, {state}>"
+
+    def _completed(self) -> Run:
+        """The run, with the summary that allows for estimated margins if that can be had."""
+        try:
+            self._run = summaries.with_estimated(self._run)
+        except InputError as error:  # from a run that was loaded without a family of the user's
+            doubt = (
+                f"The summary takes the margins as known, so its intervals are too narrow. {error}"
+            )
+            warnings.warn(doubt, FitWarning, stacklevel=3)
+        return self._run
 
     def _with_doubts(self, result: Result, doubts: list[str]) -> Result:
         for doubt in doubts + measures.unlike_sample(self._run):
@@ -576,7 +609,7 @@ class Fit:
 
     def _of_maximum(self, name: str) -> float:
         if name not in self._run.diagnostics:
-            raise _NotMaximised(f"`{name}` belongs to a fit with method='ml'.")
+            raise _NotMaximised(f"`{name}` belongs to a fit with method='ml' or 'bootstrap'.")
         return self._run.diagnostics[name]
 
 

@@ -55,6 +55,7 @@ Fitting = pydantic.create_model("Fitting", __base__=_Section, **_KEYS)
 
 class Comparing(_Section):
     copulas: list[str] | dict[str, object] | None = None
+    method: str | None = None
     folds: int | None = None
     groups: str | None = None
 

@@ -53,6 +53,11 @@ def fit_text(fit: "Fit") -> str:
             f"{verdict}: log-likelihood {fit.log_likelihood:.2f}, AIC {fit.aic:.2f}, BIC "
             f"{fit.bic:.2f}."
         ]
+        if "replicates" in report:
+            lines.append(
+                f"{report['replicates']} bootstrap replicates: {report['unconverged_replicates']} "
+                f"have not converged, and {report['other_mode_replicates']} landed in another mode."
+            )
     else:
         sizes = fit.posterior.sizes
         rates = ", ".join(f"{k} {v:.2f}" for k, v in report["acceptance"].items())
@@ -72,10 +77,12 @@ def ranking_text(table: pd.DataFrame) -> str:
     shown = table[
         [c for c in table if not c.endswith("_diff") and c not in ("high_k_rows", "converged")]
     ]
-    whole = {name: "{:.1f}".format for name in shown if name.startswith(("dic3", "p_loo"))}
+    totals = "dic3", "p_loo", "bic", "aic", "log_likelihood"
+    whole = {name: "{:.1f}".format for name in shown if name.startswith(totals)}
     text = shown.rename_axis(None).to_string(float_format="{:.4f}".format, formatters=whole)
+    means, sums = ("cv and loo are", "dic3") if "loo" in table else ("cv is", "bic and aic")
     return (
-        f"{text}\n\ncv and loo are in nats a row, and higher is better; for dic3, lower is. Each "
+        f"{text}\n\n{means} in nats a row, and higher is better; for {sums}, lower is. Each "
         "standard error\nis that of the difference from the first model."
     )
 

@@ -13,11 +13,14 @@ import pandas as pd
 from jaxcopula._cli.config import Config, Data, read_config
 from jaxcopula._cli.flags import Reading
 from jaxcopula._errors import InputError
-from jaxcopula._fit.settings import Settings
+from jaxcopula._fit.settings import OF_THE_TABLE, Settings
 from jaxcopula._reading.options import ReadOptions, split_missing
 from jaxcopula._reading.reader import read
+from jaxcopula._runs.origin import Origin, as_flag
 
 Value = TypeVar("Value")
+
+_NO_OUTCOMES = ("id", "time", "survey_weights", "frequency_weights", "clusters", "strata")
 
 
 def read_source(
@@ -40,7 +43,7 @@ def read_source(
             keywords["missing"] = split_missing(how.get("missing", ()))[1]
         if groups is None and config.compare is not None:
             groups = config.compare.groups
-        spared = (groups, *map(keywords.get, ("id", "time", "survey_weights", "frequency_weights")))
+        spared = (groups, *map(keywords.get, _NO_OUTCOMES))
         path = Path(how.pop("path"))
         frame = read(path, dataclasses.replace(ReadOptions.of(**how), spared=spared))
     else:
@@ -51,6 +54,26 @@ def read_source(
     for key in {"columns", "value"} & set(flagged):
         keywords[key] = [flagged[key]] if flagged[key] in frame else names(flagged[key])
     return frame, config, Settings(**keywords)
+
+
+def origin_of(source: Path, reading: Reading, flags: object, config: Config, out: Path) -> Origin:
+    """The flags that say how to read the table, and those that undo a config's own sampling."""
+    chosen = given(
+        **vars(reading),
+        **{name: vars(flags).get(name) for name in OF_THE_TABLE if name != "missing"},
+    )
+    keys = config.model_dump(exclude_none=True)["fit"]
+    chosen |= {name: usual for name, usual in (("draws", 200), ("sampler", "auto")) if name in keys}
+    options = []
+    for name, value in chosen.items():
+        if isinstance(value, bool):
+            options.append(as_flag(name if value else f"no_{name}"))
+        else:
+            flag = as_flag("margin" if name == "margins" else name)
+            options += [
+                f"{flag}={each}" for each in (value if isinstance(value, list) else [value])
+            ]
+    return Origin(tuple(options), str(source), str(out))
 
 
 def reader_settings(reading: Reading) -> dict[str, Any]:

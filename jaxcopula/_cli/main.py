@@ -79,7 +79,8 @@ def fit(
     with storage.claimed(out, bool(vars(flags)["resume"]), writes=not process):
         frame, config, settings = inputs.read_source(source, reading, flags)
         settings = dataclasses.replace(settings, progress=not quiet)
-        runs.fit_and_report(frame, config, settings, out, report=not no_report)
+        origin = inputs.origin_of(source, reading, flags, config, out)
+        runs.fit_and_report(frame, config, settings, origin, report=not no_report)
 
 
 @app.command
@@ -89,13 +90,14 @@ def compare(
     *,
     out: Path | None = None,
     copula: list[str] | None = None,
+    method: str | None = None,
     folds: int | None = None,
     groups: str | None = None,
     flags: CompareFlags = CompareFlags(),
     reading: Reading = Reading(),
     quiet: bool = False,
 ) -> None:
-    """Rank models by cross-validation, PSIS-LOO and DIC3.
+    """Rank models by cross-validation and by information criteria.
 
     Parameters
     ----------
@@ -105,6 +107,8 @@ def compare(
         A new CSV file for the ranking, or a run of this table, whose report then shows it.
     copula
         The models to compare, separated by commas. The default is the paper's seven.
+    method
+        mcmc, the default, which also gives PSIS-LOO and DIC3; or ml, which gives BIC and AIC.
     folds
         The default is 5; 0 skips cross-validation.
     groups
@@ -116,7 +120,7 @@ def compare(
     cache.keep_compiled_code()
     frame, config, settings = inputs.read_source(source, reading, flags, groups)
     listed = inputs.specs(",".join(copula)) if copula else None
-    flagged = inputs.given(copulas=listed, folds=folds, groups=groups)
+    flagged = inputs.given(copulas=listed, method=method, folds=folds, groups=groups)
     choices = (config.compare or Comparing()).model_copy(update=flagged)
     runs.compare_and_keep(frame, dataclasses.replace(settings, progress=not quiet), choices, out)
 

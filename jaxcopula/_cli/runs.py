@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import pandas as pd
 
+from jaxcopula._analysis.assessment import ASSESSORS
 from jaxcopula._analysis.comparison import FOLDS, PAPERS_MODELS, compare
 from jaxcopula._analysis.contest import enter, fingerprint
 from jaxcopula._analysis.options import MeasureOptions
@@ -25,18 +26,21 @@ from jaxcopula._fit.progress import shown_if
 from jaxcopula._fit.settings import Settings
 from jaxcopula._report.tables import csv_text
 from jaxcopula._runs import storage
+from jaxcopula._runs.origin import Origin
+from jaxcopula._validate import check_choice
 
-_ONE_FIT = ("survey_weights", "frequency_weights", "attrition", "two_stage")
+_ONE_FIT = ("attrition", "two_stage")
 
 
 def fit_and_report(
-    frame: pd.DataFrame, config: Config, settings: Settings, out: Path, report: bool
+    frame: pd.DataFrame, config: Config, settings: Settings, origin: Origin, report: bool
 ) -> None:
     """The run is saved first, and each later result as it comes, so that a failure loses none."""
     if config.compare is not None:
         settings = _for_comparing(frame, settings, config.compare)
     _check_later_steps(frame, config, settings)
-    result = Fit(fit_run(frame, dataclasses.replace(settings, out=out)))
+    out = Path(origin.out)
+    result = Fit(fit_run(frame, dataclasses.replace(settings, out=out), origin))
     if jax.process_index():
         return
     hardware.return_memory()
@@ -117,7 +121,9 @@ def _check_later_steps(frame: pd.DataFrame, config: Config, settings: Settings) 
     if (choices := config.compare) is not None:
         copulas = PAPERS_MODELS if choices.copulas is None else choices.copulas
         folds = FOLDS if choices.folds is None else choices.folds
-        with applied(Settings(**settings.keywords("compare"))) as shared:
+        method = _method_of(choices, settings)
+        check_choice("method", method, list(ASSESSORS))
+        with applied(Settings(method=method, **settings.keywords("compare"))) as shared:
             enter(frame, copulas, folds, choices.groups, shared)
 
 
@@ -135,13 +141,20 @@ def _for_comparing(frame: pd.DataFrame, settings: Settings, choices: Comparing) 
     is_chosen = chosen_columns(settings.columns, settings.periods) is not None
     if is_chosen or choices.groups is None or settings.id is not None:
         return settings
+    if choices.groups in (settings.clusters, settings.strata):
+        return settings
     dataset, _ = dataset_of(frame.drop(columns=choices.groups, errors="ignore"), settings)
     return dataclasses.replace(settings, columns=[column.name for column in dataset.columns])
 
 
+def _method_of(choices: Comparing, settings: Settings) -> str:
+    """A config's fit by maximum likelihood is compared by MCMC too, unless it says otherwise."""
+    return choices.method or ("ml" if settings.method == "bootstrap" else "mcmc")
+
+
 def _compare(frame: pd.DataFrame, settings: Settings, choices: Comparing) -> pd.DataFrame:
-    ranking = compare(
-        frame, **settings.keywords("compare"), **choices.model_dump(exclude_none=True)
-    )
+    chosen = choices.model_dump(exclude_none=True)
+    chosen["method"] = _method_of(choices, settings)
+    ranking = compare(frame, **settings.keywords("compare"), **chosen)
     print(f"\n{display.ranking_text(ranking)}\n", flush=True)
     return ranking

@@ -26,7 +26,7 @@ def choose_specs(
     """The margin of each modelled column, and any doubts about their choice.
 
     Unless `columns` lists them, every column is modelled that serves no other purpose. The `spare`
-    ones hold weights. If the table `has_period`, that name in a formula means its column.
+    ones hold weights or labels. If the table `has_period`, that name in a formula means its column.
     """
     margins = by_column("auto" if margins is None else margins)
     doubts: list[str] = []

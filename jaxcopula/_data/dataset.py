@@ -12,6 +12,7 @@ from jaxtyping import Float
 from jaxcopula._cells.cells import Cells
 from jaxcopula._data.categories import Categories
 from jaxcopula._data.columns import Column, as_frame, pick_columns, to_numbers
+from jaxcopula._data.design import Design
 from jaxcopula._data.long import Long
 from jaxcopula._errors import InputError
 from jaxcopula._margins.marginals import PRIOR, Data, Marginals
@@ -52,6 +53,25 @@ class Dataset:
         ranks = pd.DataFrame(self.data.values).rank(pct=True)
         seen = ~np.isnan(self.data.values)
         return np.nan_to_num(ranks.corr().to_numpy()), seen.T @ seen.astype(float)
+
+    @functools.cached_property
+    def design(self) -> Design:
+        return Design.of(self.data)
+
+    @property
+    def is_survey(self) -> bool:
+        """Whether the rows have weights, clusters or strata, which no likelihood describes."""
+        return self.data.weights is not None or not self.design.is_simple
+
+    @property
+    def weights(self) -> Float[np.ndarray, " row"]:
+        return np.ones(len(self.data)) if self.data.weights is None else self.data.weights
+
+    @property
+    def ranked(self) -> list[int]:
+        """The columns whose margins are their own distributions, with no parameter."""
+        plain = [j for j, column in enumerate(self.columns) if not column.spec.is_parametric]
+        return [] if self.attrition else plain
 
     @property
     def has_parameters(self) -> bool:

@@ -23,6 +23,7 @@ def table_doubts(dataset: Dataset, timeline: Timeline) -> list[str]:
     return [
         *dataset.doubts,
         *_size_doubts(dataset),
+        *dataset.design.doubts(),
         *_pair_doubts(dataset),
         *_code_doubts(dataset),
         *_spread_doubts(dataset),

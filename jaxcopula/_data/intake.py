@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Float, Integer
 
 from jaxcopula import _limits
-from jaxcopula._data import categories, covariates
+from jaxcopula._data import categories, covariates, design
 from jaxcopula._data.categories import Categories
 from jaxcopula._data.choice import choose_specs
 from jaxcopula._data.columns import Column, as_frame, by_column, dtype_of, pick_columns, to_numbers
@@ -35,6 +35,8 @@ def read_dataset(
     survey_weights: object = None,
     frequency_weights: object = None,
     *,
+    clusters: object = None,
+    strata: object = None,
     long: tuple[object, object, object] = (None, None, None),
     missing: object = (),
     format_1: Mapping[str, float] | None = None,
@@ -47,16 +49,18 @@ def read_dataset(
     frame = as_frame(table)
     codes = _read_codes(frame, missing)
     layout = Long.of(frame, *long)
-    weightings = [given for given in (survey_weights, frequency_weights) if given is not None]
-    spare = [given for given in weightings if _is_name(frame, given)]
+    by_row = [x for x in (survey_weights, frequency_weights, clusters, strata) if x is not None]
+    named = [given for given in by_row if _is_name(frame, given)]
+    spare = list(dict.fromkeys(named))
     frame = blanked(frame, codes, [*spare, *long[:2]] if layout else spare)
     # A column's own name comes before ours, unless it is the time itself.
     has_period = "period" in frame.columns and not (layout and layout.time == "period")
     has_period &= format_1 is None
     if layout is not None:
-        if names is not None or len(spare) < len(weightings):
+        if names is not None or len(named) < len(by_row):
             raise InputError(
-                "For a long table, `value` picks the columns, and weights are given by name."
+                "For a long table, `value` picks the columns, and weights are given by name, as "
+                "are clusters and strata."
             )
         names = layout.columns
         frame, margins = _widened(frame, layout, margins, spare, has_period)
@@ -76,6 +80,9 @@ def read_dataset(
     repeats = np.where(weights > 0, repeats, 0)
     _check_repeats(repeats, data)
     _check_margins(specs, types, data, levels, is_used=repeats > 0)
+    labels = _by_row(frame, clusters, "clusters"), _by_row(frame, strata, "strata")
+    cluster, stratum = design.numbered(*labels, repeats)
+    data = dataclasses.replace(data, clusters=cluster, strata=stratum)
     data, rows = _sorted_rows(data, weights, repeats)
     columns = _columns(specs, types, data)
     return Dataset(columns, data, levels, long=layout, missing=codes, doubts=doubts), rows
@@ -164,7 +171,7 @@ def _columns(specs: list[MarginSpec], types: list[_Type], data: Data) -> list[Co
 
 
 def _is_name(frame: pd.DataFrame, given: object) -> bool:
-    """Whether weights are given as a column's name, and not as numbers."""
+    """Whether weights or labels are given as a column's name, and not one for each row."""
     if isinstance(given, tuple):
         return any(given == name for name in frame.columns)
     return pd.api.types.is_scalar(given)
@@ -180,20 +187,27 @@ def _read_codes(frame: pd.DataFrame, missing: object) -> Codes:
     return {name: list(codes) for name, (_, codes) in split.items() if codes}
 
 
-def _weights(frame: pd.DataFrame, given: object, what: str, whole: bool = False) -> np.ndarray:
+def _by_row(
+    frame: pd.DataFrame, given: object, what: str, entries: str = "labels"
+) -> pd.Series | None:
+    """A setting that is a column's name, or has an entry for each row."""
     if given is None:
-        return np.ones(len(frame))
+        return None
     if _is_name(frame, given):
-        series = pick_columns(frame, [given])[0]
-    elif np.array(given, dtype=object).shape == (len(frame),):
-        if isinstance(given, pd.Series) and not given.index.equals(frame.index):
-            if not given.index.is_unique:
-                remedy = "Give its values alone."
-                raise InputError(f"`{what}` has another index than the table. {remedy}")
-            given = given.reindex(frame.index)
-        series = pd.Series(given, name=what)
-    else:
-        raise InputError(f"`{what}` must be a column's name, or {len(frame)} numbers, one a row.")
+        return pick_columns(frame, [given])[0]
+    if np.array(given, dtype=object).shape != (len(frame),):
+        raise InputError(f"`{what}` must be a column's name, or {len(frame)} {entries}, one a row.")
+    if isinstance(given, pd.Series) and not given.index.equals(frame.index):
+        if not given.index.is_unique:
+            raise InputError(f"`{what}` has another index than the table. Give its values alone.")
+        given = given.reindex(frame.index)
+    return pick_columns(pd.Series(given).to_frame(what), [what])[0]
+
+
+def _weights(frame: pd.DataFrame, given: object, what: str, whole: bool = False) -> np.ndarray:
+    series = _by_row(frame, given, what, "numbers")
+    if series is None:
+        return np.ones(len(frame))
     weights = to_numbers(series, None)
     wrong = ~(weights >= 0) | (whole & (weights != weights.round()))
     if wrong.any() or not weights.any():

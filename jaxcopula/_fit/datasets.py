@@ -28,6 +28,8 @@ def dataset_of(
         settings.margins,
         settings.survey_weights,
         settings.frequency_weights,
+        clusters=settings.clusters,
+        strata=settings.strata,
         long=(settings.id, settings.time, settings.value),
         missing=settings.missing,
         format_1=format_1,

@@ -40,7 +40,8 @@ def doubts(problem: Problem, summary: pd.DataFrame) -> list[str]:
     for cause, group in itertools.groupby(sorted(causes, key=causes.__getitem__), causes.get):
         names = list(map(str, group))
         listed = ", ".join(names[:5]) + (" and others" if len(names) > 5 else "")
-        found.append(f"There is no standard error for {listed}: {cause}")
+        lacking = "sound interval" if problem.settings.method == "bootstrap" else "standard error"
+        found.append(f"There is no {lacking} for {listed}: {cause}")
     return found
 
 

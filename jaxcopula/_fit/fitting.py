@@ -25,10 +25,13 @@ from jaxcopula._fit.settings import Settings
 from jaxcopula._numerics.threads import blas_threads_for
 from jaxcopula._runs import checkpoints, migration, storage
 from jaxcopula._runs.checkpointer import Checkpointer
+from jaxcopula._runs.origin import Origin
 from jaxcopula._runs.run import Run
+from jaxcopula._uncertainty import summaries
 
 
-def fit_run(frame: object, settings: Settings) -> Run:
+def fit_run(frame: object, settings: Settings, origin: Origin | None = None) -> Run:
+    """`origin` is the command that asks for the fit. Without it, Python does."""
     with (
         applied(settings) as settings,
         _checkpointer(settings) as checkpointer,
@@ -65,13 +68,16 @@ def fit_run(frame: object, settings: Settings) -> Run:
         _check_same_fit(problem, checkpointer)
         outcome = checkpointer.attend(_estimate, problem, plan, progress, checkpointer)
 
-        run = outcome.run
+        run = dataclasses.replace(outcome.run, origin=origin or Origin(settings.as_typed()))
+        run = checkpointer.attend(summaries.with_design, run)
         later = outcome.doubts + checkpointer.attend(family_doubts, run)
         shortfall = [] if outcome.shortfall is None else [outcome.shortfall]
         if "search" in checkpointer.facts:
             run.diagnostics["search"] = checkpointer.facts["search"]
         run.diagnostics["warnings"] = doubts + later + shortfall
         if checkpointer.folder is not None and checkpointer.leader:
+            if not checkpointer.signal:  # a stopped fit is in a hurry, and `load` can do this
+                run = checkpointer.attend(summaries.with_estimated, run)
             storage.write(run, checkpointer.folder)
     _warned(later)
     _warned(shortfall, ConvergenceWarning)

@@ -13,6 +13,7 @@ from jaxcopula._data.dataset import Dataset
 from jaxcopula._data.periods import Timeline
 from jaxcopula._devices.processes import find_devices, local_device
 from jaxcopula._errors import InputError
+from jaxcopula._fit.bootstrap import Bootstrap
 from jaxcopula._fit.datasets import dataset_of
 from jaxcopula._fit.mcmc import Mcmc
 from jaxcopula._fit.method import AbstractMethod
@@ -23,7 +24,11 @@ from jaxcopula._mcmc.setup import PAPERS_SAMPLERS, SAMPLERS
 from jaxcopula._numerics import cache
 from jaxcopula._validate import check_choice, check_count, check_flags, dtype_name, positive_numbers
 
-METHODS: dict[str, AbstractMethod] = {"mcmc": Mcmc(), "ml": MaximumLikelihood()}
+METHODS: dict[str, AbstractMethod] = {
+    "mcmc": Mcmc(),
+    "ml": MaximumLikelihood(),
+    "bootstrap": Bootstrap(),
+}
 
 
 @contextlib.contextmanager

@@ -78,6 +78,8 @@ class Problem:
         names = ["method", "seed", "two_stage"]
         if self.is_bayesian:
             names += ["sampler", "chains", "warmup", "draws", "max_draws"]
+        if self.settings.method == "bootstrap":
+            names.append("draws")
         stored = {name: vars(self.settings)[name] for name in [*names, "dtype"]}
         if self.is_bayesian:
             stored["prior"] = self.prior.as_dict(self.spec.names)
@@ -119,9 +121,8 @@ class Problem:
         held = None
         if marginals.size:
             observed = marginals.observe(marginals.intervals(distinct), distinct.context)
-            alone = from_leader(
-                devices, lambda: fit_margins(marginals.module, observed, weights, self.is_bayesian)
-            )
+            first = functools.partial(fit_margins, marginals.module, observed, weights)
+            alone = from_leader(devices, lambda: first(self.is_bayesian))
             source = Source(
                 lambda rows: marginals.fixed(take(observed, rows), alone.position), weights
             )
@@ -143,8 +144,7 @@ class Problem:
         return objective, Naming(objective.posterior.bare, self.spec, columns, marginals, held)
 
     def _weights(self) -> Float[np.ndarray, " row"]:
-        data = self.dataset.data
-        weights = np.ones(len(data)) if data.weights is None else data.weights
+        weights = self.dataset.weights
         return weights if self.held_out is None else weights * ~self.held_out
 
 

@@ -19,8 +19,14 @@ if TYPE_CHECKING:
 
 Value = TypeVar("Value")
 
+_LONGEST_TYPED = 300
 _ALSO_COMPARE = ("fit", "compare")
 _EVERY_COMMAND = ("fit", "compare", "describe")
+OF_THE_TABLE = (
+    *("columns", "periods", "id", "time", "value", "missing", "margins", "attrition", "two_stage"),
+    *("survey_weights", "frequency_weights", "clusters", "strata"),
+)
+"""The settings that any other fit of the same table should repeat."""
 
 
 class Use(NamedTuple):
@@ -113,10 +119,30 @@ class Settings:
         ),
     )
     survey_weights: "Hashable | ArrayLike | None" = _setting(
-        None, "A column of weights at any scale. Python also takes a number for each row.", str
+        None,
+        "A column of weights at any scale. Python also takes a number for each row.",
+        str,
+        _ALSO_COMPARE,
     )
     frequency_weights: "Hashable | ArrayLike | None" = _setting(
-        None, "A column of how often each row occurs. Python also takes a number for each row.", str
+        None,
+        "A column of how often each row occurs. Python also takes a number for each row.",
+        str,
+        _ALSO_COMPARE,
+    )
+    clusters: "Hashable | ArrayLike | None" = _setting(
+        None,
+        "A column that names the groups in which rows were sampled, such as villages. Intervals, "
+        "folds and checks then allow for them. Python also takes a label for each row.",
+        str,
+        _ALSO_COMPARE,
+    )
+    strata: "Hashable | ArrayLike | None" = _setting(
+        None,
+        "A column that names the strata within which clusters or rows were sampled. Python also "
+        "takes a label for each row.",
+        str,
+        _ALSO_COMPARE,
     )
     attrition: bool = _setting(
         False,
@@ -134,7 +160,10 @@ class Settings:
         flag=(list[str], "NAME=NUMBERS, such as clayton_theta=2,0.5. Repeat it for more priors."),
     )
     method: str = _setting(
-        "mcmc", "mcmc, or ml for maximum likelihood, which ignores the prior and chains.", str
+        "mcmc",
+        "mcmc; ml for maximum likelihood; or bootstrap, which repeats that under random weights "
+        "for independent draws. The last two ignore the prior and chains.",
+        str,
     )
     sampler: str = _setting(
         "auto", "auto, or the paper's own: paper (by blocks) or paper-single (by margins).", str
@@ -148,7 +177,7 @@ class Settings:
     draws: int | None = _setting(
         None,
         "The draws to keep from each chain. By default sampling goes on until every R-hat is "
-        "under 1.01 and every ESS at least 400.",
+        "under 1.01 and every ESS at least 400. For the bootstrap, the replicates: by default 200.",
         int,
         _ALSO_COMPARE,
     )
@@ -188,6 +217,17 @@ class Settings:
         """Of the settings that `prepare.applied` gives, which has looked for them."""
         assert isinstance(self.device, tuple)
         return self.device
+
+    def as_typed(self) -> tuple[str, ...]:
+        """Those of the table that were given, as Python. One that is long is left as its name."""
+        typed = []
+        for name in OF_THE_TABLE:
+            value = vars(self)[name]
+            if value is not vars(Settings)[name]:
+                is_literal = isinstance(value, str | int | list | tuple | dict)
+                text = repr(value) if is_literal else name
+                typed.append(f"{name}={text if len(text) <= _LONGEST_TYPED else name}")
+        return tuple(typed)
 
     def keywords(self, command: str) -> dict[str, Any]:
         """Those of these settings that the function of that name takes."""

@@ -1,5 +1,6 @@
 """All of a table's margins on the host: from data to cells, and from uniforms back to data."""
 
+import copy
 import dataclasses
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
@@ -37,14 +38,18 @@ class Data:
         default_factory=dict
     )  # the other columns that margins read
     weights: np.ndarray | None = None
+    clusters: np.ndarray | None = None  # each row's, as a number that no other stratum uses
+    strata: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.values)
 
     def __getitem__(self, rows: np.ndarray | slice) -> Self:
         context = {name: x[rows] for name, x in self.context.items()}
-        weights = None if self.weights is None else self.weights[rows]
-        return type(self)(self.values[rows], context, weights)
+        others = (
+            None if x is None else x[rows] for x in (self.weights, self.clusters, self.strata)
+        )
+        return type(self)(self.values[rows], context, *others)
 
     @property
     def whole(self) -> np.ndarray:
@@ -55,7 +60,8 @@ class Data:
     @property
     def order(self) -> np.ndarray:
         """An order of the rows that does not depend on the one in which they came."""
-        return np.lexsort(self.whole.T)
+        ties = [x for x in (self.clusters, self.strata) if x is not None]
+        return np.lexsort([*ties, *self.whole.T])
 
 
 class Marginals:
@@ -120,6 +126,16 @@ class Marginals:
         places = {key: place for place, key in enumerate(spreads)}
         index = [np.array([places[key] for key in each], np.int32) for each in keys]
         return index, list(spreads.values())
+
+    def with_seen(self, empirical: Mapping[int, EmpiricalMargin]) -> Self:
+        """With other margins for some columns that have no parameter, and the same free vector."""
+        other = copy.copy(self)
+        other.seen = [empirical.get(j, margin) for j, margin in enumerate(self.seen)]
+        other.columns = [
+            Tilted(column.spec, empirical[j], moves=False) if j in empirical else column
+            for j, column in enumerate(self.columns)
+        ]
+        return other
 
     def reported(self, free: np.ndarray) -> dict[str, np.ndarray]:
         """The parameters by name, from the margins' free values (..., parameter)."""

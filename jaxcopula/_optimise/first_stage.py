@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxcopula._cells.chunked import chunk_count, dealt_rows
 from jaxcopula._errors import InputError
@@ -21,30 +21,42 @@ class FirstStage(NamedTuple):
     precision: Matrix
     root: Matrix  # of the sandwich covariance, which allows for the columns' dependence
     log_density: float  # of the continuous cells
+    scores: Float[np.ndarray, "row free"]
+
+
+class Alone:
+    """The margins' objective. A trace of the prior is always kept, so that a ridge has a top."""
+
+    def __init__(
+        self, margins: Margins, observed: Observed, weights: np.ndarray, with_prior: bool
+    ) -> None:
+        self.margins = margins
+        index, dealt = dealt_rows(weights, chunk_count(len(weights), observed.kind.shape[1]))
+        self.chunks = [
+            jax.device_put((take(observed, i), w.astype(float_type())))
+            for i, w in zip(index, dealt, strict=True)
+        ]
+        self.power = np.asarray(1.0 if with_prior else 1e-4, float_type()) / len(self.chunks)
+
+    def by_chunk(self, free: np.ndarray) -> list[np.ndarray]:
+        """The two results of `_share`."""
+        point = free.astype(float_type())
+        found = [_share(self.margins, *chunk, self.power, point) for chunk in self.chunks]
+        return [np.array(part, float) for part in zip(*found, strict=True)]
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        return np.delete([self.by_chunk(free)[0].sum(0) for free in points], 1, axis=1)
 
 
 def fit_margins(
     margins: Margins, observed: Observed, weights: np.ndarray, with_prior: bool
 ) -> FirstStage:
-    """The margins' maximum. Even without the prior a trace of it is kept, so a ridge has a top."""
-    dtype = float_type()
-    index, dealt = dealt_rows(weights, chunk_count(len(weights), observed.kind.shape[1]))
-    chunks = [
-        jax.device_put((take(observed, i), w.astype(dtype)))
-        for i, w in zip(index, dealt, strict=True)
-    ]
-    power = np.asarray(1.0 if with_prior else 1e-4, dtype) / len(chunks)
-
-    def evaluate(free: np.ndarray) -> list[np.ndarray]:
-        found = [_share(margins, *chunk, power, free.astype(dtype)) for chunk in chunks]
-        return [np.array(part, float) for part in zip(*found, strict=True)]
-
-    def objective(points: np.ndarray) -> np.ndarray:
-        return np.delete([evaluate(free)[0].sum(0) for free in points], 1, axis=1)
-
+    """The margins' maximum."""
+    objective = Alone(margins, observed, weights, with_prior)
+    evaluate = objective.by_chunk
     position = np.zeros(margins.size)
     root = np.eye(margins.size) / weights.sum() ** 0.5
-    step = 1e-5 if dtype == np.float64 else 3e-3
+    step = 1e-5 if float_type() == np.float64 else 3e-3
     moves = step * np.eye(margins.size)
     for tolerance in 1e-3, 1e-8:
         position, value, _ = together(objective, [maximise(position, root, tolerance, 400)])[0]
@@ -56,11 +68,11 @@ def fit_margins(
         pairs = [(evaluate(position + move), evaluate(position - move)) for move in moves]
         precision = np.array([(b[0] - a[0]).sum(0)[2:] for a, b in pairs]) / (2 * step)
         root = inverse_root(np.nan_to_num(precision), 1e-2)
-    scores = np.array([((a[1] - b[1]) * dealt**0.5).ravel() for a, b in pairs]) / (2 * step)
-    meat = scores @ scores.T + np.diag(1 / np.asarray(margins.prior_sd, float) ** 2)
+    scores = np.array([(a[1] - b[1]).T.ravel()[: len(weights)] for a, b in pairs]) / (2 * step)
+    meat = (scores * weights) @ scores.T + np.diag(1 / np.asarray(margins.prior_sd, float) ** 2)
     sandwich = root @ root.T @ np.linalg.cholesky(meat)
     log_density = evaluate(position)[0].sum(0)[1]
-    return FirstStage(position, np.linalg.inv(root @ root.T), sandwich, log_density)
+    return FirstStage(position, np.linalg.inv(root @ root.T), sandwich, log_density, scores.T)
 
 
 @program

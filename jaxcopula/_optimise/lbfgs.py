@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcopula._numerics.arrays import float_type
-from jaxcopula._posterior.objective import Evaluate
+from jaxcopula._posterior.objective import Evaluate, EvaluateEach
 
 Result = TypeVar("Result")
 Search = Generator[np.ndarray, np.ndarray, Result]
@@ -38,10 +38,16 @@ class _Point(NamedTuple):
 
 def together(evaluate: Evaluate, searches: Sequence[Search[Result]]) -> list[Result]:
     """Run the searches side by side, with one call of the objective for each round of them."""
+    return side_by_side(lambda _, points: evaluate(points), searches)
+
+
+def side_by_side(evaluate: EvaluateEach, searches: Sequence[Search[Result]]) -> list[Result]:
+    """The same, for searches that each have an objective of their own."""
     results: dict[int, Result] = {}
     asked = {place: next(search) for place, search in enumerate(searches)}
     while asked:
-        for place, answer in zip(list(asked), evaluate(np.array([*asked.values()])), strict=True):
+        answers = evaluate(list(asked), np.array([*asked.values()]))
+        for place, answer in zip(list(asked), answers, strict=True):
             try:
                 with np.errstate(all="ignore"):  # a step that is not finite ends its search
                     asked[place] = searches[place].send(answer)
@@ -56,8 +62,13 @@ def maximise(
     root: Float[np.ndarray, "free free"],
     tolerance: float,
     most: int,
+    is_near: bool = False,
 ) -> Search[Optimum]:
-    """Climb from `start`, in coordinates whitened by `root`, until steps gain under `tolerance`."""
+    """Climb from `start`, in coordinates whitened by `root`, until steps gain under `tolerance`.
+
+    If the top `is_near`, `root` is trusted as a factor of the inverse Hessian. The first step is
+    then Newton's, and the climb ends as soon as a step promises less than `tolerance`.
+    """
 
     def visit(place: np.ndarray) -> Search[_Point]:
         answer = yield start + root @ place
@@ -74,12 +85,13 @@ def maximise(
     history = [here.value]
     pairs: collections.deque[tuple[np.ndarray, np.ndarray]] = collections.deque(maxlen=_MEMORY)
     for _ in range(most):
-        direction = _direction(here.slope, pairs)
+        direction = -here.slope if is_near and not pairs else _direction(here.slope, pairs)
         # A step of over 2 in a log or a logit could land on a plateau that has no way back.
         direction *= min(1.0, 2 / max(np.abs(root @ direction).max(initial=0), 1e-300))
         promise = -here.slope @ direction
         stalled = len(history) > 4 and history[-5] - here.value < tolerance
-        if stalled or (len(history) > 2 and 0 <= promise < tolerance / 100):
+        is_there = 0 <= promise < (tolerance if is_near else tolerance / 100)
+        if stalled or (len(history) > (1 if is_near else 2) and is_there):
             return ended(True)
         found = yield from _line_search(visit, here, direction, promise)
         if found is None:

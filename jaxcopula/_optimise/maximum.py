@@ -25,6 +25,12 @@ class Maximum(NamedTuple):
     root: Float[np.ndarray, "free firm"]  # the covariance's factor, without the flat directions
     flat: Float[np.ndarray, "free flat"]  # those directions
     optima: list[tuple[float, int]]  # each distinct optimum's height and number of starts
+    is_exact: bool  # whether the likelihood has no error of simulation
+
+    @property
+    def whole_root(self) -> Float[np.ndarray, "free free"]:
+        """With a spread for the flat directions too, as a climb from here needs."""
+        return np.hstack([self.root, self.flat / curvature.PRECISION_FLOOR**0.5])
 
 
 class _Precise(NamedTuple):
@@ -96,7 +102,18 @@ def maximum_likelihood(objective: Objective, twins: list[list[int]], seed: int) 
         vectors[:, firm] / np.sqrt(values[firm]),
         vectors[:, ~firm],
         [(found.value, starts) for found, starts in optima],
+        precise.fine is precise.rough,
     )
+
+
+def maximum_nearby(objective: Objective, found: Maximum) -> Optimum:
+    """That of a table much like the one whose maximum was `found`."""
+    posterior = objective.posterior
+    points = rough_points(posterior)
+    if not found.is_exact:
+        points = affordable_points(posterior, _POINT_BUDGET // 4)
+    search = maximise(found.position, found.whole_root, 0.02, 400)
+    return together(objective.evaluator(points, with_prior=False), [search])[0]
 
 
 def _finish(

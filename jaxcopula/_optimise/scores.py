@@ -39,6 +39,15 @@ def outer_product(posterior: Posterior, free: Vector, points: int) -> Matrix:
 
 
 def _of_chunk(posterior: Posterior, chunk: Chunk, free: Vector, points: int) -> Matrix:
+    real = np.asarray(chunk.weight) > 0
+    scores = by_row(posterior, chunk, free, points)[real]
+    return (scores.T * np.asarray(chunk.weight)[real]) @ scores
+
+
+def by_row(
+    posterior: Posterior, chunk: Chunk, free: Vector, points: int
+) -> Float[np.ndarray, "row free"]:
+    """Each row's score. All but the correlations' are found by differences."""
     data = jax.device_put((chunk, fixed_uniforms(chunk, points)))
 
     def at(x: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -53,9 +62,7 @@ def _of_chunk(posterior: Posterior, chunk: Chunk, free: Vector, points: int) -> 
     for place in np.flatnonzero(left):
         move = step * (np.arange(len(free)) == place)
         scores[:, place] = (at(free + move)[0] - at(free - move)[0]) / (2 * step)
-    real = np.asarray(chunk.weight) > 0
-    scores = scores[real]
-    return (scores.T * np.asarray(chunk.weight)[real]) @ scores
+    return scores
 
 
 @program

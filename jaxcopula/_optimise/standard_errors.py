@@ -8,10 +8,10 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from scipy import special
 
 from jaxcopula._numerics.arrays import float_type
-from jaxcopula._optimise.maximum import Maximum
 from jaxcopula._posterior.naming import Naming, is_correlation, scalar_draws, scalars
 
 _REACH = special.ndtri(0.975)
@@ -20,15 +20,22 @@ _MOST_NUMBERS = 50_000_000  # that may be computed to map one end of every inter
 _FLAT_SHARE = 0.3  # of a number's slope along flat directions, from which it has no error
 
 
-def summarise(naming: Naming, found: Maximum) -> pd.DataFrame:
-    """An interval's ends are mapped from the free scale, so they stay within their range.
+def summarise(
+    naming: Naming,
+    position: Float[np.ndarray, " free"],
+    root: Float[np.ndarray, "free firm"],
+    flat: Float[np.ndarray, "free flat"],
+    widening: float = 1.0,
+) -> pd.DataFrame:
+    """`root` is a factor of the covariance, without the `flat` directions.
 
-    Where that would take too long, those of correlations are mapped from Fisher's z.
+    An interval's ends are mapped from the free scale, so they stay within their range. Where that
+    would take too long, those of correlations are mapped from Fisher's z.
     """
-    labelled = naming.labelled(found.position[None, None], relabel=False)
+    labelled = naming.labelled(position[None, None], relabel=False)
     names, values = scalars(labelled)
     estimate = values.ravel()
-    loadings, is_flat = _loadings(naming, found, len(names))
+    loadings, is_flat = _loadings(naming, position, root, flat, len(names))
     error = np.sqrt(np.einsum("ij,ij->i", loadings, loadings))
     directions = np.divide(loadings, np.maximum(error, 1e-300)[:, None], out=loadings)
 
@@ -39,14 +46,14 @@ def summarise(naming: Naming, found: Maximum) -> pd.DataFrame:
     if len(np.unique(leader)) * len(names) > _MOST_NUMBERS:
         is_mapped = ~is_correlation(labelled)
     ends = np.empty((2, len(names)))
-    ends[:, ~is_mapped] = _fisher_ends(estimate[~is_mapped], error[~is_mapped])
+    ends[:, ~is_mapped] = _fisher_ends(estimate[~is_mapped], widening * error[~is_mapped])
     leaders = np.unique(leader[is_mapped])
     for batch in _batches(len(leaders), len(names)):
-        reach = _REACH * directions[leaders[batch]] @ found.root.T
+        reach = widening * _REACH * directions[leaders[batch]] @ root.T
         own = np.flatnonzero(is_mapped & np.isin(leader, leaders[batch]))
         place = np.searchsorted(leaders[batch], leader[own])
-        ends[0, own] = _numbers_at(naming, found.position - reach)[own, place]
-        ends[1, own] = _numbers_at(naming, found.position + reach)[own, place]
+        ends[0, own] = _numbers_at(naming, position - reach)[own, place]
+        ends[1, own] = _numbers_at(naming, position + reach)[own, place]
 
     columns = {"mean": estimate, "sd": error, "lower_95": ends[0], "upper_95": ends[1]}
     table = pd.DataFrame(columns, index=pd.Index(names, name="parameter"))
@@ -54,23 +61,25 @@ def summarise(naming: Naming, found: Maximum) -> pd.DataFrame:
     return table
 
 
-def _loadings(naming: Naming, found: Maximum, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _loadings(
+    naming: Naming, position: np.ndarray, root: np.ndarray, flat: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Each number's slopes along the columns of the covariance's factor, and whether it leans on
     a flat direction."""
-    size = len(found.position)
+    size = len(position)
     step = 1e-5 if float_type() == np.float64 else 1e-2
     slopes = np.empty((count, size))
     for batch in _batches(size, count):
         moves = step * (np.arange(size)[batch, None] == np.arange(size))
-        above = _numbers_at(naming, found.position + moves)
-        below = _numbers_at(naming, found.position - moves)
+        above = _numbers_at(naming, position + moves)
+        below = _numbers_at(naming, position - moves)
         slopes[:, batch] = (above - below) / (2 * step)
     is_flat = np.empty(count, bool)
-    loadings = slopes[:, : found.root.shape[1]]  # which overwrite the slopes
+    loadings = slopes[:, : root.shape[1]]  # which overwrite the slopes
     for batch in _batches(count, size):
-        leaning = np.linalg.norm(slopes[batch] @ found.flat, axis=1)
+        leaning = np.linalg.norm(slopes[batch] @ flat, axis=1)
         is_flat[batch] = leaning >= _FLAT_SHARE * np.linalg.norm(slopes[batch], axis=1)
-        loadings[batch] = slopes[batch] @ found.root
+        loadings[batch] = slopes[batch] @ root
     return loadings, is_flat
 
 

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import jax
@@ -24,6 +24,8 @@ from jaxcopula._posterior.posterior import Posterior
 
 Evaluate = Callable[[np.ndarray], np.ndarray]
 """For free vectors (point, free): each one's value, followed by its gradient."""
+EvaluateEach = Callable[[Sequence[int], np.ndarray], np.ndarray]
+"""The same, where each point is for an objective of its own, whose place is given first."""
 Recall = Callable[[bytes, Callable[[], np.ndarray]], np.ndarray]
 """Gives what was computed under a key before, or computes it now."""
 
@@ -62,7 +64,7 @@ class Objective:
         chunks = map(posterior.chunk, range(posterior.count))
         shares = [chunk_objective(posterior, chunk, points, with_prior) for chunk in chunks]
         name = repr((self.chunked.rows, posterior.count, points, with_prior)).encode()
-        most = 1 if on_cpu() else self._most_at_once(points)
+        most = 1 if on_cpu() else self.most_at_once(points, _MOST_AT_ONCE)
         compiled = set()
 
         def compute(free: np.ndarray) -> np.ndarray:
@@ -81,13 +83,14 @@ class Objective:
 
         return evaluate
 
-    def _most_at_once(self, points: int) -> int:
+    def most_at_once(self, points: int, limit: int) -> int:
+        """How many evaluations an accelerator has room for in one call, up to `limit`."""
         posterior = self.posterior
         dim = self.chunked.dim
         cells = posterior.chunks.weight.shape[1] * dim
         numbers = cells * (20 + posterior.template.traits.work_a_cell)
         numbers += posterior.chunk(0).width * (4 * dim + 20 * points) + 8 * posterior.chunk(0).draws
-        return 1 << int(np.log2(np.clip(_BATCH_NUMBERS / numbers, 1, _MOST_AT_ONCE)))
+        return min(1 << int(np.log2(max(_BATCH_NUMBERS / numbers, 1))), limit)
 
 
 def affordable_points(posterior: Posterior, budget: int) -> int:

@@ -10,12 +10,13 @@ from jaxcopula._numerics.programs import program
 from jaxcopula._numerics.quadrature import sobol
 from jaxcopula._numerics.threads import in_parallel, stack_results
 from jaxcopula._posterior.chunks import Chunk
-from jaxcopula._posterior.objective import Objective
+from jaxcopula._posterior.objective import Objective, affordable_points, fixed_uniforms
 from jaxcopula._posterior.posterior import Posterior
 
 _LEAST_POINTS = 8
 _POINTS_A_DRAW = 16
 _BATCH = 50
+_ONE_DRAW_UNIFORMS = 2_000_000
 _ACCELERATOR_NUMBERS = 1 << 27  # held for all the draws that are evaluated at once
 
 
@@ -98,3 +99,17 @@ def _log_each(
         return posterior.log_rows(draw[0], chunk, draw[1][:, turns])[0]
 
     return jax.lax.map(of_draw, (free, points), batch_size=width if width > 1 else None)
+
+
+def log_likelihoods_at(
+    posterior: Posterior, number: int, free: Float[np.ndarray, " free"]
+) -> Float[np.ndarray, " row"]:
+    """Of the rows of chunk `number`. Each has points of its own, so their errors do not add up."""
+    chunk = posterior.chunk(number)
+    uniforms = fixed_uniforms(chunk, affordable_points(posterior, _ONE_DRAW_UNIFORMS))
+    return np.asarray(_log_rows(posterior.bare, chunk, uniforms, free.astype(float_type())), float)
+
+
+@program
+def _log_rows(posterior: Posterior, chunk: Chunk, uniforms: Array, free: Array) -> Array:
+    return posterior.log_rows(free, chunk, uniforms)[0]

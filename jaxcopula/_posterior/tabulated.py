@@ -100,10 +100,11 @@ class Tabulated(AbstractRows[Copula]):
         if not (span and cls.fits(len(below), *span) and span[0] < free < span[1]):
             span = free - 0.5, free + 0.5
         grid = _grid(*span)
-        piece, place = divmod((free - grid.start) / PIECE_WIDTH, 1)
+        middles = 2 * (np.arange(grid.pieces) - (free - grid.start) / PIECE_WIDTH) + 1
         slope = (above - below) / np.ptp(TANGENT_STEPS) * PIECE_WIDTH / 2
         coefficients = np.zeros((grid.pieces, ORDER, len(below)), float_type())
-        coefficients[int(piece), :2] = (below + above) / 2 - slope * (2 * place - 1), slope
+        coefficients[:, 0] = (below + above) / 2 + slope * middles[:, None]
+        coefficients[:, 1] = slope
         return cls(coefficients, grid)
 
     def estimate(self, copula: Copula, free: Array, uniforms: Array) -> Array:

@@ -56,8 +56,10 @@ def write(
     # The analysis is mostly native code, which leaves the plots a core.
     measuring = in_background(measure_both)
     drawn = [plots.margins, plots.correlations]
-    if run.settings["method"] == "mcmc":
-        drawn += [plots.traces, plots.posteriors]
+    if run.is_posterior:
+        drawn.append(plots.traces)
+    if not run.is_maximum:
+        drawn.append(plots.posteriors)
     images = {plot.__name__: _image(plot(run)) for plot in drawn}
     measured, ignoring = measuring.result()
     checking = in_background(lambda: checks.check(run, options, _DRAWS, 0))
@@ -67,7 +69,7 @@ def write(
 
     found = {
         "margins": _margins(run),
-        "parameters": run.summary,
+        "parameters": run.shown,
         "measures": measured,
         "checks": checked,
     }
@@ -83,7 +85,7 @@ def write(
     if "classes" in measured.attrs:
         found["classes"] = pd.DataFrame(measured.attrs["classes"]).T.rename_axis("period")
     if plain is not None:
-        found["without_atoms_parameters"] = _beside(run.summary, plain.summary)
+        found["without_atoms_parameters"] = _beside(run.shown, plain.shown)
         found["without_atoms"] = _beside(measured, ignoring).join(measured["sample"])
 
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
@@ -97,7 +99,7 @@ def write(
         explained=_explained(run),
         images=images,
         tables=found,
-        parameters=run.summary.sort_index(key=_is_correlation, kind="stable"),
+        parameters=run.shown.sort_index(key=_is_correlation, kind="stable"),
         version=__version__,
     )
     files = {f"tables/{name}": text for name, text in tables.as_files(found).items()}

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxcopula._copulas.spec import CopulaSpec
+from jaxcopula._errors import InputError
 from jaxcopula._report.plots import title
 from jaxcopula._runs.run import Run
 
@@ -14,6 +16,7 @@ class Finding(NamedTuple):
     answer: str
     detail: str
     good: bool | None
+    command: str | None = None  # to run next
 
 
 def findings(
@@ -37,16 +40,23 @@ def findings(
         detail = f"The margin misses its column: {', '.join(wrong)}. {detail}"
         if run.diagnostics["converged"]:
             remedy = "Try another family, more covariates or an empirical margin."
-            advice = "Mend the margins first", remedy
+            advice = "Mend the margins first", remedy, None
     good = not (missed or wrong)
     fits = Finding("Does it fit?", "No misfit found" if good else "No", detail, good)
-    return [_convergence(run), fits, Finding("What next?", *advice, None)]
+    answer, reason, command = advice
+    return [_convergence(run), fits, Finding("What next?", answer, reason, None, command)]
 
 
 def _convergence(run: Run) -> Finding:
     report = run.diagnostics
-    if run.settings["method"] == "ml":
+    if not run.is_posterior:
         detail = f"Maximum likelihood: log-likelihood {report['log_likelihood']:.2f}."
+        if run.is_bootstrap:
+            detail += (
+                f" Of {report['replicates']} bootstrap replicates, "
+                f"{report['unconverged_replicates']} have not converged, and "
+                f"{report['other_mode_replicates']} landed in another mode."
+            )
     else:
         sizes = run.posterior.sizes
         detail = (
@@ -59,18 +69,44 @@ def _convergence(run: Run) -> Finding:
     return Finding("Converged?", "Yes" if good else "No", detail, good)
 
 
-def _advice(run: Run, missed: list[str], comparison: pd.DataFrame | None) -> tuple[str, str]:
+def _advice(
+    run: Run, missed: list[str], comparison: pd.DataFrame | None
+) -> tuple[str, str, str | None]:
+    """What to do, why, and the command that does it."""
+
+    def bootstrap(suffix: str, copula: object, **others: object) -> str:
+        return run.origin.command(suffix, copula=str(copula), method="bootstrap", **others)
+
     if not run.diagnostics["converged"]:
-        return "Fit again", "Do not use these figures. The warning below gives the remedy."
+        reason = "Do not use these figures. The warning below gives other remedies."
+        seed = {} if run.is_posterior else {"seed": run.settings["seed"] + 1}
+        return "Fit again", reason, bootstrap("again", run.spec, **seed)
     names = [str(run.spec), str(run.spec.without_times())]
     if comparison is not None and (listed := [name for name in names if name in comparison.index]):
-        key = "cv" if "cv" in comparison else "loo"
-        own = comparison.loc[listed[0]]
-        if -own[f"{key}_diff"] > 2 * own[f"{key}_diff_se"]:
-            return f"Fit {comparison.index[0]}", "It predicts clearly better than this model."
+        key = next(key for key in ("cv", "loo", "bic") if key in comparison)
+        own, best = comparison.loc[listed[0]], comparison.index[0]
+        if abs(own[f"{key}_diff"]) > 2 * own[f"{key}_diff_se"]:
+            command = bootstrap("best", best) if _is_spec(best) else None
+            return f"Fit {best}", "It predicts clearly better than this model.", command
     if not missed:
-        return "Use the estimates", "They assume that any missing cells are missing at random."
+        return (
+            "Use the estimates",
+            "They assume that any missing cells are missing at random.",
+            None,
+        )
     quote = "For the measures that it misses, quote the sample's own value and interval."
-    if "search" in run.diagnostics:
-        return "Use it with care", f"The search found no better model. {quote}"
-    return "Try a richer model", f'Fit with --copula auto, or copula="auto" in Python. {quote}'
+    if "search" not in run.diagnostics:
+        return "Try a richer model", f"This searches for one. {quote}", bootstrap("auto", "auto")
+    if any(trial["bic"] is None for trial in run.diagnostics["search"]):
+        longer = bootstrap("longer", "auto", search_seconds=3600)
+        return "Search for longer", f"The search ran out of time. {quote}", longer
+    return "Use it with care", f"The search found no better model. {quote}", None
+
+
+def _is_spec(name: str) -> bool:
+    """A compared model that has margins of its own may have any name."""
+    try:
+        CopulaSpec.parse(name)
+    except InputError:
+        return False
+    return True

@@ -79,6 +79,27 @@ class Checkpointer:
                     self._write()
         return self._known[key]
 
+    @property
+    def replicates(self) -> np.ndarray:
+        """Those of a bootstrap that are stored, in the form of `schema.REPLICATES`."""
+        return self._arrays.get(schema.REPLICATES, np.zeros((0, 0)))
+
+    def keep_replicates(self, rows: list[np.ndarray]) -> None:
+        """All that there are so far, which are written if that is due."""
+        self.signals.check_wanted()
+        if self._is_due():
+            self._arrays[schema.REPLICATES] = np.array(rows)
+            self._write()
+
+    def finish_replicates(self, rows: list[np.ndarray]) -> None:
+        """Leave one checkpoint, from which the run can be resumed or extended."""
+        self.signals.check_wanted()
+        self._arrays[schema.REPLICATES] = np.array(rows)
+        self._write(keep=1)
+        self.signals.allow_summary()
+        if not rows:
+            raise self.signals.stopped()
+
     def watch(self, chains: Chains, on_steps: Callable[[int], None]) -> None:
         """Follow the chains, from where the earlier checkpoint left them."""
         stack = {"jax": jax.__version__, "layout": str(chains.layout)}

@@ -99,6 +99,11 @@ def identify(dataset: Dataset, settings: Mapping[str, object]) -> dict[str, obje
     data: dict[str, str | None] = dict.fromkeys(labels)
     data.update(zip(labels, (digest(np.sort(x)) for x in whole.T), strict=False))
     data["which values share a row"] = digest(whole)
+    design = dataset.design
+    if design.has_clusters:
+        data["`clusters`"] = digest(design.unit)
+    if design.has_strata:
+        data["`strata`"] = digest(design.stratum[design.unit])
     for name, column in zip(names, dataset.columns, strict=True):
         spec = records.of_spec(column.spec).model_dump(exclude_defaults=True, exclude={"format"})
         data[f"`margins` for {name!r}"] = digest(column.margin.is_atom) + json.dumps(spec)
@@ -116,7 +121,8 @@ def check_same(run: Path, before: Mapping[str, object], now: Mapping[str, object
         for name, value in old.settings.items()
         if new.settings.get(name) != value
     ]
-    changed = [name for name, digest in old.data.items() if new.data.get(name) != digest]
+    names = [*old.data, "`clusters`", "`strata`"]
+    changed = [name for name in names if new.data.get(name) != old.data.get(name)]
     changes += [f"there is a change in {name}" for name in changed]
     if changes:
         raise InputError(

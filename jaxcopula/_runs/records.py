@@ -18,6 +18,7 @@ from jaxcopula._margins.marginals import Data
 from jaxcopula._margins.spec import MarginSpec
 from jaxcopula._runs import schema
 from jaxcopula._runs.labels import decode, decode_each, encode, encode_each
+from jaxcopula._runs.origin import Origin
 from jaxcopula._runs.run import Geometry, Run
 
 Arrays = Mapping[str, np.ndarray]
@@ -43,6 +44,10 @@ def of_run(run: Run) -> schema.RunRecord:
         missing={name: list(map(encode, codes)) for name, codes in dataset.missing.items()},
         settings=dict(run.settings),
         diagnostics=dict(run.diagnostics),
+        summary_margins="known" if run.estimated is None else "estimated",
+        origin=schema.OriginRecord(
+            options=run.origin.options, source=run.origin.source, out=run.origin.out
+        ),
     )
 
 
@@ -58,13 +63,21 @@ def arrays_of(run: Run) -> Arrays:
     arrays[schema.CENTRE] = run.geometry.centre
     arrays[schema.ROOT] = run.geometry.root
     arrays |= {schema.CONTEXT.format(place): x for place, x in enumerate(data.context.values())}
-    if data.weights is not None:
-        arrays[schema.WEIGHTS] = data.weights
-    return arrays
+    by_row = {
+        schema.WEIGHTS: data.weights,
+        schema.CLUSTERS: data.clusters,
+        schema.STRATA: data.strata,
+    }
+    return arrays | {name: x for name, x in by_row.items() if x is not None}
 
 
 def to_geometry(arrays: Arrays) -> Geometry:
     return Geometry(arrays[schema.DRAWS], arrays[schema.CENTRE], arrays[schema.ROOT])
+
+
+def to_origin(record: schema.RunRecord) -> Origin:
+    entry = record.origin or schema.OriginRecord()
+    return Origin(entry.options, entry.source, entry.out)
 
 
 def to_margins(record: schema.RunRecord, arrays: Arrays) -> list[EmpiricalMargin]:
@@ -75,7 +88,8 @@ def to_margins(record: schema.RunRecord, arrays: Arrays) -> list[EmpiricalMargin
 
 def to_data(record: schema.RunRecord, arrays: Arrays) -> Data:
     context = {own.name: arrays[schema.CONTEXT.format(k)] for k, own in enumerate(record.context)}
-    return Data(arrays[schema.TABLE], context, arrays.get(schema.WEIGHTS))
+    by_row = map(arrays.get, (schema.WEIGHTS, schema.CLUSTERS, schema.STRATA))
+    return Data(arrays[schema.TABLE], context, *by_row)
 
 
 def to_dataset(

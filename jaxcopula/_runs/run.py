@@ -19,6 +19,7 @@ from jaxcopula._data.columns import Column
 from jaxcopula._data.dataset import Dataset
 from jaxcopula._margins.marginals import PRIOR
 from jaxcopula._numerics import cache
+from jaxcopula._runs.origin import Origin
 
 
 class Geometry(NamedTuple):
@@ -39,7 +40,9 @@ class Run:
     geometry: Geometry
     posterior: xr.Dataset
     sample_stats: xr.Dataset
-    summary: pd.DataFrame
+    summary: pd.DataFrame  # with the margins taken as known
+    estimated: pd.DataFrame | None = None  # the summary that allows for them, if it is worked out
+    origin: Origin = dataclasses.field(default_factory=Origin)
     device: jax.Device | None = None  # of the fit; never stored. Without it, JAX's default serves.
 
     def __getstate__(self) -> dict[str, object]:
@@ -84,6 +87,29 @@ class Run:
         return self.settings["method"] == "ml"
 
     @property
+    def shown(self) -> pd.DataFrame:
+        """The summary that a user gets by default."""
+        return self.summary if self.estimated is None else self.estimated
+
+    @property
+    def is_posterior(self) -> bool:
+        return self.settings["method"] == "mcmc"
+
+    @property
+    def is_bootstrap(self) -> bool:
+        return self.settings["method"] == "bootstrap"
+
+    @property
+    def has_one_mode(self) -> bool:
+        """Whether the draws keep to one place: no labels or signs switch, and no mode rivals it."""
+        has_rivals = any(mode.get("mass", 0) > 0.02 for mode in self.diagnostics["modes"][1:])
+        return self._is_labelled and not has_rivals
+
+    @property
+    def _is_labelled(self) -> bool:
+        return self.template.traits.is_identified and not self.spec.twins
+
+    @property
     def draws(self) -> Float[np.ndarray, "draw free"]:
         """The free vectors under which to predict. Maximum likelihood has just one."""
         return self.geometry.centre[None] if self.is_maximum else self.geometry.draws
@@ -94,10 +120,10 @@ class Run:
 
     @property
     def central(self) -> Float[np.ndarray, " free"]:
-        """The median of those. Where labels or signs can switch it means nothing, so the mode."""
-        if self.spec.twins or not self.template.traits.is_identified:
-            return self.geometry.centre
-        return np.median(self.draws, axis=0)
+        """A posterior's median, unless labels or signs can switch. Otherwise it is the mode."""
+        if self.is_posterior and self._is_labelled:
+            return np.median(self.draws, axis=0)
+        return self.geometry.centre
 
 
 def evenly_spaced(draws: np.ndarray, count: int) -> np.ndarray:

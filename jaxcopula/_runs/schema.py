@@ -4,7 +4,7 @@ A new field needs a default, with which an older file keeps its meaning. A new m
 format number.
 """
 
-from typing import Self
+from typing import Literal, Self
 
 import pydantic
 from pydantic import JsonValue
@@ -15,12 +15,14 @@ STUDY_FORMAT = 1
 
 # The arrays of arrays.npz. `{}` is the place of a column, or of an entry of `context`, from 0.
 TABLE, WEIGHTS, CONTEXT = "table", "weights", "context_{}"
+CLUSTERS, STRATA = "clusters", "strata"
 VALUES, COUNTS, IS_ATOM = "values_{}", "counts_{}", "is_atom_{}"
 DRAWS, CENTRE, ROOT = "draws", "centre", "root"
 
 # The arrays of a checkpoint, beside those of its chains. The first holds its record's JSON.
 RECORD = "record"
 SEARCH_KEYS, SEARCH_COUNTS, SEARCH_VALUES = "search.keys", "search.counts", "search.values"
+REPLICATES = "replicates"  # a row for each of a bootstrap's: 1 if it converged, then its position
 
 Label = JsonValue
 """A user's name, level or period, as `labels.encode` writes it."""
@@ -93,6 +95,12 @@ class LongRecord(Record):
     guess: str | None = None
 
 
+class OriginRecord(Record):
+    options: tuple[str, ...] = ()
+    source: str | None = None
+    out: str = "run"
+
+
 class RunRecord(Record, extra="ignore"):
     """run.json. Its `settings` and `diagnostics` are the dicts that a `Fit` shows."""
 
@@ -109,6 +117,8 @@ class RunRecord(Record, extra="ignore"):
     missing: dict[str, list[Label]]
     settings: dict[str, object]
     diagnostics: dict[str, object]
+    summary_margins: Literal["known", "estimated"] = "known"  # in summary.csv
+    origin: OriginRecord | None = None
     sha256: dict[str, str] = {}  # of the other files, by name
 
 

@@ -109,12 +109,12 @@ class Signals:
             answered = threading.Event()
             self._knocks.put(answered)
             answered.wait(_UNWINDING_SECONDS)
-        self._check_wanted()
+        self.check_wanted()
         return self.number
 
     def check(self) -> None:
         """Raise if the work should not go on."""
-        self._check_wanted()
+        self.check_wanted()
         if self.number:
             raise self.stopped()
 
@@ -128,8 +128,8 @@ class Signals:
             self.number, f"Give the same settings and resume to go on from {self.folder}."
         )
 
-    def _check_wanted(self) -> None:
-        # Abandoned work must write nothing, since another fit may have its folder by now.
+    def check_wanted(self) -> None:
+        """Abandoned work must write nothing, since another fit may have its folder by now."""
         if self._abandoned:
             raise KeyboardInterrupt
 

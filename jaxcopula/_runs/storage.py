@@ -22,7 +22,8 @@ from jaxcopula._reading.delimited import EXACT_FLOATS
 from jaxcopula._runs import checkpoints, records, schema
 from jaxcopula._runs.run import Run
 
-_FILES = ("posterior.nc", "summary.csv", "arrays.npz", "run.json")  # the last marks a whole run
+_KNOWN = "summary-known.csv"  # if summary.csv allows for estimated margins
+_FILES = ("posterior.nc", "summary.csv", _KNOWN, "arrays.npz", "run.json")  # the last ends a run
 _PACKED_CELLS = 1 << 20  # past these, compressing takes long and saves little
 _BESIDE = ("report.html", "tables", "study.json", "without-atoms")
 
@@ -57,15 +58,20 @@ def write(run: Run, folder: Path) -> None:
         netcdf = io.BytesIO()
         xr.DataTree.from_dict(groups).to_netcdf(netcdf, engine="h5netcdf")
         (draft / "posterior.nc").write_bytes(netcdf.getbuffer())
-        run.summary.to_csv(draft / "summary.csv")
+        if run.estimated is None:
+            run.summary.to_csv(draft / "summary.csv")
+        else:
+            run.estimated.to_csv(draft / "summary.csv")
+            run.summary.to_csv(draft / _KNOWN)
+        files = [file for file in _FILES if file != _KNOWN or run.estimated is not None]
         save(draft / "arrays.npz", **records.arrays_of(run))
-        record.sha256 = {file: _checksum(draft / file) for file in _FILES[:-1]}
+        record.sha256 = {file: _checksum(draft / file) for file in files[:-1]}
         fields = _plain(record.model_dump(exclude=None if record.families else {"families"}))
         (draft / "run.json").write_text(json.dumps(fields, indent=2) + "\n", encoding="utf-8")
-        for stale in "run.json", "report.html":
+        for stale in "run.json", "report.html", _KNOWN:
             (folder / stale).unlink(missing_ok=True)
         shutil.rmtree(folder / "tables", ignore_errors=True)
-        for file in _FILES:
+        for file in files:
             put_in_place(draft / file, folder / file)
 
 
@@ -83,8 +89,9 @@ def read(folder: Path, families: Sequence[Margin | Copula] = ()) -> Run:
         margins = records.to_margins(record, arrays)
         data = records.to_data(record, arrays)
         geometry = records.to_geometry(arrays)
-    with _reading(folder, "summary.csv") as path:
-        summary = pd.read_csv(path, index_col="parameter", **EXACT_FLOATS)
+    summary, estimated = _read_summary(folder, "summary.csv"), None
+    if record.summary_margins == "estimated":
+        summary, estimated = _read_summary(folder, _KNOWN), summary
     with _reading(folder, "posterior.nc") as path:
         with xr.open_datatree(path, engine="h5netcdf") as tree:
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
@@ -102,6 +109,8 @@ def read(folder: Path, families: Sequence[Margin | Copula] = ()) -> Run:
             posterior=posterior,
             sample_stats=groups.get("sample_stats", xr.Dataset()),
             summary=summary,
+            estimated=estimated,
+            origin=records.to_origin(record),
         )
         lacks_parameters = run.spec.is_known and geometry.draws.shape[1] < run.template.size
         if lacks_parameters or data.values.shape != (record.rows, len(record.columns)):
@@ -121,6 +130,11 @@ def _reading(folder: Path, file: str) -> Iterator[Path]:
             f"The run in {folder} is damaged: {file} cannot be read ({error}). Restore it, or fit "
             "again."
         ) from error
+
+
+def _read_summary(folder: Path, file: str) -> pd.DataFrame:
+    with _reading(folder, file) as path:
+        return pd.read_csv(path, index_col="parameter", **EXACT_FLOATS)
 
 
 def _read_record(folder: Path) -> schema.RunRecord:

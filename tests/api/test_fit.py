@@ -162,7 +162,8 @@ def test_one_theta_matches_integration_on_a_grid():
     cells = cells_of(frame)
     likelihood = np.array([jc.Clayton(theta).log_likelihood(cells).sum() for theta in thetas])
     weights = special.softmax(likelihood + 2 * np.log(thetas) - 4 * thetas)
-    found = jc.fit(frame, copula="clayton", prior={"theta": (3, 4)}, draws=3000).summary().iloc[0]
+    found = jc.fit(frame, copula="clayton", prior={"theta": (3, 4)}, draws=3000)
+    found = found.summary(margins="known").iloc[0]
     assert_allclose(
         found["mean"], weights @ thetas, atol=4 * found["sd"] / found["ess_bulk"] ** 0.5
     )

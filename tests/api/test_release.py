@@ -68,7 +68,7 @@ def test_the_interface_is_the_pinned_one():
 
 def test_compare_takes_the_settings_that_are_marked_for_it():
     keywords = inspect.signature(jc.compare).parameters
-    assert set(keywords) - {"frame", "copulas", "folds", "groups"} == set(uses("compare"))
+    assert set(keywords) - {"frame", "copulas", "method", "folds", "groups"} == set(uses("compare"))
 
 
 def test_a_run_of_format_1_loads_whole():

@@ -158,6 +158,7 @@ def test_a_full_disk_leaves_the_last_checkpoint(unbroken, tmp_path):
 def test_a_resumed_fit_does_not_search_again(tmp_path, monkeypatch):
     stop_at(10, tmp_path)
     monkeypatch.setattr("jaxcopula._posterior.objective.value_and_slope", None)
+    monkeypatch.setattr("jaxcopula._uncertainty.summaries.with_estimated", lambda run: run)
     assert jc.fit(FRAME, out=tmp_path, resume=True, **SETTINGS).posterior.sizes["draw"] == 150
 
 

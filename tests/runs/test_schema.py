@@ -18,7 +18,8 @@ from jaxcopula._runs import checkpoints, records, schema, storage
 STORED = Path(__file__).parents[1] / "stored"
 KEYS = {
     "RunRecord": "format jaxcopula spec families rows periods columns context attrition long "
-    "missing settings diagnostics sha256",
+    "missing settings diagnostics summary_margins origin sha256",
+    "OriginRecord": "options source out",
     "ColumnRecord": "name margin kind reason dtype levels codes",
     "MarginRecord": "period suffix format open_below open_above family atoms location atom_odds "
     "shared censor_below censor_above censored bracket truncate_below truncate_above",
@@ -43,6 +44,7 @@ def test_a_stored_run_is_written_again_with_the_same_keys_and_types(tmp_path):
     storage.write(storage.read(STORED / "run-1"), tmp_path)
     old, new = (json.loads((run / "run.json").read_text()) for run in (STORED / "run-1", tmp_path))
     old |= {"format": 2, "jaxcopula": jc.__version__, "sha256": new["sha256"]}
+    old |= {"summary_margins": "known", "origin": {"options": [], "source": None, "out": "run"}}
     old["long"] |= {"ordered": True, "guess": None}
     for column in old["columns"]:
         column["codes"] = None
@@ -109,6 +111,7 @@ def test_a_run_loads_without_the_family_that_its_user_wrote(tmp_path):
     record = json.loads((run / "run.json").read_text())
     (run / "run.json").write_text(json.dumps(record | {"spec": "own", "families": {"own": [1.0]}}))
     fit = jc.load(run)
-    assert fit.summary().equals(jc.load(STORED / "run-1").summary())
+    with pytest.warns(jc.FitWarning, match="takes the margins as known.*'own' is not built in"):
+        assert fit.summary().equals(jc.load(STORED / "run-1").summary(margins="known"))
     with pytest.raises(jc.InputError, match="'own' is not built in"):
         fit.sample(1)
