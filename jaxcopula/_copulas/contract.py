@@ -142,7 +142,7 @@ class AbstractCopula(eqx.Module):
 
     @property
     def rough(self) -> Self:
-        """A quicker and less precise copy. It only steers HMC, whose test uses the precise one."""
+        """A quicker and less precise copy. It steers climbs and HMC, but gives no result."""
         return self
 
     # Simulation
@@ -222,6 +222,10 @@ class AbstractCopula(eqx.Module):
         A search tries both the `strong` start and the weak one.
         """
         return np.full(self.size, 1.0 if strong else -1.0)
+
+    def _grown(self, free: Float[np.ndarray, " free"]) -> list[np.ndarray]:
+        """Starts for the next larger model of this family, near this one's optimum `free`."""
+        return []
 
     # Specs, which name the built-in families
 

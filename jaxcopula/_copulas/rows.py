@@ -43,6 +43,16 @@ class AbstractRows(eqx.Module, Generic[Family]):
         """The rows for cells of the same kinds with other bounds, which may be traced."""
 
 
+class AbstractSummedRows(AbstractRows[Family]):
+    """Rows whose gradient comes sooner if their weights are known beforehand."""
+
+    @abc.abstractmethod
+    def total(
+        self, copula: Family, uniforms: Array, weights: Float[Array, " row"]
+    ) -> Float[Array, ""]:
+        """The weighted sum of the log-likelihoods. Only the copula may be differentiated."""
+
+
 class Demand(NamedTuple):
     """What is asked of rows that are simulated on fixed points."""
 
@@ -69,6 +79,10 @@ class AbstractLatentRows(AbstractRows[Family]):
 
 class AbstractSimulatedRows(AbstractLatentRows[Family]):
     """Rows whose likelihoods are estimated from `width` uniforms."""
+
+    @abc.abstractmethod
+    def tuned(self, copula: Family, cells: Cells) -> Self:
+        """On the host: with each row's cells ordered and tilted to suit `copula`."""
 
     @abc.abstractmethod
     def turns(self) -> Int[np.ndarray, " uniform"]:

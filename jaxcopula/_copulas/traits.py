@@ -32,6 +32,7 @@ class Traits(NamedTuple):
     is_penalised: bool = False  # maximum likelihood keeps the prior, or might find no maximum
     has_latents: bool = False  # `pack` gives `AbstractSimulatedRows`
     has_gibbs_block: bool = False  # `pack` gives a `Proposal`, so Gibbs sweeps can move its matrix
+    has_rough_form: bool = False  # `rough` gives a copy that works in float32
     needs_float64: bool = False  # its formulas are in plain arithmetic, and not in logs
     work_a_cell: int = 0  # about how many numbers a gradient holds for each cell, if that is many
     depth: int = 1  # of the copulas within each other
@@ -43,6 +44,7 @@ class Traits(NamedTuple):
             is_identified=all(part.is_identified for part in parts),
             is_penalised=any(part.is_penalised for part in parts),
             has_latents=any(part.has_latents for part in parts),
+            has_rough_form=any(part.has_rough_form for part in parts),
             needs_float64=any(part.needs_float64 for part in parts),
             work_a_cell=sum(part.work_a_cell for part in parts),
             depth=1 + max(part.depth for part in parts),

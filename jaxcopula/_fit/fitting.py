@@ -49,14 +49,7 @@ def fit_run(frame: object, settings: Settings, origin: Origin | None = None) -> 
         progress = working.enter_context(shown_if(settings.progress and checkpointer.leader))
         working.enter_context(checkpointer.signals.caught())
         if settings.is_search and problem.dim > 1:
-            # The clock has a say in a search, so a resumed run must not repeat it.
-            if not checkpointer.facts.get("search"):
-                ranking = checkpointer.attend(search.rank_models, problem, progress)
-                checkpointer.facts["search"] = ranking
-            best = CopulaSpec.parse(checkpointer.facts["search"][0]["copula"])
-            problem = with_copula(
-                problem, best if format_1 else best.at_times(problem.timeline.times)
-            )
+            problem = _searched(problem, progress, checkpointer, counts_time=not format_1)
         if earlier and format_1:
             problem = _as_begun(problem, CopulaSpec.parse(earlier["settings"]["copula"]))
         doubts += _warned(sign_doubts(problem.dataset, problem.spec))
@@ -82,6 +75,19 @@ def fit_run(frame: object, settings: Settings, origin: Origin | None = None) -> 
     _warned(later)
     _warned(shortfall, ConvergenceWarning)
     return run
+
+
+def _searched(
+    problem: Problem, progress: Progress, checkpointer: Checkpointer, counts_time: bool
+) -> Problem:
+    """Under the best model. The clock has a say in a search, so a resumed run never repeats it."""
+    facts = checkpointer.facts
+    if not facts.get("search"):
+        ranking = checkpointer.attend(search.rank_models, problem, progress)
+        facts |= {"search": ranking.trials, "leads": [lead.tolist() for lead in ranking.leads]}
+    best = CopulaSpec.parse(facts["search"][0]["copula"])
+    problem = with_copula(problem, best.at_times(problem.timeline.times) if counts_time else best)
+    return dataclasses.replace(problem, leads=tuple(map(np.array, facts.get("leads", ()))))
 
 
 def _estimate(

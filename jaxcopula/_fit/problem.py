@@ -45,6 +45,7 @@ class Problem:
     is_bayesian: bool  # whether its method uses the prior, and runs chains
     shares_prior: bool = False  # with other models, so that some entries may not be for this one
     held_out: Bool[np.ndarray, " row"] | None = None  # rows that have a likelihood but no weight
+    leads: tuple[np.ndarray, ...] = ()  # the copula's optima, if a search has found them
 
     @property
     def dim(self) -> int:
@@ -138,7 +139,7 @@ class Problem:
         chunks = chunk_count(len(distinct), self.dim, plan.layout.row_shards, work)
         start = self.spec.start(self.dim)
         objective = build_objective(
-            template, self.prior, source, chunks, recall, like, devices, start
+            template, self.prior, source, chunks, recall, like, devices, start, self.leads
         )
         columns = [str(column.name) for column in dataset.columns]
         return objective, Naming(objective.posterior.bare, self.spec, columns, marginals, held)

@@ -4,21 +4,27 @@ import dataclasses
 import math
 import time
 from collections.abc import Callable
-from typing import TypedDict
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 
+from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._copulas.spec import FAMILIES, CopulaSpec
 from jaxcopula._devices import processes
 from jaxcopula._errors import InputError
+from jaxcopula._fit.candidates import explore
 from jaxcopula._fit.problem import Problem, check_shared_prior, plan_for
 from jaxcopula._fit.progress import Progress
-from jaxcopula._optimise.modes import distinct_optima
+from jaxcopula._numerics.programs import briefly
+from jaxcopula._optimise import heights
+from jaxcopula._optimise.modes import MOST_MODES, distinct_optima
+from jaxcopula._optimise.racing import Race
 
 _MOST_ROWS = 20_000
-_MOST_FULL = 60  # columns, for a full correlation matrix
 _LEAST_ROWS_EACH = 5  # for a parameter
-_LEAST_PERIODS = 4
+_RIVAL_NATS = 10  # under the winner's best optimum, within which its others are handed on too
+_ROUGHNESS = 0.01  # nats a simulated cell, by which a climb on two points a row may fall short
+_PENALTY = 2.0  # nats a parameter, which is more than a rich family's prior takes from its climb
 
 
 class Trial(TypedDict):
@@ -28,6 +34,19 @@ class Trial(TypedDict):
     parameters: int
     bic: float | None  # None if time ran out
     seconds: float
+    dropped: bool  # whether it was given up as hopeless, so that its BIC is only rough
+
+
+class Ranking(NamedTuple):
+    trials: list[Trial]  # the best first
+    leads: list[np.ndarray]  # its best optima, from which its fit goes on
+
+
+class _Fitted(NamedTuple):
+    trial: Trial
+    template: Mixture
+    optima: list[np.ndarray]
+    ceiling: float  # which its log-likelihood cannot pass
 
 
 class _OutOfTime(Exception):
@@ -40,87 +59,97 @@ def check_prior(prior: object) -> None:
     check_shared_prior(prior, map(CopulaSpec.parse, [*FAMILIES, *structured]), dim=4)
 
 
-def rank_models(problem: Problem, progress: Progress) -> list[Trial]:
-    """The models that were tried, best first. The first to be tried is finished however late."""
+def rank_models(problem: Problem, progress: Progress) -> Ranking:
+    """The first model to be tried is finished however late."""
     if processes.span_processes(problem.settings.devices):
         raise InputError(
             "copula='auto' needs a single process. Search in one, then name the model."
         )
-    settings = problem.settings
-    deadline = time.perf_counter() + settings.search_seconds
-    times = problem.timeline.times if problem.timeline.is_panel else None
-    some = slice(None, None, -(-len(problem.rows) // _MOST_ROWS))
-    quick = dataclasses.replace(
-        problem,
-        dataset=dataclasses.replace(problem.dataset, data=problem.dataset.data[some]),
-        rows=problem.rows[some],
-        settings=dataclasses.replace(settings, method="ml", two_stage=True),
-        is_bayesian=False,
-    )
-    tried: list[Trial] = []
+    judge = _Judge(problem, progress)
+    with briefly(True):  # a candidate takes longer to compile than to climb
+        explore(judge, problem.dim, problem.timeline.is_panel)
+    ranked = sorted(judge.fitted.values(), key=lambda each: _bic_of(each.trial))
+    return Ranking([each.trial for each in ranked], ranked[0].optima)
 
-    def in_time(_: bytes, compute: Callable[[], np.ndarray]) -> np.ndarray:
-        if len(tried) > 1 and time.perf_counter() > deadline:
+
+class _Judge:
+    """Fits models by maximum likelihood, to some of the rows and with the margins held."""
+
+    def __init__(self, problem: Problem, progress: Progress) -> None:
+        self.progress = progress
+        self.deadline = time.perf_counter() + problem.settings.search_seconds
+        self.times = problem.timeline.times if problem.timeline.is_panel else None
+        some = slice(None, None, -(-len(problem.rows) // _MOST_ROWS))
+        self.problem = dataclasses.replace(
+            problem,
+            dataset=dataclasses.replace(problem.dataset, data=problem.dataset.data[some]),
+            rows=problem.rows[some],
+            settings=dataclasses.replace(problem.settings, method="ml", two_stage=True),
+            is_bayesian=False,
+        )
+        self.price = math.log(self.problem.dataset.weights.sum())  # of a parameter
+        self.fitted: dict[str, _Fitted] = {}
+
+    def bic(self, spec: str, after: str | None = None) -> float:
+        self._try(spec, after, is_bound=False)
+        return _bic_of(self.fitted[spec].trial) if spec in self.fitted else math.inf
+
+    def may_lead(self, spec: str) -> bool:
+        self._try(spec, None, is_bound=True)
+        return spec not in self.fitted or self.fitted[spec].ceiling > self._needed(1)
+
+    def _needed(self, size: int) -> float:
+        """The log-likelihood with which a model of that size would lead."""
+        lowest = min((_bic_of(each.trial) for each in self.fitted.values()), default=math.inf)
+        return (self.price * size - lowest) / 2
+
+    def _try(self, spec: str, after: str | None, is_bound: bool) -> None:
+        """A model that `is_bound` for its special cases must be hopeless for them too."""
+        start = time.perf_counter()
+        if spec in self.fitted or (self.fitted and start > self.deadline):
+            return
+        model = dataclasses.replace(self.problem, spec=CopulaSpec.parse(spec).at_times(self.times))
+        size = model.template.size
+        if self.fitted and _LEAST_ROWS_EACH * size > len(model.rows):
+            return
+        self.progress.stage(f"Trying {spec}")
+        trial = Trial(copula=str(model.spec), parameters=size, bic=None, seconds=0, dropped=False)
+        smaller = self.fitted.get(after or "")
+        grown = []
+        if smaller is not None and smaller.optima:
+            grown = smaller.template.components[0]._grown(smaller.optima[0])
+        needed = self._needed(1 if is_bound else size)
+        try:
+            optima, height, trial["dropped"] = self._climb(model, grown, needed)
+            trial["bic"] = float(self.price * size - 2 * height)
+        except _OutOfTime:
+            optima, height = [], math.inf
+        trial["seconds"] = time.perf_counter() - start
+        ceiling = needed if trial["dropped"] else height
+        self.fitted[spec] = _Fitted(trial, model.template, optima, ceiling)
+
+    def _climb(
+        self, model: Problem, grown: list[np.ndarray], needed: float
+    ) -> tuple[list[np.ndarray], float, bool]:
+        """The best optima, the log-likelihood, and whether that stayed far short of `needed`."""
+        objective, _ = model.build(plan_for(model), self._in_time)
+        posterior = objective.posterior
+        bar = needed - _ROUGHNESS * posterior.count * posterior.chunk(0).width
+        if posterior.template.traits.is_penalised:
+            bar -= _PENALTY * posterior.size
+        race = Race(bar)
+        rng = np.random.default_rng(model.settings.seed)
+        objective, optima = distinct_optima(objective, rng, False, grown, race)
+        best = optima[0][0]
+        rivals = [top.position for top, _ in optima if top.value > best.value - _RIVAL_NATS]
+        height = heights.log_likelihood(objective, best, is_wanted=not race.is_lost)
+        return rivals[:MOST_MODES], height, race.is_lost
+
+    def _in_time(self, _: bytes, compute: Callable[[], np.ndarray]) -> np.ndarray:
+        if self.fitted and time.perf_counter() > self.deadline:
             raise _OutOfTime
         return compute()
 
-    def bic(text: str) -> float:
-        start = time.perf_counter()
-        model = dataclasses.replace(quick, spec=CopulaSpec.parse(text).at_times(times))
-        size = model.template.size
-        if tried and (start > deadline or _LEAST_ROWS_EACH * size > len(quick.rows)):
-            return math.inf
-        progress.stage(f"Trying {text}")
-        trial = Trial(copula=str(model.spec), parameters=size, bic=None, seconds=0.0)
-        tried.append(trial)
-        try:
-            objective, _ = model.build(plan_for(model), in_time)
-            _, optima = distinct_optima(objective, np.random.default_rng(settings.seed), False)
-        except _OutOfTime:
-            return math.inf
-        finally:
-            trial["seconds"] = time.perf_counter() - start
-        best, _ = optima[0]
-        trial["bic"] = found = float(math.log(objective.posterior.rows) * size - 2 * best.value)
-        return found
 
-    _explore(bic, problem.dim, times is not None)
-    return sorted(tried, key=lambda trial: math.inf if trial["bic"] is None else trial["bic"])
-
-
-def _explore(bic: Callable[[str], float], dim: int, panel: bool) -> None:
-    """The likeliest winners come first, in case time runs out."""
-    first = "" if dim <= _MOST_FULL else "(factors=1)"
-    structures = {first: bic(f"gaussian{first}")}
-    if panel and dim >= _LEAST_PERIODS:
-        _walk(lambda k: bic(f"hidden_markov(regimes={k})"), 4, range(1, 7))
-    if dim <= _MOST_FULL:
-        _walk(lambda k: bic(f"normal_mixture(components={k})"), 3, range(2, 7))
-    if dim > 3:
-        for name in ("(panel)", "(ar1)", "(exchangeable)") if panel else ("(exchangeable)",):
-            structures[name] = bic(f"gaussian{name}")
-
-    def with_factors(count: int) -> float:
-        name = f"(factors={count})"
-        if name not in structures:
-            structures[name] = bic(f"gaussian{name}")
-        return structures[name]
-
-    if dim >= 6 and not panel:
-        _walk(with_factors, 2, range(1, dim // 3 + 1))
-    best = min(structures, key=structures.__getitem__)
-    for text in f"gaussian{best}+clayton+gumbel", f"student_t{best}", "clayton", "gumbel", "frank":
-        bic(text)
-
-
-def _walk(bic: Callable[[int], float], start: int, allowed: range) -> None:
-    """Up from `start` for as long as that helps, or failing that, down."""
-    best = bic(start)
-    count = start
-    for step in 1, -1:
-        while count + step in allowed and ((new := bic(count + step)) < best or best == math.inf):
-            best = new
-            count += step
-        if count != start and best < math.inf:
-            return
-        count = start
+def _bic_of(trial: Trial) -> float:
+    return math.inf if trial["bic"] is None else trial["bic"]

@@ -24,7 +24,7 @@ from jaxcopula._mcmc.moves import open_uniforms
 from jaxcopula._mcmc.sampler import AbstractSampler, Info
 from jaxcopula._mcmc.split_hmc import DURATION, SplitHMC
 from jaxcopula._mcmc.stored import stored_as
-from jaxcopula._numerics.arrays import Leaf, float_type, replace
+from jaxcopula._numerics.arrays import Leaf, float_type, in_single, replace
 from jaxcopula._numerics.threads import stack_results
 from jaxcopula._optimise.modes import Mode, has_rivals
 from jaxcopula._posterior.chunks import Chunk
@@ -188,8 +188,8 @@ class JointSampler(AbstractSampler[JointState]):
 
 def _slope(posterior: Posterior, uniforms: Array, position: Array) -> Array:
     def share(free: Array, chunk: Chunk, own: Array) -> Array:
-        rows, log_prior = posterior.log_rows(free, chunk, own)
-        return chunk.total(rows) + chunk.once(log_prior)
+        total, log_prior = posterior.log_total(free, chunk, own)
+        return total + chunk.once(log_prior)
 
     return posterior.sum(functools.partial(jax.grad(share), position), uniforms)
 
@@ -197,12 +197,8 @@ def _slope(posterior: Posterior, uniforms: Array, position: Array) -> Array:
 def _coarse_slope(posterior: Posterior, uniforms: Array, position: Array) -> Array:
     """In float32, which takes about half the time. A trajectory may follow any field of
     force, so long as the true density decides whether its end is accepted."""
-
-    def narrowed(leaf: Array) -> Array:
-        return leaf.astype(np.float32) if leaf.dtype == np.float64 else leaf
-
     edge = np.finfo(np.float32).epsneg.item()
-    inputs = jax.tree.map(narrowed, (posterior, uniforms.clip(edge, 1 - edge), position))
+    inputs = in_single((posterior, uniforms.clip(edge, 1 - edge), position))
     with jax.enable_x64(False):
         slope = _slope(*inputs)
     return slope.astype(position.dtype)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxcopula._copulas.elliptical.proposal import Proposal
+from jaxcopula._copulas.rows import AbstractRows
 from jaxcopula._devices.layout import Layout
 from jaxcopula._devices.processes import from_leader, span_processes
 from jaxcopula._mcmc import selection
@@ -59,10 +59,10 @@ def set_up(objective: Objective, name: str, layout: Layout, seed: int) -> Setup:
     if not span_processes(layout.devices):
         return _tuned(objective, likely, layout, seed)
 
-    def own_parts() -> tuple[dict[int, Proposal], AbstractSampler, np.ndarray, list[Mode]]:
+    def own_parts() -> tuple[dict[int, AbstractRows], AbstractSampler, np.ndarray, list[Mode]]:
         _, sampler, starts, modes = _tuned(objective, likely, layout, seed)
         # The other processes hold the rest of the posterior already.
-        proposals = {i: sampler.posterior.chunks.proposal(i) for i in sampler.posterior.latent}
+        proposals = {i: sampler.posterior.chunks.parts[i] for i in sampler.posterior.simulated}
         return proposals, replace(sampler, posterior=None), starts, modes
 
     proposals, tuning, starts, modes = from_leader(layout.devices, own_parts)

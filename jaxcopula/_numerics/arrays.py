@@ -53,6 +53,10 @@ def held(tree: Tree) -> Tree:
     return jax.tree.map(lambda a: a if is_concrete(a) else jax.lax.stop_gradient(a), tree)
 
 
+def in_single(tree: Tree) -> Tree:
+    return jax.tree.map(lambda a: a.astype(np.float32) if a.dtype == np.float64 else a, tree)
+
+
 def is_single(value: Leaf) -> bool:
     """Whether `value` is held in less than double precision."""
     return jnp.finfo(value.dtype).bits < 64

@@ -57,7 +57,7 @@ def brief_program(function: Callable[..., Result]) -> Callable[..., Result]:
 @contextlib.contextmanager
 def briefly(is_brief: bool) -> Iterator[None]:
     """If `is_brief`, the programs that are called here are compiled as a `brief_program` is."""
-    token = _is_brief.set(is_brief)
+    token = _is_brief.set(is_brief or _is_brief.get())
     try:
         yield
     finally:

@@ -38,7 +38,9 @@ def prior_precision(posterior: Posterior, index: int) -> np.ndarray:
 def complete_precision(posterior: Posterior, free: Vector) -> Matrix:
     """The precision if indicators and latent values were seen: exact in form for correlations, and
     a guess from the member counts for the rest."""
-    members = posterior.parameters(free)[0].astype(float) * posterior.rows
+    members = np.array([posterior.rows])
+    if len(posterior.components) > 1:
+        members = posterior.parameters(free)[0].astype(float) * posterior.rows
     precision = np.zeros((len(free), len(free)))
     at = posterior.coordinates
     for block, count in zip([*at.components, at.weights], [*members, members[:-1]], strict=True):

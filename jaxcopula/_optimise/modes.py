@@ -7,6 +7,7 @@ starts in. So the optimiser starts from every pairing of weak and strong compone
 import dataclasses
 import functools
 import itertools
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -18,6 +19,7 @@ from jaxcopula._cells.chunked import ChunkedCells
 from jaxcopula._optimise import curvature, scores
 from jaxcopula._optimise.curvature import PRECISION_FLOOR, Matrix, Vector
 from jaxcopula._optimise.lbfgs import Optimum, Search, maximise, together
+from jaxcopula._optimise.racing import Race
 from jaxcopula._posterior.objective import Evaluate, Objective, rough_points
 from jaxcopula._posterior.posterior import Posterior
 
@@ -27,6 +29,7 @@ COMPARABLE_MASS = 0.02
 _MOST_STARTS = 16
 _REDEALS = 2
 _HOPELESS_NATS = 30
+_FEW_UNIFORMS = 1 << 14
 SLOW_PACE = 0.15  # under which Gibbs sweeps are helped by moves that need the whole Hessian
 # In operations. Under the first a whole Hessian is always taken, and under the second if slow.
 _CHEAP_HESSIAN = 2e9
@@ -124,9 +127,17 @@ def starting_points(
 
 
 def distinct_optima(
-    objective: Objective, rng: np.random.Generator, with_prior: bool
+    objective: Objective,
+    rng: np.random.Generator,
+    with_prior: bool,
+    grown: Sequence[np.ndarray] = (),
+    race: Race | None = None,
 ) -> tuple[Objective, Optima]:
-    """The objective tuned at its best optimum, and the optima, best first."""
+    """The objective tuned at its best optimum, and the optima, best first.
+
+    Starts that are `grown` from a smaller model replace the usual ones. In a `race`, a climb that
+    falls far behind is given up.
+    """
     posterior = objective.posterior
     if objective.leads:
         objective = objective.tuned(objective.leads[0])
@@ -135,8 +146,8 @@ def distinct_optima(
         return objective, _merge(posterior, [(optimum, 1) for optimum in found])
     corr = score_correlation(objective.chunked)
     margins = np.zeros(0) if posterior.guess is None else posterior.guess.position
-    starts = [np.r_[start, margins] for start in starting_points(posterior, corr, rng)]
-    objective = objective.tuned(np.mean(starts, axis=0))
+    starts = [np.r_[start, margins] for start in grown or starting_points(posterior, corr, rng)]
+    objective = objective.tuned(starts[0] if grown else np.mean(starts, axis=0))
     if objective.start is not None:
         starts.append(np.r_[objective.start, margins])
     posterior = objective.posterior
@@ -144,9 +155,13 @@ def distinct_optima(
     # Maximum likelihood climbs again with more points, so a lone start need only come near.
     by_scores = not with_prior and scores.suits(posterior)
     tolerance = 10.0 if by_scores and len(starts) == 1 else 0.02
+    if race is not None:  # which only ranks models, and waits mostly for the compiler
+        by_scores &= posterior.count * posterior.chunk(0).width > _FEW_UNIFORMS
+        tolerance = 0.05
 
     def search(starts: list[np.ndarray]) -> Optima:
-        found = together(evaluate, [climb(posterior, x, tolerance, by_scores) for x in starts])
+        climbs = [climb(posterior, x, tolerance, by_scores) for x in starts]
+        found = together(evaluate, climbs if race is None else [*map(race.enter, climbs)])
         return [(optimum, 1) for optimum in found if np.isfinite(optimum.value)]
 
     optima = _merge(posterior, search(starts))
@@ -154,7 +169,8 @@ def distinct_optima(
         raise FloatingPointError("The likelihood is not finite at any starting point.")
     # Where the starts disagree, the best basin may not be among them. Keep the correlations of the
     # best so far, which take longest to find, and deal out the other components' roles again.
-    if len(posterior.components) > 1 and optima[0][1] < 0.75 * len(starts):
+    is_lost = race is not None and race.is_lost
+    if len(posterior.components) > 1 and optima[0][1] < 0.75 * len(starts) and not is_lost:
         plain = posterior.coordinates.plain
         for _ in range(_REDEALS):
             best = optima[0][0]

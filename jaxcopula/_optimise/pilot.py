@@ -48,18 +48,24 @@ def build_objective(
     like: Posterior | None = None,
     devices: Sequence[jax.Device] = (),
     start: np.ndarray | None = None,
+    known: Sequence[np.ndarray] = (),
 ) -> Objective:
     """A long table's modes are first found on a pilot of its rows, evenly spaced. Its look-up
-    tables then need cover only their neighbourhood. The fit's `devices` say who leads."""
+    tables then need cover only their neighbourhood. The fit's `devices` say who leads.
+
+    Optima of the copula that are `known` from a search among models replace the usual starts.
+    """
+    margins = np.zeros(0) if source.guess is None else source.guess.position
+    searched = tuple(np.r_[optimum, margins] for optimum in known)
     chunked = source.chunked(chunks)
     build = functools.partial(Posterior.build, template, margins=source.margins, guess=source.guess)
     if chunked.rows <= PILOT_FROM:
-        return Objective(build(chunked, prior, like=like), chunked, recall, start=start)
+        return Objective(build(chunked, prior, like=like), chunked, recall, searched, start=start)
 
     def pilot() -> tuple[Ranges, tuple[np.ndarray, ...], float]:
         count = chunk_count(_PILOT_ROWS, chunked.dim, work=template.traits.work_a_cell)
         few = source.chunked(count, stride=-(-chunked.rows // _PILOT_ROWS))
-        objective = Objective(build(few, prior), few, recall, start=start)
+        objective = Objective(build(few, prior), few, recall, searched, start=start)
         modes = find_modes(objective, np.random.default_rng(0))[1]
         modes = [mode for mode in modes if mode.value > modes[0].value - _RIVAL_NATS]
         leads = tuple(mode.position for mode in modes)

@@ -30,7 +30,7 @@ def evaluator(objectives: Sequence[Objective], points: int, width: int) -> Evalu
     for number in range(first.count):
         leaves = [jax.tree.leaves(member.chunk(number)) for member in members]
         chunk = first.chunk(number)
-        shared = first.bare, fixed_uniforms(chunk, points)
+        shared = first.bare.rough, fixed_uniforms(chunk, points)
         own = [stacked(*each) for each in zip(*leaves, strict=True)]
         tables.append((jax.tree.structure(chunk), *jax.device_put((own, shared))))
     latest = np.zeros((width, first.size), float_type())

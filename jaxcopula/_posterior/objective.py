@@ -40,7 +40,9 @@ class Objective:
     posterior: Posterior
     chunked: ChunkedCells
     recall: Recall = lambda _, compute: compute()
-    leads: tuple[np.ndarray, ...] = ()  # optima of a subsample, which replace the usual starts
+    leads: tuple[
+        np.ndarray, ...
+    ] = ()  # optima of a subsample or of a search, which replace the usual starts
     pace: float | None = None  # of Gibbs sweeps on that subsample; it hardly depends on the length
     tuned_at: bytes = b""
     start: np.ndarray | None = None  # the copula's free values from the user, to climb from too
@@ -106,27 +108,33 @@ def rough_points(posterior: Posterior) -> int:
     return 2 << int(np.log2(np.clip(copies, 1, 32))) if posterior.is_simulated else 2
 
 
-def fixed_uniforms(chunk: Chunk, count: int) -> Float[np.ndarray, "{count} uniform"]:
+def fixed_uniforms(
+    chunk: Chunk, count: int, scramble: int = 0
+) -> Float[np.ndarray, "{count} uniform"]:
     """`count` candidates a row: antithetic pairs of Sobol points, with their digits flipped anew
     for each cell."""
     turns = chunk.turns()
-    half = np.random.default_rng(int(chunk.number)).random((1, len(turns)))
+    half = np.random.default_rng([int(chunk.number), scramble]).random((1, len(turns)))
     if count > 2:
         points = sobol(turns.max(initial=0) + 1, count // 2)[turns].T
         half = np.bitwise_xor(*((u * 2.0**32).astype(np.uint32) for u in (points, half))) / 2.0**32
     return np.vstack([half, 1 - half]).clip(1e-7, 1 - 1e-7).astype(float_type())
 
 
-def chunk_objective(posterior: Posterior, chunk: Chunk, points: int, with_prior: bool) -> Evaluate:
-    """One chunk's share of the objective."""
+def chunk_objective(
+    posterior: Posterior, chunk: Chunk, points: int, with_prior: bool, scramble: int = 0
+) -> Evaluate:
+    """One chunk's share of the objective, in each family's rough form."""
     dtype = float_type()
-    data = posterior.bare, chunk, fixed_uniforms(chunk, points), np.asarray(with_prior, dtype)
+    uniforms = fixed_uniforms(chunk, points, scramble)
+    data = posterior.bare.rough, chunk, uniforms, np.asarray(with_prior, dtype)
     leaves, structure = jax.tree.flatten(data)  # once, since it takes as long as a small gradient
     if posterior.count <= _RESIDENT_CHUNKS or not on_cpu():
         leaves = jax.device_put(leaves)
     numbers = points * chunk.width + chunk.draws // 8  # such draws are far quicker
     numbers += chunk.weight.size * posterior.template.traits.work_a_cell
     is_brief = posterior.count == 1 and numbers <= _BRIEF_NUMBERS
+    is_brief |= posterior.template.traits.has_rough_form  # whose code runs as fast either way
 
     def evaluate(free: np.ndarray) -> np.ndarray:
         with briefly(is_brief):
@@ -142,8 +150,7 @@ def value_and_slope(
     posterior, chunk, uniforms, power = jax.tree.unflatten(structure, leaves)
 
     def share(free: Array) -> Array:
-        rows, log_prior = posterior.log_rows(free, chunk, uniforms)
-        total = chunk.total(rows)
+        total, log_prior = posterior.log_total(free, chunk, uniforms)
         return total + chunk.once(power * log_prior + (1 - power) * posterior.log_penalty(free))
 
     def at(free: Array) -> Array:

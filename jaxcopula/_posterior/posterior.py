@@ -13,10 +13,9 @@ from jaxtyping import Array, Float
 from jaxcopula._cells.chunked import ChunkedCells
 from jaxcopula._copulas.base import Copula
 from jaxcopula._copulas.elliptical.base import AbstractElliptical
-from jaxcopula._copulas.elliptical.proposal import Proposal
 from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._copulas.prior import Prior
-from jaxcopula._copulas.rows import AbstractRows, Demand
+from jaxcopula._copulas.rows import AbstractRows, AbstractSimulatedRows, AbstractSummedRows, Demand
 from jaxcopula._margins.joint import Margins, Moved
 from jaxcopula._numerics import elementary
 from jaxcopula._numerics.arrays import float_type, replace, take
@@ -89,15 +88,14 @@ class Posterior(AbstractChunked, eqx.Module):
         """With every proposal ordered and tilted for the parameters `free`."""
         copulas = mixture_at(self.template, free).components
 
-        def tuned(index: int) -> Proposal:
-            whole = self.chunks.proposal(index)
-            copula = copulas[index]
-            assert isinstance(copula, AbstractElliptical)
+        def tuned(index: int) -> AbstractRows:
+            whole = self.chunks.parts[index]
+            assert isinstance(whole, AbstractSimulatedRows)
             return stack_results(
-                lambda i: take(whole, i).tuned(copula, chunked.chunks[i]), range(self.count)
+                lambda i: take(whole, i).tuned(copulas[index], chunked.chunks[i]), range(self.count)
             )
 
-        return self.with_parts({index: tuned(index) for index in self.latent})
+        return self.with_parts({index: tuned(index) for index in self.simulated})
 
     def fixed(self, free: np.ndarray, chunked: ChunkedCells, demand: Demand) -> Self:
         """With the simulated rows prepared at `free`, as those of a `Likelihood` are."""
@@ -148,9 +146,13 @@ class Posterior(AbstractChunked, eqx.Module):
         return [index for index, part in enumerate(self.components) if part.traits.has_gibbs_block]
 
     @property
+    def simulated(self) -> list[int]:
+        """The components whose rows are estimated from uniforms."""
+        return [index for index, part in enumerate(self.components) if part.traits.has_latents]
+
+    @property
     def is_simulated(self) -> bool:
-        """Whether any component's rows are estimated from uniforms."""
-        return any(part.traits.has_latents for part in self.components)
+        return bool(self.simulated)
 
     @property
     def suits_gibbs(self) -> bool:
@@ -219,6 +221,15 @@ class Posterior(AbstractChunked, eqx.Module):
         from fixed uniforms, and the log prior."""
         terms, log_prior = self.log_terms(free, chunk, uniforms)
         return mix(terms), log_prior
+
+    def log_total(self, free: Array, chunk: Chunk, uniforms: Array) -> tuple[Array, Array]:
+        """The same, with the rows weighted and summed."""
+        part, *others = chunk.parts
+        if isinstance(part, AbstractSummedRows) and not others and self.margins is None:
+            copula, log_prior = self.component(0, free)
+            return part.total(copula, uniforms, jnp.asarray(chunk.weight)), log_prior
+        rows, log_prior = self.log_rows(free, chunk, uniforms)
+        return chunk.total(rows), log_prior
 
     def parameters(
         self, free: Float[np.ndarray, "*draw free"]

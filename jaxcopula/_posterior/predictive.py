@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcopula._numerics.arrays import float_type, on_cpu
-from jaxcopula._numerics.programs import program
+from jaxcopula._numerics.programs import brief_program, program
 from jaxcopula._numerics.quadrature import sobol
 from jaxcopula._numerics.threads import in_parallel, stack_results
 from jaxcopula._posterior.chunks import Chunk
@@ -16,7 +16,7 @@ from jaxcopula._posterior.posterior import Posterior
 _LEAST_POINTS = 8
 _POINTS_A_DRAW = 16
 _BATCH = 50
-_ONE_DRAW_UNIFORMS = 2_000_000
+_ONE_DRAW_UNIFORMS = 1_000_000
 _ACCELERATOR_NUMBERS = 1 << 27  # held for all the draws that are evaluated at once
 
 
@@ -110,6 +110,6 @@ def log_likelihoods_at(
     return np.asarray(_log_rows(posterior.bare, chunk, uniforms, free.astype(float_type())), float)
 
 
-@program
+@brief_program
 def _log_rows(posterior: Posterior, chunk: Chunk, uniforms: Array, free: Array) -> Array:
     return posterior.log_rows(free, chunk, uniforms)[0]

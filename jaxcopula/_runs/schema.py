@@ -176,6 +176,7 @@ class CheckpointRecord(Record):
     seconds: float = 0.0
     identity: IdentityRecord | None = None
     search: list[dict[str, object]] | None = None  # the ranking in `diagnostics["search"]`
+    leads: list[list[float]] = []  # the winner's optima, from which its fit goes on
     stack: StackRecord | None = None
     schedule: ScheduleRecord | None = None
     chains: ChainsRecord | None = None

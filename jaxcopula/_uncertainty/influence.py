@@ -166,9 +166,9 @@ class Influence:
     def _slope(self, table_at: Callable[[float], ChunkedCells]) -> np.ndarray:
         """Of the whole table's gradient, as the table moves from `table_at(0)`."""
         gradient = self._tangent.gradient
-        if float_type() == np.float64:
+        if float_type() == np.float64 and not self.run.template.traits.has_rough_form:
             return self.scale * (gradient(table_at(1e-5), 2) - self._gradient) / 1e-5
-        return self.scale * (gradient(table_at(0.01), 2) - gradient(table_at(-0.01), 2)) / 0.02
+        return self.scale * (gradient(table_at(0.003), 2) - gradient(table_at(-0.003), 2)) / 0.006
 
     def _effects(self, gradients: np.ndarray) -> Float[np.ndarray, "change free"]:
         steps = gradients @ self._response
@@ -181,7 +181,9 @@ class Influence:
     @functools.cached_property
     def _table(self) -> MovingTable:
         template = self.run.template
-        chunks = chunk_count(len(self.rows), len(self.run.columns), work=template.traits.work_a_cell)
+        chunks = chunk_count(
+            len(self.rows), len(self.run.columns), work=template.traits.work_a_cell
+        )
         margins = self.centre[template.size :]
         return MovingTable(self.run.dataset, self.data, margins, self.is_joint, chunks)
 

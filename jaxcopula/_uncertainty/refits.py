@@ -149,5 +149,5 @@ def _for_moving(objective: Objective) -> Objective:
         for index, part in enumerate(posterior.chunks.parts)
         if isinstance(part, Tabulated)
     }
-    posterior = posterior.with_parts(direct).rough
+    posterior = posterior.with_parts(direct)
     return dataclasses.replace(objective, posterior=posterior, recall=Objective.recall)

@@ -26,7 +26,7 @@ KEYS = {
     "ContextRecord": "name levels",
     "LongRecord": "id time values labels steps periods dtype ordered guess",
     "StudyRecord": "format options comparison measure",
-    "CheckpointRecord": "format arrays seconds identity search stack schedule chains",
+    "CheckpointRecord": "format arrays seconds identity search leads stack schedule chains",
     "IdentityRecord": "settings data run_format",
     "StackRecord": "jax layout",
     "ScheduleRecord": "wanted strengthenings",

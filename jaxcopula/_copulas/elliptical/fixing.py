@@ -89,7 +89,7 @@ def _tried(
     copula: Layered, cells: Cells, number: int, shapes: list[_Shape], two_sided: bool, count: int
 ) -> _Tried:
     scores = to_scores(cells, np)
-    layers = jax.device_get(_layers(copula, scores, cells.kind, two_sided))
+    layers = jax.device_get(layers_of(copula, scores, cells.kind, two_sided))
     logs = np.zeros((len(layers.weight), count, PILOT_STRETCHES, cells.shape[0]))
     rng = np.random.default_rng([number, 1])
     steerings = []
@@ -170,7 +170,7 @@ def _group(shape: _Shape, copies: np.ndarray, number: int, has_scale: bool) -> G
 
 
 @brief_program
-def _layers(copula: Layered, scores: Scores, kind: Array, two_sided: bool) -> Layer:
+def layers_of(copula: Layered, scores: Scores, kind: Array, two_sided: bool) -> Layer:
     return copula.layers(scores, kind, two_sided)
 
 

@@ -142,6 +142,10 @@ class Proposal(AbstractSimulatedRows[AbstractElliptical]):
             df = float(copula.distribution.df) + (kind == Kind.POINT).sum(1)
             is_tilted = is_discrete(cells).any(1)
             plan.tilt.scale.spread[is_tilted] *= np.sqrt(2 * df[is_tilted])
+        return self.following(plan, cells, scores)
+
+    def following(self, plan: Plan, cells: Cells, scores: Scores) -> Self:
+        """This proposal with the orders and tilts of `plan`. Each row keeps its slots."""
         row = np.asarray(self.slots.row)
         row = np.where(row < cells.shape[0], row, -1)
         return self._arrange(cells, scores, (row, np.asarray(self.turn)), plan, self.two_sided)

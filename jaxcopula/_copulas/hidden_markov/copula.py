@@ -282,6 +282,28 @@ class HiddenMarkov(Copula):
             start[-len(self.noise) - 1] /= 4
         return start
 
+    def _grown(self, free: np.ndarray) -> list[np.ndarray]:
+        """With a regime split into a calmer and a noisier one: the first, or the last but one."""
+        count = len(self.noise)
+        rho, shocks, shares, leaving, *rest, noise = np.split(free, np.cumsum(self._sizes[:-1]))
+        first, tilt, offsets = (np.pad(part, (1, 0)) for part in rest)
+        logits = np.zeros((count, count))
+        logits[_off_diagonal(count)] = leaving
+        starts = []
+        for split in dict.fromkeys([max(count - 2, 0), 0]):
+            old = np.insert(np.arange(count), split, split)
+            is_half = old == split
+            moves = logits[np.ix_(old, old)] - math.log(2) * is_half
+            moves[split, split + 1] = moves[split + 1, split] = -2.0
+            moves[[split, split + 1], [split, split + 1]] = 0.0
+            halved = first[old] - math.log(2) * is_half
+            gaps = [part[1:] - part[0] for part in (halved, tilt[old], offsets[old])]
+            noises = noise[old]
+            noises[is_half] += -0.4, 0.4
+            leaves = moves[_off_diagonal(count + 1)]
+            starts.append(np.concatenate([rho, shocks, shares, leaves, *gaps, noises]))
+        return starts
+
     def parameters(self) -> dict[str, Array]:
         return quantities(self.chain(2))
 
@@ -318,6 +340,7 @@ class HiddenMarkov(Copula):
             is_penalised=True,
             is_own_survival=True,
             is_identified=False,
+            has_rough_form=True,
             work_a_cell=6 * self.levels * len(self.noise),
         )
 

@@ -16,11 +16,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcopula._copulas.hidden_markov.chain import Chain, over_states, product
-from jaxcopula._numerics.arrays import Pair, on_cpu
+from jaxcopula._numerics.arrays import Pair, on_cpu, take
 
 _FEW = 16  # listed cells, up to which a product is quicker than a look-up
 _BLOCK_STATES = 32_768  # over a block's rows, so that a period's arrays stay in a CPU's cache
 _LEAST_BLOCK = 16
+
+
+Sums = tuple[Array, Chain, tuple[Array, ...]]
+"""Over blocks: the value, and the slopes that all rows share."""
 
 
 class Period(NamedTuple):
@@ -68,26 +72,78 @@ def _by_level(matrix: Array, weights: Array) -> Array:
     return product(matrix, weights.reshape(len(weights), -1)).reshape(-1, *weights.shape[1:])
 
 
-def log_ratios(chain: Chain, periods: Period) -> Float[Array, " row"]:
-    """Each row's log-likelihood over that of independence."""
+def _in_blocks(chain: Chain, periods: Period, *by_row: Array) -> list[Array] | None:
+    """The leaves that run over rows, as (block, ..., row), if blocks are quicker than the whole."""
     rows = periods.y.shape[1]
     most = max(_BLOCK_STATES // chain.first.size, _LEAST_BLOCK)
     # Every block has a slope for each listed cell, so a long list would make the cost quadratic.
     if rows <= most or periods.log_masses.shape[3] > most or not on_cpu():
-        return _log_ratios(chain, periods)
+        return None
     count = -(-rows // most)
     size = 8 * -(-rows // (8 * count))
-    blocks = [
-        jnp.pad(part, ((0, 0), (0, count * size - rows)), "edge").reshape(-1, count, size)
-        for part in periods[:3]
-    ]
+    spare = 0, count * size - rows
+    blocks = [jnp.pad(part, ((0, 0), spare), "edge") for part in periods[:3]]
+    blocks = [part.reshape(-1, count, size).swapaxes(0, 1) for part in blocks]
+    return blocks + [jnp.pad(part, spare).reshape(count, size) for part in by_row]
+
+
+def log_ratios(chain: Chain, periods: Period) -> Float[Array, " row"]:
+    """Each row's log-likelihood over that of independence."""
+    blocks = _in_blocks(chain, periods)
+    if blocks is None:
+        return _log_ratios(chain, periods)
 
     # To run a block forward again is cheaper than to keep every block's weights.
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def of_block(own: list[Array]) -> Array:
         return _log_ratios(chain, Period._make([*own, *periods[3:]]))
 
-    return jax.lax.map(of_block, [part.swapaxes(0, 1) for part in blocks]).ravel()[:rows]
+    return jax.lax.map(of_block, blocks).ravel()[: periods.y.shape[1]]
+
+
+@jax.custom_vjp
+def total_log_ratio(chain: Chain, periods: Period, weights: Float[Array, " row"]) -> Array:
+    """The weighted sum of those, in the weights' precision.
+
+    Its gradient takes each block back straight after running it forward, and skips the padding.
+    """
+    return _weighted(log_ratios(chain, periods), weights)
+
+
+def _weighted(rows: Array, weights: Array) -> Array:
+    return jnp.where(weights > 0, weights * rows, 0.0).sum()
+
+
+def _total_and_slopes(
+    chain: Chain, periods: Period, weights: Array
+) -> tuple[Array, tuple[Chain, Period]]:
+    def of_rows(own: Period, weights: Array) -> tuple[Array, tuple[Chain, Period]]:
+        rows, kept = run(chain, own)
+        return _weighted(rows, weights), _backward((chain, own, kept), weights.astype(rows.dtype))
+
+    blocks = _in_blocks(chain, periods, weights)
+    if blocks is None:
+        return of_rows(periods, weights)
+
+    def add(number: Array, carry: tuple[Sums, Array]) -> tuple[Sums, Array]:
+        *own, weights = take(blocks, number)
+        value, (of_chain, slopes) = of_rows(Period._make([*own, *periods[3:]]), weights)
+        sums = jax.tree.map(jnp.add, carry[0], (value, of_chain, slopes[3:]))
+        return sums, jax.lax.dynamic_update_index_in_dim(carry[1], slopes.y, number, 0)
+
+    is_live = (blocks[3] > 0).any(1)
+    live = jnp.where(is_live, jnp.arange(len(is_live)) + 1, 0).max()
+    blank = jax.tree.map(jnp.zeros_like, ((weights[0], chain, periods[3:]), blocks[0]))
+    (value, of_chain, shared), of_y = jax.lax.fori_loop(0, live, add, blank)
+    of_y = of_y.swapaxes(0, 1).reshape(len(periods.y), -1)[:, : len(weights)]
+    return value, (of_chain, Period._make([of_y, None, None, *shared]))
+
+
+def _scaled(slopes: tuple[Chain, Period], by: Array) -> tuple[Chain, Period, None]:
+    return *jax.tree.map(lambda slope: slope * by.astype(slope.dtype), slopes), None
+
+
+total_log_ratio.defvjp(_total_and_slopes, _scaled)
 
 
 def run(chain: Chain, periods: Period) -> tuple[Float[Array, " row"], Kept]:

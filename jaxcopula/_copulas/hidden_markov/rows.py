@@ -17,9 +17,9 @@ from jaxcopula._copulas.elliptical.distributions import Scores, to_scores
 from jaxcopula._copulas.hidden_markov import forward
 from jaxcopula._copulas.hidden_markov.chain import Chain, Margins, floored_log, product
 from jaxcopula._copulas.hidden_markov.forward import Period, depth, emitted, log_densities
-from jaxcopula._copulas.rows import AbstractLatentRows
+from jaxcopula._copulas.rows import AbstractLatentRows, AbstractSummedRows
 from jaxcopula._numerics import normal, truncated
-from jaxcopula._numerics.arrays import is_concrete, is_single, take
+from jaxcopula._numerics.arrays import in_single, is_concrete, is_single, take
 from jaxcopula._numerics.logspace import Prob
 from jaxcopula._numerics.lookup import gather_padded
 from jaxcopula._numerics.threads import stack_results
@@ -40,7 +40,7 @@ class _Listed(NamedTuple):
     slot: Int[np.ndarray, " row"]  # each row's place among them, or -1
 
 
-class MarkovRows(AbstractLatentRows[HasChain]):
+class MarkovRows(AbstractLatentRows[HasChain], AbstractSummedRows[HasChain]):
     """Each column lists its discrete cells, equal ones once."""
 
     points: Float[Array, "column row"]  # normal scores
@@ -75,11 +75,16 @@ class MarkovRows(AbstractLatentRows[HasChain]):
         return _filled(cells, self.slot, self.source)
 
     def estimate(self, copula: HasChain, free: Array, uniforms: Array) -> Array:
+        return (forward.log_ratios(*self._inputs(copula)) + self.log_width)[None]
+
+    def total(self, copula: HasChain, uniforms: Array, weights: Array) -> Array:
+        widths = jnp.where(weights > 0, weights * self.log_width, 0.0).sum()
+        return forward.total_log_ratio(*self._inputs(copula), weights) + widths
+
+    def _inputs(self, copula: HasChain) -> tuple[Chain, Period]:
         chain = copula.chain(len(self.points))
         inputs = chain, self._on_timeline(chain)[0]
-        if chain.is_rough:
-            inputs = jax.tree.map(lambda a: a.astype("float32") if a.dtype == float else a, inputs)
-        return (forward.log_ratios(*inputs) + self.log_width)[None]
+        return in_single(inputs) if chain.is_rough else inputs
 
     def complete(self, copula: HasChain, key: Array) -> tuple[Array, Prob]:
         """By sampling the states backward from the last period."""

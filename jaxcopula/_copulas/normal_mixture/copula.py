@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 from typing import Self, final
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,7 +30,6 @@ from jaxcopula._numerics.arrays import Leaf, replace, take
 from jaxcopula._numerics.linalg import diagonal
 from jaxcopula._numerics.logspace import log_weights
 from jaxcopula._numerics.quadrature import sobol
-from jaxcopula._numerics.threads import stack_results
 from jaxcopula._validate import check_count
 
 _SUMMARY_POINTS = 512
@@ -64,6 +64,7 @@ class NormalMixture(Copula):
     means: Float[Array, "component column"]
     scales: Float[Array, "component column"]
     gaussians: Gaussian  # with leaves over the components
+    _single: bool = eqx.field(static=True, default=False, repr=False)  # the rows' precision
 
     def __init__(
         self,
@@ -98,7 +99,7 @@ class NormalMixture(Copula):
     def pack(self, chunks: Sequence[Cells], like: AbstractRows | None, fixed: bool) -> AbstractRows:
         earlier = like.layout if isinstance(like, rows.MixtureRows) else None
         layout = Proposal.stack(take(self.gaussians, 0), chunks, earlier)
-        return rows.MixtureRows(layout, stack_results(rows.scores_by_column, chunks))
+        return rows.MixtureRows.of(layout, chunks, len(self.weights))
 
     def _latent(self, noise: Float[Array, "column row"]) -> Float[Array, "component column row"]:
         z = jnp.matmul(self.gaussians.correlation.cholesky(), noise, precision="highest")
@@ -158,6 +159,25 @@ class NormalMixture(Copula):
         means = np.repeat(linalg.helmert(count) @ (0.7 * ladder), self.dim)
         return np.concatenate([*blocks, means, 0 * means, np.zeros(count - 1)])
 
+    def _grown(self, free: np.ndarray) -> list[np.ndarray]:
+        """With one of the two heaviest components split into a lower and a higher one."""
+        count, dim = self.means.shape
+        sizes = count * self.gaussians.size, (count - 1) * dim, (count - 1) * dim
+        corr, *rest, logits = np.split(free, np.cumsum(sizes))
+        means, logs = (linalg.helmert(count).T @ x.reshape(count - 1, dim) for x in rest)
+        logits = np.append(logits, 0.0)
+        starts = []
+        for split in np.argsort(-logits, kind="stable")[:2]:
+            old = np.append(np.arange(count), split)
+            side = np.zeros((count + 1, 1))
+            side[[split, count], 0] = -1, 1
+            moved = (means[old] + 0.4 * side * np.exp(logs[old])) / np.exp(logs[old].mean(0))
+            parts = [linalg.helmert(count + 1) @ x for x in (moved, logs[old])]
+            halved = logits[old] - np.log(2) * (old == split)
+            blocks = corr.reshape(count, -1)[old]
+            starts.append(np.concatenate([blocks, *parts, halved[:-1] - halved[-1]], axis=None))
+        return starts
+
     def parameters(self) -> dict[str, Array]:
         """Spearman's rho, and the mean correlation of the eighth powers of `u` and of `1 - u`.
 
@@ -196,6 +216,10 @@ class NormalMixture(Copula):
         )
 
     @property
+    def rough(self) -> Self:
+        return replace(self, _single=True)
+
+    @property
     def traits(self) -> Traits:
         return Traits(
             noise=NORMAL,
@@ -203,7 +227,8 @@ class NormalMixture(Copula):
             is_penalised=True,
             is_own_survival=True,
             is_identified=False,
-            work_a_cell=60 * len(self.weights),
+            has_rough_form=True,
+            work_a_cell=20 * len(self.weights),
             matrices=("rank_corr",),
         )
 

@@ -1,41 +1,77 @@
 """A table's rows under the copula of a mixture of normals."""
 
+import math
+from collections.abc import Sequence
 from typing import Protocol, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
-from jaxcopula._cells.cells import Cells, Kind
+from jaxcopula._cells.cells import Cells, Kind, is_discrete
 from jaxcopula._copulas.elliptical.conditioning import LatentCells
 from jaxcopula._copulas.elliptical.distributions import Scores, to_scores
+from jaxcopula._copulas.elliptical.fixing import layers_of
 from jaxcopula._copulas.elliptical.gaussian import Gaussian
-from jaxcopula._copulas.elliptical.likelihood import LatentTable, Layer
+from jaxcopula._copulas.elliptical.likelihood import LatentTable, Layer, Layered
+from jaxcopula._copulas.elliptical.plan import planned
 from jaxcopula._copulas.elliptical.proposal import Frame, Proposal
-from jaxcopula._copulas.rows import AbstractSimulatedRows
-from jaxcopula._numerics.arrays import Leaf, replace, select
+from jaxcopula._copulas.elliptical.slots import Slots
+from jaxcopula._copulas.elliptical.tilting import Tilt
+from jaxcopula._copulas.rows import AbstractSimulatedRows, AbstractSummedRows
+from jaxcopula._numerics.arrays import Leaf, in_single, is_single, replace, select, take
 from jaxcopula._numerics.logspace import Prob, log_sum_exp
 from jaxcopula._numerics.mixed_normal import MixedNormal
 from jaxcopula._numerics.programs import program
+from jaxcopula._numerics.threads import stack_results
 from jaxcopula._numerics.truncated import Interval, far
 
+_FEW_CELLS = 3  # discrete ones in a row, up to which orders and tilts are not worth finding
 
-class Components(Protocol):
+
+class Components(Layered, Protocol):
     """What the rows read of a `NormalMixture`."""
 
     weights: Array
     means: Array
     scales: Array
     gaussians: Gaussian
+    _single: bool
 
 
-class MixtureRows(AbstractSimulatedRows[Components]):
-    """All components share one layout of the unknown cells, and one set of uniforms for them: the
-    sum of their estimates is still unbiased."""
+class MixtureRows(AbstractSimulatedRows[Components], AbstractSummedRows[Components]):
+    """Each component draws a row's unknown cells in its own order, and with its own tilts.
+
+    All share the row's slots and its uniforms: the sum of their estimates is still unbiased.
+    """
 
     layout: Proposal
+    orders: Slots  # whose leaves run over the components
+    shifts: Float[Array, "*chunk component slot lane"]
     scores: Scores  # (column, row)
+
+    @classmethod
+    def of(cls, layout: Proposal, chunks: Sequence[Cells], count: int) -> Self:
+        """Untilted, for `count` components."""
+        plain = layout.slots, layout.tilt.shift
+        orders, shifts = jax.tree.map(lambda leaf: np.repeat(leaf[:, None], count, 1), plain)
+        return cls(layout, orders, shifts, stack_results(scores_by_column, chunks))
+
+    def tuned(self, copula: Components, cells: Cells) -> Self:
+        if is_discrete(cells).sum(1).max() <= _FEW_CELLS:
+            return self
+        scores = to_scores(jax.device_get(cells), np)
+        found = jax.device_get(layers_of(copula, scores, cells.kind, self.layout.two_sided))
+
+        def of_component(index: int) -> tuple[Slots, Array]:
+            table = take(found.table, index)
+            table = jax.tree.map(lambda a: a.astype(float) if a.dtype.kind == "f" else a, table)
+            own = self.layout.following(planned(table.precision, None, table.cells), cells, scores)
+            return own.slots, own.tilt.shift
+
+        orders, shifts = stack_results(of_component, range(len(found.weight)))
+        return replace(self, orders=orders, shifts=shifts)
 
     @property
     def width(self) -> int:
@@ -53,31 +89,69 @@ class MixtureRows(AbstractSimulatedRows[Components]):
     def estimate(self, copula: Components, free: Array, uniforms: Array) -> Array:
         return log_sum_exp(self._candidates(copula, uniforms)[0], axis=0)
 
+    def total(self, copula: Components, uniforms: Array, weights: Array) -> Array:
+        return _total(copula, self, uniforms, weights)
+
+    def log_rows(self, copula: Components, uniforms: Array) -> Float[Array, " row"]:
+        logs = self._candidates(copula, uniforms)[0]
+        return log_sum_exp(logs.reshape(-1, logs.shape[2]), axis=0) - math.log(len(uniforms))
+
     def complete(self, copula: Components, key: Array) -> tuple[Array, Prob]:
         logs, values, points = self._candidates(copula, self.layout.many_uniforms(key))
         flat = values.swapaxes(0, 1).reshape(values.shape[1], -1, values.shape[3])
         log_rows, chosen, values = self.layout.resample(key, logs.reshape(-1, logs.shape[2]), flat)
         member = chosen // logs.shape[1]
-        points = jnp.take_along_axis(points, member[None, None], 0)[0]
-        z = self.layout.slots.to_table(values, points)
+        tables = jax.vmap(Slots.to_table, (0, None, 0))(self.orders, values, points)
+        z = jnp.take_along_axis(tables, member[None, None], 0)[0]
         u = latent_margins(copula).cdf(copula.means[member].T + copula.scales[member].T * z)
         return log_rows + np.log(len(logs)), Prob(u.log.T, u.log_c.T)
 
     def _candidates(self, copula: Components, uniforms: Array) -> tuple[Array, Array, Array]:
         """By component: log weights (candidate, row), unknown cells, and points."""
 
-        def of_component(gaussian: Gaussian, frame: Frame) -> tuple[Array, Array]:
-            slots = self.layout.slots
+        def of_component(
+            gaussian: Gaussian, frame: Frame, slots: Slots, shift: Array
+        ) -> tuple[Array, Array]:
             bounds = jax.tree.map(slots.from_table, frame.bounds)
             end = far(bounds.lower)
             whole = Interval._make([-end, end, None if bounds.gap is None else end])
             frame = frame._replace(bounds=select(slots.row < frame.points.shape[1], bounds, whole))
-            found = self.layout.propose(gaussian, frame, uniforms)
+            own = replace(self.layout, slots=slots, tilt=Tilt(shift, None))
+            found = own.propose(gaussian, frame, uniforms)
             return found.log_weight, found.values
 
         frames = _frames(copula, self.scores, self.layout.is_point, self.layout.two_sided)
-        logs, values = jax.lax.map(lambda each: of_component(*each), (copula.gaussians, frames))
+        each = copula.gaussians, frames, self.orders, self.shifts
+        logs, values = jax.lax.map(lambda own: of_component(*own), each)
         return logs + jnp.log(copula.weights)[:, None, None], values, frames.points
+
+
+@jax.custom_vjp
+def _total(copula: Components, rows: MixtureRows, uniforms: Array, weights: Array) -> Array:
+    return _total_and_slope(copula, rows, uniforms, weights)[0]
+
+
+def _total_and_slope(
+    copula: Components, rows: MixtureRows, uniforms: Array, weights: Array
+) -> tuple[Array, Components]:
+    """A rough copula's rows are in float32, which takes half the time. Their sum is not."""
+    is_double = not (copula._single or is_single(weights))
+    edge = np.finfo(float if is_double else np.float32).epsneg.item()
+    inputs = copula, rows, uniforms.clip(edge, 1 - edge), weights
+    own, rows, uniforms, by = inputs if is_double else in_single(inputs)
+
+    def weighted(own: Components) -> tuple[Array, Array]:
+        logs = jnp.where(by > 0, rows.log_rows(own, uniforms), 0.0)
+        return (by * logs).sum(), logs
+
+    with jax.enable_x64(is_double):
+        slope, logs = jax.grad(weighted, has_aux=True)(own)
+    return (weights * logs).sum(), slope
+
+
+_total.defvjp(
+    _total_and_slope, lambda slope, by: (jax.tree.map(lambda x: x * by, slope), None, None, None)
+)
 
 
 def latent_margins(copula: Components) -> MixedNormal:

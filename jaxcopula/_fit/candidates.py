@@ -1,0 +1,66 @@
+"""Which models `copula="auto"` tries, and in what order."""
+
+import math
+from collections.abc import Callable
+from typing import Protocol
+
+_MOST_FULL = 60  # columns, for a full correlation matrix
+_LEAST_PERIODS = 4
+
+
+class Judge(Protocol):
+    def bic(self, spec: str, after: str | None = None) -> float:
+        """Fit a model, once, from the smaller one that it comes `after`. Infinite if it is not."""
+
+    def may_lead(self, spec: str) -> bool:
+        """Whether a model that this one holds as a special case could have the lowest BIC."""
+
+
+def explore(judge: Judge, dim: int, is_panel: bool) -> None:
+    """The likeliest winners come first, in case time runs out, and so that they set the bar."""
+    is_narrow = dim <= _MOST_FULL
+    judge.bic("gaussian" if is_narrow else "gaussian(factors=1)")
+    if is_panel and dim >= _LEAST_PERIODS:
+        _walk(judge, "hidden_markov(regimes={})".format, 4, range(1, 7))
+    if is_narrow:
+        _walk(judge, "normal_mixture(components={})".format, 3, range(2, 7))
+
+    # A structure cannot raise the likelihood, so one fit with a full matrix can rule out many.
+    extensions = ["gaussian{}+clayton+gumbel", "student_t{}"]
+    if is_narrow and not judge.may_lead("gaussian"):
+        extensions = [each for each in extensions if judge.may_lead(each.format(""))]
+    structure = _best_structure(judge, dim, is_panel) if extensions else ""
+    for each in extensions:
+        judge.bic(each.format(structure))
+    if judge.may_lead(f"gaussian{structure}+clayton+gumbel"):
+        judge.bic("clayton")
+        judge.bic("gumbel")
+    judge.bic("frank")
+
+
+def _best_structure(judge: Judge, dim: int, is_panel: bool) -> str:
+    """Of a Gaussian copula, as it is written after the family's name."""
+    names = ["" if dim <= _MOST_FULL else "(factors=1)"]
+    if dim > 3:
+        names += ["(panel)", "(ar1)", "(exchangeable)"] if is_panel else ["(exchangeable)"]
+    if dim >= 6 and not is_panel:
+        count = _walk(judge, "gaussian(factors={})".format, 2, range(1, dim // 3 + 1))
+        names.append(f"(factors={count})")
+    return min(names, key=lambda name: judge.bic(f"gaussian{name}"))
+
+
+def _walk(judge: Judge, spec: Callable[[int], str], start: int, allowed: range) -> int:
+    """The best size: up from `start` for as long as that helps, or failing that, down."""
+    best = judge.bic(spec(start))
+    count = start
+    for step in 1, -1:
+        while count + step in allowed:
+            new = judge.bic(spec(count + step), spec(count) if step > 0 else None)
+            if new >= best and best < math.inf:
+                break
+            best = new
+            count += step
+        if count != start and best < math.inf:
+            break
+        count = start
+    return count
