@@ -6,6 +6,7 @@ from typing import Protocol
 
 _MOST_FULL = 60  # columns, for a full correlation matrix
 _LEAST_PERIODS = 4
+_ROWS_FOR_FOUR = 500  # for each entry of a matrix, from which a mixture seldom has under four
 
 
 class Judge(Protocol):
@@ -16,14 +17,15 @@ class Judge(Protocol):
         """Whether a model that this one holds as a special case could have the lowest BIC."""
 
 
-def explore(judge: Judge, dim: int, is_panel: bool) -> None:
+def explore(judge: Judge, rows: int, dim: int, is_panel: bool) -> None:
     """The likeliest winners come first, in case time runs out, and so that they set the bar."""
     is_narrow = dim <= _MOST_FULL
     judge.bic("gaussian" if is_narrow else "gaussian(factors=1)")
     if is_panel and dim >= _LEAST_PERIODS:
         _walk(judge, "hidden_markov(regimes={})".format, 4, range(1, 7))
     if is_narrow:
-        _walk(judge, "normal_mixture(components={})".format, 3, range(2, 7))
+        first = 4 if rows > _ROWS_FOR_FOUR * dim**2 else 3
+        _walk(judge, "normal_mixture(components={})".format, first, range(2, 7))
 
     # A structure cannot raise the likelihood, so one fit with a full matrix can rule out many.
     extensions = ["gaussian{}+clayton+gumbel", "student_t{}"]

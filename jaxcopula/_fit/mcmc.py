@@ -11,6 +11,7 @@ from jaxcopula._devices.planning import DevicePlan
 from jaxcopula._devices.processes import from_leader
 from jaxcopula._errors import InputError, Stopped
 from jaxcopula._fit.doubts import interpolation_doubts
+from jaxcopula._fit.forecast import Forecast
 from jaxcopula._fit.method import KEPT_DRAWS, AbstractMethod, Outcome, run_of
 from jaxcopula._fit.problem import Problem
 from jaxcopula._fit.progress import Progress
@@ -63,7 +64,9 @@ def sample_posterior(
     setup = set_up(objective, settings.sampler, plan.layout, settings.seed)
     del objective  # which frees the untuned proposals
     chains = Chains(setup.sampler, setup.starts, settings.seed, plan.layout, settings.warmup)
-    checkpointer.watch(chains, progress.advance)
+    checkpointer.watch(
+        chains, Forecast(chains, settings.draws, settings.max_draws, progress).advance
+    )
     if settings.draws is not None and chains.kept > settings.draws:
         raise InputError(
             f"The run already holds {chains.kept} draws a chain, so `draws` cannot be "

@@ -46,6 +46,7 @@ class Problem:
     shares_prior: bool = False  # with other models, so that some entries may not be for this one
     held_out: Bool[np.ndarray, " row"] | None = None  # rows that have a likelihood but no weight
     leads: tuple[np.ndarray, ...] = ()  # the copula's optima, if a search has found them
+    span: tuple[float, float] | None = None  # to which look-up tables are cut, in a search
 
     @property
     def dim(self) -> int:
@@ -139,7 +140,16 @@ class Problem:
         chunks = chunk_count(len(distinct), self.dim, plan.layout.row_shards, work)
         start = self.spec.start(self.dim)
         objective = build_objective(
-            template, self.prior, source, chunks, recall, like, devices, start, self.leads
+            template,
+            self.prior,
+            source,
+            chunks,
+            recall,
+            like,
+            devices,
+            start,
+            self.leads,
+            self.span,
         )
         columns = [str(column.name) for column in dataset.columns]
         return objective, Naming(objective.posterior.bare, self.spec, columns, marginals, held)

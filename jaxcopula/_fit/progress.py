@@ -4,8 +4,11 @@ import contextlib
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
+
+from jaxcopula._errors import FitWarning
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
@@ -22,6 +25,16 @@ class Progress:
 
     def advance(self, steps: int) -> None:
         """Count steps of the present stage as done. Any thread may call this."""
+
+    def note(self, text: str) -> None:
+        """Tell the user something that should stay in sight."""
+
+
+class Unshown(Progress):
+    """For a user who asked for no progress, and who would still want a note."""
+
+    def note(self, text: str) -> None:
+        warnings.warn(text, FitWarning, stacklevel=2)
 
 
 class Stage:
@@ -55,15 +68,15 @@ class Stage:
         return left if left > 0 else None
 
     def status(self, now: float) -> str:
-        parts = [f"{_duration(now - self.began)} so far"]
+        parts = [f"{duration(now - self.began)} so far"]
         if self.steps:
             parts.insert(0, f"{min(100 * self.done // self.steps, 100)}% done")
         if (left := self.seconds_left(now)) is not None:
-            parts.append(f"about {_duration(max(left, 1))} left")
+            parts.append(f"about {duration(max(left, 1))} left")
         return ", ".join(parts)
 
 
-def _duration(seconds: float) -> str:
+def duration(seconds: float) -> str:
     if seconds < 100:
         return f"{seconds:.0f} s"
     minutes = round(seconds / 60)
@@ -81,6 +94,10 @@ class _Counted(Progress):
     def stage(self, text: str, steps: int | None = None) -> None:
         with self.lock:
             self.present = Stage(text, steps, self.clock())
+
+    def note(self, text: str) -> None:
+        with contextlib.suppress(OSError):
+            print(text, file=sys.stderr, flush=True)  # which Rich puts above its live line
 
     def advance(self, steps: int) -> None:
         with self.lock:
@@ -148,7 +165,7 @@ def _in_a_file() -> Iterator[Progress]:
 @contextlib.contextmanager
 def shown_if(wanted: bool) -> Iterator[Progress]:
     if not wanted:
-        yield Progress()
+        yield Unshown()
         return
     from rich import console, live
 

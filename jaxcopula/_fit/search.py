@@ -1,6 +1,7 @@
 """`copula="auto"`: rank models by the BIC of quick fits, within a time budget."""
 
 import dataclasses
+import functools
 import math
 import time
 from collections.abc import Callable
@@ -17,10 +18,11 @@ from jaxcopula._fit.problem import Problem, check_shared_prior, plan_for
 from jaxcopula._fit.progress import Progress
 from jaxcopula._numerics.programs import briefly
 from jaxcopula._optimise import heights
-from jaxcopula._optimise.modes import MOST_MODES, distinct_optima
+from jaxcopula._optimise.modes import MOST_MODES, Starts, distinct_optima
 from jaxcopula._optimise.racing import Race
 
 _MOST_ROWS = 20_000
+_SPAN = -4.5, 4.5  # of a lone free parameter: a Kendall's tau from under 0.01 to over 0.95
 _LEAST_ROWS_EACH = 5  # for a parameter
 _RIVAL_NATS = 10  # under the winner's best optimum, within which its others are handed on too
 _ROUGHNESS = 0.01  # nats a simulated cell, by which a climb on two points a row may fall short
@@ -67,7 +69,7 @@ def rank_models(problem: Problem, progress: Progress) -> Ranking:
         )
     judge = _Judge(problem, progress)
     with briefly(True):  # a candidate takes longer to compile than to climb
-        explore(judge, problem.dim, problem.timeline.is_panel)
+        explore(judge, len(problem.rows), problem.dim, problem.timeline.is_panel)
     ranked = sorted(judge.fitted.values(), key=lambda each: _bic_of(each.trial))
     return Ranking([each.trial for each in ranked], ranked[0].optima)
 
@@ -86,6 +88,7 @@ class _Judge:
             rows=problem.rows[some],
             settings=dataclasses.replace(problem.settings, method="ml", two_stage=True),
             is_bayesian=False,
+            span=_SPAN,
         )
         self.price = math.log(self.problem.dataset.weights.sum())  # of a parameter
         self.fitted: dict[str, _Fitted] = {}
@@ -115,9 +118,9 @@ class _Judge:
         self.progress.stage(f"Trying {spec}")
         trial = Trial(copula=str(model.spec), parameters=size, bic=None, seconds=0, dropped=False)
         smaller = self.fitted.get(after or "")
-        grown = []
+        grown = None
         if smaller is not None and smaller.optima:
-            grown = smaller.template.components[0]._grown(smaller.optima[0])
+            grown = functools.partial(smaller.template.components[0]._grown, smaller.optima[0])
         needed = self._needed(1 if is_bound else size)
         try:
             optima, height, trial["dropped"] = self._climb(model, grown, needed)
@@ -129,7 +132,7 @@ class _Judge:
         self.fitted[spec] = _Fitted(trial, model.template, optima, ceiling)
 
     def _climb(
-        self, model: Problem, grown: list[np.ndarray], needed: float
+        self, model: Problem, grown: Callable[[Starts], Starts] | None, needed: float
     ) -> tuple[list[np.ndarray], float, bool]:
         """The best optima, the log-likelihood, and whether that stayed far short of `needed`."""
         objective, _ = model.build(plan_for(model), self._in_time)

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcopula._cells.cells import is_discrete
+from jaxcopula._numerics.programs import briefly
 from jaxcopula._optimise import curvature, modes, scores
 from jaxcopula._optimise.lbfgs import Optimum, maximise, together
 from jaxcopula._posterior.objective import Evaluate, Objective, affordable_points, rough_points
@@ -62,7 +63,8 @@ class _Precise(NamedTuple):
         fine = self.fine
         if fine is not self.rough and self.points < _AMPLE_POINTS:
             fine = _prepared(self.rough, free, _AMPLE_POINTS)
-        rows = log_mean_likelihood(fine, free[None], 1)
+        with briefly(fine.posterior.template.traits.has_rough_form):
+            rows = log_mean_likelihood(fine, free[None], 1)
         return float(rows @ fine.chunked.in_order(fine.chunked.weights))
 
 

@@ -49,18 +49,24 @@ def build_objective(
     devices: Sequence[jax.Device] = (),
     start: np.ndarray | None = None,
     known: Sequence[np.ndarray] = (),
+    span: tuple[float, float] | None = None,
 ) -> Objective:
     """A long table's modes are first found on a pilot of its rows, evenly spaced. Its look-up
     tables then need cover only their neighbourhood. The fit's `devices` say who leads.
 
     Optima of the copula that are `known` from a search among models replace the usual starts.
+    A short table's look-up tables cover `span`, if that is given.
     """
     margins = np.zeros(0) if source.guess is None else source.guess.position
     searched = tuple(np.r_[optimum, margins] for optimum in known)
     chunked = source.chunked(chunks)
     build = functools.partial(Posterior.build, template, margins=source.margins, guess=source.guess)
     if chunked.rows <= PILOT_FROM:
-        return Objective(build(chunked, prior, like=like), chunked, recall, searched, start=start)
+        spans = [
+            part.traits.free_range and (span or part.traits.free_range)
+            for part in template.components
+        ]
+        return Objective(build(chunked, prior, spans, like), chunked, recall, searched, start=start)
 
     def pilot() -> tuple[Ranges, tuple[np.ndarray, ...], float]:
         count = chunk_count(_PILOT_ROWS, chunked.dim, work=template.traits.work_a_cell)

@@ -22,7 +22,7 @@ from jaxcopula._posterior.sensitivity import moved_chunk
 from jaxcopula._posterior.tabulated import Tabulated
 from jaxcopula._uncertainty.tables import MovingTable
 
-_NATS_LEFT = 0.004  # a parameter, at which a climb stops: about 0.06 standard errors short
+_NATS_LEFT = 0.002  # a parameter: a climb stops once its next step promises less
 _MOST_STEPS = 300
 _MOST_AT_ONCE = 50  # on an accelerator
 _MOST_NOISE = 0.1  # the share by which simulation may raise the replicates' variance

@@ -24,7 +24,7 @@ from jaxcopula._copulas.traits import NORMAL, Traits
 from jaxcopula._errors import InputError
 from jaxcopula._numerics.arrays import is_concrete, replace
 from jaxcopula._numerics.linalg import diagonal
-from jaxcopula._numerics.programs import program
+from jaxcopula._numerics.programs import briefly, program
 from jaxcopula._validate import check_count
 
 MOST_REGIMES = 8
@@ -282,7 +282,7 @@ class HiddenMarkov(Copula):
             start[-len(self.noise) - 1] /= 4
         return start
 
-    def _grown(self, free: np.ndarray) -> list[np.ndarray]:
+    def _grown(self, free: np.ndarray, usual: list[np.ndarray]) -> list[np.ndarray]:
         """With a regime split into a calmer and a noisier one: the first, or the last but one."""
         count = len(self.noise)
         rho, shocks, shares, leaving, *rest, noise = np.split(free, np.cumsum(self._sizes[:-1]))
@@ -311,7 +311,8 @@ class HiddenMarkov(Copula):
         return in_words(means, len(self.noise))
 
     def doubts(self, cells: Callable[[int], Cells]) -> list[str]:
-        error = float(self.grid_error(cells(600)).mean())
+        with briefly(True):
+            error = float(self.grid_error(cells(600)).mean())
         if not error > _COARSE:
             return []
         return [

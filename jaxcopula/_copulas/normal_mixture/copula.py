@@ -159,24 +159,25 @@ class NormalMixture(Copula):
         means = np.repeat(linalg.helmert(count) @ (0.7 * ladder), self.dim)
         return np.concatenate([*blocks, means, 0 * means, np.zeros(count - 1)])
 
-    def _grown(self, free: np.ndarray) -> list[np.ndarray]:
-        """With one of the two heaviest components split into a lower and a higher one."""
+    def _grown(self, free: np.ndarray, usual: list[np.ndarray]) -> list[np.ndarray]:
+        """With the heaviest component split into a lower and a higher one.
+
+        The likelihood has many modes, and that start is no surer of the best than the usual ones.
+        """
         count, dim = self.means.shape
         sizes = count * self.gaussians.size, (count - 1) * dim, (count - 1) * dim
         corr, *rest, logits = np.split(free, np.cumsum(sizes))
         means, logs = (linalg.helmert(count).T @ x.reshape(count - 1, dim) for x in rest)
         logits = np.append(logits, 0.0)
-        starts = []
-        for split in np.argsort(-logits, kind="stable")[:2]:
-            old = np.append(np.arange(count), split)
-            side = np.zeros((count + 1, 1))
-            side[[split, count], 0] = -1, 1
-            moved = (means[old] + 0.4 * side * np.exp(logs[old])) / np.exp(logs[old].mean(0))
-            parts = [linalg.helmert(count + 1) @ x for x in (moved, logs[old])]
-            halved = logits[old] - np.log(2) * (old == split)
-            blocks = corr.reshape(count, -1)[old]
-            starts.append(np.concatenate([blocks, *parts, halved[:-1] - halved[-1]], axis=None))
-        return starts
+        split = logits.argmax()
+        old = np.append(np.arange(count), split)
+        side = np.zeros((count + 1, 1))
+        side[[split, count], 0] = -1, 1
+        moved = (means[old] + 0.4 * side * np.exp(logs[old])) / np.exp(logs[old].mean(0))
+        parts = [linalg.helmert(count + 1) @ x for x in (moved, logs[old])]
+        halved = logits[old] - np.log(2) * (old == split)
+        blocks = corr.reshape(count, -1)[old]
+        return [np.concatenate([blocks, *parts, halved[:-1] - halved[-1]], axis=None), *usual]
 
     def parameters(self) -> dict[str, Array]:
         """Spearman's rho, and the mean correlation of the eighth powers of `u` and of `1 - u`.
