@@ -9,8 +9,9 @@ import pandas as pd
 from numpy.typing import ArrayLike, DTypeLike
 
 from jaxcopula._analysis.assessment import ASSESSORS, HIGH_K
-from jaxcopula._analysis.contest import Contest, enter
+from jaxcopula._analysis.contest import enter
 from jaxcopula._copulas.base import Copula
+from jaxcopula._data.design import Design
 from jaxcopula._errors import ConvergenceWarning, FitWarning
 from jaxcopula._fit.prepare import applied
 from jaxcopula._fit.progress import shown_if
@@ -112,17 +113,15 @@ def compare(
                 with blas_threads_for(problem.template.size):
                     found, facts[name] = ASSESSORS[method](problem, contest.fold[places], shown)
                 by_row[name] = {key: values[np.argsort(places)] for key, values in found.items()}
-    ranking = _rank(by_row, contest)
+    ranking = _rank(by_row, contest.design, contest.dataset.weights)
     ranking = ranking.join(pd.DataFrame.from_dict(facts, "index"))
     ranking.attrs = {"measure": contest.measure}
     _warn(ranking, method)
     return ranking
 
 
-def _rank(by_row: dict[str, dict[str, np.ndarray]], contest: Contest) -> pd.DataFrame:
+def _rank(by_row: dict[str, dict[str, np.ndarray]], design: Design, weights: np.ndarray) -> pd.DataFrame:
     """By the first criterion."""
-    weights = contest.dataset.weights
-    design = contest.design
     names = list(next(iter(by_row.values())))
     sign = 1 if names[0] in _TOTALS else -1
     specs = sorted(by_row, key=lambda spec: sign * by_row[spec][names[0]] @ weights)

@@ -9,6 +9,7 @@ from jaxcopula._posterior.posterior import Posterior
 
 PRECISION_FLOOR = 0.3  # about the prior's, on the free scale
 _PACE_PRODUCTS = 12
+_MANY_PARAMETERS = 150
 Vector = Float[np.ndarray, " free"]
 Matrix = Float[np.ndarray, "free free"]
 
@@ -57,12 +58,17 @@ def complete_precision(posterior: Posterior, free: Vector) -> Matrix:
 def precision_for_errors(posterior: Posterior, evaluate: Evaluate, free: Vector) -> Matrix:
     """Minus the Hessian, by central differences over a fraction of the posterior's width.
 
-    If that is not finite it is all 0, since a guess would pass for standard errors.
+    If that is not finite it is all 0, since a guess would pass for standard errors. For a large
+    normal mixture the differences are one-sided and shorter, at half the cost.
     """
     if len(free) == 0:
         return np.zeros((0, 0))
     steps = np.ascontiguousarray(0.1 * inverse_root(complete_precision(posterior, free), 1.0).T)
-    changes = np.subtract(*np.split(evaluate(free + np.vstack([-steps, steps])), 2)) / 2
+    if len(free) > _MANY_PARAMETERS and posterior.template.traits.is_penalised:
+        steps *= 0.3
+        changes = evaluate(free[None]) - evaluate(free + steps)
+    else:
+        changes = np.subtract(*np.split(evaluate(free + np.vstack([-steps, steps])), 2)) / 2
     found = np.linalg.solve(steps, changes[:, 1:])
     return (found + found.T) / 2 if np.isfinite(found).all() else np.zeros_like(found)
 

@@ -19,7 +19,7 @@ Result = TypeVar("Result")
 Search = Generator[np.ndarray, np.ndarray, Result]
 """Yields a point, and is sent the objective there followed by its gradient."""
 
-_MEMORY = 20
+_MEMORY = 80  # with 20, a rich family takes half as many gradients again
 
 
 class Optimum(NamedTuple):

@@ -134,7 +134,8 @@ def chunk_objective(
     numbers = points * chunk.width + chunk.draws // 8  # such draws are far quicker
     numbers += chunk.weight.size * posterior.template.traits.work_a_cell
     is_brief = posterior.count == 1 and numbers <= _BRIEF_NUMBERS
-    is_brief |= posterior.template.traits.has_rough_form  # whose code runs as fast either way
+    # The rich families' code runs as fast either way, unless it has many cells to draw.
+    is_brief |= posterior.template.traits.has_rough_form and chunk.width <= _BRIEF_NUMBERS // 2
 
     def evaluate(free: np.ndarray) -> np.ndarray:
         with briefly(is_brief):

@@ -93,7 +93,8 @@ class Refitter:
         starts = positions[:, : len(self.root)] - self._offset
         tops = together(self._evaluate, [*map(self._climb_fully, starts)])
         gaps = np.array([top.value - self.home.value for top in tops])
-        return np.where(np.abs(gaps) > _SAME_HEIGHT, gaps, 0.0)
+        is_top = np.array([top.converged for top in tops])
+        return np.where((gaps > _SAME_HEIGHT) | (is_top & (gaps < -_SAME_HEIGHT)), gaps, 0.0)
 
     def _climb_fully(self, start: Vector) -> Search[Optimum]:
         return maximise(start, self.root, 0.02, _MOST_STEPS)

@@ -10,10 +10,12 @@ from scipy import stats
 import jaxcopula as jc
 from benchmarks.common import paper_panel
 from jaxcopula._analysis import comparison, contest, criteria
+from jaxcopula._data.design import Design
 from jaxcopula._fit.prepare import applied
 from jaxcopula._fit.settings import Settings
 from tests import tables
 from tests.tables import read_columns
+from tests.uncertainty import surveys
 
 FRAME = tables.gaussian_incomes()
 
@@ -79,7 +81,7 @@ def test_folds_share_the_whole_tables_atoms():
 
 def test_a_groups_rows_share_a_fold_and_an_error():
     labels = np.random.default_rng(0).choice(list("abcdefg"), 50)
-    group = contest._group_numbers(labels, np.arange(50))
+    group = contest._group_numbers(labels, 50)
     assert (pd.Series(contest._deal_folds(group, 3, 0)).groupby(labels).nunique() == 1).all()
 
     gaps = np.random.default_rng(0).normal(size=40)
@@ -87,8 +89,40 @@ def test_a_groups_rows_share_a_fold_and_an_error():
         spec: dict.fromkeys(("loo", "dic3"), x.repeat(2))
         for spec, x in [("a", 0 * gaps + 9), ("b", gaps)]
     }
-    table = comparison._rank(twice, np.arange(40).repeat(2), "loo")
+    design = Design(np.arange(40).repeat(2), np.zeros(40, int), True, False)
+    table = comparison._rank(twice, design, np.ones(80))
     assert_allclose(table.loc["b", "loo_diff_se"], stats.sem(gaps))
+
+
+def test_maximum_likelihood_scores_a_survey_as_separate_fits_do():
+    frame = surveys.survey(0, clusters=12)
+    settings = {"method": "ml", "columns": ["a", "b"], "survey_weights": "w"}
+    design = {"clusters": "village", "strata": "region"}
+    table = jc.compare(frame, ["gumbel", "clayton"], folds=3, **settings, **design)
+    assert list(table.index) == ["clayton", "gumbel"]
+    whole = jc.fit(frame, copula="gumbel", **settings)
+    assert_allclose(table.loc["gumbel", ["bic", "aic"]].astype(float), [whole.bic, whole.aic])
+
+    with applied(Settings(**settings, **design)) as checked:
+        entered = contest.enter(frame, ["clayton"], 3, None, checked)
+    fold = entered.fold[np.argsort(entered.problems["clayton"].rows)]
+    fits = [jc.fit(frame[fold != k], copula="clayton", **settings) for k in range(3)]
+    scores = pd.concat([fit.score(frame[fold == k]) for k, fit in enumerate(fits)]).sort_index()
+    assert_allclose(table.loc["clayton", "cv"], np.average(scores, weights=frame["w"]), atol=1e-4)
+
+    by_row = jc.compare(frame, ["gumbel", "clayton"], folds=0, **settings)
+    assert table.loc["gumbel", "bic_diff_se"] > 1.2 * by_row.loc["gumbel", "bic_diff_se"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("weights", ["survey_weights", "frequency_weights"])
+def test_both_methods_give_much_the_same_weighted_scores(weights):
+    frame = surveys.survey(0, clusters=12)
+    settings = {"columns": ["a", "b"], weights: np.arange(len(frame)) % 3, "folds": 3}
+    specs = ["gaussian", "gaussian+clayton"]
+    by_ml, by_mcmc = (jc.compare(frame, specs, method=m, **settings) for m in ("ml", "mcmc"))
+    assert_allclose(by_ml["cv"], by_mcmc["cv"], atol=0.01)
+    assert_allclose(by_mcmc["loo"], by_mcmc["cv"], atol=0.03)
 
 
 @pytest.mark.parametrize(

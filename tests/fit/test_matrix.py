@@ -53,11 +53,13 @@ MOVING = {"parametric", "discrete", "truncated"}
 WEIGHTS = {
     "even": {},
     "survey": {"survey_weights": 1 + np.arange(ROWS) % 3},
+    "design": {"clusters": np.arange(ROWS) // 3, "strata": np.arange(ROWS) // 12},
     "frequency": {"frequency_weights": 1 + (np.arange(ROWS) < 4)},
 }
 BRIEF = {"chains": 1, "warmup": 4, "draws": 8}
 METHODS = {
     "ml": {"method": "ml"},
+    "bootstrap": {"method": "bootstrap", "draws": 3},
     "mcmc": BRIEF,
     "paper": {"sampler": "paper", **BRIEF},
     "paper-single": {"sampler": "paper-single", **BRIEF},
@@ -94,7 +96,9 @@ def test_what_cannot_work_is_refused_by_its_cause():
 @pytest.mark.parametrize("case", among(WORKING, *QUICK))
 def test_the_rest_works(case, tmp_path):
     frame, fit = fitted(*case.split())
-    assert np.isfinite(fit.summary()["mean"]).all()
+    summary, known = fit.summary(), fit.summary(margins="known")
+    assert np.isfinite(summary["mean"]).all()
+    assert np.isfinite(summary["sd"][known["sd"].notna()]).all()
     fit.save(tmp_path, report=False)
     loaded, scores, drawn = jc.load(tmp_path), fit.score(frame, draws=2), fit.sample(1)
     assert np.isfinite(scores).all()

@@ -1,12 +1,16 @@
 """The stage and the time left, in a file and on a terminal."""
 
+import re
 import sys
 import threading
+import warnings
 
 import pytest
 
+import jaxcopula as jc
 from jaxcopula._fit import progress
 from jaxcopula._numerics.threads import in_parallel
+from tests import tables
 
 
 def test_the_time_left_leaves_out_the_wait_for_the_compiler():
@@ -79,3 +83,13 @@ def test_a_terminal_gets_a_live_line(monkeypatch, capsys):
     text = capsys.readouterr().err
     assert "Sampling [a]" in text
     assert "25% done, 10 s so far, about 30 s left" in text
+
+
+@pytest.mark.parametrize("shown", [True, False])
+def test_a_long_run_is_announced_once_with_the_quicker_method(shown, monkeypatch, capsys):
+    monkeypatch.setattr("jaxcopula._fit.forecast.LONG_SECONDS", 0.0)
+    frame = tables.gaussian_incomes(100)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        jc.fit(frame, copula="clayton", draws=400, progress=shown)
+    said = capsys.readouterr().err if shown else "".join(str(each.message) for each in caught)
+    assert len(re.findall(r"MCMC will take roughly \d+ s, for 400 draws .*bootstrap", said)) == 1

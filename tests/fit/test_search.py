@@ -8,7 +8,10 @@ from numpy.testing import assert_allclose
 
 import jaxcopula as jc
 from jaxcopula._cli.main import main
-from jaxcopula._fit.search import _explore
+from jaxcopula._copulas.spec import CopulaSpec
+from jaxcopula._fit.candidates import explore
+from jaxcopula._optimise.lbfgs import maximise, together
+from jaxcopula._optimise.racing import Race
 from tests import tables
 from tests.copulas.test_rich_families import markov, mixture
 
@@ -32,19 +35,76 @@ def panel(rows=800):
     ],
 )
 def test_the_search_walks_to_the_best(dim, is_panel, best):
-    """Under a made-up criterion, which falls as a spec nears the best."""
-    tried = []
+    judge = MadeUp(best)
+    explore(judge, 1000, dim, is_panel)
+    assert best in judge.tried
+    assert len(judge.tried) < 20
 
-    def bic(spec):
-        tried.append(spec)
-        (name, _, option), (wanted, _, aim) = spec.partition("("), best.partition("(")
+
+class MadeUp:
+    """A criterion that falls as a spec nears the best."""
+
+    def __init__(self, best, bounds=None):
+        self.best = best
+        self.bounds = bounds
+        self.tried = {}
+
+    def bic(self, spec, after=None):
+        self.tried.setdefault(spec, after)
+        (name, _, option), (wanted, _, aim) = spec.partition("("), self.best.partition("(")
         if option[-2:-1].isdigit() and name == wanted:
             return abs(int(option[-2]) - int(aim[-2]))
         return 10 + (name != wanted) + (option != aim)
 
-    _explore(bic, dim, is_panel)
-    assert best in tried
-    assert len(tried) == len(set(tried)) < 20
+    def may_lead(self, spec):
+        self.bic(spec)
+        return self.bounds is None or spec in self.bounds
+
+
+def test_a_hopeless_full_matrix_rules_out_its_structures():
+    judge = MadeUp("hidden_markov(regimes=5)", bounds=[])
+    explore(judge, 1000, 13, True)
+    assert judge.tried["hidden_markov(regimes=5)"] == "hidden_markov(regimes=4)"
+    simple = [spec for spec in judge.tried if not spec.startswith(("hidden", "normal"))]
+    assert simple == ["gaussian", "gaussian+clayton+gumbel", "student_t", "frank"]
+    judge = MadeUp("student_t(ar1)", bounds=["student_t"])
+    explore(judge, 1000, 13, True)
+    assert "student_t(ar1)" in judge.tried
+
+
+@pytest.mark.parametrize(("bar", "is_lost"), [(-10, False), (500, True)])
+def test_a_race_gives_up_only_a_climb_that_cannot_reach_the_bar(bar, is_lost):
+    steepness = np.geomspace(1e-3, 10, 60)
+    asked = []
+
+    def hill(points):
+        asked.append(points)
+        return np.column_stack([-(points**2) @ steepness / 2, -points * steepness])
+
+    race = Race(bar)
+    (top,) = together(hill, [race.enter(maximise(np.full(60, 5.0), np.eye(60), 1e-9, 500))])
+    assert race.is_lost == (not top.converged) == (len(asked) < 50) == is_lost
+
+
+@pytest.mark.parametrize("spec", ["hidden_markov(regimes={})", "normal_mixture({})"])
+def test_a_grown_start_is_nearly_the_smaller_model(spec):
+    small, large = (CopulaSpec.parse(spec.format(k)).template(3).components[0] for k in (2, 3))
+    free = small.start(tables.CORR, True) + np.random.default_rng(0).normal(size=small.size) / 5
+    start = small._grown(free, [])[0]
+    before, after = (
+        jax.jit(lambda c, x: c.from_free(x)[0])(*x) for x in [(small, free), (large, start)]
+    )
+    if "normal" in spec:
+        centres = [each.weights @ each.means / each.scales[1] for each in (before, after)]
+        gaps = [
+            each.means[1] / each.scales[1] - c
+            for each, c in zip((before, after), centres, strict=True)
+        ]
+        assert_allclose(abs(gaps[1] - gaps[0]), 0.4 * (before.weights.argmax() == 1), atol=1e-9)
+    else:
+        assert_allclose(after.first[-1], before.first[-1])
+        assert_allclose(after.offsets, before.offsets[np.array([0, 0, 1])])
+        assert_allclose(after.switch[-1, -1], before.switch[-1, -1])
 
 
 def test_a_search_with_no_time_takes_the_first_model(tmp_path, capsys):
@@ -62,7 +122,24 @@ def test_the_search_finds_a_normal_mixture(tmp_path):
     fit = jc.fit(frame, copula="auto", method="ml", search_seconds=1000)
     assert fit.spec == "normal_mixture(components=2)"
     assert "<strong>No misfit" in fit.report(tmp_path).read_text()
-    assert len(pd.read_csv(tmp_path / "tables" / "search.csv")) > 6
+    assert len(pd.read_csv(tmp_path / "tables" / "search.csv")) > 5
+    # The search's criterion is the fit's own, with no prior in it, and the fit starts at its top.
+    assert_allclose(fit.diagnostics["search"][0]["bic"], fit.bic, atol=3)
+    assert sum(mode["starts"] for mode in fit.diagnostics["modes"]) == len(fit.diagnostics["modes"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("best", ["student_t(ar1)", "frank", "clayton"])
+def test_dropping_candidates_does_not_lose_a_simple_truth(best):
+    corr = 0.8 ** abs(np.arange(5) - np.arange(5)[:, None])
+    truths = {
+        "student_t(ar1)": jc.StudentT(corr, 3.0),
+        "frank": jc.Frank(8.0),
+        "clayton": jc.Clayton(2.0),
+    }
+    frame = tables.incomes(np.asarray(truths[best].sample(jax.random.key(0), 1500, 5)))
+    frame.columns = [f"y{year}" for year in range(2001, 2006)]
+    assert jc.fit(frame, copula="auto", method="ml", search_seconds=1000).spec == best
 
 
 @pytest.mark.slow

@@ -13,12 +13,12 @@ from jaxcopula._cells.chunked import ChunkedCells
 from jaxcopula._cells.lanes import pack_lanes
 from jaxcopula._copulas.prior import Prior
 from jaxcopula._copulas.spec import CopulaSpec
-from jaxcopula._numerics.arrays import take
+from jaxcopula._numerics.arrays import replace, take
 from jaxcopula._optimise import scores
-from jaxcopula._posterior.objective import fixed_uniforms
+from jaxcopula._posterior.objective import Objective, fixed_uniforms
 from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._posterior.tabulated import Tabulated
-from tests import reference
+from tests import reference, tables
 from tests.marks import among
 
 LOWER, UPPER = reference.random_rows(5, 48, 3)
@@ -49,7 +49,7 @@ def test_a_table_reproduces_the_likelihood():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("spec", ["gaussian", "student_t"])
+@pytest.mark.parametrize("spec", ["gaussian", "student_t", "normal_mixture(2)"])
 def test_a_proposals_weights_average_to_the_likelihood(spec):
     posterior, free = posterior_at(spec)
     copula = jc.from_free(posterior.template, free)[0]
@@ -90,3 +90,45 @@ def test_nearby_tables_are_padded_to_one_shape(observed):
         counts = (dealt.chunks[0].kind != jc.Kind.POINT).sum(1)
         shapes.add((dealt.weights.shape, pack_lanes(counts)[0].shape))
     assert shapes == {((1, 1792), (3, 192))}
+
+
+@pytest.mark.parametrize("spec", among(["hidden_markov(regimes=3)", "normal_mixture(2)"]))
+def test_a_rough_sum_has_the_value_and_slope_of_the_precise_rows(spec, hardware):
+    """The table has several of the hidden Markov copula's blocks, and the last has no weight."""
+    objective = tables.objective(tables.gaussian_incomes(530), spec)
+    posterior = objective.posterior
+    weight = posterior.chunks.weight * np.random.default_rng(0).exponential(size=768)
+    posterior = replace(posterior, chunks=replace(posterior.chunks, weight=weight))
+    free = posterior.components[0].start(tables.CORR, True)
+    chunk = posterior.chunk(0)
+
+    def precise(free):
+        logs, log_prior = posterior.log_rows(free, chunk, fixed_uniforms(chunk, 2))
+        return chunk.total(logs) + log_prior
+
+    found = Objective(posterior, objective.chunked).evaluator(2, with_prior=True)(free[None])[0]
+    assert_allclose(found, np.append(*jax.jit(jax.value_and_grad(precise))(free)), 1e-4, 5e-3)
+
+
+@pytest.mark.slow
+def test_a_normal_mixtures_own_orders_and_tilts_cut_its_noise():
+    corr = np.array([rho + (1 - rho) * np.eye(10) for rho in (0.4, 0.85)])
+    copula = jc.NormalMixture(
+        [0.5, 0.5], np.outer([-0.5, 0.5], np.ones(10)), np.ones((2, 10)), corr
+    )
+    levels = np.floor(3 * np.asarray(copula.sample(jax.random.key(0), 100)))
+    cells = jc.Cells.from_bounds(levels / 3, (levels + 1) / 3)
+    template = jc.Mixture([copula], [1.0])
+    chunked = ChunkedCells.of(cells)
+    plain = Posterior.build(template, chunked, Prior.resolve(None, ["normal_mixture"], template))
+    free = np.asarray(jc.to_free(template))
+    uniforms = np.random.default_rng(0).random((2000, plain.chunk(0).width))
+    terms = jax.jit(lambda chunk: plain.log_terms(free, chunk, uniforms)[0][0][:, :100])
+    before, after = (terms(each.chunk(0)) for each in (plain, plain.tuned(free, chunked)))
+    assert after.var(0).sum() < before.var(0).sum() / 5
+    assert_allclose(special.logsumexp(after, axis=0), copula.log_likelihood(cells), atol=0.03)
+
+    # A completed row comes from its own component's order, and lies within its bounds.
+    rows = plain.tuned(free, chunked).chunk(0).parts[0]
+    u = np.exp(jax.jit(lambda rows: rows.complete(copula, jax.random.key(1)))(rows)[1].log[:100])
+    assert_allclose(np.floor(3 * u), levels)
