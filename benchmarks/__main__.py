@@ -37,6 +37,8 @@ PEERS = {
     "imputation": "gcimpute",
     "prediction": "pyvinecopulib",
     "chosen": None,
+    "search": None,
+    "agreement": None,
     "periods": None,
     "reading": None,
     "precision": "mpmath",
@@ -49,7 +51,7 @@ PEERS = {
 }
 
 
-ON_REAL_TABLES = ("imputation", "prediction", "chosen")
+ON_REAL_TABLES = ("imputation", "prediction", "chosen", "search", "agreement")
 
 
 def is_installed(module: str) -> bool:
@@ -95,7 +97,7 @@ def main() -> int:
     parser.add_argument("--release", help="a checkout of the release; by default, git exports one")
     parser.add_argument(
         "--cases",
-        help="of speed, dagum, convergence, discrete and parity: names or patterns, as in 'nuts*'",
+        help="of a benchmark that has several long ones: names or patterns, as in 'nuts*'",
     )
     parser.add_argument(
         "--patience",

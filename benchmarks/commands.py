@@ -126,8 +126,8 @@ def timed_fit(
             with h5py.File(out / "posterior.nc") as file:
                 found["chains"] = len(file["posterior/chain"])
                 found["draws"] = len(file["posterior/draw"])
-            found["warm-up"] = facts["warmup"]
-            found["R-hat"] = facts["max_r_hat"]
+            found["warm-up"] = facts.get("warmup")
+            found["R-hat"] = facts.get("max_r_hat")
             found["converged"] = facts["converged"]
     return found
 

@@ -22,7 +22,7 @@ from jaxcopula._posterior.sensitivity import moved_chunk
 from jaxcopula._posterior.tabulated import Tabulated
 from jaxcopula._uncertainty.tables import MovingTable
 
-_NATS_LEFT = 0.002  # a parameter: a climb stops once its next step promises less
+_NATS_LEFT = 0.001  # a parameter: a climb stops once its next step promises less
 _MOST_STEPS = 300
 _MOST_AT_ONCE = 50  # on an accelerator
 _MOST_NOISE = 0.1  # the share by which simulation may raise the replicates' variance
