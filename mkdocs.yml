@@ -26,7 +26,7 @@ plugins:
 nav:
   - index.md
   - tutorial.md
-  - Guide: [files.md, fitting.md, models.md, margins.md, analysis.md, scaling.md, likelihood.md]
+  - Guide: [files.md, fitting.md, intervals.md, models.md, margins.md, analysis.md, scaling.md, likelihood.md]
   - How-tos:
       - howto-claims.md
       - howto-probit.md

@@ -24,7 +24,8 @@ RELEASE = {
     "cps1": ("normal_mixture(components=6)", 1900),
 }
 TIMED_DRAWS = sized(30, 2)
-SEARCH = {"copula": "auto", "method": "ml", "search_seconds": sized(300, 10)}
+SEARCH = {"copula": "auto", "method": "ml", "search_seconds": sized(3600, 10)}
+DEADLINE = 300  # by default, which would cut the release's search short on a slow machine
 SEARCH_GAIN, STUDY_GAIN, MOST_GIB = 3, 10, 2
 
 
@@ -51,13 +52,19 @@ def searches(record: Record, name: str, released: Path) -> float:
         record.add(f"{name}, {label}", found | {"score": float(np.mean(found["scores"]))})
     gain = before["search, s"] / now["search, s"]
     record.judge(f"{name}: the search's gain, {SEARCH_GAIN} or more", gain, gain >= SEARCH_GAIN)
+    capped = min(before["search, s"], DEADLINE)
+    record.judge(
+        f"{name}: the same, had the release stopped at {DEADLINE} s",
+        capped / now["search, s"],
+        None,
+    )
     gain = before["fit, s"] / now["fit, s"]
     record.judge(f"{name}: the same, with the winner's fit by ML", gain, None)
     gaps = np.subtract(now["scores"], before["scores"])
     error = gaps.std() / len(gaps) ** 0.5
     target = f"{name}: the held-out score's lead, with error {error:.2g}, 0 or more to 3 decimals"
     record.judge(target, gaps.mean(), round(gaps.mean(), 3) >= 0)
-    return before["search, s"]
+    return capped
 
 
 def studies(record: Record, name: str, released: Path, searching: float) -> None:

@@ -186,6 +186,14 @@ def test_fitting(example_table):
 
 
 @pytest.mark.slow
+def test_intervals(example_table):
+    names = run("docs/intervals.md")
+    sd, known = (names["fit"].summary(margins=each)["sd"] for each in ("estimated", "known"))
+    assert (sd > 1.1 * known).all()
+    assert names["drawn"].converged and names["clustered"].converged
+
+
+@pytest.mark.slow
 def test_models(example_table):
     names = run("docs/models.md")
     theta = names["informed"].summary().loc["clayton_theta"]

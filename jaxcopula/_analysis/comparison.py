@@ -120,7 +120,9 @@ def compare(
     return ranking
 
 
-def _rank(by_row: dict[str, dict[str, np.ndarray]], design: Design, weights: np.ndarray) -> pd.DataFrame:
+def _rank(
+    by_row: dict[str, dict[str, np.ndarray]], design: Design, weights: np.ndarray
+) -> pd.DataFrame:
     """By the first criterion."""
     names = list(next(iter(by_row.values())))
     sign = 1 if names[0] in _TOTALS else -1

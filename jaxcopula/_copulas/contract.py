@@ -223,10 +223,9 @@ class AbstractCopula(eqx.Module):
         """
         return np.full(self.size, 1.0 if strong else -1.0)
 
-    def _grown(self, free: Float[np.ndarray, " free"], usual: list[np.ndarray]) -> list[np.ndarray]:
-        """Starts for the next larger model of this family, given this one's optimum `free` and
-        that model's `usual` ones."""
-        return usual
+    def _grown(self, free: Float[np.ndarray, " free"]) -> list[np.ndarray]:
+        """Starts for the next larger model of this family, near this one's optimum `free`."""
+        return []
 
     # Specs, which name the built-in families
 

@@ -16,16 +16,25 @@ class Judge(Protocol):
     def may_lead(self, spec: str) -> bool:
         """Whether a model that this one holds as a special case could have the lowest BIC."""
 
+    def expect(self, specs: list[str]) -> None:
+        """These will probably be asked for later."""
+
+    def again(self, spec: str) -> None:
+        """Climb from the usual starts too, in a model that was only grown from a smaller one."""
+
 
 def explore(judge: Judge, rows: int, dim: int, is_panel: bool) -> None:
     """The likeliest winners come first, in case time runs out, and so that they set the bar."""
     is_narrow = dim <= _MOST_FULL
     judge.bic("gaussian" if is_narrow else "gaussian(factors=1)")
+    judge.expect(["gaussian+clayton+gumbel", "student_t", "frank"] if is_narrow else ["frank"])
     if is_panel and dim >= _LEAST_PERIODS:
         _walk(judge, "hidden_markov(regimes={})".format, 4, range(1, 7))
     if is_narrow:
         first = 4 if rows > _ROWS_FOR_FOUR * dim**2 else 3
-        _walk(judge, "normal_mixture(components={})".format, first, range(2, 7))
+        mixture = "normal_mixture(components={})".format
+        # Its likelihood has many modes, and a grown start is no surer of the best than any other.
+        judge.again(mixture(_walk(judge, mixture, first, range(2, 7))))
 
     # A structure cannot raise the likelihood, so one fit with a full matrix can rule out many.
     extensions = ["gaussian{}+clayton+gumbel", "student_t{}"]

@@ -1,15 +1,17 @@
 """`copula="auto"`: rank models by the BIC of quick fits, within a time budget."""
 
+import concurrent.futures
 import dataclasses
 import functools
 import math
+import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import Future
 from typing import NamedTuple, TypedDict
 
 import numpy as np
 
-from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._copulas.spec import FAMILIES, CopulaSpec
 from jaxcopula._devices import processes
 from jaxcopula._errors import InputError
@@ -17,9 +19,11 @@ from jaxcopula._fit.candidates import explore
 from jaxcopula._fit.problem import Problem, check_shared_prior, plan_for
 from jaxcopula._fit.progress import Progress
 from jaxcopula._numerics.programs import briefly
+from jaxcopula._numerics.threads import core_count, in_background
 from jaxcopula._optimise import heights
-from jaxcopula._optimise.modes import MOST_MODES, Starts, distinct_optima
+from jaxcopula._optimise.modes import MOST_MODES, distinct_optima
 from jaxcopula._optimise.racing import Race
+from jaxcopula._posterior.objective import Objective, rough_points
 
 _MOST_ROWS = 20_000
 _SPAN = -4.5, 4.5  # of a lone free parameter: a Kendall's tau from under 0.01 to over 0.95
@@ -46,9 +50,9 @@ class Ranking(NamedTuple):
 
 class _Fitted(NamedTuple):
     trial: Trial
-    template: Mixture
     optima: list[np.ndarray]
     ceiling: float  # which its log-likelihood cannot pass
+    is_grown: bool
 
 
 class _OutOfTime(Exception):
@@ -68,8 +72,11 @@ def rank_models(problem: Problem, progress: Progress) -> Ranking:
             "copula='auto' needs a single process. Search in one, then name the model."
         )
     judge = _Judge(problem, progress)
-    with briefly(True):  # a candidate takes longer to compile than to climb
-        explore(judge, len(problem.rows), problem.dim, problem.timeline.is_panel)
+    try:
+        with briefly(True):  # a candidate takes longer to compile than to climb
+            explore(judge, len(problem.rows), problem.dim, problem.timeline.is_panel)
+    finally:
+        judge.close()
     ranked = sorted(judge.fitted.values(), key=lambda each: _bic_of(each.trial))
     return Ranking([each.trial for each in ranked], ranked[0].optima)
 
@@ -92,56 +99,102 @@ class _Judge:
         )
         self.price = math.log(self.problem.dataset.weights.sum())  # of a parameter
         self.fitted: dict[str, _Fitted] = {}
+        self.ahead: dict[str, Future[Objective]] = {}
 
     def bic(self, spec: str, after: str | None = None) -> float:
-        self._try(spec, after, is_bound=False)
+        if spec not in self.fitted:
+            grown = []
+            if after in self.fitted and (optima := self.fitted[after].optima):
+                grown = self._model(after).template.components[0]._grown(optima[0])
+            self._try(spec, grown)
         return _bic_of(self.fitted[spec].trial) if spec in self.fitted else math.inf
 
     def may_lead(self, spec: str) -> bool:
-        self._try(spec, None, is_bound=True)
+        if spec not in self.fitted:
+            self._try(spec, [], is_bound=True)
         return spec not in self.fitted or self.fitted[spec].ceiling > self._needed(1)
+
+    def again(self, spec: str) -> None:
+        before = self.fitted.get(spec)
+        if before is None or not before.is_grown or before.trial["dropped"]:
+            return
+        self._try(spec, [])
+        if (after := self.fitted[spec]) is not before:
+            better = min(before, after, key=lambda each: _bic_of(each.trial))
+            better.trial["seconds"] = before.trial["seconds"] + after.trial["seconds"]
+            self.fitted[spec] = better
+
+    def expect(self, specs: list[str]) -> None:
+        """A spare core builds and compiles them meanwhile, which changes no result."""
+        if core_count() > 1 and time.perf_counter() < self.deadline:
+            self.ahead = {spec: Future() for spec in specs if self._has_rows(self._model(spec))}
+            in_background(functools.partial(self._work_ahead, list(self.ahead.items())))
+
+    def close(self) -> None:
+        """Leave no work running, unless the fit is being interrupted."""
+        begun = [future for future in self.ahead.values() if not future.cancel()]
+        if sys.exception() is None:
+            concurrent.futures.wait(begun)
+
+    def _work_ahead(self, jobs: list[tuple[str, Future[Objective]]]) -> None:
+        for spec, future in jobs:
+            if future.set_running_or_notify_cancel():
+                try:
+                    objective = self._objective(spec)
+                    free = np.zeros(objective.posterior.size)
+                    objective.tuned(free).evaluator(rough_points(objective.posterior), False)(
+                        free[None]
+                    )
+                    future.set_result(objective)
+                except Exception as error:
+                    future.set_exception(error)
+
+    def _model(self, spec: str) -> Problem:
+        return dataclasses.replace(self.problem, spec=CopulaSpec.parse(spec).at_times(self.times))
+
+    def _objective(self, spec: str) -> Objective:
+        model = self._model(spec)
+        return model.build(plan_for(model), self._in_time)[0]
+
+    def _has_rows(self, model: Problem) -> bool:
+        return _LEAST_ROWS_EACH * model.template.size <= len(model.rows)
 
     def _needed(self, size: int) -> float:
         """The log-likelihood with which a model of that size would lead."""
         lowest = min((_bic_of(each.trial) for each in self.fitted.values()), default=math.inf)
         return (self.price * size - lowest) / 2
 
-    def _try(self, spec: str, after: str | None, is_bound: bool) -> None:
+    def _try(self, spec: str, grown: list[np.ndarray], is_bound: bool = False) -> None:
         """A model that `is_bound` for its special cases must be hopeless for them too."""
         start = time.perf_counter()
-        if spec in self.fitted or (self.fitted and start > self.deadline):
-            return
-        model = dataclasses.replace(self.problem, spec=CopulaSpec.parse(spec).at_times(self.times))
-        size = model.template.size
-        if self.fitted and _LEAST_ROWS_EACH * size > len(model.rows):
+        model = self._model(spec)
+        if self.fitted and (start > self.deadline or not self._has_rows(model)):
             return
         self.progress.stage(f"Trying {spec}")
+        size = model.template.size
         trial = Trial(copula=str(model.spec), parameters=size, bic=None, seconds=0, dropped=False)
-        smaller = self.fitted.get(after or "")
-        grown = None
-        if smaller is not None and smaller.optima:
-            grown = functools.partial(smaller.template.components[0]._grown, smaller.optima[0])
         needed = self._needed(1 if is_bound else size)
         try:
-            optima, height, trial["dropped"] = self._climb(model, grown, needed)
+            ahead = self.ahead.pop(spec, None)
+            objective = self._objective(spec) if ahead is None or ahead.cancel() else ahead.result()
+            optima, height, trial["dropped"] = self._climb(objective, grown, needed)
             trial["bic"] = float(self.price * size - 2 * height)
         except _OutOfTime:
             optima, height = [], math.inf
         trial["seconds"] = time.perf_counter() - start
         ceiling = needed if trial["dropped"] else height
-        self.fitted[spec] = _Fitted(trial, model.template, optima, ceiling)
+        self.fitted[spec] = _Fitted(trial, optima, ceiling, bool(grown))
 
     def _climb(
-        self, model: Problem, grown: Callable[[Starts], Starts] | None, needed: float
+        self, objective: Objective, grown: list[np.ndarray], needed: float
     ) -> tuple[list[np.ndarray], float, bool]:
         """The best optima, the log-likelihood, and whether that stayed far short of `needed`."""
-        objective, _ = model.build(plan_for(model), self._in_time)
         posterior = objective.posterior
         bar = needed - _ROUGHNESS * posterior.count * posterior.chunk(0).width
         if posterior.template.traits.is_penalised:
             bar -= _PENALTY * posterior.size
         race = Race(bar)
-        rng = np.random.default_rng(model.settings.seed)
+        rng = np.random.default_rng(self.problem.settings.seed)
         objective, optima = distinct_optima(objective, rng, False, grown, race)
         best = optima[0][0]
         rivals = [top.position for top, _ in optima if top.value > best.value - _RIVAL_NATS]

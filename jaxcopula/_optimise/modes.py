@@ -7,7 +7,7 @@ starts in. So the optimiser starts from every pairing of weak and strong compone
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -34,7 +34,6 @@ SLOW_PACE = 0.15  # under which Gibbs sweeps are helped by moves that need the w
 # In operations. Under the first a whole Hessian is always taken, and under the second if slow.
 _CHEAP_HESSIAN = 2e9
 _DEAR_HESSIAN = 1e12
-Starts = list[np.ndarray]
 Optima = list[tuple[Optimum, int]]  # each with the number of starts that led to it
 
 
@@ -131,13 +130,13 @@ def distinct_optima(
     objective: Objective,
     rng: np.random.Generator,
     with_prior: bool,
-    restart: Callable[[Starts], Starts] | None = None,
+    grown: Sequence[np.ndarray] = (),
     race: Race | None = None,
 ) -> tuple[Objective, Optima]:
     """The objective tuned at its best optimum, and the optima, best first.
 
-    `restart` gives other starts in place of the usual ones. In a `race`, a climb that falls far
-    behind is given up.
+    Starts that are `grown` from a smaller model replace the usual ones. In a `race`, a climb that
+    falls far behind is given up.
     """
     posterior = objective.posterior
     if objective.leads:
@@ -147,9 +146,8 @@ def distinct_optima(
         return objective, _merge(posterior, [(optimum, 1) for optimum in found])
     corr = score_correlation(objective.chunked)
     margins = np.zeros(0) if posterior.guess is None else posterior.guess.position
-    usual = starting_points(posterior, corr, rng)
-    objective = objective.tuned(np.r_[np.mean(usual, axis=0), margins])
-    starts = [np.r_[start, margins] for start in (usual if restart is None else restart(usual))]
+    starts = [np.r_[start, margins] for start in grown or starting_points(posterior, corr, rng)]
+    objective = objective.tuned(np.mean(starts, axis=0))
     if objective.start is not None:
         starts.append(np.r_[objective.start, margins])
     posterior = objective.posterior
@@ -159,7 +157,7 @@ def distinct_optima(
     tolerance = 10.0 if by_scores and len(starts) == 1 else 0.02
     if race is not None:  # which only ranks models, and waits mostly for the compiler
         by_scores &= posterior.count * posterior.chunk(0).width > _FEW_UNIFORMS
-        tolerance = 0.05
+        tolerance = 0.1
 
     def search(starts: list[np.ndarray]) -> Optima:
         climbs = [climb(posterior, x, tolerance, by_scores) for x in starts]

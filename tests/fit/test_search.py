@@ -56,6 +56,11 @@ class MadeUp:
             return abs(int(option[-2]) - int(aim[-2]))
         return 10 + (name != wanted) + (option != aim)
 
+    def expect(self, specs):
+        pass
+
+    again = expect
+
     def may_lead(self, spec):
         self.bic(spec)
         return self.bounds is None or spec in self.bounds
@@ -90,7 +95,7 @@ def test_a_race_gives_up_only_a_climb_that_cannot_reach_the_bar(bar, is_lost):
 def test_a_grown_start_is_nearly_the_smaller_model(spec):
     small, large = (CopulaSpec.parse(spec.format(k)).template(3).components[0] for k in (2, 3))
     free = small.start(tables.CORR, True) + np.random.default_rng(0).normal(size=small.size) / 5
-    start = small._grown(free, [])[0]
+    start = small._grown(free)[0]
     before, after = (
         jax.jit(lambda c, x: c.from_free(x)[0])(*x) for x in [(small, free), (large, start)]
     )

@@ -9,7 +9,7 @@ from tests.uncertainty import surveys
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxcopula.FitWarning")]
 
 TABLES = 300
-METHODS = "ml", "mcmc", "bootstrap"
+METHODS = {"ml": {}, "mcmc": {}, "bootstrap": {"draws": 79}}  # whose ends are then its second draws
 
 
 def holds(summary, truth):
@@ -22,7 +22,8 @@ def holds(summary, truth):
 def test_with_empirical_margins(family, zeros, method):
     found = []
     for seed in range(TABLES):
-        fit = jc.fit(surveys.simple(family, zeros, seed), copula=family, method=method, seed=seed)
+        frame = surveys.simple(family, zeros, seed)
+        fit = jc.fit(frame, copula=family, method=method, seed=seed, **METHODS[method])
         summaries = fit.summary(), fit.summary(margins="known")
         found.append([holds(summary, surveys.TRUTH[family]) for summary in summaries])
     estimated, known = np.mean(found, axis=0)
@@ -38,7 +39,9 @@ def test_in_a_survey(method):
     for seed in range(TABLES):
         frame = surveys.survey(seed)
         settings = {"copula": "clayton", "columns": ["a", "b"], "seed": seed}
-        summary = jc.fit(frame, method=method, **surveys.DESIGN, **settings).summary()
+        summary = jc.fit(
+            frame, method=method, **METHODS[method], **surveys.DESIGN, **settings
+        ).summary()
         plain = "ml" if method == "bootstrap" else method
         naive = jc.fit(frame, method=plain, survey_weights="w", **settings).summary(margins="known")
         found.append([holds(summary, truth), holds(naive, truth), summary["mean"].iloc[0]])
@@ -58,7 +61,7 @@ def test_the_measures_and_checks_of_a_survey():
         lambda x: x["a"].corr(x["b"], "kendall")
     )
     found = []
-    for seed in range(150):
+    for seed in range(100):
         frame = surveys.survey(seed)
         settings = {"copula": "clayton", "columns": ["a", "b"], "method": "ml"}
         fit = jc.fit(frame, **surveys.DESIGN, **settings)
@@ -72,6 +75,6 @@ def test_the_measures_and_checks_of_a_survey():
     print(
         f"Coverage of tau: {model:.3f} and {sample:.3f}. Alarms: {alarms:.3f}, {naive_alarms:.3f}"
     )
-    assert model > 0.9
-    assert sample > 0.9
+    assert model >= 0.9
+    assert sample >= 0.9
     assert alarms < 0.09

@@ -282,7 +282,7 @@ class HiddenMarkov(Copula):
             start[-len(self.noise) - 1] /= 4
         return start
 
-    def _grown(self, free: np.ndarray, usual: list[np.ndarray]) -> list[np.ndarray]:
+    def _grown(self, free: np.ndarray) -> list[np.ndarray]:
         """With a regime split into a calmer and a noisier one: the first, or the last but one."""
         count = len(self.noise)
         rho, shocks, shares, leaving, *rest, noise = np.split(free, np.cumsum(self._sizes[:-1]))

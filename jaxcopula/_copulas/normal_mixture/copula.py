@@ -159,11 +159,8 @@ class NormalMixture(Copula):
         means = np.repeat(linalg.helmert(count) @ (0.7 * ladder), self.dim)
         return np.concatenate([*blocks, means, 0 * means, np.zeros(count - 1)])
 
-    def _grown(self, free: np.ndarray, usual: list[np.ndarray]) -> list[np.ndarray]:
-        """With the heaviest component split into a lower and a higher one.
-
-        The likelihood has many modes, and that start is no surer of the best than the usual ones.
-        """
+    def _grown(self, free: np.ndarray) -> list[np.ndarray]:
+        """With the heaviest component split into a lower and a higher one."""
         count, dim = self.means.shape
         sizes = count * self.gaussians.size, (count - 1) * dim, (count - 1) * dim
         corr, *rest, logits = np.split(free, np.cumsum(sizes))
@@ -177,7 +174,7 @@ class NormalMixture(Copula):
         parts = [linalg.helmert(count + 1) @ x for x in (moved, logs[old])]
         halved = logits[old] - np.log(2) * (old == split)
         blocks = corr.reshape(count, -1)[old]
-        return [np.concatenate([blocks, *parts, halved[:-1] - halved[-1]], axis=None), *usual]
+        return [np.concatenate([blocks, *parts, halved[:-1] - halved[-1]], axis=None)]
 
     def parameters(self) -> dict[str, Array]:
         """Spearman's rho, and the mean correlation of the eighth powers of `u` and of `1 - u`.
