@@ -10,7 +10,7 @@ from benchmarks.cases import Record, choose
 from benchmarks.common import real_table, sized
 
 MODELS = {"psid_women": "hidden_markov(regimes=5)", "cps1": "normal_mixture(components=6)"}
-DRAWS = {"bootstrap": sized(200, 40), "mcmc": sized(400, 10)}  # MCMC's are for each of four chains
+METHODS = {"bootstrap": {"draws": sized(200, 40)}, "mcmc": {"chains": 2, "draws": sized(400, 10)}}
 OF_DEPENDENCE = (
     *("spearman", "kendall", "shorrocks", "transition", "zero_to_positive", "positive_to_zero"),
     *("foster_headcount", "foster_1"),
@@ -20,7 +20,7 @@ MOST_RATIO, MOST_GAP = 1.25, 0.5
 
 def measures_by(method: str, name: str, record: Record) -> pd.DataFrame:
     start = time.process_time()
-    fit = jc.fit(real_table(name), copula=MODELS[name], method=method, draws=DRAWS[method])
+    fit = jc.fit(real_table(name), copula=MODELS[name], method=method, **METHODS[method])
     facts = ("max_r_hat", "min_ess_bulk", "unconverged_replicates", "other_mode_replicates")
     found = {key: value for key, value in fit.diagnostics.items() if key in facts}
     record.add(f"{name}, {method}", found | {"processor s": time.process_time() - start})
@@ -32,7 +32,7 @@ def main() -> None:
     warnings.simplefilter("ignore", jc.FitWarning)
     record = Record("agreement")
     for name in choose("agreement", MODELS, "psid_women"):
-        ours, theirs = (measures_by(method, name, record) for method in DRAWS)
+        ours, theirs = (measures_by(method, name, record) for method in METHODS)
         width, wanted = (each["upper_95"] - each["lower_95"] for each in (ours, theirs))
         compared = {
             "width over MCMC's": width / wanted,

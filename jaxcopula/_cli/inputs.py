@@ -73,7 +73,9 @@ def origin_of(source: Path, reading: Reading, flags: object, config: Config, out
             options += [
                 f"{flag}={each}" for each in (value if isinstance(value, list) else [value])
             ]
-    return Origin(tuple(options), str(source), str(out))
+    # A name that is not valid Unicode could be neither stored nor shown.
+    words = [str(x).encode(errors="backslashreplace").decode() for x in (source, out, *options)]
+    return Origin(tuple(words[2:]), words[0], words[1])
 
 
 def reader_settings(reading: Reading) -> dict[str, Any]:

@@ -80,7 +80,7 @@ def fit(
         frame, config, settings = inputs.read_source(source, reading, flags)
         settings = dataclasses.replace(settings, progress=not quiet)
         origin = inputs.origin_of(source, reading, flags, config, out)
-        runs.fit_and_report(frame, config, settings, origin, report=not no_report)
+        runs.fit_and_report(frame, config, settings, out, origin, report=not no_report)
 
 
 @app.command

@@ -33,13 +33,12 @@ _ONE_FIT = ("attrition", "two_stage")
 
 
 def fit_and_report(
-    frame: pd.DataFrame, config: Config, settings: Settings, origin: Origin, report: bool
+    frame: pd.DataFrame, config: Config, settings: Settings, out: Path, origin: Origin, report: bool
 ) -> None:
     """The run is saved first, and each later result as it comes, so that a failure loses none."""
     if config.compare is not None:
         settings = _for_comparing(frame, settings, config.compare)
     _check_later_steps(frame, config, settings)
-    out = Path(origin.out)
     result = Fit(fit_run(frame, dataclasses.replace(settings, out=out), origin))
     if jax.process_index():
         return

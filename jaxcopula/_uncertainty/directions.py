@@ -25,7 +25,7 @@ class Directions:
         self.shares = margin.counts / running[-1]
         u = (running[:-1] / running[-1]).clip(_EDGE, 1 - _EDGE)
         self.scores = z = special.ndtri(u)
-        basis = np.column_stack([z**0, z, np.cos(np.pi * u), np.cos(2 * np.pi * u)])
+        basis = np.column_stack([z**0, z, z**2 / 3, np.cos(np.pi * u), np.cos(2 * np.pi * u)])
         self.basis = basis[:, : len(z)]
 
     def __len__(self) -> int:

@@ -71,7 +71,7 @@ class Refitter:
         """Up to `width` replicates, side by side."""
         objectives, margins = zip(*in_parallel(self._reweighted, draws), strict=True)
         evaluate = batches.evaluator(objectives, self.points, self.width)
-        tolerance = _NATS_LEFT * len(self.root)
+        tolerance = _NATS_LEFT * max(len(self.root), 1)
         climbs = [maximise(self._start, self.root, tolerance, _MOST_STEPS, True) for _ in draws]
         return [
             Replicate(
@@ -126,7 +126,7 @@ class Refitter:
         if self.found.is_exact:
             return points
         slope = self.objective.evaluator(points, with_prior=False)(self.found.position[None])[0, 1:]
-        noise = ((slope @ self.found.root) ** 2).sum() / len(slope)
+        noise = ((slope @ self.found.root) ** 2).sum() / max(len(slope), 1)
         return points << int(np.ceil(np.log2(np.clip(noise / _MOST_NOISE, 1, 16))))
 
     @functools.cached_property

@@ -1,10 +1,12 @@
 """Summaries that allow for estimated margins, and for the design of a survey."""
 
 import dataclasses
+import warnings
 
 import numpy as np
 import pandas as pd
 
+from jaxcopula._errors import FitWarning
 from jaxcopula._numerics.threads import blas_threads_for
 from jaxcopula._optimise import standard_errors
 from jaxcopula._posterior.naming import Naming, scalar_draws
@@ -14,8 +16,13 @@ from jaxcopula._uncertainty.influence import Influence, telling_rows
 from jaxcopula._uncertainty.response import square_root
 
 SPREAD = ["sd", "lower_95", "upper_95"]
-_DRAWS = 8000
-_MOST_NUMBERS = 1 << 23  # of all those draws together
+_PAIRS_A_DRAW = 4  # of steps
+_LEAST_PAIRS = 250
+_MOST_NUMBERS = 1 << 23  # of all the moved draws together
+_NO_SLOPE = (
+    "The likelihood has no finite slope at the estimate, so the summary has no intervals. Look for "
+    "columns that are copies of each other, or fit a simpler model."
+)
 
 
 def with_design(run: Run) -> Run:
@@ -59,7 +66,11 @@ def _summary(run: Run, with_margins: bool) -> pd.DataFrame:
         columns = [str(column.name) for column in run.columns]
         bare = Posterior(run.template, None, run.prior)  # type: ignore[arg-type]
         naming = Naming(bare, run.spec, columns, run.dataset.marginals)
-        spread = (_of_posterior if run.is_posterior else _of_maximum)(run, naming, influence)
+        if np.isfinite(influence.covariance).all():
+            spread = (_of_posterior if run.is_posterior else _of_maximum)(run, naming, influence)
+        else:
+            warnings.warn(_NO_SLOPE, FitWarning, stacklevel=2)
+            spread = np.full(len(SPREAD), np.nan)
     summary = run.summary.copy()
     summary[SPREAD] = np.where(summary[SPREAD].isna(), np.nan, spread)
     return summary
@@ -77,8 +88,8 @@ def _of_maximum(run: Run, naming: Naming, influence: Influence) -> np.ndarray:
 def _of_posterior(run: Run, naming: Naming, influence: Influence) -> np.ndarray:
     """Each of the kept draws takes steps in opposite pairs, and is then named beside itself."""
     known = run.summary
-    pairs = int(np.clip(_MOST_NUMBERS // (3 * len(known)), 250, _DRAWS // 2))
     draws = run.geometry.draws
+    pairs = max(min(_MOST_NUMBERS // (3 * len(known)), _PAIRS_A_DRAW * len(draws)), _LEAST_PAIRS)
     pairs -= pairs % len(draws) if pairs > len(draws) else 0
     free = draws[np.arange(pairs) * len(draws) // pairs]
     noise = np.random.default_rng(0).normal(size=free.shape)

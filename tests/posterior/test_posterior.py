@@ -100,10 +100,11 @@ def test_a_rough_sum_has_the_value_and_slope_of_the_precise_rows(spec, hardware)
     weight = posterior.chunks.weight * np.random.default_rng(0).exponential(size=768)
     posterior = replace(posterior, chunks=replace(posterior.chunks, weight=weight))
     free = posterior.components[0].start(tables.CORR, True)
-    chunk = posterior.chunk(0)
+    chunk = jax.device_put(posterior.chunk(0))
+    uniforms = fixed_uniforms(chunk, 2)
 
     def precise(free):
-        logs, log_prior = posterior.log_rows(free, chunk, fixed_uniforms(chunk, 2))
+        logs, log_prior = posterior.log_rows(free, chunk, uniforms)
         return chunk.total(logs) + log_prior
 
     found = Objective(posterior, objective.chunked).evaluator(2, with_prior=True)(free[None])[0]

@@ -140,7 +140,8 @@ def _total_and_slopes(
 
 
 def _scaled(slopes: tuple[Chain, Period], by: Array) -> tuple[Chain, Period, None]:
-    return *jax.tree.map(lambda slope: slope * by.astype(slope.dtype), slopes), None
+    of_chain, of_periods = jax.tree.map(lambda slope: slope * by.astype(slope.dtype), slopes)
+    return of_chain, of_periods, None
 
 
 total_log_ratio.defvjp(_total_and_slopes, _scaled)

@@ -166,7 +166,7 @@ class NormalMixture(Copula):
         corr, *rest, logits = np.split(free, np.cumsum(sizes))
         means, logs = (linalg.helmert(count).T @ x.reshape(count - 1, dim) for x in rest)
         logits = np.append(logits, 0.0)
-        split = logits.argmax()
+        split = int(logits.argmax())
         old = np.append(np.arange(count), split)
         side = np.zeros((count + 1, 1))
         side[[split, count], 0] = -1, 1
