@@ -68,12 +68,12 @@ class Posterior(AbstractChunked, eqx.Module):
     ) -> Self:
         """`ranges` narrows what the look-up tables must cover, and the shapes are those of `like`
         where they can be."""
-        fixed = margins is None
+        fixed = tabulate and margins is None
 
         def part(index: int) -> AbstractRows:
             copula = template.components[index]
             span = ranges[index] if ranges else copula.traits.free_range
-            if tabulate and fixed and span and Tabulated.fits(chunked.weights.size, *span):
+            if fixed and span and Tabulated.fits(chunked.weights.size, *span):
                 return stack_results(lambda c: Tabulated.build(copula, c, *span), chunked.chunks)
             earlier = None if like is None else like.chunks.parts[index]
             return copula.pack(chunked.chunks, earlier, fixed)

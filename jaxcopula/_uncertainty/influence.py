@@ -200,8 +200,9 @@ class Influence:
             margins = run.dataset.marginals.module
             zeros = np.zeros((margins.size, margins.size), float_type())
             guess = Guess(zeros[0], zeros)  # unused, but in the shapes of the fit's compiled code
+        no_tables = [None] * len(run.template.components)
         posterior = Posterior.build(
-            run.template, self._chunked, run.prior, tabulate=False, margins=margins, guess=guess
+            run.template, self._chunked, run.prior, no_tables, margins=margins, guess=guess
         )
         return Tangent(posterior.tuned(free, self._chunked), self._chunked, free)
 
