@@ -66,6 +66,7 @@ def test_other_folds_compile_nothing(ranking, caplog):
         assert "Compiling" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_value_unseen_in_training_has_a_finite_score():
     frame = (2 * FRAME[:60].clip(upper=2)).round()
     frame.iloc[0] = [9, -1, 2]  # levels that occur once

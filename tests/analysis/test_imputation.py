@@ -65,7 +65,7 @@ def test_given_a_value_is_the_normal_regression(fit):
     value = FRAME["y1"].sort_values().iloc[359]
     drawn = fit.sample(4000, given={"y1": value})
     assert (drawn["y1"] == value).all()
-    rho = fit.summary().loc["gaussian_corr[y1, y2]", "mean"]
+    rho = fit.summary(margins="known").loc["gaussian_corr[y1, y2]", "mean"]
     law = stats.norm(rho * special.ndtri(360 / 401), (1 - rho**2) ** 0.5)
     for x in 0, 1, 3:
         wanted = law.cdf(special.ndtri((FRAME["y2"] <= x).mean()))

@@ -75,7 +75,9 @@ def test_a_run_of_format_1_loads_whole():
     """A long panel with an empirical and a parametric outcome, a covariate and a missing code."""
     fit, table = jc.load(STORED / "run-1"), pd.read_csv(STORED / "table.csv")
     assert fit.posterior["clayton_theta"].shape == (2, 20)
-    assert_allclose(fit.posterior["clayton_theta"].mean(), fit.summary()["mean"].iloc[0])
+    assert_allclose(
+        fit.posterior["clayton_theta"].mean(), fit.summary(margins="known")["mean"].iloc[0]
+    )
     assert fit.margins["kind"].tolist() == ["lognormal"] * 2 + ["count"] * 2
     assert_allclose(fit.score(table, kind="joint"), np.loadtxt(STORED / "scores.txt"), atol=1e-7)
     assert list(fit.sample(3)) == list(table)
@@ -100,9 +102,18 @@ def test_checkpoints_of_format_1_resume(tmp_path):
     assert_array_equal(after[:, :230], before)
     theta = fits["draws"].posterior["clayton_theta"]
     assert_allclose(theta[:, :30], np.exp(before[:, 200:, 3]))
-    first, second = (fit.summary() for fit in fits.values())
+    first, second = (fit.summary(margins="known") for fit in fits.values())
     error = np.sqrt(sum(each["sd"] ** 2 / each["ess_bulk"] for each in (first, second)))
     assert (abs(first["mean"] - second["mean"]) < 4 * error).all()
+
+
+@pytest.mark.slow
+def test_a_run_of_format_1_gains_a_summary_that_allows_for_its_margins():
+    fit = jc.load(STORED / "run-1")
+    stored = pd.read_csv(STORED / "run-1" / "summary.csv", index_col=0)
+    assert_allclose(fit.summary(margins="known"), stored)
+    assert_allclose(fit.summary()["mean"], stored["mean"])
+    assert fit.summary().loc["clayton_theta", "sd"] > stored.loc["clayton_theta", "sd"]
 
 
 def test_a_run_cannot_make_loading_run_code(tmp_path, monkeypatch):
@@ -139,4 +150,6 @@ def test_a_run_of_format_1_keeps_its_meaning(tmp_path):
     run = shutil.copytree(STORED / "meanings-1", tmp_path / "resumed")
     settings = {"copula": "gaussian(ar1)", "columns": [*margins, "y2018"], "method": "ml"}
     resumed = jc.fit(table, margins=margins, out=run, resume=True, **settings)
-    assert_allclose(resumed.summary()["mean"], old.summary()["mean"], atol=5e-3)
+    assert_allclose(
+        resumed.summary(margins="known")["mean"], old.summary(margins="known")["mean"], atol=5e-3
+    )

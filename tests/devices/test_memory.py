@@ -15,7 +15,6 @@ from jaxcopula._copulas.prior import Prior
 from jaxcopula._copulas.spec import CopulaSpec
 from jaxcopula._devices import compiled
 from jaxcopula._optimise import standard_errors
-from jaxcopula._optimise.maximum import Maximum
 from jaxcopula._posterior.naming import Naming
 from jaxcopula._posterior.posterior import Posterior
 
@@ -28,8 +27,7 @@ def summary_at(text, columns, position, root):
     template = spec.template(columns)
     model = Posterior(template, None, Prior.resolve(None, spec.names, template))
     naming = Naming(model, spec, [f"y{j}" for j in range(columns)], None)
-    found = Maximum(position, 0.0, True, root, np.zeros((len(root), 0)), [])
-    return standard_errors.summarise(naming, found)
+    return standard_errors.summarise(naming, position, root, root[:, :0])
 
 
 def test_a_wide_summary_is_exact_and_small():

@@ -33,7 +33,7 @@ def fit():
 
 
 def assert_agree(first, second):
-    a, b = first.summary(), second.summary()
+    a, b = first.summary(margins="known"), second.summary(margins="known")
     error = np.sqrt(a["sd"] ** 2 / a["ess_bulk"] + b["sd"] ** 2 / b["ess_bulk"])
     assert (abs(a["mean"] - b["mean"]) < 4 * error).all()
     assert_allclose(a["sd"], b["sd"], rtol=0.15)
@@ -102,7 +102,7 @@ def test_identical_rows_collapse_without_changing_the_likelihood():
     frame = pd.DataFrame((tables.gaussian_uniforms(np.random.default_rng(0), 30_000) > 0.4) * 1)
     best = jc.fit(frame, copula="clayton", method="ml")
     zeros = (frame == 0).mean().to_numpy()
-    copula = jc.Clayton(best.summary().loc["clayton_theta", "mean"])
+    copula = jc.Clayton(best.summary(margins="known").loc["clayton_theta", "mean"])
     rows = jc.log_likelihood(copula, np.where(frame, zeros, 0), np.where(frame, 1, zeros))
     assert_allclose(best.log_likelihood, rows.sum(), atol=1e-3)
     assert_allclose(best.bic, np.log(30_000) - 2 * best.log_likelihood)

@@ -44,7 +44,7 @@ def ml(frame, copula="gaussian", **settings):
 
 
 def estimate(fit, name=CORRELATION):
-    return fit.summary().loc[name, "mean"]
+    return fit.summary(margins="known").loc[name, "mean"]
 
 
 @contextlib.contextmanager

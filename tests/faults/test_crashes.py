@@ -25,6 +25,7 @@ def test_a_fit_of_many_zeros_ends():
     assert fit.posterior.sizes["draw"] == 10
 
 
+@pytest.mark.slow
 def test_frank_with_censoring():
     margins = {"p": "normal", "q": {"family": "normal", "censor_above": 1}}
     fit = ml(PAIR.assign(q=PAIR["q"].clip(upper=1)), "frank", margins=margins)

@@ -14,12 +14,13 @@ def test_columns_never_seen_together_have_no_standard_error(seed):
     z = rng(seed).multivariate_normal([0] * 3, 0.7 + 0.3 * np.eye(3), 400)
     z[:200, 0] = z[200:, 1] = np.nan
     with pytest.warns(jc.FitWarning) as caught:
-        errors = ml(pd.DataFrame(z, columns=list("pqr"))).summary()["sd"]
+        errors = ml(pd.DataFrame(z, columns=list("pqr"))).summary(margins="known")["sd"]
     assert "Columns 'p' and 'q' are never seen in one row" in str(caught[0].message)
     assert np.isnan(errors[CORRELATION])
     assert_allclose(errors.drop(CORRELATION), 0.03, atol=0.012)
 
 
+@pytest.mark.slow
 def test_counts_with_too_little_spread_are_sent_to_a_poisson_margin():
     counts = rng(108).binomial(10, 0.6, 400)
     with pytest.warns(jc.FitWarning) as caught:
@@ -28,7 +29,9 @@ def test_counts_with_too_little_spread_are_sent_to_a_poisson_margin():
     assert all("Poisson" in str(each.message) for each in caught)
     assert fit.converged
     wanted = [counts.mean(), np.sqrt(counts.mean() / 400)]
-    assert_allclose(fit.summary().loc["margins[n: mean]", ["mean", "sd"]], wanted, rtol=0.01)
+    assert_allclose(
+        fit.summary(margins="known").loc["margins[n: mean]", ["mean", "sd"]], wanted, rtol=0.01
+    )
 
 
 def test_a_theta_at_its_edge_is_named_as_independence():

@@ -46,7 +46,9 @@ def test_numbers_too_far_apart_for_times_leave_lags_to_count_columns():
 
 
 def test_the_panel_structure_counts_years_too():
-    means = ml(YEARS, "gaussian(panel)").summary()["mean"].rename(lambda name: name[9:])
+    means = (
+        ml(YEARS, "gaussian(panel)").summary(margins="known")["mean"].rename(lambda name: name[9:])
+    )
     wanted = means["permanent"] + means["persistent"] * means["rho"] ** 2
     assert_allclose(means["corr[inc2010, inc2012]"], wanted)
 

@@ -34,7 +34,7 @@ SOURCES = {
 @pytest.mark.parametrize("source", SOURCES)
 def test_a_count_margin_reads_the_codes(source, tmp_path):
     fit = ml(SOURCES[source](tmp_path), margins="poisson")
-    assert_allclose(fit.summary()["mean"], [3], atol=1e-3)
+    assert_allclose(fit.summary(margins="known")["mean"], [3], atol=1e-3)
 
 
 def test_a_count_that_has_no_label_is_drawn_as_its_number(tmp_path):
@@ -91,7 +91,7 @@ def test_a_missing_code_is_found_in_a_narrow_float(dtype, code, tmp_path):
 def test_a_limit_is_found_in_a_narrow_float():
     clipped, margins = PAIR[["p"]].clip(upper=0.7), {"p": {"family": "normal", "censor_above": 0.7}}
     narrow, wide = (ml(each, margins=margins) for each in (clipped.astype("float32"), clipped))
-    assert_allclose(narrow.summary(), wide.summary(), atol=1e-4)
+    assert_allclose(narrow.summary(margins="known"), wide.summary(margins="known"), atol=1e-4)
 
 
 @pytest.mark.parametrize("ends", ["closed", "open", "exact zeros"])

@@ -38,7 +38,7 @@ def test_survey_weights_have_no_scale_and_undo_the_sampling(method):
         for k in (1, 1234.5)
     )
     xr.testing.assert_identical(fit.posterior, scaled.posterior)
-    summary = fit.summary()
+    summary = fit.summary(margins="known")
     assert (abs(summary["mean"] - tables.CORR[tables.PAIRS]) < 3 * summary["sd"]).all()
     zeros = fit.measures(draws=40).loc["zero_share"]
     assert_allclose(zeros["sample"], np.average(sample == 0, axis=0, weights=weights))
@@ -68,7 +68,9 @@ def test_a_two_part_model_with_a_family_of_ones_own(options, tmp_path):
     fit = jc.fit(frame, copula="gaussian", margins=margins, **options)
     truth = [*tables.CORR[tables.PAIRS], 9, 0.5, 2, -1, 1, 1, -0.3, 2]
     assert fit.converged
-    assert (abs(fit.summary()["mean"] - truth) < 3.5 * fit.summary()["sd"]).all()
+    assert (
+        abs(fit.summary(margins="known")["mean"] - truth) < 3.5 * fit.summary(margins="known")["sd"]
+    ).all()
     fit.save(tmp_path)
     assert "Does it fit? <strong>No misfit" in (tmp_path / "report.html").read_text()
     with pytest.raises(jc.InputError, match="give yours again"):
@@ -106,7 +108,9 @@ def test_a_deductible_leaves_the_shape_unbiased():
         claims = pd.DataFrame(stats.lomax.ppf(u, 2, scale=1000), columns=["loss", "cost"])
         margins = {"loss": {"family": "lomax", "truncate_below": 400}, "cost": "lomax"}
         seen = claims[claims["loss"] > 400][:2500]
-        fit = jc.fit(seen, copula="gumbel", margins=margins, method="ml").summary()["mean"]
+        fit = jc.fit(seen, copula="gumbel", margins=margins, method="ml").summary(margins="known")[
+            "mean"
+        ]
         shapes.append(fit[["margins[loss: shape]", "margins[cost: shape]", "gumbel_theta"]])
     mean, error = np.mean(shapes, axis=0), stats.sem(shapes)
     print(f"Shapes and theta: {mean} +- {error}")

@@ -29,7 +29,7 @@ def correlations(family, columns, corr):
 
 def assert_recovered(fit, truth, widest):
     """A fit that had learnt nothing would cover the truth too, so `widest` bounds each sd."""
-    found = fit.summary().loc[list(truth)]
+    found = fit.summary(margins="known").loc[list(truth)]
     assert (abs(found["mean"] - list(truth.values())) < 3.5 * found["sd"]).all(), found
     assert (found["sd"] < widest).all(), found
 
@@ -52,9 +52,9 @@ def test_the_default_model_converges_to_the_truth(default_fit):
 def test_a_mixtures_maximum_lies_within_its_posterior(default_fit):
     best = jc.fit(MIXED, method="ml")
     assert best.converged
-    posterior = default_fit.summary()
-    assert (abs(best.summary()["mean"] - posterior["mean"]) < posterior["sd"]).all()
-    assert_allclose(best.summary()["sd"], posterior["sd"], rtol=0.5)
+    posterior = default_fit.summary(margins="known")
+    assert (abs(best.summary(margins="known")["mean"] - posterior["mean"]) < posterior["sd"]).all()
+    assert_allclose(best.summary(margins="known")["sd"], posterior["sd"], rtol=0.5)
 
 
 @pytest.mark.parametrize("sampler", ["paper", "paper-single"])
@@ -63,7 +63,7 @@ def test_the_papers_samplers(sampler):
     frame = tables.gaussian_incomes()
     fit = jc.fit(frame, copula="gaussian", sampler=sampler, chains=2, warmup=300, draws=600)
     assert_recovered(fit, correlations("gaussian", frame.columns, tables.CORR), widest=0.06)
-    assert fit.summary()["r_hat"].max() < 1.1
+    assert fit.summary(margins="known")["r_hat"].max() < 1.1
 
 
 def test_a_student_t(optimised):

@@ -23,7 +23,7 @@ PAIR_BY_PAIR = {
 def converged_means(name, **options):
     fit = jc.fit(real_table(name), **options)
     assert fit.converged, fit.diagnostics
-    return fit.summary()["mean"]
+    return fit.summary(margins="known")["mean"]
 
 
 @pytest.mark.parametrize("seed", range(5))

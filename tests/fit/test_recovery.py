@@ -15,13 +15,13 @@ pytestmark = pytest.mark.slow
 
 def assert_recovered(fit, truth):
     assert fit.converged
-    found = fit.summary().loc[list(truth)]
+    found = fit.summary(margins="known").loc[list(truth)]
     assert (abs(found["mean"] - list(truth.values())) < 3.5 * found["sd"]).all(), found
 
 
 def assert_same_posterior(*fits):
     assert all(fit.converged for fit in fits)
-    first, *others = (fit.summary() for fit in fits)
+    first, *others = (fit.summary(margins="known") for fit in fits)
     for other in others:
         error = np.sqrt(sum(s["sd"] ** 2 / s["ess_bulk"] for s in (first, other)))
         assert (abs(first["mean"] - other["mean"]) / error).max() < 4
@@ -32,7 +32,7 @@ def test_the_papers_parameters_on_8000_rows():
     fit = jc.fit(paper_panel(8000))
     weights = {"weights[gaussian]": 0.66, "weights[clayton]": 0.21, "weights[gumbel]": 0.13}
     assert_recovered(fit, {**weights, "clayton_theta": 0.15, "gumbel_theta": 1.94})
-    assert fit.summary()["sd"].max() < 0.05
+    assert fit.summary(margins="known")["sd"].max() < 0.05
 
 
 def test_the_three_samplers_agree():
@@ -78,7 +78,9 @@ def test_seventeen_columns_of_low_counts(copula):
     counts = stats.poisson.ppf(tables.gaussian_uniforms(rng, 2000, corr), np.geomspace(0.15, 2, 17))
     fit = jc.fit(pd.DataFrame(counts), copula=copula)
     assert fit.converged
-    scores = (fit.summary()["mean"] - corr[np.triu_indices(17, 1)]) / fit.summary()["sd"]
+    scores = (fit.summary(margins="known")["mean"] - corr[np.triu_indices(17, 1)]) / fit.summary(
+        margins="known"
+    )["sd"]
     assert 0.7 < np.sqrt((scores**2).mean()) < 1.35
 
 

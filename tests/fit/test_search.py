@@ -155,7 +155,7 @@ def test_a_panel_with_gaps(options, tmp_path):
     fit = jc.fit(frame.iloc[:, ::-1], copula=MARKOV, **options)
     assert fit.converged
     assert fit.spec == f"{MARKOV[:-1]},times=7/6/5/2/1/0)"
-    summary, truth = fit.summary(), copula.parameters()
+    summary, truth = fit.summary(margins="known"), copula.parameters()
     for name in "persistence", "shock_size", "regime_2_duration", "regime_2_noise":
         found = summary.loc[f"hidden_markov_{name}"]
         assert abs(found["mean"] - truth[name]) < 3.5 * found["sd"]
