@@ -62,9 +62,10 @@ def _best_structure(judge: Judge, dim: int, is_panel: bool) -> str:
 
 def _walk(judge: Judge, spec: Callable[[int], str], start: int, allowed: range) -> int:
     """The best size: up from `start` for as long as that helps, or failing that, down."""
+    steps = (1, -1) if judge.may_lead(spec(start)) else (1,)  # smaller ones are special cases
     best = judge.bic(spec(start))
     count = start
-    for step in 1, -1:
+    for step in steps:
         while count + step in allowed:
             new = judge.bic(spec(count + step), spec(count) if step > 0 else None)
             if new >= best and best < math.inf:

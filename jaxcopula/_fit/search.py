@@ -142,9 +142,8 @@ class _Judge:
                 try:
                     objective = self._objective(spec)
                     free = np.zeros(objective.posterior.size)
-                    objective.tuned(free).evaluator(rough_points(objective.posterior), False)(
-                        free[None]
-                    )
+                    points = rough_points(objective.posterior)
+                    objective.tuned(free).evaluator(points, with_prior=False)(free[None])
                     future.set_result(objective)
                 except Exception as error:
                     future.set_exception(error)

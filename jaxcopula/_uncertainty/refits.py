@@ -106,10 +106,8 @@ class Refitter:
         weights = np.bincount(self.copy_of, by_row)
         empirical = {}
         for j in dataset.ranked:
-            column = dataset.columns[j]
-            empirical[j] = column.refitted(
-                dataset.data.values[:, j], dataset.data.context, by_row
-            ).margin
+            x = dataset.data.values[:, j]
+            empirical[j] = dataset.columns[j].refitted(x, dataset.data.context, by_row).margin
         first = Optimum(np.zeros(0), 0.0, True)
         if self.held is not None:
             alone = Alone(dataset.marginals.module, self.table.observed, weights, with_prior=False)
