@@ -62,8 +62,8 @@ def searches(record: Record, name: str, released: Path) -> float:
     record.judge(f"{name}: the same, with the winner's fit by ML", gain, None)
     gaps = np.subtract(now["scores"], before["scores"])
     error = gaps.std() / len(gaps) ** 0.5
-    target = f"{name}: the held-out score's lead, with error {error:.2g}, 0 or more to 3 decimals"
-    record.judge(target, gaps.mean(), round(gaps.mean(), 3) >= 0)
+    target = f"{name}: the held-out score's lead, with error {error:.2g}, 0 or more"
+    record.judge(target, gaps.mean(), gaps.mean() >= 0)
     return capped
 
 
