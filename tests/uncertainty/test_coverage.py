@@ -51,7 +51,7 @@ def test_in_a_survey():
     settings = {"copula": "clayton", "columns": ["a", "b"]}
     found, naive, estimates = [], [], []
     for seed in range(TABLES):
-        frame = surveys.survey(seed)
+        frame = surveys.survey(seed, size=14)
         fits = by_each_method(frame, seed, **surveys.DESIGN, **settings)
         found.append({method: holds(fit.summary(), truth) for method, fit in fits.items()})
         low, high = np.quantile(fits["mcmc"].posterior["clayton_theta"], [0.025, 0.975])
