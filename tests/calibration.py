@@ -30,7 +30,7 @@ from jaxcopula._mcmc.split_hmc import SplitHMC
 from jaxcopula._numerics.arrays import replace, take
 from jaxcopula._posterior.chunks import Chunk
 from jaxcopula._posterior.posterior import Posterior
-from jaxcopula._posterior.tabulated import Tabulated
+from jaxcopula._posterior.tabulated import Span, Tabulated
 
 ROWS, DIM, KEPT = 16, 3, 15
 HYPER = {"theta": (2, 1), "corr": 2, "df": (8, 1), "rho": (3, 2), "shares": 3, "loadings": 1}
@@ -185,7 +185,8 @@ def ranks(spec, sampler, tables, thin, posterior_type=Posterior, chunks=1):
     like, prior, truths, u = from_the_prior(spec, rng, tables + 1)
     everything = jax.device_get(observe(rng, u.reshape(-1, DIM)))
     exact = [
-        part.traits.free_range and jax.device_get(Tabulated.build(part, everything, -6.0, 4.5))
+        part.traits.free_range
+        and jax.device_get(Tabulated.build(part, everything, Span(-6.0, 4.5)))
         for part in like.components
     ]
 

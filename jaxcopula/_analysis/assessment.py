@@ -115,13 +115,13 @@ def _over_draws(
 ) -> np.ndarray:
     """A criterion of the scores (draw, row) and the rows' weights, for one chunk at a time."""
     posterior = replace(objective.posterior, measure="joint")
-    copy_of = problem.distinct_rows()
-    weights = problem.dataset.weights[np.diff(copy_of, prepend=-1) > 0]
+    copies = problem.copies()
+    weights = problem.dataset.weights[copies.is_first]
     found = []
     for number, own in enumerate(dealt_rows(weights, posterior.count)[1]):
         logs = log_likelihoods(posterior, number, free)
         found.append(criterion(logs - _widths(objective, number), own))
-    return objective.chunked.in_order(found)[..., copy_of]
+    return objective.chunked.in_order(found)[..., copies.place]
 
 
 def _at(problem: Problem, objective: Objective, free: np.ndarray) -> Float[np.ndarray, " row"]:
@@ -131,7 +131,7 @@ def _at(problem: Problem, objective: Objective, free: np.ndarray) -> Float[np.nd
         log_likelihoods_at(posterior, number, free) - _widths(objective, number)
         for number in range(posterior.count)
     ]
-    return objective.chunked.in_order(found)[problem.distinct_rows()]
+    return objective.chunked.in_order(found)[problem.copies().place]
 
 
 def _widths(objective: Objective, number: int) -> np.ndarray | float:

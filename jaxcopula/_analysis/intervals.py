@@ -11,7 +11,7 @@ from jaxcopula import _limits
 from jaxcopula._analysis.coding import Coded
 from jaxcopula._analysis.simulation import Simulator
 from jaxcopula._numerics.threads import in_background, stack_results
-from jaxcopula._uncertainty.summaries import widened
+from jaxcopula._uncertainty.summaries import in_range_of, widened
 from jaxcopula._validate import check_count
 
 Statistic = Callable[[Coded], np.ndarray]
@@ -82,10 +82,7 @@ def estimate(
         rough = shared[repeated]
         fresh = np.array(each(lambda d: statistic(simulator.population(d, size, d + 1)), repeated))
     values = shared + np.nan_to_num(interval(fresh - rough)[0])
-    found = np.vstack([shared, fresh])
-    # The correction must not push a probability out of its range.
-    values = np.where((found < 0).any(0), values, values.clip(min=0))
-    values = np.where((found > 1).any(0), values, values.clip(max=1))
+    values = in_range_of(np.vstack([shared, fresh]), values)
     names = ["mean", "lower_95", "upper_95", "sample", "sample_lower_95", "sample_upper_95"]
     model, sample = (interval(widened(x, simulator.design.widening)) for x in (values, bootstrap))
     ends = np.where(np.isnan(in_sample), np.nan, sample[1:])

@@ -51,7 +51,8 @@ def parametric_fit(run: Run) -> pd.DataFrame:
             below = ((_GRID[:, None] - low[seen, j]) / spans).clip(0, 1)
             gap = np.abs(below @ w / w.sum() - _GRID).max()
             limit = 1.358 * np.linalg.norm(w) / w.sum()
-            limit *= _design_factor(data[seen], below.T * w[:, None], w)
+            if data.clusters is not None:
+                limit *= _design_factor(data[seen], below.T * w[:, None], w)
             found[str(column.name)] = column.kind, gap, limit, gap > limit
     names = ["family", "largest_gap", "limit_95", "misfit"]
     return pd.DataFrame.from_dict(found, "index", columns=names).rename_axis("column")
@@ -60,8 +61,6 @@ def parametric_fit(run: Run) -> pd.DataFrame:
 def _design_factor(data: Data, below: np.ndarray, weights: np.ndarray) -> float:
     """How much clusters widen the spread of the weighted shares `below`, which is (row, point)."""
     design = Design.of(data)
-    if not design.has_clusters:
-        return 1.0
     centred = below - np.outer(weights, below.sum(0) / weights.sum())
     effect = (design.deviations(design.totals(centred)) ** 2).sum() / (centred**2).sum()
     return max(effect, 1.0) ** 0.5

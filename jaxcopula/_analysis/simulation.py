@@ -15,7 +15,7 @@ from jaxcopula._data.dataset import Dataset
 from jaxcopula._numerics.arrays import on_cpu
 from jaxcopula._numerics.programs import program
 from jaxcopula._runs.run import Run, evenly_spaced
-from jaxcopula._uncertainty.influence import Influence, telling_rows
+from jaxcopula._uncertainty.influence import influence_of, telling_rows
 
 _LEVELS_A_ROW = 8  # of the sample, at which a quantile function is tabulated
 _SINGLE_ROWS = 2_000_000  # up to which float32, several times as fast, tells the rows apart
@@ -85,7 +85,7 @@ class Simulator:
         """The draws, each moved to suit its own weights. A bootstrap's have climbed there."""
         if self.run.is_bootstrap:
             return self.free
-        influence = Influence(self.run, self.rows)
+        influence = influence_of(self.run, self.rows)
         steps = np.array([influence.step(self._factors(draw)) for draw in range(self.draws)])
         return influence.moved(self.free, steps - steps.mean(0))
 

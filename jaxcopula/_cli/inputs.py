@@ -13,6 +13,7 @@ import pandas as pd
 from jaxcopula._cli.config import Config, Data, read_config
 from jaxcopula._cli.flags import Reading
 from jaxcopula._errors import InputError
+from jaxcopula._fit import bootstrap
 from jaxcopula._fit.settings import OF_THE_TABLE, Settings
 from jaxcopula._reading.options import ReadOptions, split_missing
 from jaxcopula._reading.reader import read
@@ -63,7 +64,8 @@ def origin_of(source: Path, reading: Reading, flags: object, config: Config, out
         **{name: vars(flags).get(name) for name in OF_THE_TABLE if name != "missing"},
     )
     keys = config.model_dump(exclude_none=True)["fit"]
-    chosen |= {name: usual for name, usual in (("draws", 200), ("sampler", "auto")) if name in keys}
+    usual = {"draws": bootstrap.DRAWS, "sampler": "auto"}
+    chosen |= {name: value for name, value in usual.items() if name in keys}
     options = []
     for name, value in chosen.items():
         if isinstance(value, bool):

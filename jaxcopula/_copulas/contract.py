@@ -227,6 +227,10 @@ class AbstractCopula(eqx.Module):
         """Starts for the next larger model of this family, near this one's optimum `free`."""
         return []
 
+    def _within(self, larger: Self, free: Float[np.ndarray, " free"]) -> np.ndarray:
+        """The free vector at which a `larger` model is this one at `free`. The map is affine."""
+        raise NotImplementedError(f"{type(self).__name__} does not come in sizes.")
+
     # Specs, which name the built-in families
 
     @classmethod

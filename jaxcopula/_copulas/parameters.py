@@ -17,6 +17,8 @@ from jaxcopula._numerics.logspace import log_cosh
 Hyper = Mapping[str, tuple[float, ...]]
 """A component's prior: the hyperparameters of each of its parameters."""
 
+IDLE = -30.0  # the log odds of a regime or a component that is to play no part
+
 _RULES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "finite": np.isfinite,
     "above 0": lambda x: x > 0,

@@ -50,7 +50,10 @@ class AbstractSummedRows(AbstractRows[Family]):
     def total(
         self, copula: Family, uniforms: Array, weights: Float[Array, " row"]
     ) -> Float[Array, ""]:
-        """The weighted sum of the log-likelihoods. Only the copula may be differentiated."""
+        """The weighted sum of the log-likelihoods.
+
+        Only the copula may be differentiated, and the weights of rows that are simulated.
+        """
 
 
 class Demand(NamedTuple):

@@ -19,6 +19,9 @@ class Judge(Protocol):
     def expect(self, specs: list[str]) -> None:
         """These will probably be asked for later."""
 
+    def nest(self, specs: list[str]) -> None:
+        """These are sizes of one family, from small to large, and several will be asked for."""
+
     def again(self, spec: str) -> None:
         """Climb from the usual starts too, in a model that was only grown from a smaller one."""
 
@@ -29,10 +32,13 @@ def explore(judge: Judge, rows: int, dim: int, is_panel: bool) -> None:
     judge.bic("gaussian" if is_narrow else "gaussian(factors=1)")
     judge.expect(["gaussian+clayton+gumbel", "student_t", "frank"] if is_narrow else ["frank"])
     if is_panel and dim >= _LEAST_PERIODS:
-        _walk(judge, "hidden_markov(regimes={})".format, 4, range(1, 7))
+        markov = "hidden_markov(regimes={})".format
+        judge.nest([*map(markov, range(1, 7))])
+        _walk(judge, markov, 4, range(1, 7))
     if is_narrow:
         first = 4 if rows > _ROWS_FOR_FOUR * dim**2 else 3
         mixture = "normal_mixture(components={})".format
+        judge.nest([*map(mixture, range(2, first + 3))])
         # Its likelihood has many modes, and a grown start is no surer of the best than any other.
         judge.again(mixture(_walk(judge, mixture, first, range(2, 7))))
 

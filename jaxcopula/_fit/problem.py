@@ -11,6 +11,7 @@ from jaxcopula._cells.chunked import chunk_count
 from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._copulas.prior import Prior, as_entries
 from jaxcopula._copulas.spec import CopulaSpec
+from jaxcopula._data.copies import Copies
 from jaxcopula._data.dataset import Dataset
 from jaxcopula._data.periods import Timeline
 from jaxcopula._devices import compiled
@@ -24,10 +25,11 @@ from jaxcopula._margins.marginals import PRIOR
 from jaxcopula._mcmc.setup import PAPERS_SAMPLERS
 from jaxcopula._numerics.arrays import float_type, take
 from jaxcopula._optimise.first_stage import fit_margins
-from jaxcopula._optimise.pilot import Source, build_objective
+from jaxcopula._optimise.pilot import Hints, Source, build_objective
 from jaxcopula._posterior.naming import HeldMargins, Naming
 from jaxcopula._posterior.objective import Objective, Recall
 from jaxcopula._posterior.posterior import Guess, Posterior
+from jaxcopula._posterior.tabulated import Span
 
 _PLANNING_ROWS = 20_000
 _FEW_PATTERNS = 1 / 8  # of the rows
@@ -46,7 +48,7 @@ class Problem:
     shares_prior: bool = False  # with other models, so that some entries may not be for this one
     held_out: Bool[np.ndarray, " row"] | None = None  # rows that have a likelihood but no weight
     leads: tuple[np.ndarray, ...] = ()  # the copula's optima, if a search has found them
-    span: tuple[float, float] | None = None  # to which look-up tables are cut, in a search
+    span: Span | None = None  # to which look-up tables are cut, in a search
 
     @property
     def dim(self) -> int:
@@ -89,8 +91,8 @@ class Problem:
                 stored["prior"] |= self.dataset.prior
         return stored
 
-    def distinct_rows(self) -> Int[np.ndarray, " row"]:
-        """For each row of the dataset, the row of the objective that stands for it.
+    def copies(self) -> Copies:
+        """Which rows of the dataset the objective takes as one.
 
         Identical rows collapse into one if no row has latent values, since each copy would need its
         own. Maximum likelihood also collapses a table of few patterns, and gives each more points.
@@ -98,13 +100,11 @@ class Problem:
         data = self.dataset.data
         has_latents = self.augments or self.template.traits.has_latents
         if has_latents and self.is_bayesian:
-            return np.arange(len(data))
-        whole = data.whole
-        is_same = (whole[1:] == whole[:-1]) | (np.isnan(whole[1:]) & np.isnan(whole[:-1]))
-        is_new = np.append(True, ~is_same.all(1))
-        if has_latents and is_new.mean() > _FEW_PATTERNS:
-            return np.arange(len(data))
-        return is_new.cumsum() - 1
+            return Copies.none(len(data))
+        copies = Copies.among(data.whole)
+        if has_latents and copies.is_first.mean() > _FEW_PATTERNS:
+            return Copies.none(len(data))
+        return copies
 
     def build(
         self, plan: DevicePlan, recall: Recall = Objective.recall, like: Posterior | None = None
@@ -114,17 +114,16 @@ class Problem:
         dataset = self.dataset
         marginals = dataset.marginals
         devices = plan.layout.devices
-        copy_of = self.distinct_rows()
-        is_first = np.diff(copy_of, prepend=-1) > 0
-        distinct = dataset.data if is_first.all() else dataset.data[is_first]
-        weights = np.bincount(copy_of, self._weights())
+        copies = self.copies()
+        distinct = dataset.data if copies.is_first.all() else dataset.data[copies.is_first]
+        weights = copies.totals(self._weights())
 
         source = Source(lambda rows: dataset.cells(distinct[rows]), weights)
         held = None
         if marginals.size:
             observed = marginals.observe(marginals.intervals(distinct), distinct.context)
             first = functools.partial(fit_margins, marginals.module, observed, weights)
-            alone = from_leader(devices, lambda: first(self.is_bayesian))
+            alone = from_leader(devices, lambda: first(self.is_bayesian)[0])
             source = Source(
                 lambda rows: marginals.fixed(take(observed, rows), alone.position), weights
             )
@@ -138,18 +137,9 @@ class Problem:
         template = self.template
         work = template.traits.work_a_cell
         chunks = chunk_count(len(distinct), self.dim, plan.layout.row_shards, work)
-        start = self.spec.start(self.dim)
+        hints = Hints(self.spec.start(self.dim), self.leads, self.span)
         objective = build_objective(
-            template,
-            self.prior,
-            source,
-            chunks,
-            recall,
-            like,
-            devices,
-            start,
-            self.leads,
-            self.span,
+            template, self.prior, source, chunks, hints, recall, like, devices
         )
         columns = [str(column.name) for column in dataset.columns]
         return objective, Naming(objective.posterior.bare, self.spec, columns, marginals, held)

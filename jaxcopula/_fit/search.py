@@ -1,6 +1,7 @@
 """`copula="auto"`: rank models by the BIC of quick fits, within a time budget."""
 
 import concurrent.futures
+import contextlib
 import dataclasses
 import functools
 import math
@@ -18,15 +19,18 @@ from jaxcopula._errors import InputError
 from jaxcopula._fit.candidates import explore
 from jaxcopula._fit.problem import Problem, check_shared_prior, plan_for
 from jaxcopula._fit.progress import Progress
-from jaxcopula._numerics.programs import briefly
+from jaxcopula._numerics.programs import briefly, hastily
 from jaxcopula._numerics.threads import core_count, in_background
 from jaxcopula._optimise import heights
 from jaxcopula._optimise.modes import MOST_MODES, distinct_optima
 from jaxcopula._optimise.racing import Race
+from jaxcopula._posterior.nested import Nested
 from jaxcopula._posterior.objective import Objective, rough_points
+from jaxcopula._posterior.tabulated import Span
 
 _MOST_ROWS = 20_000
-_SPAN = -4.5, 4.5  # of a lone free parameter: a Kendall's tau from under 0.01 to over 0.95
+_SMALL_WORK = 200_000  # rows times columns squared, up to which compiling is the larger cost
+_SPAN = Span(-4.5, 4.5, width=4.5)  # a Kendall's tau from under 0.01 to over 0.95
 _LEAST_ROWS_EACH = 5  # for a parameter
 _RIVAL_NATS = 10  # under the winner's best optimum, within which its others are handed on too
 _ROUGHNESS = 0.01  # nats a simulated cell, by which a climb on two points a row may fall short
@@ -99,6 +103,8 @@ class _Judge:
         )
         self.price = math.log(self.problem.dataset.weights.sum())  # of a parameter
         self.fitted: dict[str, _Fitted] = {}
+        self.is_small = len(self.problem.rows) * problem.dim**2 <= _SMALL_WORK
+        self.hosts: dict[str, str] = {}  # the larger model through which each is evaluated
         self.ahead: dict[str, Future[Objective]] = {}
 
     def bic(self, spec: str, after: str | None = None) -> float:
@@ -113,6 +119,11 @@ class _Judge:
         if spec not in self.fitted:
             self._try(spec, [], is_bound=True)
         return spec not in self.fitted or self.fitted[spec].ceiling > self._needed(1)
+
+    def nest(self, specs: list[str]) -> None:
+        usable = [spec for spec in specs if self._has_rows(self._model(spec))]
+        if self.is_small:
+            self.hosts |= dict.fromkeys(usable[:-1], usable[-1])
 
     def again(self, spec: str) -> None:
         before = self.fitted.get(spec)
@@ -140,10 +151,11 @@ class _Judge:
         for spec, future in jobs:
             if future.set_running_or_notify_cancel():
                 try:
-                    objective = self._objective(spec)
-                    free = np.zeros(objective.posterior.size)
-                    points = rough_points(objective.posterior)
-                    objective.tuned(free).evaluator(points, with_prior=False)(free[None])
+                    with self._compiling(spec):
+                        objective = self._objective(spec)
+                        free = np.zeros(objective.posterior.size)
+                        points = rough_points(objective.posterior)
+                        objective.tuned(free).evaluator(points, with_prior=False)(free[None])
                     future.set_result(objective)
                 except Exception as error:
                     future.set_exception(error)
@@ -151,9 +163,19 @@ class _Judge:
     def _model(self, spec: str) -> Problem:
         return dataclasses.replace(self.problem, spec=CopulaSpec.parse(spec).at_times(self.times))
 
+    def _fetched(self, spec: str) -> Objective:
+        ahead = self.ahead.pop(spec, None)
+        return self._objective(spec) if ahead is None or ahead.cancel() else ahead.result()
+
     def _objective(self, spec: str) -> Objective:
         model = self._model(spec)
+        if spec in self.hosts:
+            return Nested.within(self._objective(self.hosts[spec]), model.template, model.prior)
         return model.build(plan_for(model), self._in_time)[0]
+
+    def _compiling(self, spec: str) -> contextlib.AbstractContextManager[None]:
+        """On a small table, a simple family's few gradients take far less time than compiling."""
+        return hastily(self.is_small and not self._model(spec).template.traits.has_rough_form)
 
     def _has_rows(self, model: Problem) -> bool:
         return _LEAST_ROWS_EACH * model.template.size <= len(model.rows)
@@ -174,9 +196,9 @@ class _Judge:
         trial = Trial(copula=str(model.spec), parameters=size, bic=None, seconds=0, dropped=False)
         needed = self._needed(1 if is_bound else size)
         try:
-            ahead = self.ahead.pop(spec, None)
-            objective = self._objective(spec) if ahead is None or ahead.cancel() else ahead.result()
-            optima, height, trial["dropped"] = self._climb(objective, grown, needed)
+            with self._compiling(spec):
+                objective = self._fetched(spec)
+                optima, height, trial["dropped"] = self._climb(objective, grown, needed)
             trial["bic"] = float(self.price * size - 2 * height)
         except _OutOfTime:
             optima, height = [], math.inf
@@ -189,7 +211,7 @@ class _Judge:
     ) -> tuple[list[np.ndarray], float, bool]:
         """The best optima, the log-likelihood, and whether that stayed far short of `needed`."""
         posterior = objective.posterior
-        bar = needed - _ROUGHNESS * posterior.count * posterior.chunk(0).width
+        bar = needed - _ROUGHNESS * posterior.uniforms
         if posterior.template.traits.is_penalised:
             bar -= _PENALTY * posterior.size
         race = Race(bar)

@@ -167,7 +167,7 @@ class GibbsSampler(AbstractSampler[GibbsState]):
     @property
     def cost(self) -> float:
         posterior = self.posterior
-        sweep = posterior.count * posterior.chunk(0).width + posterior.chunks.weight.size
+        sweep = posterior.uniforms + posterior.chunks.weight.size
         sweeps = self.sweeps_a_step * (1 if self.choice.block else 0.4)
         if self.choice.jumps:
             sweeps += TRIES

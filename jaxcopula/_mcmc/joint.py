@@ -160,8 +160,7 @@ class JointSampler(AbstractSampler[JointState]):
     @property
     def cost(self) -> float:
         posterior = self.posterior
-        uniforms = posterior.count * posterior.chunk(0).width
-        sweep = uniforms + posterior.rows * len(posterior.components)
+        sweep = posterior.uniforms + posterior.rows * len(posterior.components)
         return sweep * float(4 * self.hmc.steps + 6 + (TRIES if self.jumping else 0))
 
     @property

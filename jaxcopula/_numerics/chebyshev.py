@@ -21,6 +21,11 @@ class Grid:
     order: int
 
     @property
+    def width(self) -> float:
+        """Of a piece."""
+        return (self.stop - self.start) / self.pieces
+
+    @property
     def _angles(self) -> np.ndarray:
         return np.pi * (np.arange(self.order) + 0.5) / self.order
 

@@ -26,6 +26,7 @@ _BRIEF: Options = (
     ("xla_cpu_use_fusion_emitters", False),
     ("xla_backend_optimization_level", 1),
 )
+_HASTY: Options = (*_BRIEF[:-1], ("xla_backend_optimization_level", 0))
 _ARRAYS = (jax.Array, np.ndarray, np.generic)
 _debugging = operator.attrgetter("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
 _context = operator.attrgetter(
@@ -36,6 +37,7 @@ _context = operator.attrgetter(
     "jax_threefry_partitionable",
 )
 _is_brief = contextvars.ContextVar("is_brief", default=False)
+_is_hasty = contextvars.ContextVar("is_hasty", default=False)
 
 
 def program(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -54,14 +56,31 @@ def brief_program(function: Callable[..., Result]) -> Callable[..., Result]:
     return _program(function, is_brief=True)
 
 
-@contextlib.contextmanager
-def briefly(is_brief: bool) -> Iterator[None]:
+def briefly(is_brief: bool) -> contextlib.AbstractContextManager[None]:
     """If `is_brief`, the programs that are called here are compiled as a `brief_program` is."""
-    token = _is_brief.set(is_brief or _is_brief.get())
+    return _raised(_is_brief, is_brief)
+
+
+def hastily(is_hasty: bool) -> contextlib.AbstractContextManager[None]:
+    """If `is_hasty`, they compile in a third of a brief one's time, and run a quarter as fast."""
+    return _raised(_is_hasty, is_hasty)
+
+
+@contextlib.contextmanager
+def _raised(flag: contextvars.ContextVar[bool], is_raised: bool) -> Iterator[None]:
+    token = flag.set(is_raised or flag.get())
     try:
         yield
     finally:
-        _is_brief.reset(token)
+        flag.reset(token)
+
+
+def _options(is_brief: bool) -> Options:
+    if not on_cpu():
+        return ()
+    if _is_hasty.get():
+        return _HASTY
+    return _BRIEF if is_brief or _is_brief.get() else ()
 
 
 class _Form(NamedTuple):
@@ -107,7 +126,7 @@ def _program(function: Callable[..., Result], is_brief: bool) -> Callable[..., R
         form = _Form(structure, tuple(None if isinstance(x, _ARRAYS) else x for x in leaves))
         if not _is_outermost():
             return jitted(())(form, arrays)
-        options = _BRIEF if (is_brief or _is_brief.get()) and on_cpu() else ()
+        options = _options(is_brief)
         folder = cache.open_folder()
         if folder is None or any(_debugging(jax.config)):
             return jitted(options)(form, arrays)

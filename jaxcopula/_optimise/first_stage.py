@@ -21,7 +21,6 @@ class FirstStage(NamedTuple):
     precision: Matrix
     root: Matrix  # of the sandwich covariance, which allows for the columns' dependence
     log_density: float  # of the continuous cells
-    scores: Float[np.ndarray, "row free"]
 
 
 class Alone:
@@ -50,8 +49,8 @@ class Alone:
 
 def fit_margins(
     margins: Margins, observed: Observed, weights: np.ndarray, with_prior: bool
-) -> FirstStage:
-    """The margins' maximum."""
+) -> tuple[FirstStage, Float[np.ndarray, "row free"]]:
+    """The margins' maximum, and the rows' scores there."""
     objective = Alone(margins, observed, weights, with_prior)
     evaluate = objective.by_chunk
     position = np.zeros(margins.size)
@@ -72,7 +71,7 @@ def fit_margins(
     meat = (scores * weights) @ scores.T + np.diag(1 / np.asarray(margins.prior_sd, float) ** 2)
     sandwich = root @ root.T @ np.linalg.cholesky(meat)
     log_density = evaluate(position)[0].sum(0)[1]
-    return FirstStage(position, np.linalg.inv(root @ root.T), sandwich, log_density, scores.T)
+    return FirstStage(position, np.linalg.inv(root @ root.T), sandwich, log_density), scores.T
 
 
 @program

@@ -1,48 +1,45 @@
 """The log-likelihood at the top of a rough climb, on a footing that is the same for all models."""
 
 import numpy as np
+from scipy import special
 
-from jaxcopula._numerics.arrays import replace
 from jaxcopula._optimise.lbfgs import Optimum
-from jaxcopula._posterior.objective import Objective, chunk_objective, rough_points
+from jaxcopula._posterior.nested import penalty
+from jaxcopula._posterior.objective import (
+    Objective,
+    Share,
+    affordable_points,
+    fixed_uniforms,
+    rough_points,
+)
 from jaxcopula._posterior.posterior import Posterior
-from jaxcopula._posterior.predictive import log_likelihoods_at
 
-_SCRAMBLES = 12
-_MOST_BIAS = 8.0  # nats that may be estimated. A larger bias takes more points, and a new program
+_UNIFORMS = 1_000_000
+_MOST_CALLS = 32
 
 
 def log_likelihood(objective: Objective, top: Optimum, is_wanted: bool) -> float:
     """Without any prior that the climb kept, and if it `is_wanted`, without simulation's bias.
 
-    The log of an unbiased estimate falls short by about half its variance.
+    The log of an unbiased estimate falls short by about half its variance, which more points cut.
     """
     posterior = objective.posterior
-    penalty = _penalty(posterior, top.position)
-    if not (posterior.is_simulated and is_wanted):
-        return top.value - penalty
-    values = [_value(posterior, top.position, 1 + each) for each in range(_SCRAMBLES)]
-    bias = np.var(values, ddof=1) / 2
-    if bias < _MOST_BIAS:
-        return float(np.mean(values) + bias - penalty)
-    rows = np.array(
-        [log_likelihoods_at(posterior, k, top.position) for k in range(posterior.count)]
-    )
-    weights = objective.chunked.weights
-    return float(rows[weights > 0] @ weights[weights > 0])
+    if posterior.is_simulated and is_wanted:
+        posterior, free = objective.evaluated_at(top.position)
+        rows = [_log_rows(posterior, number, free) for number in range(posterior.count)]
+        return float(np.vdot(rows, objective.chunked.weights))
+    if posterior.template.traits.is_penalised:
+        return top.value - penalty(posterior, top.position)[0]
+    return top.value
 
 
-def _value(posterior: Posterior, free: np.ndarray, scramble: int) -> float:
-    chunks = map(posterior.chunk, range(posterior.count))
-    points = rough_points(posterior)
-    shares = [chunk_objective(posterior, chunk, points, False, scramble) for chunk in chunks]
-    return sum(share(free[None])[0, 0] for share in shares)
-
-
-def _penalty(posterior: Posterior, free: np.ndarray) -> float:
-    """The climb's own program gives it, for rows of no weight."""
-    if not posterior.template.traits.is_penalised:
-        return 0.0
-    chunk = posterior.chunk(0)
-    no_rows = replace(chunk, weight=np.zeros_like(chunk.weight))
-    return chunk_objective(posterior, no_rows, rough_points(posterior), False)(free[None])[0, 0]
+def _log_rows(posterior: Posterior, number: int, free: np.ndarray) -> np.ndarray:
+    """By the climb's own program, since another would take longer to compile than this to run."""
+    chunk = posterior.chunk(number)
+    each = rough_points(posterior)
+    calls = min(affordable_points(posterior, _UNIFORMS) // each, _MOST_CALLS)
+    logs = [
+        Share(posterior, chunk, uniforms, False).log_rows(free)
+        for uniforms in np.split(fixed_uniforms(chunk, calls * each), calls)
+    ]
+    return special.logsumexp(logs, axis=0) - np.log(calls)

@@ -70,8 +70,7 @@ class _Precise(NamedTuple):
 
 def _prepared(rough: Objective, free: np.ndarray, points: int) -> Objective:
     """At about the cost of so many of the search's `points` a row."""
-    width = rough.posterior.count * rough.posterior.chunk(0).width
-    return rough.fixed(free, _TOLERANCE, _PREPARED_GAIN * points * width)
+    return rough.fixed(free, _TOLERANCE, _PREPARED_GAIN * points * rough.posterior.uniforms)
 
 
 def _is_exact(objective: Objective) -> bool:

@@ -156,7 +156,7 @@ def distinct_optima(
     by_scores = not with_prior and scores.suits(posterior)
     tolerance = 10.0 if by_scores and len(starts) == 1 else 0.02
     if race is not None:  # which only ranks models, and waits mostly for the compiler
-        by_scores &= posterior.count * posterior.chunk(0).width > _FEW_UNIFORMS
+        by_scores &= posterior.uniforms > _FEW_UNIFORMS
         tolerance = 0.1
 
     def search(starts: list[np.ndarray]) -> Optima:

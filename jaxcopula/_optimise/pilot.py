@@ -17,7 +17,7 @@ from jaxcopula._numerics.arrays import take
 from jaxcopula._optimise.modes import Mode, find_modes
 from jaxcopula._posterior.objective import Objective, Recall
 from jaxcopula._posterior.posterior import Guess, Posterior, Ranges
-from jaxcopula._posterior.tabulated import PILOT_FROM
+from jaxcopula._posterior.tabulated import PILOT_FROM, Span, whole_span
 
 _PILOT_ROWS = 8192
 _RIVAL_NATS = 60  # about twice the noise in the gap between two modes of a pilot
@@ -39,33 +39,33 @@ class Source(NamedTuple):
         )
 
 
+class Hints(NamedTuple):
+    """What is known beforehand of where the copula's optima lie."""
+
+    start: np.ndarray | None = None  # from the user, to climb from too
+    leads: tuple[np.ndarray, ...] = ()  # from a search among models, in place of the usual starts
+    span: Span | None = None  # that a short table's look-up tables cover
+
+
 def build_objective(
     template: Mixture,
     prior: Prior,
     source: Source,
     chunks: int,
+    hints: Hints,
     recall: Recall = Objective.recall,
     like: Posterior | None = None,
     devices: Sequence[jax.Device] = (),
-    start: np.ndarray | None = None,
-    known: Sequence[np.ndarray] = (),
-    span: tuple[float, float] | None = None,
 ) -> Objective:
     """A long table's modes are first found on a pilot of its rows, evenly spaced. Its look-up
-    tables then need cover only their neighbourhood. The fit's `devices` say who leads.
-
-    Optima of the copula that are `known` from a search among models replace the usual starts.
-    A short table's look-up tables cover `span`, if that is given.
-    """
+    tables then need cover only their neighbourhood. The fit's `devices` say who leads."""
+    start, known, span = hints
     margins = np.zeros(0) if source.guess is None else source.guess.position
     searched = tuple(np.r_[optimum, margins] for optimum in known)
     chunked = source.chunked(chunks)
     build = functools.partial(Posterior.build, template, margins=source.margins, guess=source.guess)
     if chunked.rows <= PILOT_FROM:
-        spans = [
-            part.traits.free_range and (span or part.traits.free_range)
-            for part in template.components
-        ]
+        spans = [whole and (span or whole) for whole in map(whole_span, template.components)]
         return Objective(build(chunked, prior, spans, like), chunked, recall, searched, start=start)
 
     def pilot() -> tuple[Ranges, tuple[np.ndarray, ...], float]:
@@ -87,9 +87,9 @@ def _ranges(posterior: Posterior, modes: list[Mode]) -> Ranges:
     reach = 0.2 + 6 * np.array([np.linalg.norm(mode.root, axis=1) for mode in modes])
     low = np.floor(4 * (centres - reach).min(0)) / 4
     high = (centres + reach).max(0)
-    ranges = [part.traits.free_range for part in posterior.components]
+    ranges = [whole_span(part) for part in posterior.components]
     for index, at in enumerate(posterior.coordinates.components):
         if whole := ranges[index]:
-            start, stop = np.clip([low[at.start], high[at.start]], *whole).tolist()
-            ranges[index] = start, stop
+            ends = np.clip([low[at.start], high[at.start]], whole.start, whole.stop)
+            ranges[index] = Span(*ends.tolist())
     return ranges

@@ -52,7 +52,7 @@ def _of_each(
     def of_table(own: list[Array], free: Array) -> Array:
         data = posterior, jax.tree.unflatten(structure, own), uniforms, np.zeros((), free.dtype)
         leaves, whole = jax.tree.flatten(data)
-        return value_and_slope(whole, leaves, free[None])[0]
+        return value_and_slope(whole, leaves, free[None])[0][0]
 
     axes = [0 if leaf.dtype.kind == "f" else None for leaf in own]
     return jax.vmap(of_table, (axes, 0))(own, free)

@@ -98,6 +98,11 @@ class AbstractChunked:
         return take(self.chunks, number)
 
     @property
+    def uniforms(self) -> int:
+        """How many one estimate of the whole table takes."""
+        return self.count * self.chunk(0).width
+
+    @property
     def rows(self) -> float:
         return float(np.asarray(self.chunks.weight, float).sum())
 

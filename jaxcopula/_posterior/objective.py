@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxcopula._cells.chunked import ChunkedCells
 from jaxcopula._copulas.rows import Demand
-from jaxcopula._numerics.arrays import float_type, on_cpu
+from jaxcopula._numerics.arrays import float_type, on_cpu, replace, take
 from jaxcopula._numerics.programs import briefly, program
 from jaxcopula._numerics.quadrature import sobol
 from jaxcopula._numerics.threads import in_parallel
@@ -64,7 +64,7 @@ class Objective:
         """
         posterior = self.posterior
         chunks = map(posterior.chunk, range(posterior.count))
-        shares = [chunk_objective(posterior, chunk, points, with_prior) for chunk in chunks]
+        shares = [Share(posterior, own, fixed_uniforms(own, points), with_prior) for own in chunks]
         name = repr((self.chunked.rows, posterior.count, points, with_prior)).encode()
         most = 1 if on_cpu() else self.most_at_once(points, _MOST_AT_ONCE)
         compiled = set()
@@ -85,6 +85,10 @@ class Objective:
 
         return evaluate
 
+    def evaluated_at(self, free: np.ndarray) -> tuple[Posterior, np.ndarray]:
+        """The posterior and the free vector whose rows are evaluated for `free`."""
+        return self.posterior, free
+
     def most_at_once(self, points: int, limit: int) -> int:
         """How many evaluations an accelerator has room for in one call, up to `limit`."""
         posterior = self.posterior
@@ -97,7 +101,7 @@ class Objective:
 
 def affordable_points(posterior: Posterior, budget: int) -> int:
     """Fixed points a row, for about `budget` uniforms in all."""
-    width = posterior.count * posterior.chunk(0).width
+    width = posterior.uniforms
     most = 128 * rough_points(posterior)
     return 1 << int(np.log2(np.clip(budget / width, most / 32, most))) if width else 2
 
@@ -108,53 +112,60 @@ def rough_points(posterior: Posterior) -> int:
     return 2 << int(np.log2(np.clip(copies, 1, 32))) if posterior.is_simulated else 2
 
 
-def fixed_uniforms(
-    chunk: Chunk, count: int, scramble: int = 0
-) -> Float[np.ndarray, "{count} uniform"]:
+def fixed_uniforms(chunk: Chunk, count: int) -> Float[np.ndarray, "{count} uniform"]:
     """`count` candidates a row: antithetic pairs of Sobol points, with their digits flipped anew
     for each cell."""
     turns = chunk.turns()
-    half = np.random.default_rng([int(chunk.number), scramble]).random((1, len(turns)))
+    half = np.random.default_rng([int(chunk.number), 0]).random((1, len(turns)))
     if count > 2:
         points = sobol(turns.max(initial=0) + 1, count // 2)[turns].T
         half = np.bitwise_xor(*((u * 2.0**32).astype(np.uint32) for u in (points, half))) / 2.0**32
     return np.vstack([half, 1 - half]).clip(1e-7, 1 - 1e-7).astype(float_type())
 
 
-def chunk_objective(
-    posterior: Posterior, chunk: Chunk, points: int, with_prior: bool, scramble: int = 0
-) -> Evaluate:
+class Share:
     """One chunk's share of the objective, in each family's rough form."""
-    dtype = float_type()
-    uniforms = fixed_uniforms(chunk, points, scramble)
-    data = posterior.bare.rough, chunk, uniforms, np.asarray(with_prior, dtype)
-    leaves, structure = jax.tree.flatten(data)  # once, since it takes as long as a small gradient
-    if posterior.count <= _RESIDENT_CHUNKS or not on_cpu():
-        leaves = jax.device_put(leaves)
-    numbers = points * chunk.width + chunk.draws // 8  # such draws are far quicker
-    numbers += chunk.weight.size * posterior.template.traits.work_a_cell
-    is_brief = posterior.count == 1 and numbers <= _BRIEF_NUMBERS
-    # The rich families' code runs as fast either way, unless it has many cells to draw.
-    is_brief |= posterior.template.traits.has_rough_form and chunk.width <= _BRIEF_NUMBERS // 2
 
-    def evaluate(free: np.ndarray) -> np.ndarray:
-        with briefly(is_brief):
-            return np.asarray(value_and_slope(structure, leaves, free.astype(dtype)), float)
+    def __init__(
+        self, posterior: Posterior, chunk: Chunk, uniforms: np.ndarray, with_prior: bool
+    ) -> None:
+        data = posterior.bare.rough, chunk, uniforms, np.asarray(with_prior, float_type())
+        # Flattened once, since that takes as long as a small gradient.
+        self._leaves, self._structure = jax.tree.flatten(data)
+        if posterior.count <= _RESIDENT_CHUNKS or not on_cpu():
+            self._leaves = jax.device_put(self._leaves)
+        traits = posterior.template.traits
+        numbers = uniforms.size + chunk.draws // 8  # such draws are far quicker
+        numbers += chunk.weight.size * traits.work_a_cell
+        self._is_brief = posterior.count == 1 and numbers <= _BRIEF_NUMBERS
+        # The rich families' code runs as fast either way, unless it has many cells to draw.
+        self._is_brief |= traits.has_rough_form and chunk.width <= _BRIEF_NUMBERS // 2
 
-    return evaluate
+    def __call__(self, free: Float[np.ndarray, "point free"]) -> Float[np.ndarray, "point free+1"]:
+        return np.asarray(self._run(free)[0], float)
+
+    def log_rows(self, free: Float[np.ndarray, " free"]) -> Float[np.ndarray, " row"]:
+        """Of a posterior that is simulated. They cost a gradient, but no program of their own."""
+        return np.asarray(self._run(free[None])[1], float)[0]
+
+    def _run(self, free: np.ndarray) -> tuple[Array, Array | None]:
+        with briefly(self._is_brief):
+            return value_and_slope(self._structure, self._leaves, free.astype(float_type()))
 
 
 @program
 def value_and_slope(
     structure: PyTreeDef, leaves: list[Array], free: Float[Array, "point free"]
-) -> Float[Array, "point free+1"]:
+) -> tuple[Float[Array, "point free+1"], Float[Array, "point row"] | None]:
+    """With the rows' log-likelihoods if they are simulated: the slopes in their weights."""
     posterior, chunk, uniforms, power = jax.tree.unflatten(structure, leaves)
 
-    def share(free: Array) -> Array:
-        total, log_prior = posterior.log_total(free, chunk, uniforms)
+    def share(free: Array, weight: Array) -> Array:
+        total, log_prior = posterior.log_total(free, replace(chunk, weight=weight), uniforms)
         return total + chunk.once(power * log_prior + (1 - power) * posterior.log_penalty(free))
 
-    def at(free: Array) -> Array:
-        return jnp.append(*jax.value_and_grad(share)(free))
+    def at(free: Array) -> tuple[Array, Array | None]:
+        value, (slope, rows) = jax.value_and_grad(share, (0, 1))(free, chunk.weight)
+        return jnp.append(value, slope), rows if posterior.is_simulated else None
 
-    return at(free[0])[None] if len(free) == 1 else jax.vmap(at)(free)
+    return take(at(free[0]), None) if len(free) == 1 else jax.vmap(at)(free)

@@ -24,11 +24,11 @@ from jaxcopula._numerics.programs import brief_program
 from jaxcopula._numerics.threads import in_parallel, stack_results
 from jaxcopula._posterior.chunks import AbstractChunked, Chunk
 from jaxcopula._posterior.coordinates import Coordinates
-from jaxcopula._posterior.tabulated import Tabulated
+from jaxcopula._posterior.tabulated import Span, Tabulated, whole_span
 
 _WINDOW_POINTS = 256
 _BATCH_ENTRIES = 1 << 16
-Ranges = Sequence[tuple[float, float] | None]
+Ranges = Sequence[Span | None]
 
 
 class Guess(NamedTuple):
@@ -72,9 +72,9 @@ class Posterior(AbstractChunked, eqx.Module):
 
         def part(index: int) -> AbstractRows:
             copula = template.components[index]
-            span = ranges[index] if ranges else copula.traits.free_range
-            if fixed and span and Tabulated.fits(chunked.weights.size, *span):
-                return stack_results(lambda c: Tabulated.build(copula, c, *span), chunked.chunks)
+            span = ranges[index] if ranges else whole_span(copula)
+            if fixed and span and span.fits(chunked.weights.size):
+                return stack_results(lambda c: Tabulated.build(copula, c, span), chunked.chunks)
             earlier = None if like is None else like.chunks.parts[index]
             return copula.pack(chunked.chunks, earlier, fixed)
 
@@ -86,6 +86,8 @@ class Posterior(AbstractChunked, eqx.Module):
 
     def tuned(self, free: np.ndarray, chunked: ChunkedCells) -> Self:
         """With every proposal ordered and tilted for the parameters `free`."""
+        if not self.is_simulated:
+            return self
         copulas = mixture_at(self.template, free).components
 
         def tuned(index: int) -> AbstractRows:

@@ -13,7 +13,7 @@ from jaxcopula._copulas.rows import AbstractRows
 from jaxcopula._numerics.arrays import float_type, replace
 from jaxcopula._numerics.programs import brief_program
 from jaxcopula._posterior.chunks import Chunk
-from jaxcopula._posterior.objective import chunk_objective
+from jaxcopula._posterior.objective import Share, fixed_uniforms
 from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._posterior.tabulated import TANGENT_STEPS, DistinctRows, Tabulated, members
 
@@ -48,7 +48,7 @@ class Tangent:
 
     def gradient(self, chunked: ChunkedCells, points: int) -> Float[np.ndarray, " free"]:
         chunks = (self.chunk(chunked, number) for number in range(self.posterior.count))
-        shares = (chunk_objective(self.posterior, chunk, points, True) for chunk in chunks)
+        shares = (Share(self.posterior, own, fixed_uniforms(own, points), True) for own in chunks)
         return np.sum([share(self.free[None])[0, 1:] for share in shares], axis=0)
 
 

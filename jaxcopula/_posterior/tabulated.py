@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -25,12 +25,27 @@ from jaxcopula._numerics.threads import in_parallel
 
 PILOT_FROM = 24_000  # rows, past which a pilot fit narrows the range that is tabulated
 
-PIECE_WIDTH = 1.5
 ORDER = 16
 TANGENT_STEPS = np.array([-0.01, 0.01])
 _MOST_BYTES = 1 << 30
 _BRIEF_ROWS = 4096  # up to which a table takes longer to compile than to fill
 _OUTSIDE = -1e4  # each row's log-likelihood past the top of the range, where the prior is cut off
+
+
+class Span(NamedTuple):
+    """The free values that a look-up table covers."""
+
+    start: float
+    stop: float
+    width: float = 1.5  # of a piece
+
+    @property
+    def grid(self) -> Grid:
+        pieces = max(1, math.ceil((self.stop - self.start) / self.width - 1e-9))
+        return Grid(self.start, self.start + pieces * self.width, pieces, ORDER)
+
+    def fits(self, rows: int) -> bool:
+        return self.grid.pieces * ORDER * rows * 8 <= _MOST_BYTES
 
 
 class DistinctRows:
@@ -70,13 +85,9 @@ class Tabulated(AbstractRows[Copula]):
     coefficients: Float[Leaf, "*chunk piece term row"]
     grid: Grid = eqx.field(static=True)
 
-    @staticmethod
-    def fits(rows: int, start: float, stop: float) -> bool:
-        return _grid(start, stop).pieces * ORDER * rows * 8 <= _MOST_BYTES
-
     @classmethod
-    def build(cls, copula: Copula, cells: Cells, start: float, stop: float) -> Self:
-        grid = _grid(start, stop)
+    def build(cls, copula: Copula, cells: Cells, span: Span) -> Self:
+        grid = span.grid
         cells = jax.device_get(cells)
         distinct = DistinctRows(cells)
         coefficients = np.empty((grid.pieces, ORDER, cells.shape[0]), float_type())
@@ -96,12 +107,12 @@ class Tabulated(AbstractRows[Copula]):
         `beside` has their values at `free + TANGENT_STEPS`.
         """
         below, above = beside
-        span = copula.traits.free_range
-        if not (span and cls.fits(len(below), *span) and span[0] < free < span[1]):
-            span = free - 0.5, free + 0.5
-        grid = _grid(*span)
-        middles = 2 * (np.arange(grid.pieces) - (free - grid.start) / PIECE_WIDTH) + 1
-        slope = (above - below) / np.ptp(TANGENT_STEPS) * PIECE_WIDTH / 2
+        span = whole_span(copula)
+        if not (span and span.fits(len(below)) and span.start < free < span.stop):
+            span = Span(free - 0.5, free + 0.5)
+        grid = span.grid
+        middles = 2 * (np.arange(grid.pieces) - (free - grid.start) / grid.width) + 1
+        slope = (above - below) / np.ptp(TANGENT_STEPS) * grid.width / 2
         coefficients = np.zeros((grid.pieces, ORDER, len(below)), float_type())
         coefficients[:, 0] = (below + above) / 2 + slope * middles[:, None]
         coefficients[:, 1] = slope
@@ -112,16 +123,18 @@ class Tabulated(AbstractRows[Copula]):
 
     def error(self, free: np.ndarray) -> float:
         """The largest last coefficient over the pieces that hold `free`: the error in one row."""
-        pieces = np.unique(((free - self.grid.start) // PIECE_WIDTH).clip(0, self.grid.pieces - 1))
+        grid = self.grid
+        pieces = np.unique(((free - grid.start) // grid.width).clip(0, grid.pieces - 1))
         return float(np.abs(np.asarray(self.coefficients)[..., pieces.astype(int), -1, :]).max())
 
     def moved(self, cells: Cells) -> Self:
         raise TypeError("A table of likelihoods holds only for the cells that it was built from.")
 
 
-def _grid(start: float, stop: float) -> Grid:
-    pieces = max(1, math.ceil((stop - start) / PIECE_WIDTH - 1e-9))
-    return Grid(start, start + pieces * PIECE_WIDTH, pieces, ORDER)
+def whole_span(copula: Copula) -> Span | None:
+    """None for a family that cannot be tabulated."""
+    ends = copula.traits.free_range
+    return None if ends is None else Span(*ends)
 
 
 @brief_program
@@ -146,7 +159,7 @@ def _value_and_slope(grid: Grid, coefficients: Array, x: Array) -> tuple[Array, 
     degree = jnp.arange(ORDER, dtype=t.dtype)
     basis = jnp.stack([jnp.cos(degree * angle), degree * jnp.sin(degree * angle) / jnp.sin(angle)])
     value, slope = _series(basis, coefficients, piece)
-    slope = slope * (2 / PIECE_WIDTH)
+    slope = slope * (2 / grid.width)
     # Below the range a row is either a power of the parameter or linear in it.
     below = jnp.minimum(x - grid.start, 0.0)
     power = slope > 0.5

@@ -19,6 +19,7 @@ from jaxcopula._data.columns import Column
 from jaxcopula._data.dataset import Dataset
 from jaxcopula._margins.marginals import PRIOR
 from jaxcopula._numerics import cache
+from jaxcopula._optimise.modes import COMPARABLE_MASS
 from jaxcopula._runs.origin import Origin
 
 
@@ -44,10 +45,14 @@ class Run:
     estimated: pd.DataFrame | None = None  # the summary that allows for them, if it is worked out
     origin: Origin = dataclasses.field(default_factory=Origin)
     device: jax.Device | None = None  # of the fit; never stored. Without it, JAX's default serves.
+    kept: dict[str, Any] = dataclasses.field(default_factory=dict)  # work that may serve again
 
     def __getstate__(self) -> dict[str, object]:
-        """A device belongs to its process, and cannot be pickled."""
-        return self.__dict__ | {"device": None}
+        """A device and what lies on it belong to their process, and cannot be pickled."""
+        return self.__dict__ | {"device": None, "kept": {}}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        self.__dict__.update({"kept": {}} | state)
 
     @property
     def columns(self) -> list[Column]:
@@ -102,7 +107,8 @@ class Run:
     @property
     def has_one_mode(self) -> bool:
         """Whether the draws keep to one place: no labels or signs switch, and no mode rivals it."""
-        has_rivals = any(mode.get("mass", 0) > 0.02 for mode in self.diagnostics["modes"][1:])
+        others = self.diagnostics["modes"][1:]
+        has_rivals = any(mode.get("mass", 0) > COMPARABLE_MASS for mode in others)
         return self._is_labelled and not has_rivals
 
     @property

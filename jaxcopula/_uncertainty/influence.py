@@ -17,6 +17,7 @@ from jaxcopula._data.design import Design
 from jaxcopula._numerics.arrays import float_type
 from jaxcopula._numerics.threads import in_parallel
 from jaxcopula._optimise import scores
+from jaxcopula._optimise.curvature import Matrix
 from jaxcopula._optimise.first_stage import fit_margins
 from jaxcopula._posterior.objective import affordable_points
 from jaxcopula._posterior.posterior import Guess, Posterior
@@ -26,19 +27,30 @@ from jaxcopula._uncertainty.directions import Directions
 from jaxcopula._uncertainty.response import response, square_root
 from jaxcopula._uncertainty.tables import MovingTable
 
-THIN_FROM = 24_000
 _THIN_ROWS = 12_000
 _SCORE_UNIFORMS = 200_000
-ByUnit = Float[np.ndarray, "unit free"]
-Matrix = Float[np.ndarray, "free free"]
 
 
 def telling_rows(run: Run, rng: np.random.Generator) -> Int[np.ndarray, " row"]:
     """Rows from which a spread can be told: all, or some of a long simple random sample."""
-    if run.rows <= THIN_FROM or not run.dataset.design.is_simple:
+    if _is_short(run) or not run.dataset.design.is_simple:
         return np.arange(run.rows)
     drawn = rng.choice(run.rows, _THIN_ROWS, replace=False)
     return np.union1d(drawn, np.isnan(run.values).argmin(0))  # no column may be empty
+
+
+def influence_of(run: Run, rows: np.ndarray) -> "Influence":
+    """A short table's is kept with its run, for the summary and all measures to share."""
+    if not _is_short(run):
+        return Influence(run, rows)
+    kept = run.kept.get("influence")
+    if kept is None or kept.run.geometry is not run.geometry or kept.run.dataset is not run.dataset:
+        kept = run.kept["influence"] = Influence(run, rows)
+    return kept
+
+
+def _is_short(run: Run) -> bool:
+    return run.rows <= 2 * _THIN_ROWS
 
 
 class Influence:
@@ -134,9 +146,10 @@ class Influence:
 
     def _through_first_stage(self) -> tuple[np.ndarray, np.ndarray]:
         margins = self.run.dataset.marginals.module
-        first = fit_margins(margins, self._table.observed, self.weights, self.run.is_posterior)
+        observed = self._table.observed
+        first, by_row = fit_margins(margins, observed, self.weights, self.run.is_posterior)
         moves = np.linalg.inv(self.scale * first.precision)
-        totals = self.design.totals(self.weights[:, None] * first.scores)
+        totals = self.design.totals(self.weights[:, None] * by_row)
         return totals, moves @ self._following[:, self.size :].T
 
     @functools.cached_property

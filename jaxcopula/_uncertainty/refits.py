@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
+from jaxcopula._data.copies import Copies
 from jaxcopula._data.dataset import Dataset
 from jaxcopula._numerics.arrays import on_cpu, replace
 from jaxcopula._numerics.threads import in_parallel, stack_results
@@ -36,7 +37,7 @@ class Replicate(NamedTuple):
 
 
 class Refitter:
-    """Climbs from the maximum `found` of an objective, whose row `copy_of[i]` is the dataset's `i`.
+    """Climbs from the maximum `found` of an objective, which takes the dataset's `copies` as one.
 
     A replicate depends on the seed and its own number alone.
     """
@@ -44,14 +45,14 @@ class Refitter:
     def __init__(
         self,
         dataset: Dataset,
-        copy_of: Int[np.ndarray, " row"],
+        copies: Copies,
         objective: Objective,
         found: Maximum,
         held: HeldMargins | None,
         seed: int,
     ) -> None:
         self.dataset = dataset
-        self.copy_of = copy_of
+        self.copies = copies
         self.found = found
         self.held = held
         self.seed = seed
@@ -59,7 +60,7 @@ class Refitter:
         posterior = self.objective.posterior
         self.root = found.whole_root
         margins = found.position[posterior.template.size :] if held is None else held.position
-        distinct = dataset.data[np.diff(copy_of, prepend=-1) > 0]
+        distinct = dataset.data[copies.is_first]
         is_joint = posterior.margins is not None
         self.table = MovingTable(dataset, distinct, margins, is_joint, posterior.count)
         self.points = self._enough_points()
@@ -103,7 +104,7 @@ class Refitter:
         """A replicate's objective, and the maximum of any margins that are fitted first."""
         dataset = self.dataset
         by_row = dataset.weights * dataset.design.factors(self.seed, draw)[dataset.design.unit]
-        weights = np.bincount(self.copy_of, by_row)
+        weights = self.copies.totals(by_row)
         empirical = {}
         for j in dataset.ranked:
             x = dataset.data.values[:, j]

@@ -12,7 +12,7 @@ from jaxcopula._optimise import standard_errors
 from jaxcopula._posterior.naming import Naming, scalar_draws
 from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._runs.run import Run
-from jaxcopula._uncertainty.influence import Influence, telling_rows
+from jaxcopula._uncertainty.influence import Influence, influence_of, telling_rows
 from jaxcopula._uncertainty.response import square_root
 
 SPREAD = ["sd", "lower_95", "upper_95"]
@@ -45,24 +45,27 @@ def with_estimated(run: Run) -> Run:
 
 
 def widened(draws: np.ndarray, factor: float, centre: np.ndarray | None = None) -> np.ndarray:
-    """Draws (draw, number) stretched about their mean, and moved to have the mean `centre`.
-
-    A number that keeps to one side of -1, 0 or 1 still does, as a correlation or a share must.
-    """
+    """Draws (draw, number) stretched about their mean, and moved to have the mean `centre`."""
     if factor == 1 and centre is None:
         return draws
     is_seen = ~np.isnan(draws)
     mean = np.where(is_seen, draws, 0).sum(0) / is_seen.sum(0).clip(min=1)
-    found = (mean if centre is None else centre) + factor * (draws - mean)
+    return in_range_of(draws, (mean if centre is None else centre) + factor * (draws - mean))
+
+
+def in_range_of(draws: np.ndarray, moved: np.ndarray) -> np.ndarray:
+    """A number whose `draws` keep to one side of -1, 0 or 1 still does once it is `moved`, as a
+    correlation or a share must."""
     for limit in -1, 0, 1:
-        found = np.where((draws < limit).any(0), found, found.clip(min=limit))
-        found = np.where((draws > limit).any(0), found, found.clip(max=limit))
-    return found
+        moved = np.where((draws < limit).any(0), moved, moved.clip(min=limit))
+        moved = np.where((draws > limit).any(0), moved, moved.clip(max=limit))
+    return moved
 
 
 def _summary(run: Run, with_margins: bool) -> pd.DataFrame:
     with run.as_fitted(), blas_threads_for(len(run.geometry.centre)):
-        influence = Influence(run, telling_rows(run, np.random.default_rng(0)), with_margins)
+        rows = telling_rows(run, np.random.default_rng(0))
+        influence = influence_of(run, rows) if with_margins else Influence(run, rows, False)
         columns = [str(column.name) for column in run.columns]
         bare = Posterior(run.template, None, run.prior)  # type: ignore[arg-type]
         naming = Naming(bare, run.spec, columns, run.dataset.marginals)

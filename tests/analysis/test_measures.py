@@ -8,12 +8,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcopula as jc
-from jaxcopula._analysis import simulation
 from jaxcopula._analysis.coding import Coded
 from jaxcopula._analysis.measure_set import MeasureSet
 from jaxcopula._analysis.options import MeasureOptions
 from jaxcopula._data.intake import read_dataset
 from jaxcopula._data.periods import Timeline
+from jaxcopula._uncertainty import influence
 from tests import tables
 from tests.plain_measures import by_pandas
 from tests.tables import read_columns
@@ -176,8 +176,7 @@ def test_a_thinned_table_gives_the_same_intervals(monkeypatch):
     long = jc.fit(tables.gaussian_panel(6000), copula="gaussian")
     options = {"line": 0.8, "draws": 200}
     whole, checked = long.measures(**options), long.checks(**options)
-    monkeypatch.setattr(simulation, "THIN_FROM", 1500)
-    monkeypatch.setattr(simulation, "_THIN_ROWS", 1500)
+    monkeypatch.setattr(influence, "_THIN_ROWS", 1500)
     thinned, rechecked = long.measures(**options), long.checks(**options)
     assert_allclose(thinned["sample"], whole["sample"])
     for before, after, side in [

@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 from scipy import special
 
-from jaxcopula._analysis import margin_checks, replicates, simulation
+from jaxcopula._analysis import margin_checks, replicates
+from jaxcopula._uncertainty import influence
 from tests.faults.tables import ml
 from tests.marks import among
 
@@ -110,8 +111,7 @@ def test_a_margin_is_checked_on_evenly_spread_rows_unless_cells_are_selected(mon
         with run.as_fitted():
             return (1.358 / margin_checks.parametric_fit(run).loc["p", "limit_95"]) ** 2
 
-    monkeypatch.setattr(simulation, "THIN_FROM", 600)
-    monkeypatch.setattr(simulation, "_THIN_ROWS", 300)
+    monkeypatch.setattr(influence, "_THIN_ROWS", 300)
     monkeypatch.setattr(margin_checks, "_MOST_ROWS", 1000)
     selected = dropping_out(np.random.default_rng(0))[0]
     assert rows_checked(selected) == pytest.approx(300, abs=2.5)

@@ -59,7 +59,7 @@ class MadeUp:
     def expect(self, specs):
         pass
 
-    again = expect
+    again = nest = expect
 
     def may_lead(self, spec):
         self.bic(spec)

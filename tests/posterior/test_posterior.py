@@ -17,7 +17,7 @@ from jaxcopula._numerics.arrays import replace, take
 from jaxcopula._optimise import scores
 from jaxcopula._posterior.objective import Objective, fixed_uniforms
 from jaxcopula._posterior.posterior import Posterior
-from jaxcopula._posterior.tabulated import Tabulated
+from jaxcopula._posterior.tabulated import Tabulated, whole_span
 from tests import reference, tables
 from tests.marks import among
 
@@ -40,7 +40,7 @@ rows = jax.jit(
 
 
 def test_a_table_reproduces_the_likelihood():
-    table = Tabulated.build(jc.Clayton(1.0), CELLS, *jc.Clayton(1.0).traits.free_range)
+    table = Tabulated.build(jc.Clayton(1.0), CELLS, whole_span(jc.Clayton(1.0)))
     for free in -20.0, -7.3, 0.0, 1.49, 4.2:
         exact = jc.Clayton(np.exp(free)).log_likelihood(CELLS)
         assert_allclose(

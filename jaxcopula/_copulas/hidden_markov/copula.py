@@ -18,7 +18,7 @@ from jaxcopula._copulas.hidden_markov.chain import Chain, simulate
 from jaxcopula._copulas.hidden_markov.rows import MarkovRows
 from jaxcopula._copulas.hidden_markov.summary import in_words, quantities
 from jaxcopula._copulas.options import read_options, read_steps, times_option
-from jaxcopula._copulas.parameters import Hyper, array_parameter
+from jaxcopula._copulas.parameters import IDLE, Hyper, array_parameter
 from jaxcopula._copulas.rows import AbstractRows
 from jaxcopula._copulas.traits import NORMAL, Traits
 from jaxcopula._errors import InputError
@@ -285,10 +285,7 @@ class HiddenMarkov(Copula):
     def _grown(self, free: np.ndarray) -> list[np.ndarray]:
         """With a regime split into a calmer and a noisier one: the first, or the last but one."""
         count = len(self.noise)
-        rho, shocks, shares, leaving, *rest, noise = np.split(free, np.cumsum(self._sizes[:-1]))
-        first, tilt, offsets = (np.pad(part, (1, 0)) for part in rest)
-        logits = np.zeros((count, count))
-        logits[_off_diagonal(count)] = leaving
+        of_level, logits, first, tilt, offsets, noise = self._by_regime(free)
         starts = []
         for split in dict.fromkeys([max(count - 2, 0), 0]):
             old = np.insert(np.arange(count), split, split)
@@ -297,12 +294,27 @@ class HiddenMarkov(Copula):
             moves[split, split + 1] = moves[split + 1, split] = -2.0
             moves[[split, split + 1], [split, split + 1]] = 0.0
             halved = first[old] - math.log(2) * is_half
-            gaps = [part[1:] - part[0] for part in (halved, tilt[old], offsets[old])]
             noises = noise[old]
             noises[is_half] += -0.4, 0.4
-            leaves = moves[_off_diagonal(count + 1)]
-            starts.append(np.concatenate([rho, shocks, shares, leaves, *gaps, noises]))
+            starts.append(_joined(of_level, moves, halved, tilt[old], offsets[old], noises))
         return starts
+
+    def _within(self, larger: Self, free: np.ndarray) -> np.ndarray:
+        """The spare regimes are like the first, but are never entered."""
+        count = len(self.noise)
+        of_level, logits, first, *rest = self._by_regime(free)
+        is_spare = np.arange(len(larger.noise)) >= count
+        old = np.where(is_spare, 0, np.arange(len(is_spare)))
+        moves = logits[np.ix_(old, old)] + IDLE * np.outer(~is_spare, is_spare)
+        return _joined(of_level, moves, first[old] + IDLE * is_spare, *(x[old] for x in rest))
+
+    def _by_regime(self, free: np.ndarray) -> list[np.ndarray]:
+        """The free values of the level, `switch`, `first`, `tilt`, `offsets` and `noise`."""
+        count = len(self.noise)
+        of_level, leaving, *rest, noise = np.split(free, np.cumsum(self._sizes[:-1])[2:])
+        logits = np.zeros((count, count))
+        logits[_off_diagonal(count)] = leaving
+        return [of_level, logits, *(np.pad(part, (1, 0)) for part in rest), noise]
 
     def parameters(self) -> dict[str, Array]:
         return quantities(self.chain(2))
@@ -355,6 +367,13 @@ class HiddenMarkov(Copula):
         if self.times is not None:
             listed.append(times_option(self.times))
         return ",".join(listed)
+
+
+def _joined(of_level: np.ndarray, logits: np.ndarray, *by_regime: np.ndarray) -> np.ndarray:
+    """The inverse of `HiddenMarkov._by_regime`."""
+    *rest, noise = by_regime
+    gaps = [part[1:] - part[0] for part in rest]
+    return np.concatenate([of_level, logits[_off_diagonal(len(noise))], *gaps, noise])
 
 
 def _tie(logs: Array) -> Array:

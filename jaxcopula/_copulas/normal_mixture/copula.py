@@ -22,7 +22,7 @@ from jaxcopula._copulas.elliptical.gaussian import Gaussian
 from jaxcopula._copulas.elliptical.proposal import Proposal
 from jaxcopula._copulas.normal_mixture import rows
 from jaxcopula._copulas.options import read_options
-from jaxcopula._copulas.parameters import Hyper, array_parameter
+from jaxcopula._copulas.parameters import IDLE, Hyper, array_parameter
 from jaxcopula._copulas.rows import AbstractRows, Demand
 from jaxcopula._copulas.traits import NORMAL, Traits
 from jaxcopula._errors import InputError
@@ -124,6 +124,12 @@ class NormalMixture(Copula):
         count = len(self.weights)
         return count * self.gaussians.size + (count - 1) * (2 * self.dim + 1)
 
+    @property
+    def _cuts(self) -> np.ndarray:
+        """Where the free vector's correlations, means and log scales end."""
+        count, dim = self.means.shape
+        return np.cumsum([count * self.gaussians.size, (count - 1) * dim, (count - 1) * dim])
+
     def to_free(self) -> Array:
         """A column's location and scale change no copula, so its means and log scales sum to 0."""
         logs = jnp.log(self.scales)
@@ -135,8 +141,7 @@ class NormalMixture(Copula):
 
     def from_free(self, free: Array) -> tuple[Self, Array]:
         count, dim = self.means.shape
-        sizes = count * self.gaussians.size, (count - 1) * dim, (count - 1) * dim
-        corr, *rest, logits = jnp.split(free, np.cumsum(sizes))
+        corr, *rest, logits = jnp.split(free, self._cuts)
         gaussians, jacobians = jax.vmap(Gaussian.from_free)(self.gaussians, corr.reshape(count, -1))
         means, logs = (_product(linalg.helmert(count).T, x.reshape(count - 1, dim)) for x in rest)
         shares = log_weights(logits)
@@ -161,20 +166,28 @@ class NormalMixture(Copula):
 
     def _grown(self, free: np.ndarray) -> list[np.ndarray]:
         """With the heaviest component split into a lower and a higher one."""
-        count, dim = self.means.shape
-        sizes = count * self.gaussians.size, (count - 1) * dim, (count - 1) * dim
-        corr, *rest, logits = np.split(free, np.cumsum(sizes))
-        means, logs = (linalg.helmert(count).T @ x.reshape(count - 1, dim) for x in rest)
-        logits = np.append(logits, 0.0)
+        count = len(self.weights)
+        corr, means, logs, logits = self._by_component(free)
         split = int(logits.argmax())
         old = np.append(np.arange(count), split)
         side = np.zeros((count + 1, 1))
         side[[split, count], 0] = -1, 1
         moved = (means[old] + 0.4 * side * np.exp(logs[old])) / np.exp(logs[old].mean(0))
-        parts = [linalg.helmert(count + 1) @ x for x in (moved, logs[old])]
-        halved = logits[old] - np.log(2) * (old == split)
-        blocks = corr.reshape(count, -1)[old]
-        return [np.concatenate([blocks, *parts, halved[:-1] - halved[-1]], axis=None)]
+        return [_joined(corr[old], moved, logs[old], logits[old] - np.log(2) * (old == split))]
+
+    def _within(self, larger: Self, free: np.ndarray) -> np.ndarray:
+        """The spare components are standard normal, and have next to no weight."""
+        spare = len(larger.weights) - len(self.weights)
+        *tables, logits = self._by_component(free)
+        corr, means, logs = (np.pad(table, ((spare, 0), (0, 0))) for table in tables)
+        return _joined(corr, means, logs, np.append(np.full(spare, IDLE), logits))
+
+    def _by_component(self, free: np.ndarray) -> list[np.ndarray]:
+        """The components' free correlations, means, log scales and log odds."""
+        count, dim = self.means.shape
+        corr, *rest, logits = np.split(free, self._cuts)
+        means, logs = (linalg.helmert(count).T @ x.reshape(count - 1, dim) for x in rest)
+        return [corr.reshape(count, -1), means, logs, np.append(logits, 0.0)]
 
     def parameters(self) -> dict[str, Array]:
         """Spearman's rho, and the mean correlation of the eighth powers of `u` and of `1 - u`.
@@ -233,6 +246,15 @@ class NormalMixture(Copula):
     @property
     def option(self) -> str:
         return f"components={len(self.weights)}"
+
+
+def _joined(
+    corr: np.ndarray, means: np.ndarray, logs: np.ndarray, logits: np.ndarray
+) -> np.ndarray:
+    """The inverse of `NormalMixture._by_component`."""
+    contrasts = linalg.helmert(len(logits))
+    parts = corr, contrasts @ means, contrasts @ logs, logits[:-1] - logits[-1]
+    return np.concatenate(parts, axis=None)
 
 
 def _product(a: Leaf, b: Array) -> Array:

@@ -133,7 +133,7 @@ def _total(copula: Components, rows: MixtureRows, uniforms: Array, weights: Arra
 
 def _total_and_slope(
     copula: Components, rows: MixtureRows, uniforms: Array, weights: Array
-) -> tuple[Array, Components]:
+) -> tuple[Array, tuple[Components, Array]]:
     """A rough copula's rows are in float32, which takes half the time. Their sum is not."""
     is_double = not (copula._single or is_single(weights))
     edge = np.finfo(float if is_double else np.float32).epsneg.item()
@@ -146,12 +146,15 @@ def _total_and_slope(
 
     with jax.enable_x64(is_double):
         slope, logs = jax.grad(weighted, has_aux=True)(own)
-    return (weights * logs).sum(), slope
+    return (weights * logs).sum(), (slope, logs)
 
 
-_total.defvjp(
-    _total_and_slope, lambda slope, by: (jax.tree.map(lambda x: x * by, slope), None, None, None)
-)
+def _scaled(slopes: tuple[Components, Array], by: Array) -> tuple[Components, None, None, Array]:
+    of_copula, of_weights = jax.tree.map(lambda slope: slope * by, slopes)
+    return of_copula, None, None, of_weights
+
+
+_total.defvjp(_total_and_slope, _scaled)
 
 
 def latent_margins(copula: Components) -> MixedNormal:
