@@ -17,7 +17,7 @@ class Judge(Protocol):
         """Whether a model that this one holds as a special case could have the lowest BIC."""
 
     def expect(self, specs: list[str]) -> None:
-        """These will probably be asked for later."""
+        """These will probably be asked for later, and will probably lose."""
 
     def nest(self, specs: list[str]) -> None:
         """These are sizes of one family, from small to large, and several will be asked for."""

@@ -26,7 +26,11 @@ _BRIEF: Options = (
     ("xla_cpu_use_fusion_emitters", False),
     ("xla_backend_optimization_level", 1),
 )
-_HASTY: Options = (*_BRIEF[:-1], ("xla_backend_optimization_level", 0))
+_HASTY: Options = (
+    *_BRIEF[:-1],
+    ("xla_backend_optimization_level", 0),
+    ("xla_cpu_parallel_codegen_split_count", 1),
+)
 _ARRAYS = (jax.Array, np.ndarray, np.generic)
 _debugging = operator.attrgetter("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
 _context = operator.attrgetter(
