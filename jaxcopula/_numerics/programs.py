@@ -21,13 +21,13 @@ from jaxcopula._numerics.arrays import Leaf, on_cpu
 Result = TypeVar("Result")
 Options = tuple[tuple[str, bool | int | str], ...]
 
+# XLA's preset for fast compiling is left out: it saves no time, and leaves some loops scalar.
 _BRIEF: Options = (
-    ("xla_cpu_opt_preset", "CPU_OPT_PRESET_FAST_COMPILE"),
     ("xla_cpu_use_fusion_emitters", False),
     ("xla_backend_optimization_level", 1),
 )
 _HASTY: Options = (
-    *_BRIEF[:-1],
+    ("xla_cpu_use_fusion_emitters", False),
     ("xla_backend_optimization_level", 0),
     ("xla_cpu_parallel_codegen_split_count", 1),
 )
