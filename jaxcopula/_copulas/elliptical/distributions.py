@@ -99,8 +99,10 @@ class AbstractDistribution(eqx.Module):
         self, scores: Scores, quantile: Callable[[Array], Array], two_sided: bool
     ) -> Interval:
         """Cells on the latent scale."""
-        lower = jnp.where(scores.has_lower, quantile(scores.lower), -far(scores.lower))
-        upper = jnp.where(scores.has_upper, quantile(scores.upper), far(scores.lower))
+        upper = quantile(jnp.where(scores.has_upper, scores.upper, scores.lower))
+        lower = quantile(scores.lower) if two_sided else upper
+        lower = jnp.where(scores.has_lower, lower, -far(scores.lower))
+        upper = jnp.where(scores.has_upper, upper, far(scores.lower))
         if not two_sided:
             return Interval(lower, upper, None)
         # A narrow cell's gap is its probability over its mean density, by Simpson's rule.
