@@ -1,5 +1,8 @@
 """Whole fits of the hidden Markov and normal-mixture copulas, and the search among models."""
 
+import collections
+import dataclasses
+
 import jax
 import numpy as np
 import pandas as pd
@@ -10,13 +13,21 @@ import jaxcopula as jc
 from jaxcopula._cli.main import main
 from jaxcopula._copulas.spec import CopulaSpec
 from jaxcopula._fit.candidates import explore
+from jaxcopula._fit.prepare import applied, prepare
+from jaxcopula._fit.problem import plan_for
+from jaxcopula._fit.quick import QuickFits
+from jaxcopula._fit.settings import Settings
 from jaxcopula._optimise.lbfgs import maximise, together
 from jaxcopula._optimise.racing import Race
+from jaxcopula._posterior.nested import Nested
+from jaxcopula._posterior.objective import Objective
 from tests import tables
 from tests.copulas.test_rich_families import markov, mixture
+from tests.marks import among
 
 YEARS = [2000, 2001, 2002, 2005, 2006, 2007]
 MARKOV = "hidden_markov(regimes=2,levels=24)"
+SIZED_MARKOV = "hidden_markov(regimes={},levels=16)"
 
 
 def panel(rows=800):
@@ -110,6 +121,61 @@ def test_a_grown_start_is_nearly_the_smaller_model(spec):
         assert_allclose(after.first[-1], before.first[-1])
         assert_allclose(after.offsets, before.offsets[np.array([0, 0, 1])])
         assert_allclose(after.switch[-1, -1], before.switch[-1, -1])
+
+
+def quick_fits(frame):
+    with applied(Settings(copula="auto")) as settings:
+        return QuickFits(prepare(frame, settings), 1, Objective.recall)
+
+
+@pytest.mark.parametrize("spec", among([SIZED_MARKOV, "normal_mixture({})"], SIZED_MARKOV))
+def test_a_model_within_a_larger_one_has_its_own_value_and_slope(spec):
+    fits = quick_fits(tables.gaussian_incomes(200))
+    small, large = (fits.model(spec.format(size)) for size in (2, 4))
+    alone, host = (model.build(plan_for(model))[0] for model in (small, large))
+    nested = Nested.within(host, small.template, small.prior)
+    start = small.template.components[0].start(tables.CORR, True)
+    free = start + np.random.default_rng(0).normal(size=(2, len(start))) / 3
+    points = 256 if "normal" in spec else 2
+    found, wanted = (each.tuned(start).evaluator(points, False)(free) for each in (nested, alone))
+    assert_allclose(found, wanted, atol=0.1 if "normal" in spec else 0.01)
+
+
+@pytest.mark.parametrize("spec", among(["gaussian", "normal_mixture(2)"], "gaussian"))
+def test_a_candidates_height_is_its_precise_log_likelihood(spec):
+    fits = quick_fits(tables.gaussian_incomes(300))
+    (free, *_), height, _ = fits.climb(spec, [], -np.inf)
+    copula = jc.from_free(fits.model(spec).template, free)[0]
+    dataset = fits.problem.dataset
+    assert_allclose(height, copula.log_likelihood(dataset.cells(dataset.data)).sum(), atol=0.2)
+
+
+@pytest.mark.parametrize("family", among(["clayton", "gumbel", "frank"], "clayton"))
+def test_the_searchs_coarse_tables_keep_the_likelihood(family):
+    fits = quick_fits(tables.gaussian_incomes(300))
+    coarse = fits.model(family)
+    models = coarse, dataclasses.replace(coarse, span=None)
+    free = np.linspace(-4.4, 2.5, 12)[:, None]
+    found, wanted = (m.build(plan_for(m))[0].evaluator(2, False)(free)[:, 0] for m in models)
+    assert_allclose(found, wanted, atol=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("best", ["student_t", "frank"])
+def test_a_heat_drops_outsiders_but_never_the_truth(best, monkeypatch):
+    truth = jc.StudentT(tables.CORR, 3.0) if best == "student_t" else jc.Frank(8.0)
+    frame = tables.incomes(np.asarray(truth.sample(jax.random.key(0), 8000, 3)))
+    climb, rows = QuickFits.climb, collections.defaultdict(list)
+    monkeypatch.setattr(QuickFits, "climb", lambda *x: rows[x[1]].append(x[0].rows) or climb(*x))
+    fit = jc.fit(frame, copula="auto", method="ml", search_seconds=1000)
+    assert fit.spec == best
+    assert rows[best] == [2000, 8000]
+    assert_allclose(fit.diagnostics["search"][0]["bic"], fit.bic, atol=3)
+    if best == "student_t":
+        assert rows["frank"] == [2000]
+        rough = next(trial for trial in fit.diagnostics["search"] if trial["copula"] == "frank")
+        whole = jc.fit(frame, copula="frank", method="ml")
+        assert_allclose(rough["bic"] - fit.bic, whole.bic - fit.bic, rtol=0.2)
 
 
 def test_a_search_with_no_time_takes_the_first_model(tmp_path, capsys):

@@ -22,6 +22,13 @@ def test_a_brief_program_works_alone_and_inside_any_transformation():
     assert jax.jit(jax.grad(lambda y: power(y, 3)))(2.0) == pytest.approx(12)
 
 
+def test_a_hasty_program_gives_the_same_result():
+    x = np.array([2.0, 3.0, 5.0])
+    with programs.hastily(True):
+        np.testing.assert_allclose(power(x, 2), x**2)
+        np.testing.assert_allclose(jax.grad(lambda y: power(y, 3))(2.0), 12)
+
+
 def test_an_option_that_the_compiler_lacks_is_left_out(monkeypatch):
     monkeypatch.setattr(programs, "_BRIEF", (("xla_no_such_option", 1), *programs._BRIEF))
     assert programs.brief_program(jnp.square)(np.float64(3)) == 9
