@@ -10,7 +10,7 @@ from benchmarks.cases import Record, choose
 from benchmarks.common import real_table, sized
 
 MODELS = {"psid_women": "hidden_markov(regimes=5)", "cps1": "normal_mixture(components=6)"}
-METHODS = {"bootstrap": {"draws": sized(200, 40)}, "mcmc": {"chains": 2, "draws": sized(400, 10)}}
+METHODS = {"bootstrap": {"draws": sized(200, 40)}, "mcmc": {"chains": 2, "draws": sized(800, 10)}}
 OF_DEPENDENCE = (
     *("spearman", "kendall", "shorrocks", "transition", "zero_to_positive", "positive_to_zero"),
     *("foster_headcount", "foster_1"),

@@ -20,6 +20,7 @@ from jaxcopula._numerics.programs import program
 from jaxcopula._posterior.objective import Objective
 from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._posterior.predictive import log_mean_likelihood
+from jaxcopula._posterior.tabulated import Span
 from jaxcopula._runs.run import Run
 
 _SCORE_POINTS = 4096
@@ -50,7 +51,7 @@ def score_rows(
         posterior = replace(posterior, measure=measure)
         return log_mean_likelihood(Objective(posterior, chunked).tuned(centre), free, _SCORE_POINTS)
     ranges = [
-        (free[:, block].min(), free[:, block].max() + 1e-3) if part.traits.free_range else None
+        Span(free[:, block].min(), free[:, block].max() + 1e-3) if part.traits.free_range else None
         for part, block in zip(template.components, template.blocks, strict=False)
     ]
     chunked = ChunkedCells.of(cells)

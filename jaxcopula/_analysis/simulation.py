@@ -41,7 +41,6 @@ class Simulator:
         self.seed = seed
         self.design = run.dataset.design
         self._numbers = evenly_spaced(np.arange(len(run.geometry.draws)), draws)
-        self.free = run.geometry.draws[self._numbers]
         self.whole = self.part = Coded.of(run.values, run.dataset.data.weights)
         self.rows = np.arange(run.rows)
         if not run.is_bootstrap:  # whose draws go with weights for all the rows
@@ -49,6 +48,10 @@ class Simulator:
         if len(self.rows) < run.rows:
             self.part = Coded.of(run.values[self.rows], run.dataset.data[self.rows].weights)
         self.scale = run.rows / self.part.rows
+        self._influence = influence_of(run, self.rows)
+        self.free = run.geometry.draws[self._numbers]
+        if run.is_maximum:
+            self.free = run.central + self._influence.narrowed(self.free - run.central)
         self._sorted = functools.cache(lambda whole: np.sort(self._sample(whole).codes))
         self._running = functools.cache(lambda whole: self._sample(whole).counts().cumsum(1))
         self.replicates = functools.cache(self._replicates)
@@ -75,7 +78,7 @@ class Simulator:
 
     def _bootstrap_weights(self, draw: int) -> Float[np.ndarray, " row"]:
         factors = self._factors(draw)
-        return factors if self.design.is_simple else factors[self.design.unit]
+        return factors[self.design.unit] if self.design.has_clusters else factors
 
     def _bootstrap_counts(self, draw: int) -> np.ndarray:
         return self.part._replace(weights=self._bootstrap_weights(draw)).counts()
@@ -85,9 +88,13 @@ class Simulator:
         """The draws, each moved to suit its own weights. A bootstrap's have climbed there."""
         if self.run.is_bootstrap:
             return self.free
-        influence = influence_of(self.run, self.rows)
+        influence = self._influence
         steps = np.array([influence.step(self._factors(draw)) for draw in range(self.draws)])
-        return influence.moved(self.free, steps - steps.mean(0))
+        # A Newton step goes with the variance, which is the square of a spread.
+        steps = influence.narrowed(influence.narrowed(steps - steps.mean(0)))
+        if self.run.template.traits.is_penalised and self.run.dataset.is_survey:
+            return self.run.central + steps  # what the prior would add lies along the ridges
+        return influence.moved(self.free, steps)
 
     def population(self, draw: int, rows: int, stream: int) -> Coded:
         """A large table. Those of one `stream` share their random numbers."""

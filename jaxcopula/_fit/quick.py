@@ -86,9 +86,14 @@ class QuickFits:
             rng = np.random.default_rng(self.problem.settings.seed)
             objective, optima = distinct_optima(objective, rng, False, grown, race)
             best = optima[0][0]
+            if posterior.latent and not race.is_lost:
+                # Proposals that suit the start are noisy at the top, and so hold a climb back.
+                again = dataclasses.replace(objective, leads=(best.position,))
+                objective, ((best, _),) = distinct_optima(again, rng, False)
             height = heights.log_likelihood(objective, best, is_wanted=not race.is_lost)
-        rivals = [top.position for top, _ in optima if top.value > best.value - _RIVAL_NATS]
-        return Climbed(rivals[:MOST_MODES], height, race.is_lost)
+        least = optima[0][0].value - _RIVAL_NATS
+        rivals = [top.position for top, _ in optima[1:MOST_MODES] if top.value > least]
+        return Climbed([best.position, *rivals], height, race.is_lost)
 
     def height_of(self, spec: str, free: np.ndarray, chosen: Bool[np.ndarray, " row"]) -> float:
         """The `chosen` rows' log-likelihood. If it is simulated, it errs on the low side."""

@@ -11,6 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy import linalg
 
 from jaxcopula._cells.chunked import ChunkedCells, chunk_count
 from jaxcopula._data.design import Design
@@ -24,7 +25,7 @@ from jaxcopula._posterior.posterior import Guess, Posterior
 from jaxcopula._posterior.sensitivity import Tangent, prior_curvature
 from jaxcopula._runs.run import Run
 from jaxcopula._uncertainty.directions import Directions
-from jaxcopula._uncertainty.response import response, square_root
+from jaxcopula._uncertainty.response import narrowing, response, square_root
 from jaxcopula._uncertainty.tables import MovingTable
 
 _THIN_ROWS = 12_000
@@ -81,6 +82,14 @@ class Influence:
         steps = steps / np.maximum(1.0, np.abs(steps).max(1, keepdims=True) / longest)
         return centre + (free - centre) @ self.kept.T + steps
 
+    def narrowed(self, moves: Float[np.ndarray, "draw free"]) -> Float[np.ndarray, "draw free"]:
+        """Straight `moves` for simulating from a rich family, cut short along its ridges.
+
+        The ridges bend, so a long move would leave the likely models far behind. Parameters do
+        range along them, but the tables that they give hardly change.
+        """
+        return moves @ self._narrowing.T if self.run.template.traits.is_penalised else moves
+
     def step(self, factors: Float[np.ndarray, " unit"]) -> Float[np.ndarray, " free"]:
         """For the units' weights times these `factors`, whose mean is 1."""
         totals, effect = self._influences
@@ -118,7 +127,8 @@ class Influence:
         if self.size and self.with_margins and self.run.dataset.ranked:
             parts.append(self._through_margins())
         if self.size and self.run.dataset.is_survey:
-            parts.append((self._scores(), self._effects(np.eye(self.size))))
+            by_unit = self.design.totals(self.weights[:, None] * self._scores)
+            parts.append((by_unit, self._effects(np.eye(self.size))))
         if self.size < whole and self.run.dataset.is_survey:
             parts.append(self._through_first_stage())
         totals, effects = zip(*parts, strict=True)
@@ -165,7 +175,8 @@ class Influence:
             found[self.size :] += self._effects(np.array([*map(slope, np.eye(len(held)))]))
         return found.T
 
-    def _scores(self) -> np.ndarray:
+    @functools.cached_property
+    def _scores(self) -> Float[np.ndarray, "row fitted"]:
         posterior = self._tangent.posterior
         points = affordable_points(posterior, _SCORE_UNIFORMS)
         chunks = (self._tangent.chunk(self._chunked, number) for number in range(posterior.count))
@@ -173,8 +184,7 @@ class Influence:
         for number, chunk in enumerate(chunks):
             own = found[number :: posterior.count]
             own[:] = scores.by_row(posterior.bare, chunk, self._tangent.free, points)[: len(own)]
-        found *= self.weights[:, None]
-        return self.design.totals(found)
+        return found
 
     def _slope(self, table_at: Callable[[float], ChunkedCells]) -> np.ndarray:
         """Of the whole table's gradient, as the table moves from `table_at(0)`."""
@@ -190,6 +200,12 @@ class Influence:
     @functools.cached_property
     def _response(self) -> np.ndarray:
         return response(self.run, self.size)
+
+    @functools.cached_property
+    def _narrowing(self) -> np.ndarray:
+        products = self.scale * (self._scores.T * self.weights) @ self._scores
+        cut = narrowing(self._response, np.nan_to_num(products, posinf=0, neginf=0))
+        return linalg.block_diag(cut, np.eye(len(self.centre) - self.size))
 
     @functools.cached_property
     def _table(self) -> MovingTable:

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
+from jaxcopula._optimise.curvature import Matrix
 from jaxcopula._runs.run import Run
 
 _LEAST_DRAWS = 100
@@ -31,6 +32,16 @@ def response(run: Run, size: int) -> Float[np.ndarray, "{size} {size}"]:
     shrunk = _shrunk(shape, noise * size * (size + 1) / 2)
     shrunk += (1 + _shrunk(np.asarray(scale - 1), 2 * noise / size)) * np.eye(size)
     return root @ shrunk @ root.T
+
+
+def narrowing(covariance: Matrix, products: Matrix) -> Matrix:
+    """The linear map that cuts a spread to the inverse of the scores' `products`, where that is
+    less."""
+    root = square_root(covariance)
+    values, vectors = np.linalg.eigh(root @ products @ root)
+    excess = values.clip(min=1)
+    directions = root @ vectors
+    return np.eye(len(root)) - (directions * (1 - excess**-0.5) / excess) @ directions.T @ products
 
 
 def square_root(covariance: np.ndarray) -> np.ndarray:

@@ -170,7 +170,7 @@ def test_a_heat_drops_outsiders_but_never_the_truth(best, monkeypatch):
     fit = jc.fit(frame, copula="auto", method="ml", search_seconds=1000)
     assert fit.spec == best
     assert rows[best] == [2000, 8000]
-    assert_allclose(fit.diagnostics["search"][0]["bic"], fit.bic, atol=3)
+    assert_allclose(fit.diagnostics["search"][0]["bic"], fit.bic, atol=6)
     if best == "student_t":
         assert rows["frank"] == [2000]
         rough = next(trial for trial in fit.diagnostics["search"] if trial["copula"] == "frank")

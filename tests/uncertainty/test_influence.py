@@ -9,7 +9,9 @@ from pandas.testing import assert_frame_equal
 import jaxcopula as jc
 from jaxcopula._margins.empirical import EmpiricalMargin
 from jaxcopula._uncertainty.directions import Directions
+from jaxcopula._uncertainty.influence import Influence
 from tests import tables
+from tests.fit.test_search import panel
 from tests.marks import among
 from tests.uncertainty import surveys
 
@@ -96,3 +98,29 @@ def test_some_rows_of_a_long_table_tell_its_spread():
     weights = pd.Series(np.random.default_rng(0).exponential(size=len(frame)))
     sd = jc.fit(frame, copula="gaussian", method="ml", survey_weights=weights).summary().iloc[0, 1]
     assert_allclose(sd, (1 - rho**2) / 30_000**0.5, rtol=0.08)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("copula", ["hidden_markov(regimes=4,levels=24)", "normal_mixture(4)"])
+def test_a_rich_familys_measures_do_not_leave_its_ridges(copula):
+    """It has more parts than the table needs, and whole steps give widths 2 to 4 times these."""
+    frame = panel(300)[1].iloc[:, :4]
+    wanted = jc.fit(frame, copula=copula, method="bootstrap").measures(draws=200).loc["spearman"]
+    width = wanted["upper_95"] - wanted["lower_95"]
+    survey = frame.assign(unit=np.arange(len(frame)))
+    fits = [
+        jc.fit(frame, copula=copula, method="ml"),
+        jc.fit(survey, copula=copula, method="ml", clusters="unit"),
+        jc.fit(survey, copula=copula, chains=1, draws=300, clusters="unit"),
+    ]
+    for fit in fits:
+        found = fit.measures(draws=200).loc["spearman"]
+        assert 0.7 < ((found["upper_95"] - found["lower_95"]) / width).median() < 1.7
+        assert ((found["mean"] - wanted["mean"]).abs() / width).median() < 0.25
+
+
+def test_a_runs_influence_is_worked_out_once(monkeypatch):
+    fit = jc.fit(surveys.simple("gaussian", 0, 0, 2000), copula="gaussian", method="ml")
+    fit.summary()
+    monkeypatch.delattr(Influence, "_slope")
+    assert fit.measures(draws=40).loc["spearman"].notna().all(axis=None)
