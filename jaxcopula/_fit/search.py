@@ -79,6 +79,7 @@ class _Judge:
         self.price = math.log(self.fits.weights.sum())  # of a parameter
         self.fitted: dict[str, _Fitted] = {}
         self.outsiders: list[str] = []
+        self.in_heat: dict[str, float] = {}  # each leader's log-likelihood on the heats' rows
 
     def bic(self, spec: str, after: str | None = None) -> float:
         if spec not in self.fitted:
@@ -152,10 +153,11 @@ class _Judge:
             return None
         leader = self._leader()
         optima, whole, _ = self.fitted[leader].climbed
-        chosen = np.arange(self.fits.rows) % self.step == 0
+        if leader not in self.in_heat:
+            chosen = np.arange(self.fits.rows) % self.step == 0
+            self.in_heat[leader] = self.fits.height_of(leader, optima[0], chosen)
+        level = self.in_heat[leader]
         share = heats.weights.sum() / self.fits.weights.sum()
-        level = self.fits.height_of(leader, optima[0], chosen)
-        level *= heats.weights.sum() / self.fits.weights[chosen].sum()
         noise = _HEAT_NOISE * float(np.linalg.norm(heats.weights))
         found = heats.climb(spec, [], level + share * (needed - whole) - noise)
         return (
