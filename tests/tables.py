@@ -47,6 +47,20 @@ def gaussian_panel(rows=400, seed=0):
     return gaussian_incomes(rows, seed).set_axis(["y2001", "y2002", "y2003"], axis=1)
 
 
+def cohort(rows=2000, periods=8, seed=0):
+    """From school into work: zeros fall from 70% to 15%, and persistence rises from 0.4 to 0.9.
+
+    The process is none of the package's: a Gaussian autoregression whose coefficient changes.
+    """
+    rng = np.random.default_rng(seed)
+    z = rng.normal(size=(periods, rows))
+    for t, rho in enumerate(np.linspace(0.4, 0.9, periods - 1)):
+        z[t + 1] = rho * z[t] + np.sqrt(1 - rho**2) * z[t + 1]
+    is_zero = special.ndtr(z.T) < np.linspace(0.7, 0.15, periods)
+    pay = np.where(is_zero, 0.0, np.exp(0.7 * z.T + 0.1 * np.arange(periods)))
+    return pd.DataFrame(pay, columns=[f"y{2000 + t}" for t in range(periods)])
+
+
 def read_columns(frame, names, margins):
     """The columns, and their numbers in the frame's own order."""
     sample, rows = read_dataset(frame, names, margins)

@@ -223,8 +223,8 @@ class AbstractCopula(eqx.Module):
         """
         return np.full(self.size, 1.0 if strong else -1.0)
 
-    def _grown(self, free: Float[np.ndarray, " free"]) -> list[np.ndarray]:
-        """Starts for the next larger model of this family, near this one's optimum `free`."""
+    def _grown(self, larger: Self, free: Float[np.ndarray, " free"]) -> list[np.ndarray]:
+        """Starts for a next `larger` model of this family, near this one's optimum `free`."""
         return []
 
     def _within(self, larger: Self, free: Float[np.ndarray, " free"]) -> np.ndarray:
@@ -247,6 +247,10 @@ class AbstractCopula(eqx.Module):
     def counts_time(cls, option: str | None) -> bool:
         """Whether, with this option in its spec, the family also takes the option `times`."""
         return False
+
+    def _continued(self, periods: int) -> Self:
+        """Of a family that counts time: this copula, with columns added for the next `periods`."""
+        raise NotImplementedError(f"{type(self).__name__} does not count time.")
 
     # Words for the user
 

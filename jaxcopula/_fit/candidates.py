@@ -13,14 +13,14 @@ class Judge(Protocol):
     def bic(self, spec: str, after: str | None = None) -> float:
         """Fit a model, once, from the smaller one that it comes `after`. Infinite if it is not."""
 
-    def may_lead(self, spec: str) -> bool:
+    def may_lead(self, spec: str, after: str | None = None) -> bool:
         """Whether a model that this one holds as a special case could have the lowest BIC."""
 
     def expect(self, specs: list[str]) -> None:
         """These will probably be asked for later, and will probably lose."""
 
-    def nest(self, specs: list[str]) -> None:
-        """These are sizes of one family, from small to large, and several will be asked for."""
+    def nest(self, sizes: list[list[str]]) -> None:
+        """Several of these will be asked for. The last form of a size holds all before it."""
 
     def again(self, spec: str) -> None:
         """Climb from the usual starts too, in a model that was only grown from a smaller one."""
@@ -32,13 +32,11 @@ def explore(judge: Judge, rows: int, dim: int, is_panel: bool) -> None:
     judge.bic("gaussian" if is_narrow else "gaussian(factors=1)")
     judge.expect(["gaussian+clayton+gumbel", "student_t", "frank"] if is_narrow else ["frank"])
     if is_panel and dim >= _LEAST_PERIODS:
-        markov = "hidden_markov(regimes={})".format
-        judge.nest([*map(markov, range(1, 7))])
-        _walk(judge, markov, 4, range(1, 7))
+        _explore_markov(judge)
     if is_narrow:
         first = 4 if rows > _ROWS_FOR_FOUR * dim**2 else 3
         mixture = "normal_mixture(components={})".format
-        judge.nest([*map(mixture, range(2, first + 3))])
+        judge.nest([[mixture(count)] for count in range(2, first + 3)])
         # Its likelihood has many modes, and a grown start is no surer of the best than any other.
         judge.again(mixture(_walk(judge, mixture, first, range(2, 7))))
 
@@ -53,6 +51,20 @@ def explore(judge: Judge, rows: int, dim: int, is_panel: bool) -> None:
         judge.bic("clayton")
         judge.bic("gumbel")
     judge.bic("frank")
+
+
+def _explore_markov(judge: Judge) -> None:
+    """Drift is tried on the best steady model. If it helps, fewer regimes may then do."""
+    steady = "hidden_markov(regimes={})".format
+    linear = "hidden_markov(regimes={},drift=1)".format
+    curved = "hidden_markov(regimes={},drift=2)".format
+    sizes = range(1, 7)
+    judge.nest([[steady(count), linear(count), curved(count)] for count in sizes])
+    count = _walk(judge, steady, 4, sizes)
+    may_lead = judge.may_lead(linear(count), steady(count))
+    if may_lead and judge.bic(linear(count)) < judge.bic(steady(count)):
+        count = _walk(judge, linear, count, sizes)
+        judge.bic(curved(count), linear(count))
 
 
 def _best_structure(judge: Judge, dim: int, is_panel: bool) -> str:

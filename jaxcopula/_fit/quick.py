@@ -67,11 +67,13 @@ class QuickFits:
     def has_rows(self, spec: str) -> bool:
         return _LEAST_ROWS_EACH * self.model(spec).template.size <= self.rows
 
-    def nest(self, specs: list[str]) -> None:
-        """Let these sizes of one family, from small to large, share a program if that pays."""
-        usable = [spec for spec in specs if self.has_rows(spec)]
+    def nest(self, sizes: list[list[str]]) -> None:
+        """Let the forms of each size share a program, and on a small table the sizes too."""
+        usable = [forms for forms in sizes if self.has_rows(forms[0])]
         if usable and self._is_small:
-            self._hosts |= dict.fromkeys(usable[:-1], usable[-1])
+            usable = [[spec for forms in usable for spec in forms]]
+        for *held, host in usable:
+            self._hosts |= dict.fromkeys(held, host)
 
     def climb(self, spec: str, grown: list[np.ndarray], needed: float) -> Climbed:
         """From the `grown` starts if there are any, towards the log-likelihood that is `needed`."""

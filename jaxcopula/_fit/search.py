@@ -83,19 +83,16 @@ class _Judge:
 
     def bic(self, spec: str, after: str | None = None) -> float:
         if spec not in self.fitted:
-            grown = []
-            if after in self.fitted and (optima := self.fitted[after].climbed.optima):
-                grown = self.fits.model(after).template.components[0]._grown(optima[0])
-            self._try(spec, grown)
+            self._try(spec, self._grown(spec, after))
         return _bic_of(self.fitted[spec].trial) if spec in self.fitted else math.inf
 
-    def may_lead(self, spec: str) -> bool:
+    def may_lead(self, spec: str, after: str | None = None) -> bool:
         if spec not in self.fitted:
-            self._try(spec, [], is_bound=True)
+            self._try(spec, self._grown(spec, after), is_bound=True)
         return spec not in self.fitted or self.fitted[spec].ceiling > self._needed(1)
 
-    def nest(self, specs: list[str]) -> None:
-        self.fits.nest(specs)
+    def nest(self, sizes: list[list[str]]) -> None:
+        self.fits.nest(sizes)
 
     def again(self, spec: str) -> None:
         before = self.fitted.get(spec)
@@ -114,6 +111,13 @@ class _Judge:
 
     def close(self) -> None:
         self.heats.close()
+
+    def _grown(self, spec: str, after: str | None) -> list[np.ndarray]:
+        """Starts for a model, from the optimum of the smaller one that it comes `after`."""
+        if after not in self.fitted or not (optima := self.fitted[after].climbed.optima):
+            return []
+        small, large = (self.fits.model(each).template.components[0] for each in (after, spec))
+        return small._grown(large, optima[0])
 
     def _leader(self) -> str:
         return min(self.fitted, key=lambda spec: _bic_of(self.fitted[spec].trial))

@@ -12,6 +12,7 @@ from scipy import optimize, special, stats
 import jaxcopula as jc
 from jaxcopula._copulas.hidden_markov.chain import floored_log
 from jaxcopula._copulas.spec import CopulaSpec
+from tests.marks import among
 from tests.tables import CORR
 
 SETTINGS = {
@@ -24,6 +25,7 @@ SETTINGS = {
     "offsets": [0.0, -3.0],
     "noise": [0.7, 1.2],
 }
+DRIFT = np.array([[1.0, -0.7, 0.5, 0.0, -1.2], [-0.4, 0.3, 0.6, 0.0, 0.5]])
 WEIGHTS, MEANS = np.array([0.7, 0.3]), np.array([[0, 0, 0], [-2.0, 1, -1]])
 SCALES, CORRS = np.array([[1, 0.5, 1], [0.4, 1, 2]]), np.array([CORR, 1.3 * np.eye(3) - 0.3])
 # Points, both tails, a narrow cell and a missing one.
@@ -35,11 +37,15 @@ def markov(**changes):
     return jc.HiddenMarkov(**{**SETTINGS, "levels": 9, "times": [0, 1, 3], **changes})
 
 
+def drifting(**changes):
+    return markov(drift=DRIFT, **changes)
+
+
 def mixture():
     return jc.NormalMixture(WEIGHTS, MEANS, SCALES, CORRS)
 
 
-FAMILIES = pytest.mark.parametrize("make", [markov, mixture])
+FAMILIES = pytest.mark.parametrize("make", [markov, drifting, mixture])
 
 
 def quantile(u, weights, means, scales):
@@ -49,15 +55,26 @@ def quantile(u, weights, means, scales):
     return special.ndtri(u) if u in (0, 1) else optimize.brentq(excess, -25, 25, xtol=1e-13)
 
 
-def test_the_forward_recursion_is_the_sum_over_all_paths():
+@pytest.mark.parametrize("drift", [None, DRIFT])
+def test_the_forward_recursion_is_the_sum_over_all_paths(drift):
     p, x = {k: np.array(v) for k, v in SETTINGS.items()}, np.linspace(-3.5, 3.5, 9)
-    kinds = zip(p["shock_shares"], p["persistence"], p["shocks"], strict=True)
-    move = sum(w * special.softmax(-(((x - r * x[:, None]) / s) ** 2) / 2, 1) for w, r, s in kinds)
-    switch = special.softmax(np.log(p["switch"]) + p["tilt"] * x[:, None, None], 2)
+
+    def step(time):
+        shift = np.zeros(5) if drift is None else [time, 1.5 * time**2 - 0.5] @ drift
+        rho = special.expit(special.logit(p["persistence"]) + shift[0])
+        sd = 0.35 + (p["shocks"] - 0.35) * np.exp(shift[1])  # the least is 0.4 of the grid's step
+        kinds = zip(p["shock_shares"], rho, sd, strict=True)
+        move = sum(
+            w * special.softmax(-(((x - r * x[:, None]) / s) ** 2) / 2, 1) for w, r, s in kinds
+        )
+        logs = np.log(p["switch"]) + shift[2] * np.eye(2) + shift[3:]
+        return move, special.softmax(logs + p["tilt"] * x[:, None, None], 2)
+
     paths = np.array(list(itertools.product(range(18), repeat=4)))
     level, regime = np.divmod(paths, 2)
     chance = special.softmax(-(x**2) / 2)[level[:, 0]] * p["first"][regime[:, 0]]
     for t in 1, 2, 3:
+        move, switch = step(t - 2)
         chance *= (
             move[level[:, t - 1], level[:, t]] * switch[level[:, t], regime[:, t - 1], regime[:, t]]
         )
@@ -74,7 +91,7 @@ def test_the_forward_recursion_is_the_sum_over_all_paths():
             each = own.cdf(high) - own.cdf(low) if a < b else own.pdf(low) / (law[0] @ own.pdf(low))
             terms *= each[paths[:, t]]
         wanted.append(np.log(terms.sum()))
-    assert_allclose(jc.log_likelihood(markov(), LOWER, UPPER), wanted, atol=1e-5)
+    assert_allclose(jc.log_likelihood(markov(drift=drift), LOWER, UPPER), wanted, atol=1e-5)
 
 
 def test_the_normal_mixture_is_scipys():
@@ -127,7 +144,7 @@ def test_a_column_integrated_out_is_that_column_missing(make):
     assert_allclose(narrow - np.log(1e-9), make().log_prob([0.3, 0.6, 0.8]), atol=1e-6)
 
 
-@pytest.mark.parametrize("make", [markov, pytest.param(mixture, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("make", among([markov, drifting, mixture], markov, drifting))
 def test_gradients_in_the_parameters_and_the_bounds(make):
     like, kinds = make(), jc.Cells.from_bounds(LOWER, UPPER).kind
     free = np.append(jc.to_free(like), 0.0)
@@ -145,9 +162,10 @@ def test_gradients_in_the_parameters_and_the_bounds(make):
 
 
 @pytest.mark.slow
-def test_rows_in_blocks_have_the_same_values_and_true_slopes():
+@pytest.mark.parametrize("make", [markov, drifting])
+def test_rows_in_blocks_have_the_same_values_and_true_slopes(make):
     """More rows than a block holds, and no multiple of it. The rough slopes steer HMC."""
-    like, rows = markov(), np.arange(4003) % 5
+    like, rows = make(), np.arange(4003) % 5
     cells, free = jc.Cells.from_bounds(LOWER[rows], UPPER[rows]), np.asarray(jc.to_free(like))
     weights = np.random.default_rng(0).dirichlet(np.ones(len(rows)))
 
@@ -212,6 +230,8 @@ def test_a_spec_takes_its_gaps_from_the_periods():
         (lambda: markov(noise=[0.1, 1]), "too coarse for `noise`.*Raise `levels` to 44"),
         (lambda: markov(first=[0.5, 0.6]), "first must be positive chances"),
         (lambda: markov(tilt=[0]), r"shape \(2,\)"),
+        (lambda: markov(drift=[1, 2, 3]), r"drift must have shape \(1, 5\)"),
+        (lambda: CopulaSpec.parse("hidden_markov(drift=2)").template(3), "at least 4 periods"),
         (lambda: markov(times=[0, 0, 1]), "a different whole number"),
         (lambda: jc.NormalMixture(WEIGHTS, MEANS, -SCALES, CORRS), "above 0"),
         (lambda: CopulaSpec.parse("hidden_markov(regime=2)").template(3), "Did you mean 'regimes'"),

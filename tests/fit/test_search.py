@@ -63,7 +63,7 @@ class MadeUp:
     def bic(self, spec, after=None):
         self.tried.setdefault(spec, after)
         (name, _, option), (wanted, _, aim) = spec.partition("("), self.best.partition("(")
-        if option[-2:-1].isdigit() and name == wanted:
+        if option[-2:-1].isdigit() and name == wanted and "drift" not in option:
             return abs(int(option[-2]) - int(aim[-2]))
         return 10 + (name != wanted) + (option != aim)
 
@@ -72,8 +72,8 @@ class MadeUp:
 
     again = nest = expect
 
-    def may_lead(self, spec):
-        self.bic(spec)
+    def may_lead(self, spec, after=None):
+        self.bic(spec, after)
         return self.bounds is None or spec in self.bounds
 
 
@@ -86,6 +86,49 @@ def test_a_hopeless_full_matrix_rules_out_its_structures():
     judge = MadeUp("student_t(ar1)", bounds=["student_t"])
     explore(judge, 1000, 13, True)
     assert "student_t(ar1)" in judge.tried
+
+
+@pytest.mark.parametrize("gain", [3, -3])
+def test_drift_is_followed_only_if_it_helps(gain):
+    class Drifting(MadeUp):
+        def bic(self, spec, after=None):
+            self.tried.setdefault(spec, after)
+            if not spec.startswith("hidden"):
+                return 100
+            regimes = int(spec.partition("=")[2][0])
+            return abs(regimes - 2) - gain if "drift" in spec else abs(regimes - 4)
+
+    explore(judge := Drifting(""), 1000, 8, True)
+    assert judge.tried["hidden_markov(regimes=4,drift=1)"] == "hidden_markov(regimes=4)"
+    assert ("hidden_markov(regimes=2,drift=2)" in judge.tried) == (gain > 0)
+
+
+@pytest.mark.parametrize(("regimes", "degree"), [(1, 0), (1, 1), (2, 0), (2, 2), (3, 1)])
+def test_a_drifting_model_holds_the_smaller_ones(regimes, degree):
+    form = "hidden_markov(regimes={},levels=12,drift={})".format
+    small, large = (
+        CopulaSpec.parse(spec).template(5).components[0]
+        for spec in (form(regimes, degree), form(3, 2))
+    )
+    free = small.start(tables.CORR, True) + np.random.default_rng(0).normal(size=small.size) / 3
+    assert_allclose(jc.to_free(small.from_free(free)[0]), free, atol=1e-9)
+    own = small.from_free(free)[0].chain(5).marginals()
+    held = large.from_free(small._within(large, free))[0].chain(5).marginals()
+    assert_allclose(held[..., :regimes], own, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_drift_follows_a_cohort_into_work():
+    seen, unseen = tables.cohort(seed=0), tables.cohort(seed=1)
+    chosen = jc.fit(seen, copula="auto", method="ml", search_seconds=1000)
+    assert "drift=" in chosen.spec
+    tried = [trial["copula"] for trial in chosen.diagnostics["search"]]
+    steady = next(spec for spec in tried if spec.startswith("hidden") and "drift" not in spec)
+    gains = chosen.score(unseen) - jc.fit(seen, copula=steady, method="ml").score(unseen)
+    print(chosen.spec, steady, gains.mean(), gains.sem())
+    assert gains.mean() > 4 * gains.sem()
+    ends = chosen.summary()["mean"].filter(like="t_persistence")
+    assert_allclose(ends, [0.4, 0.9], atol=0.1)
 
 
 @pytest.mark.parametrize(("bar", "is_lost"), [(-10, False), (500, True)])
@@ -106,7 +149,7 @@ def test_a_race_gives_up_only_a_climb_that_cannot_reach_the_bar(bar, is_lost):
 def test_a_grown_start_is_nearly_the_smaller_model(spec):
     small, large = (CopulaSpec.parse(spec.format(k)).template(3).components[0] for k in (2, 3))
     free = small.start(tables.CORR, True) + np.random.default_rng(0).normal(size=small.size) / 5
-    start = small._grown(free)[0]
+    start = small._grown(large, free)[0]
     before, after = (
         jax.jit(lambda c, x: c.from_free(x)[0])(*x) for x in [(small, free), (large, start)]
     )

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Sequence
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from jaxcopula._copulas.elliptical.fixing import fixed_rows
 from jaxcopula._copulas.rows import AbstractRows, Demand
 from jaxcopula._copulas.traits import NORMAL, Traits
 from jaxcopula._numerics import normal
-from jaxcopula._numerics.arrays import Leaf, row_sum, take
+from jaxcopula._numerics.arrays import Leaf, replace, row_sum, take
 from jaxcopula._numerics.logspace import Prob
 
 
@@ -67,6 +68,9 @@ class AbstractElliptical(Copula):
     @classmethod
     def counts_time(cls, option: str | None) -> bool:
         return structures.counts_time(option)
+
+    def _continued(self, periods: int) -> Self:
+        return replace(self, correlation=structures.continued(self.correlation, periods))
 
     def start(self, corr: np.ndarray, strong: bool) -> Float[np.ndarray, " free"]:
         """The table's own correlations, with half the noise if `strong` and otherwise shrunk."""

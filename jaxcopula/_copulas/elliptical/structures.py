@@ -219,6 +219,14 @@ def counts_time(option: str | None) -> bool:
     return (option or "").partition(",")[0] in _IN_TIME
 
 
+def continued(correlation: AbstractCorrelation, periods: int) -> AbstractCorrelation:
+    """A structure that counts time, with columns added for the next `periods`."""
+    assert isinstance(correlation, Autoregressive | Panel)
+    first = max(correlation.times) + 1
+    times = (*correlation.times, *range(first, first + periods))
+    return replace(correlation, dim=len(times), times=times)
+
+
 def structure(option: str | None, dim: int) -> AbstractCorrelation:
     """The correlation structure that a spec's brackets name."""
     if match := re.fullmatch(r"factors?=(\d{1,6})", option or ""):

@@ -19,10 +19,12 @@ from jaxcopula._numerics.roots import monotone_cubic
 
 
 class Chain(eqx.Module):
+    """A step leads from a period to the next. If all the steps are alike, just one is held."""
+
     levels: Float[Array, " level"]
     first: Float[Array, "level regime"]
-    move: Float[Array, "level level"]  # from the first to the second
-    switch: Float[Array, "level regime regime"]  # likewise, at the new level
+    move: Float[Array, "step level level"]  # from the first to the second
+    switch: Float[Array, "step level regime regime"]  # likewise, at the new level
     offsets: Float[Array, " regime"]
     noise: Float[Array, " regime"]
     times: tuple[int, ...] = eqx.field(static=True)
@@ -35,17 +37,18 @@ class Chain(eqx.Module):
         found[list(self.times)] = np.arange(len(self.times))
         return found
 
-    def advance(self, chances: Float[Array, "level regime"]) -> Float[Array, "level regime"]:
-        """The states' chances one period later."""
-        return (product(self.move.T, chances)[..., None] * self.switch).sum(1)
+    @property
+    def periods(self) -> np.ndarray:
+        return np.arange(len(self.columns), dtype=np.int32)
 
     def marginals(self) -> Float[Array, "period level regime"]:
         """The states' chances in every period."""
 
-        def step(chances: Array, _: None) -> tuple[Array, Array]:
-            return self.advance(chances), chances
+        def step(chances: Array, period: Array) -> tuple[Array, Array]:
+            moved = product(leaving(self.move, period).T, chances)
+            return (moved[..., None] * leaving(self.switch, period)).sum(1), chances
 
-        return jax.lax.scan(step, self.first, length=len(self.columns))[1]
+        return jax.lax.scan(step, self.first, self.periods)[1]
 
     def standardised(self, y: Float[Array, " cell"]) -> Float[Array, "level regime cell"]:
         """Latent values in each state's own noise."""
@@ -90,6 +93,13 @@ class Margins(eqx.Module):
         return normal.tails(jax.vmap(of_column)(y, self.scores, self.log_slopes))[0]
 
 
+def leaving(by_step: Array, period: Array) -> Array:
+    """The entry for the step that leaves a period."""
+    if len(by_step) == 1:
+        return by_step[0]
+    return jax.lax.dynamic_index_in_dim(by_step, period, keepdims=False)
+
+
 def product(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
@@ -120,12 +130,15 @@ def simulate(
             place = jnp.where(passed & (further < size), further, place)
         return place
 
-    def step(state: Pair, u: Array) -> tuple[Pair, Pair]:  # a state is a level and a regime
-        level = choose(chain.move, state[0], u[0])
-        return (level, choose(chain.switch, level * regimes + state[1], u[1])), state
+    def step(state: Pair, each: Pair) -> tuple[Pair, Pair]:  # a state is a level and a regime
+        period, u = each
+        level = choose(leaving(chain.move, period), state[0], u[0])
+        regime = choose(leaving(chain.switch, period), level * regimes + state[1], u[1])
+        return (level, regime), state
 
     start = choose(chain.first.sum(1), 0, u[-1, 0]), choose(chain.first.sum(0), 0, u[-1, 1])
-    level, regime = (path[np.array(chain.times)] for path in jax.lax.scan(step, start, u)[1])
+    paths = jax.lax.scan(step, start, (chain.periods, u))[1]
+    level, regime = (path[np.array(chain.times)] for path in paths)
     y = chain.levels[level] + chain.offsets[regime] + chain.noise[regime] * noise
     marginals = chain.marginals()
     if y.size > len(_nodes(levels)):

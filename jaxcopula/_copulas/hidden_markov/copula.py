@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from jaxcopula._cells.cells import Cells
 from jaxcopula._copulas.base import Copula
+from jaxcopula._copulas.hidden_markov import drift as drifting
 from jaxcopula._copulas.hidden_markov.chain import Chain, simulate
 from jaxcopula._copulas.hidden_markov.rows import MarkovRows
 from jaxcopula._copulas.hidden_markov.summary import in_words, quantities
@@ -65,6 +66,11 @@ class HiddenMarkov(Copula):
         The number of points in the grid on which the level lives.
     times : sequence of int, optional
         Each column's period. By default the columns are consecutive periods.
+    drift : array of shape (degree, 3 + regimes), optional
+        Lets the process change along the panel. A row holds the coefficients of one Legendre
+        polynomial in time, from the linear one on, where time runs from -1 in the first step to 1
+        in the last. The columns add to the log odds of `persistence`, to the logs of `shocks`, and
+        to the log odds of staying in a regime and of being in each regime next.
 
     Examples
     --------
@@ -82,9 +88,13 @@ class HiddenMarkov(Copula):
     tilt: Float[Array, " regime"]
     offsets: Float[Array, " regime"]
     noise: Float[Array, " regime"]
+    drift: Float[Array, "degree term"] | None
     levels: int = eqx.field(static=True)
     times: tuple[int, ...] | None = eqx.field(static=True)
-    _reach: float = eqx.field(static=True, default=_REACH, repr=False)
+    _span: int | None = eqx.field(
+        static=True, default=None, repr=False
+    )  # steps, if drift ends early
+    _is_finer: bool = eqx.field(static=True, default=False, repr=False)  # for `grid_error`
     _single: bool = eqx.field(static=True, default=False, repr=False)  # the recursion's precision
 
     def __init__(
@@ -100,6 +110,7 @@ class HiddenMarkov(Copula):
         noise: ArrayLike,
         levels: int = _LEVELS,
         times: Sequence[int] | None = None,
+        drift: ArrayLike | None = None,
     ) -> None:
         check_count("levels", levels, least=8, most=MOST_LEVELS)
         self.levels = int(levels)
@@ -115,6 +126,10 @@ class HiddenMarkov(Copula):
         self.tilt = read("tilt", tilt, regimes, "finite")
         self.offsets = read("offsets", offsets, regimes, "finite")
         self.noise = read("noise", noise, regimes, "above 0")
+        self.drift = None
+        if drift is not None:
+            degree = max(len(drift), 1) if np.ndim(drift) == 2 else 1  # type: ignore[arg-type]
+            self.drift = read("drift", drift, (degree, drifting.COMMON + regimes[0]), "finite")
         for name, sd, least in ("shocks", shocks, _LEAST_SHOCK), ("noise", noise, _LEAST_NOISE):
             if is_concrete(sd) and np.min(sd) <= least * self._step:
                 raise InputError(
@@ -145,27 +160,49 @@ class HiddenMarkov(Copula):
         >>> jax.eval_shape(jc.HiddenMarkov(**level, **regime).grid_error, cells).shape
         (1,)
         """
-        finer = replace(self, levels=3 * self.levels - 2, _reach=1.5 * self._reach)
+        finer = replace(self, _is_finer=True)
         return jnp.abs(finer.log_likelihood(cells) - self.log_likelihood(cells))
 
     @property
     def _step(self) -> float:
-        return 2 * self._reach / (self.levels - 1)
+        return 2 * _REACH / (self.levels - 1)
+
+    @property
+    def _degree(self) -> int:
+        return 0 if self.drift is None else len(self.drift)
 
     def chain(self, dim: int) -> Chain:
         """The latent process behind `dim` columns."""
-        x = jnp.linspace(-self._reach, self._reach, self.levels)
-        shock = (x - self.persistence[:, None, None] * x[:, None]) / self.shocks[:, None, None]
+        x = jnp.linspace(-_REACH, _REACH, self.levels)
+        if self._is_finer:
+            x = jnp.linspace(-1.5 * _REACH, 1.5 * _REACH, 3 * self.levels - 2)
+        times = self.times or tuple(range(dim))
+        persistence, shocks, log_switch = self._by_step(max(times))
+        shock = (x - persistence[..., None, None] * x[:, None]) / shocks[..., None, None]
         return Chain(
             x,
             jax.nn.softmax(-(x**2) / 2)[:, None] * self.first,
-            (self.shock_shares[:, None, None] * jax.nn.softmax(-(shock**2) / 2)).sum(0),
-            jax.nn.softmax(jnp.log(self.switch) + self.tilt * x[:, None, None]),
+            (self.shock_shares[:, None, None] * jax.nn.softmax(-(shock**2) / 2)).sum(1),
+            jax.nn.softmax(log_switch[:, None] + self.tilt * x[:, None, None]),
             self.offsets,
             self.noise,
-            self.times or tuple(range(dim)),
+            times,
             self._single,
         )
+
+    def _by_step(self, last: int) -> tuple[Array, Array, Array]:
+        """The persistence, the shocks and the logs of `switch`, up to the period `last`."""
+        if self.drift is None:
+            return self.persistence[None], self.shocks[None], jnp.log(self.switch)[None]
+        shifts = drifting.Shifts.of(self.drift, last + 1, self._span or last)
+        odds = self.persistence * jnp.exp(shifts.persistence)[:, None]
+        shocks = _LEAST_SHOCK * self._step + self._excess()[0] * jnp.exp(shifts.shocks)[:, None]
+        return odds / (odds + (1 - self.persistence)), shocks, jnp.log(self.switch) + shifts.switch
+
+    def _continued(self, periods: int) -> Self:
+        assert self.times is not None
+        last = max(self.times)
+        return replace(self, times=(*self.times, *range(last + 1, last + 1 + periods)), _span=last)
 
     def log_rows(self, cells: Cells, points: int) -> tuple[Array, Array]:
         value = _estimate(MarkovRows.of(cells), self)
@@ -192,7 +229,9 @@ class HiddenMarkov(Copula):
         """Of the free vector's parts, in the order of the fields."""
         kinds = len(self.shocks)
         others = len(self.noise) - 1
-        return [kinds, kinds, kinds - 1, others * (others + 1), others, others, others, others + 1]
+        of_regimes = [others * (others + 1), others, others, others, others + 1]
+        of_drift = self._degree * drifting.free_terms(others + 1)
+        return [kinds, kinds, kinds - 1, *of_regimes, of_drift]
 
     @property
     def size(self) -> int:
@@ -209,10 +248,12 @@ class HiddenMarkov(Copula):
         odds = self.shock_shares[1:] / self.shock_shares[0], leaving, self.first[1:] / self.first[0]
         gaps = [each[1:] - each[0] for each in (self.tilt, self.offsets)]
         logs = [*(_tie(jnp.log(each)) for each in kinds), *map(jnp.log, odds)]
-        return jnp.concatenate([*logs, *gaps, jnp.log(self._excess()[1])])
+        drift = [] if self.drift is None else [drifting.to_free(self.drift)]
+        return jnp.concatenate([*logs, *gaps, jnp.log(self._excess()[1]), *drift])
 
     def from_free(self, free: Array) -> tuple[Self, Array]:
-        rho, shocks, shares, leaving, *rest, noise = jnp.split(free, np.cumsum(self._sizes[:-1]))
+        parts = jnp.split(free, np.cumsum(self._sizes[:-1]))
+        rho, shocks, shares, leaving, *rest, noise, drift = parts
         shares, first, tilt, offsets = (jnp.pad(part, (1, 0)) for part in (shares, *rest))
         moves = jnp.zeros(self.switch.shape).at[_off_diagonal(len(noise))]
         logits = moves.set(leaving, unique_indices=True)
@@ -226,6 +267,7 @@ class HiddenMarkov(Copula):
             tilt=tilt,
             offsets=offsets,
             noise=_LEAST_NOISE * self._step + jnp.exp(noise),
+            drift=None if self.drift is None else drifting.from_free(drift, len(noise)),
         )
         return copula, copula._log_jacobian()
 
@@ -247,15 +289,22 @@ class HiddenMarkov(Copula):
         if len(kinds) > 1:
             # The first kind is as persistent as the second, and a seventh its size.
             rho[0], shocks[0] = 0.0, -2 / _TIE
-        return np.concatenate([rho, shocks, -2.5 * kinds[1:], leaving, *regimes])
+        no_drift = np.zeros(self._sizes[-1])
+        return np.concatenate([rho, shocks, -2.5 * kinds[1:], leaving, *regimes, no_drift])
 
     @classmethod
     def template(cls, dim: int, option: str | None) -> Self:
-        usual = {"regimes": 4, "levels": _LEVELS, "shocks": _SHOCK_KINDS}
+        usual = {"regimes": 4, "levels": _LEVELS, "shocks": _SHOCK_KINDS, "drift": 0}
         given = read_options("hidden_markov", option, **usual, times=range(dim))
         regimes = given["regimes"]
         check_count("regimes", regimes, least=1, most=MOST_REGIMES)
         check_count("shocks", given["shocks"], least=1, most=MOST_REGIMES)
+        degree = given["drift"]
+        check_count("drift", degree, least=0, most=drifting.MOST_DEGREE)
+        if degree and dim < degree + 2:
+            raise InputError(
+                f"`drift={degree}` needs at least {degree + 2} periods, not {dim}. Lower it."
+            )
         kinds = np.ones(given["shocks"])
         even = np.full(regimes, 1 / regimes)
         return cls(
@@ -269,6 +318,7 @@ class HiddenMarkov(Copula):
             noise=regimes * even,
             levels=given["levels"],
             times=read_steps(given["times"], dim),
+            drift=np.zeros((degree, drifting.COMMON + regimes)) if degree else None,
         )
 
     @classmethod
@@ -279,12 +329,17 @@ class HiddenMarkov(Copula):
         start = self._centre()
         if not strong:  # with no low regime, and a level that fades
             start[1 : len(self.shocks)] -= 1.5
-            start[-len(self.noise) - 1] /= 4
+            start[-sum(self._sizes[-2:]) - 1] /= 4
         return start
 
-    def _grown(self, free: np.ndarray) -> list[np.ndarray]:
-        """With a regime split into a calmer and a noisier one: the first, or the last but one."""
+    def _grown(self, larger: Self, free: np.ndarray) -> list[np.ndarray]:
+        """With a regime split into a calmer and a noisier one: the first, or the last but one.
+
+        If only the drift gains a degree, the start is this very model.
+        """
         count = len(self.noise)
+        if len(larger.noise) == count:
+            return [self._within(larger, free)]
         of_level, logits, first, tilt, offsets, noise = self._by_regime(free)
         starts = []
         for split in dict.fromkeys([max(count - 2, 0), 0]):
@@ -296,7 +351,8 @@ class HiddenMarkov(Copula):
             halved = first[old] - math.log(2) * is_half
             noises = noise[old]
             noises[is_half] += -0.4, 0.4
-            starts.append(_joined(of_level, moves, halved, tilt[old], offsets[old], noises))
+            start = _joined(of_level, moves, halved, tilt[old], offsets[old], noises)
+            starts.append(np.append(start, self._drift_within(larger, free, old)))
         return starts
 
     def _within(self, larger: Self, free: np.ndarray) -> np.ndarray:
@@ -306,12 +362,20 @@ class HiddenMarkov(Copula):
         is_spare = np.arange(len(larger.noise)) >= count
         old = np.where(is_spare, 0, np.arange(len(is_spare)))
         moves = logits[np.ix_(old, old)] + IDLE * np.outer(~is_spare, is_spare)
-        return _joined(of_level, moves, first[old] + IDLE * is_spare, *(x[old] for x in rest))
+        steady = _joined(of_level, moves, first[old] + IDLE * is_spare, *(x[old] for x in rest))
+        return np.append(steady, self._drift_within(larger, free, old))
+
+    def _drift_within(self, larger: Self, free: np.ndarray, old: np.ndarray) -> np.ndarray:
+        """The free drift of a `larger` model, whose regimes are like the `old` ones of this."""
+        own = drifting.from_free(free[self.size - self._sizes[-1] :], len(self.noise))
+        terms = np.append(np.arange(drifting.COMMON), drifting.COMMON + old)
+        higher = 0, larger._degree - self._degree
+        return np.asarray(drifting.to_free(np.pad(own[:, terms], (higher, (0, 0)))))
 
     def _by_regime(self, free: np.ndarray) -> list[np.ndarray]:
         """The free values of the level, `switch`, `first`, `tilt`, `offsets` and `noise`."""
         count = len(self.noise)
-        of_level, leaving, *rest, noise = np.split(free, np.cumsum(self._sizes[:-1])[2:])
+        of_level, leaving, *rest, noise, _ = np.split(free, np.cumsum(self._sizes[:-1])[2:])
         logits = np.zeros((count, count))
         logits[_off_diagonal(count)] = leaving
         return [of_level, logits, *(np.pad(part, (1, 0)) for part in rest), noise]
@@ -364,6 +428,8 @@ class HiddenMarkov(Copula):
             listed.append(f"levels={self.levels}")
         if len(self.shocks) != _SHOCK_KINDS:
             listed.append(f"shocks={len(self.shocks)}")
+        if self.drift is not None:
+            listed.append(f"drift={self._degree}")
         if self.times is not None:
             listed.append(times_option(self.times))
         return ",".join(listed)

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcopula._copulas.hidden_markov.chain import Chain, over_states, product
+from jaxcopula._copulas.hidden_markov.chain import Chain, leaving, over_states, product
 from jaxcopula._numerics.arrays import Pair, on_cpu, take
 
 _FEW = 16  # listed cells, up to which a product is quicker than a look-up
@@ -149,19 +149,19 @@ total_log_ratio.defvjp(_total_and_slopes, _scaled)
 
 def run(chain: Chain, periods: Period) -> tuple[Float[Array, " row"], Kept]:
     """Each row's log-likelihood over that of independence, and the steps that led to it."""
-    onward = chain.move.T
+    onward = chain.move.mT
 
-    def step(before: Array, each: tuple[Period, Array]) -> tuple[Array, Kept]:
-        own, into = each
+    def step(before: Array, each: tuple[Array, Period, Array]) -> tuple[Array, Kept]:
+        period, own, into = each
         emission = emitted(chain, own)
         floor = 10 * jnp.finfo(before.dtype).tiny ** 0.8
-        moved = _by_level(onward, product(into, before) * emission)
+        moved = _by_level(leaving(onward, period), product(into, before) * emission)
         total = jnp.maximum(over_states(jnp.ones_like(own.chances), moved), floor)
         alone = jnp.maximum(over_states(own.chances, emission), floor)
         return moved * (1 / total), Kept(before, total, alone)
 
     start = jnp.broadcast_to(chain.first[..., None], (*chain.first.shape, periods.y.shape[1]))
-    kept = jax.lax.scan(step, start, (periods, periods.switch.mT))[1]
+    kept = jax.lax.scan(step, start, (chain.periods, periods, periods.switch.mT))[1]
     return jnp.log(kept.given_past / kept.alone).sum(0), kept
 
 
@@ -181,14 +181,16 @@ def _backward(saved: tuple[Chain, Period, Kept], weight: Array) -> tuple[Chain, 
     powers = chain.levels ** jnp.arange(3)[:, None]
     moments = powers[:, None, :, None] * jnp.eye(regimes, dtype=powers.dtype)[:, None]
 
-    def step(later: Pair, each: tuple[Period, Array, Kept]) -> tuple[Pair, tuple[Period, Pair]]:
-        own, into, (before, total, alone) = each
+    def step(
+        later: Pair, each: tuple[Array, Period, Array, Kept]
+    ) -> tuple[Pair, tuple[Period, Pair]]:
+        period, own, into, (before, total, alone) = each
         emission = emitted(chain, own)
         onward = later[0] * (1 / total)
         switched = product(into, before)
         joint = (switched * emission).reshape(levels, -1)
-        of_move = later[1] + product(joint, onward.reshape(levels, -1).T)
-        of_state = _by_level(chain.move, onward) * emission
+        of_move = _added(later[1], period, product(joint, onward.reshape(levels, -1).T))
+        of_state = _by_level(leaving(chain.move, period), onward) * emission
         of_logs = of_state * switched - own.chances[..., None] * emission * (weight / alone)
         # A point's log density is quadratic in the level, so three moments give all its slopes.
         sums = over_states(moments, of_logs) * own.is_point
@@ -207,7 +209,7 @@ def _backward(saved: tuple[Chain, Period, Kept], weight: Array) -> tuple[Chain, 
     # After the last period every state counts alike. What that adds to the slope of `move` is the
     # same along each of its rows, whose sums are fixed.
     start = jnp.broadcast_to(weight, kept.weights.shape[1:]), jnp.zeros_like(chain.move)
-    each = periods, periods.switch.mT, kept
+    each = chain.periods, periods, periods.switch.mT, kept
     (of_first, of_move), (of_periods, by_period) = jax.lax.scan(step, start, each, reverse=True)
     blank = jnp.zeros_like(chain.levels), jnp.zeros_like(chain.switch)
     parts = blank[0], of_first.sum(2), of_move, blank[1], by_period[0].sum(0), by_period[1].sum(0)
@@ -215,6 +217,13 @@ def _backward(saved: tuple[Chain, Period, Kept], weight: Array) -> tuple[Chain, 
 
 
 _log_ratios.defvjp(_forward, _backward)
+
+
+def _added(by_step: Array, period: Array, slope: Array) -> Array:
+    """With `slope` added to the entry for the step that leaves a period."""
+    if len(by_step) == 1:
+        return by_step + slope
+    return jax.lax.dynamic_update_index_in_dim(by_step, slope, period, 0)
 
 
 def _by_slot(own: Period, values: Array) -> Array:

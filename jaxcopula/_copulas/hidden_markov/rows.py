@@ -15,7 +15,7 @@ from jaxcopula._cells.cells import Cells, Kind, is_discrete
 from jaxcopula._cells.groups import padded_size
 from jaxcopula._copulas.elliptical.distributions import Scores, to_scores
 from jaxcopula._copulas.hidden_markov import forward
-from jaxcopula._copulas.hidden_markov.chain import Chain, Margins, floored_log, product
+from jaxcopula._copulas.hidden_markov.chain import Chain, Margins, floored_log, leaving, product
 from jaxcopula._copulas.hidden_markov.forward import Period, depth, emitted, log_densities
 from jaxcopula._copulas.rows import AbstractLatentRows, AbstractSummedRows
 from jaxcopula._numerics import normal, truncated
@@ -94,15 +94,17 @@ class MarkovRows(AbstractLatentRows[HasChain], AbstractSummedRows[HasChain]):
         log_rows, (weights, _, _) = forward.run(chain, periods)
 
         def earlier(
-            onward: Array, each: tuple[Period, Array, Array]
+            onward: Array, each: tuple[Array, Period, Array, Array]
         ) -> tuple[Array, tuple[Array, Array]]:
-            own, before, u = each
+            period, own, before, u = each
             joint = product(own.switch.mT, before) * emitted(chain, own) * onward
             running = joint.reshape(-1, len(u)).cumsum(0)
             level, regime = jnp.divmod((running < u * running[-1]).sum(0), len(chain.noise))
-            return chain.move[:, None, level] * chain.switch[level, :, regime].T, (level, regime)
+            move = leaving(chain.move, jnp.maximum(period - 1, 0))
+            return move[:, None, level] * own.switch[level, :, regime].T, (level, regime)
 
-        steps = periods, weights, jax.random.uniform(state_key, periods.y.shape, minval=1e-7)
+        choices = jax.random.uniform(state_key, periods.y.shape, minval=1e-7)
+        steps = chain.periods, periods, weights, choices
         level, regime = jax.lax.scan(earlier, jnp.ones_like(weights[0]), steps, reverse=True)[1]
         centre = chain.levels[level] + chain.offsets[regime]
         noise = chain.noise[regime]
@@ -134,7 +136,7 @@ class MarkovRows(AbstractLatentRows[HasChain], AbstractSummedRows[HasChain]):
         logs = jax.vmap(_log_masses, (None, 0, 0))(chain, lower, upper)
         logs = jnp.pad(logs, [(0, 0), (0, 0), (0, 0), (0, 1)])
         later = jnp.arange(len(y))[:, None, None, None] > 0
-        switches = jnp.where(later, chain.switch, jnp.eye(len(chain.noise)))
+        switches = jnp.where(later, jnp.roll(chain.switch, 1, 0), jnp.eye(len(chain.noise)))
         return Period(y, is_point, slot, logs, marginals, switches), (lower, upper)
 
 

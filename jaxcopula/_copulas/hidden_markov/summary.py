@@ -17,9 +17,40 @@ def quantities(chain: Chain) -> dict[str, Array]:
 
     Regime 1 is the lowest. The others follow from the calmest to the noisiest.
     """
-    chances = chain.marginals().mean(0)
+    marginals = chain.marginals()
+    chances = marginals.mean(0)
+    by_step = marginals if len(chain.move) > 1 else chances[None]
     x = chain.levels
-    pairs = chances.sum(1)[:, None] * chain.move
+    pairs = by_step.sum(2)[..., None] * chain.move
+    moved = chain.move.mT @ by_step
+    others = 1 - jnp.eye(len(chain.noise))
+    switching = (moved[..., None] * chain.switch * others).sum((1, 3))  # (step, regime)
+    found, unit = _of_level(x, pairs.mean(0))
+    if len(chain.move) > 1:
+        for end, step in ("first", 0), ("last", -2):  # the very last step leaves the panel
+            own = _of_level(x, pairs[step])[0]
+            found |= {f"{end}_{name}": own[name] for name in ("persistence", "shock_size")}
+            if len(others) > 1:
+                found[f"{end}_switching"] = switching[step].sum()
+    centres = x[:, None] + chain.offsets
+    spreads = jnp.hypot(chain.noise[:, None, None], chain.noise)
+    ranks = (normal.tails((centres[..., None, None] - centres) / spreads)[0] * chances).sum((2, 3))
+    shares = chances.sum(0)
+    own = {
+        "share": shares,
+        "duration": shares / switching.mean(0),
+        "rank": (chances * ranks).sum(0) / shares,
+        "noise": chain.noise / unit,
+    }
+    if len(shares) == 1:
+        return found | {"regime_1_noise": own["noise"][0]}
+    order = jnp.argsort(jnp.where(own["rank"] == own["rank"].min(), 0, chain.noise))
+    own = jax.tree.map(lambda values: values[order], own)
+    return found | {f"regime_{k + 1}_{n}": own[n][k] for k in range(len(shares)) for n in own}
+
+
+def _of_level(x: Array, pairs: Array) -> tuple[dict[str, Array], Array]:
+    """From the chances of each pair of levels in turn. Also the level's standard deviation."""
     before, after = x - pairs.sum(1) @ x, x - pairs.sum(0) @ x
     variance = pairs.sum(1) @ before**2
     covariance = before @ pairs @ after
@@ -32,23 +63,20 @@ def quantities(chain: Chain) -> dict[str, Array]:
         "shock_size": (pairs * changes).sum() / unit,
         "large_shock": (pairs * large).sum(),
     }
-    centres = x[:, None] + chain.offsets
-    spreads = jnp.hypot(chain.noise[:, None, None], chain.noise)
-    ranks = (normal.tails((centres[..., None, None] - centres) / spreads)[0] * chances).sum((2, 3))
-    shares = chances.sum(0)
-    moved = chain.move.T @ chances
-    leaving = (moved[..., None] * chain.switch * (1 - jnp.eye(len(shares)))).sum((0, 2))
-    own = {
-        "share": shares,
-        "duration": shares / leaving,
-        "rank": (chances * ranks).sum(0) / shares,
-        "noise": chain.noise / unit,
-    }
-    if len(shares) == 1:
-        return found | {"regime_1_noise": own["noise"][0]}
-    order = jnp.argsort(jnp.where(own["rank"] == own["rank"].min(), 0, chain.noise))
-    own = jax.tree.map(lambda values: values[order], own)
-    return found | {f"regime_{k + 1}_{n}": own[n][k] for k in range(len(shares)) for n in own}
+    return found, unit
+
+
+def _drift_in_words(means: Mapping[str, float]) -> str:
+    def span(name: str, style: str) -> str:
+        return f"from {means[f'first_{name}']:{style}} to {means[f'last_{name}']:{style}}"
+
+    text = (
+        f"Those are averages. Along the panel the correlation goes {span('persistence', '.3f')}, "
+        f"and the average move {span('shock_size', '.2f')}."
+    )
+    if "first_switching" in means:
+        text += f" The chance of changing regime goes {span('switching', '.0%')}."
+    return text
 
 
 def in_words(means: Mapping[str, float], regimes: int) -> list[str]:
@@ -60,6 +88,8 @@ def in_words(means: Mapping[str, float], regimes: int) -> list[str]:
         f"In a period the level moves by {means['shock_size']:.2f} of its standard deviation on "
         f"average, and by over {_LARGE:g} with a chance of {means['large_shock']:.1%}.",
     ]
+    if "first_persistence" in means:
+        lines.append(_drift_in_words(means))
     for name in (f"regime_{k + 1}" for k in range(regimes)):
         noise = f"{means[f'{name}_noise']:.2f} of the level's standard deviation"
         if regimes == 1:

@@ -164,7 +164,7 @@ class NormalMixture(Copula):
         means = np.repeat(linalg.helmert(count) @ (0.7 * ladder), self.dim)
         return np.concatenate([*blocks, means, 0 * means, np.zeros(count - 1)])
 
-    def _grown(self, free: np.ndarray) -> list[np.ndarray]:
+    def _grown(self, larger: Self, free: np.ndarray) -> list[np.ndarray]:
         """With the heaviest component split into a lower and a higher one."""
         count = len(self.weights)
         corr, means, logs, logits = self._by_component(free)
