@@ -11,8 +11,10 @@ from jaxcopula import _loaded
 if TYPE_CHECKING:
     from jaxcopula._analysis.comparison import compare
     from jaxcopula._api.algorithm import gibbs
-    from jaxcopula._api.fitting import fit
-    from jaxcopula._api.result import Fit, load
+    from jaxcopula._api.fitting import fit, fit_groups
+    from jaxcopula._api.groups import GroupFits
+    from jaxcopula._api.loading import load
+    from jaxcopula._api.result import Fit
     from jaxcopula._cells.cells import Cells, Kind
     from jaxcopula._copulas.archimedean.base import Archimedean
     from jaxcopula._copulas.archimedean.clayton import Clayton
@@ -45,6 +47,7 @@ _HOMES = {
     "FitWarning": "_errors",
     "Frank": "_copulas.archimedean.frank",
     "Gaussian": "_copulas.elliptical.gaussian",
+    "GroupFits": "_api.groups",
     "Gumbel": "_copulas.archimedean.gumbel",
     "HiddenMarkov": "_copulas.hidden_markov.copula",
     "InputError": "_errors",
@@ -57,9 +60,10 @@ _HOMES = {
     "Survival": "_copulas.survival",
     "compare": "_analysis.comparison",
     "fit": "_api.fitting",
+    "fit_groups": "_api.fitting",
     "from_free": "_copulas.functions",
     "gibbs": "_api.algorithm",
-    "load": "_api.result",
+    "load": "_api.loading",
     "log_likelihood": "_copulas.functions",
     "Margin": "_margins.family",
     "log_beta_tails": "_numerics.incomplete",
@@ -77,6 +81,7 @@ __all__ = [
     "FitWarning",
     "Frank",
     "Gaussian",
+    "GroupFits",
     "Gumbel",
     "HiddenMarkov",
     "InputError",
@@ -90,6 +95,7 @@ __all__ = [
     "Survival",
     "compare",
     "fit",
+    "fit_groups",
     "from_free",
     "gibbs",
     "load",

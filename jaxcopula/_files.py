@@ -53,12 +53,12 @@ def sole_writer(folder: Path) -> Iterator[None]:
                 path.rmdir()
 
 
-def write_whole(folder: Path, files: Mapping[str, str]) -> None:
+def write_whole(folder: Path, files: Mapping[str, str | bytes]) -> None:
     """Write the files, by their paths within `folder`. None takes its place until all are ready."""
     with drafts_in(folder, next(iter(files))) as drafts:
         for name, text in files.items():
             (drafts / name).parent.mkdir(exist_ok=True)
-            (drafts / name).write_bytes(text.encode())
+            (drafts / name).write_bytes(text.encode() if isinstance(text, str) else text)
         for name in files:
             (folder / name).parent.mkdir(exist_ok=True)
             put_in_place(drafts / name, folder / name)

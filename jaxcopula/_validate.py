@@ -52,3 +52,11 @@ def positive_numbers(
         wanted = "a number" if count == 1 else f"{count} numbers"
         raise InputError(f"{what} {key!r} takes {wanted} above 0, but is {value!r}.")
     return tuple(numbers.tolist())
+
+
+def check_number(name: str, value: object, least: float, most: float) -> float:
+    if isinstance(value, bool) or not (
+        isinstance(value, int | float | np.number) and least <= value <= most
+    ):
+        raise InputError(f"`{name}` must be a number from {least:g} to {most:g}, but is {value!r}.")
+    return float(value)

@@ -46,7 +46,7 @@ def probability(
 
     with run.as_fitted():
         in_sample = shares(simulator.whole)
-        results = intervals.estimate(simulator, shares, in_sample, rows, threads=False)
+        results = intervals.estimate(simulator, shares, in_sample, rows, threads=False).table()
     chance, met = results["mean"]
     remedy = "Raise `rows`, or widen the box."
     if not all(run.columns[places[name]].spec.is_parametric for name in event | condition):

@@ -8,8 +8,8 @@ import pandas as pd
 from jaxcopula._analysis.intervals import Statistic, centring_draws, interval, shrunk
 from jaxcopula._analysis.measure_set import MeasureSet
 from jaxcopula._analysis.measures import simulator_for
-from jaxcopula._analysis.options import MeasureOptions
 from jaxcopula._analysis.simulation import Simulator
+from jaxcopula._analysis.yardstick import Yardstick
 from jaxcopula._numerics.threads import stack_results
 from jaxcopula._runs.run import Run
 from jaxcopula._uncertainty.summaries import widened
@@ -17,9 +17,9 @@ from jaxcopula._uncertainty.summaries import widened
 LEVEL = 0.05
 
 
-def check(run: Run, options: MeasureOptions, draws: int, seed: int) -> pd.DataFrame:
+def check(run: Run, yardstick: Yardstick, draws: int, seed: int) -> pd.DataFrame:
     simulator = simulator_for(run, draws, seed)
-    measure_set = MeasureSet(run, simulator.whole, options)
+    measure_set = MeasureSet(yardstick, simulator.whole)
     measured = functools.partial(measure_set.evaluate, checking=True)
     in_sample = measured(simulator.whole, exact=True)
     with run.as_fitted():

@@ -1,29 +1,45 @@
 """The classes between which units move. A limit is a value, so no tie is split."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxcopula import _limits
 from jaxcopula._analysis.coding import Codebook
 from jaxcopula._analysis.options import MeasureOptions
+from jaxcopula._analysis.panel.calendar import Calendar
 from jaxcopula._errors import InputError
 
 
 class Classes:
     """A quantile that would leave a class empty is dropped, in that column alone."""
 
-    def __init__(self, book: Codebook, counts: np.ndarray, options: MeasureOptions) -> None:
+    def __init__(
+        self, book: Codebook, counts: np.ndarray, options: MeasureOptions, calendar: Calendar
+    ) -> None:
         self._top = book.quantile(counts, 1.0)
         if isinstance(options.classes, int | np.integer):
             shares = np.linspace(0, 1, int(options.classes) + 1)[1:-1]
-            self._all = np.column_stack([book.quantile(counts, share) for share in shares])
+            limits = []
+            if options.zero_class and (book.values <= 0).any():
+                limits.append(np.zeros(len(counts)))
+                counts = counts * (book.values > 0)
+            self._all = np.column_stack(limits + [book.quantile(counts, each) for each in shares])
         else:
-            self._all = np.tile(options.cuts, (len(counts), 1))
+            given: Sequence[object] = [options.classes] * len(counts)
+            if isinstance(options.classes, Mapping):
+                given = calendar.by_column("classes", options.classes)
+            self._all = np.array([options.cuts(own) for own in given])
             self._top = np.full(len(counts), np.inf)
-        self.cuts = [self._all[j, self._kept([j])] for j in range(len(counts))]
+        kept = [self._kept([j]) for j in range(len(counts))]
+        self.cuts = [self._all[j, own] for j, own in enumerate(kept)]
+        self.are_alike = all(own == kept[0] for own in kept)  # so a number means one class in all
         self.most = max(map(len, self.cuts)) + 1
+
+    def of(self, values: Float[np.ndarray, "column place"]) -> Int[np.ndarray, "column place"]:
+        """Each value's class, from 0."""
+        return np.array([*map(np.searchsorted, self.cuts, values)])
 
     def _kept(self, columns: list[int]) -> list[int]:
         """Which of the limits leave no class empty in any of these columns."""

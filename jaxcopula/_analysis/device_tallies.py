@@ -1,6 +1,7 @@
 """The `Tallies` of a simulated table that lies on an accelerator, in one compiled call.
 
-Such a table has no gaps and no weights. Only sums over its rows come back to the host.
+Such a table has no gaps and no weights. Only sums over its rows come back to the host, and each
+row's long-run income.
 """
 
 import math
@@ -10,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from jaxcopula._analysis import dynamics
+from jaxcopula._analysis.dynamics import ByValue, Dynamics, Plan
 from jaxcopula._numerics.programs import program
 
 
@@ -18,6 +21,7 @@ class Wanted(NamedTuple):
     row_pairs: int  # about how many Kendall's tau compares
     windows: tuple[tuple[int, ...], ...]  # each one's columns
     cutoff: float  # the share of a window's periods in poverty that makes it chronic
+    plan: Plan | None  # for a panel of amounts
 
 
 @program
@@ -28,7 +32,8 @@ def tally(
     type_of: Array,
     poor: Array,
     gaps: Array,
-) -> tuple[Array, ...]:
+    by_value: ByValue | None,
+) -> tuple[Array | Dynamics | None, ...]:
     """`codes` index the flattened (column, place) of `type_of`, `poor` and each of `gaps`."""
     counts = jnp.bincount(codes.ravel(), length=type_of.size).reshape(type_of.shape)
     first, second = jnp.array(wanted.pairs, jnp.int32).reshape(-1, 2).T
@@ -39,12 +44,16 @@ def tally(
         _chronic_poverty(codes[jnp.array(window)], poor, gaps, wanted.cutoff)
         for window in wanted.windows
     ]
+    paths = None
+    if wanted.plan is not None and by_value is not None:
+        paths = dynamics.sums(wanted.plan, codes, by_value, None)
     return (
         counts,
         _cosines(_centred_ranks(counts).ravel()[codes], first, second),
         _cosines(_signs(codes, wanted.row_pairs), first, second),
         joint.reshape(len(first), types, types),
         jnp.array(chronic).reshape(len(chronic), 1 + len(gaps)),
+        paths,
     )
 
 

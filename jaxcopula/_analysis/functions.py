@@ -39,7 +39,7 @@ def of_function(
     statistic = _Statistic(named, simulator.whole)
     with run.as_fitted():
         in_sample = statistic(simulator.whole)
-        results = intervals.estimate(simulator, statistic, in_sample, rows, threads=False)
+        results = intervals.estimate(simulator, statistic, in_sample, rows, threads=False).table()
         results.index = statistic.index
         return results, reach.doubts(simulator, statistic, results, size)
 

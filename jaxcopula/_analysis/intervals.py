@@ -2,10 +2,11 @@
 
 import warnings
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Real
+from jaxtyping import Bool, Float, Real
 
 from jaxcopula import _limits
 from jaxcopula._analysis.coding import Coded
@@ -17,15 +18,34 @@ from jaxcopula._validate import check_count
 Statistic = Callable[[Coded], np.ndarray]
 _ROWS_A_ROOT = 400
 _FRESH_TABLES = 24
+_TAIL = 0.025
 
 
 def interval(draws: Real[np.ndarray, "draw result"]) -> Float[np.ndarray, "3 result"]:
     """The mean and the 2.5% and 97.5% points of each result; NaN if most of its draws are."""
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         # This rule leaves 2.5% beyond each end on average, however few the draws.
-        ends = np.nanquantile(draws, [0.025, 0.975], axis=0, method="weibull")
+        ends = np.nanquantile(draws, [_TAIL, 1 - _TAIL], axis=0, method="weibull")
         found = np.vstack([np.nanmean(draws, axis=0), ends])
     return np.where(np.isnan(draws).mean(0) > 0.5, np.nan, found)
+
+
+class Draws(NamedTuple):
+    """A statistic under the model, in the sample, and in the sample's bootstrap."""
+
+    model: Float[np.ndarray, "draw result"]
+    in_sample: Float[np.ndarray, " result"]
+    bootstrap: Float[np.ndarray, "draw result"]
+
+    def table(self, is_unbounded: Bool[np.ndarray, " result"] | bool = False) -> pd.DataFrame:
+        """A result that `is_unbounded` has no interval if its undefined draws would fill a tail."""
+        model, sample = (
+            np.where(is_unbounded & (np.isnan(x).mean(0) > _TAIL), np.nan, interval(x))
+            for x in (self.model, self.bootstrap)
+        )
+        ends = np.where(np.isnan(self.in_sample), np.nan, sample[1:])
+        names = ["mean", "lower_95", "upper_95", "sample", "sample_lower_95", "sample_upper_95"]
+        return pd.DataFrame(np.vstack([model, self.in_sample, ends]).T, columns=names)
 
 
 def centring_draws(simulator: Simulator) -> range:
@@ -56,7 +76,7 @@ def estimate(
     in_sample: np.ndarray,
     rows: int | None,
     threads: bool,
-) -> pd.DataFrame:
+) -> Draws:
     """`in_sample` is the statistic's value in the sample. `threads` says that it is thread-safe.
 
     All draws share their random numbers, so simulation noise moves the interval and hardly widens
@@ -83,7 +103,5 @@ def estimate(
         fresh = np.array(each(lambda d: statistic(simulator.population(d, size, d + 1)), repeated))
     values = shared + np.nan_to_num(interval(fresh - rough)[0])
     values = in_range_of(np.vstack([shared, fresh]), values)
-    names = ["mean", "lower_95", "upper_95", "sample", "sample_lower_95", "sample_upper_95"]
-    model, sample = (interval(widened(x, simulator.design.widening)) for x in (values, bootstrap))
-    ends = np.where(np.isnan(in_sample), np.nan, sample[1:])
-    return pd.DataFrame(np.vstack([model, in_sample, ends]).T, columns=names)
+    widening = simulator.design.widening
+    return Draws(widened(values, widening), in_sample, widened(bootstrap, widening))

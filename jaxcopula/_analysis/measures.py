@@ -1,11 +1,16 @@
 """The built-in measures of a fit."""
 
+from typing import NamedTuple
+
 import pandas as pd
 
 from jaxcopula._analysis import intervals
+from jaxcopula._analysis.coding import Coded
 from jaxcopula._analysis.measure_set import MeasureSet
 from jaxcopula._analysis.options import MeasureOptions
+from jaxcopula._analysis.panel.calendar import Calendar
 from jaxcopula._analysis.simulation import GeneralSimulator, Simulator
+from jaxcopula._analysis.yardstick import Yardstick
 from jaxcopula._runs.run import Run
 from jaxcopula._validate import check_count
 
@@ -19,19 +24,35 @@ def simulator_for(run: Run, draws: int, seed: int) -> Simulator:
         return (Simulator if run.dataset.is_plain else GeneralSimulator)(run, int(draws), int(seed))
 
 
-def built_in(run: Run, options: MeasureOptions, draws: int, seed: int) -> pd.DataFrame:
+def calendar_of(run: Run) -> Calendar:
+    return Calendar.of(run.dataset, run.periods, run.spec)
+
+
+def yardstick_of(run: Run, options: MeasureOptions) -> Yardstick:
+    return Yardstick(calendar_of(run), Coded.of(run.values, run.dataset.data.weights), options)
+
+
+class Measured(NamedTuple):
+    draws: intervals.Draws
+    index: pd.MultiIndex
+    yardstick: Yardstick
+
+    def table(self) -> pd.DataFrame:
+        results = self.draws.table(MeasureSet.is_unbounded(self.index))
+        results.index = self.index
+        results.attrs = self.yardstick.described()
+        return results
+
+
+def built_in(run: Run, yardstick: Yardstick, draws: int, seed: int) -> Measured:
     simulator = simulator_for(run, draws, seed)
-    measure_set = MeasureSet(run, simulator.whole, options)
+    measure_set = MeasureSet(yardstick, simulator.whole)
     in_sample = measure_set.evaluate(simulator.whole, exact=True)
     with run.as_fitted():
-        results = intervals.estimate(
+        found = intervals.estimate(
             simulator, measure_set.evaluate, in_sample, rows=None, threads=True
         )
-    results.index = measure_set.index(checking=False)
-    if measure_set.is_panel:
-        classes = measure_set.class_limits().to_dict("index")
-        results.attrs = {"classes": classes, "line": measure_set.line, "cutoff": measure_set.cutoff}
-    return results
+    return Measured(found, measure_set.index(checking=False), yardstick)
 
 
 def unlike_sample(run: Run) -> list[str]:

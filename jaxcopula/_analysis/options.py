@@ -1,38 +1,51 @@
-"""The settings of the measures. All but a window's names can be checked with no table."""
+"""The settings of the measures. All but the names of periods can be checked with no table."""
 
 import dataclasses
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any, Self, TypeGuard
 
 import numpy as np
+import pandas as pd
 
+from jaxcopula._analysis.panel.calendar import Calendar
 from jaxcopula._errors import InputError, suggest
-from jaxcopula._validate import check_count
+from jaxcopula._validate import check_count, check_flags, check_number
 
+RELATIVE = "relative"
 _MOST_CLASSES = 10**9  # each quantile takes over 100 bytes, even if it leaves its class empty
+
+ClassLimits = int | Sequence[float] | Mapping[Hashable, Sequence[float]]
+Line = float | str | Mapping[Hashable, float] | None
 
 
 @dataclasses.dataclass(frozen=True)
 class MeasureOptions:
     """The keywords of `Fit.measures`, which documents them."""
 
-    classes: int | Sequence[float] = 5
-    line: float | None = None
+    classes: ClassLimits = 5
+    line: Line = None
     cutoff: float = 0.5
     alpha: float | Sequence[float] = (0, 1, 2)
     windows: Sequence[tuple[Hashable, Hashable]] | None = None
+    lags: int | Sequence[int] | None = None
+    zero_class: bool = False
+    discount: float = 0.0
 
     def __post_init__(self) -> None:
-        if not _is_list(self.classes):
+        if isinstance(self.line, pd.Series):
+            object.__setattr__(self, "line", self.line.to_dict())
+        check_flags(zero_class=self.zero_class)
+        if isinstance(self.classes, Mapping):
+            if len({len(self.cuts(own)) for own in self.classes.values()}) != 1:
+                raise InputError("`classes` must give every period the same number of limits.")
+        elif _is_list(self.classes):
+            self.cuts(self.classes)
+        else:
             check_count("classes", self.classes, least=2, most=_MOST_CLASSES)
-        elif not self.cuts or (np.diff(self.cuts) <= 0).any():
-            raise InputError(
-                f"`classes` must be a count, or rising upper limits, not {self.classes!r}."
-            )
-        _number("cutoff", self.cutoff, 0, 1)
-        if self.line is not None:
-            _number("line", self.line, 1e-300, 1e300)
-        self.alphas  # noqa: B018 - which checks them
+        check_number("cutoff", self.cutoff, 0, 1)
+        check_number("discount", self.discount, 0, 1)
+        self._check_line()
+        _ = self.alphas, self.listed_lags  # which checks them
         windows = self.windows
         if windows is not None and not (
             _is_list(windows) and all(_is_list(each) and len(each) == 2 for each in windows)
@@ -47,42 +60,60 @@ class MeasureOptions:
         return cls(**given)
 
     @property
-    def cuts(self) -> list[float]:
-        """The classes' upper limits, or none if `classes` is a count."""
-        given = self.classes
-        return [_number("classes", x, -1e300, 1e300) for x in given] if _is_list(given) else []
+    def names_periods(self) -> bool:
+        """Whether some setting can be checked only against a table."""
+        by_period = isinstance(self.classes, Mapping) or isinstance(self.line, Mapping)
+        return by_period or self.windows is not None or self.lags is not None
+
+    def check_against(self, calendar: Calendar) -> None:
+        """Refuse a period or a lag that the table does not have."""
+        calendar.windows(self.windows)
+        calendar.pairs(self.listed_lags)
+        for name, given in {"classes": self.classes, "line": self.line}.items():
+            if isinstance(given, Mapping):
+                calendar.by_column(name, given)
+
+    def cuts(self, given: object) -> list[float]:
+        """One list of the classes' upper limits, with that of any class of zeros."""
+        listed = given if _is_list(given) else []
+        cuts = [check_number("classes", x, -1e300, 1e300) for x in listed]
+        if not cuts or (np.diff(cuts) <= 0).any():
+            raise InputError(f"`classes` must be a count, or rising upper limits, not {given!r}.")
+        if self.zero_class and cuts[0] <= 0:
+            raise InputError(
+                f"With `zero_class`, the limits in `classes` must be positive, but one is "
+                f"{cuts[0]:g}. Leave it out."
+            )
+        return [0.0, *cuts] if self.zero_class else cuts
 
     @property
     def alphas(self) -> list[float]:
         given = self.alpha if _is_list(self.alpha) else [self.alpha]
-        return [_number("alpha", alpha, 0, 100) for alpha in given]
+        return [check_number("alpha", alpha, 0, 100) for alpha in given]
 
-    def spans(self, periods: list[str]) -> dict[str, slice]:
-        """Each window's places among the periods, by its name."""
-        found = {}
-        for window in [(periods[0], periods[-1])] if self.windows is None else self.windows:
-            first, last = map(str, window)
-            for name in first, last:
-                if name not in periods:
-                    raise InputError(
-                        f"A window names {name!r}, which is no period. {suggest(name, periods)}"
-                    )
-            if periods.index(first) > periods.index(last):
-                raise InputError(
-                    f"The window from {first} to {last} runs backwards. Swap its ends."
-                )
-            found[f"{first} to {last}"] = slice(periods.index(first), periods.index(last) + 1)
-        return found
+    @property
+    def listed_lags(self) -> list[int] | None:
+        if self.lags is None:
+            return None
+        given: list[Any] = list(self.lags) if _is_list(self.lags) else [self.lags]
+        if not given:
+            raise InputError("`lags` is empty. List some, as in (1, 5), or leave it out.")
+        for lag in given:
+            check_count("lags", lag, least=1)
+        return sorted(set(map(int, given)))
+
+    def _check_line(self) -> None:
+        line = self.line
+        if _is_list(line) and not isinstance(line, Mapping):
+            raise InputError(f"`line` must be a number, or a dict by period, but is {line!r}.")
+        if isinstance(line, str):
+            if line != RELATIVE:
+                raise InputError(f"`line` must be a number or {RELATIVE!r}, but is {line!r}.")
+        elif line is not None:
+            for each in line.values() if isinstance(line, Mapping) else [line]:
+                check_number("line", each, 1e-300, 1e300)
 
 
 def _is_list(value: object) -> TypeGuard[Collection[object]]:
     """An array with no axes is a collection by its type, but cannot be iterated over."""
     return isinstance(value, Collection) and np.iterable(value) and not isinstance(value, str)
-
-
-def _number(name: str, value: object, least: float, most: float) -> float:
-    if isinstance(value, bool) or not (
-        isinstance(value, int | float | np.number) and least <= value <= most
-    ):
-        raise InputError(f"`{name}` must be a number from {least:g} to {most:g}, but is {value!r}.")
-    return float(value)

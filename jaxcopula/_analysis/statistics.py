@@ -1,17 +1,30 @@
 """The measures themselves, each a function of one coded table. An undefined one is NaN."""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy  # which loads the slow `scipy.stats` when it is first used
 from jaxtyping import Bool, Float, Int, Real
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import ArrayLike
 
 _PAIRS_TOGETHER = 28  # of columns, whose ranks go into one matrix product
 _CACHED_CELLS = 1 << 16
 _CACHED_COMPARISONS = 1 << 19  # of rows, which are made together
 _SHORT_ROWS = 2500  # up to which all pairs of rows may be compared
 _MOST_COMPARISONS = 1 << 27
+
+
+class Measure(NamedTuple):
+    name: str
+    wheres: Sequence[str]  # the columns, pairs or windows over which it was taken
+    values: Float[np.ndarray, " where"]
+
+
+def ratio(above: ArrayLike, below: ArrayLike, least: float = 0.0) -> Any:
+    """NaN unless the divisor is over `least`."""
+    return np.divide(above, np.where(np.greater(below, least), below, np.nan))
 
 
 def row_products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -162,7 +175,7 @@ def shorrocks(moved: Real[np.ndarray, "pair level level"], is_class: np.ndarray)
     return np.where(classes > 1, (classes - staying.sum(1)) / (classes - 1), np.nan)
 
 
-def poverty_gaps(values: np.ndarray, line: float, alpha: float) -> np.ndarray:
+def poverty_gaps(values: np.ndarray, line: np.ndarray, alpha: float) -> np.ndarray:
     """`((line - y) / line)**alpha` where `y < line`, and otherwise 0."""
     poor = values < line
     return np.where(poor, (1 - np.where(poor, values, 0.0) / line) ** alpha, 0.0)

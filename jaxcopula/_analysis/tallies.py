@@ -8,9 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Real, UInt
 
-from jaxcopula._analysis import statistics
+from jaxcopula._analysis import dynamics, statistics
 from jaxcopula._analysis.coding import Codebook, Coded
 from jaxcopula._analysis.device_tallies import Wanted, tally
+from jaxcopula._analysis.dynamics import ByValue, Dynamics
+from jaxcopula._analysis.yardstick import Yardstick
 
 
 class Tallies(NamedTuple):
@@ -19,6 +21,7 @@ class Tallies(NamedTuple):
     tau: Float[np.ndarray, " pair"]
     joint: Real[np.ndarray, "pair type type"]
     chronic: Float[np.ndarray, "window measure"]  # the headcount, then each of Foster's measures
+    dynamics: Dynamics | None
 
 
 class Types(NamedTuple):
@@ -42,6 +45,11 @@ class Lookups(NamedTuple):
     type_of: UInt[np.ndarray, "column place"]
     types: Types
     gaps: dict[float, np.ndarray]  # the poverty gaps, by their power
+    poor: Bool[np.ndarray, "column place"]
+    by_value: ByValue | None
+
+
+Placed = tuple[Array, Array, Array, ByValue | None]
 
 
 @dataclasses.dataclass
@@ -49,30 +57,31 @@ class Tallier:
     """Tallies a table where it lies: on the host, or on an accelerator."""
 
     wanted: Wanted
-    cuts: list[np.ndarray]  # each column's limits between classes
-    tails: list[np.ndarray]  # the columns' limits of the lower tail, and of the upper
-    line: float
+    yardstick: Yardstick
     alphas: list[float]
 
     def __post_init__(self) -> None:
         self._known = weakref.WeakKeyDictionary[Codebook, Lookups]()
-        self._placed = weakref.WeakKeyDictionary[Codebook, tuple[Array, Array, Array]]()
+        self._placed = weakref.WeakKeyDictionary[Codebook, Placed]()
 
     def lookups(self, book: Codebook) -> Lookups:
         if book not in self._known:
             values = book.values
             zero = values == 0
-            low, high = self.tails
-            bits = np.array([*map(np.searchsorted, self.cuts, values)])
+            low, high = self.yardstick.tails
+            lines = self.yardstick.lines[:, None]
+            bits = self.yardstick.classes.of(values)
             for flag in ~np.isnan(values), zero, values > 0, values <= low, values >= high:
                 bits = 2 * bits + flag
             present = np.bincount(bits.ravel()) > 0
             distinct = np.flatnonzero(present)
             types = Types(distinct >> 5, *((distinct >> bit) & 1 for bit in range(4, -1, -1)))
-            gaps = {a: statistics.poverty_gaps(values, self.line, a) for a in self.alphas}
+            gaps = {a: statistics.poverty_gaps(values, lines, a) for a in self.alphas}
             small = np.min_scalar_type(len(distinct) ** 2)  # it must hold a pair of types
             type_of = (present.cumsum() - 1).astype(small)[bits]
-            self._known[book] = Lookups(zero, type_of, types, gaps)
+            plan = self.wanted.plan
+            by_value = None if plan is None else ByValue.of(values, self.yardstick, plan)
+            self._known[book] = Lookups(zero, type_of, types, gaps, values < lines, by_value)
         return self._known[book]
 
     def tally(self, table: Coded, exact: bool) -> Tallies:
@@ -81,29 +90,33 @@ class Tallier:
         size = len(lookups.types.seen)
         if isinstance(table.codes, jax.Array):
             placed = self._on_device(table.book)
-            sums = jax.device_get(tally(self.wanted, size, table.codes, *placed))
-            return Tallies(*(part.astype(float) for part in sums))
+            sums = tally(self.wanted, size, table.codes, *placed)
+            return Tallies(*jax.tree.map(lambda part: part.astype(float), jax.device_get(sums)))
         counts = table.counts()
         is_whole = counts.sum() == table.codes.size and table.weights is None
         seen = None if is_whole else table.seen
         windows = self.wanted.windows
         chronic = np.array([self._chronic_poverty(table, seen, each) for each in windows])
         if not self.wanted.pairs:
-            return Tallies(counts, np.zeros(0), np.zeros(0), np.zeros((0, size, size)), chronic)
+            no_pairs = np.zeros(0), np.zeros(0), np.zeros((0, size, size))
+            return Tallies(counts, *no_pairs, chronic, None)
         row_pairs = None if exact else self.wanted.row_pairs
         rho, tau = self._rank_correlations(table, seen, counts, row_pairs)
         types = lookups.type_of.take(table.codes)
         first, second = np.transpose(self.wanted.pairs)
         both = types[first] * size + types[second]
         joint = [np.bincount(each, table.weights, size**2) for each in both]
-        return Tallies(counts, rho, tau, np.reshape(joint, (-1, size, size)), chronic)
+        paths = None
+        if self.wanted.plan is not None and lookups.by_value is not None:
+            paths = dynamics.sums(self.wanted.plan, table.codes, lookups.by_value, table.weights)
+        return Tallies(counts, rho, tau, np.reshape(joint, (-1, size, size)), chronic, paths)
 
-    def _on_device(self, book: Codebook) -> tuple[Array, Array, Array]:
+    def _on_device(self, book: Codebook) -> Placed:
         if book not in self._placed:
             lookups = self.lookups(book)
             gaps = np.reshape([*lookups.gaps.values()], (-1, *book.values.shape))
             type_of = lookups.type_of.astype(np.int32)
-            self._placed[book] = jax.device_put((type_of, book.values < self.line, gaps))
+            self._placed[book] = jax.device_put((type_of, lookups.poor, gaps, lookups.by_value))
         return self._placed[book]
 
     def _rank_correlations(
@@ -132,7 +145,7 @@ class Tallier:
         counted = np.ones(table.rows) if table.weights is None else table.weights
         if seen is not None:
             counted = counted * seen[periods].all(0)
-        poor = (table.book.values < self.line).take(codes)
+        poor = self.lookups(table.book).poor.take(codes)
         chronic = statistics.is_chronic(poor, self.wanted.cutoff)
         shares = counted[chronic] / counted.sum()
         undefined = 0 / counted.sum()  # NaN if no row has all of the window

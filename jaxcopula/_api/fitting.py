@@ -1,14 +1,17 @@
-"""`jaxcopula.fit`, whose keywords are the fields of `Settings`."""
+"""`jaxcopula.fit` and `fit_groups`, whose keywords are the fields of `Settings`."""
 
 import functools
 import inspect
 import textwrap
-from collections.abc import Callable
-from typing import Concatenate, ParamSpec
+from collections.abc import Callable, Hashable
+from typing import Any, Concatenate, ParamSpec
 
 import pandas as pd
 
+from jaxcopula._api.groups import GroupFits
 from jaxcopula._api.result import Fit
+from jaxcopula._data.columns import as_frame
+from jaxcopula._fit import groups
 from jaxcopula._fit.fitting import fit_run
 from jaxcopula._fit.settings import Settings, uses
 
@@ -65,3 +68,32 @@ def fit(frame: pd.DataFrame, settings: Settings) -> Fit:
     <Fit of clayton to 300 rows and 2 columns: maximum likelihood, converged>
     """
     return Fit(fit_run(frame, settings))
+
+
+def fit_groups(frame: pd.DataFrame, by: Hashable | list[Hashable], **settings: Any) -> GroupFits:
+    """Fit one model to each group of a table's rows. The fits share their compiled code.
+
+    Parameters
+    ----------
+    frame
+        A table, as for `fit`.
+    by
+        The column that holds each row's group, or a list of several. In a long table, a unit must
+        stay in one group.
+    **settings
+        The keywords of `fit`. With `out`, each group has a run folder within that one.
+
+    Returns
+    -------
+    GroupFits
+        A mapping from each group to its `Fit`. A group that is too small to fit, or that cannot be
+        fitted for another reason, is named in a warning and in `skipped`.
+
+    Examples
+    --------
+    >>> u = jc.Clayton(2.0).sample(jax.random.key(0), 300, 2)
+    >>> frame = pd.DataFrame(u, columns=["pay", "tips"]).assign(sex=["f", "m"] * 150)
+    >>> jc.fit_groups(frame, by="sex", copula="clayton", method="ml")
+    <GroupFits by sex: f; m>
+    """
+    return GroupFits(groups.fit_groups(as_frame(frame), by, Settings(**settings)))

@@ -1,4 +1,4 @@
-"""`Fit`, the result of fitting, and `load`."""
+"""`Fit`, the result of fitting."""
 
 import copy
 import dataclasses
@@ -15,7 +15,8 @@ import xarray as xr
 
 from jaxcopula import _limits
 from jaxcopula._analysis import boxes, checks, functions, imputation, measures, prediction
-from jaxcopula._analysis.options import MeasureOptions
+from jaxcopula._analysis.options import ClassLimits, Line, MeasureOptions
+from jaxcopula._analysis.panel import forecasting
 from jaxcopula._cells.cells import Cells, Steps
 from jaxcopula._copulas.base import Copula
 from jaxcopula._copulas.mixture import Mixture
@@ -24,7 +25,6 @@ from jaxcopula._errors import FitWarning, InputError
 from jaxcopula._files import as_path, sole_writer
 from jaxcopula._fit.settings import Settings
 from jaxcopula._loaded import importing
-from jaxcopula._margins.family import Margin
 from jaxcopula._numerics.arrays import as_float
 from jaxcopula._numerics.programs import brief_program
 from jaxcopula._runs import storage
@@ -305,32 +305,86 @@ class Fit:
         with self._run.as_fitted():
             return imputation.impute(self._run, frame, draws, np.random.default_rng(seed))
 
+    def forecast(
+        self,
+        frame: pd.DataFrame,
+        periods: int = 1,
+        draws: int = 100,
+        seed: int = 0,
+        *,
+        growth: float = 0.0,
+    ) -> list[pd.DataFrame]:
+        """Copies of a panel with its next periods added, each unit's drawn given its own history.
+
+        The copula must know time: hidden_markov, or gaussian or student_t with ar1 or panel.
+
+        Parameters
+        ----------
+        frame
+            A table with the fit's columns, which may have gaps. They are left as they are.
+        periods
+            How many to add, each one step of time after the last.
+        draws, seed
+            The number of copies, and the seed that fixes them.
+        growth
+            Every future period has the last period's margin, with its values raised at this rate a
+            period: 0.02 is 2%. The share of zeros stays as it was.
+
+        Returns
+        -------
+        list of DataFrame
+            Each has a posterior draw of its own. A wide table gains columns, which continue its
+            names, and a long one gains rows.
+
+        Examples
+        --------
+        >>> in_time = jc.fit(frame, copula="gaussian(ar1)", method="ml")
+        >>> list(in_time.forecast(frame, periods=2, draws=10)[0])
+        ['y2020', 'y2021', 'y2022', 'y2023']
+        """
+        tables, doubts = forecasting.forecast(self._run, frame, periods, draws, growth, seed)
+        for doubt in doubts:
+            warnings.warn(doubt, FitWarning, stacklevel=2)
+        return tables
+
     def measures(
         self,
         *,
-        classes: int | Sequence[float] = MeasureOptions.classes,
-        line: float | None = None,
+        classes: ClassLimits = MeasureOptions.classes,
+        line: Line = None,
         cutoff: float = MeasureOptions.cutoff,
         alpha: float | Sequence[float] = MeasureOptions.alpha,
         windows: Sequence[tuple[Hashable, Hashable]] | None = None,
+        lags: int | Sequence[int] | None = None,
+        zero_class: bool = False,
+        discount: float = MeasureOptions.discount,
         draws: int = 400,
         seed: int = 0,
     ) -> pd.DataFrame:
-        """Descriptives and rank correlations and, for a panel, transitions, mobility and poverty.
+        """Descriptives, inequality and dependence; for a panel, mobility, spells and poverty too.
 
         Parameters
         ----------
         classes
-            The number of quantile classes, or their upper limits. A tie is never split, so there
-            may be fewer.
+            The number of quantile classes, their upper limits, or a dict of those by period. A tie
+            is never split, so there may be fewer.
         line
-            A value strictly below it is poor. By default, 60% of the median positive value.
+            A value strictly below it is poor. By default, 60% of the median positive value. A dict
+            gives each period its own, and "relative" takes 60% of each period's own median.
         cutoff
             The share of a window's periods in poverty that makes it chronic.
         alpha
             The powers of the poverty gap.
         windows
-            The first and last period of each window for chronic poverty; by default, all periods.
+            The first and last period of each window for chronic poverty and long-run inequality; by
+            default, all periods.
+        lags
+            How many steps of time lie between the periods that are compared, such as `(1, 5)`. By
+            default each period is compared with the next.
+        zero_class
+            Whether zero is a class of its own, below the `classes` of the positive values.
+        discount
+            The rate a step at which later periods count for less in long-run income.
         draws, seed
             The number of simulated tables, and the seed that fixes them.
 
@@ -345,8 +399,9 @@ class Fit:
         >>> fit.measures(classes=3, draws=40).loc["shorrocks"].index.tolist()
         ['y2020, y2021']
         """
-        options = MeasureOptions(classes, line, cutoff, alpha, windows)
-        return self._with_doubts(measures.built_in(self._run, options, draws, seed), [])
+        options = MeasureOptions(classes, line, cutoff, alpha, windows, lags, zero_class, discount)
+        yardstick = measures.yardstick_of(self._run, options)
+        return self._with_doubts(measures.built_in(self._run, yardstick, draws, seed).table(), [])
 
     def measure(
         self,
@@ -434,7 +489,8 @@ class Fit:
         >>> fit.checks(draws=40).loc["spearman", ["sample", "mean", "misfit"]].shape
         (1, 3)
         """
-        return checks.check(self._run, MeasureOptions.of(options), draws, seed)
+        yardstick = measures.yardstick_of(self._run, MeasureOptions.of(options))
+        return checks.check(self._run, yardstick, draws, seed)
 
     def without_atoms(self, *, progress: bool = False) -> "Fit":
         """Fit again with each mixed column taken as continuous, to show what that costs.
@@ -487,9 +543,10 @@ class Fit:
         Parameters
         ----------
         name
-            margins, traces, posteriors, correlations, measures or checks.
+            margins, traces, posteriors, correlations, distributions, pairs, measures or checks. A
+            panel also has mobility, transitions and dynamics.
         **options
-            For the last two, the settings of the method of that name.
+            For the last five, the settings of `measures`. `mobility` takes no `draws` or `seed`.
 
         Returns
         -------
@@ -500,21 +557,21 @@ class Fit:
         --------
         >>> fit.plot("margins").savefig("margins.png")
         """
-        from jaxcopula._report import plots
+        from jaxcopula._report import figures, plots
 
-        of_run = {"margins": plots.margins, "traces": plots.traces}
-        of_run |= {"posteriors": plots.posteriors, "correlations": plots.correlations}
-        check_choice("plot", name, [*of_run, "measures", "checks"])
-        if name in of_run:
-            if options:
-                raise InputError(
-                    f"The plot {name!r} takes no settings. Leave out `{min(options)}`."
-                )
-            return of_run[name](self._run)
-        MeasureOptions.of({key: x for key, x in options.items() if key not in ("draws", "seed")})
+        check_choice(
+            "plot", name, [*figures.OF_THE_FIT, *figures.OF_THE_DATA, "measures", "checks"]
+        )
+        settings, simulation = figures.settings_for(name, options)
+        chosen = MeasureOptions.of(settings)
+        if name in figures.OF_THE_FIT:
+            return figures.OF_THE_FIT[name](self._run)
         if name == "measures":
             return plots.measures(self.measures(**options))
-        return plots.checks(self.checks(**options))
+        if name == "checks":
+            return plots.checks(self.checks(**options))
+        yardstick = measures.yardstick_of(self._run, chosen)
+        return figures.of_the_data(name, {"": self._run}, yardstick, **simulation)
 
     def report(
         self,
@@ -524,7 +581,7 @@ class Fit:
         without_atoms: "Fit | None" = None,
         **options: object,
     ) -> Path:
-        """Write `report.html` and `tables/`, replacing an earlier report.
+        """Write `report.html`, `tables/` and `figures/`, replacing an earlier report.
 
         Parameters
         ----------
@@ -622,28 +679,3 @@ def _mixtures_at(template: Mixture, free: jax.Array) -> Mixture:
 
 class _NotMaximised(InputError, AttributeError):
     """An AttributeError too, so that `hasattr` and tab completion work."""
-
-
-def load(folder: str | os.PathLike[str], *, families: Sequence[Margin | Copula] = ()) -> Fit:
-    """Read a fit that `Fit.save` or the command line wrote.
-
-    Parameters
-    ----------
-    folder
-        The run folder.
-    families
-        Any margins and copulas of your own that the fit used, as objects with any values. A run
-        holds no code, so without them it gives its estimates but cannot predict.
-
-    Returns
-    -------
-    Fit
-        As it was saved.
-
-    Examples
-    --------
-    >>> fit.save("kept", report=False)
-    >>> jc.load("kept").spec
-    'clayton'
-    """
-    return Fit(storage.read(as_path(folder, "folder"), families))

@@ -50,6 +50,7 @@ class Simulation(_Section):
 
 
 _KEYS: dict[str, Any] = {name: (use.key, None) for name, use in uses("fit").items() if use.key}
+_KEYS["by"] = (str | list[str], None)
 Fitting = pydantic.create_model("Fitting", __base__=_Section, **_KEYS)
 
 
@@ -61,15 +62,19 @@ class Comparing(_Section):
 
 
 class Reporting(_Section):
-    classes: int | list[float] | None = None
-    line: float | None = None
+    classes: int | list[float] | dict[str, list[float]] | None = None
+    line: float | str | dict[str, float] | None = None
     cutoff: float | None = None
     alpha: float | list[float] | None = None
     windows: list[list[str]] | None = None
+    lags: int | list[int] | None = None
+    zero_class: bool | None = None
+    discount: float | None = None
+    reference: str | None = None
     without_atoms: bool = False
 
     def options(self) -> dict[str, object]:
-        """Those of the measures that are given."""
+        """The keywords of a `report` that are given."""
         return self.model_dump(exclude_none=True, exclude={"without_atoms"})
 
 

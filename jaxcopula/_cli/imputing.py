@@ -1,12 +1,15 @@
-"""The work behind `jaxcopula impute`."""
+"""The work behind `jaxcopula impute` and `forecast`, which write copies of a user's table."""
 
 import dataclasses
 import warnings
+from collections.abc import Hashable
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from jaxcopula._analysis.panel.forecasting import Outlook
+from jaxcopula._api.groups import GroupFits
 from jaxcopula._api.result import Fit
 from jaxcopula._cli import inputs
 from jaxcopula._cli.flags import Reading
@@ -16,38 +19,84 @@ from jaxcopula._errors import FitWarning, InputError
 from jaxcopula._reading.numbers import TRUTHS
 from jaxcopula._reading.options import ReadOptions
 from jaxcopula._reading.reader import read
-from jaxcopula._runs import storage
+from jaxcopula._runs import groups, storage
+from jaxcopula._runs.run import Run
 
 
 def impute_file(run: Path, table: Path, out: Path, draws: int, seed: int, reading: Reading) -> None:
-    """A column that is not modelled keeps its very text. So do the cells of one that is, unless
-    they are imputed or are no plain numbers."""
     stored = storage.read(run)
-    long = stored.dataset.long
+    frame, text = _read(table, stored, reading, [], "imputation")
+    _write(Fit(stored).impute(frame, draws, seed), frame, text, stored, [], "imputation", out)
+
+
+def forecast_file(
+    run: Path,
+    table: Path,
+    out: Path,
+    periods: int,
+    draws: int,
+    growth: float,
+    seed: int,
+    reading: Reading,
+) -> None:
+    grouped = groups.read(run) if groups.are_in(run) else None
+    stored = storage.read(run) if grouped is None else next(iter(grouped.runs.values()))
+    by = [] if grouped is None else grouped.by
+    frame, text = _read(table, stored, reading, by, "draw")
+    outlook = Outlook.of(stored, frame, periods)
+    for doubt in outlook.doubts:
+        warnings.warn(doubt, FitWarning, stacklevel=1)
+    text = text.loc[outlook.frame.index, outlook.frame.columns].reset_index(drop=True)
+    frame = outlook.frame.reset_index(drop=True)
+    fitted = Fit(stored) if grouped is None else GroupFits(grouped)
+    tables = fitted.forecast(frame, periods, draws, seed, growth=growth)
+    _write(tables, frame, text, stored, by, "draw", out)
+
+
+def _read(
+    table: Path, run: Run, reading: Reading, by: list[Hashable], counter: str
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The table's values, and its cells as they are written. `counter` is to number its copies."""
+    long = run.dataset.long
     options = ReadOptions.of(**inputs.reader_settings(reading))
-    options = dataclasses.replace(options, spared=(long.id, long.time) if long else ())
+    options = dataclasses.replace(options, spared=(*by, long.id, long.time) if long else (*by,))
     frame = read(table, options).reset_index(drop=True)
     with warnings.catch_warnings(action="ignore", category=FitWarning):  # they were given just now
         text = read(table, dataclasses.replace(options, as_written=True))
     text = pd.DataFrame({name: _as_cells(column) for name, column in text.items()})
-    if "imputation" in text:
-        raise InputError(f"{table} has a column 'imputation', which the result needs. Rename it.")
-    modelled = {str(column.name) for column in stored.columns}
+    if counter in text:
+        raise InputError(f"{table} has a column {counter!r}, which the result needs. Rename it.")
+    return frame, text
+
+
+def _write(
+    tables: list[pd.DataFrame],
+    frame: pd.DataFrame,
+    text: pd.DataFrame,
+    run: Run,
+    by: list[Hashable],
+    counter: str,
+    out: Path,
+) -> None:
+    """A column that is not modelled keeps its very text. So do the cells of one that is, unless
+    they are drawn or are no plain numbers."""
+    long = run.dataset.long
+    modelled = {str(column.name) for column in run.columns}
     if long is not None:
         modelled.update(map(str, long.values))
     copies = []
-    for number, filled in enumerate(Fit(stored).impute(frame, draws, seed), 1):
+    for number, filled in enumerate(tables, 1):
         copy = text.reindex(filled.index)
         for name, column in filled.items():
             if name not in copy:
                 copy[name] = _as_cells(column)
             elif str(name) in modelled:
                 copy[name] = _merged(copy[name], column)
-            elif long and name in (long.id, long.time):  # of the rows that were added
+            elif long and name in (long.id, long.time, *by):  # of the rows that were added
                 spelt = dict(zip(frame[name], text[name].astype(object), strict=True))
                 added = column.iloc[len(frame) :].astype(object)
                 copy.loc[added.index, name] = [spelt.get(cell, cell) for cell in added]
-        copy.insert(0, "imputation", number)
+        copy.insert(0, counter, number)
         copies.append(copy)
     write_table(pd.concat(copies), out)
 

@@ -6,14 +6,16 @@ import re
 from collections import Counter
 from collections.abc import Hashable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import pandas as pd
 
 from jaxcopula._cli.config import Config, Data, read_config
 from jaxcopula._cli.flags import Reading
+from jaxcopula._data.columns import pick_columns
 from jaxcopula._errors import InputError
 from jaxcopula._fit import bootstrap
+from jaxcopula._fit.groups import without_labels
 from jaxcopula._fit.settings import OF_THE_TABLE, Settings
 from jaxcopula._reading.options import ReadOptions, split_missing
 from jaxcopula._reading.reader import read
@@ -24,15 +26,24 @@ Value = TypeVar("Value")
 _NO_OUTCOMES = ("id", "time", "survey_weights", "frequency_weights", "clusters", "strata")
 
 
+class Source(NamedTuple):
+    frame: pd.DataFrame
+    config: Config
+    settings: Settings
+    by: list[str]  # the columns that name the groups to fit, if any
+
+
 def read_source(
-    source: Path, reading: Reading, flags: object, groups: str | None = None
-) -> tuple[pd.DataFrame, Config, Settings]:
+    source: Path, reading: Reading, flags: object, groups: str | None = None, by: str | None = None
+) -> Source:
     """The table, the config, and the settings that it and the `flags` give."""
     is_config = source.suffix.lower() == ".toml"
     config = read_config(source) if is_config else Config(data=Data(path=str(source)))
     flagged = given(**vars(flags))
     margins = _once("--margin", [_margin(entry) for entry in flagged.get("margins", [])])
     keywords = config.model_dump(exclude_none=True)["fit"] | flagged
+    configured = keywords.pop("by", [])
+    labels = names(by) if by else [configured] if isinstance(configured, str) else configured
     keywords["margins"] = config.margins | margins
     keywords["prior"] = config.prior | _priors(flagged.get("prior"))
     if config.data:
@@ -44,7 +55,7 @@ def read_source(
             keywords["missing"] = split_missing(how.get("missing", ()))[1]
         if groups is None and config.compare is not None:
             groups = config.compare.groups
-        spared = (groups, *map(keywords.get, _NO_OUTCOMES))
+        spared = (groups, by, *labels, *map(keywords.get, _NO_OUTCOMES))
         path = Path(how.pop("path"))
         frame = read(path, dataclasses.replace(ReadOptions.of(**how), spared=spared))
     else:
@@ -54,12 +65,46 @@ def read_source(
         frame = simulate(config.simulate)
     for key in {"columns", "value"} & set(flagged):
         keywords[key] = [flagged[key]] if flagged[key] in frame else names(flagged[key])
-    return frame, config, Settings(**keywords)
+    return Source(frame, config, Settings(**keywords), [by] if by and by in frame else labels)
 
 
-def origin_of(source: Path, reading: Reading, flags: object, config: Config, out: Path) -> Origin:
+def pooled(source: Source) -> pd.DataFrame:
+    """The table of all the groups together, for a command that fits none of them."""
+    by = [column.name for column in pick_columns(source.frame, source.by)]
+    return without_labels(source.frame, by, source.settings) if by else source.frame
+
+
+def report_options(
+    classes: list[str] | None, line: str | None, alpha: str | None, lags: str | None
+) -> dict[str, object]:
+    """The keywords of `Fit.report`, from the flags that have lists in them."""
+    options: dict[str, object] = {}
+    if classes and "=" in classes[0]:
+        listed = _once("--classes", pairs("--classes", classes))
+        options["classes"] = {name: numbers("--classes", text) for name, text in listed.items()}
+    elif classes:
+        if len(classes) > 1:
+            raise InputError("Give --classes once, or once for each period as PERIOD=LIMITS.")
+        text = classes[0]
+        options["classes"] = int(text) if text.isdecimal() else numbers("--classes", text)
+    if line is not None and "=" in line:
+        lines = _once("--line", pairs("--line", names(line)))
+        options["line"] = {name: _number_or_text(text) for name, text in lines.items()}
+    elif line is not None:
+        options["line"] = _number_or_text(line)
+    if alpha is not None:
+        options["alpha"] = numbers("--alpha", alpha)
+    if lags is not None:
+        options["lags"] = [int(x) if x.is_integer() else x for x in numbers("--lags", lags)]
+    return options
+
+
+def origin_of(
+    source: Path, reading: Reading, flags: object, config: Config, out: Path, by: str | None
+) -> Origin:
     """The flags that say how to read the table, and those that undo a config's own sampling."""
     chosen = given(
+        by=by,
         **vars(reading),
         **{name: vars(flags).get(name) for name in OF_THE_TABLE if name != "missing"},
     )

@@ -37,6 +37,7 @@ def fit(
     /,
     *,
     out: Path,
+    by: str | None = None,
     flags: FitFlags = FitFlags(),
     cpu_devices: int | None = None,
     coordinator: str | None = None,
@@ -55,6 +56,9 @@ def fit(
         override a config.
     out
         The folder to write. It must not hold a run already, unless that is resumed.
+    by
+        A column that holds each row's group, or several as A,B. Each group gets its own model, and
+        the report sets them side by side.
     cpu_devices
         Treat the CPU as this many devices, so that one chain's rows can use several cores.
     coordinator
@@ -74,13 +78,17 @@ def fit(
         hardware.connect(vars(flags)["device"], cpu_devices, coordinator, processes, process)
         cache.keep_compiled_code()
         from jaxcopula._cli import inputs, runs
-        from jaxcopula._runs import storage
+        from jaxcopula._runs import groups, storage
 
-    with storage.claimed(out, bool(vars(flags)["resume"]), writes=not process):
-        frame, config, settings = inputs.read_source(source, reading, flags)
+    claimed = groups.claimed if groups.are_begun(out) else storage.claimed
+    with claimed(out, bool(vars(flags)["resume"]), writes=not process):
+        frame, config, settings, labels = inputs.read_source(source, reading, flags, by=by)
         settings = dataclasses.replace(settings, progress=not quiet)
-        origin = inputs.origin_of(source, reading, flags, config, out)
-        runs.fit_and_report(frame, config, settings, out, origin, report=not no_report)
+        origin = inputs.origin_of(source, reading, flags, config, out, by)
+        if labels:
+            runs.fit_groups_and_report(frame, labels, config, settings, out, origin, not no_report)
+        else:
+            runs.fit_and_report(frame, config, settings, out, origin, report=not no_report)
 
 
 @app.command
@@ -118,7 +126,8 @@ def compare(
     from jaxcopula._cli.config import Comparing
 
     cache.keep_compiled_code()
-    frame, config, settings = inputs.read_source(source, reading, flags, groups)
+    given = inputs.read_source(source, reading, flags, groups)
+    frame, config, settings = inputs.pooled(given), given.config, given.settings
     listed = inputs.specs(",".join(copula)) if copula else None
     flagged = inputs.given(copulas=listed, method=method, folds=folds, groups=groups)
     choices = (config.compare or Comparing()).model_copy(update=flagged)
@@ -130,30 +139,44 @@ def report(
     run: Path,
     /,
     *,
-    classes: str | None = None,
-    line: float | None = None,
+    classes: list[str] | None = None,
+    line: Annotated[str | None, cyclopts.Parameter(allow_leading_hyphen=True)] = None,
     cutoff: float | None = None,
     alpha: str | None = None,
     window: list[str] | None = None,
+    lags: str | None = None,
+    zero_class: Annotated[bool | None, cyclopts.Parameter(negative="--no-zero-class")] = None,
+    discount: float | None = None,
+    reference: str | None = None,
     without_atoms: bool = False,
     quiet: bool = False,
 ) -> None:
-    """Write a run's report.html and tables again. Settings not given stay as they were.
+    """Write a run's report.html, tables and figures again. Settings not given stay as they were.
 
     Parameters
     ----------
     run
         A folder that fit wrote.
     classes
-        The number of quantile classes (5 by default), or their upper limits as 0,10,25.
+        The number of quantile classes (5 by default), or their upper limits as 0,10,25. For
+        limits by period, repeat it as PERIOD=0,10,25.
     line
-        The poverty line. The default is 60% of the median positive value.
+        The poverty line. The default is 60% of the median positive value. For one by period, give
+        PERIOD=LINE,PERIOD=LINE, or relative for 60% of each period's own median.
     cutoff
         The share of periods in poverty that makes it chronic. The default is 0.5.
     alpha
         The powers of the poverty gap. The default is 0,1,2.
     window
-        FIRST,LAST: the periods for chronic poverty. Repeat it for more windows.
+        FIRST,LAST: the periods for chronic poverty and long-run inequality. Repeat it for more.
+    lags
+        The steps of time between the periods that are compared, such as 1,5.
+    zero_class
+        Make zero a class of its own, below the classes of the positive values.
+    discount
+        The rate a period at which long-run income is discounted.
+    reference
+        For a fit by groups, the group from which differences are taken. The default is the first.
     without_atoms
         Also fit the model as if there were no atoms, and show what that costs.
     quiet
@@ -162,13 +185,10 @@ def report(
     from jaxcopula._cli import inputs, runs
 
     cache.keep_compiled_code()
-    options = inputs.given(line=line, cutoff=cutoff)
-    if classes is not None:
-        options["classes"] = (
-            int(classes) if classes.isdecimal() else inputs.numbers("--classes", classes)
-        )
-    if alpha is not None:
-        options["alpha"] = inputs.numbers("--alpha", alpha)
+    options = inputs.report_options(classes, line, alpha, lags)
+    options |= inputs.given(
+        cutoff=cutoff, zero_class=zero_class, discount=discount, reference=reference
+    )
     if window:
         options["windows"] = [inputs.names(text) for text in window]
     runs.report_again(run, options, without_atoms, progress=not quiet)
@@ -244,6 +264,45 @@ def impute(
 
 
 @app.command
+def forecast(
+    run: Path,
+    table: Path,
+    /,
+    *,
+    out: Path,
+    periods: int = 1,
+    draws: int = 100,
+    growth: float = 0.0,
+    seed: int = 0,
+    reading: Reading = Reading(),
+) -> None:
+    """Write copies of a panel with its next periods added, numbered in a first column.
+
+    Parameters
+    ----------
+    run
+        A folder that fit wrote, with or without groups. Its copula must know time.
+    table
+        A table with the run's columns. Its own cells are kept as they are.
+    out
+        The CSV file to write. It must not exist.
+    periods
+        How many to add.
+    draws
+        How many copies.
+    growth
+        Future margins are the last period's, with values raised at this rate a period, as in 0.02.
+    seed
+        The same seed gives the same copies.
+    """
+    from jaxcopula._cli import imputing, inputs
+
+    inputs.check_new_file(out)
+    cache.keep_compiled_code()
+    imputing.forecast_file(run, table, out, periods, draws, growth, seed, reading)
+
+
+@app.command
 def simulate(
     config: Path, /, *, out: Path, rows: int | None = None, seed: int | None = None
 ) -> None:
@@ -294,8 +353,9 @@ def describe(
     from jaxcopula._data import columns, doubts, periods
     from jaxcopula._fit.datasets import dataset_of
 
-    frame, _, settings = inputs.read_source(source, reading, flags)
-    dataset, _ = dataset_of(frame, settings)
+    given = inputs.read_source(source, reading, flags)
+    settings = given.settings
+    dataset, _ = dataset_of(inputs.pooled(given), settings)
     timeline = periods.Timeline.of(dataset, settings.periods)
     for doubt in doubts.table_doubts(dataset, timeline) + timeline.doubts():
         warnings.warn(doubt, FitWarning, stacklevel=1)

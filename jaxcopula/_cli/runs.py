@@ -1,6 +1,7 @@
 """The work behind the commands that fit, compare and report."""
 
 import dataclasses
+from collections.abc import Mapping
 from pathlib import Path
 
 import jax
@@ -9,23 +10,28 @@ import pandas as pd
 from jaxcopula._analysis.assessment import ASSESSORS
 from jaxcopula._analysis.comparison import FOLDS, PAPERS_MODELS, compare
 from jaxcopula._analysis.contest import enter, fingerprint
+from jaxcopula._analysis.measures import calendar_of
 from jaxcopula._analysis.options import MeasureOptions
+from jaxcopula._analysis.panel.calendar import Calendar
+from jaxcopula._api.groups import GroupFits
 from jaxcopula._api.result import Fit
 from jaxcopula._cli import display, hardware, inputs
 from jaxcopula._cli.config import Comparing, Config
 from jaxcopula._cli.study import Study
-from jaxcopula._data.dataset import Dataset
+from jaxcopula._copulas.spec import CopulaSpec
+from jaxcopula._data.columns import pick_columns
 from jaxcopula._data.periods import Timeline, chosen_columns
 from jaxcopula._devices import processes
 from jaxcopula._errors import InputError
 from jaxcopula._files import sole_writer, write_whole
 from jaxcopula._fit.datasets import dataset_of
 from jaxcopula._fit.fitting import fit_run
+from jaxcopula._fit.groups import fit_groups, without_labels
 from jaxcopula._fit.prepare import applied
 from jaxcopula._fit.progress import shown_if
 from jaxcopula._fit.settings import Settings
 from jaxcopula._report.tables import csv_text
-from jaxcopula._runs import storage
+from jaxcopula._runs import groups, storage
 from jaxcopula._runs.origin import Origin
 from jaxcopula._validate import check_choice
 
@@ -65,6 +71,41 @@ def fit_and_report(
         print(f"Wrote {page}, which says whether the model fits.")
 
 
+def fit_groups_and_report(
+    frame: pd.DataFrame,
+    by: list[str],
+    config: Config,
+    settings: Settings,
+    out: Path,
+    origin: Origin,
+    report: bool,
+) -> None:
+    if config.compare is not None or config.report.without_atoms:
+        raise InputError(
+            "A fit by groups takes neither [compare] nor `without_atoms`. Leave those out, or fit "
+            "one group's rows alone."
+        )
+    options = config.report.options()
+    names = [column.name for column in pick_columns(frame, by)]
+    _check_options(without_labels(frame, names, settings), settings, _of_measures(options))
+    fits = GroupFits(fit_groups(frame, names, dataclasses.replace(settings, out=out), origin))
+    if jax.process_index():
+        return
+    hardware.return_memory()
+    for label, fit in fits.items():
+        print(f"Group {groups.name_of(label)}: {display.fit_text(fit)}\n")
+    print(f"Wrote a run for each group in {out}.", flush=True)
+    study = Study.load(out)
+    study.options |= options
+    fits._reference(study.options.get("reference"))
+    study.save(out)
+    if report:
+        with shown_if(settings.progress) as shown, hardware.old_objects_unsearched():
+            shown.stage("Writing the report")
+            page = fits.report(out, **study.options)
+        print(f"Wrote {page}, which sets the groups side by side.")
+
+
 def compare_and_keep(
     frame: pd.DataFrame, settings: Settings, choices: Comparing, out: Path | None
 ) -> None:
@@ -92,10 +133,17 @@ def report_again(
     folder: Path, options: dict[str, object], without_atoms: bool, progress: bool
 ) -> None:
     with sole_writer(folder):
-        run = storage.read(folder)
         study = Study.load(folder)
         study.options |= options
-        _check_windows(MeasureOptions.of(study.options), run.dataset, run.periods)
+        if groups.are_in(folder):
+            if without_atoms:
+                raise InputError("--without-atoms is for one fit. Give it one group's folder.")
+            page = GroupFits(groups.read(folder)).report(folder, **study.options)
+            study.save(folder)
+            print(f"Wrote {page}.")
+            return
+        run = storage.read(folder)
+        _of_one_fit(study.options).check_against(calendar_of(run))
         if without_atoms and study.without_atoms is None:
             study.without_atoms = Fit(run).without_atoms(progress=progress)
         study.save(folder)
@@ -111,12 +159,9 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
 
 def _check_later_steps(frame: pd.DataFrame, config: Config, settings: Settings) -> None:
     """Refuse a bad setting of the report or the comparison before the fit, not after it."""
-    options = MeasureOptions.of(config.report.options())
-    if config.report.without_atoms or options.windows:
-        dataset, _ = dataset_of(frame, settings)
-        _check_windows(options, dataset, Timeline.of(dataset, settings.periods).order)
-        if config.report.without_atoms:
-            dataset.check_atoms_can_be_ignored()
+    _check_options(frame, settings, _of_one_fit(config.report.options()))
+    if config.report.without_atoms:
+        dataset_of(frame, settings)[0].check_atoms_can_be_ignored()
     if (choices := config.compare) is not None:
         copulas = PAPERS_MODELS if choices.copulas is None else choices.copulas
         folds = FOLDS if choices.folds is None else choices.folds
@@ -126,8 +171,23 @@ def _check_later_steps(frame: pd.DataFrame, config: Config, settings: Settings) 
             enter(frame, copulas, folds, choices.groups, shared)
 
 
-def _check_windows(options: MeasureOptions, dataset: Dataset, order: list[int] | None) -> None:
-    options.spans([str(dataset.columns[j].name) for j in order or range(len(dataset.columns))])
+def _of_measures(options: Mapping[str, object]) -> MeasureOptions:
+    return MeasureOptions.of({key: value for key, value in options.items() if key != "reference"})
+
+
+def _of_one_fit(options: Mapping[str, object]) -> MeasureOptions:
+    if "reference" in options:
+        raise InputError("`reference` names a group, but this fit has none. Leave it out.")
+    return MeasureOptions.of(options)
+
+
+def _check_options(frame: pd.DataFrame, settings: Settings, options: MeasureOptions) -> None:
+    if options.names_periods:
+        dataset, _ = dataset_of(frame, settings)
+        spec = None if settings.is_search else CopulaSpec.of(settings.copula)
+        options.check_against(
+            Calendar.of(dataset, Timeline.of(dataset, settings.periods).order, spec)
+        )
 
 
 def _for_comparing(frame: pd.DataFrame, settings: Settings, choices: Comparing) -> Settings:

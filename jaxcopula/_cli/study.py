@@ -7,7 +7,8 @@ from typing import Any, Self
 
 import pandas as pd
 
-from jaxcopula._api.result import Fit, load
+from jaxcopula._api.loading import load
+from jaxcopula._api.result import Fit
 from jaxcopula._errors import InputError
 from jaxcopula._files import write_whole
 from jaxcopula._runs.schema import STUDY_FORMAT, StudyRecord

@@ -54,10 +54,19 @@ class Term:
         return self.family_name in FAMILIES
 
     @property
+    def counts_time(self) -> bool:
+        return self.is_built_in and FAMILIES[self.family_name].counts_time(self.option)
+
+    @property
     def needs_times(self) -> bool:
         """Whether it counts time, and has not been given its columns' times."""
-        counts_time = self.is_built_in and FAMILIES[self.family_name].counts_time(self.option)
-        return counts_time and "times=" not in (self.option or "")
+        return self.counts_time and "times=" not in (self.option or "")
+
+    @property
+    def times(self) -> list[int] | None:
+        """The columns' times, if its option gives them."""
+        found = re.search(r"times=([\d/]+)", self.option or "")
+        return [int(time) for time in found[1].split("/")] if found else None
 
     def without_times(self) -> Self:
         options = [part for part in (self.option or "").split(",") if "times=" not in part]

@@ -49,15 +49,15 @@ def read_dataset(
     frame = as_frame(table)
     codes = _read_codes(frame, missing)
     layout = Long.of(frame, *long)
-    by_row = [x for x in (survey_weights, frequency_weights, clusters, strata) if x is not None]
-    named = [given for given in by_row if _is_name(frame, given)]
+    of_rows = [x for x in (survey_weights, frequency_weights, clusters, strata) if x is not None]
+    named = [given for given in of_rows if _is_name(frame, given)]
     spare = list(dict.fromkeys(named))
     frame = blanked(frame, codes, [*spare, *long[:2]] if layout else spare)
     # A column's own name comes before ours, unless it is the time itself.
     has_period = "period" in frame.columns and not (layout and layout.time == "period")
     has_period &= format_1 is None
     if layout is not None:
-        if names is not None or len(named) < len(by_row):
+        if names is not None or len(named) < len(of_rows):
             raise InputError(
                 "For a long table, `value` picks the columns, and weights are given by name, as "
                 "are clusters and strata."
@@ -80,7 +80,7 @@ def read_dataset(
     repeats = np.where(weights > 0, repeats, 0)
     _check_repeats(repeats, data)
     _check_margins(specs, types, data, levels, is_used=repeats > 0)
-    labels = _by_row(frame, clusters, "clusters"), _by_row(frame, strata, "strata")
+    labels = by_row(frame, clusters, "clusters"), by_row(frame, strata, "strata")
     cluster, stratum = design.numbered(*labels, repeats)
     data = dataclasses.replace(data, clusters=cluster, strata=stratum)
     data, rows = _sorted_rows(data, weights, repeats)
@@ -187,7 +187,7 @@ def _read_codes(frame: pd.DataFrame, missing: object) -> Codes:
     return {name: list(codes) for name, (_, codes) in split.items() if codes}
 
 
-def _by_row(
+def by_row(
     frame: pd.DataFrame, given: object, what: str, entries: str = "labels"
 ) -> pd.Series | None:
     """A setting that is a column's name, or has an entry for each row."""
@@ -205,7 +205,7 @@ def _by_row(
 
 
 def _weights(frame: pd.DataFrame, given: object, what: str, whole: bool = False) -> np.ndarray:
-    series = _by_row(frame, given, what, "numbers")
+    series = by_row(frame, given, what, "numbers")
     if series is None:
         return np.ones(len(frame))
     weights = to_numbers(series, None)

@@ -198,6 +198,15 @@ class Long:
         return unit, period, pd.Index(names, name=self.id)
 
 
+def with_rows(frame: pd.DataFrame, added: pd.DataFrame) -> pd.DataFrame:
+    """With the `added` rows below the others, and blank in the columns that they lack."""
+    rows = range(len(frame) + len(added))
+    whole = frame.apply(_with_gaps).reset_index(drop=True).reindex(rows)
+    for name, column in added.items():
+        whole[name] = pd.concat([frame[name], _in_type_of(frame[name], column)]).array
+    return whole
+
+
 def _in_type_of(column: pd.Series, drawn: pd.Series) -> pd.Series:
     """`drawn` in the type of `column`, if that type can hold it."""
     if isinstance(column.dtype, pd.CategoricalDtype):

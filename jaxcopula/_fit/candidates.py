@@ -6,6 +6,8 @@ from typing import Protocol
 
 _MOST_FULL = 60  # columns, for a full correlation matrix
 _LEAST_PERIODS = 4
+_REGIMES = range(1, 7)
+_FIRST_REGIMES = 4
 _ROWS_FOR_FOUR = 500  # for each entry of a matrix, from which a mixture seldom has under four
 
 
@@ -54,17 +56,30 @@ def explore(judge: Judge, rows: int, dim: int, is_panel: bool) -> None:
 
 
 def _explore_markov(judge: Judge) -> None:
-    """Drift is tried on the best steady model. If it helps, fewer regimes may then do."""
-    steady = "hidden_markov(regimes={})".format
-    linear = "hidden_markov(regimes={},drift=1)".format
-    curved = "hidden_markov(regimes={},drift=2)".format
-    sizes = range(1, 7)
-    judge.nest([[steady(count), linear(count), curved(count)] for count in sizes])
-    count = _walk(judge, steady, 4, sizes)
-    may_lead = judge.may_lead(linear(count), steady(count))
-    if may_lead and judge.bic(linear(count)) < judge.bic(steady(count)):
-        count = _walk(judge, linear, count, sizes)
-        judge.bic(curved(count), linear(count))
+    """Drift is tried early, since it may be worth more than any number of regimes."""
+    judge.nest([[_markov(count, degree) for degree in range(3)] for count in _REGIMES])
+    judge.may_lead(_markov(_FIRST_REGIMES))
+    drifts = _explore_drift(judge, _FIRST_REGIMES)
+    count = _walk(judge, _markov, _FIRST_REGIMES, _REGIMES)
+    if not drifts:
+        _explore_drift(judge, count)
+
+
+def _explore_drift(judge: Judge, count: int) -> bool:
+    """Whether drift helps the steady model of `count` regimes. If so, its best form is sought."""
+    steady, linear = _markov(count), _markov(count, 1)
+    if not (judge.may_lead(linear, steady) and judge.bic(linear) < judge.bic(steady)):
+        return False
+    count = _walk(judge, lambda regimes: _markov(regimes, 1), count, _REGIMES)
+    linear = _markov(count, 1)
+    degree = 2 if judge.bic(_markov(count, 2), linear) < judge.bic(linear) else 1
+    if count == 1:  # so plain a process may need just one kind of shock too
+        judge.bic(f"hidden_markov(regimes=1,shocks=1,drift={degree})")
+    return True
+
+
+def _markov(regimes: int, drift: int = 0) -> str:
+    return f"hidden_markov(regimes={regimes},drift={drift})".replace(",drift=0", "")
 
 
 def _best_structure(judge: Judge, dim: int, is_panel: bool) -> str:

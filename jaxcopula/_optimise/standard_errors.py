@@ -54,6 +54,8 @@ def summarise(
         place = np.searchsorted(leaders[batch], leader[own])
         ends[0, own] = _numbers_at(naming, position - reach)[own, place]
         ends[1, own] = _numbers_at(naming, position + reach)[own, place]
+    if naming.posterior.template.traits.is_penalised:
+        ends = _unbent(estimate, ends, widening * _REACH * error)
 
     columns = {"mean": estimate, "sd": error, "lower_95": ends[0], "upper_95": ends[1]}
     table = pd.DataFrame(columns, index=pd.Index(names, name="parameter"))
@@ -97,6 +99,18 @@ def _first_alike(marks: np.ndarray) -> np.ndarray:
     """For each mark, the place of the first that equals it."""
     _, first, kind = np.unique(marks, return_index=True, return_inverse=True)
     return first[kind]
+
+
+def _unbent(estimate: np.ndarray, ends: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """A straight step leaves a rich family's bent ridge, and may bring a number back towards its
+    estimate, or past it. Such an end goes the whole `reach`, unless -1, 0 or 1 lies in the way."""
+    sides = np.array([[-1], [1]])
+    straight = estimate + sides * reach
+    is_short = sides * (ends - estimate) < reach / 2
+    is_free = np.digitize(straight, [-1, 0, 1]) == np.digitize(estimate, [-1, 0, 1])
+    is_past = sides * (ends - estimate) < 0
+    limit = np.where(sides < 0, np.floor(estimate).clip(max=1), np.ceil(estimate).clip(min=-1))
+    return np.select([is_short & is_free, is_past], [straight, limit], ends)
 
 
 def _fisher_ends(correlation: np.ndarray, error: np.ndarray) -> np.ndarray:

@@ -34,7 +34,7 @@ class _Found(NamedTuple):
         return np.array([int(text) for text in self.parts[group]])
 
 
-_MONTHS = (
+MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july"),
     *("august", "september", "october", "november", "december"),
 )
@@ -44,7 +44,7 @@ _A_YEAR = {"h": 2, "s": 2, "q": 4, "t": 4, "m": 12, "w": 53}
 _PIECES = {
     "year": r"(?P<year>(?:1[89]|2[01])\d\d)",
     "any_year": r"(?P<year>(?:1[89]|2[01])?\d\d)",
-    "month": rf"(?<![a-z])(?P<month>{'|'.join(f'{m}|{m[:3]}' for m in _MONTHS)}|sept)(?![a-z])",
+    "month": rf"(?<![a-z])(?P<month>{'|'.join(f'{m}|{m[:3]}' for m in MONTHS)}|sept)(?![a-z])",
     "alone": r"(?<![a-wyz])",  # not part of a name such as q1_2_10; R puts an X before a date
     "gap": r"[-_/.,:' ]*",
     "mark": r"[-_/. ]",
@@ -112,7 +112,7 @@ def _years(found: _Found) -> np.ndarray:
 
 
 def _months(found: _Found) -> np.ndarray:
-    short = [month[:3] for month in _MONTHS]
+    short = [month[:3] for month in MONTHS]
     return np.array([short.index(text[:3]) + 1 for text in found.parts["month"]])
 
 
@@ -209,7 +209,7 @@ def _month_alone(found: _Found) -> Times | None:
         months = np.where(months < first, months + 12, months)
     elif len(months) == 12 and (np.diff(months) % 12 == 1).all():
         months = months[0] + np.arange(12)
-    begins = _MONTHS[months.min() - 1].title()
+    begins = MONTHS[months.min() - 1].title()
     guess = f"months from {begins} on. If they are not, give each its year"
     return Times(months.tolist(), guess=guess if months.max() > 12 else None)
 

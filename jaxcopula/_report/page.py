@@ -1,37 +1,24 @@
-"""Gather a fit's analysis, and write it as one page and a folder of tables."""
+"""The report of one fit: gather its analysis, and lay it out."""
 
-import base64
-import io
-import warnings
-from importlib import resources
 from pathlib import Path
 
-import jinja2
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
-from jaxcopula import __version__
-from jaxcopula._analysis import checks, margin_checks, measures
+from jaxcopula._analysis import checks, margin_checks, measures, portraits
 from jaxcopula._analysis.contest import fingerprint
 from jaxcopula._analysis.options import MeasureOptions
+from jaxcopula._analysis.yardstick import Yardstick
 from jaxcopula._data.columns import Description, describe
 from jaxcopula._errors import InputError
-from jaxcopula._files import write_whole
 from jaxcopula._numerics.threads import in_background
-from jaxcopula._report import plots, tables, verdict
+from jaxcopula._report import latex, layouts, pictures, plots, verdict
+from jaxcopula._report.layouts import ESTIMATE
+from jaxcopula._report.titles import TOPICS
+from jaxcopula._report.writing import Report
 from jaxcopula._runs.run import Run
 
-_DRAWS = 200
-_OPTIONAL = (
-    "comparison",
-    "classes",
-    "without_atoms",
-    "without_atoms_parameters",
-    "margin_fit",
-    "attrition",
-    "search",
-)
+DRAWS = 200
 
 
 def write(
@@ -48,87 +35,147 @@ def write(
             "The comparison was not made on this fit's table with its atoms, so their scores are "
             "against different measures. Run compare with the same columns and margins."
         )
+    yardstick = measures.yardstick_of(run, options)
+    options.check_against(yardstick.calendar)
+    is_panel = yardstick.calendar.is_panel
 
-    def measure_both() -> tuple[pd.DataFrame, pd.DataFrame | None]:
-        measured = measures.built_in(run, options, _DRAWS, 0)
-        return measured, None if plain is None else measures.built_in(plain, options, _DRAWS, 0)
+    def measure_both() -> list[pd.DataFrame]:
+        return [measures.built_in(x, yardstick, DRAWS, 0).table() for x in (run, plain) if x]
 
     # The analysis is mostly native code, which leaves the plots a core.
+    report = Report()
+    data = portraits.Portraits.of(run, yardstick)
     measuring = in_background(measure_both)
-    drawn = [plots.margins, plots.correlations]
-    if run.is_posterior:
-        drawn.append(plots.traces)
-    if not run.is_maximum:
-        drawn.append(plots.posteriors)
-    images = {plot.__name__: _image(plot(run)) for plot in drawn}
-    measured, ignoring = measuring.result()
-    checking = in_background(lambda: checks.check(run, options, _DRAWS, 0))
-    images["measures"] = _image(plots.measures(measured, ignoring))
+    draw_data(report, {"": data})
+    _draw_fit(report, run)
+    measured, *ignoring = measuring.result()
+    checking = in_background(lambda: checks.check(run, yardstick, DRAWS, 0))
+    report.figure("measures", plots.measures(measured, *ignoring))
+    if is_panel:
+        draw_panel(report, {"": measured})
+    sides = layouts.model_and_sample(measured)
+    report.tables("measures", layouts.by_topic(sides), measured)
+    if is_panel:
+        report.table("transitions", None, layouts.transition_matrices(measured))
+        list_classes(report, yardstick)
     checked = checking.result()
-    images["checks"] = _image(plots.checks(checked))
+    report.figure("checks", plots.checks(checked))
+    report.table("checks", layouts.checks(checked), checked)
 
-    found = {
-        "margins": _margins(run),
-        "parameters": run.shown,
-        "measures": measured,
-        "checks": checked,
-    }
-    with run.as_fitted():
-        if any(column.spec.is_parametric for column in run.columns):
-            found["margin_fit"] = margin_checks.parametric_fit(run)
-        if run.dataset.attrition:
-            found["attrition"] = margin_checks.attrition_moves(run)
-    if comparison is not None:
-        found["comparison"] = comparison
-    if "search" in run.diagnostics:
-        found["search"] = pd.DataFrame(run.diagnostics["search"]).set_index("copula")
-    if "classes" in measured.attrs:
-        found["classes"] = pd.DataFrame(measured.attrs["classes"]).T.rename_axis("period")
+    leading = layouts.leading([measured], is_panel)
+    findings = layouts.headline(sides, leading, verdict.missed(checked))
+    report.table("findings", findings, measured.loc[leading])
+    margin_fit = _list_fit(report, run, comparison)
     if plain is not None:
-        found["without_atoms_parameters"] = _beside(run.shown, plain.shown)
-        found["without_atoms"] = _beside(measured, ignoring).join(measured["sample"])
-
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    environment.filters |= {"shown": tables.shown, "named": plots.title}
-    source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
-    page = environment.from_string(source).render(
+        _list_without_atoms(report, run, plain, measured, ignoring[0])
+    return report.write(
+        folder,
+        "fit.html",
         run=run,
-        findings=verdict.findings(run, checked, comparison, found.get("margin_fit")),
+        verdicts=verdict.findings(run, checked, comparison, margin_fit),
         selective=None if run.dataset.attrition else margin_checks.selective_gaps(run),
         unlike=measures.unlike_sample(run),
-        explained=_explained(run),
-        images=images,
-        tables=found,
-        parameters=run.shown.sort_index(key=_is_correlation, kind="stable"),
-        version=__version__,
+        explained=explained(run),
+        yardstick=yardstick,
+        topics=list(TOPICS),
+        most_margins=portraits.MOST_MARGINS,
     )
-    files = {f"tables/{name}": text for name, text in tables.as_files(found).items()}
-    write_whole(folder, {"report.html": page, **files})
-    for name in {f"tables/{n}.{kind}" for n in _OPTIONAL for kind in ("csv", "tex")} - set(files):
-        (folder / name).unlink(missing_ok=True)
-    return folder / "report.html"
 
 
-def _image(figure: Figure) -> str:
-    """As a data address, which keeps each picture's identifiers and text to itself."""
-    svg = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(svg, format="svg", metadata=dict.fromkeys(("Date", "Creator")))
-    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+def draw_data(report: Report, groups: dict[str, portraits.Portraits]) -> None:
+    first = next(iter(groups.values()))
+    drawn = pictures.distributions({name: own.distributions for name, own in groups.items()})
+    report.figure("distributions", drawn)
+    if first.pairs:
+        report.figure("pairs", pictures.pairs({name: own.pairs for name, own in groups.items()}))
+    if first.mobility is not None:
+        drawn = pictures.mobility({name: own.mobility for name, own in groups.items()})
+        report.figure("mobility", drawn)
 
 
-def _is_correlation(names: pd.Index) -> np.ndarray:
-    return names.str.contains("_corr[", regex=False)
+def draw_panel(report: Report, groups: dict[str, pd.DataFrame]) -> None:
+    report.figure("transitions", pictures.transitions(groups))
+    report.figure("dynamics", pictures.dynamics(groups))
 
 
-def _explained(run: Run) -> list[str]:
+def list_classes(report: Report, yardstick: Yardstick) -> None:
+    limits = yardstick.class_limits()
+    printed = limits.assign(poverty_line=yardstick.lines[yardstick.calendar.order])
+    caption = "The classes' upper limits, which belong to them, and the poverty line."
+    report.table("classes", layouts.plain(caption, printed), limits)
+
+
+def explained(run: Run) -> list[str]:
     means = run.summary["mean"]
     return [
         sentence
         for label, part in zip(run.spec.labels, run.template.components, strict=True)
         for sentence in part.explain({n.removeprefix(f"{label}_"): x for n, x in means.items()})
     ]
+
+
+def correlations_last(summary: pd.DataFrame) -> pd.DataFrame:
+    return summary.iloc[
+        np.argsort(summary.index.str.contains("_corr[", regex=False), kind="stable")
+    ]
+
+
+def _draw_fit(report: Report, run: Run) -> None:
+    drawn = [plots.margins, plots.correlations]
+    if run.is_posterior:
+        drawn.append(plots.traces)
+    if not run.is_maximum:
+        drawn.append(plots.posteriors)
+    for plot in drawn:
+        report.figure(plot.__name__, plot(run))
+
+
+def _list_fit(report: Report, run: Run, comparison: pd.DataFrame | None) -> pd.DataFrame | None:
+    """The tables about the fit itself. Returns that of its parametric margins, if it has any."""
+    summary = correlations_last(run.shown)
+    printed = layouts.parameters(
+        "Estimates", {"Estimate": summary[ESTIMATE]}, summary.drop(columns=ESTIMATE)
+    )
+    report.table("parameters", printed, run.shown)
+
+    def listed(name: str, caption: str, frame: pd.DataFrame) -> None:
+        report.table(name, layouts.plain(caption, frame), frame)
+
+    listed("margins", "How each column was treated.", _margins(run))
+    margin_fit = None
+    with run.as_fitted():
+        if any(column.spec.is_parametric for column in run.columns):
+            margin_fit = margin_checks.parametric_fit(run)
+            listed("margin_fit", "The fit of the parametric margins.", margin_fit)
+        if run.dataset.attrition:
+            moves = margin_checks.attrition_moves(run)
+            listed("attrition", "Where allowing for attrition moved each margin most.", moves)
+    if comparison is not None:
+        listed("comparison", "Models compared, best first. Gaps are from the first.", comparison)
+    if "search" in run.diagnostics:
+        tried = pd.DataFrame(run.diagnostics["search"]).set_index("copula")
+        listed("search", "The models that the search tried, best first.", tried)
+    return margin_fit
+
+
+def _list_without_atoms(
+    report: Report, run: Run, plain: Run, measured: pd.DataFrame, ignoring: pd.DataFrame
+) -> None:
+    def sides(kept: pd.DataFrame, ignored: pd.DataFrame) -> dict[str, pd.DataFrame]:
+        return {"With atoms": kept[ESTIMATE], "Atoms ignored": ignored[ESTIMATE]}
+
+    def beside(kept: pd.DataFrame, ignored: pd.DataFrame) -> pd.DataFrame:
+        return kept[ESTIMATE].join(ignored[ESTIMATE].add_prefix("ignored_"))
+
+    printed = layouts.parameters(
+        "Estimates with and without the atoms", sides(run.shown, plain.shown)
+    )
+    report.table("without_atoms_parameters", printed, beside(run.shown, plain.shown))
+    three = sides(measured, ignoring) | {"Sample": layouts.model_and_sample(measured)["Sample"]}
+    parts = layouts.by_topic(three, ", with and without the atoms")
+    report.printed |= {f"{topic}_without_atoms": printed for topic, printed in parts.items()}
+    frame = beside(measured, ignoring).join(measured["sample"])
+    report.joined("without_atoms", list(map(latex.text, parts.values())), frame)
 
 
 def _margins(run: Run) -> pd.DataFrame:
@@ -144,8 +191,3 @@ def _atoms_text(column: Description) -> str:
     if len(column["atoms"]) >= column["distinct"]:
         return "every value"
     return ", ".join(f"at {a['value']:.8g} ({a['share']:.1%})" for a in column["atoms"]) or "none"
-
-
-def _beside(kept: pd.DataFrame, ignored: pd.DataFrame) -> pd.DataFrame:
-    columns = ["mean", "lower_95", "upper_95"]
-    return kept[columns].join(ignored[columns].add_prefix("ignored_"))

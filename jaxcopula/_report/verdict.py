@@ -7,8 +7,10 @@ import pandas as pd
 
 from jaxcopula._copulas.spec import CopulaSpec
 from jaxcopula._errors import InputError
-from jaxcopula._report.plots import title
+from jaxcopula._report.titles import title
 from jaxcopula._runs.run import Run
+
+_MOST_NAMED = 4
 
 
 class Finding(NamedTuple):
@@ -19,29 +21,38 @@ class Finding(NamedTuple):
     command: str | None = None  # to run next
 
 
+def missed(checks: pd.DataFrame) -> list[str]:
+    """The measures that the model misses, the worst first."""
+    squares = checks["z"][checks["misfit"]].fillna(np.inf) ** 2
+    return list(squares.groupby("measure").mean().sort_values(ascending=False, kind="stable").index)
+
+
 def findings(
     run: Run, checks: pd.DataFrame, comparison: pd.DataFrame | None, margins: pd.DataFrame | None
 ) -> list[Finding]:
-    missed = list(dict.fromkeys(checks.index[checks["misfit"]].get_level_values("measure")))
+    misses = missed(checks)
     count = f"{checks['flagged'].sum()} of {checks['z'].notna().sum()} values are flagged"
-    if missed:
-        worst = checks.loc[missed, "z"].abs().fillna(np.inf).idxmax()
+    if misses:
+        named = "; ".join(map(title, misses[:_MOST_NAMED]))
+        if len(misses) > _MOST_NAMED:
+            named += f"; and {len(misses) - _MOST_NAMED} more"
+        worst = checks.loc[misses, "z"].abs().fillna(np.inf).idxmax()
         row = checks.loc[worst]
         detail = (
-            f"It misses: {'; '.join(map(title, missed))}. {count}. The worst is {title(worst[0])} "
+            f"It misses: {named}. {count}. The worst is {title(worst[0])} "
             f"at {worst[1]}: {row['sample']:.3g} in the sample, against {row['lower_95']:.3g} to "
             f"{row['upper_95']:.3g} under the model."
         )
     else:
         detail = f"No measure is missed as a whole. {count}, and chance alone flags up to 5%."
-    advice = _advice(run, missed, comparison)
+    advice = _advice(run, misses, comparison)
     wrong = [] if margins is None else list(margins.index[margins["misfit"]])
     if wrong:
         detail = f"The margin misses its column: {', '.join(wrong)}. {detail}"
         if run.diagnostics["converged"]:
             remedy = "Try another family, more covariates or an empirical margin."
             advice = "Mend the margins first", remedy, None
-    good = not (missed or wrong)
+    good = not (misses or wrong)
     fits = Finding("Does it fit?", "No misfit found" if good else "No", detail, good)
     answer, reason, command = advice
     return [_convergence(run), fits, Finding("What next?", answer, reason, None, command)]
@@ -70,7 +81,7 @@ def _convergence(run: Run) -> Finding:
 
 
 def _advice(
-    run: Run, missed: list[str], comparison: pd.DataFrame | None
+    run: Run, misses: list[str], comparison: pd.DataFrame | None
 ) -> tuple[str, str, str | None]:
     """What to do, why, and the command that does it."""
 
@@ -88,7 +99,7 @@ def _advice(
         if abs(own[f"{key}_diff"]) > 2 * own[f"{key}_diff_se"]:
             command = bootstrap("best", best) if _is_spec(best) else None
             return f"Fit {best}", "It predicts clearly better than this model.", command
-    if not missed:
+    if not misses:
         return (
             "Use the estimates",
             "They assume that any missing cells are missing at random.",

@@ -16,7 +16,9 @@ class Origin:
         """A fit with these `settings`. The command's has `suffix` added to its folder's name."""
         if self.source is None:
             keywords = [f"{name}={value!r}" for name, value in settings.items()]
-            return f"jc.fit({', '.join(['frame', *self.options, *keywords])})"
+            is_grouped = any(option.startswith("by=") for option in self.options)
+            function = "fit_groups" if is_grouped else "fit"
+            return f"jc.{function}({', '.join(['frame', *self.options, *keywords])})"
         flags = [x for name, value in settings.items() for x in (as_flag(name), str(value))]
         out = ["--out", f"{self.out}-{suffix}"]
         return shlex.join(["jaxcopula", "fit", self.source, *self.options, *flags, *out])

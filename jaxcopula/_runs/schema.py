@@ -12,6 +12,7 @@ from pydantic import JsonValue
 RUN_FORMAT = 2
 CHECKPOINT_FORMAT = 2
 STUDY_FORMAT = 1
+GROUPS_FORMAT = 1
 
 # The arrays of arrays.npz. `{}` is the place of a column, or of an entry of `context`, from 0.
 TABLE, WEIGHTS, CONTEXT = "table", "weights", "context_{}"
@@ -129,6 +130,27 @@ class StudyRecord(Record, extra="ignore"):
     options: dict[str, object]  # keywords of `Fit.report`
     comparison: dict[str, list[object]] | None = None  # the columns of `compare`'s result
     measure: str | None = None  # by which it ranks
+
+
+class GroupRecord(Record):
+    label: Label
+    number: int  # its run is in the folder group-<number>
+    weight: float  # of its rows together, in the table of all the groups
+
+
+class SkippedRecord(Record):
+    label: Label
+    reason: str
+
+
+class GroupsRecord(Record):
+    """groups.json."""
+
+    format: int
+    by: list[Label]
+    groups: list[GroupRecord] = pydantic.Field(min_length=1)
+    skipped: list[SkippedRecord]
+    warnings: list[str]
 
 
 class IdentityRecord(Record):

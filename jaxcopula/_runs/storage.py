@@ -25,7 +25,12 @@ from jaxcopula._runs.run import Run
 _KNOWN = "summary-known.csv"  # if summary.csv allows for estimated margins
 _FILES = ("posterior.nc", "summary.csv", _KNOWN, "arrays.npz", "run.json")  # the last ends a run
 _PACKED_CELLS = 1 << 20  # past these, compressing takes long and saves little
-_BESIDE = ("report.html", "tables", "study.json", "without-atoms")
+GROUPS = "groups.json"
+FIGURES = (
+    *("distributions", "pairs", "transitions", "mobility", "dynamics", "measures", "checks"),
+    *("margins", "traces", "posteriors", "correlations"),
+)
+_BESIDE = ("report.html", "tables", "study.json", "without-atoms", GROUPS)
 
 
 @contextlib.contextmanager
@@ -68,11 +73,19 @@ def write(run: Run, folder: Path) -> None:
         record.sha256 = {file: _checksum(draft / file) for file in files[:-1]}
         fields = _plain(record.model_dump(exclude=None if record.families else {"families"}))
         (draft / "run.json").write_text(json.dumps(fields, indent=2) + "\n", encoding="utf-8")
-        for stale in "run.json", "report.html", _KNOWN:
+        remove_report(folder)
+        for stale in "run.json", _KNOWN:
             (folder / stale).unlink(missing_ok=True)
-        shutil.rmtree(folder / "tables", ignore_errors=True)
         for file in files:
             put_in_place(draft / file, folder / file)
+
+
+def remove_report(folder: Path) -> None:
+    """Which a new result makes stale. Without a page, any figures there are not a report's."""
+    if (folder / "report.html").exists():
+        for name in "report.html", *(f"figures/{figure}.pdf" for figure in FIGURES):
+            (folder / name).unlink(missing_ok=True)
+    shutil.rmtree(folder / "tables", ignore_errors=True)
 
 
 def read(folder: Path, families: Sequence[Margin | Copula] = ()) -> Run:
@@ -85,18 +98,18 @@ def read(folder: Path, families: Sequence[Margin | Copula] = ()) -> Run:
         )
     record = _read_record(folder)
     _check_unchanged(folder, record)
-    with _reading(folder, "arrays.npz") as path, np.load(path, allow_pickle=False) as arrays:
+    with reading(folder, "arrays.npz") as path, np.load(path, allow_pickle=False) as arrays:
         margins = records.to_margins(record, arrays)
         data = records.to_data(record, arrays)
         geometry = records.to_geometry(arrays)
     summary, estimated = _read_summary(folder, "summary.csv"), None
     if record.summary_margins == "estimated":
         summary, estimated = _read_summary(folder, _KNOWN), summary
-    with _reading(folder, "posterior.nc") as path:
+    with reading(folder, "posterior.nc") as path:
         with xr.open_datatree(path, engine="h5netcdf") as tree:
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
         posterior = groups["posterior"]
-    with _reading(folder, "run.json"):
+    with reading(folder, "run.json"):
         own_margins = [family for family in families if isinstance(family, Margin)]
         own_copulas = [family for family in families if isinstance(family, Copula)]
         run = Run(
@@ -119,7 +132,7 @@ def read(folder: Path, families: Sequence[Margin | Copula] = ()) -> Run:
 
 
 @contextlib.contextmanager
-def _reading(folder: Path, file: str) -> Iterator[Path]:
+def reading(folder: Path, file: str) -> Iterator[Path]:
     """The path of a run's file, in a context where any failure is put down to damage in it."""
     try:
         yield folder / file
@@ -133,17 +146,19 @@ def _reading(folder: Path, file: str) -> Iterator[Path]:
 
 
 def _read_summary(folder: Path, file: str) -> pd.DataFrame:
-    with _reading(folder, file) as path:
+    with reading(folder, file) as path:
         return pd.read_csv(path, index_col="parameter", **EXACT_FLOATS)
 
 
 def _read_record(folder: Path) -> schema.RunRecord:
     if not (folder / "run.json").is_file():
         remedy = "Give the folder that a fit wrote"
-        if checkpoints.stored(folder):
+        if (folder / GROUPS).is_file():
+            remedy = f"It holds several groups. Give one group's folder, which {GROUPS} numbers"
+        elif checkpoints.stored(folder) or any(folder.glob("group-[0-9]*")):
             remedy = "Its fit was stopped before it had draws to save: resume it"
         raise InputError(f"{folder} is not a saved run: it has no run.json. {remedy}.")
-    with _reading(folder, "run.json") as path:
+    with reading(folder, "run.json") as path:
         stored = json.loads(path.read_text(encoding="utf-8"))
         if stored["format"] > schema.RUN_FORMAT:
             raise InputError(
@@ -155,7 +170,7 @@ def _read_record(folder: Path) -> schema.RunRecord:
 
 def _check_unchanged(folder: Path, record: schema.RunRecord) -> None:
     for file in _FILES[:-1]:
-        with _reading(folder, file) as path:
+        with reading(folder, file) as path:
             if file in record.sha256 and record.sha256[file] != _checksum(path):
                 raise InputError(
                     f"The run in {folder} is damaged: {file} has changed since it was saved. "

@@ -15,7 +15,7 @@ import jaxcopula as jc
 from jaxcopula._analysis import completion, prediction, simulation
 from jaxcopula._analysis.coding import Coded
 from jaxcopula._analysis.measure_set import MeasureSet
-from jaxcopula._analysis.measures import simulator_for
+from jaxcopula._analysis.measures import simulator_for, yardstick_of
 from jaxcopula._analysis.options import MeasureOptions
 from jaxcopula._analysis.uniforms import DeviceUniforms
 from jaxcopula._copulas.spec import CopulaSpec
@@ -80,7 +80,7 @@ def test_a_table_is_tallied_on_the_device_as_on_the_host(fit, monkeypatch):
     in_an_accelerators_batches(monkeypatch)
     simulator = simulator_for(fit._run, 40, 0)
     options = MeasureOptions(line=0.8, cutoff=0.6, windows=[("y2001", "y2003"), ("y2002", "y2003")])
-    measure_set = MeasureSet(fit._run, simulator.whole, options)
+    measure_set = MeasureSet(yardstick_of(fit._run, options), simulator.whole)
     there = simulator.plain_population(0, 4000, 0, whole=True)
     assert isinstance(there.codes, jax.Array)
     here = Coded(there.book, np.asarray(there.codes))

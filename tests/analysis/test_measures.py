@@ -1,7 +1,5 @@
 """Panel measures, a user's own, and predictive checks."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,26 +9,26 @@ import jaxcopula as jc
 from jaxcopula._analysis.coding import Coded
 from jaxcopula._analysis.measure_set import MeasureSet
 from jaxcopula._analysis.options import MeasureOptions
+from jaxcopula._analysis.panel.calendar import Calendar
+from jaxcopula._analysis.yardstick import Yardstick
 from jaxcopula._data.intake import read_dataset
 from jaxcopula._data.periods import Timeline
 from jaxcopula._uncertainty import influence
 from tests import tables
 from tests.plain_measures import by_pandas
-from tests.tables import read_columns
 
 PANEL = tables.gaussian_panel()
 SMALL = pd.DataFrame({"a": [0, 0, 1, 2, 4, 8], "b": [0, 1, 0, 4, 2, 8], "c": [1, 4, 0, 8, 2, 8]})
 
 
-def in_sample(frame, **options):
-    """The measures of a table itself, which need no fit, and the plan that took them."""
-    columns, values = read_columns(frame, None, None)
-    periods = list(range(len(columns)))
-    run = SimpleNamespace(columns=columns, values=values, rows=len(values), periods=periods)
-    measure_set = MeasureSet(run, Coded.of(values), MeasureOptions(**options))
-    return pd.Series(
-        measure_set.evaluate(Coded.of(values), exact=True), measure_set.index(False)
-    ), measure_set
+def in_sample(frame, weights=None, **options):
+    """The measures of a table itself, which need no fit, and the yardstick that took them."""
+    dataset = read_dataset(frame)[0]
+    calendar = Calendar.of(dataset, Timeline.of(dataset, True).order, None)
+    sample = Coded.of(frame.to_numpy(float), weights)
+    yardstick = Yardstick(calendar, sample, MeasureOptions(**options))
+    measure_set = MeasureSet(yardstick, sample)
+    return pd.Series(measure_set.evaluate(sample, exact=True), measure_set.index(False)), yardstick
 
 
 @pytest.fixture(scope="module")
@@ -76,9 +74,9 @@ def test_sample_values_equal_pandas(seed, monkeypatch):
     monkeypatch.setattr("jaxcopula._analysis.measure_set._CACHED_VALUES", (1000, 100, 10, 10)[seed])
     rng = np.random.default_rng(seed)
     frame = tables.gaussian_panel(150, seed).round(1).mask(rng.random((150, 3)) < 0.1 * seed)
-    found, measure_set = in_sample(frame, classes=3 + seed, line=0.7, cutoff=0.3 * seed)
-    expected = by_pandas(frame, measure_set.class_limits().T, 0.7, 0.3 * seed)
-    assert_allclose(found, expected[found.index], atol=1e-12)
+    found, yardstick = in_sample(frame, classes=3 + seed, line=0.7, cutoff=0.3 * seed)
+    expected = by_pandas(frame, yardstick.class_limits().T, 0.7, 0.3 * seed)
+    assert_allclose(found[expected.index], expected, atol=1e-12)
 
 
 def test_classes_are_limited_only_by_the_memory_that_their_transitions_need():
@@ -107,9 +105,10 @@ def test_an_undefined_rate_is_nan():
 
 
 def test_kendall_from_some_pairs_is_unbiased():
-    exact, measure_set = in_sample(PANEL)
+    exact, yardstick = in_sample(PANEL)
     orders = [np.random.default_rng(seed).permutation(400) for seed in range(100)]
     sample = Coded.of(PANEL.to_numpy())
+    measure_set = MeasureSet(yardstick, sample)
     found = pd.DataFrame([measure_set.evaluate(sample.pick(o)) for o in orders], None, exact.index)
     assert_allclose(found.mean(), exact, atol=0.002)
     assert (found["kendall"].std() > 0.001).all()
@@ -133,7 +132,8 @@ def test_periods_are_read_from_names(names, order):
 
 def test_the_model_and_the_sample_side_by_side(measures):
     expected = by_pandas(PANEL, pd.DataFrame(measures.attrs["classes"]), 0.8)
-    assert_allclose(measures["sample"], expected[measures.index], atol=1e-12)
+    assert_allclose(measures["sample"][expected.index], expected, atol=1e-12)
+    measures = measures.dropna()
     spread = (measures["sample_upper_95"] - measures["sample_lower_95"]) / 4
     assert (abs(measures["mean"] - measures["sample"]) < 3.5 * spread + 0.03).all()
 

@@ -55,7 +55,16 @@ def interface():
             yield f"{name}.{member}{signature(value) if inspect.isroutine(value) else ''}"
     for member in "__init__", "error", "log_prob", "sample":
         yield f"numpyro.Joint.{member}{signature(getattr(Joint, member))}"
-    for command in ("fit", "compare", "report", "sample", "impute", "simulate", "describe"):
+    for command in (
+        "fit",
+        "compare",
+        "report",
+        "sample",
+        "impute",
+        "forecast",
+        "simulate",
+        "describe",
+    ):
         arguments = app[command].assemble_argument_collection()
         yield from (f"jaxcopula {command} {name}" for each in arguments for name in each.names)
     for section, model in SECTIONS.items():

@@ -118,7 +118,7 @@ def test_a_drifting_model_holds_the_smaller_ones(regimes, degree):
 
 
 @pytest.mark.slow
-def test_drift_follows_a_cohort_into_work():
+def test_drift_follows_a_cohort_into_work(tmp_path):
     seen, unseen = tables.cohort(seed=0), tables.cohort(seed=1)
     chosen = jc.fit(seen, copula="auto", method="ml", search_seconds=1000)
     assert "drift=" in chosen.spec
@@ -127,8 +127,9 @@ def test_drift_follows_a_cohort_into_work():
     gains = chosen.score(unseen) - jc.fit(seen, copula=steady, method="ml").score(unseen)
     print(chosen.spec, steady, gains.mean(), gains.sem())
     assert gains.mean() > 4 * gains.sem()
-    ends = chosen.summary()["mean"].filter(like="t_persistence")
+    ends = chosen.summary()["mean"].filter(like="persistence_")
     assert_allclose(ends, [0.4, 0.9], atol=0.1)
+    assert "Along the panel the correlation goes from 0." in chosen.report(tmp_path).read_text()
 
 
 @pytest.mark.parametrize(("bar", "is_lost"), [(-10, False), (500, True)])

@@ -38,8 +38,8 @@ class Chain(eqx.Module):
         return found
 
     @property
-    def periods(self) -> np.ndarray:
-        return np.arange(len(self.columns), dtype=np.int32)
+    def periods(self) -> Array:
+        return jnp.arange(len(self.columns), dtype=jnp.int32)
 
     def marginals(self) -> Float[Array, "period level regime"]:
         """The states' chances in every period."""

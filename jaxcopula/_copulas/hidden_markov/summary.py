@@ -29,9 +29,9 @@ def quantities(chain: Chain) -> dict[str, Array]:
     if len(chain.move) > 1:
         for end, step in ("first", 0), ("last", -2):  # the very last step leaves the panel
             own = _of_level(x, pairs[step])[0]
-            found |= {f"{end}_{name}": own[name] for name in ("persistence", "shock_size")}
+            found |= {f"{name}_{end}": own[name] for name in ("persistence", "shock_size")}
             if len(others) > 1:
-                found[f"{end}_switching"] = switching[step].sum()
+                found[f"switching_{end}"] = switching[step].sum()
     centres = x[:, None] + chain.offsets
     spreads = jnp.hypot(chain.noise[:, None, None], chain.noise)
     ranks = (normal.tails((centres[..., None, None] - centres) / spreads)[0] * chances).sum((2, 3))
@@ -68,13 +68,13 @@ def _of_level(x: Array, pairs: Array) -> tuple[dict[str, Array], Array]:
 
 def _drift_in_words(means: Mapping[str, float]) -> str:
     def span(name: str, style: str) -> str:
-        return f"from {means[f'first_{name}']:{style}} to {means[f'last_{name}']:{style}}"
+        return f"from {means[f'{name}_first']:{style}} to {means[f'{name}_last']:{style}}"
 
     text = (
         f"Those are averages. Along the panel the correlation goes {span('persistence', '.3f')}, "
         f"and the average move {span('shock_size', '.2f')}."
     )
-    if "first_switching" in means:
+    if "switching_first" in means:
         text += f" The chance of changing regime goes {span('switching', '.0%')}."
     return text
 
@@ -88,7 +88,7 @@ def in_words(means: Mapping[str, float], regimes: int) -> list[str]:
         f"In a period the level moves by {means['shock_size']:.2f} of its standard deviation on "
         f"average, and by over {_LARGE:g} with a chance of {means['large_shock']:.1%}.",
     ]
-    if "first_persistence" in means:
+    if "persistence_first" in means:
         lines.append(_drift_in_words(means))
     for name in (f"regime_{k + 1}" for k in range(regimes)):
         noise = f"{means[f'{name}_noise']:.2f} of the level's standard deviation"

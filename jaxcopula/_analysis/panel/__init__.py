@@ -1,0 +1,1 @@
+"""What is particular to a panel: its calendar, changes, spells and forecasts."""

@@ -1,0 +1,89 @@
+"""A report's files: its page, its tables as CSV and LaTeX, and its figures as PDF."""
+
+import base64
+import contextlib
+import io
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+import jinja2
+import pandas as pd
+from matplotlib.figure import Figure
+
+from jaxcopula import __version__
+from jaxcopula._files import write_whole
+from jaxcopula._report import latex
+from jaxcopula._report.printed import Printed, shown
+from jaxcopula._report.tables import csv_text
+from jaxcopula._report.titles import TOPICS
+from jaxcopula._runs.storage import FIGURES
+
+_OPTIONAL = (
+    *("comparison", "classes", "without_atoms", "without_atoms_parameters", "margin_fit"),
+    *("attrition", "search", "differences", "findings_differences", *TOPICS),
+    *(f"{topic}_{kind}" for topic in TOPICS for kind in ("differences", "sample")),
+)
+
+
+class Report:
+    """Gathers the files, so that none is written until all are ready."""
+
+    def __init__(self) -> None:
+        self.files: dict[str, str | bytes] = {}
+        self.images: dict[str, str] = {}
+        self.printed: dict[str, Printed] = {}
+
+    def figure(self, name: str, figure: Figure) -> None:
+        """The page has it as a data address, which keeps its identifiers and text to itself."""
+        svg, pdf = io.BytesIO(), io.BytesIO()
+        with _any_script():
+            figure.savefig(svg, format="svg", metadata=dict.fromkeys(("Date", "Creator")))
+            figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
+        self.images[name] = "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+        self.files[f"figures/{name}.pdf"] = pdf.getvalue()
+
+    def table(self, name: str, printed: Printed | None, frame: pd.DataFrame | None = None) -> None:
+        """`frame` has its numbers in full."""
+        if printed is not None:
+            self.printed[name] = printed
+            self.files[f"tables/{name}.tex"] = latex.text(printed)
+        if frame is not None:
+            self.files[f"tables/{name}.csv"] = csv_text(frame.reset_index())
+
+    def tables(self, name: str, parts: Mapping[str, Printed], frame: pd.DataFrame) -> None:
+        """Each part by its own name, and all of them together."""
+        for part, printed in parts.items():
+            self.table(part, printed)
+        self.joined(name, [str(self.files[f"tables/{part}.tex"]) for part in parts], frame)
+
+    def joined(self, name: str, texts: Sequence[str], frame: pd.DataFrame) -> None:
+        self.files[f"tables/{name}.tex"] = "\n".join(texts)
+        self.table(name, None, frame)
+
+    def write(self, folder: Path, template: str, **context: object) -> Path:
+        """Return the page's path. What only an earlier report had is removed."""
+        environment = jinja2.Environment(
+            loader=jinja2.PackageLoader(__package__, "templates"),
+            autoescape=True,
+            undefined=jinja2.StrictUndefined,
+        )
+        environment.filters["shown"] = shown
+        page = environment.get_template(template).render(
+            images=self.images, tables=self.printed, version=__version__, **context
+        )
+        stale = {f"tables/{name}.{kind}" for name in _OPTIONAL for kind in ("csv", "tex")}
+        if (folder / "report.html").exists():
+            stale |= {f"figures/{name}.pdf" for name in FIGURES}
+        write_whole(folder, {"report.html": page, **self.files})
+        for name in stale - set(self.files):
+            (folder / name).unlink(missing_ok=True)
+        return folder / "report.html"
+
+
+@contextlib.contextmanager
+def _any_script() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        warnings.filterwarnings("ignore", "Matplotlib currently does not support")
+        yield
