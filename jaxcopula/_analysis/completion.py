@@ -12,18 +12,20 @@ from jaxtyping import Array, Float, Int
 
 from jaxcopula._cells.cells import Cells, Kind, finite_bounds, is_discrete
 from jaxcopula._cells.chunked import ChunkedCells
+from jaxcopula._cells.groups import padded_size
 from jaxcopula._copulas.base import Copula
 from jaxcopula._copulas.contract import DEFAULT_POINTS
 from jaxcopula._copulas.elliptical.proposal import CANDIDATES
 from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._copulas.prior import Prior
-from jaxcopula._copulas.rows import AbstractLatentRows
+from jaxcopula._copulas.rows import AbstractLatentRows, AbstractSerialRows
 from jaxcopula._numerics.arrays import float_type, on_cpu, select, take
 from jaxcopula._numerics.logspace import Prob
 from jaxcopula._numerics.programs import program
 from jaxcopula._posterior.posterior import Posterior, mixture_at
 
 _BATCH = 1024
+_MOST_FUTURES = 128  # of each row, in one call
 _ACCELERATOR_CELLS = 1 << 22
 
 
@@ -44,6 +46,27 @@ class Completer:
         found = [self._of_chunk(mixture, *each, rng) for each in enumerate(chunked.chunks)]
         below, above = np.exp(chunked.in_order(found)).swapaxes(1, 2)
         return below, above
+
+    def ahead(
+        self, free: np.ndarray, cells: Cells, periods: int, draws: int, rng: np.random.Generator
+    ) -> Float[np.ndarray, "2 draw period row"]:
+        """The same, of just the last `periods` columns, which are missing and latest in time."""
+        first, *others = self.posterior.chunks.parts
+        if others or not isinstance(first, AbstractSerialRows):
+            each = [np.array(self.draw(free, cells, rng))[..., -periods:] for _ in range(draws)]
+            return np.stack(each, axis=1).mT
+        chunked = ChunkedCells.of(cells)
+        (copula,) = mixture_at(self.posterior.template, free).components
+        size = min(padded_size(draws), _MOST_FUTURES)
+        found = []
+        for number, own in enumerate(chunked.chunks):
+            (rows,) = self.posterior.chunk(number).parts
+            seeds = rng.integers(2**31, size=-(-draws // size))
+            parts = [_ahead(copula, rows, own, seed, int(periods), size) for seed in seeds]
+            found.append(np.concatenate(parts, dtype=float)[:draws])
+        edge = np.finfo(float_type()).epsneg
+        u = chunked.in_order(found).clip(edge**2, 1 - edge)
+        return np.array([u, 1 - u])
 
     def _of_chunk(
         self, mixture: Mixture, number: int, cells: Cells, rng: np.random.Generator
@@ -73,6 +96,13 @@ def _by_own_method(
     copula: Copula, part: AbstractLatentRows, cells: Cells, seed: Array
 ) -> tuple[Array, Prob]:
     return part.moved(cells).complete(copula, jax.random.key(seed))
+
+
+@program
+def _ahead(
+    copula: Copula, part: AbstractSerialRows, cells: Cells, seed: Array, periods: int, draws: int
+) -> Array:
+    return part.moved(cells).ahead(copula, jax.random.key(seed), periods, draws)
 
 
 def _by_turns(copula: Copula, cells: Cells, rng: np.random.Generator) -> np.ndarray:

@@ -80,6 +80,16 @@ class AbstractLatentRows(AbstractRows[Family]):
         """Each row's log-likelihood, and a draw of its uniforms as (row, column)."""
 
 
+class AbstractSerialRows(AbstractRows[Family]):
+    """Rows whose past can be summed up once, for any number of draws of their future."""
+
+    @abc.abstractmethod
+    def ahead(
+        self, copula: Family, key: Array, periods: int, draws: int
+    ) -> Float[Array, "draw period row"]:
+        """Uniforms for the last `periods` columns, which are missing and the latest in time."""
+
+
 class AbstractSimulatedRows(AbstractLatentRows[Family]):
     """Rows whose likelihoods are estimated from `width` uniforms."""
 

@@ -95,7 +95,8 @@ def leading(tables: Sequence[pd.DataFrame], is_panel: bool) -> list[tuple[str, s
     found = []
     for name in "zero_share", "gini":
         found += [(name, wheres[name][end]) for end in (0, -1) if name in wheres]
-    found += [(name, wheres[name][0]) for name in ("long_run_gini",) if name in wheres]
+    for name in "single_period_gini", "long_run_gini":
+        found += [(name, where) for where in wheres.get(name, [])[:1]]
     for name in "average_spearman", "average_shorrocks":
         found += [(name, wheres[name][end]) for end in (0, -1) if name in wheres]
     for name in "log_change_spread", "zero_exit", "poverty_exit":

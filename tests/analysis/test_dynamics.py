@@ -44,7 +44,7 @@ def test_sample_values_equal_pandas(seed):
     for name in "spearman", "shorrocks":
         by_pair = found[name].groupby(lambda where: int(where[-4:]) - int(where[1:5])).mean()
         assert_allclose(found[f"average_{name}"], by_pair)
-        found = found.drop(f"average_{name}")
+        found = found.drop(f"average_{name}", level="measure")
     if "average_transition" in found:
         expected = expected.combine_first(0 * found[["average_transition"]])
     found = found[[name not in OLDER and "foster" not in name for name, _ in found.index]]

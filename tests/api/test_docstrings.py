@@ -46,7 +46,7 @@ def section(public, title):
 @pytest.mark.parametrize("name", PUBLIC)
 def test_the_parameters_and_the_result_are_listed(name):
     public = PUBLIC[name]
-    if public in (jc.Fit, jc.Cells, jc.Kind):  # which no user constructs
+    if public in (jc.Fit, jc.GroupFits, jc.Cells, jc.Kind):  # which no user constructs
         return
     signature = inspect.signature(public)
     headings = " ".join(re.findall(r"(?m)^[^ :\n][^:\n]*", section(public, "Parameters")))
@@ -66,5 +66,5 @@ def run_example(name, names):
 @pytest.mark.parametrize("name", among(WITH_EXAMPLES, *QUICK))
 def test_the_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    needs_a_fit = name == "load" or name.startswith("Fit.")
-    run_example(name, run_example("Fit", NAMES) if needs_a_fit else NAMES)
+    owner = "Fit" if name == "load" else name.rpartition(".")[0]
+    run_example(name, run_example(owner, NAMES) if owner in ("Fit", "GroupFits") else NAMES)

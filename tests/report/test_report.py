@@ -16,6 +16,7 @@ import pytest
 
 import jaxcopula as jc
 from jaxcopula._report import tables as writing
+from jaxcopula._runs.storage import FIGURES
 from tests import tables
 
 NAMES = ["<script>", "$a$_b", "=1+1"]
@@ -28,6 +29,9 @@ PROBE = """<iframe src="report.html" style="width: {width}px; height: 900px; bor
   document.body.textContent = JSON.stringify({{
     overflow: root.scrollWidth - root.clientWidth,
     pictures: [...page.images].map(image => image.naturalWidth),
+    height: page.body.scrollHeight,
+    hidden: [...page.querySelectorAll("body > .scroll")]
+      .filter(x => x.scrollWidth > x.clientWidth).length,
     scripts: page.scripts.length,
     verdict: page.querySelector("#verdict").getBoundingClientRect().top,
     text: page.body.textContent,
@@ -60,15 +64,18 @@ def in_browser(folder, width, scratch):
 
 def assert_reads_well(found):
     assert found["overflow"] <= 0
-    assert len(found["pictures"]) == 6
+    assert len(found["pictures"]) == 11
     assert min(found["pictures"]) > 0
     assert found["scripts"] == 0
+    assert found["height"] < 3200
+    assert found["hidden"] == 0
     assert found["verdict"] < 200
 
 
 def test_the_page_is_whole_and_opens_with_the_verdict(folder):
     page = (folder / "report.html").read_text()
-    order = "verdict margins traces posteriors correlations ranking measures checks"
+    order = "verdict findings data measures fit checks margins traces posteriors"
+    order += " correlations ranking"
     assert re.findall(r' id="(.*?)"', page) == order.split()
     assert re.findall("<strong>(.*?)<", page) == ["Yes", "No misfit found", "Use the estimates"]
     assert set(re.findall(r'(?:src|href)="(.{5})', page)) == {"data:"}
@@ -99,12 +106,37 @@ def test_the_tables_hold_the_fits_numbers(fit, folder):
     stored = pd.read_csv(folder / "tables" / "measures.csv")
     np.testing.assert_allclose(stored.iloc[:, 2:], fit.measures(draws=200))
     assert {path.stem for path in folder.glob("tables/*.tex")} == {
-        "margins",
-        "parameters",
-        "measures",
-        "classes",
-        "checks",
+        *("margins", "parameters", "measures", "classes", "checks", "findings", "descriptives"),
+        *("inequality", "mobility", "transitions", "changes", "spells", "poverty"),
     }
+    gini = stored.set_index("measure").loc["gini"].iloc[0]
+    printed = f"{gini['mean']:.3f} & {{[}}{gini['lower_95']:.3f}, {gini['upper_95']:.3f}{{]}}"
+    assert printed in (folder / "tables" / "inequality.tex").read_text()
+
+
+def test_each_picture_is_also_a_pdf(folder):
+    figures = {path.stem: path.read_bytes() for path in folder.glob("figures/*.pdf")}
+    assert set(figures) == set(FIGURES)
+    assert all(content.startswith(b"%PDF") for content in figures.values())
+
+
+def test_the_pictures_show_the_sample_and_the_model(fit):
+    for axes, column in zip(fit.plot("distributions").axes, NAMES, strict=True):
+        for line, tolerance in zip(axes.lines, (0.003, 0.015), strict=True):
+            x, shares = line.get_data()
+            assert ((FRAME[column].to_numpy()[:, None] <= x).mean(0) >= shares - tolerance).all()
+            assert ((FRAME[column].to_numpy()[:, None] < x).mean(0) <= shares + tolerance).all()
+    for axes in fit.plot("pairs").axes[::3]:
+        points = np.vstack([line.get_xydata() for line in axes.lines])
+        np.testing.assert_allclose(np.cov(points.T), [[1, 0.7], [0.7, 1]], atol=0.15)
+        assert len(axes.patches) == 3  # zeros in both columns, and a top code in the first
+    rho = FRAME.corr("spearman").to_numpy()
+    model, sample = (line.get_ydata() for line in fit.plot("mobility").axes[0].lines)
+    np.testing.assert_allclose(sample, [(rho[0, 1] + rho[1, 2]) / 2, rho[0, 2]])
+    np.testing.assert_allclose(model, sample, atol=0.05)
+    shares = fit.plot("transitions", classes=[0], lags=2, draws=40).axes[0].collections[0]
+    wanted = pd.crosstab(FRAME.iloc[:, 0] > 0, FRAME.iloc[:, 2] > 0, normalize="index")
+    np.testing.assert_allclose(shares.get_array(), wanted)
 
 
 def test_plots_from_python(fit):

@@ -1,6 +1,6 @@
 """Each unit's next periods, given its own history."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple, Self
 
 import jax
@@ -99,6 +99,7 @@ def forecast(
 def draw(
     run: Run, frame: pd.DataFrame, periods: int, draws: int, growth: float, seed: list[int]
 ) -> Float[np.ndarray, "draw unit period"]:
+    periods = int(periods)
     most = max(_limits.DRAWN_CELLS // max(frame.size + len(frame) * periods, 100), 100)
     check_count("draws", draws, least=1, most=most)
     factors = (1 + check_number("growth", growth, -1, 10)) ** np.arange(1, periods + 1)
@@ -109,7 +110,7 @@ def draw(
         )
     data = run.dataset.read(run.dataset.as_wide(frame))
     with run.as_fitted():
-        return np.array(list(_drawn(run, data, last, periods, draws, seed))) * factors
+        return _drawn(run, data, last, periods, int(draws), seed) * factors
 
 
 def _timeline(run: Run) -> tuple[list[int], list[int]]:
@@ -142,7 +143,7 @@ def _timeline(run: Run) -> tuple[list[int], list[int]]:
 
 def _drawn(
     run: Run, data: Data, last: int, periods: int, draws: int, seed: list[int]
-) -> Iterator[Float[np.ndarray, "row period"]]:
+) -> Float[np.ndarray, "draw row period"]:
     """The copula gains a missing column for each period, which has the `last` column's margin."""
     rng = np.random.default_rng(seed)
     marginals = run.dataset.marginals
@@ -153,15 +154,21 @@ def _drawn(
     limits = marginals.specs[last].limits("censor", data.context, len(data))
     quantile = marginals.columns[last].quantile
     completer = None
-    for free in run.draws[rng.choice(len(run.draws), draws, replace=draws > len(run.draws))]:
+    chosen = rng.choice(len(run.draws), draws, replace=draws > len(run.draws))
+    values = np.empty((draws, len(data), periods))
+    for number in np.unique(chosen):
+        free = run.draws[number]
         of_margins = free[template.size :]
         if completer is None or marginals.size:
             cells = _widened(marginals.cells(intervals, data.context, of_margins), periods)
         completer = completer or Completer(template, run.prior, cells, free)
-        below, above = (side.T[-periods:] for side in completer.draw(free, cells, rng))
+        places = np.flatnonzero(chosen == number)
+        below, above = completer.ahead(free, cells, periods, len(places), rng)
         own = of_margins[marginals.index[last]]
-        each = zip(below, above, strict=True)
-        yield np.column_stack([quantile(own, *u, data.context).clip(*limits) for u in each])
+        for k, period in np.ndindex(len(places), periods):
+            drawn = quantile(own, below[k, period], above[k, period], data.context)
+            values[places[k], :, period] = drawn.clip(*limits)
+    return values
 
 
 def _widened(cells: Cells, periods: int) -> Cells:

@@ -112,9 +112,9 @@ def over_states(
 
 
 def simulate(
-    chain: Chain, key: Array, noise: Float[Array, "column row"]
+    chain: Chain, key: Array, noise: Float[Array, "column row"], start: Pair | None = None
 ) -> Float[Array, "column row"]:
-    """Uniforms, from a standard normal for each."""
+    """Uniforms, from a standard normal for each. `start` is each row's first level and regime."""
     levels, regimes = chain.first.shape
     rows = noise.shape[1]
     u = jax.random.uniform(key, (len(chain.columns), 2, rows))
@@ -136,7 +136,8 @@ def simulate(
         regime = choose(leaving(chain.switch, period), level * regimes + state[1], u[1])
         return (level, regime), state
 
-    start = choose(chain.first.sum(1), 0, u[-1, 0]), choose(chain.first.sum(0), 0, u[-1, 1])
+    if start is None:
+        start = choose(chain.first.sum(1), 0, u[-1, 0]), choose(chain.first.sum(0), 0, u[-1, 1])
     paths = jax.lax.scan(step, start, (chain.periods, u))[1]
     level, regime = (path[np.array(chain.times)] for path in paths)
     y = chain.levels[level] + chain.offsets[regime] + chain.noise[regime] * noise

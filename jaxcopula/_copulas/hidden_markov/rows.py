@@ -15,11 +15,18 @@ from jaxcopula._cells.cells import Cells, Kind, is_discrete
 from jaxcopula._cells.groups import padded_size
 from jaxcopula._copulas.elliptical.distributions import Scores, to_scores
 from jaxcopula._copulas.hidden_markov import forward
-from jaxcopula._copulas.hidden_markov.chain import Chain, Margins, floored_log, leaving, product
+from jaxcopula._copulas.hidden_markov.chain import (
+    Chain,
+    Margins,
+    floored_log,
+    leaving,
+    product,
+    simulate,
+)
 from jaxcopula._copulas.hidden_markov.forward import Period, depth, emitted, log_densities
-from jaxcopula._copulas.rows import AbstractLatentRows, AbstractSummedRows
+from jaxcopula._copulas.rows import AbstractLatentRows, AbstractSerialRows, AbstractSummedRows
 from jaxcopula._numerics import normal, truncated
-from jaxcopula._numerics.arrays import in_single, is_concrete, is_single, take
+from jaxcopula._numerics.arrays import in_single, is_concrete, is_single, replace, take
 from jaxcopula._numerics.logspace import Prob
 from jaxcopula._numerics.lookup import gather_padded
 from jaxcopula._numerics.threads import stack_results
@@ -40,7 +47,9 @@ class _Listed(NamedTuple):
     slot: Int[np.ndarray, " row"]  # each row's place among them, or -1
 
 
-class MarkovRows(AbstractLatentRows[HasChain], AbstractSummedRows[HasChain]):
+class MarkovRows(
+    AbstractLatentRows[HasChain], AbstractSerialRows[HasChain], AbstractSummedRows[HasChain]
+):
     """Each column lists its discrete cells, equal ones once."""
 
     points: Float[Array, "column row"]  # normal scores
@@ -118,6 +127,27 @@ class MarkovRows(AbstractLatentRows[HasChain], AbstractSummedRows[HasChain]):
         by_column = take((periods.chances, y), np.array(chain.times))
         u = jax.lax.map(lambda each: chain.cdf(*each), by_column)
         return log_rows + self.log_width, Prob(u.log.T, u.log_c.T)
+
+    def ahead(self, copula: HasChain, key: Array, periods: int, draws: int) -> Array:
+        """The forward recursion gives each row's states in the first of them."""
+        chain = copula.chain(len(self.points))
+        timeline = self._on_timeline(chain)[0]
+        weights = forward.run(chain, timeline)[1].weights[-periods]
+        rows = weights.shape[2]
+        running = product(timeline.switch[-periods].mT, weights).reshape(-1, rows).cumsum(0)
+        start_key, path_key, noise_key = jax.random.split(key, 3)
+        choices = jax.random.uniform(start_key, (draws, rows), minval=1e-7)
+        states = jax.lax.map(lambda u: (running < u * running[-1]).sum(0, dtype="int32"), choices)
+        future = replace(
+            chain,
+            first=timeline.chances[-periods],
+            move=chain.move[-1:],
+            switch=chain.switch[-1:],
+            times=tuple(range(periods)),
+        )
+        noise = jax.random.normal(noise_key, (periods, draws * rows))
+        u = simulate(future, path_key, noise, jnp.divmod(states.ravel(), len(chain.noise)))
+        return u.reshape(periods, draws, rows).swapaxes(0, 1)
 
     def _on_timeline(self, chain: Chain) -> tuple[Period, tuple[Array, Array]]:
         """The periods, and the bounds of their listed cells."""
