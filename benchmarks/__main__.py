@@ -26,6 +26,9 @@ PEERS = {
     "floor": None,
     "start": None,
     "study": None,
+    "dynamics": None,
+    "groups": None,
+    "forecast": None,
     "rows": None,
     "million": None,
     "columns": None,
@@ -51,7 +54,7 @@ PEERS = {
 }
 
 
-ON_REAL_TABLES = ("imputation", "prediction", "chosen", "search", "agreement")
+ON_REAL_TABLES = ("imputation", "prediction", "chosen", "search", "agreement", "forecast")
 
 
 def is_installed(module: str) -> bool:

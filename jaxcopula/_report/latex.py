@@ -5,7 +5,6 @@ if it has no room beside it, and columns that still do not fit go on in a furthe
 """
 
 import functools
-import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -17,6 +16,7 @@ _GAP = 1.0  # between two columns
 _LEAST_STUB = 9.0
 _MOST_TEXT = 12.0
 _MOST_HEADING = 7.5
+_UNBROKEN = 10  # rows, up to which a panel stays on one page
 _WIDTHS = {
     **dict.fromkeys(" .,:;'![]ijl", 0.34),
     **dict.fromkeys("0123456789abcdefghknopqrstuvxyz-()/", 0.56),
@@ -87,7 +87,7 @@ def text(table: Printed) -> str:
         blocks[-1].append(column)
     lines = [r"\begingroup\footnotesize", rf"\setlength{{\tabcolsep}}{{{_GAP / 2}em}}"]
     for block in blocks:
-        caption = rf"\caption{{{escaped(table.caption)}}} \\"
+        caption = rf"\caption{{{_breakable(table.caption, _MOST_TEXT)}}} \\"
         if block is not blocks[0]:
             caption = (
                 r"\noalign{\global\advance\csname c@table\endcsname by -1}\caption[]{Continued} \\"
@@ -131,6 +131,8 @@ def _longtable(
             heading = _wrapped(panel.heading, max(stub + _total(columns, is_stacked), _PAGE / 2))
             yield rf"{space}\multicolumn{{{len(layout)}}}{{@{{}}l}}{{\itshape {heading}}} \\*"
         for row in panel.rows:
+            is_held = len(panel.rows) <= _UNBROKEN and row is not panel.rows[-1]
+            end = "*" if is_held else ""  # which forbids a page break
             above, below = [_wrapped(row.label, stub)], [""]
             for column in columns:
                 cell = row.cells[column.place]
@@ -139,9 +141,9 @@ def _longtable(
                     above.append(escaped(cell.interval))
                 below.append(escaped(cell.interval))
             if is_stacked and any(below):
-                yield from [_line(above) + "*", _line(below)]
+                yield from [_line(above) + "*", _line(below) + end]
             else:
-                yield _line(above)
+                yield _line(above) + end
     yield r"\end{longtable}"
 
 
@@ -169,11 +171,16 @@ def _width(text: str) -> float:
 def _wrapped(text: str, width: float, shape: str = "raggedright", anchor: str = "t") -> str:
     if _width(text) <= width:
         return escaped(text)
+    return rf"\parbox[{anchor}]{{{width:.1f}em}}{{\{shape}\strut {_breakable(text, width)}\strut}}"
+
+
+def _breakable(text: str, width: float) -> str:
+    """A word that is over the `width` may break anywhere."""
     words = []
-    for word in re.split(r"\s+", unicodedata.normalize("NFC", text)):
-        joint = r"\penalty500{}" if _width(word) > width else ""
+    for word in unicodedata.normalize("NFC", text).split():
+        joint = r"\hfil\penalty500\hfilneg{}" if _width(word) > width else ""
         words.append(joint.join(map(_character, word)))
-    return rf"\parbox[{anchor}]{{{width:.1f}em}}{{\{shape}\strut {' '.join(words)}\strut}}"
+    return " ".join(words)
 
 
 @functools.cache

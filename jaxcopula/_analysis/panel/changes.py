@@ -23,16 +23,16 @@ Percentiles = Float[Leaf, "set 2 percentile 2"]
 
 
 class Sets(NamedTuple):
-    """The sets of changes. Each pair has one, and each lag one in all and one for each fifth."""
+    """The sets of changes. Each lag has one in all and one for each fifth, and each pair one."""
 
     pairs: tuple[tuple[int, int], ...]  # of columns
     lags: tuple[int, ...]  # of those
 
     def names(self, pair_names: list[str]) -> list[str]:
-        found = list(pair_names)
+        found = []
         for lag in sorted(set(self.lags)):
             found += [f"lag {lag}", *(f"lag {lag}: fifth {k + 1}" for k in range(FIFTHS))]
-        return found
+        return found + pair_names
 
 
 def percentiles(
@@ -47,12 +47,13 @@ def percentiles(
     amounts = xp.where(values >= 0, values, np.nan)
     later = amounts[second]
     shares = later / (amounts[first] + later)
-    found = [_of_sets(shares + 2 * np.arange(len(first))[:, None], len(first), weights)]
+    found = []
     for lag in sorted(set(sets.lags)):
         own = np.flatnonzero(np.equal(sets.lags, lag))
         pooled = shares if len(own) == len(first) else shares[own]
         found.append(_of_sets(pooled, 1, weights))
         found.append(_of_sets(pooled + 2 * fifths[first[own]], FIFTHS, weights))
+    found.append(_of_sets(shares + 2 * np.arange(len(first))[:, None], len(first), weights))
     return xp.concat(found)
 
 
