@@ -26,7 +26,10 @@ class Plan(NamedTuple):
 
     @classmethod
     def of(
-        cls, yardstick: Yardstick, pairs: tuple[Pair, ...], windows: tuple[tuple[int, ...], ...]
+        cls,
+        yardstick: Yardstick,
+        pairs: tuple[Pair, ...],
+        windows: tuple[tuple[int, ...], ...],
     ) -> Self:
         calendar = yardstick.calendar
         averages = []
@@ -38,13 +41,15 @@ class Plan(NamedTuple):
         if spells.longest(calendar.timeline) < 1:
             states = ()
         sets = changes.Sets(pairs, tuple(map(calendar.lag, pairs)))
-        return cls(sets, yardstick.classes.most, tuple(averages), calendar.timeline, states)
+        classes = yardstick.classes.most
+        return cls(sets, classes, tuple(averages), calendar.timeline, states)
 
 
 class ByValue(NamedTuple):
     """What the sums need of each value in a codebook."""
 
     value: Float[Leaf, "column place"]
+    amount: Float[Leaf, "column place"] | None  # the same with NaN for a negative one, if any is
     rank: Float[Leaf, "column place"]
     level: Int[Leaf, "column place"]  # its class, or one past the last for a gap
     fifth: Int[Leaf, "column place"]
@@ -55,7 +60,8 @@ class ByValue(NamedTuple):
         level = np.where(np.isnan(values), plan.classes, yardstick.classes.of(values))
         is_in = {"zero": values == 0, "poverty": values < yardstick.lines[:, None]}
         states = tuple(spells.states(values, is_in[state]) for state in plan.states)
-        return cls(values, yardstick.ranks(values), level, yardstick.fifths(values), states)
+        amount = np.where(values < 0, np.nan, values) if (values < 0).any() else None
+        return cls(values, amount, yardstick.ranks(values), level, yardstick.fifths(values), states)
 
 
 class Dynamics(NamedTuple):
@@ -70,28 +76,34 @@ def sums(
     codes: Int[Leaf, "column row"],
     by_value: ByValue,
     weights: Float[np.ndarray, " row"] | None,
+    is_rough: bool = False,
 ) -> Dynamics:
+    """A table that is far longer than the sample may be summed roughly."""
     xp = codes.__array_namespace__()
     values = by_value.value.take(codes)
-    incomes = [
-        sum(factor * values[column] for column, factor in zip(*average, strict=True))
-        for average in plan.averages
-    ]
+    incomes = [_averaged(values, average) for average in plan.averages]
     ranks = [
-        _by_class(
-            by_value.level.take(codes[i]), by_value.rank.take(codes[j]), weights, plan.classes
-        )
+        _by_class(by_value.level.take(codes[i]), by_value.rank.take(codes[j]), weights, plan)
         for i, j in plan.sets.pairs
     ]
+    amounts = values if by_value.amount is None else by_value.amount.take(codes)
     return Dynamics(
         xp.stack(ranks),
         xp.asarray(incomes).reshape(len(incomes), codes.shape[1]),
-        changes.percentiles(plan.sets, values, by_value.fifth.take(codes), weights),
+        changes.percentiles(plan.sets, amounts, by_value.fifth.take(codes), weights, is_rough),
         tuple(spells.steps(plan.timeline, each.take(codes), weights) for each in by_value.states),
     )
 
 
-def _by_class(level: Leaf, x: Leaf, weights: np.ndarray | None, classes: int) -> Leaf:
+def _averaged(values: Float[Leaf, "column row"], average: Average) -> Float[Leaf, " row"]:
+    xp = values.__array_namespace__()
+    is_whole = average.columns == tuple(range(len(values)))
+    own = values if is_whole else values[np.array(average.columns)]
+    return xp.einsum("j,jk->k", np.array(average.factors), own)
+
+
+def _by_class(level: Leaf, x: Leaf, weights: np.ndarray | None, plan: Plan) -> Leaf:
+    classes = plan.classes
     if isinstance(level, np.ndarray):
         return np.bincount(level, x if weights is None else x * weights, classes)[:classes]
     return (jax.nn.one_hot(level, classes, dtype=x.dtype, axis=0) * x).sum(1)

@@ -11,59 +11,75 @@ RATIOS = {"p90_p10": (2, 0), "p90_p50": (2, 1), "p50_p10": (1, 0)}  # places amo
 _PERCENTILES = np.array([0.1, 0.5, 0.9])[:, None] * [1 - 1e-12, 1 + 1e-12]
 _TOPS = {"top_10_share": 0.1, "top_1_share": 0.01}
 
-Table = Float[np.ndarray, "column place"]
+ByColumn = Float[np.ndarray, " column"]
 
 
-def inequality(values: Table, counts: Table, with_shares: bool = True) -> dict[str, np.ndarray]:
-    """For each row of `values`, which rise. Any that are NaN come last, and have no count."""
-    amounts = np.where(counts > 0, values, 0.0) * counts
-    running = counts.cumsum(1)
-    people = running[:, -1]
-    gaps, total = _gini_parts(amounts, counts, running)
-    found = {"gini": ratio(gaps, total)}
-    rows = np.arange(len(values))[:, None]
-    shares = np.append(_PERCENTILES, 1 - np.array([*_TOPS.values()]))
-    places = np.array([own.searchsorted(shares * own[-1], "right") for own in running])
-    places = places.clip(max=values.shape[1] - 1)
-    at = np.where(people[:, None] > 0, values[rows, places], np.nan)
-    percentiles = at[:, : _PERCENTILES.size].reshape(len(at), -1, 2).mean(2).T
-    for name, (high, low) in RATIOS.items():
-        found[name] = ratio(percentiles[high], percentiles[low])
-    for k, (name, top) in enumerate(_TOPS.items() if with_shares else (), _PERCENTILES.size):
+class Distributions:
+    """One for each row of `values`, which rise. Any that are NaN come last, and have no count."""
+
+    def __init__(
+        self, values: Float[np.ndarray, "column place"], counts: Real[np.ndarray, "column place"]
+    ) -> None:
+        self.values = values
+        self.counts = np.asarray(counts, float)
+        self.running = counts.cumsum(1).astype(float, copy=False)  # whole numbers add up faster
+        self.people = self.running[:, -1]
+        self.amounts = np.where(np.isnan(values), 0.0, values) * self.counts
+        self.total = self.amounts.sum(1)
+        self.twice_ranks = 2 * self.running - self.counts
+        # Half of the mean gap between two people, times the number of people.
+        self.gaps = row_products(self.amounts, self.twice_ranks) / self.people - self.total
+
+    def inequality(self) -> dict[str, ByColumn]:
+        found = {"gini": ratio(self.gaps, self.total)} | self._ratios(np.zeros(len(self.values)))
+        tops = np.array([*_TOPS.values()])
+        below = self.people[:, None] * (1 - tops)
+        places = self._places(below)
+        each = zip(self.amounts, places.tolist(), strict=True)
+        above = np.array([[own[place + 1 :].sum() for place in edges] for own, edges in each])
         # The value on the edge counts for just that part of its holders who lie above it.
-        each = zip(amounts, places[:, k], strict=True)
-        above = np.array([own[place + 1 :].sum() for own, place in each])
-        edge = at[:, k] * (running[rows[:, 0], places[:, k]] - (1 - top) * people)
-        found[name] = ratio(above + edge, total)
-    return found
+        rows = np.arange(len(places))[:, None]
+        edge = self.values[rows, places] * (self.running[rows, places] - below)
+        return found | dict(zip(_TOPS, ratio((above + edge).T, self.total), strict=True))
 
+    def among_positive(self) -> dict[str, ByColumn]:
+        """The Gini index and the ratios, of the positive values alone."""
+        firsts = np.array([own.searchsorted(0, "right") for own in self.values])
+        others = np.where(firsts > 0, self.running[np.arange(len(firsts)), firsts - 1], 0.0)
+        amounts = self.amounts if not (self.values[:, 0] < 0).any() else self.amounts.clip(min=0)
+        total = amounts.sum(1)
+        twice_ranked = row_products(amounts, self.twice_ranks) - 2 * others * total
+        found = {"gini": ratio(twice_ranked, (self.people - others) * total) - 1}
+        return {f"{name}_positive": x for name, x in (found | self._ratios(others)).items()}
 
-def among_positive(values: Table, counts: Table) -> dict[str, np.ndarray]:
-    found = inequality(values, counts * (values > 0), with_shares=False)
-    return {f"{name}_positive": value for name, value in found.items()}
+    def mean_gini(self, factors: Sequence[float]) -> float:
+        """Each distribution counts by its share of their total under the `factors`."""
+        return float(ratio(self.gaps @ factors, self.total @ factors))
+
+    def _ratios(self, skipped: ByColumn) -> dict[str, ByColumn]:
+        """Among all but the lowest so many people."""
+        people = self.people - skipped
+        places = self._places(skipped[:, None] + people[:, None] * _PERCENTILES.ravel())
+        sides = self.values[np.arange(len(places))[:, None], places].T
+        percentiles = np.where(people > 0, (sides[::2] + sides[1::2]) / 2, np.nan)
+        high, low = np.transpose([*RATIOS.values()])
+        return dict(zip(RATIOS, ratio(percentiles[high], percentiles[low]), strict=True))
+
+    def _places(self, levels: Float[np.ndarray, "column level"]) -> np.ndarray:
+        """Of the first values whose running counts pass the `levels`."""
+        each = zip(self.running, levels, strict=True)
+        places = np.array([own.searchsorted(wanted, "right") for own, wanted in each])
+        return np.minimum(places, self.values.shape[1] - 1)
 
 
 def of_incomes(incomes: Float[np.ndarray, " row"], weights: np.ndarray | None) -> dict[str, float]:
-    """Of a value for each row, or NaN."""
+    """The inequality of a value for each row, or NaN."""
     if weights is None:
-        ordered, counts = np.sort(incomes), np.ones(len(incomes))
+        ordered = np.sort(incomes)
+        counts = (~np.isnan(ordered)).astype(int)
     else:
         order = incomes.argsort()
-        ordered, counts = incomes[order], weights[order]
-    found = inequality(ordered[None], (counts * ~np.isnan(ordered))[None])
+        ordered = incomes[order]
+        counts = weights[order] * ~np.isnan(ordered)
+    found = Distributions(ordered[None], counts[None]).inequality()
     return {name: value[0] for name, value in found.items()}
-
-
-def mean_gini(values: Table, counts: Real[np.ndarray, "..."], factors: Sequence[float]) -> float:
-    """Of several periods, each of which counts by its share of their total under the `factors`."""
-    people = np.asarray(counts, float)
-    gaps, totals = _gini_parts(np.where(people > 0, values, 0.0) * people, people, people.cumsum(1))
-    return float(ratio(gaps @ np.array(factors), totals @ np.array(factors)))
-
-
-def _gini_parts(amounts: Table, counts: Table, running: Table) -> tuple[np.ndarray, np.ndarray]:
-    """The index is the first over the second, which is the total amount."""
-    total = amounts.sum(1)
-    # Twice a value's mid-rank is twice its running count, less its own.
-    twice_ranked = 2 * row_products(amounts, running) - row_products(amounts, counts)
-    return twice_ranked / running[:, -1] - total, total

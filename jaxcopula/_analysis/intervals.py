@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,11 +23,15 @@ _TAIL = 0.025
 
 def interval(draws: Real[np.ndarray, "draw result"]) -> Float[np.ndarray, "3 result"]:
     """The mean and the 2.5% and 97.5% points of each result; NaN if most of its draws are."""
+    undefined = np.isnan(draws).mean(0)
+    # This rule leaves 2.5% beyond each end on average, however few the draws.
+    rule: dict[str, Any] = {"q": [_TAIL, 1 - _TAIL], "axis": 0, "method": "weibull"}
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        # This rule leaves 2.5% beyond each end on average, however few the draws.
-        ends = np.nanquantile(draws, [_TAIL, 1 - _TAIL], axis=0, method="weibull")
+        ends = np.quantile(draws, **rule)  # which is many times as fast as `nanquantile`
+        if (has_gaps := undefined > 0).any():
+            ends[:, has_gaps] = np.nanquantile(draws[:, has_gaps], **rule)
         found = np.vstack([np.nanmean(draws, axis=0), ends])
-    return np.where(np.isnan(draws).mean(0) > 0.5, np.nan, found)
+    return np.where(undefined > 0.5, np.nan, found)
 
 
 class Draws(NamedTuple):

@@ -62,7 +62,8 @@ class MeasureSet:
             row_pairs = 1
         plan = Plan.of(yardstick, pairs, windows) if has_poverty and pairs else None
         self._wanted = Wanted(pairs, row_pairs, windows, float(options.cutoff), plan)
-        self._tallier = Tallier(self._wanted, yardstick, options.alphas if has_poverty else [])
+        alphas = options.alphas if has_poverty else []
+        self._tallier = Tallier(self._wanted, yardstick, alphas, sample.rows)
         is_amount = calendar.is_panel or not yardstick.has_negatives
         self._has_inequality = yardstick.has_positives and is_amount and not only_pairs
 
@@ -110,9 +111,10 @@ class MeasureSet:
             for name, x in averaged.items():
                 found[name] = statistics.row_products(own, x[columns]) / total
             if self._has_inequality:
-                found |= inequality.inequality(values, own)
+                distributions = inequality.Distributions(values, counts[columns])
+                found |= distributions.inequality()
                 if self.yardstick.has_zeros:
-                    found |= inequality.among_positive(values, own)
+                    found |= distributions.among_positive()
             return found
 
         step = max(_CACHED_VALUES // book.width, 1)
@@ -184,10 +186,10 @@ class MeasureSet:
         ):
             long_run = inequality.of_incomes(incomes, table.weights)
             own = {f"long_run_{name}": value for name, value in long_run.items()}
-            complete = np.flatnonzero(~np.isnan(incomes))
-            held = counts if len(complete) == table.rows else table.pick(complete).counts()
-            periods = list(columns)
-            single = inequality.mean_gini(table.book.values[periods], held[periods], factors)
+            has_gap = np.isnan(incomes)
+            held = table.pick(np.flatnonzero(~has_gap)).counts() if has_gap.any() else counts
+            periods = inequality.Distributions(table.book.values[[*columns]], held[[*columns]])
+            single = periods.mean_gini(factors)
             if not checking:
                 own["single_period_gini"] = single
             own["equalisation"] = 1 - long_run["gini"] / single

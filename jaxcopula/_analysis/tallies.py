@@ -14,6 +14,8 @@ from jaxcopula._analysis.device_tallies import Wanted, tally
 from jaxcopula._analysis.dynamics import ByValue, Dynamics
 from jaxcopula._analysis.yardstick import Yardstick
 
+_ROUGH_ROWS = 8000  # from which a simulated table's changes are thinned
+
 
 class Tallies(NamedTuple):
     counts: Real[np.ndarray, "column place"]
@@ -59,6 +61,7 @@ class Tallier:
     wanted: Wanted
     yardstick: Yardstick
     alphas: list[float]
+    rows: int  # of the sample
 
     def __post_init__(self) -> None:
         self._known = weakref.WeakKeyDictionary[Codebook, Lookups]()
@@ -108,7 +111,9 @@ class Tallier:
         joint = [np.bincount(each, table.weights, size**2) for each in both]
         paths = None
         if self.wanted.plan is not None and lookups.by_value is not None:
-            paths = dynamics.sums(self.wanted.plan, table.codes, lookups.by_value, table.weights)
+            is_rough = table.weights is None and table.rows > max(self.rows, _ROUGH_ROWS)
+            each = table.codes, lookups.by_value, table.weights
+            paths = dynamics.sums(self.wanted.plan, *each, is_rough)
         return Tallies(counts, rho, tau, np.reshape(joint, (-1, size, size)), chronic, paths)
 
     def _on_device(self, book: Codebook) -> Placed:

@@ -52,6 +52,23 @@ def test_sample_values_equal_pandas(seed):
     assert_allclose(found, expected.reindex(found.index), atol=1e-9)
 
 
+def test_the_short_cuts_for_a_long_simulated_table_keep_its_measures(monkeypatch):
+    frame = tables.cohort(40_000, 6)
+    frame = frame.mask(np.random.default_rng(0).random(frame.shape) < 0.02)
+    table, yardstick = Coded.of(frame.to_numpy()), in_sample(frame, lags=(1, 3))[1]
+    measure_set = MeasureSet(yardstick, table.pick(np.arange(1000)))
+    quick = pd.Series(measure_set.evaluate(table, exact=True), measure_set.index(False))
+    monkeypatch.setattr("jaxcopula._analysis.panel.spells._MANY_ROWS", np.inf)
+    exact = in_sample(frame, lags=(1, 3))[0]
+    is_change = exact.index.get_level_values("measure").str.contains("change")
+    assert_allclose(quick[~is_change], exact[~is_change], atol=1e-12)
+    assert not quick[is_change].equals(exact[is_change])
+    # Two halves differ by twice the noise that the whole table has anyway.
+    first, second = (in_sample(frame[k::2], lags=(1, 3))[0] for k in range(2))
+    errors = pd.DataFrame({"added": quick - exact, "own": (first - second) / 2})[is_change]
+    assert (errors["added"] ** 2).sum() < 0.2 * (errors["own"] ** 2).sum()
+
+
 def test_spells_worked_by_hand():
     paths = [
         [1, 0, 1, 1, 1],  # out of work for one period

@@ -16,6 +16,7 @@ from jaxcopula._numerics.arrays import Leaf
 FIFTHS = 5
 _PERCENTILES = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])
 _NUDGES = np.array([1 - 1e-12, 1 + 1e-12])  # a percentile between two rows takes them both
+_STRIDE = 8
 _LEAST_SPREAD = 1e-9  # under which two percentiles differ only by rounding
 
 Percentiles = Float[Leaf, "set 2 percentile 2"]
@@ -37,28 +38,46 @@ class Sets(NamedTuple):
 
 def percentiles(
     sets: Sets,
-    values: Float[Leaf, "column row"],
+    amounts: Float[Leaf, "column row"],
     fifths: Int[Leaf, "column row"],
     weights: Float[np.ndarray, " row"] | None,
+    is_rough: bool,
 ) -> Percentiles:
-    """In the order of `Sets.names`. A value that is in no fifth has `FIFTHS`."""
-    xp = values.__array_namespace__()
+    """In the order of `Sets.names`.
+
+    A negative amount must be NaN, and one in no fifth has `FIFTHS`. If it `is_rough`, a
+    percentile may be a few rows out, which is nothing in a long simulated table.
+    """
+    xp = amounts.__array_namespace__()
     first, second = np.transpose(sets.pairs)
-    amounts = xp.where(values >= 0, values, np.nan)
-    later = amounts[second]
-    shares = later / (amounts[first] + later)
-    found = []
-    for lag in sorted(set(sets.lags)):
-        own = np.flatnonzero(np.equal(sets.lags, lag))
-        pooled = shares if len(own) == len(first) else shares[own]
-        found.append(_of_sets(pooled, 1, weights))
-        found.append(_of_sets(pooled + 2 * fifths[first[own]], FIFTHS, weights))
-    found.append(_of_sets(shares + 2 * np.arange(len(first))[:, None], len(first), weights))
-    return xp.concat(found)
+    if is_rough and isinstance(amounts, np.ndarray):
+        keys = np.array([_thinned(amounts[i], amounts[j], fifths[i]) for i, j in sets.pairs])
+        starts = np.floor(keys / 2)
+        shares = keys - 2 * starts
+    else:
+        starts, later = fifths[first], amounts[second]
+        shares = later / (amounts[first] + later)
+    # A key is a share plus twice the number of its set, so one sort puts each set in order.
+    lags = sorted(set(sets.lags))
+    of_lags = (FIFTHS + 2) * np.searchsorted(lags, sets.lags)[:, None]
+    count = (FIFTHS + 2) * len(lags)
+    numbers = of_lags, of_lags + 1 + starts, count + np.arange(len(first))[:, None]
+    keys = xp.concat([shares + 2 * number for number in numbers])
+    listed = [number for number in range(count) if (number + 1) % (FIFTHS + 2)]  # those in a fifth
+    return _of_sets(keys, np.array([*listed, *range(count, count + len(first))]), weights)
 
 
-def _of_sets(keys: Float[Leaf, "pair row"], count: int, weights: np.ndarray | None) -> Percentiles:
-    """A key is a share plus twice the number of its set, so one sort puts each set in order."""
+def _thinned(before: np.ndarray, after: np.ndarray, fifths: np.ndarray) -> np.ndarray:
+    """One in so many of the keys by fifth. In their order, each stands for its neighbours."""
+    keys = after / (before + after)
+    keys += 2 * fifths
+    keys.sort()
+    return keys[_STRIDE // 2 :: _STRIDE]
+
+
+def _of_sets(
+    keys: Float[Leaf, "_ row"], numbers: np.ndarray, weights: np.ndarray | None
+) -> Percentiles:
     xp = keys.__array_namespace__()
     if weights is None:
         ordered = xp.sort(keys.ravel())
@@ -66,7 +85,7 @@ def _of_sets(keys: Float[Leaf, "pair row"], count: int, weights: np.ndarray | No
         order = keys.ravel().argsort()
         ordered = keys.ravel()[order]
         running = np.append(0.0, weights[order % len(weights)].cumsum())
-    ends = (2 * np.arange(count) + np.array([[0], [1]])).astype(keys.dtype)
+    ends = (2 * numbers + np.array([[0], [1]])).astype(keys.dtype)
     before, past = (xp.searchsorted(ordered, ends, side=side) for side in ("left", "right"))
     start = xp.stack([past[0], before[0]], axis=1)[..., None, None]
     stop = xp.stack([before[1], past[1]], axis=1)[..., None, None]

@@ -15,6 +15,8 @@ from jaxcopula._analysis.statistics import Measure
 from jaxcopula._numerics.arrays import Leaf
 
 OUT, IN, UNSEEN = range(3)
+_MANY_ROWS = 4000
+_PACKED_COLUMNS = 31  # whose states fit in one number
 
 Steps = Real[Leaf, "duration 3 3"]
 """Counts by the periods so far in a state (0 if not known), that state, and the next one."""
@@ -31,6 +33,9 @@ def steps(
 ) -> Steps:
     """From each cell's state."""
     xp = by_column.__array_namespace__()
+    is_long = by_column.shape[1] > _MANY_ROWS and len(by_column) <= _PACKED_COLUMNS
+    if is_long and weights is None and isinstance(by_column, np.ndarray):
+        by_column, weights = _distinct(by_column)
     columns = np.array([SKIPPED, *timeline])
     path = xp.where((columns == SKIPPED)[:, None], np.int8(UNSEEN), by_column[columns])
     before, now, later = path[:-2], path[1:-1], path[2:]
@@ -44,6 +49,17 @@ def steps(
         spread = None if weights is None else np.tile(weights, len(now))
         return np.bincount(keys, spread, size).reshape(-1, 3, 3)
     return jnp.bincount(keys, length=size).reshape(-1, 3, 3)
+
+
+def _distinct(by_column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each path through the states once, and how many rows take it."""
+    packed = np.zeros(by_column.shape[1], np.int32 if len(by_column) < 16 else np.int64)
+    for column in by_column[::-1]:
+        packed <<= 2
+        packed |= column
+    paths, counts = np.unique(packed, return_counts=True)
+    shifts = 2 * np.arange(len(by_column), dtype=packed.dtype)[:, None]
+    return (paths >> shifts).astype(np.int8) & 3, counts.astype(float)
 
 
 def _running_maximum(x: Leaf) -> Leaf:
