@@ -1,6 +1,6 @@
 """What the measures of income dynamics add to the report of the paper-size panel.
 
-They are inequality, mean ranks, averages by lag, changes and spells. Each report is a fresh
+They are inequality, mean ranks, changes and spells. Each report is a fresh
 process with cached code, and the three kinds take turns.
 """
 
@@ -20,20 +20,23 @@ TURNS = sized(5, 1)
 
 
 def report_without(run: str) -> None:
-    """The same page and pictures, but for those of the measures that are left out."""
+    """Their picture is still drawn, from the table that an earlier report left."""
     from jaxcopula._analysis import dynamics
     from jaxcopula._analysis.measure_set import MeasureSet
     from jaxcopula._cli.main import main as command
     from jaxcopula._report import pictures
 
-    def plain(self: MeasureSet, *arguments: object, start: object = MeasureSet.__init__) -> None:
+    start, draw = MeasureSet.__init__, pictures.dynamics
+    earlier = pd.read_csv(Path(run) / "tables" / "measures.csv", index_col=[0, 1])
+
+    def without_inequality(self: MeasureSet, *arguments: object) -> None:
         start(self, *arguments)
         self._has_inequality = False
 
     dynamics.Plan.of = lambda *_: None
-    MeasureSet.__init__ = plain
-    pictures._DYNAMICS.clear()
-    command(["report", run, "--quiet"])
+    MeasureSet.__init__ = without_inequality
+    pictures.dynamics = lambda _: draw({"": earlier})
+    sys.exit(command(["report", run, "--quiet"]))
 
 
 def main() -> None:

@@ -11,6 +11,10 @@ from jaxcopula._analysis.panel.calendar import Pair
 from jaxcopula._analysis.yardstick import Yardstick
 from jaxcopula._numerics.arrays import Leaf
 
+# A value's marks have two bits for each state, then its fifth, and then its class. A gap's class
+# is one past the last.
+_FIFTH, _LEVEL = 4, 7
+
 
 class Average(NamedTuple):
     columns: tuple[int, ...]
@@ -51,17 +55,18 @@ class ByValue(NamedTuple):
     value: Float[Leaf, "column place"]
     amount: Float[Leaf, "column place"] | None  # the same with NaN for a negative one, if any is
     rank: Float[Leaf, "column place"]
-    level: Int[Leaf, "column place"]  # its class, or one past the last for a gap
-    fifth: Int[Leaf, "column place"]
-    states: tuple[Int[Leaf, "column place"], ...]
+    marks: Int[Leaf, "column place"]  # in one number, since a look-up is slow: see `_FIFTH`
 
     @classmethod
     def of(cls, values: np.ndarray, yardstick: Yardstick, plan: Plan) -> Self:
         level = np.where(np.isnan(values), plan.classes, yardstick.classes.of(values))
+        marks = (level << _LEVEL) | (yardstick.fifths(values) << _FIFTH)
         is_in = {"zero": values == 0, "poverty": values < yardstick.lines[:, None]}
-        states = tuple(spells.states(values, is_in[state]) for state in plan.states)
+        for place, state in enumerate(plan.states):
+            marks |= spells.states(values, is_in[state]) << 2 * place
+        marks = marks.astype(np.promote_types(np.min_scalar_type(-marks.max() - 1), np.int16))
         amount = np.where(values < 0, np.nan, values) if (values < 0).any() else None
-        return cls(values, amount, yardstick.ranks(values), level, yardstick.fifths(values), states)
+        return cls(values, amount, yardstick.ranks(values), marks)
 
 
 class Dynamics(NamedTuple):
@@ -82,16 +87,20 @@ def sums(
     xp = codes.__array_namespace__()
     values = by_value.value.take(codes)
     incomes = [_averaged(values, average) for average in plan.averages]
+    marks = by_value.marks.take(codes)
+    levels = marks >> _LEVEL
     ranks = [
-        _by_class(by_value.level.take(codes[i]), by_value.rank.take(codes[j]), weights, plan)
+        _by_class(levels[i], by_value.rank.take(codes[j]), weights, plan)
         for i, j in plan.sets.pairs
     ]
     amounts = values if by_value.amount is None else by_value.amount.take(codes)
+    fifths = (marks >> _FIFTH) & 7
+    states = [(marks >> 2 * place) & 3 for place in range(len(plan.states))]
     return Dynamics(
         xp.stack(ranks),
         xp.asarray(incomes).reshape(len(incomes), codes.shape[1]),
-        changes.percentiles(plan.sets, amounts, by_value.fifth.take(codes), weights, is_rough),
-        tuple(spells.steps(plan.timeline, each.take(codes), weights) for each in by_value.states),
+        changes.percentiles(plan.sets, amounts, fifths, weights, is_rough),
+        tuple(spells.steps(plan.timeline, own, weights) for own in states),
     )
 
 

@@ -1,7 +1,5 @@
 """The Gini index, percentile ratios and top shares of sorted values."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from jaxtyping import Float, Real
 
@@ -27,11 +25,12 @@ class Distributions:
         self.amounts = np.where(np.isnan(values), 0.0, values) * self.counts
         self.total = self.amounts.sum(1)
         self.twice_ranks = 2 * self.running - self.counts
-        # Half of the mean gap between two people, times the number of people.
-        self.gaps = row_products(self.amounts, self.twice_ranks) / self.people - self.total
+
+    def gini(self) -> ByColumn:
+        return ratio(row_products(self.amounts, self.twice_ranks), self.people * self.total) - 1
 
     def inequality(self) -> dict[str, ByColumn]:
-        found = {"gini": ratio(self.gaps, self.total)} | self._ratios(np.zeros(len(self.values)))
+        found = {"gini": self.gini()} | self._ratios(np.zeros(len(self.values)))
         tops = np.array([*_TOPS.values()])
         below = self.people[:, None] * (1 - tops)
         places = self._places(below)
@@ -51,10 +50,6 @@ class Distributions:
         twice_ranked = row_products(amounts, self.twice_ranks) - 2 * others * total
         found = {"gini": ratio(twice_ranked, (self.people - others) * total) - 1}
         return {f"{name}_positive": x for name, x in (found | self._ratios(others)).items()}
-
-    def mean_gini(self, factors: Sequence[float]) -> float:
-        """Each distribution counts by its share of their total under the `factors`."""
-        return float(ratio(self.gaps @ factors, self.total @ factors))
 
     def _ratios(self, skipped: ByColumn) -> dict[str, ByColumn]:
         """Among all but the lowest so many people."""

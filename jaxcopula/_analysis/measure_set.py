@@ -6,6 +6,7 @@ belongs in `statistics.py`, and its title and table in `_report/titles.py`. If i
 `Tallies` lacks, take that in both `tallies.py` and `device_tallies.py`.
 """
 
+import functools
 import math
 from collections.abc import Iterator
 
@@ -60,7 +61,8 @@ class MeasureSet:
         row_pairs = max(_KENDALL_PAIRS * min(sample.rows, _KENDALL_ROWS), 2 * sample.rows)
         if only_pairs:
             row_pairs = 1
-        plan = Plan.of(yardstick, pairs, windows) if has_poverty and pairs else None
+        has_paths = has_poverty and yardstick.has_positives
+        plan = Plan.of(yardstick, pairs, windows) if has_paths else None
         self._wanted = Wanted(pairs, row_pairs, windows, float(options.cutoff), plan)
         alphas = options.alphas if has_poverty else []
         self._tallier = Tallier(self._wanted, yardstick, alphas, sample.rows)
@@ -86,19 +88,21 @@ class MeasureSet:
     def _measures(self, table: Coded, checking: bool, exact: bool) -> Iterator[Measure]:
         tallies = self._tallier.tally(table, exact)
         lookups = self._tallier.lookups(table.book)
-        if not checking:
-            yield from self._of_columns(table.book, tallies.counts)
+        by_column = {} if checking else self._of_columns(table.book, tallies.counts)
+        periods = self.calendar.periods
+        for name, values in by_column.items():
+            yield Measure(name, periods, values[self.calendar.order])
         if self._pair_names:
             yield from self._of_pairs(tallies, lookups.types, checking)
         if self._windows:
             yield from self._of_windows(tallies, list(lookups.gaps))
         if tallies.dynamics is not None:
-            yield from self._of_long_run(table, tallies.counts, tallies.dynamics, checking)
+            yield from self._of_long_run(table, tallies.dynamics, by_column)
             yield from self._of_paths(tallies.dynamics)
         if checking and (self.yardstick.has_zeros or not self._pair_names):
             yield from self._of_rows(table)
 
-    def _of_columns(self, book: Codebook, counts: np.ndarray) -> Iterator[Measure]:
+    def _of_columns(self, book: Codebook, counts: np.ndarray) -> dict[str, np.ndarray]:
         lookups = self._tallier.lookups(book)
         averaged = {"zero_share": lookups.zero} if self.yardstick.has_zeros else {}
         averaged |= {f"fgt_{alpha:g}": gaps for alpha, gaps in lookups.gaps.items()}
@@ -119,9 +123,7 @@ class MeasureSet:
 
         step = max(_CACHED_VALUES // book.width, 1)
         parts = [of_some(slice(j, j + step)) for j in range(0, len(counts), step)]
-        for name in parts[0]:
-            values = np.concatenate([part[name] for part in parts])
-            yield Measure(name, self.calendar.periods, values[self.calendar.order])
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     def _of_pairs(self, tallies: Tallies, types: Types, checking: bool) -> Iterator[Measure]:
         pairs = self._pair_names
@@ -156,20 +158,23 @@ class MeasureSet:
         self, rho: np.ndarray, mobility: np.ndarray, moved: np.ndarray
     ) -> Iterator[Measure]:
         """Over all the pairs that lie a lag apart, or those of them at which it is defined."""
+        member, names, moves = self._by_lag
+        for name, x in ("spearman", rho), ("shorrocks", mobility):
+            means = member @ np.where(np.isnan(x), 0.0, x) / (member @ ~np.isnan(x))
+            yield Measure(f"average_{name}", names, means)
+        if self.classes.are_alike:
+            pooled = (member @ moved.reshape(len(moved), -1)).reshape(-1, self.classes.most)
+            yield Measure("average_transition", moves, (pooled / pooled.sum(1)[:, None]).ravel())
+
+    @functools.cached_property
+    def _by_lag(self) -> tuple[np.ndarray, list[str], list[str]]:
+        """1 where a lag has a pair; the lags' names; and those of their transitions."""
         lags = np.array([*map(self.calendar.lag, self._wanted.pairs)])
         distinct = np.unique(lags)
         names = [f"lag {lag}" for lag in distinct]
-        member = (distinct[:, None] == lags).astype(float)
-        for name, x in ("spearman", rho), ("shorrocks", mobility):
-            yield Measure(
-                f"average_{name}", names, member @ np.nan_to_num(x) / (member @ ~np.isnan(x))
-            )
-        if self.classes.are_alike:
-            pooled = np.tensordot(member, moved, 1)
-            levels = range(1, self.classes.most + 1)
-            wheres = [f"{name}: {a} to {b}" for name in names for a in levels for b in levels]
-            rates = pooled / pooled.sum(2, keepdims=True)
-            yield Measure("average_transition", wheres, rates.ravel())
+        levels = range(1, self.classes.most + 1)
+        moves = [f"{name}: {a} to {b}" for name in names for a in levels for b in levels]
+        return (distinct[:, None] == lags).astype(float), names, moves
 
     def _of_windows(self, tallies: Tallies, alphas: list[float]) -> Iterator[Measure]:
         names = ["foster_headcount", *(f"foster_{alpha:g}" for alpha in alphas)]
@@ -177,23 +182,26 @@ class MeasureSet:
             yield Measure(name, list(self._windows), values)
 
     def _of_long_run(
-        self, table: Coded, counts: np.ndarray, dynamics: Dynamics, checking: bool
+        self, table: Coded, dynamics: Dynamics, by_period: dict[str, np.ndarray]
     ) -> Iterator[Measure]:
+        """Without the measures `by_period`, as in a check, single periods are left out."""
         assert self._wanted.plan is not None
         found = []
-        for incomes, (columns, factors) in zip(
-            np.asarray(dynamics.incomes), self._wanted.plan.averages, strict=True
-        ):
+        each = zip(np.asarray(dynamics.incomes), self._wanted.plan.averages, strict=True)
+        for incomes, (columns, factors) in each:
             long_run = inequality.of_incomes(incomes, table.weights)
-            own = {f"long_run_{name}": value for name, value in long_run.items()}
-            has_gap = np.isnan(incomes)
-            held = table.pick(np.flatnonzero(~has_gap)).counts() if has_gap.any() else counts
-            periods = inequality.Distributions(table.book.values[[*columns]], held[[*columns]])
-            single = periods.mean_gini(factors)
-            if not checking:
-                own["single_period_gini"] = single
-            own["equalisation"] = 1 - long_run["gini"] / single
-            found.append(own)
+            found.append({f"long_run_{name}": value for name, value in long_run.items()})
+            if not by_period:
+                continue
+            means, ginis = by_period["mean"], by_period["gini"]
+            if (has_gap := np.isnan(incomes)).any():  # then the same rows must count in both
+                counts = table.pick(np.flatnonzero(~has_gap)).counts()
+                complete = inequality.Distributions(table.book.values, counts)
+                means, ginis = complete.total / complete.people, complete.gini()
+            shares = means[[*columns]] * factors
+            single = np.where(shares == 0, 0.0, ginis[[*columns]]) @ shares / shares.sum()
+            found[-1]["single_period_gini"] = single
+            found[-1]["equalisation"] = 1 - long_run["gini"] / single
         for name in found[0] if found else ():
             yield Measure(name, list(self._windows), np.array([own[name] for own in found]))
 

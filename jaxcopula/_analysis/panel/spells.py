@@ -4,6 +4,7 @@ A spell's duration is known only if its start was seen. It counts for as long as
 censored at a gap or at the panel's end. The sums run in NumPy or JAX.
 """
 
+import functools
 from collections.abc import Iterator
 
 import jax.numpy as jnp
@@ -37,7 +38,9 @@ def steps(
     if is_long and weights is None and isinstance(by_column, np.ndarray):
         by_column, weights = _distinct(by_column)
     columns = np.array([SKIPPED, *timeline])
-    path = xp.where((columns == SKIPPED)[:, None], np.int8(UNSEEN), by_column[columns])
+    path = xp.where(
+        (columns == SKIPPED)[:, None], np.int8(UNSEEN), by_column[columns].astype(np.int8)
+    )
     before, now, later = path[:-2], path[1:-1], path[2:]
     time = np.arange(1, len(now) + 1, dtype=np.min_scalar_type(-9 * len(columns)))[:, None]
     # A spell's start is held as twice its time, plus 1 if it was seen to start.
@@ -70,6 +73,7 @@ def _running_maximum(x: Leaf) -> Leaf:
     return x
 
 
+@functools.cache
 def longest(timeline: tuple[int, ...]) -> int:
     """The longest known duration after which a next period can be seen."""
     breaks = [-1, *np.flatnonzero(np.equal(timeline, SKIPPED)), len(timeline)]
@@ -83,9 +87,14 @@ def measures(state: str, counts: Steps, most: int) -> Iterator[Measure]:
     returns = seen[1:, OUT, IN] / seen[1:, OUT].sum(1)
     survival = np.cumprod(1 - exits[1:])
     survival[np.cumsum(survival == 0) > 0] = 0  # once all have left, no later hazard matters
-    durations = [f"duration {d}" for d in range(1, most + 1)]
-    limits = [f"up to {d + 1}" for d in range(1, most + 1)]
-    yield Measure(f"{state}_exit", [*durations, "duration unknown"], np.roll(exits, -1))
+    durations, limits = _names(most)
+    yield Measure(f"{state}_exit", [*durations, "duration unknown"], np.append(exits[1:], exits[0]))
     yield Measure(f"{state}_survival", durations, survival)
     yield Measure(f"{state}_spell_length", limits, 1 + survival.cumsum())
     yield Measure(f"{state}_return", durations, returns)
+
+
+@functools.cache
+def _names(most: int) -> tuple[list[str], list[str]]:
+    durations = range(1, most + 1)
+    return [f"duration {d}" for d in durations], [f"up to {d + 1}" for d in durations]
