@@ -26,8 +26,9 @@ plugins:
 nav:
   - index.md
   - tutorial.md
-  - Guide: [files.md, fitting.md, intervals.md, models.md, margins.md, analysis.md, scaling.md, likelihood.md]
+  - Guide: [files.md, fitting.md, intervals.md, models.md, margins.md, panels.md, analysis.md, scaling.md, likelihood.md]
   - How-tos:
+      - howto-panel.md
       - howto-claims.md
       - howto-probit.md
       - howto-selection.md

@@ -209,6 +209,26 @@ def test_analysis(example_table):
 
 
 @pytest.mark.slow
+def test_panels(example_table):
+    names = run("docs/panels.md")
+    assert names["measures"].loc["average_shorrocks", "mean"].is_monotonic_increasing
+    assert list(jc.load("regions")) == ["north", "south"]
+    assert len(names["tables"]) == 100
+
+
+@pytest.mark.slow
+def test_a_papers_tables(clone):
+    page = "docs/howto-panel.md"
+    names = run(page)
+    run_commands(page)
+    assert names["differences"].loc[("college", "average_spearman", "lag 5"), "lower_95"] > 0
+    assert (names["ahead"][0.1] <= names["ahead"][0.9]).sum() == 1600
+    for name in re.findall(r"`((?:tables|figures)/.*?)`", (ROOT / page).read_text()):
+        assert Path("run", name).read_bytes() == Path("youth", name).read_bytes()
+    assert pd.read_csv("ahead.csv")["year"].max() == 2009
+
+
+@pytest.mark.slow
 def test_likelihood(example_table):
     names = run("docs/likelihood.md")
     assert names["totals"].shape == (100,)

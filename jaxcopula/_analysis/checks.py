@@ -39,7 +39,8 @@ def check(run: Run, yardstick: Yardstick, draws: int, seed: int) -> pd.DataFrame
     # The sample is pooled with the replicas, so that under the model it is just one more of them.
     pool = pd.DataFrame(np.vstack([in_sample, replicas]), columns=index)
     z = (pool - pool.mean()) / pool.std().where(lambda sd: sd > 1e-12)
-    distance = (z**2).T.groupby("measure", sort=False).mean().T
+    # The cube root evens out the tails, or else measures with one value would set the threshold.
+    distance = (z**2).T.groupby("measure", sort=False).mean().T ** (1 / 3)
     excess = (distance - distance[1:].median()) / distance[1:].std()
     # One threshold for all measures, at the level that the replicas' worst measure passes.
     threshold = np.quantile(excess[1:].max(axis=1).fillna(0), 1 - LEVEL, method="weibull")
