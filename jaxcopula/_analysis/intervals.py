@@ -106,6 +106,16 @@ def estimate(
         rough = shared[repeated]
         fresh = np.array(each(lambda d: statistic(simulator.population(d, size, d + 1)), repeated))
     values = shared + np.nan_to_num(interval(fresh - rough)[0])
-    values = in_range_of(np.vstack([shared, fresh]), values)
+    values = _within_limits(shared, fresh, in_range_of(np.vstack([shared, fresh]), values))
     widening = simulator.design.widening
     return Draws(widened(values, widening), in_sample, widened(bootstrap, widening))
+
+
+def _within_limits(shared: np.ndarray, fresh: np.ndarray, moved: np.ndarray) -> np.ndarray:
+    """A value that several draws have and no table passes is a limit, as 4 is for the spread of arc
+    changes. Draws that were on it stay there, and the rest are not `moved` past it."""
+    for outer, inner in (np.fmax, np.minimum), (np.fmin, np.maximum):
+        end = outer.reduce(np.vstack([shared, fresh]))
+        is_limit = (shared == end).sum(0) > _TAIL * len(shared)
+        moved = np.where(is_limit, np.where(shared == end, end, inner(moved, end)), moved)
+    return moved

@@ -157,24 +157,27 @@ class MeasureSet:
     def _of_lags(
         self, rho: np.ndarray, mobility: np.ndarray, moved: np.ndarray
     ) -> Iterator[Measure]:
-        """Over all the pairs that lie a lag apart, or those of them at which it is defined."""
-        member, names, moves = self._by_lag
-        for name, x in ("spearman", rho), ("shorrocks", mobility):
-            means = member @ np.where(np.isnan(x), 0.0, x) / (member @ ~np.isnan(x))
-            yield Measure(f"average_{name}", names, means)
-        if self.classes.are_alike:
-            pooled = (member @ moved.reshape(len(moved), -1)).reshape(-1, self.classes.most)
-            yield Measure("average_transition", moves, (pooled / pooled.sum(1)[:, None]).ravel())
+        """Over all the pairs that lie a lag apart. Where classes agree, moves are pooled."""
+        places, names, moves = self._by_lag
+        yield Measure("average_spearman", names, np.array([rho[own].mean() for own in places]))
+        if not self.classes.are_alike:
+            means = np.array([mobility[own].mean() for own in places])
+            yield Measure("average_shorrocks", names, means)
+            return
+        pooled = np.array([moved[own].sum(0) for own in places])
+        is_class = np.ones(pooled.shape[:2], bool)
+        yield Measure("average_shorrocks", names, statistics.shorrocks(pooled, is_class))
+        yield Measure("average_transition", moves, (pooled / pooled.sum(2, keepdims=True)).ravel())
 
     @functools.cached_property
-    def _by_lag(self) -> tuple[np.ndarray, list[str], list[str]]:
-        """1 where a lag has a pair; the lags' names; and those of their transitions."""
+    def _by_lag(self) -> tuple[list[np.ndarray], list[str], list[str]]:
+        """Each lag's places among the pairs; the lags' names; and those of their transitions."""
         lags = np.array([*map(self.calendar.lag, self._wanted.pairs)])
         distinct = np.unique(lags)
         names = [f"lag {lag}" for lag in distinct]
         levels = range(1, self.classes.most + 1)
         moves = [f"{name}: {a} to {b}" for name in names for a in levels for b in levels]
-        return (distinct[:, None] == lags).astype(float), names, moves
+        return [np.flatnonzero(lags == lag) for lag in distinct], names, moves
 
     def _of_windows(self, tallies: Tallies, alphas: list[float]) -> Iterator[Measure]:
         names = ["foster_headcount", *(f"foster_{alpha:g}" for alpha in alphas)]

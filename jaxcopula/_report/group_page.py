@@ -11,7 +11,6 @@ from jaxcopula._analysis.options import MeasureOptions
 from jaxcopula._report import latex, layouts, page, verdict
 from jaxcopula._report.layouts import ESTIMATE, Sides
 from jaxcopula._report.page import DRAWS
-from jaxcopula._report.titles import TOPICS
 from jaxcopula._report.writing import Report
 from jaxcopula._runs.groups import Groups, name_of
 from jaxcopula._runs.run import Run
@@ -43,6 +42,7 @@ def write(groups: Groups, folder: Path, options: MeasureOptions, reference: Hash
     model, sample = (_sides(measured, side) for side in ("Model", "Sample"))
     frame = analysis.stacked({label: own.loc[leading] for label, own in measured.items()})
     report.table("findings", layouts.headline(model, leading, missed, " of the models"), frame)
+    report.table("findings_sample", layouts.headline(sample, leading, (), " in the samples"))
     parts = layouts.by_topic(model, " under the models")
     parts |= {f"{x}_sample": own for x, own in layouts.by_topic(sample, " in the samples").items()}
     report.tables("measures", parts, analysis.stacked(measured))
@@ -72,8 +72,6 @@ def write(groups: Groups, folder: Path, options: MeasureOptions, reference: Hash
         warnings=groups.doubts + measures.unlike_sample(runs[reference]),
         reference=name_of(reference),
         yardstick=yardstick,
-        topics=list(TOPICS),
-        most_margins=portraits.MOST_MARGINS,
     )
 
 

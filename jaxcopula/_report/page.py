@@ -14,7 +14,6 @@ from jaxcopula._errors import InputError
 from jaxcopula._numerics.threads import in_background
 from jaxcopula._report import latex, layouts, pictures, plots, verdict
 from jaxcopula._report.layouts import ESTIMATE
-from jaxcopula._report.titles import TOPICS
 from jaxcopula._report.writing import Report
 from jaxcopula._runs.run import Run
 
@@ -77,8 +76,6 @@ def write(
         unlike=measures.unlike_sample(run),
         explained=explained(run),
         yardstick=yardstick,
-        topics=list(TOPICS),
-        most_margins=portraits.MOST_MARGINS,
     )
 
 

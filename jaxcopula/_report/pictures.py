@@ -22,7 +22,7 @@ from jaxcopula._report.titles import title
 _REACH = 3.3  # of the normal scores that are shown
 _MOST_ATOMS = 12  # that are marked on one axis
 _MOST_LABELLED = 6  # classes, up to which a heat map shows its numbers
-_MOST_MAPS = 10  # pairs of them
+MOST_GROUPS = 10  # that have heat maps and scatter plots of their own
 _DYNAMICS = {  # each measure's places, and what its axis is called
     "gini": (r"(.*)", ""),
     "zero_share": (r"(.*)", ""),
@@ -53,10 +53,12 @@ def distributions(groups: Mapping[str, Sequence[Distribution]]) -> Figure:
 
 
 def pairs(groups: Mapping[str, Sequence[PairOfColumns]]) -> Figure:
-    """Pairs of columns as normal scores: the sample above, and a table from the model below."""
-    across = len(next(iter(groups.values())))
-    shown = list(groups.items())[: _MOST_MAPS // 2]
-    figure, panels = canvas.grid(2 * across * len(shown), across, 1.45, 0.55, 0.45, 2, 0.36)
+    """Pairs of columns as normal scores: the sample, and then a table from the model."""
+    shown = list(groups.items())[:MOST_GROUPS]
+    is_brief = len(shown) > 2  # then a group has one pair, with the model beside the sample
+    shown = [(group, listed[:1] if is_brief else listed) for group, listed in shown]
+    count = len(shown[0][1])
+    figure, panels = canvas.grid(2 * count * len(shown), max(count, 2), 1.45, 0.55, 0.45, 2, 0.36)
     places = iter(panels)
     for group, listed in shown:
         for side in "sample", "model":
@@ -70,12 +72,15 @@ def pairs(groups: Mapping[str, Sequence[PairOfColumns]]) -> Figure:
 
 
 def transitions(groups: Mapping[str, pd.DataFrame]) -> Figure:
-    """Heat maps at the first and last lag. If classes differ by period, of two single pairs."""
+    """Heat maps at the first and last lag. If classes differ by period, of two single pairs.
+
+    Over two groups have only the last.
+    """
     maps = [
         (f"{group}, {where}" if group else where, moves)
-        for group, measures in groups.items()
-        for where, moves in _moves(measures).items()
-    ][:_MOST_MAPS]
+        for group, measures in list(groups.items())[:MOST_GROUPS]
+        for where, moves in list(_moves(measures).items())[-1 if len(groups) > 2 else 0 :]
+    ]
     figure, panels = canvas.grid(2 * len(maps), 2, 1.75, 0.55, 0.45, between=0.22)
     sides = itertools.product(maps, [("sample", "Sample"), ("mean", "Model")])
     for axes, ((where, moves), (column, side)) in zip(panels, sides, strict=True):

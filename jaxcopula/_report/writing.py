@@ -12,8 +12,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxcopula import __version__
+from jaxcopula._analysis.portraits import MOST_MARGINS
 from jaxcopula._files import write_whole
 from jaxcopula._report import latex
+from jaxcopula._report.pictures import MOST_GROUPS
 from jaxcopula._report.printed import Printed, shown
 from jaxcopula._report.tables import csv_text
 from jaxcopula._report.titles import TOPICS
@@ -21,7 +23,7 @@ from jaxcopula._runs.storage import FIGURES
 
 _OPTIONAL = (
     *("comparison", "classes", "without_atoms", "without_atoms_parameters", "margin_fit"),
-    *("attrition", "search", "differences", "findings_differences", *TOPICS),
+    *("attrition", "search", "differences", "findings_differences", "findings_sample", *TOPICS),
     *(f"{topic}_{kind}" for topic in TOPICS for kind in ("differences", "sample")),
 )
 
@@ -70,7 +72,13 @@ class Report:
         )
         environment.filters["shown"] = shown
         page = environment.get_template(template).render(
-            images=self.images, tables=self.printed, version=__version__, **context
+            images=self.images,
+            tables=self.printed,
+            version=__version__,
+            topics=list(TOPICS),
+            most_margins=MOST_MARGINS,
+            most_groups=MOST_GROUPS,
+            **context,
         )
         stale = {f"tables/{name}.{kind}" for name in _OPTIONAL for kind in ("csv", "tex")}
         if (folder / "report.html").exists():

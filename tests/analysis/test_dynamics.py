@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxcopula as jc
 from jaxcopula._analysis.coding import Coded
-from jaxcopula._analysis.intervals import Draws
+from jaxcopula._analysis.intervals import Draws, _within_limits
 from jaxcopula._analysis.measure_set import MeasureSet
 from jaxcopula._analysis.measures import yardstick_of
 from jaxcopula._analysis.options import MeasureOptions
@@ -25,6 +25,7 @@ def steady_panel(rows, seed, periods=6):
     return pd.DataFrame(pay, columns=[f"y{2000 + t}" for t in range(periods)])
 
 
+@pytest.mark.filterwarnings("ignore::pandas.errors.PerformanceWarning")
 @pytest.mark.parametrize("seed", range(6))
 def test_sample_values_equal_pandas(seed):
     """With ties, gaps, weights, negative values, skipped years, and columns in any order."""
@@ -41,12 +42,16 @@ def test_sample_values_equal_pandas(seed):
     found, yardstick = in_sample(shuffled, weights.to_numpy() if seed % 2 else None, **options)
     limits = yardstick.class_limits()
     expected = plain_dynamics.by_pandas(frame, weights, times, (1, 5), limits, lines, 0.02 * seed)
-    for name in "spearman", "shorrocks":
-        by_pair = found[name].groupby(lambda where: int(where[-4:]) - int(where[1:5])).mean()
-        assert_allclose(found[f"average_{name}"], by_pair)
-        found = found.drop(f"average_{name}", level="measure")
-    if "average_transition" in found:
-        expected = expected.combine_first(0 * found[["average_transition"]])
+    for lag in 1, 5:
+        pairs = [x for x in found["spearman"].index if int(x[-4:]) - int(x[1:5]) == lag]
+        expected["average_spearman", f"lag {lag}"] = expected["spearman"][pairs].mean()
+        index = found["shorrocks"][pairs].mean(skipna=False)
+        if "average_transition" in found:
+            expected = expected.combine_first(0 * found[["average_transition"]])
+            count = limits.shape[1]
+            staying = [f"lag {lag}: {k} to {k}" for k in range(1, count + 1)]
+            index = (count - expected["average_transition"][staying].sum()) / (count - 1)
+        expected["average_shorrocks", f"lag {lag}"] = index
     found = found[[name not in OLDER and "foster" not in name for name, _ in found.index]]
     assert found.notna().mean() > 0.85
     assert_allclose(found, expected.reindex(found.index), atol=1e-9)
@@ -124,6 +129,13 @@ def test_a_ratio_that_may_be_infinite_has_no_interval():
     assert_allclose(table["upper_95"], [3, np.nan, 3])
 
 
+def test_centring_leaves_draws_on_a_limit_there():
+    shared = np.tile(np.minimum(np.linspace(3, 5, 40), 4)[:, None], 3)
+    fresh = np.array([[4, 4, 4.5]])  # so the last has no limit at 4
+    moved = _within_limits(shared, fresh, shared + [-0.1, 0.1, 0.1])
+    assert_allclose([moved.min(0), moved.max(0)], [[2.9, 3.1, 3.1], [4, 4, 4.1]])
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -153,7 +165,7 @@ def test_each_measure_covers_the_truth():
     population = Coded.of(steady_panel(300_000, 999).to_numpy())
     covered = []
     for seed in range(100):
-        fit = jc.fit(steady_panel(800, seed), copula="gaussian(ar1)", method="ml", seed=seed)
+        fit = jc.fit(steady_panel(2000, seed), copula="gaussian(ar1)", method="ml", seed=seed)
         found = fit.measures(**options, draws=119, seed=seed)
         yardstick = yardstick_of(fit._run, MeasureOptions(**options))
         truth = MeasureSet(yardstick, population).evaluate(population)

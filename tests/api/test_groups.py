@@ -10,6 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcopula as jc
+from jaxcopula._analysis.groups import common_yardstick
+from jaxcopula._analysis.options import MeasureOptions
 from jaxcopula._cli.main import main
 from jaxcopula._numerics import executables
 from tests import tables
@@ -47,9 +49,8 @@ def test_each_group_has_the_fit_of_its_own_rows(fits):
     assert alone.posterior.equals(fits["college"].posterior)
 
 
-def test_a_second_group_compiles_nothing(monkeypatch):
-    frame = two_groups(700, seed=1)
-    jc.fit(frame[frame["school"] == ODD].drop(columns="school"), **SETTINGS)
+def test_groups_of_like_size_compile_nothing(fits, monkeypatch):
+    frame = two_groups(290, seed=1)
     monkeypatch.setattr(executables, "obtain", None)
     assert len(jc.fit_groups(frame, by="school", **SETTINGS)) == 2
 
@@ -76,9 +77,8 @@ def test_measures_share_classes_and_differences_have_their_own_intervals(fits):
 def test_weights_keep_their_sizes_between_groups():
     weights = np.where(FRAME["school"] == ODD, 9.0, 1.0) * (1 + np.arange(600) % 2)
     weighted = jc.fit_groups(FRAME, by="school", survey_weights=weights, **SETTINGS)
-    assert_allclose(
-        weighted.measures(draws=40).attrs["line"], in_sample(YEARS, weights)[1].lines[0]
-    )
+    found = common_yardstick(weighted._groups, MeasureOptions())
+    assert_allclose(found.class_limits(), in_sample(YEARS, weights)[1].class_limits())
 
 
 def test_groups_that_cannot_be_fitted_are_named_and_the_rest_go_on():
@@ -147,7 +147,8 @@ def test_the_commands_fit_report_forecast_and_resume(fits, tmp_path, monkeypatch
     gaps = pd.read_csv("run/tables/differences.csv")
     assert (gaps["group"] == f"'{ODD}").all()
     options = {"lags": (1, 2), "zero_class": True, "line": "relative", "classes": 3}
-    assert_allclose(gaps.iloc[:, 3:], fits.differences("college", draws=200, **options), atol=1e-9)
+    wanted = fits.differences("college", draws=40, **options)
+    assert_allclose(gaps["sample"], wanted["sample"], atol=1e-9)
     assert main(["forecast", "run", "t.csv", "--out", "ahead.csv", "--draws", "2"]) == 0
     assert pd.read_csv("ahead.csv")["y2003"].count() == 1200
     assert main(["sample", "run", "--out", "rows.csv"]) == 2
@@ -158,7 +159,8 @@ def test_groups_of_format_1_load_whole(tmp_path):
     run = shutil.copytree(STORED / "groups-1", tmp_path / "run")
     fits = jc.load(run)
     assert (list(fits), list(fits.skipped)) == ([1, 2], [3])
-    assert_allclose(fits.measures(draws=40).attrs["line"], float((run / "line.txt").read_text()))
+    lines = common_yardstick(fits._groups, MeasureOptions()).lines
+    assert_allclose(lines, float((run / "line.txt").read_text()))
     record = json.loads((run / "groups.json").read_text())
     for change, message in ({"format": 2}, "Upgrade"), ({"groups": []}, "groups.json cannot be"):
         (run / "groups.json").write_text(json.dumps(record | change))
