@@ -117,5 +117,6 @@ def _within_limits(shared: np.ndarray, fresh: np.ndarray, moved: np.ndarray) -> 
     for outer, inner in (np.fmax, np.minimum), (np.fmin, np.maximum):
         end = outer.reduce(np.vstack([shared, fresh]))
         is_limit = (shared == end).sum(0) > _TAIL * len(shared)
+        is_limit &= (end != 0) & (end != 1)  # which a share reaches only in a table too short
         moved = np.where(is_limit, np.where(shared == end, end, inner(moved, end)), moved)
     return moved

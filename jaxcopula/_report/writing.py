@@ -21,10 +21,18 @@ from jaxcopula._report.tables import csv_text
 from jaxcopula._report.titles import TOPICS
 from jaxcopula._runs.storage import FIGURES
 
-_OPTIONAL = (
+_IN_BOTH_FORMS = (
     *("comparison", "classes", "without_atoms", "without_atoms_parameters", "margin_fit"),
-    *("attrition", "search", "differences", "findings_differences", "findings_sample", *TOPICS),
-    *(f"{topic}_{kind}" for topic in TOPICS for kind in ("differences", "sample")),
+    *("attrition", "search", "differences", "transitions"),
+)
+_OPTIONAL = (
+    *(f"tables/{name}.{kind}" for name in _IN_BOTH_FORMS for kind in ("csv", "tex")),
+    *(
+        f"tables/{x}{end}.tex"
+        for x in (*TOPICS, "findings")
+        for end in ("", "_differences", "_sample")
+    ),
+    *(f"figures/{name}.pdf" for name in FIGURES),
 )
 
 
@@ -80,9 +88,7 @@ class Report:
             most_groups=MOST_GROUPS,
             **context,
         )
-        stale = {f"tables/{name}.{kind}" for name in _OPTIONAL for kind in ("csv", "tex")}
-        if (folder / "report.html").exists():
-            stale |= {f"figures/{name}.pdf" for name in FIGURES}
+        stale = set(_OPTIONAL) if (folder / "report.html").exists() else set()
         write_whole(folder, {"report.html": page, **self.files})
         for name in stale - set(self.files):
             (folder / name).unlink(missing_ok=True)

@@ -132,7 +132,7 @@ def test_a_ratio_that_may_be_infinite_has_no_interval():
 def test_centring_leaves_draws_on_a_limit_there():
     shared = np.tile(np.minimum(np.linspace(3, 5, 40), 4)[:, None], 3)
     fresh = np.array([[4, 4, 4.5]])  # so the last has no limit at 4
-    moved = _within_limits(shared, fresh, shared + [-0.1, 0.1, 0.1])
+    moved = _within_limits(shared, fresh, shared + np.array([-0.1, 0.1, 0.1]))
     assert_allclose([moved.min(0), moved.max(0)], [[2.9, 3.1, 3.1], [4, 4, 4.1]])
 
 

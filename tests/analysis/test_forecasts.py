@@ -170,6 +170,7 @@ def test_the_next_periods_are_spelt_like_the_last(periods, wanted):
     [
         {"copula": "hidden_markov(regimes=1,shocks=1,drift=1)", "method": "ml"},
         {"copula": "hidden_markov(regimes=1,shocks=1,drift=1)", "dtype": "float32"},
+        {"copula": "hidden_markov(regimes=1,shocks=1,drift=1)", "method": "bootstrap", "draws": 40},
         {"copula": "hidden_markov(regimes=1,shocks=1,drift=1)+gaussian(ar1)", "method": "ml"},
     ],
 )

@@ -59,6 +59,7 @@ def test_an_atomic_sum_would_be_noticed():
         pytest.param("gaussian+clayton+gumbel", "paper", False, marks=SLOW),
         pytest.param("gaussian+clayton+gumbel", "paper-single", False, marks=SLOW),
         pytest.param("hidden_markov(2)+normal_mixture(2)", "joint", False, marks=SLOW),
+        pytest.param("hidden_markov(2,drift=1)", "joint", False, marks=SLOW),
         pytest.param("gaussian", "joint", True, marks=SLOW),
     ],
 )

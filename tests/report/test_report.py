@@ -151,7 +151,11 @@ def test_plots_from_python(fit):
 def test_a_fit_that_has_not_converged_and_is_no_panel(fit, tmp_path):
     diagnostics = {**fit.diagnostics, "converged": False, "warnings": ["Raise `draws`."]}
     run = dataclasses.replace(fit._run, periods=None, diagnostics=diagnostics)
+    (tmp_path / "tables").mkdir()
+    for name in "report.html", "tables/spells.tex", "tables/spells.csv":  # the last is not ours
+        (tmp_path / name).write_text("earlier")
     page = type(fit)(run).report(tmp_path).read_text()
+    assert [path.name for path in tmp_path.glob("tables/spells.*")] == ["spells.csv"]
     assert "Converged? <strong>No" in page
     assert "Do not use these figures" in page
     assert "Shorrocks" not in page

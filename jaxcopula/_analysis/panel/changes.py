@@ -50,7 +50,7 @@ def percentiles(
     """
     xp = amounts.__array_namespace__()
     first, second = np.transpose(sets.pairs)
-    if is_rough and isinstance(amounts, np.ndarray):
+    if is_rough and isinstance(amounts, np.ndarray) and isinstance(fifths, np.ndarray):
         keys = np.array([_thinned(amounts[i], amounts[j], fifths[i]) for i, j in sets.pairs])
         starts = np.floor(keys / 2)
         shares = keys - 2 * starts

@@ -20,7 +20,8 @@ def forecast(
     outlook = forecasting.Outlook.of(first, as_frame(given), periods)
     frame, long = outlook.frame, outlook.long
     rows = grouping.rows_by_group(frame, groups.by, None if long is None else long.id)
-    fitted = {label: own for label, own in rows.items() if label in groups.runs}
+    spelt = {name_of(label): label for label in groups.runs}  # a file may hold a label as text
+    fitted = {spelt[name_of(x)]: own for x, own in rows.items() if name_of(x) in spelt}
     if not fitted:
         known = "; ".join(map(name_of, groups.runs))
         raise InputError(f"No row of the table is in a fitted group. Those are: {known}.")

@@ -56,7 +56,8 @@ def steps(
 
 def _distinct(by_column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each path through the states once, and how many rows take it."""
-    packed = np.zeros(by_column.shape[1], np.int32 if len(by_column) < 16 else np.int64)
+    dtype = np.int32 if len(by_column) < 16 else np.int64
+    packed: np.ndarray = np.zeros(by_column.shape[1], dtype)
     for column in by_column[::-1]:
         packed <<= 2
         packed |= column
