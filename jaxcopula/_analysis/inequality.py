@@ -7,7 +7,7 @@ from jaxcopula._analysis.statistics import ratio, row_products
 
 RATIOS = {"p90_p10": (2, 0), "p90_p50": (2, 1), "p50_p10": (1, 0)}  # places among the percentiles
 _PERCENTILES = np.array([0.1, 0.5, 0.9])[:, None] * [1 - 1e-12, 1 + 1e-12]
-_TOPS = {"top_10_share": 0.1, "top_1_share": 0.01}
+TOPS = {"top_10_share": 0.1, "top_1_share": 0.01}
 
 ByColumn = Float[np.ndarray, " column"]
 
@@ -31,7 +31,7 @@ class Distributions:
 
     def inequality(self) -> dict[str, ByColumn]:
         found = {"gini": self.gini()} | self._ratios(np.zeros(len(self.values)))
-        tops = np.array([*_TOPS.values()])
+        tops = np.array([*TOPS.values()])
         below = self.people[:, None] * (1 - tops)
         places = self._places(below)
         each = zip(self.amounts, places.tolist(), strict=True)
@@ -39,7 +39,7 @@ class Distributions:
         # The value on the edge counts for just that part of its holders who lie above it.
         rows = np.arange(len(places))[:, None]
         edge = self.values[rows, places] * (self.running[rows, places] - below)
-        return found | dict(zip(_TOPS, ratio((above + edge).T, self.total), strict=True))
+        return found | dict(zip(TOPS, ratio((above + edge).T, self.total), strict=True))
 
     def among_positive(self) -> dict[str, ByColumn]:
         """The Gini index and the ratios, of the positive values alone."""

@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import pandas as pd
+from scipy import special
 
-from jaxcopula._analysis import intervals
+from jaxcopula._analysis import inequality, intervals
 from jaxcopula._analysis.coding import Coded
 from jaxcopula._analysis.measure_set import MeasureSet
 from jaxcopula._analysis.options import MeasureOptions
@@ -12,6 +13,7 @@ from jaxcopula._analysis.panel.calendar import Calendar
 from jaxcopula._analysis.simulation import GeneralSimulator, Simulator
 from jaxcopula._analysis.yardstick import Yardstick
 from jaxcopula._runs.run import Run
+from jaxcopula._uncertainty.summaries import widened
 from jaxcopula._validate import check_count
 
 _MOST_DRAWS = 10**9  # each takes over 100 bytes and a millisecond
@@ -52,7 +54,23 @@ def built_in(run: Run, yardstick: Yardstick, draws: int, seed: int) -> Measured:
         found = intervals.estimate(
             simulator, measure_set.evaluate, in_sample, rows=None, threads=True
         )
-    return Measured(found, measure_set.index(checking=False), yardstick)
+    index = measure_set.index(checking=False)
+    return Measured(_with_few_at_the_top(found, index, run.dataset.weights.sum()), index, yardstick)
+
+
+def _with_few_at_the_top(
+    draws: intervals.Draws, index: pd.MultiIndex, rows: float
+) -> intervals.Draws:
+    """A top share rests on few people, and a bootstrap takes their spread as known. So its draws
+    are widened as Student's t widens the interval of so few people's mean."""
+    model, bootstrap = draws.model.copy(), draws.bootstrap.copy()
+    for name, share in inequality.TOPS.items():
+        people = max(share * rows, 3)
+        ratio = special.stdtrit(people - 1, 0.975) / special.ndtri(0.975)
+        chosen = index.get_level_values("measure").str.endswith(name)
+        for own in model, bootstrap:
+            own[:, chosen] = widened(own[:, chosen], ratio * (people / (people - 1)) ** 0.5)
+    return draws._replace(model=model, bootstrap=bootstrap)
 
 
 def unlike_sample(run: Run) -> list[str]:

@@ -34,9 +34,11 @@ def rows_by_group(
 def _of_units(labels: pd.Series, units: pd.Series) -> pd.Series:
     each = labels.groupby(units, observed=True)
     if (varies := each.nunique() > 1).any():
+        unit = varies.idxmax()
+        first, second, *_ = (str(x)[:40] for x in labels[units == unit].dropna().unique())
         raise InputError(
-            f"Column {labels.name!r} varies within {units.name} {varies.idxmax()}, but a unit must "
-            "stay in one group. Give each its first or its last value."
+            f"Column {labels.name!r} varies within {units.name} {unit}, from {first!r} to "
+            f"{second!r}, but a unit must stay in one group. Give each one label, such as its last."
         )
     return each.transform("first")
 
