@@ -62,6 +62,7 @@ class Demand(NamedTuple):
     tolerance: float  # the standard error of their weighted total
     budget: int  # the most cells that one evaluation may draw
     weights: Float[np.ndarray, "chunk row"]
+    is_brief: bool = False  # they serve one climb, so padding costs less than compiling anew
 
 
 class AbstractFixedRows(AbstractRows[Family]):

@@ -61,9 +61,12 @@ class _Precise(NamedTuple):
 
     def total(self, free: np.ndarray) -> float:
         fine = self.fine
+        has_rough_form = fine.posterior.template.traits.has_rough_form
         if fine is not self.rough and self.points < _AMPLE_POINTS:
             fine = _prepared(self.rough, free, _AMPLE_POINTS)
-        with briefly(fine.posterior.template.traits.has_rough_form):
+        elif fine is not self.rough and not has_rough_form:
+            return fine.total(free, self.points)
+        with briefly(has_rough_form):
             rows = log_mean_likelihood(fine, free[None], 1)
         return float(rows @ fine.chunked.in_order(fine.chunked.weights))
 
@@ -133,7 +136,9 @@ def _finish(
     if twins:
         precise = _Precise.at(objective.tuned(best.position), best.position)
     if by_scores:
-        information = scores.outer_product(precise.rough.posterior, best.position, precise.points)
+        with briefly(posterior.count == 1):  # it is called only a few times
+            rough = precise.rough.posterior
+            information = scores.outer_product(rough, best.position, precise.points)
         return precise, best, information
     return precise, best, precise.hessian(best.position)
 

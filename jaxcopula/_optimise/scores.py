@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy import special
 
 from jaxcopula._numerics.arrays import float_type, replace
 from jaxcopula._numerics.programs import program
 from jaxcopula._optimise.curvature import Matrix, Vector
 from jaxcopula._posterior.chunks import Chunk
 from jaxcopula._posterior.objective import fixed_uniforms
-from jaxcopula._posterior.posterior import Posterior
+from jaxcopula._posterior.posterior import Posterior, mix
 
 _LEAST_CORRELATIONS = 30
 _LEAST_ROWS_EACH = 15  # with fewer rows a parameter, the product's inverse is visibly too large
@@ -47,36 +48,52 @@ def _of_chunk(posterior: Posterior, chunk: Chunk, free: Vector, points: int) -> 
 def by_row(
     posterior: Posterior, chunk: Chunk, free: Vector, points: int
 ) -> Float[np.ndarray, "row free"]:
-    """Each row's score. All but the correlations' are found by differences."""
+    """Each row's score: those of the components, each times its share of the row's likelihood.
+
+    All but the correlations' and the weights' are found by differences.
+    """
     data = jax.device_put((chunk, fixed_uniforms(chunk, points)))
+    step = 1e-5 if float_type() == np.float64 else 1e-2
 
     def at(x: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-        return jax.device_get(_rows_and_scores(posterior, x.astype(float_type()), *data))
+        return jax.device_get(_terms_and_scores(posterior, x.astype(float_type()), *data))
 
+    terms, of_correlations = at(free)
+    shares = special.softmax(terms.astype(float), axis=0)
+
+    def slopes(places: list[int]) -> Float[np.ndarray, "component row"]:
+        move = step * np.isin(np.arange(len(free)), places)
+        return shares * (at(free + move)[0] - at(free - move)[0]) / (2 * step)
+
+    where = posterior.coordinates
     scores = np.zeros((len(chunk.weight), len(free)))
-    left = np.ones(len(free), bool)
-    for index, found in zip(posterior.latent, at(free)[1], strict=True):
-        scores[:, posterior.coordinates.correlation(index)] = found
-        left[posterior.coordinates.correlation(index)] = False
-    step = 1e-5 if float_type() == np.float64 else 1e-2
-    for place in np.flatnonzero(left):
-        move = step * (np.arange(len(free)) == place)
-        scores[:, place] = (at(free + move)[0] - at(free - move)[0]) / (2 * step)
+    scores[:, where.weights] = (shares.T - special.softmax(np.r_[free[where.weights], 0]))[:, :-1]
+    left = [range(block.start, block.stop) for block in where.components]
+    for index, found in zip(posterior.latent, of_correlations, strict=True):
+        scores[:, where.correlation(index)] = found
+        left[index] = left[index][found.shape[1] :]
+    # A component's parameters move no other's term, so one of each can move at once.
+    for turn in range(max(map(len, left))):
+        places = {index: own[turn] for index, own in enumerate(left) if turn < len(own)}
+        scores[:, [*places.values()]] = slopes([*places.values()])[[*places]].T
+    for place in range(where.margins.start, len(free)):
+        scores[:, place] = slopes([place]).sum(0)
     return scores
 
 
 @program
-def _rows_and_scores(
+def _terms_and_scores(
     posterior: Posterior, free: Array, chunk: Chunk, uniforms: Array
-) -> tuple[Float[Array, " row"], list[Float[Array, "row _"]]]:
-    """Each row's log-likelihood, and its gradient in each component's correlation coordinates."""
+) -> tuple[Float[Array, "component row"], list[Float[Array, "row _"]]]:
+    """The logs of a row's weighted components, and its scores in their correlation coordinates."""
 
     def total(probes: dict[int, tuple[Array, ...]]) -> tuple[Array, Array]:
         parts = [
             replace(p, probe=probes[i]) if i in probes else p for i, p in enumerate(chunk.parts)
         ]
-        rows = posterior.log_rows(free, replace(chunk, parts=tuple(parts)), uniforms)[0]
-        return jnp.where(chunk.weight > 0, rows, 0.0).sum(), rows
+        estimates = posterior.log_terms(free, replace(chunk, parts=tuple(parts)), uniforms)[0]
+        terms = jnp.stack([mix([own]) for own in estimates])
+        return jnp.where(chunk.weight > 0, mix([terms]), 0.0).sum(), terms
 
     def scores(index: int) -> Array:
         proposal = chunk.proposal(index)
@@ -92,5 +109,5 @@ def _rows_and_scores(
         return jnp.matmul(by_entry, chain, precision="highest")
 
     blank = {index: chunk.proposal(index).blank_probe() for index in posterior.latent}
-    slopes, rows = jax.grad(total, has_aux=True)(blank)
-    return rows, [scores(index) for index in posterior.latent]
+    slopes, terms = jax.grad(total, has_aux=True)(blank)
+    return terms, [scores(index) for index in posterior.latent]

@@ -53,7 +53,7 @@ class Objective:
 
     def fixed(self, free: np.ndarray, tolerance: float, budget: int) -> Self:
         """On points of its own, whatever number an `evaluator` is told of."""
-        demand = Demand(tolerance, budget, self.chunked.weights)
+        demand = Demand(tolerance, budget, self.chunked.weights, is_brief=True)
         posterior = self.posterior.fixed(free, self.chunked, demand)
         return dataclasses.replace(self, posterior=posterior, tuned_at=b"fixed" + free.tobytes())
 
@@ -84,6 +84,12 @@ class Objective:
             return self.recall(key, lambda: compute(free))
 
         return evaluate
+
+    def total(self, free: np.ndarray, points: int) -> float:
+        """A simulated log-likelihood by the `evaluator`'s own program, and summed in float64."""
+        chunks = map(self.posterior.chunk, range(self.posterior.count))
+        shares = (Share(self.posterior, own, fixed_uniforms(own, points), False) for own in chunks)
+        return float(np.vdot([share.log_rows(free) for share in shares], self.chunked.weights))
 
     def evaluated_at(self, free: np.ndarray) -> tuple[Posterior, np.ndarray]:
         """The posterior and the free vector whose rows are evaluated for `free`."""

@@ -1,20 +1,23 @@
 """The log-likelihood that maximum likelihood reports, against quadrature."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxcopula as jc
+from jaxcopula._copulas.rows import Demand
 from jaxcopula._optimise import maximum
 from jaxcopula._optimise.standard_errors import _unbent
 from tests import reference
 
 
 @pytest.mark.parametrize("family", ["gaussian", pytest.param("student_t", marks=pytest.mark.slow)])
-def test_the_total_of_a_table_that_affords_few_points(family, monkeypatch):
+@pytest.mark.parametrize("budget", [1, maximum._POINT_BUDGET], ids=["few points", "ample points"])
+def test_the_total_agrees_with_quadrature(family, budget, monkeypatch):
     """Rows that shared their points would share their errors, which would then add up."""
-    monkeypatch.setattr(maximum, "_POINT_BUDGET", 1)
+    monkeypatch.setattr(maximum, "_POINT_BUDGET", budget)
     rows, dim = 200, 8
     corr = reference.factor_corr(np.full(dim, 0.85))
     rng = np.random.default_rng(0)
@@ -30,6 +33,21 @@ def test_the_total_of_a_table_that_affords_few_points(family, monkeypatch):
     lower, upper = np.exp(cells.lower.log), np.exp(cells.upper.log)
     exact = sum(reference.one_factor(loadings, df, *row) for row in zip(lower, upper, strict=True))
     assert_allclose(fit.log_likelihood, exact, atol=0.1)
+
+
+def test_like_tables_get_one_shape_for_their_last_climb():
+    copula = jc.Gaussian(reference.factor_corr(np.full(6, 0.7)))
+
+    def shapes(zeros, is_brief):
+        u = np.asarray(copula.sample(jax.random.key(0), 256))
+        cells = jc.Cells.from_bounds(np.where(u < zeros, 0, u), np.maximum(u, zeros))
+        demand = Demand(0.01, 2_000_000, np.ones((1, 256)), is_brief)
+        rows, error = copula.fix([jax.device_get(cells)], demand)
+        assert error <= 0.01
+        return rows.points, *map(np.shape, jax.tree.leaves(rows))
+
+    assert shapes(0.25, is_brief=True) == shapes(0.4, is_brief=True)
+    assert shapes(0.25, is_brief=False) != shapes(0.4, is_brief=False)
 
 
 def test_an_interval_that_a_bent_ridge_turns_back_still_holds_its_estimate():

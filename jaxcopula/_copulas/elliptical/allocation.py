@@ -12,9 +12,10 @@ from scipy import special
 
 PILOT_POINTS = 32
 PILOT_STRETCHES = 4
+MOST_COPIES = 16
 
 _FASTEST_DECAY = 1.8  # a variance falls no faster than the points to this power
-_MOST_COPIES = 16
+_COARSE_POINTS = 32, 128
 _MOST_BITS = 13  # of the points of a copy
 _COPY_COST = 200  # of setting a copy up, in draws of a cell
 
@@ -61,12 +62,18 @@ class Pilot(NamedTuple):
             return min(met, key=lambda each: self._draws(each) + _COPY_COST * each.copies.sum())
         return min(options, key=self.error)
 
+    def allocate_coarsely(self, tolerance: float, budget: int) -> Allocation:
+        """The same with one of just two numbers of points, so that like tables get the same."""
+        few, many = _COARSE_POINTS
+        has_room = 1.5 * many * self.cells.sum() <= budget  # for the copies of the worst rows too
+        return self._doubled(many if has_room else few, tolerance, budget)
+
     def _draws(self, given: Allocation) -> int:
         return given.points * int(given.copies @ self.cells)
 
     def _doubled(self, points: int, tolerance: float, budget: int) -> Allocation:
         """Double one row's copies after another, always where that gains most for its cost."""
-        before = 2.0 ** np.arange(np.log2(_MOST_COPIES))[:, None]
+        before = 2.0 ** np.arange(np.log2(MOST_COPIES))[:, None]
         variance = self.variance * (PILOT_POINTS / points) ** self.decay
         gains = (variance * before**-self.decay * (1 - 2**-self.decay)).ravel()
         draws = (points * before * self.cells).ravel()

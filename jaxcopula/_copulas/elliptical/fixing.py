@@ -10,7 +10,12 @@ from jaxtyping import Array, Float
 from jaxcopula._cells.cells import Cells
 from jaxcopula._cells.groups import padded_size
 from jaxcopula._copulas.elliptical import sampling
-from jaxcopula._copulas.elliptical.allocation import PILOT_POINTS, PILOT_STRETCHES, Pilot
+from jaxcopula._copulas.elliptical.allocation import (
+    MOST_COPIES,
+    PILOT_POINTS,
+    PILOT_STRETCHES,
+    Pilot,
+)
 from jaxcopula._copulas.elliptical.conditioning import Conditioned, Rectangles, in_order
 from jaxcopula._copulas.elliptical.distributions import Scores, to_scores
 from jaxcopula._copulas.elliptical.fixed import FixedRows, Group, Steering
@@ -31,6 +36,7 @@ Tree = TypeVar("Tree")
 
 _PILOT_CELLS = 1 << 14  # of all the pilot's estimates together, so that a long table has fewer
 _ESTIMATES = 2, 16  # the fewest and the most of each row
+_COARSE_COPIES = 4  # for which a coarse shape has room, a row
 
 
 class _Shape(NamedTuple):
@@ -40,14 +46,16 @@ class _Shape(NamedTuple):
     listed: int
     size: int
     width: int
+    is_coarse: bool  # whether it is padded to one of very few sizes
 
     @classmethod
-    def of(cls, group: SizeGroup, discrete: np.ndarray) -> "_Shape":
+    def of(cls, group: SizeGroup, discrete: np.ndarray, is_coarse: bool) -> "_Shape":
         rows = [
             np.argsort(-counts * needed - needed, kind="stable")[: needed.sum()]
             for needed, counts in zip(np.asarray(group.needed), discrete, strict=True)
         ]
-        return cls(rows, padded_size(max(map(len, rows)), steps=8), group.size, group.width)
+        listed = padded_size(max(map(len, rows)), steps=1 if is_coarse else 8)
+        return cls(rows, listed, group.size, group.width, is_coarse)
 
 
 class _Tried(NamedTuple):
@@ -63,7 +71,9 @@ def fixed_rows(copula: Layered, chunks: Sequence[Cells], demand: Demand) -> tupl
     two_sided = any(map(has_two_sides, chunks))
     counts = Counts.of(np.array([cells.kind for cells in chunks]))
     discrete = np.asarray(counts.discrete)
-    shapes = [_Shape.of(group, discrete) for group in counts.groups(chunks[0].shape[1])]
+    dim = chunks[0].shape[1]
+    is_coarse = demand.is_brief and len(chunks) == 1 and counts.is_small(dim)
+    shapes = [_Shape.of(group, discrete, is_coarse) for group in counts.groups(dim)]
     estimates = int(np.clip(_PILOT_CELLS // max(discrete.sum(), 1), *_ESTIMATES))
 
     def tried(number: int) -> _Tried:
@@ -72,7 +82,8 @@ def fixed_rows(copula: Layered, chunks: Sequence[Cells], demand: Demand) -> tupl
     trials = [tried(0), *in_parallel(tried, range(1, len(chunks)))]
     logs = np.concatenate([trial.logs for trial in trials], axis=-1)
     pilot = Pilot.of(logs, demand.weights.ravel(), discrete.ravel())
-    allocation = pilot.allocate(demand.tolerance, demand.budget)
+    allocate = pilot.allocate_coarsely if is_coarse else pilot.allocate
+    allocation = allocate(demand.tolerance, demand.budget)
     copies = allocation.copies.reshape(discrete.shape)
     has_scale = bool(shapes) and trials[0].steerings[0].tilt.scale is not None
 
@@ -156,6 +167,8 @@ def _group(shape: _Shape, copies: np.ndarray, number: int, has_scale: bool) -> G
     own = [each[rows] for each, rows in zip(copies, shape.rows, strict=True)]
     most = max(each.max(initial=1) for each in own)
     count = padded_size(max(int(each.sum()) for each in own), steps=8)
+    if shape.is_coarse:
+        most, count = MOST_COPIES, max(padded_size(count), _COARSE_COPIES * shape.listed)
     spare = 0, shape.listed - len(own[number])
     is_copy = np.arange(most)[:, None] < np.pad(own[number], spare)
     row, member = np.nonzero(is_copy.T)

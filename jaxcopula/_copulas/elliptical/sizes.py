@@ -28,12 +28,14 @@ class Counts(NamedTuple):
         unknown = (kind != Kind.POINT).sum(-1)
         return cls(unknown, unknown - (kind == Kind.MISSING).sum(-1))
 
+    def is_small(self, dim: int) -> bool:
+        rows = capacity((self.unknown > 0).sum(-1), self.unknown.shape[-1])
+        return rows * dim * capacity(self.unknown, dim) <= CHUNK_ENTRIES
+
     def groups(self, dim: int) -> Iterator[SizeGroup]:
         """A small table has one. In a large one, short rows are kept from the cost of long ones."""
         unknown, discrete = self
-        rows = capacity((unknown > 0).sum(-1), unknown.shape[-1])
-        is_small = rows * dim * capacity(unknown, dim) <= CHUNK_ENTRIES
-        tops = [] if is_small else [top for top in (2, 8, 32) if 2 * top <= dim]
+        tops = [] if self.is_small(dim) else [top for top in (2, 8, 32) if 2 * top <= dim]
         for fewest, most in zip([0] + [top + 1 for top in tops], [*tops, dim], strict=True):
             needed = (unknown > 0) & (discrete >= fewest) & (discrete <= most)
             if is_wanted(needed):
