@@ -16,7 +16,7 @@ from benchmarks.commands import own_cache_in, run_python, write_panel
 from benchmarks.common import ROOT, report, sized
 
 MOST = 0.2
-TURNS = sized(5, 1)
+TURNS = sized(15, 1)  # a single report's time varies by more than the measures add
 
 
 def report_without(run: str) -> None:
