@@ -59,6 +59,8 @@ def enter(
     problems = {name: prepare(table, own, shares_prior=True) for name, own in models.items()}
 
     (first_name, first), *others = problems.items()
+    if first.dim == 1 and not first.dataset.has_parameters:
+        raise InputError("A lone empirical column has no model to compare. Add another column.")
     measure = fingerprint(first.dataset)
     for name, problem in others:
         if fingerprint(problem.dataset) != measure:

@@ -51,7 +51,7 @@ def _of_wide(
     completed = complete_rows(run, (low[rows], high[rows]), ((x, context) for x in free), rng)
     for copy, values in zip(copies, completed, strict=True):
         filled = np.full(missing.shape, np.nan)
-        filled[rows] = marginals.as_recorded(values, context)
+        filled[rows] = marginals.capped(values, context)
         for name, column, gaps, x in zip(names, run.columns, missing.T, filled.T, strict=True):
             if gaps.any():
                 copy[name] = _filled(copy.get(name), column, gaps, x[gaps])

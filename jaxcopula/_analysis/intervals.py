@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Real
 from jaxcopula import _limits
 from jaxcopula._analysis.coding import Coded
 from jaxcopula._analysis.simulation import Simulator
+from jaxcopula._fit import progress
 from jaxcopula._numerics.threads import in_background, stack_results
 from jaxcopula._uncertainty.summaries import in_range_of, widened
 from jaxcopula._validate import check_count
@@ -21,11 +22,13 @@ _FRESH_TABLES = 24
 _TAIL = 0.025
 
 
-def interval(draws: Real[np.ndarray, "draw result"]) -> Float[np.ndarray, "3 result"]:
+def interval(
+    draws: Real[np.ndarray, "draw result"], tail: float = _TAIL
+) -> Float[np.ndarray, "3 result"]:
     """The mean and the 2.5% and 97.5% points of each result; NaN if most of its draws are."""
     undefined = np.isnan(draws).mean(0)
     # This rule leaves 2.5% beyond each end on average, however few the draws.
-    rule: dict[str, Any] = {"q": [_TAIL, 1 - _TAIL], "axis": 0, "method": "weibull"}
+    rule: dict[str, Any] = {"q": [tail, 1 - tail], "axis": 0, "method": "weibull"}
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         ends = np.quantile(draws, **rule)  # which is many times as fast as `nanquantile`
         if (has_gaps := undefined > 0).any():
@@ -95,7 +98,15 @@ def estimate(
     simulator.shifted  # noqa: B018 - computed once, before the threads ask
     compiling.result()
 
-    shared = np.array(each(lambda d: statistic(simulator.population(d, size, 0)), draws))
+    shown = progress.present()
+    shown.stage("Measuring simulated tables", len(draws))
+
+    def of_draw(draw: int) -> np.ndarray:
+        found = statistic(simulator.population(draw, size, 0))
+        shown.advance(1)
+        return found
+
+    shared = np.array(each(of_draw, draws))
     if simulator.scale > 1:
         bootstrap = shrunk(bootstrap, in_sample, simulator.scale)
         plain = simulator.plain_population

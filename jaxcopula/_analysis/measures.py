@@ -19,9 +19,13 @@ from jaxcopula._validate import check_count
 _MOST_DRAWS = 10**9  # each takes over 100 bytes and a millisecond
 
 
-def simulator_for(run: Run, draws: int, seed: int) -> Simulator:
+def check_draws(draws: int, seed: int) -> None:
     check_count("draws", draws, least=40, most=_MOST_DRAWS)
     check_count("seed", seed, least=0)
+
+
+def simulator_for(run: Run, draws: int, seed: int) -> Simulator:
+    check_draws(draws, seed)
     with run.as_fitted():
         return (Simulator if run.dataset.is_plain else GeneralSimulator)(run, int(draws), int(seed))
 
@@ -75,6 +79,18 @@ def _with_few_at_the_top(
 
 def unlike_sample(run: Run) -> list[str]:
     """Why the sample's own values are no estimates of the model's, if they are not."""
+    specs = [column.spec for column in run.columns]
+    coded = [repr(spec.column) for spec in specs if spec.tail and spec.censor_above is not None]
+    if not coded:
+        return hidden_rows(run)
+    return [
+        *hidden_rows(run),
+        f"The model's values follow the Pareto tail of {', '.join(coded[:5])} above its top code. "
+        "The sample's stop there, so a gap between them is no misfit.",
+    ]
+
+
+def hidden_rows(run: Run) -> list[str]:
     truncated = [repr(column.name) for column in run.columns if column.spec.is_truncated]
     if not truncated:
         return []

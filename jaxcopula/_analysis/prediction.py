@@ -83,7 +83,7 @@ def sample_rows(run: Run, count: int, given: object, rng: np.random.Generator) -
             parts = [marginals.quantiles(x, v, 1 - v, own) for x, v, own in each]
         else:
             parts = [marginals.quantiles(of_margins[0], u, 1 - u, {})]
-    drawn = Data(marginals.as_recorded(np.concatenate(parts), context), context)
+    drawn = Data(marginals.capped(np.concatenate(parts), context), context)
     return drawn[rng.permutation(len(drawn))[:count]]
 
 
@@ -112,14 +112,28 @@ def draw_contexts(
     fixed: Mapping[str, np.ndarray] | None = None,
     ends: np.ndarray | None = None,
 ) -> Context:
-    """Covariates and limits of the sample's own rows. One that is `fixed` is set to that value or
-    kept within that range, and rows count by their chance of giving outcomes within `ends`."""
-    data = run.dataset.data
-    if not data.context:
+    """Drawn from `contexts_within`. Rows count by their chance of giving outcomes within `ends`."""
+    if not run.dataset.data.context:
         return {}
+    context, chances = contexts_within(run, fixed or {})
+    rows = np.arange(len(chances))
+    if ends is not None and any(column.spec.covariates for column in run.columns):
+        rows = rng.permutation(len(rows))[:_MOST_CONTEXTS]
+        low, high = (np.tile(side, (len(rows), 1)) for side in ends)
+        own = {name: x[rows] for name, x in context.items()}
+        scores = score_rows(run, (low, high), own, 20, "joint", seen=False)
+        chances = chances[rows] * special.softmax(scores)
+    chosen = rng.choice(rows, count, p=chances / chances.sum())
+    return {name: x[chosen] for name, x in context.items()}
+
+
+def contexts_within(run: Run, fixed: Mapping[str, np.ndarray]) -> tuple[Context, np.ndarray]:
+    """Covariates and limits of the sample's own rows, and their weights. One that is `fixed` is
+    set to that value or kept within that range."""
+    data = run.dataset.data
     context = dict(data.context)
-    chances = np.ones(len(data)) if data.weights is None else data.weights
-    for name, (low, high) in (fixed or {}).items():
+    chances = run.dataset.weights
+    for name, (low, high) in fixed.items():
         context[name] = np.full(len(data), low) if low == high else context[name]
         chances = chances * ((context[name] >= low) & (context[name] <= high))
     covariates = {name for column in run.columns for name in column.spec.covariates}
@@ -127,18 +141,10 @@ def draw_contexts(
     rows = np.flatnonzero(chances * is_complete)
     if not len(rows):
         raise InputError("No row of the sample has all of its covariates within `given`. Widen it.")
-    chances = chances[rows]
+    context = {name: x[rows] for name, x in context.items()}
     if fixed:
-        _check_terms(run, {name: x[rows] for name, x in context.items()}, len(rows))
-    if ends is not None and covariates:
-        some = rng.permutation(len(rows))[:_MOST_CONTEXTS]
-        rows = rows[some]
-        low, high = (np.tile(side, (len(some), 1)) for side in ends)
-        own = {name: x[rows] for name, x in context.items()}
-        scores = score_rows(run, (low, high), own, 20, "joint", seen=False)
-        chances = chances[some] * special.softmax(scores)
-    chosen = rng.choice(rows, count, p=chances / chances.sum())
-    return {name: x[chosen] for name, x in context.items()}
+        _check_terms(run, context, len(rows))
+    return context, chances[rows]
 
 
 def _check_terms(run: Run, context: Context, rows: int) -> None:
@@ -164,15 +170,20 @@ def _read_given(run: Run, given: object) -> tuple[np.ndarray, dict[str, np.ndarr
         column = run.columns[names.index(name)]
         held = (column.margin.values >= low) & (column.margin.values <= high)
         is_continuous_point = low == high and not column.margin.is_atom.all()
-        if not (column.spec.is_parametric or held.any() or is_continuous_point):
+        is_in_tail = column.margin.tail is not None and high > column.margin.tail.threshold
+        if not (column.spec.is_parametric or held.any() or is_continuous_point or is_in_tail):
             raise InputError(
                 f"Column {name!r} has an empirical margin, which has no value in the range "
-                f"from {low:.10g} to {high:.10g}. Widen that, or fit a parametric margin."
+                f"from {low:.10g} to {high:.10g}. Widen that, give the margin "
+                "{'tail': 'pareto'}, or fit a parametric one."
             )
         # A value that is recorded at a fixed limit stands for all beyond it.
-        if isinstance(column.spec.censor_below, float) and low <= column.spec.censor_below:
+        floor, ceiling = column.spec.censor_below, column.spec.censor_above
+        if isinstance(floor, float) and low <= floor:
             low = -np.inf
-        if isinstance(column.spec.censor_above, float) and high >= column.spec.censor_above:
+        if isinstance(ceiling, float) and (
+            low == high == ceiling if column.spec.tail else high >= ceiling
+        ):
             high = np.inf
         ends[:, names.index(name)] = low, high
     return ends, fixed

@@ -14,7 +14,10 @@ _TABLES = 5
 _INNER = 30  # rows, next to the outermost ones, with which those are compared
 _DOMINANT = 4.0
 _MORE_ROWS = "Raise `rows` to some hundreds of times the inverse of its chance."
-_PARAMETRIC = "An empirical margin ends at the sample's last value, so fit a parametric one."
+_PARAMETRIC = (
+    "An empirical margin ends at the sample's last value, so give it {'tail': 'pareto'} or fit a "
+    "parametric one."
+)
 
 
 def doubts(
@@ -22,7 +25,9 @@ def doubts(
 ) -> list[str]:
     """Warnings about the `results`, which came from simulated tables of `size` rows."""
     columns = simulator.run.columns
-    parametric = [j for j, column in enumerate(columns) if column.spec.is_parametric]
+    parametric = [
+        j for j, column in enumerate(columns) if column.spec.is_parametric or column.spec.tail
+    ]
     empirical = [j for j in range(len(columns)) if j not in parametric]
     ends = results[["lower_95", "upper_95"]].to_numpy()
     is_unseen = np.isnan(ends).any(1)

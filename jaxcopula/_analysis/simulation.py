@@ -80,6 +80,14 @@ class Simulator:
         factors = self._factors(draw)
         return factors[self.design.unit] if self.design.has_clusters else factors
 
+    def row_factors(self, draw: int) -> Float[np.ndarray, " row"]:
+        """A draw's weights for all the rows. A long table's are not those of its part."""
+        return (
+            self._bootstrap_weights(draw)
+            if self.scale == 1
+            else self.design.factors(self.seed, draw)
+        )
+
     def _bootstrap_counts(self, draw: int) -> np.ndarray:
         return self.part._replace(weights=self._bootstrap_weights(draw)).counts()
 
@@ -181,4 +189,4 @@ class GeneralSimulator(Simulator):
         context = draw_contexts(self.run, len(below), self.rng(Use.MARGINS, stream))
         own = free[self.run.template.size :]
         values = dataset.marginals.quantiles(own, below, 1 - below, context)
-        return Coded.of(dataset.marginals.as_recorded(values, context))
+        return Coded.of(dataset.marginals.capped(values, context))

@@ -31,6 +31,8 @@ class Use(enum.IntEnum):
     REPLICA = 5
     THINNING = 6
     MARGINS = 7
+    TAILS = 8
+    IMPORTANCE = 9
 
 
 Stream = tuple[Use, int]

@@ -14,9 +14,10 @@ import pandas as pd
 import xarray as xr
 
 from jaxcopula import _limits
-from jaxcopula._analysis import boxes, checks, functions, imputation, measures, prediction
+from jaxcopula._analysis import checks, functions, imputation, measures, prediction
 from jaxcopula._analysis.options import ClassLimits, Line, MeasureOptions
 from jaxcopula._analysis.panel import forecasting
+from jaxcopula._api.questions import Questions
 from jaxcopula._cells.cells import Cells, Steps
 from jaxcopula._copulas.base import Copula
 from jaxcopula._copulas.mixture import Mixture
@@ -38,7 +39,7 @@ if TYPE_CHECKING:
 Result = TypeVar("Result")
 
 
-class Fit:
+class Fit(Questions):
     """A fitted copula with its margins. `fit` and `load` make one.
 
     The examples of its methods use this table and this fit.
@@ -436,37 +437,6 @@ class Fit:
         (1, 6)
         """
         return self._with_doubts(*functions.of_function(self._run, function, draws, rows, seed))
-
-    def probability(
-        self,
-        box: Mapping[Hashable, object],
-        given: Mapping[Hashable, object] | None = None,
-        *,
-        draws: int = 400,
-        rows: int | None = None,
-        seed: int = 0,
-    ) -> pd.Series:
-        """The probability of one box given another.
-
-        Parameters
-        ----------
-        box, given
-            Each maps columns to a value, or to `(lowest, highest)` with both ends included and
-            `None` for no limit. In `given`, a continuous column needs a range.
-        draws, rows, seed
-            As in `measure`.
-
-        Returns
-        -------
-        Series
-            With an entry for each column of `measures`.
-
-        Examples
-        --------
-        >>> print(fit.probability({"y2021": 0}, given={"y2020": 0}, draws=40)["mean"].round(1))
-        0.7
-        """
-        return self._with_doubts(*boxes.probability(self._run, box, given, draws, rows, seed))
 
     def checks(self, *, draws: int = 400, seed: int = 0, **options: object) -> pd.DataFrame:
         """Posterior predictive checks: does the sample look like tables that the model gives?

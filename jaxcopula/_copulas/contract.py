@@ -136,6 +136,10 @@ class AbstractCopula(eqx.Module):
         """Rows that take no uniforms, and the standard error of their total under this copula."""
         return self.pack(chunks, None, fixed=True), 0.0
 
+    def _among(self, columns: Int[Array, " named"]) -> Self | None:
+        """The copula of just these columns, if it has this form. Else the rest count as missing."""
+        return None
+
     def terms(self) -> list["Term"]:
         """The plain families of which this copula is a mixture."""
         return [Term((), self, is_flipped=False)]

@@ -83,6 +83,10 @@ class Mixture(Copula):
         values, errors = zip(*(p.log_rows(cells, points) for p in self.components), strict=True)
         return combine(self.weights, values, errors)
 
+    def _among(self, columns: Array) -> Self | None:
+        parts = tuple(part._among(columns) for part in self.components)
+        return None if any(part is None for part in parts) else replace(self, components=parts)
+
     def terms(self) -> list[Term]:
         return [
             term._replace(weights=(*term.weights, (self.weights, place)))

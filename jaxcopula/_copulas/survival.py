@@ -42,6 +42,10 @@ class Survival(Copula):
     def log_rows(self, cells: Cells, points: int) -> tuple[Array, Leaf]:
         return self.base.log_rows(flip(cells), points)
 
+    def _among(self, columns: Array) -> Self | None:
+        base = self.base._among(columns)
+        return None if base is None else replace(self, base=base)
+
     def terms(self) -> list[Term]:
         return [term._replace(is_flipped=not term.is_flipped) for term in self.base.terms()]
 

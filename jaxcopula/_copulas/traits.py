@@ -35,6 +35,7 @@ class Traits(NamedTuple):
     has_rough_form: bool = False  # `rough` gives a copy that works in float32
     needs_float64: bool = False  # its formulas are in plain arithmetic, and not in logs
     work_a_cell: int = 0  # about how many numbers a gradient holds for each cell, if that is many
+    box_error: float = 1e-8  # the most, as a share of a box's chance, that `log_rows` does not give
     depth: int = 1  # of the copulas within each other
 
     @classmethod
@@ -47,6 +48,7 @@ class Traits(NamedTuple):
             has_rough_form=any(part.has_rough_form for part in parts),
             needs_float64=any(part.needs_float64 for part in parts),
             work_a_cell=sum(part.work_a_cell for part in parts),
+            box_error=max(part.box_error for part in parts),
             depth=1 + max(part.depth for part in parts),
         )
 

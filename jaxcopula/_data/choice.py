@@ -46,7 +46,7 @@ def choose_specs(
     pick_columns(frame, [spec.column for spec in specs if not spec.bracket])
     if not len(frame):
         raise InputError("The table has no rows. It needs one for each unit, below the header.")
-    if len(names) < 2 and not any(spec.is_parametric for spec in specs):
+    if len(names) < 2 and not any(spec.is_parametric or spec.tail for spec in specs):
         found = f"is one, {names[0]!r}" if names else "are none"
         fault = f"A copula needs at least two columns, but there {found}."
         remedy = "Check the file's separator and the choice of columns."

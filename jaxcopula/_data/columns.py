@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Float, Real
 from pandas.api.extensions import ExtensionDtype
 
+from jaxcopula._data import tails
 from jaxcopula._data.categories import Categories
 from jaxcopula._errors import InputError, suggest
 from jaxcopula._margins.detect import Decision, decide
@@ -53,10 +54,17 @@ class Column:
         else:
             ordered = categories is not None and dtype == ORDERED
             decision = decide(spec.column, values, counts, spec.family_name, spec.atoms, ordered)
+        atoms = values[decision.is_atom]
+        if spec.tail:
+            spec, decision = tails.with_top_code(spec, values, counts, decision)
+            low, high = spec.intervals(x, data.context)
+            spec = tails.with_threshold(spec, low, high, atoms)
         reason = decision.reason
         if categories is not None and dtype != ORDERED:
             reason += f"; {categories.levels[1]!r} is above {categories.levels[0]!r}"
-        margin = EmpiricalMargin.estimate(low, high, data.weights, values[decision.is_atom])
+        margin = EmpiricalMargin.estimate(low, high, data.weights, atoms)
+        if spec.threshold is not None:
+            margin = margin.with_tail(low, high, data.weights, spec.threshold)
         return cls(spec, margin, decision.kind, reason, dtype, categories)
 
     @property
@@ -73,6 +81,13 @@ class Column:
         low, high = _ends(self.spec, x, context)
         atoms = self.margin.values[self.margin.is_atom]
         margin = EmpiricalMargin.estimate(low[used], high[used], weights[used], atoms)
+        if (threshold := self.spec.threshold) is not None:
+            if not (np.isfinite(high) & (high > threshold) & used).any():
+                raise InputError(
+                    f"Column {self.name!r} has no value in its tail outside one fold. Use more "
+                    "`folds`, or a lower `threshold`."
+                )
+            margin = margin.with_tail(low[used], high[used], weights[used], threshold)
         return dataclasses.replace(self, margin=margin)
 
     @property
@@ -269,7 +284,7 @@ def _description(column: Column, rows: int) -> Description:
 
 def _settings(spec: MarginSpec) -> dict[str, object]:
     """Those that the user has set, but for the family and atoms, which are shown by themselves."""
-    given = vars(spec)
     defaults = vars(MarginSpec(spec.column))
+    given = defaults | vars(spec)
     keys = [key for key in KEYS if key not in ("family", "atoms")]
-    return {key: given[key] for key in keys if given[key] != defaults[key]}
+    return {key: given[key] for key in keys if given[key] != defaults[key]} | dict(spec.shapes)

@@ -78,16 +78,20 @@ class Dataset:
         return self.attrition or any(column.spec.is_parametric for column in self.columns)
 
     @property
+    def has_tails(self) -> bool:
+        return any(column.spec.tail for column in self.columns)
+
+    @property
     def is_plain(self) -> bool:
         """Whether each margin is just its column's own distribution."""
         censored = any(column.spec.is_censored for column in self.columns)
-        return not (self.has_parameters or censored) and self.data.weights is None
+        return not (self.has_parameters or self.has_tails or censored) and self.data.weights is None
 
     def check_atoms_can_be_ignored(self) -> None:
         if not self.is_plain:
             raise InputError(
-                "`without_atoms` is for empirical margins with no censoring, survey weights or "
-                "attrition. Leave it out, or fit without those."
+                "`without_atoms` is for empirical margins with no censoring, survey weights, "
+                "Pareto tail or attrition. Leave it out, or fit without those."
             )
         if not any(column.kind == "mixed" for column in self.columns):
             raise InputError(

@@ -53,6 +53,11 @@ class Design:
             1.0 if self.is_simple else special.stdtrit(self.freedom, 0.975) / special.ndtri(0.975)
         )
 
+    @property
+    def tail(self) -> float:
+        """The share of draws to leave beyond each end of a 95% interval, for the same reason."""
+        return special.ndtr(special.ndtri(0.025) * self.widening)
+
     def factors(self, seed: int, draw: int) -> Float[np.ndarray, " unit"]:
         """One bootstrap draw's random weights, whose mean is 1 in each stratum.
 

@@ -104,7 +104,7 @@ def _of_margin(problem: Problem, means: pd.Series, name: str) -> str:
         for shape in own.family.shapes:
             start = f"margins[{column.name}: "
             is_shape = shape not in own.family.scales and name.startswith(start)
-            if is_shape and means[f"{start}{shape}]"] > 100:
+            if is_shape and means.get(f"{start}{shape}]", 0) > 100:
                 limit = own.alternative
                 return (
                     f"the margin's {shape} grows without end, since the column has less spread or "

@@ -44,6 +44,7 @@ def fit_run(frame: object, settings: Settings, origin: Origin | None = None) -> 
             settings = dataclasses.replace(settings, chains=earlier["settings"].get("chains"))
         format_1 = migration.format_1_periods(earlier)
         problem = prepare(frame, settings, format_1=format_1)
+        settings = problem.settings
         doubts = _warned(table_doubts(problem.dataset, problem.timeline) + problem.time_doubts)
 
         progress = working.enter_context(shown_if(settings.progress and checkpointer.leader))
@@ -63,6 +64,7 @@ def fit_run(frame: object, settings: Settings, origin: Origin | None = None) -> 
 
         run = dataclasses.replace(outcome.run, origin=origin or Origin(settings.as_typed()))
         run = checkpointer.attend(summaries.with_design, run)
+        run = summaries.with_tails(run)
         later = outcome.doubts + checkpointer.attend(family_doubts, run)
         shortfall = [] if outcome.shortfall is None else [outcome.shortfall]
         if "search" in checkpointer.facts:

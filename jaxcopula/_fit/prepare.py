@@ -73,6 +73,8 @@ def prepare(
     _check_margins(dataset, settings)
     if len(dataset.columns) == 1:
         spec = CopulaSpec.parse("gaussian")  # which then has no parameter
+        if not dataset.has_parameters:  # a lone Pareto tail leaves nothing to sample
+            settings = dataclasses.replace(settings, method="ml")
     problem = Problem(
         dataset,
         rows,
@@ -94,7 +96,7 @@ def with_copula(problem: Problem, spec: CopulaSpec) -> Problem:
             f"The formulas of {own[0]} would lose too many digits in float32. Use dtype='float64'."
         )
     template = problem.template
-    if not (template.size or problem.dataset.has_parameters):
+    if not (template.size or problem.dataset.has_parameters or problem.dim == 1):
         raise InputError(
             f"The copula {spec} has no parameter to fit. Mix it with another, or give a column a "
             "parametric margin."

@@ -1,6 +1,7 @@
 """Progress on standard error: a live line on a terminal, and a line now and then elsewhere."""
 
 import contextlib
+import contextvars
 import sys
 import threading
 import time
@@ -9,12 +10,14 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 from jaxcopula._errors import FitWarning
+from jaxcopula._validate import check_flags
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
 
 _QUIET_SECONDS = 15.0  # between two lines about one stage, in a file
 _LOOK_SECONDS = 1.0  # between two looks at whether such a line is due
+_LONG_SECONDS = 3.0, 10.0  # from which a call shows progress unasked: on a terminal, and elsewhere
 
 
 class Progress:
@@ -92,8 +95,11 @@ class _Counted(Progress):
         self.present: Stage | None = None
 
     def stage(self, text: str, steps: int | None = None) -> None:
+        self.follow(Stage(text, steps, self.clock()))
+
+    def follow(self, stage: Stage) -> None:
         with self.lock:
-            self.present = Stage(text, steps, self.clock())
+            self.present = stage
 
     def note(self, text: str) -> None:
         with contextlib.suppress(OSError):
@@ -112,10 +118,10 @@ class Lines(_Counted):
         super().__init__(clock)
         self._written = clock()
 
-    def stage(self, text: str, steps: int | None = None) -> None:
+    def follow(self, stage: Stage) -> None:
         with self.lock:
-            super().stage(text, steps)
-            self._write(text)
+            super().follow(stage)
+            self._write(stage.text)
 
     def write_if_due(self) -> None:
         with self.lock:
@@ -144,7 +150,7 @@ class _LiveLine(_Counted):
 
 
 @contextlib.contextmanager
-def _in_a_file() -> Iterator[Progress]:
+def _in_a_file() -> Iterator[Lines]:
     """A thread writes the lines, so that they also come while the fit compiles."""
     lines = Lines()
     ended = threading.Event()
@@ -167,6 +173,57 @@ def shown_if(wanted: bool) -> Iterator[Progress]:
     if not wanted:
         yield Unshown()
         return
+    with _shown() as display:
+        yield display
+
+
+_present: contextvars.ContextVar[Progress] = contextvars.ContextVar("progress")
+
+
+def present() -> Progress:
+    """That of the call which is being `watched`, if there is one."""
+    return _present.get(Progress())
+
+
+@contextlib.contextmanager
+def watched(text: str, wanted: bool | None) -> Iterator[None]:
+    """Around a call to a fit. Unless `wanted` says, it is shown once it has proved long."""
+    check_flags(progress=wanted)
+    with _once_long() if wanted is None else shown_if(wanted) as display:
+        display.stage(text)
+        token = _present.set(display)
+        try:
+            yield
+        finally:
+            _present.reset(token)
+
+
+@contextlib.contextmanager
+def _once_long() -> Iterator[Progress]:
+    counted = _Counted()
+    ended = threading.Event()
+
+    def show() -> None:
+        is_terminal = sys.stderr is not None and sys.stderr.isatty()
+        if ended.wait(_LONG_SECONDS[0 if is_terminal else 1]):
+            return
+        with _shown() as display:
+            while not ended.is_set():
+                if counted.present not in (None, display.present):
+                    display.follow(counted.present)
+                ended.wait(_LOOK_SECONDS)
+
+    watcher = threading.Thread(target=show, daemon=True)
+    watcher.start()
+    try:
+        yield counted
+    finally:
+        ended.set()
+        watcher.join()
+
+
+@contextlib.contextmanager
+def _shown() -> Iterator[_Counted]:
     from rich import console, live
 
     screen = console.Console(stderr=True)

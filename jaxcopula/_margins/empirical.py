@@ -8,8 +8,10 @@ from typing import Self
 import numpy as np
 
 from jaxcopula._cells.cells import Cells, kinds_of
+from jaxcopula._margins.pareto import Excesses, ParetoTail, tell_of_tail
 
 _MOST_ROUNDS = 20_000
+_LEAST_ABOVE = 1e-15  # of a bound in a tail, which must stay under 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,11 +19,13 @@ class EmpiricalMargin:
     """The sorted distinct `values` of a column, their `counts`, and which of them are atoms.
 
     With weights or censoring the counts are fractions, but they still sum to the number of cells.
+    A `tail` takes the share of the values above its threshold, and spreads it by its own law.
     """
 
     values: np.ndarray
     counts: np.ndarray
     is_atom: np.ndarray
+    tail: ParetoTail | None = None
 
     @classmethod
     def estimate(
@@ -39,6 +43,29 @@ class EmpiricalMargin:
         first, past = np.searchsorted(values, low), np.searchsorted(values, high, "right")
         shares = _self_consistent(first, past, np.ones(len(low)) if weights is None else weights)
         return cls(values, len(low) * shares, np.isin(values, atoms))
+
+    def with_tail(
+        self, low: np.ndarray, high: np.ndarray, weights: np.ndarray | None, threshold: float
+    ) -> Self:
+        """With a tail that is estimated from the same cells."""
+        weights = np.ones(len(low)) if weights is None else weights
+        return dataclasses.replace(
+            self, tail=self.excesses(low, high, weights, threshold).estimate()
+        )
+
+    def excesses(
+        self, low: np.ndarray, high: np.ndarray, weights: np.ndarray, threshold: float
+    ) -> Excesses:
+        low, high, weights = (x[tell_of_tail(low, high, threshold)] for x in (low, high, weights))
+        body = self._running[np.searchsorted(self.values, threshold, "right")]
+        in_body = (body - self._running[np.searchsorted(self.values, low)]).clip(min=0)
+        return Excesses(threshold, low, high, weights, in_body / (self._running[-1] - body))
+
+    @functools.cached_property
+    def tail_share(self) -> float:
+        """Of the column, that which lies in its tail."""
+        threshold = np.inf if self.tail is None else self.tail.threshold
+        return float(self.counts[self.values > threshold].sum() / self._running[-1])
 
     @functools.cached_property
     def _running(self) -> np.ndarray:
@@ -62,13 +89,42 @@ class EmpiricalMargin:
         total = self._running[-1]
         point = (through <= below) | ~(wide | self.is_atom[nearest])
         middle = (below + through + 1) / (2 * (total + 1))
+        if self.tail is not None:
+            reaches = high > self.tail.threshold
+            below = np.where(low > self.tail.threshold, total * self._share_below(low), below)
+            through = np.where(reaches, total * self._share_below(high), through)
+            point = np.where(reaches, through <= below, point)
+            middle = np.where(reaches, through / total, middle)
         lower, upper = (np.where(point, middle, count / total) for count in (below, through))
         return lower, upper, kinds_of(point, below == 0, through == total)
 
-    def quantile(self, u: np.ndarray) -> np.ndarray:
-        """The smallest value at which the distribution function reaches `u`."""
+    def _share_below(self, x: np.ndarray) -> np.ndarray:
+        """For values in the tail."""
+        assert self.tail is not None
+        above = self.tail_share * np.exp(self.tail.log_above(x))
+        return 1 - np.where(x == np.inf, 0.0, above.clip(min=_LEAST_ABOVE))
+
+    def shares(self, x: np.ndarray, inclusive: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The shares below `x` and above it, each with all its digits. If `inclusive`, the first
+        holds that of `x` itself."""
+        below = self._running[np.searchsorted(self.values, x, "right" if inclusive else "left")]
+        total = self._running[-1]
+        below, above = below / total, (total - below) / total
+        if self.tail is None:
+            return below, above
+        beyond = self.tail_share * np.exp(self.tail.log_above(x))
+        is_far = x > self.tail.threshold
+        return np.where(is_far, 1 - beyond, below), np.where(is_far, beyond, above)
+
+    def quantile(self, u: np.ndarray, above: np.ndarray | None = None) -> np.ndarray:
+        """The smallest value at which the distribution function reaches `u`, which is `1 - above`."""
         running = self._running[1:]
-        return self.values[np.searchsorted(running, u * running[-1]).clip(max=len(running) - 1)]
+        found = self.values[np.searchsorted(running, u * running[-1]).clip(max=len(running) - 1)]
+        if self.tail is None:
+            return found
+        above = 1 - u if above is None else above
+        beyond = self.tail.quantile(above / self.tail_share)
+        return np.where(found > self.tail.threshold, beyond, found)
 
 
 def to_cells(

@@ -14,7 +14,10 @@ _FUNCTIONS: dict[str, np.ufunc] = {
     "exp": np.exp,
     "sqrt": np.sqrt,
     "abs": np.abs,
+    "sin": np.sin,
+    "cos": np.cos,
 }
+_OF_ANGLES = ("sin", "cos")  # within which `pi` is the number, and elsewhere a column
 _OPERATORS: dict[type, np.ufunc] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -62,31 +65,35 @@ class Factor:
         return np.ones(1)
 
     def value(self, column: Callable[[str], np.ndarray | float]) -> np.ndarray | float:
-        def walk(node: ast.expr) -> np.ndarray | float:
+        def walk(node: ast.expr, is_angle: bool) -> np.ndarray | float:
             match node:
+                case ast.Name("pi") if is_angle:
+                    return np.pi
                 case ast.Name(name):
                     return column(self._quoted.get(name, name))
                 case ast.Constant(int() | float() as number):
                     return float(number)
+                case ast.Attribute(ast.Name("np"), "pi"):
+                    return np.pi
                 case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-                    return _OPERATORS[type(op)](walk(operand))
+                    return _OPERATORS[type(op)](walk(operand, is_angle))
                 case ast.BinOp(a, op, b) if type(op) in _OPERATORS:
-                    return _OPERATORS[type(op)](walk(a), walk(b))
+                    return _OPERATORS[type(op)](walk(a, is_angle), walk(b, is_angle))
                 case ast.BinOp(_, ast.BitXor(), _):
                     power = self.text.replace(" ^ ", "**").replace("^", "**")
                     raise ValueError(f"a power is written with **, as in {power}")
                 case ast.Compare(a, [op], [b]) if type(op) in _OPERATORS:
-                    left, right = walk(a), walk(b)
+                    left, right = walk(a, is_angle), walk(b, is_angle)
                     holds = _OPERATORS[type(op)](left, right)
                     return np.where(np.isnan(left + right), np.nan, holds)
                 case ast.Call(
                     ast.Name(name) | ast.Attribute(ast.Name("np"), name), [argument], []
                 ) if name in _FUNCTIONS:
-                    return _FUNCTIONS[name](walk(argument))
+                    return _FUNCTIONS[name](walk(argument, is_angle or name in _OF_ANGLES))
             raise ValueError(
                 f"{self.text} is not allowed. A term may hold columns, numbers, arithmetic, "
                 f"comparisons, C(column) and {', '.join(_FUNCTIONS)}"
             )
 
         with np.errstate(all="ignore"):
-            return walk(self._tree)
+            return walk(self._tree, is_angle=False)

@@ -1,6 +1,7 @@
 """What a parametric margin supplies."""
 
 import abc
+from collections.abc import Mapping
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -8,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import special
+
+LOG_BEYOND = -1000.0
+"""The log tail past the end of a family's support. Its exponential is 0, but its score is finite."""
 
 
 class Support(NamedTuple):
@@ -35,7 +39,7 @@ class Margin(abc.ABC):
     Attributes
     ----------
     name : str
-        A name that no built-in margin has. A saved run knows the family by it.
+        A saved run knows the family by it.
     support : {"real", "positive", "unit", "counts"}
         It also says what the location is: a value in the data's units ("real"), the log of a scale
         or a mean ("positive", "counts"), or a logit ("unit").
@@ -61,6 +65,8 @@ class Margin(abc.ABC):
     support: ClassVar[str]
     shapes: tuple[str, ...] = ()
     scales: ClassVar[tuple[str, ...]] = ()
+    _floors: ClassVar[Mapping[str, float]] = {}  # of the shapes that do not begin at 0
+    _location: ClassVar[tuple[str, np.ufunc] | None] = None  # its name and inverse link, if unusual
 
     @abc.abstractmethod
     def log_tails(self, x: Array, location: Array, *shapes: Array) -> tuple[Array, Array]:
@@ -73,7 +79,7 @@ class Margin(abc.ABC):
         location : jax.Array
             Each value's location.
         *shapes : jax.Array
-            A scalar for each name in `shapes`.
+            For each name in `shapes` a scalar, or each value's own if that shape has a formula.
 
         Returns
         -------

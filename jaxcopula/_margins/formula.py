@@ -148,11 +148,25 @@ class Formula:
         )
 
 
+def _outside_calls(text: str) -> str:
+    """Without the arguments of functions, in which an operator does arithmetic."""
+    kept = ""
+    depth = 0
+    for place, character in enumerate(text):
+        if character == "(" and (depth or text[place - 1 : place].isalpha()):
+            depth += 1
+        if not depth:
+            kept += character
+        elif character == ")":
+            depth -= 1
+    return kept
+
+
 def _parse(text: str) -> list[list[tuple[str, bool]]]:
     """Each term's factors: their text, and whether that is a column's name."""
     import formulaic  # slow to import
 
-    bare = re.sub("`.*?`", "", text)
+    bare = _outside_calls(re.sub("`.*?`", "", text))
     if len(text) > _MOST_CHARACTERS:
         raise ValueError(f"it is over {_MOST_CHARACTERS} characters long")
     # These are what make the number of terms grow exponentially.

@@ -27,7 +27,7 @@ class Rows(NamedTuple, Generic[End]):
     An end that no row has is `None`.
     """
 
-    covariates: tuple[Leaf, ...]  # the designs of the location and the atoms, if it has formulas
+    covariates: tuple[Leaf, ...]  # a design for each of its spec's formulas
     upper: End
     lower: End | None
     most: End | None  # the two ends of a truncation
@@ -77,21 +77,26 @@ class Setting(NamedTuple):
 
 
 class ParametricLaw(AbstractLaw[Setting, Bound]):
-    """Its parameters are the location's coefficients, the log shapes, and then each atom's."""
+    """Its parameters are the coefficients of the location, the log shapes, and then each atom."""
 
     family: Margin = eqx.field(static=True)
     fixed_odds: bool = eqx.field(static=True)  # whether the atoms' masses are the same in every row
+    varying: tuple[str, ...] = eqx.field(static=True)  # the shapes that have formulas
     centre: Float[Leaf, ""]
     spread: Float[Leaf, ""]
     atoms: Float[Leaf, " atom"]
 
     def at(self, free: Array, covariates: tuple[Leaf, ...]) -> Setting:
-        design, odds_design = covariates
+        design, odds_design, *others = covariates
         family = self.family
-        coefficients, logs, odds = jnp.split(free, np.cumsum([design.shape[1], len(family.shapes)]))
+        designs = dict(zip(self.varying, others, strict=True))
+        sizes = [designs[name].shape[1] if name in designs else 1 for name in family.shapes]
+        coefficients, *of_shapes, odds = jnp.split(free, np.cumsum([design.shape[1], *sizes]))
         location = jnp.asarray(self.centre + self.spread * (design * coefficients).sum(1))
-        units = [self.spread if name in family.scales else 1.0 for name in family.shapes]
-        shapes = tuple(jnp.exp(log) * unit for log, unit in zip(logs, units, strict=True))
+        shapes = tuple(
+            self._shape(name, (designs[name] * own).sum(1) if name in designs else own[0])
+            for name, own in zip(family.shapes, of_shapes, strict=True)
+        )
         odds_design = jnp.ones((1, 1)) if self.fixed_odds else odds_design
         logits = (odds.reshape(len(self.atoms), 1, odds_design.shape[1]) * odds_design).sum(2)
         masses = jax.nn.log_softmax(jnp.pad(logits, ((0, 1), (0, 0))), axis=0)
@@ -101,6 +106,10 @@ class ParametricLaw(AbstractLaw[Setting, Bound]):
             below = jnp.exp(_completed(*family.log_tails(ends.clip(0), location, *shapes)).log)
             taken = below[0] - jnp.where(ends[1] < 0, 0.0, below[1])
         return Setting(location, shapes, masses, taken)
+
+    def _shape(self, name: str, log: Array) -> Array:
+        unit = self.spread if name in self.family.scales else 1.0
+        return jnp.exp(log) * unit + self.family._floors.get(name, 0.0)
 
     def tails(self, setting: Setting, bound: Bound) -> Prob:
         own = Prob(*self.family.log_tails(jnp.asarray(bound.x), setting.location, *setting.shapes))

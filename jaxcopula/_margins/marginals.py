@@ -13,7 +13,6 @@ from jaxtyping import Int
 from jaxcopula._cells.cells import Cells, Kind, Steps
 from jaxcopula._errors import InputError
 from jaxcopula._margins.empirical import EmpiricalMargin, to_cells
-from jaxcopula._margins.families import FAMILIES
 from jaxcopula._margins.family import Margin
 from jaxcopula._margins.formula import Context, Levels
 from jaxcopula._margins.joint import Group, Margins, Observed
@@ -202,6 +201,11 @@ class Marginals:
         each = zip(self.columns, self.index, below.T, above.T, strict=True)
         return np.stack([c.quantile(free[own], u, v, context) for c, own, u, v in each], axis=1)
 
+    def capped(self, values: np.ndarray, context: Context) -> np.ndarray:
+        """`values` as a user gets them: `as_recorded`, but that a Pareto tail is left whole."""
+        caps = [spec.caps(context, len(values)) for spec in self.specs]
+        return values.clip(*np.transpose(caps, (1, 2, 0)))
+
     def as_recorded(self, values: np.ndarray, context: Context) -> np.ndarray:
         """`values`, with each that passes a censoring limit set to the limit."""
         limits = [spec.limits("censor", context, len(values)) for spec in self.specs]
@@ -209,12 +213,13 @@ class Marginals:
 
 
 def _family(spec: MarginSpec) -> Margin:
-    if isinstance(spec.family, str) and spec.family not in FAMILIES:
+    if spec.known_family is None:
         raise InputError(
-            f"Column {spec.column!r} has the margin {spec.family!r}, which is not built in. A run "
-            "holds no code, so give yours again: jaxcopula.load(folder, families=[YourMargin()])."
+            f"Column {spec.column!r} has your own margin {spec.family!r}, which is not built in. "
+            "A run holds no code, so give it again: "
+            "jaxcopula.load(folder, families=[YourMargin()])."
         )
-    return FAMILIES[spec.family] if isinstance(spec.family, str) else spec.family
+    return spec.known_family
 
 
 def _stack(trees: Sequence[Tree], axis: int) -> Tree:

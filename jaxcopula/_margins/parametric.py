@@ -9,6 +9,7 @@ from jax import Array
 from scipy import special
 
 from jaxcopula._cells.cells import Kind, kinds_of
+from jaxcopula._cells.groups import padded_size
 from jaxcopula._errors import InputError
 from jaxcopula._margins import design
 from jaxcopula._margins.detect import matches_atom
@@ -19,7 +20,7 @@ from jaxcopula._margins.formula import Context, Design, Levels
 from jaxcopula._margins.laws import Bound, ParametricLaw, Rows, Setting
 from jaxcopula._margins.spec import MarginSpec
 from jaxcopula._numerics.arrays import Leaf, float_type
-from jaxcopula._numerics.logspace import Prob
+from jaxcopula._numerics.logspace import LOG_ZERO, Prob
 from jaxcopula._numerics.programs import brief_program
 
 _LOCATIONS: dict[str, tuple[str, np.ufunc]] = {
@@ -36,7 +37,7 @@ class Parametric:
     """
 
     law: ParametricLaw
-    names: list[list[str]]  # of the location's coefficients, and of an atom's
+    names: list[list[str]]  # of the coefficients of each of its spec's formulas
     changes: list[np.ndarray]  # from standard coefficients to those
 
     def __init__(
@@ -61,6 +62,13 @@ class Parametric:
                 f"Column {spec.column!r} cannot have the atoms {self.atoms.tolist()} under a "
                 f"{family.name} margin. Counts take whole ones, and levels need none."
             )
+        self.varying = tuple(name for name, _ in spec.shapes)
+        for name, formula in zip(self.varying, spec.formulas[2:], strict=True):
+            if not formula.intercept:
+                raise InputError(
+                    f"The formula for `{name}` of column {spec.column!r} needs its intercept. "
+                    "Leave out the `0 +` or `- 1`."
+                )
 
     @staticmethod
     def standardise(
@@ -71,7 +79,7 @@ class Parametric:
         owner = first.spec.column
         raw = [m._raw(context, ~np.isnan(x)) for m, x in zip(members, values, strict=True)]
         forms = [
-            (m.family, len(m.atoms), [len(each.names) for each in own])
+            (m.family, m.varying, len(m.atoms), [len(each.names) for each in own])
             for m, own in zip(members, raw, strict=True)
         ]
         for member, form in zip(members, forms, strict=True):
@@ -102,24 +110,33 @@ class Parametric:
         if check:
             for place, value in enumerate(first.atoms):
                 design.check_separation(odds, atom[seen] == place, owner, f"its atom at {value:g}")
+        of_shapes = [pooled(2 + k, off_atoms) for k in range(len(first.varying))]
         centre, spread = _scale(first.family.support, x[off_atoms])
         if not first.spec.formulas[0].intercept:
             centre = 0.0
         for member in members:
             leaves = (np.asarray(leaf, float_type()) for leaf in (centre, spread, member.atoms))
-            member.law = ParametricLaw(first.family, odds.names == ["intercept"], *leaves)
-            member.names = [location.names, odds.names]
-            member.changes = [location_change, odds_change]
+            fixed_odds = odds.names == ["intercept"]
+            member.law = ParametricLaw(first.family, fixed_odds, first.varying, *leaves)
+            member.names = [location.names, odds.names, *(own.names for _, own in of_shapes)]
+            member.changes = [location_change, odds_change, *(change for change, _ in of_shapes)]
 
     @property
     def sizes(self) -> tuple[int, int, int]:
         """How many parameters the location, the shapes and the atoms have."""
-        return len(self.names[0]), len(self.family.shapes), len(self.atoms) * len(self.names[1])
+        shapes = len(self.family.shapes) + sum(len(names) - 1 for names in self.names[2:])
+        return len(self.names[0]), shapes, len(self.atoms) * len(self.names[1])
 
     @property
     def form(self) -> Hashable:
         """Columns of one form share their compiled code."""
-        return self.family, self.law.fixed_odds, len(self.atoms), *map(len, self.names)
+        return (
+            self.family,
+            self.law.fixed_odds,
+            self.varying,
+            len(self.atoms),
+            *map(len, self.names),
+        )
 
     @property
     def alternative(self) -> str:
@@ -135,12 +152,11 @@ class Parametric:
         raw = spread * standard @ self.changes[0].T
         raw[..., :1] += float(self.law.centre)
         found = {f"{owner}: coef {name}": raw[..., k] for k, name in enumerate(self.names[0])}
-        if self.names[0] == ["intercept"] and self.family.support in _LOCATIONS:
-            name, inverse_link = _LOCATIONS[self.family.support]
+        plain = self.family._location or _LOCATIONS.get(self.family.support)
+        if self.names[0] == ["intercept"] and plain:
+            name, inverse_link = plain
             found = {f"{owner}: {name}": inverse_link(raw[..., 0])}
-        for k, name in enumerate(self.family.shapes):
-            unit = spread if name in self.family.scales else 1
-            found[f"{own}: {name}"] = np.exp(logs[..., k]) * unit
+        found |= {f"{own}: {name}": value for name, value in self._shapes(logs).items()}
         by_atom = odds.reshape(*odds.shape[:-1], len(self.atoms), len(self.names[1]))
         odds = by_atom @ self.changes[1].T
         for k, atom in enumerate(self.atoms):
@@ -150,6 +166,22 @@ class Parametric:
             else:
                 for i, name in enumerate(self.names[1]):
                     found[f"{owner}: odds of {atom:.10g}, coef {name}"] = odds[..., k, i]
+        return found
+
+    def _shapes(self, logs: np.ndarray) -> dict[str, np.ndarray]:
+        """A shape that has a formula is reported by the coefficients of its log."""
+        found = {}
+        for name in self.family.shapes:
+            unit = float(self.law.spread) if name in self.family.scales else 1.0
+            if name not in self.varying:
+                own, logs = logs[..., 0], logs[..., 1:]
+                found[name] = np.exp(own) * unit + self.family._floors.get(name, 0.0)
+                continue
+            formula = 2 + self.varying.index(name)
+            own, logs = np.split(logs, [len(self.names[formula])], axis=-1)
+            raw = own @ self.changes[formula].T
+            raw[..., 0] += np.log(unit)
+            found |= {f"{name}, coef {x}": raw[..., k] for k, x in enumerate(self.names[formula])}
         return found
 
     def observe(
@@ -186,6 +218,26 @@ class Parametric:
         for atom, chosen in zip(self.atoms, reached & ~passed, strict=True):
             x = np.where(chosen, atom, x)
         return self.distinct[x.astype(int)] if self.family.support == "levels" else x
+
+    def under_draws(
+        self, free: np.ndarray, x: np.ndarray, inclusive: np.ndarray | bool, context: Context
+    ) -> tuple[Prob, np.ndarray]:
+        """The tails at `x` and the log density, as (draw, row), for free values (draw, parameter).
+
+        `x` runs over the rows, or over the draws too.
+        """
+        rows = x.shape[-1]
+        padded = np.resize(np.arange(rows), max(padded_size(rows), 8))
+        x, inclusive = (np.broadcast_to(a, (len(free), rows))[:, padded] for a in (x, inclusive))
+        flat = x.ravel()
+        if self.family.support == "levels":
+            through = np.searchsorted(self.distinct, flat, "right") - 1.0
+            flat = np.where(inclusive.ravel(), through, np.searchsorted(self.distinct, flat))
+        bound = self._bound(flat, inclusive.ravel())
+        bound = jax.tree.map(lambda leaf: leaf.reshape(*x.shape, *leaf.shape[1:]), bound)
+        covariates = tuple(own[padded] for own in self._covariates(context, np.zeros(rows, bool)))
+        found = _under_draws(self.law, free.astype(float_type()), covariates, bound)
+        return jax.tree.map(lambda leaf: np.asarray(leaf, float)[:, :rows], found)
 
     def _raw(self, context: Context, needed: np.ndarray) -> list[Design]:
         return [design.raw_design(f, context, self.levels, needed) for f in self.spec.formulas]
@@ -227,11 +279,11 @@ class Parametric:
         to_one = (upper.side > 0) & upper.counted.all(1)
         return np.asarray(kinds_of(point, from_zero, to_one)), upper, lower
 
-    def _bound(self, x: np.ndarray, inclusive: bool) -> Bound:
-        counted = self.atoms <= x[:, None] if inclusive else self.atoms < x[:, None]
+    def _bound(self, x: np.ndarray, inclusive: np.ndarray | bool) -> Bound:
+        counted = (self.atoms < x[:, None]) | ((self.atoms == x[:, None]) & np.c_[inclusive])
         lowest, highest, discrete, _ = self.support
         if discrete:
-            x = np.floor(x) if inclusive else np.ceil(x) - 1
+            x = np.where(inclusive, np.floor(x), np.ceil(x) - 1)
         side = np.select([x < lowest if discrete else x <= lowest, x >= highest], [-1, 1], 0)
         if self.family.support == "real":
             inside = self.law.centre
@@ -265,3 +317,15 @@ def _at_atoms(
         return law.tails(setting, in_each_row)
 
     return setting, [jax.vmap(tails)(bound) for bound in ends]
+
+
+@brief_program
+def _under_draws(
+    law: ParametricLaw, free: Array, covariates: tuple[Leaf, ...], bound: Bound
+) -> tuple[Prob, Array]:
+    def of_draw(free: Array, bound: Bound) -> tuple[Prob, Array]:
+        setting = law.at(free, covariates)
+        log_density = jnp.where(bound.side == 0, law.log_density(setting, bound), LOG_ZERO)
+        return law.tails(setting, bound), log_density
+
+    return jax.vmap(of_draw)(free, bound)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcopula._errors import InputError, suggest
 from jaxcopula._margins.detect import TREATMENTS
-from jaxcopula._margins.families import FAMILIES
+from jaxcopula._margins.families import FAMILIES, SHARED_NAMES
 from jaxcopula._margins.family import SUPPORTS, Margin
 
 _LIMITS = ("censor_below", "censor_above", "truncate_below", "truncate_above")
@@ -38,6 +38,15 @@ def read_setting(column: Hashable, key: str, value: Any, period: str) -> object:
         if not np.isfinite(atoms).all():
             raise refusal("finite")
         return tuple(atoms.tolist())
+    if key == "tail":
+        if not (isinstance(value, str) and value == "pareto"):
+            raise refusal('"pareto"')
+        return value
+    if key == "threshold":
+        with contextlib.suppress(TypeError, ValueError):
+            if value is not True and np.isfinite(float(value)):
+                return float(value)
+        raise refusal("a number in the column's units")
     if key == "bracket":
         is_list = isinstance(value, Collection) and not isinstance(value, str | Mapping)
         if not (is_list and len(value) == 2 and all(isinstance(name, str) for name in value)):
@@ -61,7 +70,7 @@ def _family(column: Hashable, value: object) -> str | Margin:
         raise InputError(f"Unknown margin {value!r} for column {column!r}. {suggest(value, known)}")
     supports = [name for name in SUPPORTS if name != "levels"]
     with contextlib.suppress(AttributeError):  # the subclass may have left either out
-        if value.name not in known and value.support in supports:
+        if value.name not in set(known) - SHARED_NAMES and value.support in supports:
             return value
     raise InputError(
         f"The margin of column {column!r} needs a `name` of its own, and a `support` from: "

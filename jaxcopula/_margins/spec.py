@@ -18,8 +18,8 @@ Limit = float | str | None
 """A number, or the name of a column that holds each row's. A missing one is no limit."""
 
 KEYS = ["family", "atoms", "location", "atom_odds", "shared", "censor_below", "censor_above"]
-KEYS += ["censored", "bracket", "truncate_below", "truncate_above"]
-"""The fields of a `MarginSpec` that a user may set."""
+KEYS += ["censored", "bracket", "truncate_below", "truncate_above", "tail", "threshold"]
+"""The fields of a `MarginSpec` that a user may set. So may the names of its family's shapes."""
 _PARAMETRIC = ("location", "atom_odds", "shared", "truncate_below", "truncate_above")
 
 
@@ -44,6 +44,10 @@ class MarginSpec:
     bracket: tuple[str, ...] | None = None
     truncate_below: Limit = None
     truncate_above: Limit = None
+    shapes: tuple[tuple[str, str], ...] = ()  # those that have formulas, each with its own
+    tail: str | None = None
+    threshold: float | None = None  # above which that tail begins
+    lacks_family: bool = False  # `family` names a user's own, which was not given on loading
 
     @classmethod
     def parse(cls, column: Hashable, given: object, period: str) -> Self:
@@ -52,15 +56,21 @@ class MarginSpec:
             return given
         settings = given if isinstance(given, Mapping) else {"family": given}
         fields: dict[str, Any] = {}
+        family = _known(read_setting(column, "family", settings.get("family"), period))
+        shapes = [name for name in (family.shapes if family else ()) if name not in KEYS]
         for key, value in settings.items():
-            if key not in KEYS:
+            if key not in [*KEYS, *shapes]:
                 raise InputError(
-                    f"The margin of column {column!r} has no setting {key!r}. {suggest(key, KEYS)}"
+                    f"The margin of column {column!r} has no setting {key!r}. "
+                    + suggest(key, [*KEYS, *shapes])
                 )
             setting = read_setting(column, key, value, period)
             if setting is not None:
                 fields[key] = setting
+        formulas = {name: fields.pop(name, "1") for name in shapes}
+        fields["shapes"] = tuple((name, text) for name, text in formulas.items() if text != "1")
         spec = cls(column, float(period), **fields)
+        spec._check_tail()
         used = [key for key in _PARAMETRIC if key in fields]
         if used and not spec.is_parametric:
             raise InputError(
@@ -72,6 +82,18 @@ class MarginSpec:
                 f"Column {column!r} has `atom_odds` but no `atoms`. List them, as in [0]."
             )
         return spec
+
+    def _check_tail(self) -> None:
+        if self.tail and self.is_parametric:
+            raise InputError(
+                f"Column {self.column!r} has a `tail`, which is for an empirical margin, and a "
+                f"{self.family_name} margin has a tail of its own. Leave one of them out."
+            )
+        if self.threshold is not None and not self.tail:
+            raise InputError(
+                f"Column {self.column!r} has a `threshold` but no `tail`. Give it "
+                f"{{'tail': 'pareto', 'threshold': {self.threshold:.10g}}}, with no `family`."
+            )
 
     def in_period(self, suffix: str) -> Self:
         """This spec for one period of a long table, whose columns' names end in `suffix`."""
@@ -131,15 +153,19 @@ class MarginSpec:
         return self.family not in TREATMENTS
 
     @property
+    def known_family(self) -> Margin | None:
+        return None if self.lacks_family else _known(self.family)
+
+    @property
     def support(self) -> str | None:
         """Its family's support, if it is parametric and the family is known."""
-        family = FAMILIES.get(self.family) if isinstance(self.family, str) else self.family
+        family = self.known_family
         return None if family is None else family.support
 
     @property
     def takes_numbers(self) -> bool:
         """Whether its margin reads the values' sizes, and not only their order."""
-        return self.is_parametric and self.support != "levels"
+        return bool(self.tail) or (self.is_parametric and self.support != "levels")
 
     @property
     def is_discrete(self) -> bool:
@@ -155,10 +181,11 @@ class MarginSpec:
         return any(each is not None for each in settings)
 
     @functools.cached_property
-    def formulas(self) -> tuple[Formula, Formula]:
-        """The formulas of the location and of the atoms' odds."""
+    def formulas(self) -> tuple[Formula, ...]:
+        """The formulas of the location, of the atoms' odds, and then of the `shapes`."""
         setting = self.column, self.period, self.suffix, self.format
-        return Formula(self.location, *setting), Formula(self.atom_odds, *setting)
+        texts = self.location, self.atom_odds, *(text for _, text in self.shapes)
+        return tuple(Formula(text, *setting) for text in texts)
 
     @property
     def covariates(self) -> list[str]:
@@ -184,6 +211,11 @@ class MarginSpec:
             return side(self.censor_below, -np.inf), side(self.censor_above, np.inf)
         return side(self.truncate_below, -np.inf), side(self.truncate_above, np.inf)
 
+    def caps(self, context: Context, rows: int) -> tuple[np.ndarray, np.ndarray]:
+        """The limits at which the model's own values stop. A Pareto tail goes on past its code."""
+        floor, ceiling = self.limits("censor", context, rows)
+        return floor, np.full(rows, np.inf) if self.tail else ceiling
+
     def recorded(self, context: Context) -> np.ndarray:
         """A value for each bracket, to show in tables: its middle, or its one end."""
         low, high = (context[name] for name in self.bracket or ())
@@ -195,8 +227,8 @@ class MarginSpec:
             return np.where(np.isnan(x), -np.inf, x), np.where(np.isnan(x), np.inf, x)
         low, high = (context[name] for name in self.bracket) if self.bracket else (x, x)
         wide = low != high
-        low = np.where(wide & np.isin(low, self.open_below), _next_to(low, 1), low)
-        high = np.where(wide & np.isin(high, self.open_above), _next_to(high, -1), high)
+        low = np.where(wide & np.isin(low, self.open_below), next_to(low, 1), low)
+        high = np.where(wide & np.isin(high, self.open_above), next_to(high, -1), high)
         floor, ceiling = self.limits("censor", context, len(x))
         least, most = self.limits("truncate", context, len(x))
         if self.format > 1:
@@ -229,7 +261,12 @@ class MarginSpec:
             )
 
 
-def _next_to(x: np.ndarray, side: int) -> np.ndarray:
+def _known(family: object) -> Margin | None:
+    """The parametric family that a setting gives or names."""
+    return family if isinstance(family, Margin) else FAMILIES.get(str(family))
+
+
+def next_to(x: np.ndarray, side: int) -> np.ndarray:
     return x + side * np.maximum(np.abs(np.spacing(x)), 1e-300)
 
 

@@ -65,5 +65,7 @@ class Tilted:
         self, free: np.ndarray, below: np.ndarray, above: np.ndarray, context: Context
     ) -> np.ndarray:
         if self.terms:
-            below = np.interp(below, self.running(free), _EDGES)
-        return self.margin.quantile(below)
+            running = self.running(free)
+            below = np.interp(below, running, _EDGES)
+            above = np.interp(above, 1 - running[::-1], _EDGES)
+        return self.margin.quantile(below, above)

@@ -150,6 +150,12 @@ def log_beta_tails(x: ArrayLike, a: ArrayLike, b: ArrayLike) -> tuple[Array, Arr
     return beta_tails_of_logs(jnp.log(x), jnp.log1p(-x), as_float(a), as_float(b))
 
 
+def log_beta(a: Array, b: Array) -> Array:
+    """The log of the beta function, which keeps its digits where one argument is huge."""
+    small, large = jnp.where(a < b, a, b), jnp.where(a < b, b, a)
+    return jax.lax.lgamma(small) - log_gamma_ratio(large, small)
+
+
 def beta_tails_of_logs(log_x: Array, log_rest: Array, a: Array, b: Array) -> tuple[Array, Array]:
     """`log_beta_tails` from `log x` and `log(1 - x)`, for an `x` that would round to 0 or 1."""
     log_x, log_rest, a, b = jnp.broadcast_arrays(log_x, log_rest, a, b)

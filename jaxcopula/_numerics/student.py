@@ -36,13 +36,15 @@ def _log_tail(w: Array, df: Array) -> Array:
     grown = jnp.expm1(near)
     excess = grown * (grown + slope[..., None] * (grown + 2)) / (2 * (grown + 1))
     drop = elementary.log1p(excess) + (t - near)
-    area = reach * (jnp.exp(-df * drop) * jnp.asarray(_WEIGHTS, w.dtype)).sum(-1)
+    area = reach * (jnp.exp(-jnp.expand_dims(df, -1) * drop) * jnp.asarray(_WEIGHTS, w.dtype)).sum(
+        -1
+    )
     return log_gamma_ratio(df / 2, 0.5) - 0.5 * math.log(math.pi) - df * log_cosh(w) + jnp.log(area)
 
 
 @jax.jit
 def cdf(x: Array, df: Array) -> Prob:
-    """Both log tails at a finite `x`, for a scalar `df`."""
+    """Both log tails at a finite `x`."""
     small = _log_tail(jnp.arcsinh(jnp.where(x < 0, -x, x) / jnp.sqrt(df)), df)
     large = jnp.log1p(-jnp.exp(small))
     return Prob(jnp.where(x < 0, small, large), jnp.where(x < 0, large, small))

@@ -13,8 +13,10 @@ from jaxcopula._data.columns import ORDERED, Column
 from jaxcopula._data.dataset import Dataset
 from jaxcopula._data.long import Long
 from jaxcopula._margins.empirical import EmpiricalMargin
+from jaxcopula._margins.families import SHARED_NAMES
 from jaxcopula._margins.family import Margin
 from jaxcopula._margins.marginals import Data
+from jaxcopula._margins.pareto import ParetoTail
 from jaxcopula._margins.spec import MarginSpec
 from jaxcopula._runs import schema
 from jaxcopula._runs.labels import decode, decode_each, encode, encode_each
@@ -58,6 +60,8 @@ def arrays_of(run: Run) -> Arrays:
         arrays[schema.VALUES.format(place)] = column.margin.values
         arrays[schema.COUNTS.format(place)] = column.margin.counts
         arrays[schema.IS_ATOM.format(place)] = column.margin.is_atom
+        if tail := column.margin.tail:
+            arrays[schema.PARETO.format(place)] = np.array([tail.scale, tail.shape])
     arrays[schema.TABLE] = data.values
     arrays[schema.DRAWS] = run.geometry.draws
     arrays[schema.CENTRE] = run.geometry.centre
@@ -82,8 +86,16 @@ def to_origin(record: schema.RunRecord) -> Origin:
 
 def to_margins(record: schema.RunRecord, arrays: Arrays) -> list[EmpiricalMargin]:
     names = schema.VALUES, schema.COUNTS, schema.IS_ATOM
-    places = range(len(record.columns))
-    return [EmpiricalMargin(*(arrays[name.format(place)] for name in names)) for place in places]
+    found = []
+    for place, column in enumerate(record.columns):
+        values, counts, is_atom = (arrays[name.format(place)] for name in names)
+        tail = None
+        if column.margin.threshold is not None:
+            tail = ParetoTail(
+                column.margin.threshold, *arrays[schema.PARETO.format(place)].tolist()
+            )
+        found.append(EmpiricalMargin(values, counts, is_atom, tail))
+    return found
 
 
 def to_data(record: schema.RunRecord, arrays: Arrays) -> Data:
@@ -150,12 +162,19 @@ def of_spec(spec: MarginSpec) -> schema.MarginRecord:
         bracket=spec.bracket,
         truncate_below=spec.truncate_below,
         truncate_above=spec.truncate_above,
+        built_in=isinstance(spec.family, str)
+        and spec.family in SHARED_NAMES
+        and not spec.lacks_family,
+        shapes=spec.shapes,
+        tail="pareto" if spec.tail else None,
+        threshold=spec.threshold,
     )
 
 
 def _to_spec(name: Hashable, entry: schema.MarginRecord, families: Sequence[Margin]) -> MarginSpec:
     """Its formulas are checked again, as any others are, when they are used."""
-    own = {family.name: family for family in families}
+    own = {} if entry.built_in else {family.name: family for family in families}
+    is_users = entry.family in SHARED_NAMES and not entry.built_in
     return MarginSpec(
         column=name,
         period=entry.period,
@@ -174,6 +193,10 @@ def _to_spec(name: Hashable, entry: schema.MarginRecord, families: Sequence[Marg
         bracket=entry.bracket,
         truncate_below=entry.truncate_below,
         truncate_above=entry.truncate_above,
+        shapes=entry.shapes,
+        tail=entry.tail,
+        threshold=entry.threshold,
+        lacks_family=is_users and entry.family not in own,
     )
 
 

@@ -18,6 +18,7 @@ GROUPS_FORMAT = 1
 TABLE, WEIGHTS, CONTEXT = "table", "weights", "context_{}"
 CLUSTERS, STRATA = "clusters", "strata"
 VALUES, COUNTS, IS_ATOM = "values_{}", "counts_{}", "is_atom_{}"
+PARETO = "pareto_{}"  # the scale and the shape, of a column that has such a tail
 DRAWS, CENTRE, ROOT = "draws", "centre", "root"
 
 # The arrays of a checkpoint, beside those of its chains. The first holds its record's JSON.
@@ -61,6 +62,10 @@ class MarginRecord(Record):
     bracket: tuple[str, ...] | None = None
     truncate_below: float | str | None = None
     truncate_above: float | str | None = None
+    built_in: bool = False  # marks a built-in family whose name a user's own may have too
+    shapes: tuple[tuple[str, str], ...] = ()
+    tail: Literal["pareto"] | None = None
+    threshold: float | None = None
 
 
 class ColumnRecord(Record):

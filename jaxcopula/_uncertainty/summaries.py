@@ -12,6 +12,7 @@ from jaxcopula._optimise import standard_errors
 from jaxcopula._posterior.naming import Naming, scalar_draws
 from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._runs.run import Run
+from jaxcopula._uncertainty import tails
 from jaxcopula._uncertainty.influence import Influence, influence_of, telling_rows
 from jaxcopula._uncertainty.response import square_root
 
@@ -30,6 +31,19 @@ def with_design(run: Run) -> Run:
     if run.dataset.design.is_simple:
         return run
     return dataclasses.replace(run, summary=_summary(run, with_margins=False))
+
+
+def with_tails(run: Run) -> Run:
+    """A new run, whose summaries end with the parameters of any Pareto tails."""
+    own = tails.summary(run.dataset)
+    if own is None:
+        return run
+    estimated = None if run.estimated is None else _joined(run.estimated, own)
+    return dataclasses.replace(run, summary=_joined(run.summary, own), estimated=estimated)
+
+
+def _joined(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
+    return pd.concat([first, second]).rename_axis("parameter") if len(second) else first
 
 
 def with_estimated(run: Run) -> Run:
@@ -63,6 +77,9 @@ def in_range_of(draws: np.ndarray, moved: np.ndarray) -> np.ndarray:
 
 
 def _summary(run: Run, with_margins: bool) -> pd.DataFrame:
+    is_tail = np.array([name.startswith(tails.PREFIX) for name in run.summary.index], bool)
+    of_tails = run.summary[is_tail]
+    run = dataclasses.replace(run, summary=run.summary[~is_tail])
     with run.as_fitted(), blas_threads_for(len(run.geometry.centre)):
         rows = telling_rows(run, np.random.default_rng(0))
         influence = influence_of(run, rows) if with_margins else Influence(run, rows, False)
@@ -76,7 +93,7 @@ def _summary(run: Run, with_margins: bool) -> pd.DataFrame:
             spread = np.full(len(SPREAD), np.nan)
     summary = run.summary.copy()
     summary[SPREAD] = np.where(summary[SPREAD].isna(), np.nan, spread)
-    return summary
+    return _joined(summary, of_tails)
 
 
 def _of_maximum(run: Run, naming: Naming, influence: Influence) -> np.ndarray:

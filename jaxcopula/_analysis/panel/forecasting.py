@@ -151,7 +151,7 @@ def _drawn(
     template = replace(run.template, components=parts)
     intervals = marginals.intervals(data)
     marginals.observe(intervals, data.context, complete=np.arange(len(run.columns)) == last)
-    limits = marginals.specs[last].limits("censor", data.context, len(data))
+    limits = marginals.specs[last].caps(data.context, len(data))
     quantile = marginals.columns[last].quantile
     completer = None
     chosen = rng.choice(len(run.draws), draws, replace=draws > len(run.draws))

@@ -6,7 +6,7 @@ step, `phi(lower) - phi(upper)`.
 """
 
 import functools
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -189,6 +189,9 @@ class Archimedean(Copula):
         top, log_slopes, rows = on_generator_scale(self, cells, capacity(steps, most))
         value, error = self.log_rectangles(rows, steps, top, dim)
         return _add(value, log_slopes), error
+
+    def _among(self, columns: Array) -> Self:
+        return self
 
     def log_corners(self, corners: TopCorners) -> Float[Array, " row"]:
         """The log-likelihoods of rows that have no step. A family may have a shorter way."""

@@ -12,12 +12,12 @@ from jaxtyping import Array, Float
 from jaxcopula._cells.cells import Cells
 from jaxcopula._copulas.base import Copula
 from jaxcopula._copulas.elliptical import likelihood, structures
-from jaxcopula._copulas.elliptical.correlation import AbstractCorrelation
+from jaxcopula._copulas.elliptical.correlation import AbstractCorrelation, Full
 from jaxcopula._copulas.elliptical.distributions import AbstractDistribution, Scores
 from jaxcopula._copulas.elliptical.fixing import fixed_rows
 from jaxcopula._copulas.rows import AbstractRows, Demand
 from jaxcopula._copulas.traits import NORMAL, Traits
-from jaxcopula._numerics import normal
+from jaxcopula._numerics import linalg, normal
 from jaxcopula._numerics.arrays import Leaf, replace, row_sum, take
 from jaxcopula._numerics.logspace import Prob
 
@@ -39,6 +39,10 @@ class AbstractElliptical(Copula):
 
     def log_rows(self, cells: Cells, points: int) -> tuple[Array, Array]:
         return likelihood.log_rows(self, cells, points)
+
+    def _among(self, columns: Array) -> Self:
+        factor = linalg.cholesky(self.corr[columns[:, None], columns])
+        return replace(self, correlation=Full(len(columns), factor))
 
     def layers(self, scores: Scores, kind: Leaf, two_sided: bool) -> likelihood.Layer:
         table = likelihood.on_latent_scale(self.distribution, scores, kind, two_sided)

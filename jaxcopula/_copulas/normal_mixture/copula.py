@@ -90,6 +90,11 @@ class NormalMixture(Copula):
     def log_rows(self, cells: Cells, points: int) -> tuple[Array, Array]:
         return likelihood.log_rows(self, cells, points)
 
+    def _among(self, columns: Array) -> Self:
+        gaussians = jax.vmap(lambda each: each._among(columns))(self.gaussians)
+        means, scales = self.means[:, columns], self.scales[:, columns]
+        return replace(self, gaussians=gaussians, means=means, scales=scales)
+
     def layers(self, scores: Scores, kind: Leaf, two_sided: bool) -> likelihood.Layer:
         return rows.layers(self, scores, kind, two_sided)
 

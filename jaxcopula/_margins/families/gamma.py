@@ -27,9 +27,9 @@ class Gamma(Margin):
     def quantile(
         self, below: np.ndarray, above: np.ndarray, location: np.ndarray, *shapes: np.ndarray
     ) -> np.ndarray:
-        (shape,) = shapes
+        shape = np.broadcast_to(shapes[0], below.shape)
         low = below < above
         unit = np.empty(below.shape)
-        unit[low] = special.gammaincinv(shape, below[low])
-        unit[~low] = special.gammainccinv(shape, above[~low])
+        unit[low] = special.gammaincinv(shape[low], below[low])
+        unit[~low] = special.gammainccinv(shape[~low], above[~low])
         return unit * np.exp(location) / shape
