@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxcopula._analysis import measures
-from jaxcopula._analysis.questions import one_margin, probability, tail_dependence
+from jaxcopula._analysis.questions import one_margin, predict, probability, risk, tail_dependence
 from jaxcopula._analysis.questions.ensemble import Ensemble, in_double
 from jaxcopula._errors import FitWarning
 from jaxcopula._fit.progress import watched
@@ -149,6 +149,95 @@ class Questions:
             "Finding the chances",
             progress,
             lambda: one_margin.cdf(Ensemble.of(self._run, draws, seed), column, values, given),
+        )
+
+    def predict(
+        self,
+        frame: pd.DataFrame,
+        column: Hashable,
+        quantiles: ArrayLike = (0.1, 0.5, 0.9),
+        *,
+        draws: int = 16,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """One column's distribution in each row, given the row's other cells and its covariates.
+
+        Parameters
+        ----------
+        frame
+            A table with the fit's columns, of which any cells may be missing. The predicted column
+            need not be there, and its own cells are not read.
+        column
+            A modelled column. In a long table, a value: each row's is predicted from the rest of
+            its unit.
+        quantiles
+            Their levels, from 1e-6 to 1 - 1e-6.
+        draws
+            How many evenly spaced posterior draws to average over. Maximum likelihood has one.
+        progress
+            As in `probability`.
+
+        Returns
+        -------
+        DataFrame
+            On the table's index: the `mean`, each quantile as `q0.5` and so on, and each atom's
+            chance as `p0`, or for a level as `p_low`.
+
+        Examples
+        --------
+        >>> list(fit.predict(frame, "y2021", quantiles=(0.5, 0.9)))
+        ['mean', 'q0.5', 'q0.9', 'p0']
+        """
+        return self._answered(
+            "Predicting",
+            progress,
+            lambda: predict.predict(self._run, frame, column, quantiles, draws),
+        )
+
+    def risk(
+        self,
+        weights: Mapping[Hashable, float] | Sequence[Hashable] | None = None,
+        levels: ArrayLike = 0.99,
+        given: Given = None,
+        *,
+        rows: int = 100_000,
+        draws: int = 200,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """The value at risk and expected shortfall of a sum of columns, by importance sampling.
+
+        Parameters
+        ----------
+        weights
+            Each column's weight in the sum, or a list of the columns to add. By default, all.
+        levels
+            The chances of a sum up to the value at risk, from 0.5. For one in 100,000, 0.99999.
+        given
+            Values or ranges of covariates, as in `quantile`.
+        rows
+            How many to simulate. Four times as many halve the error.
+        draws, seed, progress
+            As in `probability`.
+
+        Returns
+        -------
+        DataFrame
+            By measure, level and column: `value_at_risk`, `expected_shortfall`, and each column's
+            `share_of_value_at_risk` and `share_of_expected_shortfall`, which sum to 1. The
+            `estimate` is at `copula()` and its margins, `error` is the simulation's standard error,
+            and the 95% interval carries the fit's uncertainty. An infinite shortfall is `inf`.
+
+        Examples
+        --------
+        >>> found = fit.risk(levels=0.9)
+        >>> print(found.loc["share_of_expected_shortfall", "estimate"].round(1).tolist())
+        [0.5, 0.5]
+        """
+        return self._answered(
+            "Finding the risk",
+            progress,
+            lambda: risk.risk(Ensemble.of(self._run, draws, seed), weights, levels, given, rows),
         )
 
     def tail_dependence(

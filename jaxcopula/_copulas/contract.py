@@ -18,11 +18,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcopula._cells.cells import Cells, Kind, Steps
+from jaxcopula._cells.columns import cut_at, widened
 from jaxcopula._copulas import definition, from_cdf, parameters
 from jaxcopula._copulas.parameters import Hyper, Range
 from jaxcopula._copulas.rows import AbstractRows, Demand
+from jaxcopula._copulas.splits import Query, Splits
 from jaxcopula._copulas.traits import Traits
 from jaxcopula._errors import InputError
+from jaxcopula._numerics import normal
 from jaxcopula._numerics.arrays import Leaf, float_type, replace
 from jaxcopula._numerics.logspace import LOG_HALF, Prob
 from jaxcopula._numerics.threads import stack_results
@@ -139,6 +142,26 @@ class AbstractCopula(eqx.Module):
     def _among(self, columns: Int[Array, " named"]) -> Self | None:
         """The copula of just these columns, if it has this form. Else the rest count as missing."""
         return None
+
+    def _log_boxes(
+        self, columns: Int[Array, " named"], cells: Cells, dim: int, points: int
+    ) -> tuple[Float[Array, " row"], Leaf]:
+        """`log_rows` for a few rows of these `columns`, out of `dim`. It is asked under many draws,
+        and never differentiated."""
+        own = self._among(columns)
+        if own is None:
+            return self.log_rows(widened(cells, columns, dim), points)
+        return own.log_rows(cells, points)
+
+    def _splits(self, cells: Cells, query: Query) -> Splits:
+        """One column's distribution function given the rest of each row."""
+        whole = self.log_rows(cells, DEFAULT_POINTS)[0]
+
+        def below(z: Array) -> Array:
+            own = cut_at(cells, query.column, normal.cdf(z))
+            return jnp.exp(self.log_rows(own, DEFAULT_POINTS)[0] - whole)
+
+        return Splits(whole, jax.lax.map(below, query.scores.T).T)
 
     def terms(self) -> list["Term"]:
         """The plain families of which this copula is a mixture."""

@@ -34,6 +34,7 @@ class Traits(NamedTuple):
     has_gibbs_block: bool = False  # `pack` gives a `Proposal`, so Gibbs sweeps can move its matrix
     has_rough_form: bool = False  # `rough` gives a copy that works in float32
     needs_float64: bool = False  # its formulas are in plain arithmetic, and not in logs
+    has_slow_boxes: bool = False  # so that their code is worth compiling well
     work_a_cell: int = 0  # about how many numbers a gradient holds for each cell, if that is many
     box_error: float = 1e-8  # the most, as a share of a box's chance, that `log_rows` does not give
     depth: int = 1  # of the copulas within each other
@@ -47,6 +48,7 @@ class Traits(NamedTuple):
             has_latents=any(part.has_latents for part in parts),
             has_rough_form=any(part.has_rough_form for part in parts),
             needs_float64=any(part.needs_float64 for part in parts),
+            has_slow_boxes=any(part.has_slow_boxes for part in parts),
             work_a_cell=sum(part.work_a_cell for part in parts),
             box_error=max(part.box_error for part in parts),
             depth=1 + max(part.depth for part in parts),

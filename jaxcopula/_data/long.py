@@ -97,7 +97,7 @@ class Long:
     ) -> pd.DataFrame:
         """The wide table, indexed by id. `read` are further columns for it, and `constants` are
         columns of `frame` that have one value for each unit."""
-        unit, period, ids = self._places(frame)
+        unit, period, ids = self.places(frame)
         rows = np.full((len(self.labels), len(ids)), -1)
         rows[period, unit] = np.arange(len(frame))
         wanted = {*self.columns, *read}
@@ -138,7 +138,7 @@ class Long:
 
     def has_row(self, frame: pd.DataFrame) -> Bool[np.ndarray, "unit column"]:
         """Which modelled cells of the wide table have a row in the long one."""
-        unit, period, ids = self._places(frame)
+        unit, period, ids = self.places(frame)
         found = np.zeros((len(ids), len(self.labels)), bool)
         found[unit, period] = True
         return np.tile(found, len(self.values))
@@ -148,7 +148,7 @@ class Long:
         absent = ~self.has_row(frame)[:, : len(self.labels)]
         if not absent.any():
             return frame
-        _, _, ids = self._places(frame)
+        _, _, ids = self.places(frame)
         added = self.lengthen(pd.DataFrame(np.nan, ids, self.columns))[absent.ravel()]
         rows = range(len(frame) + len(added))
         whole = frame.apply(_with_gaps).reset_index(drop=True).reindex(rows)
@@ -158,7 +158,7 @@ class Long:
 
     def filled(self, frame: pd.DataFrame, wide: pd.DataFrame) -> pd.DataFrame:
         """`frame`, with its values taken from the completed wide table."""
-        unit, period, _ = self._places(frame)
+        unit, period, _ = self.places(frame)
         whole = self.lengthen(wide)
         filled = frame.copy()
         for name in self.values:
@@ -170,7 +170,7 @@ class Long:
         others = [n for n in frame if any(f"{n}_{label}" in wanted for label in self.labels)]
         return list(dict.fromkeys([*self.values, *others]))
 
-    def _places(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, pd.Index]:
+    def places(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, pd.Index]:
         """Each row's unit and period, and the units' ids."""
         ids, times = pick_columns(frame, [self.id, self.time])
         unit, names = pd.factorize(ids)

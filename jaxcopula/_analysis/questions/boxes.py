@@ -10,12 +10,12 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxcopula._analysis.questions.ensemble import Ensemble
 from jaxcopula._cells.cells import Cells, Steps, kinds_of
 from jaxcopula._cells.groups import padded_size
+from jaxcopula._copulas import partial
 from jaxcopula._copulas.mixture import Mixture
-from jaxcopula._copulas.partial import log_rows_among
 from jaxcopula._fit import progress
 from jaxcopula._numerics.arrays import on_cpu, replace, take
 from jaxcopula._numerics.logspace import Prob
-from jaxcopula._numerics.programs import brief_program
+from jaxcopula._numerics.programs import briefly, program
 from jaxcopula._numerics.threads import in_parallel
 
 _POINTS = 128, 2048  # for a simulated box, among many and among few
@@ -100,17 +100,18 @@ def _evaluated(
         found[:, some[:, None], own] = jax.device_get(result)
         shown.advance(1)
 
-    evaluate(lots[0])  # which compiles
-    in_parallel(evaluate, lots[1:])
+    with briefly(not template.traits.has_slow_boxes):
+        evaluate(lots[0])  # which compiles
+        in_parallel(evaluate, lots[1:])
     return found[0], found[1]
 
 
-@brief_program
+@program
 def _log_each(
     template: Mixture, free: Array, groups: Array, cells: Cells, dim: int, points: int
 ) -> tuple[Array, Array]:
     def of_draw(free: Array, cells: Cells) -> tuple[Array, Array]:
         copula = template.from_free(free)[0]
-        return jax.vmap(lambda *own: log_rows_among(copula, *own, dim, points))(groups, cells)
+        return jax.vmap(lambda *own: partial.log_boxes(copula, *own, dim, points))(groups, cells)
 
     return jax.vmap(of_draw)(free, cells)

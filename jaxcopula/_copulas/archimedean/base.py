@@ -21,8 +21,9 @@ from jaxcopula._copulas.archimedean.frailty import Rectangles
 from jaxcopula._copulas.archimedean.from_generator import LogDerivative
 from jaxcopula._copulas.base import Copula
 from jaxcopula._copulas.from_cdf import plain
+from jaxcopula._copulas.splits import Query, Splits
 from jaxcopula._errors import InputError
-from jaxcopula._numerics import elementary
+from jaxcopula._numerics import elementary, normal
 from jaxcopula._numerics.arrays import Leaf, row_sum, select
 from jaxcopula._numerics.logspace import LOG_ZERO, Prob, log1mexp, log_sum_exp
 from jaxcopula._numerics.programs import program
@@ -192,6 +193,21 @@ class Archimedean(Copula):
 
     def _among(self, columns: Array) -> Self:
         return self
+
+    def _splits(self, cells: Cells, query: Query) -> Splits:
+        """A bound on the column only adds its generator to the row's sum."""
+        assert cells.steps is not None
+        dim = cells.shape[1]
+        _, log_slopes, rows = on_generator_scale(self, cells, max(cells.steps.lower, 1))
+        added = self.log_generator(normal.cdf(query.scores))
+        starts = jnp.c_[rows.log_start, jnp.logaddexp(rows.log_start[:, None], added)]
+        rows = jax.tree.map(lambda leaf: leaf.repeat(starts.shape[1], axis=0), rows)
+        rows = rows._replace(log_start=starts.ravel())
+        logs = self.log_derivatives(dim)(rows.log_start, rows.order)
+        if cells.steps.lower:
+            logs = self.log_rectangles(rows, rows.live.sum(1), logs, dim)[0]
+        logs = logs.reshape(starts.shape)
+        return Splits(logs[:, 0] + log_slopes, jnp.exp(logs[:, 1:] - logs[:, :1]))
 
     def log_corners(self, corners: TopCorners) -> Float[Array, " row"]:
         """The log-likelihoods of rows that have no step. A family may have a shorter way."""

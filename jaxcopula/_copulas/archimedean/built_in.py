@@ -13,13 +13,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_any
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from jaxcopula._cells import corners
 from jaxcopula._cells.cells import Cells
 from jaxcopula._cells.groups import capacity, fill_rows, is_wanted
-from jaxcopula._copulas.archimedean.base import Archimedean
+from jaxcopula._copulas.archimedean.base import Archimedean, on_generator_scale
 from jaxcopula._copulas.archimedean.frailty import AbstractFrailty, Rectangles, log_expectation
 from jaxcopula._copulas.archimedean.from_generator import LogDerivative
 from jaxcopula._copulas.traits import Traits
@@ -84,6 +85,30 @@ class AbstractFrailtyFamily(Archimedean):
         if is_wanted(unsound):
             value = fill_rows(log_expectation, _frailty(self), rows, unsound, value, chunk=16)
         return value, np.zeros(value.shape, value.dtype)
+
+    def _log_boxes(self, columns: Array, cells: Cells, dim: int, points: int) -> tuple[Array, Leaf]:
+        """With so few rows the frailty's table is most of the cost, so it is made only at need.
+
+        Near the top corner `psi` is nearly 1. The 1 drops out of any difference, so a box with no
+        point is summed over `1 - psi` too, which keeps its digits.
+        """
+        assert cells.steps is not None
+        if not cells.steps.lower:
+            return self.log_rows(cells, points)
+        top, log_slopes, rows = on_generator_scale(self, cells, cells.steps.lower)
+        steps = rows.live.sum(1)
+        width = min(cells.steps.lower, corners.MOST_CELLS)
+        value, sound = _by_corners((self, cells.shape[1], width), rows)
+        near_top, is_near_sound = jax.vmap(functools.partial(_from_top, self, width))(rows)
+        value = jnp.where(steps == 0, top, jnp.where(sound, value, near_top))
+        sound |= is_near_sound & (rows.order == 0)
+        unsound = (steps > 0) & ~(sound & (steps <= width))
+
+        def by_frailty() -> Array:
+            return fill_rows(log_expectation, self.frailty(), rows, unsound, value, chunk=16)
+
+        value = jax.lax.cond(unvmap_any(unsound.any()), by_frailty, lambda: value)
+        return value + log_slopes, jnp.zeros_like(value)
 
     @property
     def reach(self) -> Array:
@@ -187,6 +212,14 @@ def _by_corners(
         ).checked()
 
     return jax.vmap(one_row)(rows)
+
+
+def _from_top(copula: AbstractFrailtyFamily, width: int, row: Rectangles) -> tuple[Array, Array]:
+    def log_rest(log_t: Array) -> Array:
+        return copula.log_inverse(log_t).log_c
+
+    steps = row.log_steps[:width], row.live[:width]
+    return corners.rising_sum(log_rest, row.log_start, *steps).checked()
 
 
 @brief_program

@@ -11,11 +11,12 @@ from jaxtyping import Array, Float
 
 from jaxcopula._cells.cells import Cells
 from jaxcopula._copulas.base import Copula
-from jaxcopula._copulas.elliptical import likelihood, structures
+from jaxcopula._copulas.elliptical import likelihood, splitting, structures
 from jaxcopula._copulas.elliptical.correlation import AbstractCorrelation, Full
 from jaxcopula._copulas.elliptical.distributions import AbstractDistribution, Scores
 from jaxcopula._copulas.elliptical.fixing import fixed_rows
 from jaxcopula._copulas.rows import AbstractRows, Demand
+from jaxcopula._copulas.splits import Query, Splits
 from jaxcopula._copulas.traits import NORMAL, Traits
 from jaxcopula._numerics import linalg, normal
 from jaxcopula._numerics.arrays import Leaf, replace, row_sum, take
@@ -43,6 +44,9 @@ class AbstractElliptical(Copula):
     def _among(self, columns: Array) -> Self:
         factor = linalg.cholesky(self.corr[columns[:, None], columns])
         return replace(self, correlation=Full(len(columns), factor))
+
+    def _splits(self, cells: Cells, query: Query) -> Splits:
+        return splitting.splits(self, cells, query)
 
     def layers(self, scores: Scores, kind: Leaf, two_sided: bool) -> likelihood.Layer:
         table = likelihood.on_latent_scale(self.distribution, scores, kind, two_sided)
@@ -91,6 +95,7 @@ class AbstractElliptical(Copula):
             has_gibbs_block=True,
             is_own_survival=True,
             is_identified=self.correlation.is_identified,
+            has_slow_boxes=self.distribution.df is not None,
             matrices=("corr",),
         )
 

@@ -46,6 +46,8 @@ class Conditioned(NamedTuple):
     distance: Float[Array, " row"]  # of the points from 0
     log_det: Float[Array, " row"]  # of the points' correlation matrix
     df: Float[Array, " row"] | None  # of a t's rectangles
+    mean: Float[Array, "cell row"]  # of the unknown cells, given the points
+    factor: Float[Array, "cell cell row"]  # Cholesky's, of their covariance
 
 
 def condition(
@@ -97,7 +99,8 @@ def in_order(
         df = df + points
     is_below = live[:, None] & (places < places[:, None])
     loading = xp.where(is_below, factor[:width, :width] / spread[:width, None], 0.0)
-    return Conditioned(Rectangles(box, loading), columns, discrete, points, distance, log_det, df)
+    rectangles = Rectangles(box, loading)
+    return Conditioned(rectangles, columns, discrete, points, distance, log_det, df, mean, factor)
 
 
 def _count_discrete(kind: Int[Leaf, "column row"]) -> Int[Array, " row"]:

@@ -122,7 +122,7 @@ class _Reverse(NamedTuple):
     of_twist: Float[Array, "row cell 2"] | None  # in the shift and the bend
 
 
-class _Scales(NamedTuple):
+class Scales(NamedTuple):
     """Each point's scale, which multiplies a t's bounds, and the log of its importance weight."""
 
     value: Array | float = 1.0
@@ -130,7 +130,7 @@ class _Scales(NamedTuple):
     log_weight: Array | float = 0.0
 
     @classmethod
-    def of(cls, u: Float[Array, "_ point"], tilt: ScaleTilt | None, df: Array | None) -> "_Scales":
+    def of(cls, u: Float[Array, "_ point"], tilt: ScaleTilt | None, df: Array | None) -> "Scales":
         if tilt is None or df is None:
             return cls()
         centre, width = tilt.centre[:, None], tilt.spread[:, None]
@@ -183,7 +183,7 @@ class _Sampler:
         self.tilt = take(rows.tilt, (..., None))
         self.bend = take(rows.bend, (..., None))
         self.first_line = lines[:, 0]
-        self.scales = _Scales.of(self.first_line, rows.tilt.scale, rows.df)
+        self.scales = Scales.of(self.first_line, rows.tilt.scale, rows.df)
 
     def shift(self, j: Array | int) -> Array:
         shift, scale = self.tilt
@@ -264,8 +264,8 @@ class _Sampler:
             0, self.count, undo, start
         )
         if of_scales:  # a t's shifts are taken to be fixed
-            back = jax.vjp(functools.partial(_Scales.of, self.first_line), tilt.scale, df)[1]
-            of_scale, of_df = back(_Scales(of_scales[0], of_scales[1], weights))
+            back = jax.vjp(functools.partial(Scales.of, self.first_line), tilt.scale, df)[1]
+            of_scale, of_df = back(Scales(of_scales[0], of_scales[1], weights))
             return _Rows(of_ends, of_loading, Tilt(jnp.zeros_like(tilt.shift), of_scale), of_df)
         if of_twist is None:
             pull, of_bend = of_ends.sum(2), None

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from jaxcopula._cells.cells import Cells
 from jaxcopula._copulas.base import Copula
+from jaxcopula._copulas.hidden_markov import boxes
 from jaxcopula._copulas.hidden_markov import drift as drifting
 from jaxcopula._copulas.hidden_markov.chain import Chain, simulate
 from jaxcopula._copulas.hidden_markov.rows import MarkovRows
@@ -21,6 +22,7 @@ from jaxcopula._copulas.hidden_markov.summary import in_words, quantities
 from jaxcopula._copulas.options import read_options, read_steps, times_option
 from jaxcopula._copulas.parameters import IDLE, Hyper, array_parameter
 from jaxcopula._copulas.rows import AbstractRows
+from jaxcopula._copulas.splits import Query, Splits
 from jaxcopula._copulas.traits import NORMAL, Traits
 from jaxcopula._errors import InputError
 from jaxcopula._numerics.arrays import is_concrete, replace
@@ -207,6 +209,15 @@ class HiddenMarkov(Copula):
     def log_rows(self, cells: Cells, points: int) -> tuple[Array, Array]:
         value = _estimate(MarkovRows.of(cells), self)
         return value, jnp.zeros_like(value)
+
+    def _log_boxes(
+        self, columns: Array, cells: Cells, dim: int, points: int
+    ) -> tuple[Array, Array]:
+        value = boxes.log_boxes(self.chain(dim), columns, cells)
+        return value, jnp.zeros_like(value)
+
+    def _splits(self, cells: Cells, query: Query) -> Splits:
+        return MarkovRows.of(cells).splits(self, query)
 
     def pack(self, chunks: Sequence[Cells], like: AbstractRows | None, fixed: bool) -> MarkovRows:
         return MarkovRows.stack(chunks, fixed)

@@ -165,6 +165,24 @@ def run(chain: Chain, periods: Period) -> tuple[Float[Array, " row"], Kept]:
     return jnp.log(kept.given_past / kept.alone).sum(0), kept
 
 
+def smoothed(
+    chain: Chain, periods: Period, kept: Kept, wanted: Array
+) -> Float[Array, "level regime row"]:
+    """The states' chances in the `wanted` period, given each row's cells before and after it."""
+
+    def step(turn: Array, later: Array) -> Array:
+        period = len(periods.y) - 1 - turn
+        own = take(periods, period)
+        of_state = _by_level(leaving(chain.move, period), later) * emitted(chain, own)
+        return product(own.switch, of_state) / kept.given_past[period]
+
+    later = jax.lax.fori_loop(0, len(periods.y) - 1 - wanted, step, jnp.ones_like(kept.weights[0]))
+    own = take(periods, wanted)
+    joint = product(own.switch.mT, kept.weights[wanted]) * emitted(chain, own)
+    joint *= _by_level(leaving(chain.move, wanted), later)
+    return joint / joint.sum((0, 1))
+
+
 @jax.custom_vjp
 def _log_ratios(chain: Chain, periods: Period) -> Array:
     return run(chain, periods)[0]

@@ -25,6 +25,7 @@ from jaxcopula._copulas.hidden_markov.chain import (
 )
 from jaxcopula._copulas.hidden_markov.forward import Period, depth, emitted, log_densities
 from jaxcopula._copulas.rows import AbstractLatentRows, AbstractSerialRows, AbstractSummedRows
+from jaxcopula._copulas.splits import Query, Splits
 from jaxcopula._numerics import normal, truncated
 from jaxcopula._numerics.arrays import in_single, is_concrete, is_single, replace, take
 from jaxcopula._numerics.logspace import Prob
@@ -148,6 +149,22 @@ class MarkovRows(
         noise = jax.random.normal(noise_key, (periods, draws * rows))
         u = simulate(future, path_key, noise, jnp.divmod(states.ravel(), len(chain.noise)))
         return u.reshape(periods, draws, rows).swapaxes(0, 1)
+
+    def splits(self, copula: HasChain, query: Query) -> Splits:
+        """Given the rest of its row, a cell is a mixture of normals over its period's states."""
+        chain = copula.chain(len(self.points))
+        timeline = self._on_timeline(chain)[0]
+        log_rows, kept = forward.run(chain, timeline)
+        states = forward.smoothed(chain, timeline, kept, jnp.array(chain.times)[query.column])
+        margins = Margins.of(chain, chain.marginals())
+        own = Margins(
+            margins.nodes, *take((margins.scores, margins.log_slopes), query.column[None])
+        )
+        y = own.latent(query.scores.reshape(1, -1)).reshape(query.scores.shape)
+        below = jax.lax.map(
+            lambda y: (states * normal.tails(chain.standardised(y))[0]).sum((0, 1)), y.T
+        )
+        return Splits(log_rows + self.log_width, below.T)
 
     def _on_timeline(self, chain: Chain) -> tuple[Period, tuple[Array, Array]]:
         """The periods, and the bounds of their listed cells."""

@@ -15,7 +15,7 @@ from scipy import linalg, special
 from jaxcopula import _limits
 from jaxcopula._cells.cells import Cells
 from jaxcopula._copulas.base import Copula
-from jaxcopula._copulas.elliptical import likelihood
+from jaxcopula._copulas.elliptical import likelihood, splitting
 from jaxcopula._copulas.elliptical.distributions import Scores
 from jaxcopula._copulas.elliptical.fixing import fixed_rows
 from jaxcopula._copulas.elliptical.gaussian import Gaussian
@@ -24,6 +24,7 @@ from jaxcopula._copulas.normal_mixture import rows
 from jaxcopula._copulas.options import read_options
 from jaxcopula._copulas.parameters import IDLE, Hyper, array_parameter
 from jaxcopula._copulas.rows import AbstractRows, Demand
+from jaxcopula._copulas.splits import Query, Splits
 from jaxcopula._copulas.traits import NORMAL, Traits
 from jaxcopula._errors import InputError
 from jaxcopula._numerics.arrays import Leaf, replace, take
@@ -94,6 +95,9 @@ class NormalMixture(Copula):
         gaussians = jax.vmap(lambda each: each._among(columns))(self.gaussians)
         means, scales = self.means[:, columns], self.scales[:, columns]
         return replace(self, gaussians=gaussians, means=means, scales=scales)
+
+    def _splits(self, cells: Cells, query: Query) -> Splits:
+        return splitting.splits(self, cells, query)
 
     def layers(self, scores: Scores, kind: Leaf, two_sided: bool) -> likelihood.Layer:
         return rows.layers(self, scores, kind, two_sided)
