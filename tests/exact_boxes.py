@@ -67,7 +67,9 @@ def gaussian(box, loadings=LOADINGS):
 
     def given(f):
         sides = zip(box, loadings, noises, strict=True)
-        return mp.npdf(f) * mp.fprod(mass((lo - a * f) / s, (hi - a * f) / s) for (lo, hi), a, s in sides)
+        return mp.npdf(f) * mp.fprod(
+            mass((lo - a * f) / s, (hi - a * f) / s) for (lo, hi), a, s in sides
+        )
 
     return mp.fsum(given(mp.mpf(k) / 6) for k in range(-96, 97)) / 6
 
@@ -89,7 +91,9 @@ def latent(z, weights, means, scales):
 
 def normal_mixture(box):
     weights = [mp.mpf(7) / 10, mp.mpf(3) / 10]
-    ends = [[latent(z, weights, MEANS[:, j], SCALES[:, j]) for z in side] for j, side in enumerate(box)]
+    ends = [
+        [latent(z, weights, MEANS[:, j], SCALES[:, j]) for z in side] for j, side in enumerate(box)
+    ]
     found = 0
     for weight, means, scales, loadings in zip(weights, MEANS, SCALES, FACTORS, strict=True):
         own = [[(y - m) / s for y in side] for side, m, s in zip(ends, means, scales, strict=True)]
@@ -107,7 +111,9 @@ def hidden_markov(box):
     for period in range(TIMES[-1] + 1):
         if period in TIMES:
             low, high = (latent(z, alone, centres, noise) for z in box[TIMES.index(period)])
-            joint = joint * [mass((low - m) / s, (high - m) / s) for m, s in zip(centres, noise, strict=True)]
+            joint = joint * [
+                mass((low - m) / s, (high - m) / s) for m, s in zip(centres, noise, strict=True)
+            ]
         alone, joint = alone @ step, joint @ step
     return mp.fsum(joint)
 
@@ -137,7 +143,11 @@ def flipped(chance):
 
 
 def papers_mixture(box):
-    return 0.5 * gaussian(box) + 0.2 * archimedean("clayton", 2)(box) + 0.3 * archimedean("gumbel", 3)(box)
+    return (
+        0.5 * gaussian(box)
+        + 0.2 * archimedean("clayton", 2)(box)
+        + 0.3 * archimedean("gumbel", 3)(box)
+    )
 
 
 def _gaussian():
@@ -173,7 +183,9 @@ def exact(family, event, given=None):
     def chance(*boxes):
         sides = []
         for name in NAMES:
-            lows, highs = zip((-INF, INF), *(box[name] for box in boxes if name in box), strict=True)
+            lows, highs = zip(
+                (-INF, INF), *(box[name] for box in boxes if name in box), strict=True
+            )
             low, high = mp.mpf(max(lows)), mp.mpf(min(highs))
             sides.append((low, high + mp.mpf(10) ** -15 if low == high else high))
         return FAMILIES[family][1](sides)
@@ -198,7 +210,9 @@ def fit_at(family):
         spec, free = CopulaSpec.of(copula), np.r_[jc.to_free(copula), np.zeros(6)]
     geometry = Geometry(free[None], free, np.zeros((len(free), 0)))
     settings = run.settings | {"method": "bootstrap"}
-    return jc.Fit(dataclasses.replace(run, spec=spec, geometry=geometry, settings=settings, kept={}))
+    return jc.Fit(
+        dataclasses.replace(run, spec=spec, geometry=geometry, settings=settings, kept={})
+    )
 
 
 def boxes(family):

@@ -9,6 +9,7 @@ from jaxcopula._analysis.prediction import complete_rows
 from jaxcopula._data.categories import Categories
 from jaxcopula._data.columns import Column, can_hold, find_names, to_numbers
 from jaxcopula._errors import InputError
+from jaxcopula._fit import progress
 from jaxcopula._runs.run import Run
 
 
@@ -49,7 +50,10 @@ def _of_wide(
     context = data[rows].context
     free = run.draws[rng.choice(len(run.draws), draws, replace=draws > len(run.draws))]
     completed = complete_rows(run, (low[rows], high[rows]), ((x, context) for x in free), rng)
+    shown = progress.present()
+    shown.stage("Completing the copies", draws)
     for copy, values in zip(copies, completed, strict=True):
+        shown.advance(1)
         filled = np.full(missing.shape, np.nan)
         filled[rows] = marginals.capped(values, context)
         for name, column, gaps, x in zip(names, run.columns, missing.T, filled.T, strict=True):

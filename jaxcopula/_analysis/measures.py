@@ -13,6 +13,7 @@ from jaxcopula._analysis.panel.calendar import Calendar
 from jaxcopula._analysis.simulation import GeneralSimulator, Simulator
 from jaxcopula._analysis.yardstick import Yardstick
 from jaxcopula._runs.run import Run
+from jaxcopula._uncertainty import tails
 from jaxcopula._uncertainty.summaries import widened
 from jaxcopula._validate import check_count
 
@@ -79,15 +80,21 @@ def _with_few_at_the_top(
 
 def unlike_sample(run: Run) -> list[str]:
     """Why the sample's own values are no estimates of the model's, if they are not."""
-    specs = [column.spec for column in run.columns]
-    coded = [repr(spec.column) for spec in specs if spec.tail and spec.censor_above is not None]
-    if not coded:
-        return hidden_rows(run)
-    return [
-        *hidden_rows(run),
-        f"The model's values follow the Pareto tail of {', '.join(coded[:5])} above its top code. "
-        "The sample's stop there, so a gap between them is no misfit.",
-    ]
+    doubts = hidden_rows(run)
+    specs = [column.spec for column in run.columns if column.spec.tail]
+    if coded := [repr(spec.column) for spec in specs if spec.censor_above is not None]:
+        doubts.append(
+            f"The model's values follow the Pareto tail of {', '.join(coded[:5])} above its top "
+            "code. The sample's stop there, so a gap between them is no misfit."
+        )
+    shapes = run.summary["upper_95"]
+    if heavy := [repr(x.column) for x in specs if shapes[tails.name_of(x.column, "shape")] >= 1]:
+        doubts.append(
+            f"The Pareto tail of {', '.join(heavy[:5])} may be so heavy that it has no mean. The "
+            "model's means, spreads and shares of income are then not to be trusted, though its "
+            "quantiles and ranks are."
+        )
+    return doubts
 
 
 def hidden_rows(run: Run) -> list[str]:

@@ -117,7 +117,7 @@ class Questions:
     def cdf(
         self,
         column: Hashable,
-        values: ArrayLike,
+        values: ArrayLike | Sequence[object],
         given: Given = None,
         *,
         draws: int = 1000,
@@ -244,7 +244,7 @@ class Questions:
         self,
         levels: ArrayLike = (0.9, 0.95, 0.99),
         *,
-        pairs: Sequence[tuple[Hashable, Hashable]] | None = None,
+        pairs: Sequence[Sequence[Hashable]] | None = None,
         draws: int = 200,
         seed: int = 0,
         progress: bool | None = None,

@@ -24,6 +24,7 @@ from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._data.columns import as_frame, as_table, describe
 from jaxcopula._errors import FitWarning, InputError
 from jaxcopula._files import as_path, sole_writer
+from jaxcopula._fit.progress import watched
 from jaxcopula._fit.settings import Settings
 from jaxcopula._loaded import importing
 from jaxcopula._numerics.arrays import as_float
@@ -193,7 +194,14 @@ class Fit(Questions):
         )
         return Cells(lower, upper, log_width, found.kind, Steps.of(np.asarray(found.kind)))
 
-    def score(self, frame: pd.DataFrame, *, draws: int = 1000, kind: str = "copula") -> pd.Series:
+    def score(
+        self,
+        frame: pd.DataFrame,
+        *,
+        draws: int = 1000,
+        kind: str = "copula",
+        progress: bool | None = None,
+    ) -> pd.Series:
         """Each row's log predictive score in nats; 0 means no better than independence.
 
         It is the log of the row's likelihood, averaged over the posterior, less the log widths of
@@ -207,6 +215,8 @@ class Fit(Questions):
             How many evenly spaced posterior draws to average over, up to 1,000.
         kind
             "copula", or "joint" to add the log densities of the parametric margins.
+        progress
+            Whether to show progress on standard error. By default, once the call proves long.
 
         Returns
         -------
@@ -225,7 +235,7 @@ class Fit(Questions):
         data = run.dataset.read(frame)
         scores = np.zeros(len(frame))
         if not np.isnan(data.values).all():
-            with run.as_fitted():
+            with watched("Scoring the rows", progress), run.as_fitted():
                 intervals = run.dataset.marginals.intervals(data)
                 scores = prediction.score_rows(run, intervals, data.context, draws, kind)
         return pd.Series(
@@ -233,11 +243,16 @@ class Fit(Questions):
         )
 
     def sample(
-        self, n: int, seed: int = 0, *, given: Mapping[Hashable, object] | None = None
+        self,
+        n: int,
+        seed: int = 0,
+        *,
+        given: Mapping[Hashable, object] | None = None,
+        progress: bool | None = None,
     ) -> pd.DataFrame:
         """New rows on the data's scale, which carry the posterior's uncertainty.
 
-        An empirical margin gives only values that its column held.
+        An empirical margin gives only values that its column held, unless it has a Pareto tail.
 
         Parameters
         ----------
@@ -246,6 +261,8 @@ class Fit(Questions):
         given
             Maps columns to a value, or to `(lowest, highest)` with both ends included and `None`
             for no limit.
+        progress
+            Whether to show progress on standard error. By default, once the call proves long.
 
         Returns
         -------
@@ -261,7 +278,7 @@ class Fit(Questions):
         run = self._run
         check_count("n", n, least=0, most=_limits.DRAWN_CELLS // len(run.columns))
         check_count("seed", seed, least=0)
-        with run.as_fitted():
+        with watched("Drawing rows", progress), run.as_fitted():
             drawn = prediction.sample_rows(run, int(n), given, np.random.default_rng(seed))
         wide = as_table(run.columns, drawn.values.T)
         covariates = {}
@@ -277,7 +294,9 @@ class Fit(Questions):
         long = run.dataset.long
         return wide if long is None else long.lengthen(wide.set_axis(wide.index + 1))
 
-    def impute(self, frame: pd.DataFrame, draws: int = 5, seed: int = 0) -> list[pd.DataFrame]:
+    def impute(
+        self, frame: pd.DataFrame, draws: int = 5, seed: int = 0, *, progress: bool | None = None
+    ) -> list[pd.DataFrame]:
         """Copies of a table, with each missing modelled cell drawn given the rest of its row.
 
         Parameters
@@ -287,6 +306,8 @@ class Fit(Questions):
             for each period that a unit lacks, unless the model has covariates.
         draws, seed
             The number of copies, and the seed that fixes them.
+        progress
+            Whether to show progress on standard error. By default, once the call proves long.
 
         Returns
         -------
@@ -303,7 +324,7 @@ class Fit(Questions):
             "draws", draws, least=1, most=max(_limits.DRAWN_CELLS // max(frame.size, 100), 5)
         )
         check_count("seed", seed, least=0)
-        with self._run.as_fitted():
+        with watched("Imputing", progress), self._run.as_fitted():
             return imputation.impute(self._run, frame, draws, np.random.default_rng(seed))
 
     def forecast(
@@ -314,6 +335,7 @@ class Fit(Questions):
         seed: int = 0,
         *,
         growth: float = 0.0,
+        progress: bool | None = None,
     ) -> list[pd.DataFrame]:
         """Copies of a panel with its next periods added, each unit's drawn given its own history.
 
@@ -330,6 +352,8 @@ class Fit(Questions):
         growth
             Every future period has the last period's margin, with its values raised at this rate a
             period: 0.02 is 2%. The share of zeros stays as it was.
+        progress
+            Whether to show progress on standard error. By default, once the call proves long.
 
         Returns
         -------
@@ -343,7 +367,8 @@ class Fit(Questions):
         >>> list(in_time.forecast(frame, periods=2, draws=10)[0])
         ['y2020', 'y2021', 'y2022', 'y2023']
         """
-        tables, doubts = forecasting.forecast(self._run, frame, periods, draws, growth, seed)
+        with watched("Forecasting", progress):
+            tables, doubts = forecasting.forecast(self._run, frame, periods, draws, growth, seed)
         for doubt in doubts:
             warnings.warn(doubt, FitWarning, stacklevel=2)
         return tables
@@ -361,6 +386,7 @@ class Fit(Questions):
         discount: float = MeasureOptions.discount,
         draws: int = 400,
         seed: int = 0,
+        progress: bool | None = None,
     ) -> pd.DataFrame:
         """Descriptives, inequality and dependence; for a panel, mobility, spells and poverty too.
 
@@ -388,6 +414,8 @@ class Fit(Questions):
             The rate a step at which later periods count for less in long-run income.
         draws, seed
             The number of simulated tables, and the seed that fixes them.
+        progress
+            Whether to show progress on standard error. By default, once the call proves long.
 
         Returns
         -------
@@ -402,7 +430,9 @@ class Fit(Questions):
         """
         options = MeasureOptions(classes, line, cutoff, alpha, windows, lags, zero_class, discount)
         yardstick = measures.yardstick_of(self._run, options)
-        return self._with_doubts(measures.built_in(self._run, yardstick, draws, seed).table(), [])
+        with watched("Measuring", progress):
+            found = measures.built_in(self._run, yardstick, draws, seed).table()
+        return self._with_doubts(found, [])
 
     def measure(
         self,
@@ -411,6 +441,7 @@ class Fit(Questions):
         draws: int = 400,
         rows: int | None = None,
         seed: int = 0,
+        progress: bool | None = None,
     ) -> pd.DataFrame:
         """Your own statistic of a table, under the model and in the sample.
 
@@ -425,6 +456,8 @@ class Fit(Questions):
             more. A result that rests on next to none of them draws a warning.
         draws, seed
             As in `measures`.
+        progress
+            Whether to show progress on standard error. By default, once the call proves long.
 
         Returns
         -------
@@ -436,15 +469,21 @@ class Fit(Questions):
         >>> fit.measure(lambda table: table.sum(axis=1).median(), draws=40).shape
         (1, 6)
         """
-        return self._with_doubts(*functions.of_function(self._run, function, draws, rows, seed))
+        with watched("Measuring", progress):
+            found, doubts = functions.of_function(self._run, function, draws, rows, seed)
+        return self._with_doubts(found, doubts)
 
-    def checks(self, *, draws: int = 400, seed: int = 0, **options: object) -> pd.DataFrame:
+    def checks(
+        self, *, draws: int = 400, seed: int = 0, progress: bool | None = None, **options: object
+    ) -> pd.DataFrame:
         """Posterior predictive checks: does the sample look like tables that the model gives?
 
         Parameters
         ----------
         draws, seed
             The number of replicated tables, and the seed that fixes them.
+        progress
+            Whether to show progress on standard error. By default, once the call proves long.
         **options
             The settings of `measures`.
 
@@ -460,7 +499,8 @@ class Fit(Questions):
         (1, 3)
         """
         yardstick = measures.yardstick_of(self._run, MeasureOptions.of(options))
-        return checks.check(self._run, yardstick, draws, seed)
+        with watched("Checking the fit", progress):
+            return checks.check(self._run, yardstick, draws, seed)
 
     def without_atoms(self, *, progress: bool = False) -> "Fit":
         """Fit again with each mixed column taken as continuous, to show what that costs.
@@ -513,8 +553,8 @@ class Fit(Questions):
         Parameters
         ----------
         name
-            margins, traces, posteriors, correlations, distributions, pairs, measures or checks. A
-            panel also has mobility, transitions and dynamics.
+            margins, traces, posteriors, correlations, tail_dependence, distributions, pairs,
+            measures or checks. A panel also has mobility, transitions and dynamics.
         **options
             For the last five, the settings of `measures`. `mobility` takes no `draws` or `seed`.
 
@@ -549,6 +589,7 @@ class Fit(Questions):
         *,
         comparison: pd.DataFrame | None = None,
         without_atoms: "Fit | None" = None,
+        progress: bool | None = None,
         **options: object,
     ) -> Path:
         """Write `report.html`, `tables/` and `figures/`, replacing an earlier report.
@@ -561,6 +602,8 @@ class Fit(Questions):
             The result of `compare` on the same table.
         without_atoms
             The result of the method of that name.
+        progress
+            Whether to show progress on standard error. By default, once the call proves long.
         **options
             The settings of `measures`.
 
@@ -584,7 +627,7 @@ class Fit(Questions):
             raise InputError("`without_atoms` is a fit of another table. Use fit.without_atoms().")
         path = as_path(folder, "folder")
         settings = MeasureOptions.of(options)
-        with sole_writer(path):
+        with watched("Writing the report", progress), sole_writer(path):
             return page.write(self._completed(), path, settings, comparison, plain)
 
     def save(self, folder: str | os.PathLike[str], *, report: bool = True) -> None:

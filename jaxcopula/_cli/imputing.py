@@ -1,4 +1,4 @@
-"""The work behind `jaxcopula impute` and `forecast`, which write copies of a user's table."""
+"""The work behind `jaxcopula impute`, `forecast` and `predict`, which add to a user's table."""
 
 import dataclasses
 import warnings
@@ -53,10 +53,31 @@ def forecast_file(
     _write(tables, frame, text, stored, by, "draw", out)
 
 
+def predict_file(
+    fit: Fit,
+    table: Path,
+    out: Path,
+    column: str,
+    levels: list[float],
+    draws: int,
+    reading: Reading,
+    progress: bool,
+) -> None:
+    frame, text = _read(table, fit._run, reading, [], f"{column}_mean")
+    found = fit.predict(frame, column, levels, draws=draws, progress=progress)
+    long = fit._run.dataset.long
+    if long is not None and found.index.name == long.id:  # one period's column, by unit
+        found = found.loc[frame[long.id]]
+    found = found.add_prefix(f"{column}_").set_axis(text.index)
+    if taken := [name for name in found if name in text]:
+        raise InputError(f"{table} has a column {taken[0]!r}, which the result needs. Rename it.")
+    write_table(pd.concat([text, found], axis=1), out)
+
+
 def _read(
     table: Path, run: Run, reading: Reading, by: list[Hashable], counter: str
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The table's values, and its cells as they are written. `counter` is to number its copies."""
+    """The table's values, and its cells as they are written. The result adds a column `counter`."""
     long = run.dataset.long
     options = ReadOptions.of(**inputs.reader_settings(reading))
     options = dataclasses.replace(options, spared=(*by, long.id, long.time) if long else (*by,))

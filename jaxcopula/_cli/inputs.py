@@ -89,9 +89,9 @@ def report_options(
         options["classes"] = int(text) if text.isdecimal() else numbers("--classes", text)
     if line is not None and "=" in line:
         lines = _once("--line", pairs("--line", names(line)))
-        options["line"] = {name: _number_or_text(text) for name, text in lines.items()}
+        options["line"] = {name: number_or_text(text) for name, text in lines.items()}
     elif line is not None:
-        options["line"] = _number_or_text(line)
+        options["line"] = number_or_text(line)
     if alpha is not None:
         options["alpha"] = numbers("--alpha", alpha)
     if lags is not None:
@@ -146,19 +146,25 @@ def _margin(entry: str) -> tuple[str, dict[str, object]]:
         elif key == "bracket":
             settings[key] = names(text)
         elif key.endswith(("_below", "_above")):
-            settings[key] = _number_or_text(text)
+            settings[key] = number_or_text(text)
         else:
             settings[key] = text or True
     return name, settings
 
 
-def conditions(entries: list[str] | None) -> dict[Hashable, object]:
+def conditions(entries: list[str] | None, flag: str = "--given") -> dict[Hashable, object]:
     """From "COLUMN=VALUE" or "COLUMN=LOWEST..HIGHEST", where either end may be left out."""
     sides = {
-        name: [_number_or_text(end) for end in text.split("..")]
-        for name, text in _once("--given", pairs("--given", entries)).items()
+        name: [number_or_text(end) for end in text.split("..")]
+        for name, text in _once(flag, pairs(flag, entries)).items()
     }
     return {name: side[0] if len(side) == 1 else side for name, side in sides.items()}
+
+
+def weights(entries: list[str] | None) -> dict[Hashable, Any] | None:
+    """From "COLUMN=WEIGHT"."""
+    listed = _once("--weight", pairs("--weight", entries))
+    return {name: number_or_text(text) for name, text in listed.items()} or None
 
 
 def _once(flag: str, entries: list[tuple[str, Value]]) -> dict[str, Value]:
@@ -168,7 +174,7 @@ def _once(flag: str, entries: list[tuple[str, Value]]) -> dict[str, Value]:
     return dict(entries)
 
 
-def _number_or_text(text: str) -> float | str | None:
+def number_or_text(text: str) -> float | str | None:
     try:
         return float(text)
     except ValueError:

@@ -14,7 +14,7 @@ from typing import Annotated
 import cyclopts
 
 from jaxcopula import __version__
-from jaxcopula._cli import cache, watchdog
+from jaxcopula._cli import cache, questions, watchdog
 from jaxcopula._cli.flags import CompareFlags, DescribeFlags, FitFlags, Reading
 from jaxcopula._errors import FitWarning, InputError, Stopped
 from jaxcopula._loaded import importing
@@ -365,6 +365,10 @@ def describe(
         print(json_module.dumps({"rows": rows, "columns": described}, indent=2))
     else:
         print(f"{rows} rows, {len(described)} columns\n\n{display.margins_text(described, True)}")
+
+
+for question in questions.COMMANDS:
+    app.command(question)
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:

@@ -28,13 +28,14 @@ from jaxcopula._fit.datasets import dataset_of
 from jaxcopula._fit.fitting import fit_run
 from jaxcopula._fit.groups import fit_groups, without_labels
 from jaxcopula._fit.prepare import applied
-from jaxcopula._fit.progress import shown_if
+from jaxcopula._fit.progress import watched
 from jaxcopula._fit.settings import Settings
 from jaxcopula._report.tables import csv_text
 from jaxcopula._runs import groups, storage
 from jaxcopula._runs.origin import Origin
 from jaxcopula._validate import check_choice
 
+_REPORTING = "Writing the report"
 _ONE_FIT = ("attrition", "two_stage")
 
 
@@ -65,8 +66,7 @@ def fit_and_report(
             study.without_atoms = result.without_atoms(progress=settings.progress)
         study.save(out)
     if report:
-        with shown_if(settings.progress) as shown, hardware.old_objects_unsearched():
-            shown.stage("Writing the report")
+        with watched(_REPORTING, settings.progress), hardware.old_objects_unsearched():
             page = study.report(result, out)
         print(f"Wrote {page}, which says whether the model fits.")
 
@@ -100,8 +100,7 @@ def fit_groups_and_report(
     fits._reference(study.options.get("reference"))
     study.save(out)
     if report:
-        with shown_if(settings.progress) as shown, hardware.old_objects_unsearched():
-            shown.stage("Writing the report")
+        with watched(_REPORTING, settings.progress), hardware.old_objects_unsearched():
             page = fits.report(out, **study.options)
         print(f"Wrote {page}, which sets the groups side by side.")
 
@@ -126,7 +125,9 @@ def compare_and_keep(
                 )
             study.comparison = _compare(frame, settings, choices)
             study.save(out)
-            print(f"Wrote {study.report(Fit(run), out)}.")
+            with watched(_REPORTING, settings.progress):
+                page = study.report(Fit(run), out)
+            print(f"Wrote {page}.")
 
 
 def report_again(
@@ -138,7 +139,8 @@ def report_again(
         if groups.are_in(folder):
             if without_atoms:
                 raise InputError("--without-atoms is for one fit. Give it one group's folder.")
-            page = GroupFits(groups.read(folder)).report(folder, **study.options)
+            with watched(_REPORTING, progress):
+                page = GroupFits(groups.read(folder)).report(folder, **study.options)
             study.save(folder)
             print(f"Wrote {page}.")
             return
@@ -147,7 +149,9 @@ def report_again(
         if without_atoms and study.without_atoms is None:
             study.without_atoms = Fit(run).without_atoms(progress=progress)
         study.save(folder)
-        print(f"Wrote {study.report(Fit(run), folder)}.")
+        with watched(_REPORTING, progress):
+            page = study.report(Fit(run), folder)
+        print(f"Wrote {page}.")
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:

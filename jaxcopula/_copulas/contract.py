@@ -97,7 +97,7 @@ class AbstractCopula(eqx.Module):
     def traits(self) -> Traits:
         declared = self._declared()
         free_range = declared[0].tabulated if self.size == len(declared) == 1 else None
-        return Traits(free_range=free_range, needs_float64=True)
+        return Traits(free_range=free_range, needs_float64=True, box_error=1e-5)
 
     # The likelihood
 

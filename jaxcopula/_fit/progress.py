@@ -187,8 +187,12 @@ def present() -> Progress:
 
 @contextlib.contextmanager
 def watched(text: str, wanted: bool | None) -> Iterator[None]:
-    """Around a call to a fit. Unless `wanted` says, it is shown once it has proved long."""
+    """Around a call to a fit. Unless `wanted` says, it is shown once it has proved long, or as the
+    call around it is."""
     check_flags(progress=wanted)
+    if wanted is None and _present.get(None) is not None:
+        yield
+        return
     with _once_long() if wanted is None else shown_if(wanted) as display:
         display.stage(text)
         token = _present.set(display)

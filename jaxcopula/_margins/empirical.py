@@ -117,7 +117,7 @@ class EmpiricalMargin:
         return np.where(is_far, 1 - beyond, below), np.where(is_far, beyond, above)
 
     def quantile(self, u: np.ndarray, above: np.ndarray | None = None) -> np.ndarray:
-        """The smallest value at which the distribution function reaches `u`, which is `1 - above`."""
+        """The smallest value at which the distribution function reaches `u`, or `1 - above`."""
         running = self._running[1:]
         found = self.values[np.searchsorted(running, u * running[-1]).clip(max=len(running) - 1)]
         if self.tail is None:

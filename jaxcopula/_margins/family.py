@@ -11,7 +11,7 @@ from jax import Array
 from scipy import special
 
 LOG_BEYOND = -1000.0
-"""The log tail past the end of a family's support. Its exponential is 0, but its score is finite."""
+"""The log tail past the end of a support. Its exponential is 0, but its normal score is finite."""
 
 
 class Support(NamedTuple):

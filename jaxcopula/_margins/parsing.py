@@ -66,6 +66,12 @@ def _family(column: Hashable, value: object) -> str | Margin:
     known = [*TREATMENTS, *FAMILIES]
     if isinstance(value, str) and value in known:
         return value
+    if isinstance(value, str) and value == "pareto":
+        raise InputError(
+            f"Unknown margin 'pareto' for column {column!r}. For a Pareto tail on its own "
+            "distribution give {'tail': 'pareto'}, or on the command line `auto; tail=pareto`. For "
+            "the whole column, use gpd or lomax."
+        )
     if not isinstance(value, Margin):
         raise InputError(f"Unknown margin {value!r} for column {column!r}. {suggest(value, known)}")
     supports = [name for name in SUPPORTS if name != "levels"]

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from jaxcopula._analysis import measures, portraits
 from jaxcopula._analysis.yardstick import Yardstick
 from jaxcopula._errors import InputError
-from jaxcopula._report import pictures, plots
+from jaxcopula._report import pictures, plots, tails
 from jaxcopula._runs.run import Run
 
 OF_THE_FIT = {
@@ -16,6 +16,7 @@ OF_THE_FIT = {
     "traces": plots.traces,
     "posteriors": plots.posteriors,
     "correlations": plots.correlations,
+    "tail_dependence": lambda run: tails.figure(tails.of_closest_pairs(run)),
 }
 OF_THE_DATA = ("distributions", "pairs", "mobility", "transitions", "dynamics")
 _OF_MEASURES = ("measures", "checks", "transitions", "dynamics")

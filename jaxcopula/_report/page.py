@@ -12,7 +12,7 @@ from jaxcopula._analysis.yardstick import Yardstick
 from jaxcopula._data.columns import Description, describe
 from jaxcopula._errors import InputError
 from jaxcopula._numerics.threads import in_background
-from jaxcopula._report import latex, layouts, pictures, plots, verdict
+from jaxcopula._report import latex, layouts, pictures, plots, tails, verdict
 from jaxcopula._report.layouts import ESTIMATE
 from jaxcopula._report.writing import Report
 from jaxcopula._runs.run import Run
@@ -57,6 +57,10 @@ def write(
     if is_panel:
         report.table("transitions", None, layouts.transition_matrices(measured))
         list_classes(report, yardstick)
+    if len(run.columns) > 1:
+        dependence = tails.of_closest_pairs(run)
+        report.figure("tail_dependence", tails.figure(dependence))
+        report.table("tail_dependence", tails.printed(dependence), dependence)
     checked = checking.result()
     report.figure("checks", plots.checks(checked))
     report.table("checks", layouts.checks(checked), checked)

@@ -23,7 +23,7 @@ from jaxcopula._runs.storage import FIGURES
 
 _IN_BOTH_FORMS = (
     *("comparison", "classes", "without_atoms", "without_atoms_parameters", "margin_fit"),
-    *("attrition", "search", "differences", "transitions"),
+    *("attrition", "search", "differences", "transitions", "tail_dependence"),
 )
 _OPTIONAL = (
     *(f"tables/{name}.{kind}" for name in _IN_BOTH_FORMS for kind in ("csv", "tex")),

@@ -28,7 +28,7 @@ _PACKED_CELLS = 1 << 20  # past these, compressing takes long and saves little
 GROUPS = "groups.json"
 FIGURES = (
     *("distributions", "pairs", "transitions", "mobility", "dynamics", "measures", "checks"),
-    *("margins", "traces", "posteriors", "correlations"),
+    *("margins", "traces", "posteriors", "correlations", "tail_dependence"),
 )
 _BESIDE = ("report.html", "tables", "study.json", "without-atoms", GROUPS)
 

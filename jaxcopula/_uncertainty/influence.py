@@ -79,7 +79,7 @@ class Influence:
         centre = self.run.central
         # Along a flat direction a Newton step can reach far beyond the posterior's mass.
         longest = 5.0 if is_survey else 1.0
-        steps = steps / np.maximum(1.0, np.abs(steps).max(1, keepdims=True) / longest)
+        steps = steps / np.maximum(1.0, np.abs(steps).max(1, keepdims=True, initial=0) / longest)
         return centre + (free - centre) @ self.kept.T + steps
 
     def narrowed(self, moves: Float[np.ndarray, "draw free"]) -> Float[np.ndarray, "draw free"]:

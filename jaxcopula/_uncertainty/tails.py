@@ -101,6 +101,10 @@ def _spread(u: np.ndarray, nodes: np.ndarray, chances: np.ndarray) -> np.ndarray
     return np.interp(u * running[-1], running, np.r_[nodes[0] - half, nodes + half])
 
 
+def name_of(column: object, parameter: str) -> str:
+    return f"{PREFIX}{column}: {parameter}]"
+
+
 def summary(dataset: Dataset) -> pd.DataFrame | None:
     """Each tail's estimates, with their posterior's spread."""
     rows = {}
@@ -112,6 +116,6 @@ def summary(dataset: Dataset) -> pd.DataFrame | None:
                 ("scale", "shape"), column.margin.tail[1:], drawn[1:], strict=True
             ):
                 ends = np.quantile(own, [tail, 1 - tail])
-                rows[f"{PREFIX}{column.name}: {name}]"] = [estimate, np.std(own), *ends]
+                rows[name_of(column.name, name)] = [estimate, np.std(own), *ends]
     names = ["mean", "sd", "lower_95", "upper_95"]
     return pd.DataFrame.from_dict(rows, "index", columns=names) if rows else None

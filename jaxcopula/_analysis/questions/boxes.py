@@ -1,7 +1,8 @@
 """The log-likelihoods of a few boxes, under many draws of a copula."""
 
+import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,7 +19,8 @@ from jaxcopula._numerics.logspace import Prob
 from jaxcopula._numerics.programs import briefly, program
 from jaxcopula._numerics.threads import in_parallel
 
-_POINTS = 128, 2048  # for a simulated box, among many and among few
+_POINTS = 2048  # for a simulated box
+_POINTS_AMONG_MANY = 512
 _FEW_CELLS = 32
 _ROWS_A_CALL = 128
 _STANDARD_ERRORS = 4  # in a stated error
@@ -46,10 +48,14 @@ def log_chances(
     """Where a box has points, the copula's density in those."""
     cells, is_empty, rounding = _as_cells(boxes)
     if len(groups[0]) == 1:
-        logs, errors = cells.log_width[..., 0], np.zeros(is_empty.shape)
+        logs, errors = np.asarray(cells.log_width)[..., 0], np.zeros(is_empty.shape)
     else:
         logs, errors = _evaluated(ensemble, free, np.array(groups, np.int32), cells)
-    errors = _STANDARD_ERRORS * errors + rounding + ensemble.template.traits.box_error
+    traits = ensemble.template.traits
+    if traits.needs_float64 and len(groups[0]) > 1:  # its formulas see `u`, and never `1 - u`
+        above = np.exp([cells.lower.log_c, cells.upper.log_c])
+        rounding = rounding + (1e-15 / np.where(above > 0, above, 1.0)).sum((0, -1))
+    errors = _STANDARD_ERRORS * errors + rounding + traits.box_error
     return Chances(np.where(is_empty, -np.inf, logs), errors)
 
 
@@ -60,12 +66,12 @@ def _as_cells(boxes: Boxes) -> tuple[Cells, np.ndarray, np.ndarray]:
     outer = np.where(is_left, upper.log, lower.log_c)
     inner = np.where(is_left, lower.log, upper.log_c)
     is_inside = np.isfinite(upper.log) & np.isfinite(upper.log_c)
-    is_empty = ~np.where(is_point, is_inside, inner < outer).all(-1)
+    is_empty = np.asarray(~np.where(is_point, is_inside, inner < outer).all(-1))
     is_real = ~is_empty[..., None]
     is_wide = is_real & ~is_point
     with np.errstate(all="ignore"):
         share = np.where(is_wide, -np.expm1(inner - outer), 1.0)
-        log_width = np.where(is_wide, outer + np.log(share), 0.0)
+        log_width: Any = np.where(is_wide, outer + np.log(share), 0.0)
     lower = Prob._make(np.where(is_real, *pair) for pair in zip(lower, (-np.inf, 0.0), strict=True))
     upper = Prob._make(np.where(is_real, *pair) for pair in zip(upper, (0.0, -np.inf), strict=True))
     kind = kinds_of(is_real & is_point, np.isinf(lower.log), np.isinf(upper.log_c))
@@ -76,34 +82,36 @@ def _as_cells(boxes: Boxes) -> tuple[Cells, np.ndarray, np.ndarray]:
 def _evaluated(
     ensemble: Ensemble, free: np.ndarray, groups: Int[np.ndarray, "group column"], cells: Cells
 ) -> tuple[np.ndarray, np.ndarray]:
-    draws, _, count, width = cells.shape
+    shape, width = cells.shape[:3], cells.shape[3]
     cells = replace(cells, steps=Steps.of(np.reshape(cells.kind, (-1, width))))
-    points = _POINTS[count * width <= _FEW_CELLS]
-    room = _ROWS_A_CALL * (1 if on_cpu() else 64)
-    groups_at_once = min(padded_size(len(groups)), max(room // count, 1))
-    draws_at_once = max(room // (count * groups_at_once), 1)
-    draw_lots = np.resize(np.arange(draws), (-(-draws // draws_at_once), draws_at_once))
-    group_lots = np.resize(
-        np.arange(len(groups)), (-(-len(groups) // groups_at_once), groups_at_once)
-    )
+    points = _POINTS if shape[2] * width <= _FEW_CELLS else _POINTS_AMONG_MANY
     template = ensemble.template
     dim = len(ensemble.run.columns)
-    found = np.empty((2, *cells.shape[:3]))
-    lots = [(some, own) for some in draw_lots for own in group_lots]
+    logs, errors = np.empty((2, *shape))
+    lots = _lots(*shape)
     shown = progress.present()
     shown.stage("Integrating the boxes", len(lots))
 
-    def evaluate(lot: tuple[np.ndarray, np.ndarray]) -> None:
-        some, own = lot
-        part = take(cells, np.ix_(some, own))
-        result = _log_each(template, free[some, : template.size], groups[own], part, dim, points)
-        found[:, some[:, None], own] = jax.device_get(result)
+    def evaluate(lot: tuple[np.ndarray, ...]) -> None:
+        places = np.ix_(*lot)
+        own = free[lot[0], : template.size], groups[lot[1]], take(cells, places)
+        logs[places], errors[places] = jax.device_get(_log_each(template, *own, dim, points))
         shown.advance(1)
 
     with briefly(not template.traits.has_slow_boxes):
         evaluate(lots[0])  # which compiles
         in_parallel(evaluate, lots[1:])
-    return found[0], found[1]
+    return logs, errors
+
+
+def _lots(draws: int, groups: int, boxes: int) -> list[tuple[np.ndarray, ...]]:
+    """Some of each, for one call. Its shape does not depend on the number of draws."""
+    room = _ROWS_A_CALL * (1 if on_cpu() else 64)
+    boxes_at_once = min(padded_size(boxes, steps=2), room)
+    groups_at_once = min(padded_size(groups, steps=2), room // boxes_at_once)
+    sizes = room // (boxes_at_once * groups_at_once), groups_at_once, boxes_at_once
+    each = zip((draws, groups, boxes), sizes, strict=True)
+    return list(itertools.product(*(np.resize(np.arange(n), (-(-n // k), k)) for n, k in each)))
 
 
 @program
@@ -112,6 +120,8 @@ def _log_each(
 ) -> tuple[Array, Array]:
     def of_draw(free: Array, cells: Cells) -> tuple[Array, Array]:
         copula = template.from_free(free)[0]
-        return jax.vmap(lambda *own: partial.log_boxes(copula, *own, dim, points))(groups, cells)
+        return jax.vmap(lambda named, own: partial.log_boxes(copula, named, own, dim, points))(
+            groups, cells
+        )
 
     return jax.vmap(of_draw)(free, cells)

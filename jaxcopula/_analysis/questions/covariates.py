@@ -1,4 +1,4 @@
-"""The covariates over which an answer is averaged: the sample's own, but for those that are given."""
+"""The covariates over which an answer is averaged: the sample's own, unless they are given."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Self

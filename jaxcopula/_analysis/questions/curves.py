@@ -38,7 +38,8 @@ _LOT_NUMBERS = 1 << 22
 _STRAIGHT = (
     5.0  # the conditional score past which rounding takes over, and a curve goes straight on
 )
-_LADDER = 2.4 * np.sinh(np.linspace(-1.6, 1.6, 28))  # the conditional scores of the last nodes
+_NODES = 28  # which leave room in a call for two atoms
+_LADDER = 2.4 * np.sinh(np.linspace(-1.6, 1.6, 64))  # conditional scores
 _FIRST_NODES = 2.2 * np.sinh(np.linspace(-3.2, 3.2, _LOT))
 
 
@@ -58,6 +59,25 @@ class Curve(NamedTuple):
         wanted = np.broadcast_to(scores, (len(self.nodes), scores.shape[-1]))
         return np.asarray(_inverse(self, wanted)).clip(-FARTHEST, FARTHEST)
 
+    def better_nodes(self, wanted: Float[np.ndarray, " level"]) -> ByRow:
+        """Even steps along the curve, which also cross any gap between two modes. The node that is
+        nearest to each `wanted` conditional score is moved to it."""
+        z, aims = np.split(self.inverse(np.r_[_LADDER, wanted]), [len(_LADDER)], axis=1)
+        across = (
+            np.nan_to_num(np.diff(z)).clip(min=0)
+            * np.exp(-(((_LADDER[1:] + _LADDER[:-1]) / 2) ** 2) / 18)
+            + 1e-12
+        )
+        steps = across / across.sum(1, keepdims=True) + 1 / across.shape[1]
+        # Each row's lengths go on from the last row's, so that one interpolation serves them all.
+        starts = 3.0 * np.arange(len(z))[:, None]
+        lengths = starts + np.c_[np.zeros(len(z)), steps.cumsum(1)]
+        nodes = np.interp(
+            starts + np.linspace(0, 2, _NODES), lengths.ravel(), np.nan_to_num(z).ravel()
+        )
+        np.put_along_axis(nodes, abs(nodes[:, None] - aims[..., None]).argmin(2), aims, axis=1)
+        return np.sort(nodes, axis=1)
+
 
 class Lot(NamedTuple):
     """Some of a table's rows, repeated to fill a shape, and the most cells that such rows have."""
@@ -71,7 +91,9 @@ class Lot(NamedTuple):
 class Conditioner:
     """For a table in which `column` is missing, under the ensemble's estimates."""
 
-    def __init__(self, ensemble: Ensemble, column: int, intervals: Intervals, context: Context):
+    def __init__(
+        self, ensemble: Ensemble, column: int, intervals: Intervals, context: Context
+    ) -> None:
         self.ensemble = ensemble
         self.column = column
         self.draws = range(len(ensemble))[ensemble.estimates]
@@ -105,13 +127,13 @@ class Conditioner:
             for first in range(0, len(rows), count):
                 yield Lot(np.resize(rows[first : first + count], count), steps, size, width)
 
-    def nodes(self, lot: Lot) -> ByRow:
+    def nodes(self, lot: Lot, levels: Float[np.ndarray, " level"]) -> ByRow:
         """Which span each row's distribution at the central point."""
         cells = self._cells(lot, 0)
         nodes = np.tile(_FIRST_NODES, (len(lot.rows), 1))
-        for ladder in np.linspace(-6, 6, _LOT), _LADDER:
+        for _ in range(2):
             below = self._splits(lot, cells, 0, nodes, stretch=0).below
-            nodes = Curve.through(nodes, np.asarray(below)).inverse(ladder)
+            nodes = Curve.through(nodes, np.asarray(below)).better_nodes(special.ndtri(levels))
         return nodes
 
     def below(self, lot: Lot, scores: Float[np.ndarray, "#draw row node"]) -> ByRow:
@@ -177,4 +199,4 @@ def _inverse(curve: Curve, wanted: Array) -> Array:
         left, right = (jnp.minimum(2 * (found[k + 1] - found[k]), 1.0) for k in (-4, -2))
         return found[:-4] + (wanted - inside) * jnp.where(wanted < inside, left, right)
 
-    return jax.vmap(of_row)(*curve, wanted)
+    return jax.vmap(of_row)(jnp.asarray(curve.nodes), jnp.asarray(curve.scores), wanted)

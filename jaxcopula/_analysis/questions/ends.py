@@ -27,7 +27,7 @@ def doubt(column: Column, side: int) -> str:
     elif column.margin.is_atom.all():
         remedy = "a parametric margin, since {'tail': 'pareto'} is for a continuous column"
     return (
-        f"The question reaches past the end of column {column.name!r}, whose empirical margin stops "
-        f"at {last_value(column, side):.10g}. The answer takes all beyond that as impossible. To "
-        f"go further, fit with {remedy}."
+        f"The question reaches past the end of column {column.name!r}, whose empirical margin "
+        f"stops at {last_value(column, side):.10g}. The answer takes all beyond that as "
+        f"impossible. To go further, fit with {remedy}."
     )

@@ -39,7 +39,9 @@ class Ensemble:
     empirical margins are as estimated. In the `spread` they are drawn too, as for the measures.
     """
 
-    def __init__(self, run: Run, estimates: Float[np.ndarray, "draw free"], draws: int, seed: int):
+    def __init__(
+        self, run: Run, estimates: Float[np.ndarray, "draw free"], draws: int, seed: int
+    ) -> None:
         self.run = run
         self.seed = seed
         self._held = np.vstack([run.central, estimates])

@@ -41,6 +41,11 @@ class Weighted(NamedTuple):
     weights: Float[np.ndarray, " row"]  # whose mean is about 1
 
 
+class _Pushed(NamedTuple):
+    scores: Scores
+    log_density: Float[np.ndarray, " row"]
+
+
 class TailSampler:
     """For the `columns`, each of which makes the sum large on one of its `sides`, 1 or -1.
 
@@ -67,19 +72,12 @@ class TailSampler:
         self._completer: Completer | None = None
         shown = progress.present()
         shown.stage("Drawing rows in the tails", _PILOT_LOTS + lots)
-        drawn = []
-        for _ in range(_PILOT_LOTS + lots):
-            scores = self._pushed()
-            drawn.append((scores, self.log_density(0, scores)))
-            shown.advance(1)
-        self.pilot, self.pushed = (
-            tuple(map(np.concatenate, zip(*part, strict=True)))
-            for part in (drawn[:_PILOT_LOTS], drawn[_PILOT_LOTS:])
-        )
+        self.pilot = self._pushed_lots(_PILOT_LOTS, shown)
+        self.pushed = self._pushed_lots(lots, shown)
 
     def sample(self, total: Callable[[Scores], np.ndarray], beyond: float) -> Weighted:
         """For the share `beyond` of the rows whose `total` is largest."""
-        scores = self.pilot[0]
+        scores = self.pilot.scores
         weights = np.exp(-self._log_push(scores))
         usual = np.atleast_2d(np.cov(scores.T, aweights=weights)) + 1e-6 * np.eye(len(self.columns))
         for _ in range(_ROUNDS):
@@ -87,8 +85,8 @@ class TailSampler:
             count = np.searchsorted(weights[order].cumsum() / len(order), beyond)
             elite = order[: max(count, _LEAST_ELITE)]
             law = _normal_near(scores[elite], weights[elite], usual)
-            scores, _, weights = self._joined(*self.pilot, law)
-        return self._joined(*self.pushed, law)
+            scores, _, weights = self._joined(self.pilot, law)
+        return self._joined(self.pushed, law)
 
     def log_density(self, draw: int, scores: Scores) -> Float[np.ndarray, " row"]:
         if len(self.columns) == 1:
@@ -103,6 +101,14 @@ class TailSampler:
             for z in np.split(scores, len(scores) // LOT)
         ]
         return np.nan_to_num(np.concatenate(found), nan=-np.inf, neginf=-np.inf)
+
+    def _pushed_lots(self, lots: int, shown: progress.Progress) -> _Pushed:
+        drawn = []
+        for _ in range(lots):
+            drawn.append(self._pushed())
+            shown.advance(1)
+        scores = np.concatenate(drawn)
+        return _Pushed(scores, self.log_density(0, scores))
 
     def _pushed(self) -> Scores:
         count = len(self.columns)
@@ -136,9 +142,9 @@ class TailSampler:
             len(self.columns) * (self.reach + 1 / self.fading)
         )
 
-    def _joined(
-        self, pushed: Scores, log_density: np.ndarray, law: "scipy.stats.rv_continuous"
-    ) -> Weighted:
+    def _joined(self, first: _Pushed, law: "scipy.stats.rv_continuous") -> Weighted:
+        """With as many rows again from the normal `law`."""
+        pushed, log_density = first
         fresh = law.rvs(len(pushed), self.rng).reshape(pushed.shape).clip(-37, 37)
         scores = np.stack([pushed, fresh], axis=1).reshape(-1, pushed.shape[1])
         log_density = np.stack([log_density, self.log_density(0, fresh)], axis=1).ravel()

@@ -14,6 +14,7 @@ from jaxcopula._analysis.questions.margins import AbstractDrawnMargin
 from jaxcopula._data.conditions import read_box
 from jaxcopula._errors import InputError
 from jaxcopula._fit import progress
+from jaxcopula._margins.formula import Context
 
 _MOST_UNSEEN = 3.7  # of n values, the share that may lie beyond the last is this over n
 
@@ -26,7 +27,7 @@ def cdf(
     j = read_column(run, name)
     column = run.columns[j]
     listed = list(values) if np.iterable(values) and not isinstance(values, str) else [values]
-    if not listed or any(x is None or np.ndim(x) for x in listed):
+    if not listed or any(x is None or not pd.api.types.is_scalar(x) for x in listed):
         raise InputError(f"`values` must list values of column {column.name!r}, not {values!r}.")
     x = np.array(
         [read_box(run.dataset, {column.name: (None, x)}, False)[column.name][1] for x in listed]
@@ -75,11 +76,13 @@ def quantile(
             if is_past.any():
                 doubts.append(ends.doubt(column, side))
                 found.loc[is_past, end] = side * np.inf
+    if column.draws_levels and not doubts:
+        found = found.apply(lambda own: column.restore(own.to_numpy()).array)
     return found, doubts
 
 
 def _by_draw(
-    margin: AbstractDrawnMargin, draws: int, below: np.ndarray, context: dict[str, np.ndarray]
+    margin: AbstractDrawnMargin, draws: int, below: np.ndarray, context: Context
 ) -> Float[np.ndarray, "draw row"]:
     shown = progress.present()
     shown.stage("Finding the quantiles", draws)
@@ -133,7 +136,7 @@ def _root(
 ) -> Float[np.ndarray, " draw"]:
     """By halving the gap between the contexts' own quantiles. It halves the floats' bit patterns,
     which are in their order, and so ends exactly on any atom."""
-    own = _by_draw(margin, draws, np.full(contexts.count, below), dict(contexts.values))
+    own = _by_draw(margin, draws, np.full(contexts.count, below), contexts.values)
     low, high = _ordered(own.min(1).view(np.int64)) - 1, _ordered(own.max(1).view(np.int64))
     while (low + 1 < high).any():
         middle = (low >> 1) + (high >> 1) + ((low | high) & 1)

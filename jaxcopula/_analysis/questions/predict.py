@@ -12,11 +12,13 @@ from jaxcopula._analysis.questions.ensemble import Ensemble
 from jaxcopula._analysis.questions.predictor import Predictor, atoms_of
 from jaxcopula._data.columns import Column, as_frame
 from jaxcopula._fit import progress
+from jaxcopula._numerics.programs import briefly
 from jaxcopula._numerics.threads import in_parallel
 from jaxcopula._runs.run import Run
 from jaxcopula._validate import check_count
 
 _RAREST = 1e-6  # quantile
+_WORTH_OPTIMISING = 20_000  # rows times draws
 
 
 def predict(
@@ -86,7 +88,8 @@ def _of_wide(
             is_past[lot.rows] = own.is_past
             shown.advance(len(lot.rows))
 
-        in_parallel(fill, lots)
+        with briefly(len(frame) * len(conditioner.draws) < _WORTH_OPTIMISING):
+            in_parallel(fill, lots)
     result = pd.DataFrame(found, frame.index, names)
     if column.draws_levels and not np.isnan(found).any():
         for name in names[1 : 1 + len(levels)]:

@@ -65,54 +65,54 @@ class Predictor:
         self.atoms = atoms_of(column)
         self.real = np.array([atom.is_real for atom in self.atoms], bool)
         self.values = np.array([atom.value for atom in self.atoms])[self.real]
-        has_levels = column.spec.support == "levels"
-        self.is_all_atoms = has_levels or (
-            not column.spec.is_parametric and column.margin.is_atom.all()
+        spec = column.spec
+        is_discrete = spec.support == "levels" or (
+            not spec.is_parametric and column.margin.is_atom.all()
         )
-        self.is_all_atoms &= not any(
-            isinstance(x, str) for x in (column.spec.censor_below, column.spec.censor_above)
+        has_own_limits = isinstance(spec.censor_below, str) or isinstance(spec.censor_above, str)
+        self.needs_curve = not is_discrete or has_own_limits or spec.is_truncated
+        self.is_capped = spec.censor_below is not None or (
+            spec.censor_above is not None and not spec.tail
         )
 
     def predict(self, lot: Lot) -> Predicted:
         rows = len(lot.rows)
         context = {name: x[lot.rows] for name, x in self.context.items()}
-        edges = self._edges(context, rows)
-        curve = None
-        if self.is_all_atoms and not self.column.spec.is_truncated:
-            upper = self.conditioner.below(lot, edges[..., 1::2])
-            below = np.stack([np.c_[np.zeros(rows), upper[:, :-1]], upper], axis=2).reshape(
-                rows, -1
-            )
-        else:
-            nodes = self.conditioner.nodes(lot)
-            moved = self._under_draws(nodes, context)
-            scores = np.concatenate([np.broadcast_to(moved, (len(edges), *nodes.shape)), edges], 2)
-            at_nodes, below = np.split(self.conditioner.below(lot, scores), [nodes.shape[1]], 1)
-            curve = Curve.through(nodes, at_nodes)
-
+        curve, below = self._distribution(lot, context)
         window = np.tile([0.0, 1.0], (rows, 1))
         if self.column.spec.is_truncated:
             below, window = below[:, :-2], below[:, -2:]
-        below = below.clip(window[:, :1], window[:, 1:])
-        spans = below.reshape(rows, -1, 2)
+        spans = below.clip(window[:, :1], window[:, 1:]).reshape(rows, -1, 2)
         with np.errstate(all="ignore"):
             chances = (spans[..., 1] - spans[..., 0]).clip(min=0) / np.diff(window)
-        wanted = window[:, :1] + self.levels * np.diff(window)
         spans = spans[:, self.real]
+        wanted = window[:, :1] + self.levels * np.diff(window)
+
         means = chances[:, self.real] @ self.values
         quantiles = np.full(wanted.shape, np.nan)
         is_past = np.zeros((rows, 2), bool)
         if curve is not None:
-            means += self._beside_atoms(curve, spans, window, context)
+            is_lost = np.isnan(curve.scores[:, 0])
+            means += np.where(is_lost, np.nan, self._beside_atoms(curve, spans, window, context))
             z = curve.inverse(special.ndtri(wanted))
-            quantiles = self._values(z, context)
-            is_past = self._is_past(z)
-        for value, (start, stop) in zip(
-            self.values[::-1], spans.T.swapaxes(0, 1)[::-1], strict=True
-        ):
+            quantiles[~is_lost] = self._values(z, context)[~is_lost]
+            is_past = self._is_past(z) & ~np.isin(self.column.margin.values[[0, -1]], self.values)
+        for value, (start, stop) in zip(self.values, spans.transpose(1, 2, 0), strict=True):
             quantiles[(start[:, None] < wanted) & (wanted <= stop[:, None])] = value
-        is_lost = np.isnan(means if curve is None else means + curve.scores[:, 0])[:, None]
-        return Predicted(means, np.where(is_lost, np.nan, quantiles), chances, is_past)
+        return Predicted(means, quantiles, chances, is_past)
+
+    def _distribution(self, lot: Lot, context: Context) -> tuple[Curve | None, ByRow]:
+        """The rows' curves, unless the atoms are all there is, and the chances under `_edges`."""
+        rows = len(lot.rows)
+        edges = self._edges(context, rows)
+        if not self.needs_curve:  # then each atom begins where the last one ends
+            through = self.conditioner.below(lot, edges[..., 1::2])
+            return None, np.c_[np.zeros(rows), through.repeat(2, axis=1)[:, :-1]]
+        nodes = self.conditioner.nodes(lot, self.levels)
+        moved = np.broadcast_to(self._under_draws(nodes, context), (len(edges), *nodes.shape))
+        below = self.conditioner.below(lot, np.concatenate([moved, edges], axis=2))
+        at_nodes, at_edges = np.split(below, [nodes.shape[1]], axis=1)
+        return Curve.through(nodes, at_nodes), at_edges
 
     def _edges(self, context: Context, rows: int) -> Float[np.ndarray, "draw row edge"]:
         """The scores at which each atom begins and ends, and last those of any truncation."""
@@ -168,10 +168,7 @@ class Predictor:
             masses[(start[:, None] < middles) & (middles < stop[:, None])] = 0.0
         z = curve.inverse(middles)
         values = self._values(z, context)
-        if (
-            self.is_empirical
-            and self.column.spec.censor_below is self.column.spec.censor_above is None
-        ):
+        if self.is_empirical and not self.is_capped:
             values = self._in_bins(curve.inverse(edges), values)
         with np.errstate(all="ignore"):
             share = 1 - np.diff(spans).sum((1, 2)) / np.diff(window)[:, 0]
@@ -191,7 +188,7 @@ class Predictor:
         return np.divide(np.diff(totals), np.diff(u), out=at_middles, where=is_wide)
 
     def _infinite(self, curve: Curve, context: Context) -> Float[np.ndarray, " row"]:
-        """0, or an infinity where the margin has no mean and the rest of the row does not tame it."""
+        """0, or an infinity where the margin has no mean and the row's cells do not tame it."""
         rows = len(curve.nodes)
         spec = self.column.spec
         found = np.zeros(rows)

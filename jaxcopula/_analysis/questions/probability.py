@@ -41,7 +41,9 @@ def probability(
     if contexts.count > FEW:
         totals, errors = _over_many(ensemble, question, contexts)
     else:
-        totals, errors = _averaged(_chances(ensemble, question, contexts), contexts.weights)
+        totals, errors = _averaged(
+            _chances(ensemble, question, contexts, slice(None)), contexts.weights
+        )
     with np.errstate(invalid="ignore"):
         chances = np.exp(totals[:, :1] - totals[:, 1:]).clip(max=1)
     mean, lower, upper = ensemble.summary(chances)[:, 0]
@@ -154,16 +156,10 @@ def _outside(own: Range) -> list[Range]:
     return [np.array(part) for part in parts if (part[0] < part[1]).any()]
 
 
-def _chances(
-    ensemble: Ensemble, question: _Question, contexts: Contexts, lots: int | None = None
-) -> Chances:
-    """Of the event within the condition, and of the condition, as (draw, 2, context).
-
-    With `lots`, it is at the central point alone, and the contexts are taken in so many lots.
-    """
+def _chances(ensemble: Ensemble, question: _Question, contexts: Contexts, draws: slice) -> Chances:
+    """Of the event within the condition, and of the condition, as (draw, 2, context)."""
     ranges, is_point = question.boxes(contexts)
     count = len(ranges)
-    draws = slice(1 if lots else None)
     context = contexts.repeated(count)
     log_density = np.zeros(1)
     bounds = []
@@ -176,22 +172,12 @@ def _chances(
             bounds.append([u, u])
         else:
             bounds.append([margin.tails(low, False, context), margin.tails(high, True, context)])
-    logs = np.moveaxis(np.array(bounds), 0, -1)  # (side, tail, draw, box and context, column)
-    free = ensemble.free[draws]
-    if lots:
-        logs = logs.reshape(2, 2, count, lots, -1, len(bounds)).swapaxes(2, 3)
-        free = free.repeat(lots, axis=0)
-    lower, upper = map(Prob._make, logs.reshape(2, 2, len(free), 1, -1, len(bounds)))
-    found = np.array(log_chances(ensemble, free, [question.columns], Boxes(lower, upper, is_point)))
-    if lots:
-        found = found.reshape(2, lots, count, -1).swapaxes(1, 2)
-    values, errors = found.reshape(2, -1, count, contexts.count)
-    values = (values.reshape(len(values), -1) + log_density).reshape(values.shape)
-    by_box = Chances(values[:, :-1].swapaxes(1, 2), errors[:, :-1].swapaxes(1, 2))
-    event = _averaged(by_box, np.ones(count - 1))
-    return Chances(
-        *(np.stack([a, b[:, -1]], 1) for a, b in zip(event, (values, errors), strict=True))
-    )
+    lower, upper = map(Prob._make, np.stack(bounds, axis=-1)[:, :, :, None])
+    boxes = Boxes(lower, upper, is_point)
+    logs, errors = log_chances(ensemble, ensemble.free[draws], [question.columns], boxes)
+    by_box = np.reshape([logs[:, 0] + log_density, errors[:, 0]], (2, -1, count, contexts.count))
+    event = _averaged(Chances(*by_box[:, :, :-1].swapaxes(2, 3)), np.ones(count - 1))
+    return Chances(*np.stack([event, by_box[:, :, -1]], axis=2))
 
 
 def _averaged(chances: Chances, weights: np.ndarray) -> Chances:
@@ -205,14 +191,11 @@ def _averaged(chances: Chances, weights: np.ndarray) -> Chances:
 
 def _over_many(ensemble: Ensemble, question: _Question, contexts: Contexts) -> Chances:
     """The central point is evaluated in every context. The draws' ratios to it come from a few."""
-    lots = -(-contexts.count // FEW)
-    rows = np.resize(np.arange(contexts.count), lots * FEW)
-    padded = _chances(ensemble, question, Contexts(contexts.at(rows), rows * 0.0), lots)
-    central = Chances(*(part[0, :, : contexts.count] for part in padded))
+    central = Chances(*(part[0] for part in _chances(ensemble, question, contexts, slice(1))))
     exact = _averaged(central, contexts.weights)
     with np.errstate(invalid="ignore"):
         few = contexts.telling(np.nan_to_num(np.exp(central.logs - exact.logs[:, None])))
-        logs, errors = _averaged(_chances(ensemble, question, few), few.weights)
+        logs, errors = _averaged(_chances(ensemble, question, few, slice(None)), few.weights)
         shift = np.nan_to_num(exact.logs - logs[0], posinf=0, neginf=0)
     return Chances(logs + shift, np.maximum(errors, exact.errors))
 
@@ -228,7 +211,7 @@ def _in_sample(run: Run, event: Box, condition: Box, how: str) -> list[float]:
 
     tries = sides(dict.fromkeys(event, _OPEN) | condition).all(0)
     holds = sides(event).any(0) if how == "any" else sides(event).all(0)
-    return sample_share(run.dataset, 1.0 * (tries & holds), 1.0 * tries)
+    return sample_share(run.dataset, np.array(tries & holds, float), np.array(tries, float))
 
 
 def _end_doubts(run: Run, box: Box) -> list[str]:

@@ -1,6 +1,6 @@
 """The value at risk and the expected shortfall of a weighted sum of columns, and their shares."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from jaxcopula._fit import progress
 from jaxcopula._numerics.arrays import take
 from jaxcopula._numerics.threads import in_parallel
 from jaxcopula._runs.run import Run
+from jaxcopula._uncertainty.summaries import in_range_of
 from jaxcopula._validate import check_count
 
 Parts = Float[np.ndarray, "row column"]
@@ -45,7 +46,8 @@ def risk(
     total = _Sum(ensemble, chosen, contexts, rng)
     shapes = total.shapes()
     heaviest = shapes.max(0)
-    fading = max(1 - heaviest[0], 0.05) if heaviest[0] < 1 else 0.5
+    likely = min(np.quantile(heaviest[ensemble.spread], 0.9), 0.8)
+    fading = max(1 - max(heaviest[0], likely), 0.05)
     reach = 3 - np.log1p(-inner.max())
     sampler = TailSampler(ensemble, total.columns, total.sides, reach, fading, rows // _BATCH, rng)
 
@@ -69,7 +71,8 @@ def _read_weights(run: Run, given: object) -> dict[int, float]:
         given = {run.columns[read_column(run, name)].name: 1 for name in given}
     if not isinstance(given, Mapping | pd.Series):
         raise InputError(
-            f"`weights` must list columns, or be a dict such as {{'a': 1, 'b': 0.5}}, not {given!r}."
+            f"`weights` must list columns, or be a dict such as {{'a': 1, 'b': 0.5}}, "
+            f"not {given!r}."
         )
     found = {}
     for name, weight in given.items():
@@ -146,22 +149,19 @@ def _at_level(
     # The first batch stands for all, reweighted to each draw's copula.
     first = take(sample, slice(_BATCH))
     shown = progress.present()
-    shown.stage(f"Carrying the fit's uncertainty to the level {1 - beyond:.10g}", len(ensemble))
+    spread = range(len(ensemble))[ensemble.spread]
+    shown.stage(f"Carrying the fit's uncertainty to the level {1 - beyond:.10g}", len(spread))
 
     def under(draw: int) -> np.ndarray:
-        shown.advance(1)
-        if draw < ensemble.spread.start:
-            return estimate
         with np.errstate(invalid="ignore"):
             ratios = np.exp(sampler.log_density(draw, first.scores) - first.log_density)
         own = total.parts(draw, first.scores, contexts[:_BATCH])
-        return (
-            _measures(own, first.weights * np.nan_to_num(ratios, posinf=0), beyond)
-            + estimate
-            - by_batch[0]
-        )
+        shown.advance(1)
+        return _measures(own, first.weights * np.nan_to_num(ratios, posinf=0), beyond)
 
-    draws = np.array(in_parallel(under, range(len(ensemble))))
+    draws = np.tile(estimate, (len(ensemble), 1))
+    rough = np.array(in_parallel(under, spread))
+    draws[ensemble.spread] = rough if is_infinite[0] else _corrected(rough, by_batch[0], estimate)
     width = len(total.columns)
     draws[is_infinite, 1] = np.inf
     table = np.vstack([estimate, error, ensemble.ends(draws)]).T
@@ -169,7 +169,7 @@ def _at_level(
         table[1, :2] = np.inf, np.nan
         table[-width:] = np.nan
     names = [column.name for column in total.described]
-    labels = [("value_at_risk", ""), ("expected_shortfall", "")]
+    labels: list[tuple[str, Hashable]] = [("value_at_risk", ""), ("expected_shortfall", "")]
     labels += [(f"share_of_{measure}", name) for measure, _ in labels for name in names]
     index = pd.MultiIndex.from_tuples(labels, names=["measure", "column"])
     doubts = _end_doubts(total, sample, parts.sum(1) >= estimate[0])
@@ -179,6 +179,15 @@ def _at_level(
             "result. Raise `rows`."
         )
     return pd.DataFrame(table, index, ["estimate", "error", "lower_95", "upper_95"]), doubts
+
+
+def _corrected(draws: np.ndarray, rough: np.ndarray, exact: np.ndarray) -> np.ndarray:
+    """Without the error of their batch, which gives `rough` in place of `exact`."""
+    is_positive = (draws > 0).all(0) & (rough > 0) & (exact > 0) & (np.arange(len(exact)) < 2)
+    with np.errstate(all="ignore"):
+        return np.where(
+            is_positive, draws * exact / rough, in_range_of(draws, draws + exact - rough)
+        )
 
 
 def _measures(parts: Parts, weights: np.ndarray, beyond: float) -> Float[np.ndarray, " result"]:
@@ -214,13 +223,14 @@ def _infinite_doubts(total: _Sum, shapes: Float[np.ndarray, "column draw"]) -> l
     j = int(shapes[:, 0].argmax())
     if shapes[j, 0] >= 1:
         return [
-            f"The tail of column {total.described[j].name!r} has the shape {shapes[j, 0]:.3g}. From "
-            "1 on the mean is infinite, and so is the expected shortfall. Use the value at risk."
+            f"The tail of column {total.described[j].name!r} has the shape {shapes[j, 0]:.3g}. "
+            "From 1 on the mean is infinite, and so is the expected shortfall. Use the value at "
+            "risk."
         ]
     share = (shapes[:, total.ensemble.spread] >= 1).any(0).mean()
     if share > total.ensemble.run.dataset.design.tail:
         return [
-            f"Under {share:.0%} of the fit's draws a tail is so heavy that the mean is infinite, so "
-            "the interval of the expected shortfall has no upper end."
+            f"Under {share:.0%} of the fit's draws a tail is so heavy that the mean is infinite, "
+            "so the interval of the expected shortfall has no upper end."
         ]
     return []

@@ -107,8 +107,8 @@ def _of_model(
     lower = np.where(is_lower, -np.inf, outside), np.where(is_lower, 0.0, inside)
     upper = np.where(is_lower, inside, 0.0), np.where(is_lower, outside, -np.inf)
     shape = len(ensemble), *shares.shape
-    bounds = (Prob._make(np.broadcast_to(log, shape) for log in end) for end in (lower, upper))
-    logs = log_chances(ensemble, ensemble.free, pairs, Boxes(*bounds, np.zeros(2, bool))).logs
+    start, stop = (Prob._make(np.broadcast_to(log, shape) for log in end) for end in (lower, upper))
+    logs = log_chances(ensemble, ensemble.free, pairs, Boxes(start, stop, np.zeros(2, bool))).logs
     return np.exp(logs - inside.mean(2)).reshape(len(ensemble), -1)
 
 

@@ -32,7 +32,7 @@ def splits(copula: HasMargins, cells: Cells, query: Query) -> Splits:
     points = Scores(z, never, z, ~never, jnp.zeros_like(z), never)
     alone = copula._among(query.column[None]).layers(points, np.full(z.shape, Kind.POINT), False)
     nodes = alone.table.cells.bounds.upper.reshape(-1, *query.scores.shape)
-    logs, below = jax.lax.map(lambda each: _of_layer(*each, query), (layers, nodes))
+    logs, below = jax.lax.map(lambda each: _of_layer(each[0], each[1], query), (layers, nodes))
     return Splits(jax.nn.logsumexp(logs, 0), (jax.nn.softmax(logs, 0)[..., None] * below).sum(0))
 
 
