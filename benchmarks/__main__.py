@@ -29,6 +29,8 @@ PEERS = {
     "dynamics": None,
     "groups": None,
     "forecast": None,
+    "questions": None,
+    "quantiles": "sklearn",
     "rows": None,
     "million": None,
     "columns": None,
@@ -54,7 +56,15 @@ PEERS = {
 }
 
 
-ON_REAL_TABLES = ("imputation", "prediction", "chosen", "search", "agreement", "forecast")
+ON_REAL_TABLES = (
+    "imputation",
+    "prediction",
+    "chosen",
+    "search",
+    "agreement",
+    "forecast",
+    "quantiles",
+)
 
 
 def is_installed(module: str) -> bool:

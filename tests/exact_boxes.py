@@ -215,7 +215,7 @@ def fit_at(family):
     )
 
 
-def boxes(family):
+def boxes():
     """Events and conditions, from ordinary ones to some rarer than 1e-12."""
     for z in 1.0, 3.0, 4.5, 6.0, 7.0:
         yield {"a": (z, INF), "b": (z, INF)}, None

@@ -154,7 +154,8 @@ def test_a_box_has_the_copulas_probability(fit):
     both = copula.cdf(np.array([[shares.iloc[0], shares.iloc[1], 1.0]]))[0]
     assert_allclose(found["mean"], both / shares.iloc[0], atol=0.015)
     assert found["sample"] == (PANEL["y2002"][PANEL["y2001"] == 0] == 0).mean()
-    assert fit.probability(box, {"y2001": (50, None)}, draws=40).isna().all()
+    with pytest.warns(jc.FitWarning):
+        assert fit.probability(box, {"y2001": (50, None)}, draws=40).isna().all()
 
 
 @pytest.mark.slow

@@ -29,12 +29,14 @@ def documented():
             found[name] = public
         for member in members(public) if inspect.isclass(public) else ():
             if inspect.isroutine(method := getattr(public, member, None)):
-                found[method.__qualname__.removeprefix("Abstract")] = method
+                name = method.__qualname__.removeprefix("Abstract").replace("Questions.", "Fit.")
+                found[name] = method
     return found
 
 
 PUBLIC = documented()
 WITH_EXAMPLES = [name for name in PUBLIC if name.rpartition(".")[2] not in DEFINED]
+WITH_EXAMPLES.append("Fit.quantile")
 QUICK = "Archimedean", "Copula", "Cells", "Margin", "from_free", "read_table"
 
 

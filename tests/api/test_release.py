@@ -64,6 +64,7 @@ def interface():
         "forecast",
         "simulate",
         "describe",
+        *("predict", "probability", "quantile", "cdf", "risk", "tail-dependence"),
     ):
         arguments = app[command].assemble_argument_collection()
         yield from (f"jaxcopula {command} {name}" for each in arguments for name in each.names)

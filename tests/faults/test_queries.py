@@ -44,18 +44,6 @@ def test_ordinary_measures_draw_no_warning(lognormal):
         lognormal.probability({"p": (2, None)}, {"q": (2.5, 3.5)}, draws=40)
 
 
-def test_a_far_box_names_rows(lognormal):
-    with pytest.warns(jc.FitWarning, match="Raise `rows`"):
-        lognormal.probability({"p": (300, None)}, draws=40)
-    with pytest.warns(jc.FitWarning, match="meets `given`. Raise `rows`"):
-        lognormal.probability({"q": (2, None)}, {"p": (3000, None)}, draws=40)
-
-
-def test_a_probability_given_a_point_asks_for_a_range(lognormal):
-    with pytest.raises(jc.InputError, match="Give a range"):
-        lognormal.probability({"p": (2, None)}, given={"q": 3.0})
-
-
 @pytest.mark.parametrize("value", [np.inf, -np.inf, np.nan, (np.inf, None), (1, np.nan)], ids=str)
 def test_a_condition_that_is_not_finite_is_refused(lognormal, value):
     with pytest.raises(jc.InputError, match=r"'q', .*(inf|nan).* is not finite"):

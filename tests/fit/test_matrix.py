@@ -1,6 +1,7 @@
 """Every family with every kind of margin, weights and method, at a tiny size.
 
-Each either works through fit, score, sample, impute, save and load, or is refused by its cause.
+Each either works through fit, score, sample, impute, predict, save and load,
+or is refused by its cause.
 """
 
 import itertools
@@ -47,9 +48,14 @@ MARGINS = {
         {"a": np.floor(np.exp(1 + A / 2)), "b": np.digitize(B, [-0.5, 0.5]) * 1.0},
         {"a": "poisson", "b": "ordered_probit"},
     ),
+    "tails": ({"a": np.exp(A), "b": np.minimum(np.exp(B), 5)}, {"*": {"tail": "pareto"}}),
+    "extremes": (
+        {"a": A, "b": np.exp(B), "x": X},
+        {"a": {"family": "gev", "scale": "x"}, "b": "gpd"},
+    ),
     "truncated": ({"a": A.clip(-1.4), "b": B}, {"a": {"family": "normal", "truncate_below": -1.5}}),
 }
-MOVING = {"parametric", "discrete", "truncated"}
+MOVING = {"parametric", "discrete", "extremes", "truncated"}
 WEIGHTS = {
     "even": {},
     "survey": {"survey_weights": 1 + np.arange(ROWS) % 3},
@@ -108,3 +114,5 @@ def test_the_rest_works(case, tmp_path):
     (filled,) = loaded.impute(frame, draws=1)
     assert np.isfinite(filled[["a", "b"]]).all(axis=None)
     assert_frame_equal(filled[frame.columns][:-3], frame[:-3])
+    if case not in QUICK:
+        assert np.isfinite(loaded.predict(frame, "a", draws=2)["q0.5"]).all()

@@ -90,5 +90,14 @@ def test_the_row_of_every_maximum_is_finite():
 
 
 def test_each_field_of_a_spec_is_a_key_or_is_internal():
-    internal = ["column", "period", "suffix", "format", "open_below", "open_above"]
+    internal = [
+        "shapes",
+        "lacks_family",
+        "column",
+        "period",
+        "suffix",
+        "format",
+        "open_below",
+        "open_above",
+    ]
     assert {field.name for field in dataclasses.fields(MarginSpec)} == {*internal, *KEYS}

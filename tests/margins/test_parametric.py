@@ -24,6 +24,12 @@ LAWS = {
     "lomax": ((1.7,), stats.lomax(1.7, scale=SCALE)),
     "dagum": ((3.0, 0.6), stats.burr(3.0, 0.6, scale=SCALE)),
     "singh_maddala": ((3.0, 0.6), stats.burr12(3.0, 0.6, scale=SCALE)),
+    "weibull": ((0.8,), stats.weibull_min(0.8, scale=SCALE)),
+    "gpd": ((0.3,), stats.genpareto(0.3, scale=SCALE)),
+    "gev": ((1.3, -0.2), stats.genextreme(0.2, 0.7, 1.3)),
+    "student_t": ((1.3, 2.5), stats.t(2.5, 0.7, 1.3)),
+    "beta": ((6.0,), stats.beta(6 * SCALE / (1 + SCALE), 6 / (1 + SCALE))),
+    "gb2": ((3.0, 1.0, 0.6), stats.burr12(3.0, 0.6, scale=SCALE)),
     "poisson": ((), stats.poisson(SCALE)),
     "negative_binomial": ((1.5,), stats.nbinom(1.5, 1.5 / (1.5 + SCALE))),
 }
@@ -50,6 +56,40 @@ def test_a_family_matches_scipy_far_into_both_tails(name):
     assert_allclose(family.quantile(below, 1 - below, location, *shapes), x, rtol=1e-7)
     if hasattr(law, "pdf"):
         assert_allclose(jax.jit(family.log_density)(x, location, *shapes), law.logpdf(x), 1e-9)
+
+
+def test_gb2_is_a_power_of_a_ratio_of_gammas():
+    law, x = stats.betaprime(0.4, 2.2), np.array([1e-30, 0.1, 1, 30, 1e20])
+    arguments = np.zeros(5), 1.5, 0.4, 2.2
+    below, above = np.exp(FAMILIES["gb2"].log_tails(x, *map(jnp.asarray, arguments)))
+    assert_allclose([below, above], [law.cdf(x**1.5), law.sf(x**1.5)], rtol=1e-9)
+    assert_allclose(FAMILIES["gb2"].quantile(below, above, *arguments), x, rtol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["ml", "mcmc"])
+@pytest.mark.parametrize("name", ["weibull", "gpd", "gev", "student_t", "beta", "gb2"])
+def test_a_family_is_recovered_beside_a_copula(name, method):
+    shapes, law = LAWS[name]
+    u = np.asarray(jc.Clayton(2.0).sample(jax.random.key(0), 1500, 2))
+    frame = pd.DataFrame({"x": law.ppf(u[:, 0]), "y": u[:, 1]})
+    fit = jc.fit(frame, copula="clayton", margins={"x": name}, method=method)
+    found = fit.summary()[-len(shapes) :]
+    assert fit.converged
+    assert (abs(found["mean"] - shapes) < 3.5 * found["sd"]).all()
+    assert_allclose(fit.quantile("x", 0.9)["mean"], law.ppf(0.9), rtol=0.1)
+
+
+def test_a_users_family_keeps_a_name_that_a_built_in_one_has_too(tmp_path):
+    for folder, family, shape in ("own", Weibull(), "k"), ("built_in", "weibull", "shape"):
+        fit = jc.fit(TABLE[["pay"]], margins=family, method="ml")
+        assert fit.summary().index[-1] == f"margins[pay: {shape}]"
+        fit.save(tmp_path / folder, report=False)
+        loaded = jc.load(tmp_path / folder, families=[Weibull()])
+        assert loaded._run.columns[0].spec.family == family
+    jc.load(tmp_path / "own").save(tmp_path / "again", report=False)
+    with pytest.raises(jc.InputError, match="your own margin 'weibull'"):
+        jc.load(tmp_path / "again").sample(1)
 
 
 def test_gradients_in_shapes():
@@ -105,7 +145,7 @@ def test_atoms_censoring_truncation_and_brackets_by_hand():
 
 def test_a_law_with_an_atom_keeps_both_far_tails():
     x = np.array([1e-200, 0.1, 0.9, 1.1, 3.0, 1e200])
-    law = ParametricLaw(FAMILIES["lognormal"], True, *map(np.array, (0.0, 1.0, [1.0])))
+    law = ParametricLaw(FAMILIES["lognormal"], True, (), *map(np.array, (0.0, 1.0, [1.0])))
     bound = Bound(x, np.zeros(6, np.int8), (x >= 1)[:, None])
     setting = law.at(jnp.array([0.0, 0.0, np.log(0.25)]), (np.ones((6, 1)),) * 2)
     found = jax.jit(ParametricLaw.tails)(law, setting, bound)

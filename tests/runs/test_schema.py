@@ -12,6 +12,7 @@ import pytest
 import jaxcopula as jc
 from jaxcopula._cli.study import Study
 from jaxcopula._data.intake import read_dataset
+from jaxcopula._margins.pareto import ParetoTail
 from jaxcopula._margins.spec import MarginSpec
 from jaxcopula._runs import checkpoints, records, schema, storage
 
@@ -22,7 +23,8 @@ KEYS = {
     "OriginRecord": "options source out",
     "ColumnRecord": "name margin kind reason dtype levels codes",
     "MarginRecord": "period suffix format open_below open_above family atoms location atom_odds "
-    "shared censor_below censor_above censored bracket truncate_below truncate_above",
+    "shared censor_below censor_above censored bracket truncate_below truncate_above "
+    "built_in shapes tail threshold",
     "ContextRecord": "name levels",
     "LongRecord": "id time values labels steps periods dtype ordered guess",
     "StudyRecord": "format options comparison measure",
@@ -61,13 +63,16 @@ def test_every_field_of_a_margin_is_stored(tmp_path):
     ends = {"open_below": (1.0,), "open_above": (2.0,), "bracket": ("low", "high")}
     limits = {"censor_below": 3.0, "censor_above": "4", "truncate_below": 5.0}
     texts = {"location": "x", "atom_odds": "z", "shared": "pay", "censored": "flag"}
-    others = {"period": None, "suffix": "_1", "format": 1, "family": "gamma", "atoms": (0.0,)}
+    others = {"period": None, "suffix": "_1", "format": 1, "family": "gb2", "atoms": (0.0,)}
+    others |= {"shapes": (("a", "x"),), "tail": "pareto", "threshold": 6.0, "lacks_family": True}
     spec = MarginSpec(("pay", "\udce9"), truncate_above="top", **ends, **limits, **texts, **others)
     assert all(vars(spec)[field.name] != field.default for field in dataclasses.fields(spec))
     run = storage.read(STORED / "run-1")
-    run.columns[0] = dataclasses.replace(run.columns[0], spec=spec)
+    margin = dataclasses.replace(run.columns[0].margin, tail=ParetoTail(6.0, 2.0, 0.5))
+    run.columns[0] = dataclasses.replace(run.columns[0], spec=spec, margin=margin)
     storage.write(run, tmp_path)
     assert storage.read(tmp_path).columns[0].spec == spec
+    assert storage.read(tmp_path).columns[0].margin.tail == margin.tail
     assert not records.of_spec(MarginSpec("pay")).model_dump(exclude_defaults=True)
 
 

@@ -22,6 +22,7 @@ from jaxcopula._numerics.threads import in_parallel
 _POINTS = 2048  # for a simulated box
 _POINTS_AMONG_MANY = 512
 _FEW_CELLS = 32
+_MANY_BOXES = 32  # under each draw, from which their code is worth compiling well
 _ROWS_A_CALL = 128
 _STANDARD_ERRORS = 4  # in a stated error
 
@@ -98,7 +99,7 @@ def _evaluated(
         logs[places], errors[places] = jax.device_get(_log_each(template, *own, dim, points))
         shown.advance(1)
 
-    with briefly(not template.traits.has_slow_boxes):
+    with briefly(shape[2] < _MANY_BOXES and not template.traits.has_slow_boxes):
         evaluate(lots[0])  # which compiles
         in_parallel(evaluate, lots[1:])
     return logs, errors

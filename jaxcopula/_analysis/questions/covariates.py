@@ -12,7 +12,7 @@ from jaxcopula._errors import InputError
 from jaxcopula._margins.formula import Context
 from jaxcopula._runs.run import Run
 
-FEW = 64  # rows of covariates, under which every draw is evaluated
+FEW = 24  # rows of covariates, under which every draw is evaluated
 
 
 class Contexts(NamedTuple):

@@ -85,7 +85,7 @@ class Ensemble:
         tail = self.run.dataset.design.tail
         largest = np.finfo(float).max / 1e6
         ends = interval(values[self.spread].clip(-largest, largest), tail)[1:]
-        return np.where(abs(ends) > largest / 1e6, ends * np.inf, ends)
+        return np.where(abs(ends) > largest / 1e6, np.copysign(np.inf, ends), ends)
 
     @functools.cached_property
     def _simulator(self) -> Simulator:

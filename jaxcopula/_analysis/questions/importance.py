@@ -69,6 +69,7 @@ class TailSampler:
         self.reach = reach
         self.fading = fading
         self.rng = rng
+        self.chosen = np.arange(LOT) % len(columns)  # the same in each lot, as a `Completer` needs
         self._completer: Completer | None = None
         shown = progress.present()
         shown.stage("Drawing rows in the tails", _PILOT_LOTS + lots)
@@ -112,9 +113,10 @@ class TailSampler:
 
     def _pushed(self) -> Scores:
         count = len(self.columns)
-        chosen = np.resize(self.rng.permutation(count), LOT)
+        chosen = self.chosen
         length = self.reach + 1 / self.fading
-        along = length * (np.arange(LOT) + self.rng.uniform(1e-9, 1 - 1e-9, LOT)) / LOT
+        strata = np.roll(np.arange(LOT), self.rng.integers(LOT))
+        along = length * (strata + self.rng.uniform(1e-9, 1 - 1e-9, LOT)) / LOT
         faded = self.reach - np.log(self.fading * (length - along)) / self.fading
         depths = np.where(along < self.reach, along, faded).clip(max=_DEEPEST)
         own = -self.sides[chosen] * special.ndtri_exp(-depths)
@@ -138,9 +140,8 @@ class TailSampler:
         """The density of the pushed rows, over the copula's."""
         depths = -special.log_ndtr(-self.sides * scores)
         logs = depths - self.fading * (depths - self.reach).clip(min=0)
-        return special.logsumexp(logs, 1) - np.log(
-            len(self.columns) * (self.reach + 1 / self.fading)
-        )
+        shares = np.bincount(self.chosen) / LOT
+        return special.logsumexp(logs, 1, b=shares) - np.log(self.reach + 1 / self.fading)
 
     def _joined(self, first: _Pushed, law: "scipy.stats.rv_continuous") -> Weighted:
         """With as many rows again from the normal `law`."""

@@ -176,7 +176,7 @@ class Predictor:
             found = np.where(masses.sum(1) > 0, share * found, 0 * share)
             return found + self._infinite(curve, context)
 
-    def _in_bins(self, edges: ByRow, at_middles: ByRow) -> ByRow:
+    def _in_bins(self, edges: Float[np.ndarray, "row edge"], at_middles: ByRow) -> ByRow:
         """An empirical margin rises in steps, so each bin takes the exact mean of its own."""
         margin = self.column.margin
         shares = margin.counts / margin.counts.sum()
