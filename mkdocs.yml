@@ -26,7 +26,7 @@ plugins:
 nav:
   - index.md
   - tutorial.md
-  - Guide: [files.md, fitting.md, intervals.md, models.md, margins.md, panels.md, analysis.md, scaling.md, likelihood.md]
+  - Guide: [files.md, fitting.md, intervals.md, models.md, margins.md, panels.md, analysis.md, questions.md, scaling.md, likelihood.md]
   - How-tos:
       - howto-panel.md
       - howto-claims.md

@@ -122,12 +122,22 @@ def test_optax():
 
 @pytest.mark.slow
 def test_risk():
-    found = run("docs/howto-risk.md")["found"]
-    u = np.asarray(jc.Gumbel(1.8).sample(jax.random.key(1), 200_000, 3))
-    total = np.sort(np.maximum(-np.log((1 - u) / 0.6), 0).sum(1))[190_000:]
+    names = run("docs/howto-risk.md")
+    u = np.asarray(jc.Gumbel(1.8).sample(jax.random.key(1), 1_000_000, 3))
+    total = np.sort(np.maximum(4 * ((1 - u) / 0.6) ** -0.25 - 4, 0) @ [1, 1, 0.5])[990_000:]
+    found = names["found"].xs(0.99, level="level")[:2]
     truth = np.array([total[0], total.mean()])
-    assert (abs(found["mean"] - truth) < found["upper_95"] - found["lower_95"]).all()
-    assert_allclose(found["mean"], truth, rtol=0.2)
+    assert ((found["lower_95"] < truth) & (truth < found["upper_95"])).all()
+    assert_allclose(found["estimate"], truth, rtol=0.2)
+    assert names["fit"].margins.loc["flood", "settings"]["censor_above"] == 10
+    flags = pd.DataFrame(names["flags"]).xs("upper", level="tail")
+    assert flags["gaussian"].mean() > 0.5 and not flags["gumbel"].any()
+
+
+@pytest.mark.slow
+def test_questions():
+    found = run("docs/questions.md")["found"]
+    assert list(found) == ["mean", "q0.5", "q0.9", "p0"] and found.notna().all(axis=None)
 
 
 @pytest.mark.slow

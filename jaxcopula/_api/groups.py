@@ -17,6 +17,7 @@ from jaxcopula._analysis.panel import group_forecasts
 from jaxcopula._api.result import Fit
 from jaxcopula._errors import FitWarning, InputError, suggest
 from jaxcopula._files import as_path, sole_writer
+from jaxcopula._fit.progress import watched
 from jaxcopula._loaded import importing
 from jaxcopula._runs import groups as stored
 from jaxcopula._runs import storage
@@ -83,12 +84,14 @@ class GroupFits(Mapping[Hashable, Fit]):
         """
         return analysis.stacked({label: fit.summary() for label, fit in self.items()})
 
-    def measures(self, *, draws: int = 400, seed: int = 0, **options: object) -> pd.DataFrame:
+    def measures(
+        self, *, draws: int = 400, seed: int = 0, progress: bool | None = None, **options: object
+    ) -> pd.DataFrame:
         """Each group's measures, with common classes and a common poverty line.
 
         Parameters
         ----------
-        draws, seed, **options
+        draws, seed, progress, **options
             The settings of `Fit.measures`.
 
         Returns
@@ -101,7 +104,8 @@ class GroupFits(Mapping[Hashable, Fit]):
         >>> fits.measures(draws=40).xs("gini", level="measure").shape
         (4, 6)
         """
-        return _stacked(self._measured(options, draws, seed))
+        with watched("Measuring the groups", progress):
+            return _stacked(self._measured(options, draws, seed))
 
     def differences(
         self,
@@ -109,6 +113,7 @@ class GroupFits(Mapping[Hashable, Fit]):
         *,
         draws: int = 400,
         seed: int = 0,
+        progress: bool | None = None,
         **options: object,
     ) -> pd.DataFrame:
         """Each group's measures less those of one group, with the differences' own intervals.
@@ -117,7 +122,7 @@ class GroupFits(Mapping[Hashable, Fit]):
         ----------
         reference
             The group to subtract. By default, the first.
-        draws, seed, **options
+        draws, seed, progress, **options
             The settings of `Fit.measures`.
 
         Returns
@@ -136,7 +141,8 @@ class GroupFits(Mapping[Hashable, Fit]):
             raise InputError(
                 f"Only group {name_of(reference)} was fitted, so none differs from it."
             )
-        found = self._measured(options, draws, seed)
+        with watched("Measuring the groups", progress):
+            found = self._measured(options, draws, seed)
         table = _stacked(analysis.differences(found, reference, seed))
         table.attrs["reference"] = reference
         return table
@@ -149,6 +155,7 @@ class GroupFits(Mapping[Hashable, Fit]):
         seed: int = 0,
         *,
         growth: float = 0.0,
+        progress: bool | None = None,
     ) -> list[pd.DataFrame]:
         """Each unit's next periods, under its own group's fit.
 
@@ -156,7 +163,7 @@ class GroupFits(Mapping[Hashable, Fit]):
         ----------
         frame
             A table with the groups' labels. A unit whose group has no fit gets no forecast.
-        periods, draws, seed, growth
+        periods, draws, seed, growth, progress
             As in `Fit.forecast`.
 
         Returns
@@ -169,7 +176,10 @@ class GroupFits(Mapping[Hashable, Fit]):
         >>> list(fits.forecast(frame, draws=1)[0])
         ['y2020', 'y2021', 'school', 'y2022']
         """
-        tables, doubts = group_forecasts.forecast(self._groups, frame, periods, draws, growth, seed)
+        with watched("Forecasting", progress):
+            tables, doubts = group_forecasts.forecast(
+                self._groups, frame, periods, draws, growth, seed
+            )
         for doubt in doubts:
             warnings.warn(doubt, FitWarning, stacklevel=2)
         return tables
@@ -206,6 +216,7 @@ class GroupFits(Mapping[Hashable, Fit]):
         folder: str | os.PathLike[str],
         *,
         reference: Hashable | None = None,
+        progress: bool | None = None,
         **options: object,
     ) -> Path:
         """Write one `report.html`, `tables/` and `figures/`, with the groups side by side.
@@ -216,7 +227,7 @@ class GroupFits(Mapping[Hashable, Fit]):
             Where to write them. An earlier report there is replaced.
         reference
             The group from which differences are taken. By default, the first.
-        **options
+        progress, **options
             The settings of `Fit.measures`.
 
         Returns
@@ -235,7 +246,7 @@ class GroupFits(Mapping[Hashable, Fit]):
         path = as_path(folder, "folder")
         settings = MeasureOptions.of(options)
         reference = self._reference(reference)
-        with sole_writer(path):
+        with watched("Writing the report", progress), sole_writer(path):
             return group_page.write(self._completed(), path, settings, reference)
 
     def save(self, folder: str | os.PathLike[str], *, report: bool = True) -> None:

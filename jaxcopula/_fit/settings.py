@@ -109,13 +109,14 @@ class Settings:
         'By column, with "*" for the rest, or one for all. Where none is given the margin is '
         'empirical, with its atoms detected. An entry is "continuous", "discrete", a family '
         'such as "dagum", a `Margin`, or a dict with the keys family, atoms, location, '
-        "atom_odds, shared, censor_below, censor_above, censored, bracket, truncate_below and "
-        "truncate_above.",
+        "atom_odds, shared, censor_below, censor_above, censored, bracket, truncate_below, "
+        "truncate_above, tail and threshold, or a formula under a shape's name.",
         commands=_EVERY_COMMAND,
         flag=(
             list[str],
             "Repeat it for each column, or use * for the rest: COLUMN=discrete, "
-            'COLUMN=atoms:0,5000, or "hours=normal; location=educ + age; censor_below=0".',
+            'COLUMN=atoms:0,5000, "loss=auto; tail=pareto", or '
+            '"hours=normal; location=educ + age; censor_below=0".',
         ),
     )
     survey_weights: "Hashable | ArrayLike | None" = _setting(

@@ -3,6 +3,7 @@
 import re
 import sys
 import threading
+import time
 import warnings
 
 import pytest
@@ -93,3 +94,25 @@ def test_a_long_run_is_announced_once_with_the_quicker_method(shown, monkeypatch
         jc.fit(frame, copula="clayton", draws=400, progress=shown)
     said = capsys.readouterr().err if shown else "".join(str(each.message) for each in caught)
     assert len(re.findall(r"MCMC will take roughly \d+ s, for 400 draws .*bootstrap", said)) == 1
+
+
+def test_a_call_shows_its_progress_once_it_proves_long(capsys, monkeypatch):
+    with progress.watched("A short call", None):
+        progress.present().stage("Its work", 2)
+    assert not capsys.readouterr().err
+
+    monkeypatch.setattr(progress, "_LONG_SECONDS", (0.0, 0.0))
+    monkeypatch.setattr(progress, "_LOOK_SECONDS", 0.01)
+    shown = ""
+    with progress.watched("A long call", None):
+        progress.present().stage("Its work", 2)
+        for _ in range(3000):
+            time.sleep(0.01)
+            if "Its work" in (shown := shown + capsys.readouterr().err):
+                break
+    assert "Its work" in shown
+
+    with progress.watched("A quiet call", False), progress.watched("One within it", None):
+        progress.present().stage("Its work", 2)
+        time.sleep(0.05)
+    assert not capsys.readouterr().err

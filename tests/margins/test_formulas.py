@@ -70,3 +70,13 @@ def test_a_stray_word_in_a_covariate_is_pointed_out():
     frame = PAIR.assign(age=[*np.arange(399) % 9, "refused"])
     sample = read_dataset(frame, None, {"p": {"family": "normal", "location": "age"}})[0]
     assert "'age' holds 'refused' among its numbers" in sample.doubts[0]
+
+
+def test_seasons_take_pi_as_the_number_and_any_count_of_harmonics():
+    context = {"day": np.array([0.0, 30, 200]), "pi": np.array([1.0, 2, 4])}
+    waves = [f"{name}(2*pi*{k}*day/365)" for k in (1, 2, 3) for name in ("sin", "cos")]
+    text = " + ".join(["0", *waves, "pi", "sin(`pi`)"])
+    angles = [2 * np.pi * k * context["day"] / 365 for k in (1, 2, 3)]
+    wanted = [f(angle) for angle in angles for f in (np.sin, np.cos)]
+    found = Formula(text, "y", None).matrix(context, {}, 3).matrix
+    assert_allclose(found.T, [*wanted, context["pi"], np.sin(context["pi"])], atol=1e-12)

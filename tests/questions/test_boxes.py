@@ -183,3 +183,22 @@ def test_the_intervals_of_a_rare_box_cover():
         hits.append(found["lower_95"] <= truth <= found["upper_95"])
     print(f"Covered: {np.mean(hits):.3f}")
     assert np.mean(hits) >= 0.9
+
+
+def test_a_tail_that_ends_at_the_estimates_alone_is_warned_of():
+    fit = ml(
+        pd.DataFrame({"x": stats.genpareto.rvs(-0.1, size=150, random_state=0)}), margins="gpd"
+    )
+    assert fit.summary()["mean"].iloc[1] < 0
+    with pytest.warns(jc.FitWarning, match="quote the interval"):
+        assert fit.probability({"x": (40, None)})["mean"] == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["mixture", "hidden_markov"])
+def test_the_code_for_accelerators_gives_the_same_answers(family, as_on_an_accelerator):
+    agrees(family, {"a": (4.5, INF), "b": (3.5, INF), "c": (2.5, 4.5)})
+    found = (
+        fit_at(family).predict(pd.DataFrame({"b": [2.0], "c": [1.0]}), "a", [0.9])["q0.9"].item()
+    )
+    assert_allclose(exact(family, {"a": (-INF, found)}, {"b": (2, 2), "c": (1, 1)}), 0.9, atol=1e-3)

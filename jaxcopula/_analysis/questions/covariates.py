@@ -40,7 +40,7 @@ class Contexts(NamedTuple):
         return cls({name: context[name][first] for name in names}, weights / weights.sum())
 
     @property
-    def count(self) -> int:  # type: ignore[override]
+    def size(self) -> int:
         return len(self.weights)
 
     def at(self, rows: np.ndarray | slice) -> Context:

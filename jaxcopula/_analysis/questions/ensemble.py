@@ -28,7 +28,7 @@ from jaxcopula._uncertainty.tails import TailPosterior
 ESTIMATE = ["mean", "lower_95", "upper_95"]
 _OUTER_KNOTS = 500  # at each end of a margin, where every value has one
 _INNER_KNOTS = 1000
-_MOST_KEPT = 16  # columns
+_MOST_KEPT = 32  # columns
 
 
 class Ensemble:

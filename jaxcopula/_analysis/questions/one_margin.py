@@ -34,7 +34,7 @@ def cdf(
     )
     contexts = Contexts.of(run, [j], read_covariates(run, given, "cdf"))
     margin = ensemble.margin(j)
-    if contexts.count == 1:
+    if contexts.size == 1:
         below = np.exp(margin.tails(x, True, contexts.repeated(len(x))).log)
     else:
         below = np.column_stack([_mixed_cdf(margin, contexts, value) for value in x])
@@ -58,7 +58,7 @@ def quantile(
     below = read_levels("levels", levels)
     contexts = Contexts.of(run, [j], read_covariates(run, given, "quantile"))
     margin = ensemble.margin(j)
-    if contexts.count == 1:
+    if contexts.size == 1:
         values = _by_draw(margin, len(ensemble), below, contexts.repeated(len(below)))
     else:
         values = np.column_stack(
@@ -97,7 +97,7 @@ def _tails(
     margin: AbstractDrawnMargin, contexts: Contexts, x: np.ndarray | float
 ) -> Float[np.ndarray, "2 draw context"]:
     """The chances up to `x`, and beyond it. It may differ by draw."""
-    by_context = np.reshape(x, (-1, 1)).repeat(contexts.count, axis=1)
+    by_context = np.reshape(x, (-1, 1)).repeat(contexts.size, axis=1)
     return np.exp(margin.tails(by_context, True, contexts.values))
 
 
@@ -107,7 +107,7 @@ def _few(margin: AbstractDrawnMargin, contexts: Contexts, x: float) -> tuple[Con
     parts = _tails(margin.only(slice(1)), contexts, x)[:, 0]
     totals = parts @ contexts.weights
     side = int(totals.argmin())
-    if contexts.count <= FEW:
+    if contexts.size <= FEW:
         return contexts, side
     few = contexts.telling(parts[side, None])
     rough = _tails(margin.only(slice(1)), few, x)[side, 0] @ few.weights
@@ -136,7 +136,7 @@ def _root(
 ) -> Float[np.ndarray, " draw"]:
     """By halving the gap between the contexts' own quantiles. It halves the floats' bit patterns,
     which are in their order, and so ends exactly on any atom."""
-    own = _by_draw(margin, draws, np.full(contexts.count, below), contexts.values)
+    own = _by_draw(margin, draws, np.full(contexts.size, below), contexts.values)
     low, high = _ordered(own.min(1).view(np.int64)) - 1, _ordered(own.max(1).view(np.int64))
     while (low + 1 < high).any():
         middle = (low >> 1) + (high >> 1) + ((low | high) & 1)

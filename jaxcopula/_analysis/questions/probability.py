@@ -38,7 +38,7 @@ def probability(
     condition = read_box(run.dataset, given, covariates=True)
     question = _Question.of(run, event, condition, is_any=how == "any")
     contexts = Contexts.of(run, question.columns, condition)
-    if contexts.count > FEW:
+    if contexts.size > FEW:
         totals, errors = _over_many(ensemble, question, contexts)
     else:
         totals, errors = _averaged(
@@ -55,6 +55,11 @@ def probability(
     doubts += _limit_doubts(run, event) + _limit_doubts(run, condition)
     if np.isnan(mean):
         doubts.append("Under the fit, `given` has no chance, so nothing follows from it. Widen it.")
+    elif mean == 0 and upper > 0:
+        doubts.append(
+            "At the estimates a fitted tail ends before the box begins, so its chance is 0. The "
+            "data allow a longer tail, so quote the interval."
+        )
     elif error > _ROUGH * mean:
         doubts.append(
             f"The probability could be worked out only to within {error / mean:.0%}, as `error` "
@@ -108,7 +113,7 @@ def _true_range(column: Column, side: tuple[float, float], contexts: Contexts) -
     low, high = (next((a for a in atoms if matches_atom(end, a)), end) for end in side)
     if spec.tail and low == high == spec.censor_above:
         high = np.inf
-    floor, ceiling = spec.caps(contexts.values, contexts.count)
+    floor, ceiling = spec.caps(contexts.values, contexts.size)
     least = np.where((low <= floor) & (floor <= high), -np.inf, low)
     most = np.where((low <= ceiling) & (ceiling <= high), np.inf, high)
     is_empty = isinstance(spec.censor_below, str) & (high < floor)
@@ -175,7 +180,7 @@ def _chances(ensemble: Ensemble, question: _Question, contexts: Contexts, draws:
     lower, upper = map(Prob._make, np.stack(bounds, axis=-1)[:, :, :, None])
     boxes = Boxes(lower, upper, is_point)
     logs, errors = log_chances(ensemble, ensemble.free[draws], [question.columns], boxes)
-    by_box = np.reshape([logs[:, 0] + log_density, errors[:, 0]], (2, -1, count, contexts.count))
+    by_box = np.reshape([logs[:, 0] + log_density, errors[:, 0]], (2, -1, count, contexts.size))
     event = _averaged(Chances(*by_box[:, :, :-1].swapaxes(2, 3)), np.ones(count - 1))
     return Chances(*np.stack([event, by_box[:, :, -1]], axis=2))
 

@@ -109,7 +109,7 @@ class _Sum:
 
     def drawn(self, rows: int) -> np.ndarray:
         """A context for each row."""
-        return self.rng.choice(self.contexts.count, rows, p=self.contexts.weights)
+        return self.rng.choice(self.contexts.size, rows, p=self.contexts.weights)
 
     def parts(self, draw: int, scores: Scores, contexts: np.ndarray) -> Parts:
         context = self.contexts.at(contexts)
@@ -125,7 +125,7 @@ class _Sum:
         for own, column, margin, side in zip(
             found, self.described, self.margins, self.sides, strict=True
         ):
-            caps = column.spec.caps(self.contexts.values, self.contexts.count)[int(side > 0)]
+            caps = column.spec.caps(self.contexts.values, self.contexts.size)[int(side > 0)]
             rows = np.flatnonzero(np.isinf(caps))
             if len(rows):
                 some = rows[:: -(-len(rows) // LOT)]
