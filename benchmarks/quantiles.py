@@ -55,11 +55,11 @@ def pinball(quantiles: np.ndarray, seen: np.ndarray) -> np.ndarray:
 
 
 def level_gap(quantiles: np.ndarray, seen: np.ndarray) -> float:
-    """The furthest that a level lies outside the shares below its quantile and up to it."""
-    below, through = (
-        test(seen[..., None], quantiles).mean((0, 1)) for test in (np.less, np.less_equal)
-    )
-    return np.maximum(below - LEVELS, LEVELS - through).clip(min=0).max()
+    """The furthest that a level lies from the share of cells under its quantile. A quantile at
+    either end of its column is left out, since an atom there holds many levels at once."""
+    is_inside = (quantiles > seen.min(0)[:, None]) & (quantiles < seen.max(0)[:, None])
+    under = (np.sign(quantiles - seen[..., None]) + 1) / 2
+    return abs((under * is_inside).sum((0, 1)) / is_inside.sum((0, 1)) - LEVELS).max()
 
 
 def atom_gap(atoms: pd.DataFrame) -> float:

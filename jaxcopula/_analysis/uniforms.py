@@ -31,8 +31,7 @@ class Use(enum.IntEnum):
     REPLICA = 5
     THINNING = 6
     MARGINS = 7
-    TAILS = 8
-    IMPORTANCE = 9
+    IMPORTANCE = 8
 
 
 Stream = tuple[Use, int]

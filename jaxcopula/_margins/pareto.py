@@ -34,6 +34,10 @@ class ParetoTail(NamedTuple):
         with np.errstate(over="ignore"):
             return self.threshold + self.scale * depth * special.exprel(self.shape * depth)
 
+    def moved(self, step: Float[np.ndarray, " 2"]) -> "ParetoTail":
+        """By a step in the log scale and the shape."""
+        return ParetoTail(self.threshold, self.scale * np.exp(step[0]), self.shape + step[1])
+
 
 class Excesses(NamedTuple):
     """The cells that say something of a tail, each by its least and greatest value."""
@@ -67,6 +71,14 @@ class Excesses(NamedTuple):
                 within = np.exp(start) - np.exp(tail.log_above(self.high))
                 found = np.where(is_exact, found, np.log(within + self.in_body))
         return found
+
+    def scores(self, tail: ParetoTail) -> Float[np.ndarray, "cell 2"]:
+        """The slopes of those in the log scale and the shape."""
+        here = self.log_likelihoods(tail)
+        slopes = [
+            (self.log_likelihoods(tail.moved(step)) - here) / 1e-6 for step in 1e-6 * np.eye(2)
+        ]
+        return np.nan_to_num(np.transpose(slopes), posinf=0, neginf=0)
 
     def merged(self, digits: int) -> Self:
         """With fewer cells: those whose excesses agree to so many digits count as one."""

@@ -12,12 +12,17 @@ from scipy import special
 from scipy.sparse import linalg
 
 from jaxcopula._margins.empirical import EmpiricalMargin
+from jaxcopula._margins.pareto import tell_of_tail
 
 _EDGE = 1e-12
 
 
 class Directions:
-    """Smooth changes to the normal scores of the borders between a margin's values."""
+    """Smooth changes to the normal scores of the borders between a margin's values.
+
+    Those leave the values within a Pareto tail where they are. Its two parameters move them, and
+    come last.
+    """
 
     def __init__(self, margin: EmpiricalMargin) -> None:
         self.margin = margin
@@ -29,9 +34,12 @@ class Directions:
         self.basis = basis[:, : len(z)]
 
     def __len__(self) -> int:
-        return self.basis.shape[1]
+        return self.basis.shape[1] + (0 if self.margin.tail is None else 2)
 
     def moved(self, direction: int, amount: float) -> EmpiricalMargin:
+        if self.margin.tail is not None and direction >= self.basis.shape[1]:
+            step = amount * np.eye(2)[direction - self.basis.shape[1]]
+            return dataclasses.replace(self.margin, tail=self.margin.tail.moved(step))
         borders = special.ndtr(self.scores + amount * self.basis[:, direction])
         counts = self.margin.counts.sum() * np.diff(borders, prepend=0.0, append=1.0)
         return dataclasses.replace(self.margin, counts=counts)
@@ -67,12 +75,29 @@ class Directions:
         for direction, slopes in enumerate(self._slopes()):
             change = linalg.cg(system, slopes, rtol=1e-6, maxiter=300, M=diagonal)[0]
             found[seen, direction] = share * in_cells(change) / chances
+        if self.margin.tail is not None:
+            found[:, -2:] = tail_influences(self.margin, low, high, weights)
         return found
 
     def _slopes(self) -> Float[np.ndarray, "direction value"]:
         """Of the amount in each direction, as a value's share rises at the cost of all others."""
         weights = np.sqrt(self.shares[1:] + self.shares[:-1])
+        if self.margin.tail is not None:
+            weights *= self.margin.values[:-1] <= self.margin.tail.threshold
         projection = np.linalg.pinv(self.basis * weights[:, None], 1e-6) * weights
         by_border = projection * np.sqrt(2 * np.pi) * np.exp(self.scores**2 / 2)
         by_value = np.pad(by_border[:, ::-1].cumsum(1)[:, ::-1], ((0, 0), (0, 1)))
         return by_value - (by_value @ self.shares)[:, None]
+
+
+def tail_influences(
+    margin: EmpiricalMargin, low: np.ndarray, high: np.ndarray, weights: np.ndarray
+) -> Float[np.ndarray, "row 2"]:
+    """How far the tail's log scale and shape go for a unit rise in the log of a row's weight."""
+    assert margin.tail is not None
+    cells = margin.excesses(low, high, weights, margin.tail.threshold)
+    scores = cells.scores(margin.tail)
+    weighted = cells.weights[:, None] * scores
+    found = np.zeros((len(low), 2))
+    found[tell_of_tail(low, high, cells.threshold)] = weighted @ np.linalg.pinv(weighted.T @ scores)
+    return found

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxcopula._data.dataset import Dataset
 from jaxcopula._margins.pareto import SHAPES, Excesses, ParetoTail, tell_of_tail
+from jaxcopula._uncertainty.directions import tail_influences
 
 PREFIX = "tails["  # of their names in a summary
 _NODES = 48  # along each side of the grid
@@ -17,7 +18,6 @@ _DROP = 12.0  # nats, past which the posterior is left out
 _MOST_ROUNDS = 8
 _MOST_CELLS = 2000  # past which near ones are merged
 _SUMMARY_DRAWS = 4000
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 class TailPosterior:
@@ -28,6 +28,7 @@ class TailPosterior:
         low, high = column.spec.intervals(dataset.data.values[:, j], dataset.data.context)
         threshold = self.estimate.threshold
         self.excesses = cells = column.margin.excesses(low, high, dataset.weights, threshold)
+        self.influences = tail_influences(column.margin, low, high, dataset.weights)
         power = 1.0
         if dataset.is_survey:
             power = self._power(dataset, tell_of_tail(low, high, threshold))
@@ -37,10 +38,13 @@ class TailPosterior:
             cells._replace(weights=power * cells.weights)
         )
 
-    def draws(self, count: int, rng: np.random.Generator) -> ParetoTail:
-        """They cover the posterior evenly, in a random order."""
-        order = rng.permutation(count)
-        first, second = (order + 0.5) / count, (order * _GOLDEN + rng.random()) % 1
+    def draws(self, steps: Float[np.ndarray, "draw 2"]) -> ParetoTail:
+        """They cover the posterior evenly, and go in the order of these steps in the log scale and
+        the shape. So where random weights gave the steps, they move with the other margins."""
+        count = len(steps)
+        slope = steps[:, 0] @ steps[:, 1] / max(steps[:, 1] @ steps[:, 1], 1e-300)
+        keys = np.array([steps[:, 1], slope * steps[:, 1] - steps[:, 0]])
+        first, second = (keys.argsort(1).argsort(1) + 0.5) / count
         by_shape = self.chances.sum(1)
         shapes = _spread(first, self.shapes, by_shape)
         rows = np.abs(shapes[:, None] - self.shapes).argmin(1)
@@ -52,13 +56,7 @@ class TailPosterior:
     def _power(self, dataset: Dataset, rows: np.ndarray) -> float:
         """Of the likelihood, at which it has on average the variance that the design gives."""
         cells = self.excesses
-        place = cells.place_of(self.estimate)
-
-        def at(move: np.ndarray) -> np.ndarray:
-            return cells.log_likelihoods(cells.tail_at(*(place + move)))
-
-        scores = np.column_stack([(at(move) - at(0 * move)) / 1e-6 for move in 1e-6 * np.eye(2)])
-        scores = np.nan_to_num(scores, posinf=0, neginf=0)
+        scores = cells.scores(self.estimate)
         by_row = np.zeros((len(rows), 2))
         by_row[rows] = cells.weights[:, None] * scores
         deviations = dataset.design.deviations(dataset.design.totals(by_row))
@@ -108,10 +106,11 @@ def name_of(column: object, parameter: str) -> str:
 def summary(dataset: Dataset) -> pd.DataFrame | None:
     """Each tail's estimates, with their posterior's spread."""
     rows = {}
+    steps = np.random.default_rng(0).normal(size=(_SUMMARY_DRAWS, 2))
     tail = dataset.design.tail
     for j, column in enumerate(dataset.columns):
         if column.margin.tail is not None:
-            drawn = TailPosterior(dataset, j).draws(_SUMMARY_DRAWS, np.random.default_rng(0))
+            drawn = TailPosterior(dataset, j).draws(steps)
             for name, estimate, own in zip(
                 ("scale", "shape"), column.margin.tail[1:], drawn[1:], strict=True
             ):

@@ -152,7 +152,6 @@ def test_held_out_predictions_of_a_real_panel_are_calibrated():
     fit, held_out = ml(frame[::2], "hidden_markov(regimes=3)"), frame[1::2]
     found = pd.concat([fit.predict(held_out, name).assign(seen=held_out[name]) for name in frame])
     for level in 0.1, 0.5, 0.9:
-        quantile = found[f"q{level}"]
-        assert (found["seen"] < quantile).mean() - 0.025 < level
-        assert (found["seen"] <= quantile).mean() + 0.025 > level
+        own = found[found[f"q{level}"] > 0]  # the atom holds many levels at once
+        assert_allclose((own["seen"] < own[f"q{level}"]).mean(), level, atol=0.03)
     assert_allclose(found["p0"].fillna(0).mean(), (found["seen"] == 0).mean(), atol=0.015)

@@ -16,7 +16,6 @@ from jaxcopula._analysis.questions.margins import (
     DrawnParametric,
 )
 from jaxcopula._analysis.simulation import Simulator
-from jaxcopula._analysis.uniforms import Use
 from jaxcopula._copulas.mixture import Mixture
 from jaxcopula._fit import progress
 from jaxcopula._margins.empirical import EmpiricalMargin
@@ -105,8 +104,11 @@ class Ensemble:
         if (tail := column.margin.tail) is not None:
             paretos[:] = tail.scale, tail.shape
             if self._draws:
-                rng = np.random.default_rng([self.seed, Use.TAILS, j])
-                drawn = TailPosterior(self.run.dataset, j).draws(self._draws, rng)
+                posterior = TailPosterior(self.run.dataset, j)
+                factors = map(self._simulator.row_factors, range(self._draws))
+                drawn = posterior.draws(
+                    np.array([(own - 1) @ posterior.influences for own in factors])
+                )
                 paretos[self.spread] = np.transpose([drawn.scale, drawn.shape])
         return DrawnEmpirical(column.margin, knots, moved, paretos)
 
