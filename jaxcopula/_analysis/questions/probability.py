@@ -164,6 +164,8 @@ def _outside(own: Range) -> list[Range]:
 def _chances(ensemble: Ensemble, question: _Question, contexts: Contexts, draws: slice) -> Chances:
     """Of the event within the condition, and of the condition, as (draw, 2, context)."""
     ranges, is_point = question.boxes(contexts)
+    is_certain = (ranges[-1, :, 0] == -np.inf).all() and (ranges[-1, :, 1] == np.inf).all()
+    ranges = ranges[:-1] if is_certain else ranges
     count = len(ranges)
     context = contexts.repeated(count)
     log_density = np.zeros(1)
@@ -181,7 +183,10 @@ def _chances(ensemble: Ensemble, question: _Question, contexts: Contexts, draws:
     boxes = Boxes(lower, upper, is_point)
     logs, errors = log_chances(ensemble, ensemble.free[draws], [question.columns], boxes)
     by_box = np.reshape([logs[:, 0] + log_density, errors[:, 0]], (2, -1, count, contexts.size))
-    event = _averaged(Chances(*by_box[:, :, :-1].swapaxes(2, 3)), np.ones(count - 1))
+    if is_certain:
+        by_box = np.pad(by_box, [(0, 0), (0, 0), (0, 1), (0, 0)])
+    parts = Chances(*by_box[:, :, :-1].swapaxes(2, 3))
+    event = _averaged(parts, np.ones(parts.logs.shape[-1]))
     return Chances(*np.stack([event, by_box[:, :, -1]], axis=2))
 
 
