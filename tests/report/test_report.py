@@ -74,7 +74,7 @@ def assert_reads_well(found):
 
 def test_the_page_is_whole_and_opens_with_the_verdict(folder):
     page = (folder / "report.html").read_text()
-    order = "verdict findings data measures fit checks margins traces posteriors"
+    order = "verdict findings data tails measures fit checks margins traces posteriors"
     order += " correlations ranking"
     assert re.findall(r' id="(.*?)"', page) == order.split()
     assert re.findall("<strong>(.*?)<", page) == ["Yes", "No misfit found", "Use the estimates"]
@@ -108,6 +108,7 @@ def test_the_tables_hold_the_fits_numbers(fit, folder):
     assert {path.stem for path in folder.glob("tables/*.tex")} == {
         *("margins", "parameters", "measures", "classes", "checks", "findings", "descriptives"),
         *("inequality", "mobility", "transitions", "changes", "spells", "poverty"),
+        "tail_dependence",
     }
     gini = stored.set_index("measure").loc["gini"].iloc[0]
     printed = f"{gini['mean']:.3f} & {{[}}{gini['lower_95']:.3f}, {gini['upper_95']:.3f}{{]}}"

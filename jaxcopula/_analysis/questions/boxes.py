@@ -22,7 +22,7 @@ from jaxcopula._numerics.threads import in_parallel
 _POINTS = 2048  # for a simulated box
 _POINTS_AMONG_MANY = 512
 _FEW_CELLS = 32
-_MANY_BOXES = 32  # under each draw, from which their code is worth compiling well
+_MANY_BOXES = 24  # under each draw, from which their code is worth compiling well
 _ROWS_A_CALL = 128
 _STANDARD_ERRORS = 4  # in a stated error
 
