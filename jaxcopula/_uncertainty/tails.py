@@ -18,6 +18,7 @@ _DROP = 12.0  # nats, past which the posterior is left out
 _MOST_ROUNDS = 8
 _MOST_CELLS = 2000  # past which near ones are merged
 _SUMMARY_DRAWS = 4000
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 class TailPosterior:
@@ -42,9 +43,13 @@ class TailPosterior:
         """They cover the posterior evenly, and go in the order of these steps in the log scale and
         the shape. So where random weights gave the steps, they move with the other margins."""
         count = len(steps)
+        first = (steps[:, 1].argsort().argsort() + 0.5) / count
+        # The scale is ranked among draws of a like shape, so that the steps' skew plays no part.
+        block = (first * count**0.5).astype(int)
         slope = steps[:, 0] @ steps[:, 1] / max(steps[:, 1] @ steps[:, 1], 1e-300)
-        keys = np.array([steps[:, 1], slope * steps[:, 1] - steps[:, 0]])
-        first, second = (keys.argsort(1).argsort(1) + 0.5) / count
+        blocks = pd.Series(slope * steps[:, 1] - steps[:, 0]).groupby(block)
+        ranks = blocks.rank(method="first").to_numpy() - (0.5 + block * _GOLDEN) % 1
+        second = ranks / np.bincount(block)[block]
         by_shape = self.chances.sum(1)
         shapes = _spread(first, self.shapes, by_shape)
         rows = np.abs(shapes[:, None] - self.shapes).argmin(1)
