@@ -6,6 +6,7 @@ CELLS = 10**8  # of a sheet, or of a table after widening it or repeating its ro
 DRAWN_CELLS = 10**10  # of the tables that one call draws from a fit
 STEPS = 2**31 - 1  # of a chain
 COLUMNS = 1000  # that are modelled
+LEVELS = 30  # of text that is taken as a category unasked
 COMPONENTS = 12
 NESTING = 8  # of mixtures and survival copulas within each other
 CONFIG_BYTES = 2**20

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int, Real
 
-from jaxcopula._data.columns import Column, as_table
+from jaxcopula._data.dataset import Dataset
 from jaxcopula._numerics.arrays import Leaf
 
 _REPEATS = 20
@@ -73,5 +73,5 @@ class Coded(NamedTuple):
         running = (_REPEATS * self.weights.cumsum()).round().astype(int)
         return Coded(self.book, self.codes.repeat(np.diff(running, prepend=0), axis=1))
 
-    def frame(self, columns: Sequence[Column]) -> pd.DataFrame:
-        return as_table(columns, self.book.values.take(self.codes))
+    def frame(self, dataset: Dataset) -> pd.DataFrame:
+        return dataset.as_table(self.book.values.take(self.codes).T)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from jaxcopula._analysis import intervals, reach
+from jaxcopula._analysis import intervals, levels, reach
 from jaxcopula._analysis.coding import Coded
 from jaxcopula._analysis.measures import simulator_for
 from jaxcopula._errors import InputError
@@ -27,7 +27,7 @@ def of_function(
 
     def named(table: Coded) -> pd.Series:
         # A function cannot know of weights, so it gets rows in proportion to them.
-        result = function(table.evened().frame(run.columns))
+        result = function(table.evened().frame(run.dataset))
         try:
             return pd.Series({"value": result} if np.isscalar(result) else result, dtype=float)
         except (TypeError, ValueError) as error:
@@ -36,11 +36,18 @@ def of_function(
                 f"{type(result).__name__} ({error})."
             ) from error
 
-    statistic = _Statistic(named, simulator.whole)
+    def answered(table: Coded) -> Coded:
+        return levels.with_every_answer(table, run.dataset.unordered)
+
+    of_answered = _Statistic(named, answered(simulator.whole))
+
+    def statistic(table: Coded) -> np.ndarray:
+        return of_answered(answered(table))
+
     with run.as_fitted():
         in_sample = statistic(simulator.whole)
         results = intervals.estimate(simulator, statistic, in_sample, rows, threads=False).table()
-        results.index = statistic.index
+        results.index = of_answered.index
         return results, reach.doubts(simulator, statistic, results, size)
 
 

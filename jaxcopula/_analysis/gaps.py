@@ -30,14 +30,19 @@ class _Regression(NamedTuple):
 
 
 class Gaps:
-    """`order` is that of the periods. Without one, the columns with fewer gaps come first."""
+    """`order` is that of the periods. Without one, the columns with fewer gaps come first.
 
-    def __init__(self, sample: Coded, order: Sequence[int] | None, context: Context) -> None:
+    Only the `firsts` have gaps of their own. Any other is a later cell of an unordered column.
+    """
+
+    def __init__(
+        self, sample: Coded, order: Sequence[int] | None, context: Context, firsts: Sequence[int]
+    ) -> None:
         self.sample = sample
         self.own = ~sample.seen
-        self.order = list(order or np.argsort(self.own.sum(1), kind="stable").tolist())
+        self.order = list(order or sorted(firsts, key=lambda j: self.own[j].sum()))
         self._regressions: dict[int, _Regression] = {}
-        if not self.own.any():
+        if not self.own[self.order].any():
             return
         counts = sample._replace(weights=None).counts()
         middles = (counts.cumsum(1) - counts / 2) / counts.sum(1, keepdims=True)

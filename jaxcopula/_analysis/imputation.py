@@ -10,6 +10,7 @@ from jaxcopula._data.categories import Categories
 from jaxcopula._data.columns import Column, can_hold, find_names, to_numbers
 from jaxcopula._errors import InputError
 from jaxcopula._fit import progress
+from jaxcopula._margins.detect import UNORDERED
 from jaxcopula._runs.run import Run
 
 
@@ -36,7 +37,8 @@ def _of_wide(
     """Copies of `given`, filled wherever `frame` has a gap that is `wanted`."""
     data = run.dataset.read(frame)
     marginals = run.dataset.marginals
-    names = [_name_in(frame, column) for column in run.columns]
+    variables = run.dataset.variables
+    names = [_name_in(frame, column) for column in variables]
     # A bracket's value is missing too, unless the table has a column that holds it.
     by_column = [frame[n].isna() if n in frame else np.ones(len(frame), bool) for n in names]
     missing = np.column_stack(by_column) & wanted
@@ -46,7 +48,7 @@ def _of_wide(
         return copies
     low, high = marginals.intervals(data)
     # Any fault is found here, while the rows have the user's numbering.
-    marginals.observe((low, high), data.context, complete=missing)
+    marginals.observe((low, high), data.context, complete=missing[:, run.dataset.owners])
     context = data[rows].context
     free = run.draws[rng.choice(len(run.draws), draws, replace=draws > len(run.draws))]
     completed = complete_rows(run, (low[rows], high[rows]), ((x, context) for x in free), rng)
@@ -55,8 +57,8 @@ def _of_wide(
     for copy, values in zip(copies, completed, strict=True):
         shown.advance(1)
         filled = np.full(missing.shape, np.nan)
-        filled[rows] = marginals.capped(values, context)
-        for name, column, gaps, x in zip(names, run.columns, missing.T, filled.T, strict=True):
+        filled[rows] = run.dataset.joined(marginals.capped(values, context))
+        for name, column, gaps, x in zip(names, variables, missing.T, filled.T, strict=True):
             if gaps.any():
                 copy[name] = _filled(copy.get(name), column, gaps, x[gaps])
     return copies
@@ -76,6 +78,8 @@ def _filled(series: pd.Series | None, column: Column, gaps: np.ndarray, x: np.nd
         return x
     dtype = series.dtype
     own = column.categories
+    if own is not None and column.kind == UNORDERED:
+        return _with_unordered(series, [own.levels[int(place)] for place in x], gaps)
     if own is not None and dtype.kind not in "biuf":
         return _with_levels(series, own, gaps, x, column.draws_levels)
     if own is not None and own.codes is None and dtype.kind != "b":
@@ -91,6 +95,17 @@ def _filled(series: pd.Series | None, column: Column, gaps: np.ndarray, x: np.nd
         new = [value for value in np.unique(x) if value not in dtype.categories]
         dtype = pd.CategoricalDtype([*dtype.categories, *new], dtype.ordered) if new else dtype
     return pd.Series(whole, series.index, object).astype(dtype)
+
+
+def _with_unordered(series: pd.Series, drawn: list[Hashable], gaps: np.ndarray) -> pd.Series:
+    """A column that is empty may have any type, and so takes that of its levels."""
+    whole = series.astype(object).to_numpy(copy=True)
+    whole[gaps] = pd.Series(drawn, dtype=object).to_numpy()
+    filled = pd.Series(whole, series.index, object)
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        new = [level for level in dict.fromkeys(drawn) if level not in series.cat.categories]
+        return filled.astype(series.cat.add_categories(new).dtype)
+    return filled.infer_objects() if series.isna().all() else filled.astype(series.dtype)
 
 
 def _with_levels(

@@ -90,8 +90,8 @@ def selective_gaps(run: Run) -> tuple[str, str] | None:
     Its margin is then biased. `Gaps.are_selective` asks less: whether any column's gaps depend on
     any values, however few the gaps are.
     """
-    order = run.periods or list(range(len(run.columns)))
-    for before, j in zip(np.roll(order, 1), order, strict=True):
+    order = run.periods or run.dataset.ordered
+    for before, j in zip(order[-1:] + order[:-1], order, strict=True):
         x = run.values[:, before]
         gone = np.isnan(run.values[:, j])
         groups = [x[chosen & ~np.isnan(x)] for chosen in (gone, ~gone)]

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from jaxcopula._analysis import inequality, statistics
+from jaxcopula._analysis import inequality, levels, statistics
 from jaxcopula._analysis.coding import Codebook, Coded
 from jaxcopula._analysis.device_tallies import Wanted
 from jaxcopula._analysis.dynamics import Dynamics, Plan
@@ -99,7 +99,9 @@ class MeasureSet:
         if tallies.dynamics is not None:
             yield from self._of_long_run(table, tallies.dynamics, by_column)
             yield from self._of_paths(tallies.dynamics)
-        if checking and (self.yardstick.has_zeros or not self._pair_names):
+        if self.calendar.unordered:
+            yield from levels.measures(table, self.calendar)
+        if checking and periods and (self.yardstick.has_zeros or not self._pair_names):
             yield from self._of_rows(table)
 
     def _of_columns(self, book: Codebook, counts: np.ndarray) -> dict[str, np.ndarray]:
@@ -175,8 +177,8 @@ class MeasureSet:
         lags = np.array([*map(self.calendar.lag, self._wanted.pairs)])
         distinct = np.unique(lags)
         names = [f"lag {lag}" for lag in distinct]
-        levels = range(1, self.classes.most + 1)
-        moves = [f"{name}: {a} to {b}" for name in names for a in levels for b in levels]
+        classes = range(1, self.classes.most + 1)
+        moves = [f"{name}: {a} to {b}" for name in names for a in classes for b in classes]
         return [np.flatnonzero(lags == lag) for lag in distinct], names, moves
 
     def _of_windows(self, tallies: Tallies, alphas: list[float]) -> Iterator[Measure]:
@@ -218,10 +220,10 @@ class MeasureSet:
             yield from spells.measures(state, counts, spells.longest(plan.timeline))
 
     def _of_rows(self, table: Coded) -> Iterator[Measure]:
-        columns = len(table.codes)
+        columns = len(self.calendar.order)
         size = math.ceil((columns + 1) / _MOST_BINS)
         firsts = range(0, columns + 1, size)
         bins = [f"{k}" if size == 1 else f"{k} to {k + size - 1}" for k in firsts]
-        zeros = self._tallier.lookups(table.book).zero.take(table.codes).sum(0)
+        zeros = self._tallier.lookups(table.book).zero.take(table.codes)[self.calendar.order].sum(0)
         rows = np.bincount(zeros // size, table.weights, len(bins))
         yield Measure("zeros_in_row", bins, rows / rows.sum())

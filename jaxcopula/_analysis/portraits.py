@@ -61,6 +61,8 @@ class Portraits(NamedTuple):
 
 def distributions(run: Run) -> list[Distribution]:
     """Of each column, or of some that are evenly spaced."""
+    if not run.dataset.ordered:
+        return []
     simulator = simulator_for(run, _DRAWS, 0)
     rows = max(40_000 // max(len(run.columns) // MOST_MARGINS, 1) // _MIXED_DRAWS, 500)
     with run.as_fitted():

@@ -25,10 +25,9 @@ def doubts(
 ) -> list[str]:
     """Warnings about the `results`, which came from simulated tables of `size` rows."""
     columns = simulator.run.columns
-    parametric = [
-        j for j, column in enumerate(columns) if column.spec.is_parametric or column.spec.tail
-    ]
-    empirical = [j for j in range(len(columns)) if j not in parametric]
+    ordered = simulator.run.dataset.ordered
+    parametric = [j for j in ordered if columns[j].spec.is_parametric or columns[j].spec.tail]
+    empirical = [j for j in ordered if j not in parametric]
     ends = results[["lower_95", "upper_95"]].to_numpy()
     is_unseen = np.isnan(ends).any(1)
     is_certain = (ends == 0).all(1) | (ends == 1).all(1)

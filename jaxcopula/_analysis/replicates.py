@@ -34,7 +34,7 @@ class Replicates:
         self.sample = sample
         self.uniforms = uniforms
         self.data = run.dataset.data[rows]
-        self.gaps = Gaps(sample, run.periods, self.data.context)
+        self.gaps = Gaps(sample, run.periods, self.data.context, run.dataset.firsts)
         self.is_truncated = any(column.spec.is_truncated for column in run.columns)
         self._is_plain = run.dataset.is_plain
         self._codes = _in_order(sample)
@@ -56,29 +56,61 @@ class Replicates:
     ) -> tuple[Coded, Float[Leaf, "column row"]]:
         """A replicate with its rows in the sample's order, and the uniforms behind it."""
         u = self.uniforms.replica(free, self.sample.rows, draw, rng)
-        if self._is_plain and isinstance(u, Array) and not self.gaps.are_selective:
+        is_simple = self._is_plain and not (self.gaps.are_selective or self.run.dataset.unordered)
+        if is_simple and isinstance(u, Array):
             orders = np.asarray(jnp.where(self.gaps.own, 2.0, u).argsort(axis=1))
-            return self._arranged(lambda j, _: orders[j], rng), u
+            return self._arranged(lambda j, _: orders[j], {}, rng), u
         drawn = np.array(u)
+        own = free[self.run.template.size :]
         if self._is_plain:
-            return self._arranged(lambda j, gaps: np.where(gaps, 2, drawn[j]).argsort(), rng), drawn
+
+            def by_uniform(j: int, gaps: np.ndarray) -> np.ndarray:
+                return np.where(gaps, 2, drawn[j]).argsort()
+
+            return self._arranged(by_uniform, self._answers(drawn, own), rng), drawn
         if self.is_truncated:
             drawn = self._within_limits(drawn, free, draw, rng)
         below = inside_unit(drawn)
-        own = free[self.run.template.size :]
         values = self.run.dataset.marginals.quantiles(own, below, 1 - below, self.data.context)
         values = self._recorder.record(values, rng)
-        # Ties go by their uniforms. In the rows' order they would go alike in every column.
-        table = self._arranged(lambda j, gaps: np.lexsort([drawn[j], values[:, j], gaps]), rng)
-        return table, drawn
+
+        def by_value(j: int, gaps: np.ndarray) -> np.ndarray:
+            """Ties go by their uniforms. In the rows' order they would go alike in every column."""
+            return np.lexsort([drawn[j], values[:, j], gaps])
+
+        return self._arranged(by_value, self._answers(drawn, own), rng), drawn
+
+    def _answers(self, u: np.ndarray, free: np.ndarray) -> dict[int, np.ndarray]:
+        """The values of the unordered columns' cells. They are drawn and not arranged, since a
+        copula may miss the levels' shares."""
+        marginals = self.run.dataset.marginals
+        found = {}
+        for j, column in enumerate(self.run.columns):
+            if column.whole is not None:
+                below = inside_unit(u[j : j + 1])[:, 0]
+                own = free[marginals.index[j]]
+                found[j] = marginals.columns[j].quantile(own, below, 1 - below, self.data.context)
+        return found
 
     def _arranged(
-        self, rising: Callable[[int, np.ndarray], np.ndarray], rng: np.random.Generator
+        self,
+        rising: Callable[[int, np.ndarray], np.ndarray],
+        answers: dict[int, np.ndarray],
+        rng: np.random.Generator,
     ) -> Coded:
         """`rising` gives a column's rows in the order of their values, with the given gaps last."""
+        book = self.sample.book
         codes = np.empty_like(self._codes)
         for j in self.gaps.order:
-            codes[j, rising(j, self.gaps.draw(j, codes, rng))] = self._codes[j]
+            gaps = self.gaps.draw(j, codes, rng)
+            whole = self.run.columns[j].whole
+            if whole is None:
+                codes[j, rising(j, gaps)] = self._codes[j]
+                continue
+            for cell in range(j, j + whole.width):
+                places = np.searchsorted(book.values[cell], answers[cell])
+                codes[cell] = np.where(gaps, book.missing[cell], book.starts[cell] + places)
+                gaps = gaps | (answers[cell] == 1)
         return self.sample._replace(codes=codes)
 
     def _within_limits(

@@ -27,9 +27,10 @@ class Yardstick:
         self.options = options
         book = sample.book
         counts = sample.counts()
-        self.has_zeros = bool((book.values == 0).any())
-        self.has_positives = bool((book.values > 0).any())
-        self.has_negatives = bool((book.values < 0).any())
+        numbers = book.values[calendar.order]
+        self.has_zeros = bool((numbers == 0).any())
+        self.has_positives = bool((numbers > 0).any())
+        self.has_negatives = bool((numbers < 0).any())
         self.classes = Classes(book, counts, options, calendar)
         self.lines = _lines(book.values, counts, options, calendar)
         self.tails = [book.quantile(counts, share)[:, None] for share in (_TAIL, 1 - _TAIL)]

@@ -21,7 +21,7 @@ from jaxcopula._api.questions import Questions
 from jaxcopula._cells.cells import Cells, Steps
 from jaxcopula._copulas.base import Copula
 from jaxcopula._copulas.mixture import Mixture
-from jaxcopula._data.columns import as_frame, as_table, describe
+from jaxcopula._data.columns import as_frame, describe
 from jaxcopula._errors import FitWarning, InputError
 from jaxcopula._files import as_path, sole_writer
 from jaxcopula._fit.progress import watched
@@ -89,7 +89,8 @@ class Fit(Questions):
     @property
     def margins(self) -> pd.DataFrame:
         """How each column was treated, and why."""
-        return pd.DataFrame(describe(self._run.columns, self._run.rows)).set_index("name")
+        described = describe(self._run.dataset.variables, self._run.rows)
+        return pd.DataFrame(described).set_index("name")
 
     @property
     def log_likelihood(self) -> float:
@@ -280,7 +281,7 @@ class Fit(Questions):
         check_count("seed", seed, least=0)
         with watched("Drawing rows", progress), run.as_fitted():
             drawn = prediction.sample_rows(run, int(n), given, np.random.default_rng(seed))
-        wide = as_table(run.columns, drawn.values.T)
+        wide = run.dataset.as_table(drawn.values)
         covariates = {}
         for name in (name for column in run.columns for name in column.spec.covariates):
             covariates[name] = drawn.context[name]
@@ -541,7 +542,7 @@ class Fit(Questions):
         )
         plain = fit_run(pd.DataFrame(dict(zip(kinds, run.values.T, strict=True))), settings)
         columns = [
-            dataclasses.replace(new, dtype=old.dtype, categories=old.categories)
+            dataclasses.replace(new, dtype=old.dtype, categories=old.categories, whole=old.whole)
             for new, old in zip(plain.columns, run.columns, strict=True)
         ]
         dataset = dataclasses.replace(plain.dataset, columns=columns)
@@ -658,7 +659,7 @@ class Fit(Questions):
         elif run.is_posterior:
             how = f"{sizes['chain']} chains of {sizes['draw']} draws"
         state = "converged" if self.converged else "NOT converged"
-        table = f"{run.rows} rows and {len(run.columns)} columns"
+        table = f"{run.rows} rows and {len(run.dataset.firsts)} columns"
         return f"<Fit of {self.spec} to {table}: {how}, {state}>"
 
     def _completed(self) -> Run:

@@ -102,7 +102,7 @@ def _write(
     """A column that is not modelled keeps its very text. So do the cells of one that is, unless
     they are drawn or are no plain numbers."""
     long = run.dataset.long
-    modelled = {str(column.name) for column in run.columns}
+    modelled = {str(column.name) for column in run.dataset.variables}
     if long is not None:
         modelled.update(map(str, long.values))
     copies = []

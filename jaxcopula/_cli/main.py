@@ -360,7 +360,7 @@ def describe(
     for doubt in doubts.table_doubts(dataset, timeline) + timeline.doubts():
         warnings.warn(doubt, FitWarning, stacklevel=1)
     rows = len(dataset.data)
-    described = columns.describe(dataset.columns, rows)
+    described = columns.describe(dataset.variables, rows)
     if json:
         print(json_module.dumps({"rows": rows, "columns": described}, indent=2))
     else:

@@ -207,7 +207,7 @@ def _for_comparing(frame: pd.DataFrame, settings: Settings, choices: Comparing) 
     if choices.groups in (settings.clusters, settings.strata):
         return settings
     dataset, _ = dataset_of(frame.drop(columns=choices.groups, errors="ignore"), settings)
-    return dataclasses.replace(settings, columns=[column.name for column in dataset.columns])
+    return dataclasses.replace(settings, columns=[column.name for column in dataset.variables])
 
 
 def _method_of(choices: Comparing, settings: Settings) -> str:

@@ -58,6 +58,13 @@ class Term:
         return self.is_built_in and FAMILIES[self.family_name].counts_time(self.option)
 
     @property
+    def has_own_pairs(self) -> bool:
+        """Whether each pair of columns can have a dependence of its own, of either sign."""
+        if self.family_name in ("gaussian", "student_t"):
+            return self.option in (None, "full") or str(self.option).startswith("factor")
+        return self.family_name == "normal_mixture"
+
+    @property
     def needs_times(self) -> bool:
         """Whether it counts time, and has not been given its columns' times."""
         return self.counts_time and "times=" not in (self.option or "")

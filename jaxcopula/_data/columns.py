@@ -12,8 +12,9 @@ from pandas.api.extensions import ExtensionDtype
 
 from jaxcopula._data import tails
 from jaxcopula._data.categories import Categories
+from jaxcopula._data.unordered import Unordered
 from jaxcopula._errors import InputError, suggest
-from jaxcopula._margins.detect import Decision, decide
+from jaxcopula._margins.detect import UNORDERED, Decision, decide
 from jaxcopula._margins.empirical import EmpiricalMargin
 from jaxcopula._margins.formula import Context
 from jaxcopula._margins.marginals import Data
@@ -33,6 +34,26 @@ class Column:
     reason: str
     dtype: str
     categories: Categories | None
+    whole: Unordered | None = None  # the user's column, if this is one of its yes-or-no cells
+
+    @classmethod
+    def of_cell(cls, spec: MarginSpec, whole: Unordered, x: np.ndarray, data: Data) -> Self:
+        """In a group that lacks the level, it never says yes."""
+        if np.isnan(x).all():
+            raise InputError(
+                f"Column {whole.name!r} holds none of its two commonest levels. Merge some levels."
+            )
+        margin = EmpiricalMargin.estimate(x, x, data.weights, np.array([0.0, 1.0]))
+        return cls(spec, margin, spec.family_name, "a level", "float64", None, whole)
+
+    @classmethod
+    def of_levels(cls, spec: MarginSpec, whole: Unordered, places: np.ndarray, data: Data) -> Self:
+        """An unordered column as the user sees it. `spec` is that of any of its cells."""
+        margin = EmpiricalMargin.estimate(places, places, data.weights, np.array(whole.asked))
+        listed = ", ".join(repr(whole.levels[int(place)]) for place in margin.values)
+        spec = dataclasses.replace(spec, column=whole.name)
+        reason = f"levels that have no order: {listed}"
+        return cls(spec, margin, UNORDERED, reason, whole.dtype, Categories(whole.levels))
 
     @classmethod
     def of(
@@ -225,7 +246,10 @@ def to_numbers(
         refuse(seen, "values that are not real numbers", f"Convert them, {leave_out}")
     x = _plain_numbers(series)
     if series.dtype.kind != "f":
-        remedy = f"Recode it as numbers or ordered categories, {leave_out}"
+        remedy = (
+            f"Recode it as numbers or ordered categories, give it the margin {UNORDERED!r}, "
+            + leave_out
+        )
         refuse(seen & np.isnan(x), "text", remedy)
     if not infinite:
         refuse(np.isinf(x), "an infinite value", "Replace it with a top code or a missing value.")

@@ -5,14 +5,17 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import pandas as pd
 
-from jaxcopula._data.categories import Categories
+from jaxcopula._data.categories import Categories, places_among
 from jaxcopula._data.columns import find_names, to_numbers
 from jaxcopula._data.dataset import Dataset
+from jaxcopula._data.unordered import Unordered
 from jaxcopula._errors import InputError
 from jaxcopula._margins.detect import matches_atom
 
 Box = dict[Hashable, tuple[float, float]]
-"""By the fit's own name for a column, its least and greatest number. Both are included."""
+"""By the fit's own name for a column, its least and greatest number. Both are included.
+
+An unordered column's level is there as the answers of its cells, up to the first yes."""
 
 
 def read_box(dataset: Dataset, box: object, covariates: bool) -> Box:
@@ -21,18 +24,39 @@ def read_box(dataset: Dataset, box: object, covariates: bool) -> Box:
         return {}
     if not isinstance(box, Mapping):
         raise InputError(f"A box is a dict such as {{'a': 0, 'b': (1, None)}}, not {box!r}.")
-    known: dict[Hashable, Categories | None] = {c.name: c.categories for c in dataset.columns}
+    known: dict[Hashable, Categories | None] = {c.name: c.categories for c in dataset.variables}
     if covariates:
         for read in dataset.data.context:
             known[read] = Categories(dataset.levels[read]) if read in dataset.levels else None
     held = {column.name: column.margin.values for column in dataset.columns}
+    unordered = {whole.name: whole for whole in dataset.unordered.values()}
     names = list(known)
     found: Box = {}
     for place, side in zip(find_names(box, names, "fit"), box.values(), strict=True):
         name = names[place]
+        if name in unordered:
+            found |= _read_level(unordered[name], side)
+            continue
         low, high = _read_side(name, side, known[name])
         found[name] = _as_held(low, held.get(name)), _as_held(high, held.get(name))
     return found
+
+
+def _read_level(whole: Unordered, side: object) -> Box:
+    known = [whole.levels[place] for place in sorted(whole.asked)]
+    if side is None or pd.api.types.is_list_like(side):
+        raise InputError(
+            f"The levels of column {whole.name!r} have no order, so give one of them, not "
+            f"{side!r}. They are {known}."
+        )
+    series = pd.Series([side], dtype=object)
+    if places_among(known, series)[0] < 0:
+        raise InputError(
+            f"Column {whole.name!r} has no level {side!r} in the table that was fitted. Its levels "
+            f"are {known}."
+        )
+    answers = zip(whole.asked, whole.read(series)[:, 0].tolist(), strict=False)
+    return {whole.label(place): (x, x) for place, x in answers if not np.isnan(x)}
 
 
 def _read_side(name: Hashable, side: object, categories: Categories | None) -> tuple[float, float]:

@@ -3,17 +3,19 @@
 import dataclasses
 import functools
 from collections.abc import Hashable, Mapping, Sequence
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int, Real
 
 from jaxcopula._cells.cells import Cells
 from jaxcopula._data.categories import Categories
-from jaxcopula._data.columns import Column, as_frame, pick_columns, to_numbers
+from jaxcopula._data.columns import Column, as_frame, as_table, pick_columns, to_numbers
 from jaxcopula._data.design import Design
 from jaxcopula._data.long import Long
+from jaxcopula._data.unordered import Unordered
 from jaxcopula._errors import InputError
 from jaxcopula._margins.marginals import PRIOR, Data, Marginals
 from jaxcopula._margins.spec import MarginSpec
@@ -27,7 +29,10 @@ Pairwise = Float[np.ndarray, "column column"]
 
 @dataclasses.dataclass(frozen=True)
 class Dataset:
-    """The rows are sorted, so that their order in the table cannot matter."""
+    """The rows are sorted, so that their order in the table cannot matter.
+
+    `columns` are those of the copula, where an unordered one of the user's `variables` has several.
+    """
 
     columns: list[Column]
     data: Data
@@ -46,6 +51,49 @@ class Dataset:
         return Marginals(
             specs, seen, self.data, self.levels, attrition=self.attrition, prior=self.prior
         )
+
+    @functools.cached_property
+    def owners(self) -> Int[np.ndarray, " column"]:
+        """Each column's place among the `variables`."""
+        wholes = [column.whole for column in self.columns]
+        is_first = [own is None or own != before for before, own in pairwise([None, *wholes])]
+        return np.cumsum(is_first) - 1
+
+    @functools.cached_property
+    def firsts(self) -> list[int]:
+        """Each variable's first column."""
+        return np.unique(self.owners, return_index=True)[1].tolist()
+
+    @property
+    def unordered(self) -> dict[int, Unordered]:
+        """The variables that have no order, by their first column."""
+        return {j: whole for j in self.firsts if (whole := self.columns[j].whole)}
+
+    @property
+    def ordered(self) -> list[int]:
+        """The columns that are variables themselves."""
+        return [j for j, column in enumerate(self.columns) if column.whole is None]
+
+    @functools.cached_property
+    def variables(self) -> list[Column]:
+        found = [self.columns[j] for j in self.firsts]
+        values = self.joined(self.data.values)
+        for j, whole in self.unordered.items():
+            k = self.owners[j]
+            found[k] = Column.of_levels(found[k].spec, whole, values[:, k], self.data)
+        return found
+
+    def joined(self, values: Real[np.ndarray, "row column"]) -> Real[np.ndarray, "row variable"]:
+        """With each unordered variable's cells replaced by the place of its level."""
+        if not self.unordered:
+            return values
+        found = values[:, self.firsts]
+        for j, whole in self.unordered.items():
+            found[:, self.owners[j]] = whole.places(values[:, j : j + whole.width].T)
+        return found
+
+    def as_table(self, values: Real[np.ndarray, "row column"]) -> pd.DataFrame:
+        return as_table(self.variables, self.joined(values).T)
 
     @functools.cached_property
     def rank_correlation(self) -> tuple[Pairwise, Pairwise]:
@@ -123,7 +171,8 @@ class Dataset:
     def read(self, frame: pd.DataFrame) -> Data:
         """The columns of the same names in a table from `as_wide`."""
         specs = [column.spec for column in self.columns]
-        return to_data(frame, specs, [column.categories for column in self.columns], self.levels)
+        codings = [column.whole or column.categories for column in self.columns]
+        return to_data(frame, specs, codings, self.levels)
 
 
 def blanked(frame: pd.DataFrame, missing: Codes, spared: Sequence[object]) -> pd.DataFrame:
@@ -139,7 +188,7 @@ def blanked(frame: pd.DataFrame, missing: Codes, spared: Sequence[object]) -> pd
 def to_data(
     frame: pd.DataFrame,
     specs: Sequence[MarginSpec],
-    categories: Sequence[Categories | None],
+    codings: Sequence[Categories | Unordered | None],
     levels: Levels,
 ) -> Data:
     read = list(dict.fromkeys(name for spec in specs for name in spec.references))
@@ -148,9 +197,12 @@ def to_data(
         for n, series in zip(read, pick_columns(frame, read), strict=True)
     }
     context = {name: np.where(np.isinf(x), np.nan, x) for name, x in context.items()}  # no limit
-    values = []
-    for spec, own in zip(specs, categories, strict=True):
-        if spec.bracket:
+    values: list[np.ndarray] = []
+    for j, (spec, own) in enumerate(zip(specs, codings, strict=True)):
+        if isinstance(own, Unordered):
+            if j == len(values):  # its first cell
+                values.extend(own.read(pick_columns(frame, [own.name])[0]))
+        elif spec.bracket:
             values.append(spec.recorded(context))
         else:
             values.append(to_numbers(pick_columns(frame, [spec.column])[0], own))

@@ -52,7 +52,8 @@ def _size_doubts(dataset: Dataset) -> list[str]:
 
 
 def _pair_doubts(dataset: Dataset) -> list[str]:
-    _, shared = dataset.rank_correlation
+    shared = dataset.rank_correlation[1][np.ix_(dataset.firsts, dataset.firsts)]
+    columns = dataset.variables
     doubts = []
     is_few = (shared > 0) & (shared < _FEW_ROWS) & (shared < len(dataset.data) / 2)
     for wrong, fault in (
@@ -60,7 +61,7 @@ def _pair_doubts(dataset: Dataset) -> list[str]:
         (is_few, f"are seen together in under {_FEW_ROWS} rows, so the table says little"),
     ):
         if len(pairs := np.argwhere(np.triu(wrong, 1))):
-            names = [[repr(dataset.columns[j].name) for j in pair] for pair in pairs[:_MOST_NAMED]]
+            names = [[repr(columns[j].name) for j in pair] for pair in pairs[:_MOST_NAMED]]
             listed = "; ".join(map(" and ".join, names))
             if len(pairs) > len(names):
                 listed += f"; and {len(pairs) - len(names)} more pairs"
@@ -133,6 +134,8 @@ def _copy_doubts(dataset: Dataset) -> list[str]:
         # On a few rows, two of many columns fall in one order by chance.
         if shared[a, b] < 20 and math.factorial(int(shared[a, b])) < 20 * len(columns) ** 2:
             continue
+        if columns[a].whole or columns[b].whole:  # one level may well settle another column's
+            continue
         pair = pd.DataFrame(dataset.data.values[:, [a, b]], columns=[a, b]).dropna().rank()
         if abs(pair[a].corr(pair[b])) > 1 - 1e-14:
             text = (
@@ -172,6 +175,8 @@ def _period_doubts(dataset: Dataset, timeline: Timeline) -> list[str]:
 def sign_doubts(dataset: Dataset, spec: CopulaSpec) -> list[str]:
     """Whether the table has negative dependence that the model cannot describe."""
     columns = dataset.columns
+    if dataset.unordered:
+        return _level_doubts(dataset, spec)
     corr, shared = dataset.rank_correlation
     evidence = np.where(corr < -0.1, corr * np.sqrt(shared), 0.0)
     a, b = divmod(int(evidence.argmin()), len(corr))
@@ -182,4 +187,16 @@ def sign_doubts(dataset: Dataset, spec: CopulaSpec) -> list[str]:
         f"The copula {str(spec)!r} cannot describe negative dependence, but columns "
         f"{columns[a].name!r} and {columns[b].name!r} have a rank correlation of "
         f"{corr[a, b]:.2f}. Add a gaussian component, or reverse a column."
+    ]
+
+
+def _level_doubts(dataset: Dataset, spec: CopulaSpec) -> list[str]:
+    """Each level needs a dependence of its own, which only a free matrix gives."""
+    if any(term.has_own_pairs for term in spec.terms):
+        return []
+    listed = ", ".join(repr(whole.name) for whole in dataset.unordered.values())
+    return [
+        f"The copula {str(spec)!r} ties all columns together in one way, so it cannot "
+        f"tell the levels of {listed} apart, and may miss their shares. Add a "
+        "gaussian component."
     ]

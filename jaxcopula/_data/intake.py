@@ -9,12 +9,13 @@ import pandas as pd
 from jaxtyping import Float, Integer
 
 from jaxcopula import _limits
-from jaxcopula._data import categories, covariates, design
+from jaxcopula._data import categories, covariates, design, unordered
 from jaxcopula._data.categories import Categories
 from jaxcopula._data.choice import choose_specs
 from jaxcopula._data.columns import Column, as_frame, by_column, dtype_of, pick_columns, to_numbers
 from jaxcopula._data.dataset import Codes, Dataset, Levels, blanked, to_data
 from jaxcopula._data.long import Long
+from jaxcopula._data.unordered import Unordered
 from jaxcopula._errors import InputError
 from jaxcopula._margins.marginals import Data, Marginals
 from jaxcopula._margins.spec import MarginSpec
@@ -25,7 +26,7 @@ class _Type(NamedTuple):
     """How a column holds its values."""
 
     dtype: str
-    categories: Categories | None
+    categories: Categories | Unordered | None
 
 
 def read_dataset(
@@ -70,14 +71,14 @@ def read_dataset(
         doubts += layout.doubts
     levels = covariates.levels_of(frame, specs)
     doubts += covariates.doubts(frame, specs, levels)
-    types, assumed = _read_types(frame, specs, levels)
+    weights = _weights(frame, survey_weights, "survey_weights")
+    repeats = _weights(frame, frequency_weights, "frequency_weights", whole=True)
+    repeats = np.where(weights > 0, repeats, 0)
+    specs, types, assumed = _read_types(frame, specs, levels, repeats)
     data = to_data(frame, specs, [own.categories for own in types], levels)
     specs = [spec.for_values(x, data.context) for spec, x in zip(specs, data.values.T, strict=True)]
     doubts += assumed + _bracket_doubts(specs)
 
-    weights = _weights(frame, survey_weights, "survey_weights")
-    repeats = _weights(frame, frequency_weights, "frequency_weights", whole=True)
-    repeats = np.where(weights > 0, repeats, 0)
     _check_repeats(repeats, data)
     _check_margins(specs, types, data, levels, is_used=repeats > 0)
     labels = by_row(frame, clusters, "clusters"), by_row(frame, strata, "strata")
@@ -100,21 +101,33 @@ def _widened(
 
 
 def _read_types(
-    frame: pd.DataFrame, specs: list[MarginSpec], levels: Levels
-) -> tuple[list[_Type], list[str]]:
-    """The type of each modelled column, and what had to be assumed of its categories."""
+    frame: pd.DataFrame, specs: list[MarginSpec], levels: Levels, repeats: np.ndarray
+) -> tuple[list[MarginSpec], list[_Type], list[str]]:
+    """The spec and type of each column of the copula, and what had to be assumed of categories."""
     present = [spec.column for spec in specs if not spec.bracket]
     chosen = dict(zip(present, pick_columns(frame, present), strict=True))
-    types, doubts = [], []
+    found, types, doubts = [], [], []
     for spec in specs:
+        for formula in spec.formulas:
+            formula.check_nesting(levels)
         series = chosen.get(spec.column)
+        if series is not None and (whole := Unordered.of(series, spec, repeats)):
+            found += whole.specs(spec)
+            types += [_Type(whole.dtype, whole)] * whole.width
+            continue
         own = None if series is None else Categories.of(series, spec)
+        found.append(spec)
         types.append(_Type(dtype_of(series, own), own))
         if own is not None:
             doubts += categories.doubts(series, spec, own)
-        for formula in spec.formulas:
-            formula.check_nesting(levels)
-    return types, doubts
+        elif series is not None:
+            doubts += unordered.numbered_doubts(series, spec)
+    if len(found) > _limits.COLUMNS:
+        raise InputError(
+            f"A model has at most {_limits.COLUMNS} columns, and this one would have {len(found)} "
+            "with one for each level of its categories. Choose some with `columns`."
+        )
+    return found, types, doubts
 
 
 def _bracket_doubts(specs: list[MarginSpec]) -> list[str]:
@@ -166,8 +179,12 @@ def _sorted_rows(
 
 
 def _columns(specs: list[MarginSpec], types: list[_Type], data: Data) -> list[Column]:
-    each = zip(specs, types, data.values.T, strict=True)
-    return [Column.of(spec, own.dtype, own.categories, x, data) for spec, own, x in each]
+    return [
+        Column.of_cell(spec, own, x, data)
+        if isinstance(own, Unordered)
+        else Column.of(spec, dtype, own, x, data)
+        for spec, (dtype, own), x in zip(specs, types, data.values.T, strict=True)
+    ]
 
 
 def _is_name(frame: pd.DataFrame, given: object) -> bool:

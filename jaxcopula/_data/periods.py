@@ -46,6 +46,13 @@ class Timeline:
         is_flag = periods is None or isinstance(periods, bool | np.bool_)
         if (is_flag and periods is not None and not periods) or len(names) < 2:
             return cls()
+        if dataset.unordered and periods is None:
+            return cls()
+        for whole in dataset.unordered.values():
+            raise InputError(
+                f"The levels of column {whole.name!r} have no order, so it cannot be a period of a "
+                "panel. Make it ordered categories, or leave out `periods`."
+            )
         if long is not None:
             if len(long.values) > 1:
                 return cls(doubt="Lags count columns, through one outcome and on into the next.")

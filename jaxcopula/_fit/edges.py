@@ -29,6 +29,8 @@ def unseen_pairs(problem: Problem) -> list[str]:
 def doubts(problem: Problem, summary: pd.DataFrame) -> list[str]:
     """A warning for each cause."""
     blank = summary["mean"][summary["sd"].isna()]
+    within = _pairs_of_levels(problem)
+    blank = blank.drop([name for name in blank.index if name.endswith(within)])
     unseen = set(unseen_pairs(problem))
     causes = {
         name: "its columns are never seen in one row."
@@ -43,6 +45,16 @@ def doubts(problem: Problem, summary: pd.DataFrame) -> list[str]:
         lacking = "sound interval" if problem.settings.method == "bootstrap" else "standard error"
         found.append(f"There is no {lacking} for {listed}: {cause}")
     return found
+
+
+def _pairs_of_levels(problem: Problem) -> tuple[str, ...]:
+    """How the names end of the correlations between one column's levels. These only fit the levels'
+    shares, so it is no fault if the data leave them free."""
+    return tuple(
+        f"[{whole.label(a)}, {whole.label(b)}]"
+        for whole in problem.dataset.unordered.values()
+        for a, b in itertools.combinations(whole.asked[:-1], 2)
+    )
 
 
 def _cause(problem: Problem, means: pd.Series, name: str, value: float) -> str:

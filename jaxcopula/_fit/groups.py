@@ -12,6 +12,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcopula._data import grouping
+from jaxcopula._data.columns import by_column
+from jaxcopula._data.dataset import Dataset
 from jaxcopula._data.intake import by_row
 from jaxcopula._data.periods import chosen_columns
 from jaxcopula._errors import FitWarning, InputError
@@ -20,6 +22,7 @@ from jaxcopula._fit.fitting import fit_run
 from jaxcopula._fit.prepare import applied, prepare
 from jaxcopula._fit.problem import Problem
 from jaxcopula._fit.settings import Settings
+from jaxcopula._margins.spec import MarginSpec
 from jaxcopula._runs import groups as stored
 from jaxcopula._runs.groups import Groups, name_of
 from jaxcopula._runs.origin import Origin
@@ -112,13 +115,29 @@ def _part(table: pd.DataFrame, rows: np.ndarray, whole: Problem, settings: Setti
     """Every group models the columns that were chosen for the whole table."""
     changes: dict[str, Any] = {}
     if whole.dataset.long is None:
-        changes["columns"] = [column.name for column in whole.dataset.columns]
+        changes["columns"] = [column.name for column in whole.dataset.variables]
+    if whole.dataset.unordered:
+        given = by_column("auto" if settings.margins is None else settings.margins)
+        changes["margins"] = given | _settled_levels(whole.dataset)
     for key in _BY_ROW:
-        given = vars(settings)[key]
-        if pd.api.types.is_list_like(given) and not isinstance(given, tuple):
-            series = by_row(table, given, key)
+        own = vars(settings)[key]
+        if pd.api.types.is_list_like(own) and not isinstance(own, tuple):
+            series = by_row(table, own, key)
             changes[key] = None if series is None else series.to_numpy()[rows]
     return _Part(table.iloc[rows], dataclasses.replace(settings, **changes))
+
+
+def _settled_levels(dataset: Dataset) -> dict[Hashable, MarginSpec]:
+    """Margins with which every group asks about the levels in the whole table's order."""
+    return {
+        own.name: dataclasses.replace(
+            dataset.columns[j].spec,
+            column=own.name,
+            family="probit" if dataset.columns[j].spec.is_parametric else "auto",
+            asked=tuple(own.levels[place] for place in own.asked),
+        )
+        for j, own in dataset.unordered.items()
+    }
 
 
 def _unfit(part: _Part, whole: Problem) -> str | None:

@@ -19,7 +19,8 @@ INNER_ATOM = (10, 0.05)
 
 _DISCRETE = ("discrete", "binary", "ordinal", "count")
 _TOLD = "set by the user"
-TREATMENTS = ("auto", "continuous", *_DISCRETE)
+UNORDERED = "unordered"
+TREATMENTS = ("auto", "continuous", *_DISCRETE, UNORDERED)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -48,6 +48,7 @@ class MarginSpec:
     tail: str | None = None
     threshold: float | None = None  # above which that tail begins
     lacks_family: bool = False  # `family` names a user's own, which was not given on loading
+    asked: tuple[Hashable, ...] = ()  # an unordered column's levels, if their order is settled
 
     @classmethod
     def parse(cls, column: Hashable, given: object, period: str) -> Self:

@@ -27,7 +27,7 @@ def keep_codes(frame: pd.DataFrame, codes: dict[str, dict[Hashable, float]]) -> 
 
 def codes_of(column: pd.Series) -> dict[Hashable, float] | None:
     """The number for which each of a column's categories stands, if each stands for one."""
-    levels = _categories(column)
+    levels = categories_of(column)
     if not levels:
         return None
     labelled = column.attrs.get(_KEY, {})
@@ -49,10 +49,10 @@ def levels_of(column: pd.Series) -> list[Hashable] | None:
         is_ordered = column.dtype.pyarrow_dtype.ordered
     else:
         is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
-    return _categories(column) if is_ordered else None
+    return categories_of(column) if is_ordered else None
 
 
-def _categories(column: pd.Series) -> list[Hashable] | None:
+def categories_of(column: pd.Series) -> list[Hashable] | None:
     if _is_arrow_dictionary(column):
         return column.array.__arrow_array__().combine_chunks().dictionary.to_pylist()
     is_category = isinstance(column.dtype, pd.CategoricalDtype)

@@ -36,11 +36,15 @@ def of_the_data(
     name: str, runs: Mapping[str, Run], yardstick: Yardstick, draws: int = 400, seed: int = 0
 ) -> Figure:
     """`runs` are named as `pictures` takes them."""
+    needed = {"distributions": 1, "pairs": 2}.get(name, 0)
+    if (count := len(yardstick.calendar.order)) < needed:
+        raise InputError(
+            f"The plot {name!r} needs {('one column', 'two columns')[needed - 1]} with an order, "
+            f"and this fit has {count}."
+        )
     if name == "distributions":
         return pictures.distributions({x: portraits.distributions(runs[x]) for x in runs})
     if name == "pairs":
-        if len(yardstick.calendar.names) < 2:
-            raise InputError("The plot 'pairs' needs two columns, and this fit has one.")
         return pictures.pairs({x: portraits.pairs(run) for x, run in runs.items()})
     yardstick.calendar.check_is_panel(f"plot({name!r})")
     if name == "mobility":

@@ -91,7 +91,8 @@ def leading(tables: Sequence[pd.DataFrame], is_panel: bool) -> list[tuple[str, s
         if "spearman" in wheres:
             strongest = sample["spearman"].abs().nlargest(_MOST_HEADLINES).index
             return [("spearman", where) for where in strongest]
-        return [(name, wheres[name][0]) for name in ("mean", "median", "gini") if name in wheres]
+        names = "mean", "median", "gini", "cramers_v", "level_share"
+        return [(name, wheres[name][0]) for name in names if name in wheres]
     found = []
     for name in "zero_share", "gini":
         found += [(name, wheres[name][end]) for end in (0, -1) if name in wheres]

@@ -57,7 +57,7 @@ def write(
     if is_panel:
         report.table("transitions", None, layouts.transition_matrices(measured))
         list_classes(report, yardstick)
-    if len(run.columns) > 1:
+    if len(run.dataset.ordered) > 1:
         dependence = tails.of_closest_pairs(run)
         report.figure("tail_dependence", tails.figure(dependence))
         report.table("tail_dependence", tails.printed(dependence), dependence)
@@ -85,8 +85,9 @@ def write(
 
 def draw_data(report: Report, groups: dict[str, portraits.Portraits]) -> None:
     first = next(iter(groups.values()))
-    drawn = pictures.distributions({name: own.distributions for name, own in groups.items()})
-    report.figure("distributions", drawn)
+    if first.distributions:
+        drawn = pictures.distributions({name: own.distributions for name, own in groups.items()})
+        report.figure("distributions", drawn)
     if first.pairs:
         report.figure("pairs", pictures.pairs({name: own.pairs for name, own in groups.items()}))
     if first.mobility is not None:
@@ -180,7 +181,7 @@ def _list_without_atoms(
 
 
 def _margins(run: Run) -> pd.DataFrame:
-    described = describe(run.columns, run.rows)
+    described = describe(run.dataset.variables, run.rows)
     frame = pd.DataFrame(described).set_index("name").rename_axis("column").drop(columns="reason")
     frame["atoms"] = [_atoms_text(column) for column in described]
     settings = (column["settings"].items() for column in described)

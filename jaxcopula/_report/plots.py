@@ -16,10 +16,9 @@ _MOST_TRACES = 6
 
 def margins(run: Run) -> Figure:
     """Each column's distribution function, as a bar on which the atoms are marked."""
-    figure, (axes,) = canvas.grid(
-        1, 1, min(0.22 * len(run.columns) + 0.2, 6.0), left=1.4, bottom=0.55
-    )
-    for place, column in enumerate(run.columns):
+    columns = run.dataset.variables
+    figure, (axes,) = canvas.grid(1, 1, min(0.22 * len(columns) + 0.2, 6.0), left=1.4, bottom=0.55)
+    for place, column in enumerate(columns):
         margin = column.margin
         shares = margin.counts / margin.counts.sum()
         starts = (shares.cumsum() - shares)[margin.is_atom]
@@ -27,14 +26,14 @@ def margins(run: Run) -> Figure:
         spans = [(0, 1), *zip(starts, widths, strict=True)]
         colours = ["#d5dde8", *(MODEL for _ in starts)]
         axes.broken_barh(spans, (place - 0.4, 0.8), facecolors=colours, edgecolor="white")
-        wide = (widths > 0.06) & (len(run.columns) <= 26)
+        wide = (widths > 0.06) & (len(columns) <= 26)
         for start, width, value in np.c_[starts, widths, margin.values[margin.is_atom]][wide]:
             own = column.categories
             label = own.levels[own.nearest(value)] if own else f"{value:.6g}"
             text = axes.text(start + width / 2, place, canvas.short(label, 10), parse_math=False)
             text.set(color="white", ha="center", va="center", fontsize=8)
-    canvas.ticks(axes.yaxis, [column.name for column in run.columns], most=26)
-    axes.set(xlim=(0, 1), ylim=(len(run.columns) - 0.5, -0.5), xticks=[0, 0.25, 0.5, 0.75, 1])
+    canvas.ticks(axes.yaxis, [column.name for column in columns], most=26)
+    axes.set(xlim=(0, 1), ylim=(len(columns) - 0.5, -0.5), xticks=[0, 0.25, 0.5, 0.75, 1])
     axes.set_xlabel("share of the column, from lowest to highest", size=9)
     canvas.name(axes, "Atoms (dark), by value")
     return figure
@@ -94,7 +93,7 @@ def measures(frame: pd.DataFrame, without_atoms: pd.DataFrame | None = None) -> 
     """The model's intervals as a band, and the sample's as bars."""
     present = set(frame.index.get_level_values("measure"))
     wanted = ["spearman", "shorrocks", "zero_to_positive", "positive_to_zero", "fgt_0", "kendall"]
-    chosen = [name for name in wanted if name in present][:4] or ["mean", "sd"]
+    chosen = [name for name in [*wanted, "level_share"] if name in present][:4] or ["mean", "sd"]
     figure, panels = canvas.grid(len(chosen), 2, 1.4, left=0.85, bottom=0.8, keys=3)
     for axes, name in zip(panels, chosen, strict=True):
         part = frame.loc[name]

@@ -21,7 +21,8 @@ _DRAWS = 80
 
 def of_closest_pairs(run: Run) -> pd.DataFrame:
     """`Fit.tail_dependence` of the pairs whose ranks are most alike."""
-    first, second = np.triu_indices(len(run.columns), 1)
+    ordered = np.array(run.dataset.ordered, int)
+    first, second = ordered[np.array(np.triu_indices(len(ordered), 1))]
     closest = np.argsort(-run.dataset.rank_correlation[0][first, second], kind="stable")
     names = [column.name for column in run.columns]
     pairs = [(names[first[k]], names[second[k]]) for k in closest[:_MOST_PAIRS]]

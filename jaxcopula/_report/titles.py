@@ -10,6 +10,11 @@ TOPICS = {
         "zero_share": "Share of zeros",
         "zeros_in_row": "Zeros in a row",
     },
+    "levels": {
+        "level_share": "Share of a level",
+        "level_mean": "Mean within a level",
+        "cramers_v": "Cram\N{LATIN SMALL LETTER E WITH ACUTE}r's V",
+    },
     "inequality": {
         "gini": "Gini index",
         "p90_p10": "P90 / P10",

@@ -3,6 +3,7 @@
 Each field is spelt out on both sides, so that a class can change while its stored form does not.
 """
 
+import dataclasses
 from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
@@ -12,6 +13,7 @@ from jaxcopula._data.categories import Categories
 from jaxcopula._data.columns import ORDERED, Column
 from jaxcopula._data.dataset import Dataset
 from jaxcopula._data.long import Long
+from jaxcopula._data.unordered import Unordered
 from jaxcopula._margins.empirical import EmpiricalMargin
 from jaxcopula._margins.families import SHARED_NAMES
 from jaxcopula._margins.family import Margin
@@ -40,6 +42,7 @@ def of_run(run: Run) -> schema.RunRecord:
         rows=run.rows,
         periods=run.periods,
         columns=[_of_column(column) for column in run.columns],
+        unordered=[_of_unordered(j, whole) for j, whole in dataset.unordered.items()],
         context=context,
         attrition=dataset.attrition,
         long=_of_long(dataset.long) if dataset.long else None,
@@ -111,6 +114,12 @@ def to_dataset(
         _to_column(entry, margin, families, record.format)
         for entry, margin in zip(record.columns, margins, strict=True)
     ]
+    for stored in record.unordered:
+        whole = Unordered(
+            decode(stored.name), decode_each(stored.levels), stored.asked, stored.dtype
+        )
+        for j in range(stored.first, stored.first + whole.width):
+            columns[j] = dataclasses.replace(columns[j], whole=whole)
     levels = {own.name: decode_each(own.levels) for own in record.context if own.levels is not None}
     missing = {
         name: [code for code in decode_each(codes) if isinstance(code, int | float)]
@@ -118,6 +127,16 @@ def to_dataset(
     }
     long = _to_long(record.long) if record.long else None
     return Dataset(columns, data, levels, attrition=record.attrition, long=long, missing=missing)
+
+
+def _of_unordered(first: int, whole: Unordered) -> schema.UnorderedRecord:
+    return schema.UnorderedRecord(
+        first=first,
+        name=encode(whole.name),
+        levels=list(map(encode, whole.levels)),
+        asked=whole.asked,
+        dtype=whole.dtype,
+    )
 
 
 def _of_column(column: Column) -> schema.ColumnRecord:

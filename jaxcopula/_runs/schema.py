@@ -68,6 +68,16 @@ class MarginRecord(Record):
     threshold: float | None = None
 
 
+class UnorderedRecord(Record):
+    """A column whose levels have no order. Its yes-or-no cells follow each other in `columns`."""
+
+    first: int  # the place of the first of those
+    name: Label
+    levels: list[Label]
+    asked: list[int]  # places among the levels: one for each cell, and then that of the rest
+    dtype: str
+
+
 class ColumnRecord(Record):
     name: Label
     margin: MarginRecord
@@ -117,6 +127,7 @@ class RunRecord(Record, extra="ignore"):
     rows: int
     periods: list[int] | None
     columns: list[ColumnRecord]
+    unordered: list[UnorderedRecord] = []  # not written if empty
     context: list[ContextRecord]
     attrition: bool
     long: LongRecord | None

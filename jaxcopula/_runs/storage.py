@@ -71,7 +71,8 @@ def write(run: Run, folder: Path) -> None:
         files = [file for file in _FILES if file != _KNOWN or run.estimated is not None]
         save(draft / "arrays.npz", **records.arrays_of(run))
         record.sha256 = {file: _checksum(draft / file) for file in files[:-1]}
-        fields = _plain(record.model_dump(exclude=None if record.families else {"families"}))
+        empty = {key for key in ("families", "unordered") if not vars(record)[key]}
+        fields = _plain(record.model_dump(exclude=empty))
         (draft / "run.json").write_text(json.dumps(fields, indent=2) + "\n", encoding="utf-8")
         remove_report(folder)
         for stale in "run.json", _KNOWN:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxcopula._copulas.spec import CopulaSpec
 from jaxcopula._data.dataset import Dataset
 from jaxcopula._data.periods import Timeline
+from jaxcopula._data.unordered import Unordered
 from jaxcopula._errors import InputError, suggest
 from jaxcopula._numerics.steps import from_zero
 from jaxcopula._reading.times import period_label
@@ -26,15 +27,16 @@ _LISTED = 12
 class Calendar:
     names: list[str]  # of the columns
     labels: list[str]  # a long table's periods, by which its columns are known too
-    order: list[int]  # the columns, by time if they are periods
+    order: list[int]  # the columns that hold numbers, by time if they are periods
     times: list[int] | None  # of the columns, in the longest step that divides every gap
+    unordered: Mapping[int, Unordered] = dataclasses.field(default_factory=dict)  # the others
 
     @classmethod
     def of(cls, dataset: Dataset, order: Sequence[int] | None, spec: CopulaSpec | None) -> Self:
         """The times are the spec's or the names', if they agree with the `order`, or else even."""
         names = [str(column.name) for column in dataset.columns]
         if order is None:
-            return cls(names, names, list(range(len(names))), None)
+            return cls(names, names, dataset.ordered, None, dataset.unordered)
         labels = names
         if dataset.long is not None:
             spelt = dict(zip(dataset.long.columns, dataset.long.labels, strict=True))
@@ -103,7 +105,9 @@ class Calendar:
     def windows(self, given: Sequence[Sequence[Hashable]] | None) -> dict[str, tuple[int, ...]]:
         """Each window's columns, by its name. By default there is one, of all the periods."""
         found = {}
-        for window in [(self.periods[0], self.periods[-1])] if given is None else given:
+        if given is None:
+            given = [(self.periods[0], self.periods[-1])] if self.order else []
+        for window in given:
             first, last = (self.order.index(self._column(end, "A window")) for end in window)
             name = f"{self.periods[first]} to {self.periods[last]}"
             if first > last:

@@ -8,9 +8,21 @@ from jaxcopula._errors import InputError
 from jaxcopula._runs.run import Run
 
 
+def read_variable(run: Run, name: object) -> int:
+    """Its place among the fit's, or that of its first cell."""
+    known = [column.name for column in run.dataset.variables]
+    return run.dataset.firsts[next(find_names([name], known, "fit"))]
+
+
 def read_column(run: Run, name: object) -> int:
-    """Its place among the fit's."""
-    return next(find_names([name], [column.name for column in run.columns], "fit"))
+    """The place of one whose values have an order."""
+    j = read_variable(run, name)
+    if run.columns[j].whole is not None:
+        raise InputError(
+            f"The levels of column {name!r} have no order, so it has no quantile, tail or sum. "
+            "Use `probability` or `predict` for the chance of a level."
+        )
+    return j
 
 
 def read_levels(

@@ -1,6 +1,8 @@
 """The probability of one box, or of any of its sides, given another box or a point."""
 
+import collections
 import itertools
+from collections.abc import Hashable
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -99,7 +101,10 @@ class _Question(NamedTuple):
         is_point = np.array([_is_point(*each) for each in zip(columns, condition, strict=True)])
         parts = event[None]
         if self.is_any:
-            parts = _by_first_side(event, [column.name in self.event for column in columns])
+            owners = self.run.dataset.owners[self.columns]
+            is_named = np.array([column.name in self.event for column in columns])
+            sides = [np.flatnonzero(is_named & (owners == k)) for k in np.unique(owners[is_named])]
+            parts = _by_first_side(event, sides)
         lows = np.maximum(parts[:, :, 0], condition[:, 0])
         highs = np.minimum(parts[:, :, 1], condition[:, 1])
         return np.concatenate([np.stack([lows, highs], axis=2), condition[None]]), is_point
@@ -133,15 +138,24 @@ def _is_point(column: Column, own: Range) -> bool:
     return not (low[0] in margin.values[margin.is_atom] or margin.is_atom.all())
 
 
-def _by_first_side(event: np.ndarray, is_side: list[bool]) -> np.ndarray:
-    """Boxes in which a side holds and none before it does. Nothing then has to be subtracted."""
+def _by_first_side(event: np.ndarray, sides: list[np.ndarray]) -> np.ndarray:
+    """Boxes in which a side holds and none before it does. Nothing then has to be subtracted.
+
+    A side is one column, or the cells of a level, all of which must hold.
+    """
     whole = np.broadcast_to(np.array(_OPEN)[:, None], event[0].shape)
-    sides = np.flatnonzero(is_side)
-    outside = {j: _outside(event[j]) for j in sides}
+    failures = [
+        [
+            {k: event[k] for k in side[:turn]} | {j: outside}
+            for turn, j in enumerate(side)
+            for outside in _outside(event[j])
+        ]
+        for side in sides
+    ]
     found = []
-    for turn, j in enumerate(sides):
-        for earlier in itertools.product(*(outside[k] for k in sides[:turn])):
-            chosen = dict(zip(sides, [*earlier, event[j]], strict=False))
+    for turn, side in enumerate(sides):
+        for earlier in itertools.product(*failures[:turn]):
+            chosen = collections.ChainMap({j: event[j] for j in side}, *earlier)
             found.append([chosen.get(k, whole) for k in range(len(event))])
             if len(found) > _MOST_BOXES:
                 raise InputError(
@@ -212,12 +226,20 @@ def _over_many(ensemble: Ensemble, question: _Question, contexts: Contexts) -> C
 
 def _in_sample(run: Run, event: Box, condition: Box, how: str) -> list[float]:
     """Rows that lack a named cell do not count."""
-    values = {column.name: x for column, x in zip(run.columns, run.values.T, strict=True)}
-    values.update(run.dataset.data.context.items())
+    dataset = run.dataset
+    values: dict[Hashable, np.ndarray] = dict(dataset.data.context.items())
+    owners: dict[Hashable, Hashable] = {}
+    for column, owner, x in zip(run.columns, dataset.owners, run.values.T, strict=True):
+        owners[column.name] = dataset.variables[owner].name
+        is_after_yes = np.isnan(x) & ~np.isnan(run.values[:, dataset.firsts[owner]])
+        values[column.name] = np.where(is_after_yes, 0.0, x)
 
     def sides(box: Box) -> np.ndarray:
-        found = [(values[x] >= low) & (values[x] <= high) for x, (low, high) in box.items()]
-        return np.reshape(found, (len(box), run.rows)).astype(bool)
+        found: dict[Hashable, np.ndarray] = {}
+        for name, (low, high) in box.items():
+            side = owners.get(name, name)
+            found[side] = found.get(side, True) & (values[name] >= low) & (values[name] <= high)
+        return np.reshape([*found.values()], (len(found), run.rows)).astype(bool)
 
     tries = sides(dict.fromkeys(event, _OPEN) | condition).all(0)
     holds = sides(event).any(0) if how == "any" else sides(event).all(0)

@@ -64,7 +64,7 @@ def risk(
 def _read_weights(run: Run, given: object) -> dict[int, float]:
     """By the columns' places, without those that are 0."""
     if given is None:
-        given = [column.name for column in run.columns]
+        given = [column.name for column in run.dataset.variables]
     if isinstance(given, str):
         given = [given]
     if isinstance(given, list | tuple | pd.Index):

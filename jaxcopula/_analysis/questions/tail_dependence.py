@@ -53,10 +53,10 @@ def tail_dependence(ensemble: Ensemble, levels: object, pairs: object) -> pd.Dat
 
 
 def _read_pairs(run: Run, pairs: object) -> list[tuple[int, int]]:
-    if len(run.columns) < 2:
-        raise InputError("Tail dependence needs two columns, and this fit has one.")
+    if len(run.dataset.ordered) < 2:
+        raise InputError("Tail dependence needs two columns that have an order. Fit more columns.")
     if pairs is None:
-        return list(itertools.combinations(range(len(run.columns)), 2))
+        return list(itertools.combinations(run.dataset.ordered, 2))
     listed = list(pairs) if isinstance(pairs, Iterable) else []
     found = []
     for pair in listed or [pairs]:
