@@ -10,6 +10,7 @@ from jaxcopula import _loaded
 
 if TYPE_CHECKING:
     from jaxcopula._analysis.comparison import compare
+    from jaxcopula._analysis.pooling import pool
     from jaxcopula._api.algorithm import gibbs
     from jaxcopula._api.fitting import fit, fit_groups
     from jaxcopula._api.groups import GroupFits
@@ -68,6 +69,7 @@ _HOMES = {
     "Margin": "_margins.family",
     "log_beta_tails": "_numerics.incomplete",
     "log_gamma_tails": "_numerics.incomplete",
+    "pool": "_analysis.pooling",
     "read_table": "_reading.reader",
     "to_free": "_copulas.functions",
 }
@@ -102,12 +104,15 @@ __all__ = [
     "log_beta_tails",
     "log_gamma_tails",
     "log_likelihood",
+    "pool",
     "read_table",
     "to_free",
 ]
 
 
 def __getattr__(name: str) -> Any:
+    if name == "sklearn":
+        return importlib.import_module("jaxcopula.sklearn")
     if name not in _HOMES:
         raise AttributeError(f"module 'jaxcopula' has no attribute {name!r}")
     with _loaded.importing():

@@ -8,5 +8,6 @@ STEPS = 2**31 - 1  # of a chain
 COLUMNS = 1000  # that are modelled
 LEVELS = 30  # of text that is taken as a category unasked
 COMPONENTS = 12
+SHARING_COMPONENTS = 32  # of a mixture of normals that has one correlation matrix
 NESTING = 8  # of mixtures and survival copulas within each other
 CONFIG_BYTES = 2**20

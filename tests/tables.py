@@ -76,3 +76,21 @@ def objective(frame, spec, chunks=1):
     return Objective(
         Posterior.build(template, table, Prior.resolve(None, parsed.names, template)), table
     )
+
+
+def households(rows, seed=0):
+    """Numbers, a count and two unordered columns. Widows are old, and the west is paid most."""
+    rng = np.random.default_rng(seed)
+    age = rng.uniform(20, 80, rows).round()
+    leaning = np.outer(age - 50, [-0.12, 0, 0.12, 0.02]) + np.array([-1, 1, -2, -0.7])
+    state = (leaning + rng.gumbel(size=(rows, 4))).argmax(1)
+    region = rng.choice(3, rows, p=[0.5, 0.2, 0.3])
+    pay = np.exp(0.02 * age + np.array([0, -0.3, 0.5])[region] + 0.3 * rng.normal(size=rows))
+    columns = {
+        "age": age,
+        "state": np.array(["single", "married", "widowed", "divorced"])[state],
+        "pay": np.where(rng.random(rows) < 0.1, 0, pay.round(3)),
+        "region": np.array(["east", "north", "west"])[region],
+        "children": rng.poisson(np.where(state == 0, 0.2, 1.5)),
+    }
+    return pd.DataFrame(columns)

@@ -56,21 +56,20 @@ class Replicates:
     ) -> tuple[Coded, Float[Leaf, "column row"]]:
         """A replicate with its rows in the sample's order, and the uniforms behind it."""
         u = self.uniforms.replica(free, self.sample.rows, draw, rng)
-        is_simple = self._is_plain and not (self.gaps.are_selective or self.run.dataset.unordered)
-        if is_simple and isinstance(u, Array):
+        if self._is_plain and isinstance(u, Array) and not self.gaps.are_selective:
             orders = np.asarray(jnp.where(self.gaps.own, 2.0, u).argsort(axis=1))
-            return self._arranged(lambda j, _: orders[j], {}, rng), u
+            return self._arranged(lambda j, _: orders[j], u, rng), u
         drawn = np.array(u)
-        own = free[self.run.template.size :]
         if self._is_plain:
 
             def by_uniform(j: int, gaps: np.ndarray) -> np.ndarray:
                 return np.where(gaps, 2, drawn[j]).argsort()
 
-            return self._arranged(by_uniform, self._answers(drawn, own), rng), drawn
+            return self._arranged(by_uniform, drawn, rng), drawn
         if self.is_truncated:
             drawn = self._within_limits(drawn, free, draw, rng)
         below = inside_unit(drawn)
+        own = free[self.run.template.size :]
         values = self.run.dataset.marginals.quantiles(own, below, 1 - below, self.data.context)
         values = self._recorder.record(values, rng)
 
@@ -78,27 +77,18 @@ class Replicates:
             """Ties go by their uniforms. In the rows' order they would go alike in every column."""
             return np.lexsort([drawn[j], values[:, j], gaps])
 
-        return self._arranged(by_value, self._answers(drawn, own), rng), drawn
-
-    def _answers(self, u: np.ndarray, free: np.ndarray) -> dict[int, np.ndarray]:
-        """The values of the unordered columns' cells. They are drawn and not arranged, since a
-        copula may miss the levels' shares."""
-        marginals = self.run.dataset.marginals
-        found = {}
-        for j, column in enumerate(self.run.columns):
-            if column.whole is not None:
-                below = inside_unit(u[j : j + 1])[:, 0]
-                own = free[marginals.index[j]]
-                found[j] = marginals.columns[j].quantile(own, below, 1 - below, self.data.context)
-        return found
+        return self._arranged(by_value, drawn, rng), drawn
 
     def _arranged(
         self,
         rising: Callable[[int, np.ndarray], np.ndarray],
-        answers: dict[int, np.ndarray],
+        u: Float[Leaf, "column row"],
         rng: np.random.Generator,
     ) -> Coded:
-        """`rising` gives a column's rows in the order of their values, with the given gaps last."""
+        """`rising` gives a column's rows in the order of their values, with the given gaps last.
+
+        Unordered levels are drawn from `u` and not arranged, since a copula may miss their shares.
+        """
         book = self.sample.book
         codes = np.empty_like(self._codes)
         for j in self.gaps.order:
@@ -108,9 +98,10 @@ class Replicates:
                 codes[j, rising(j, gaps)] = self._codes[j]
                 continue
             for cell in range(j, j + whole.width):
-                places = np.searchsorted(book.values[cell], answers[cell])
+                answers = self.run.columns[cell].margin.quantile(np.asarray(u[cell], float))
+                places = np.searchsorted(book.values[cell], answers)
                 codes[cell] = np.where(gaps, book.missing[cell], book.starts[cell] + places)
-                gaps = gaps | (answers[cell] == 1)
+                gaps = gaps | (answers == 1)
         return self.sample._replace(codes=codes)
 
     def _within_limits(

@@ -93,8 +93,9 @@ class Simulator:
 
     @functools.cached_property
     def shifted(self) -> np.ndarray:
-        """The draws, each moved to suit its own weights. A bootstrap's have climbed there."""
-        if self.run.is_bootstrap:
+        """The draws, each moved to suit its own weights. A bootstrap's have climbed there, and the
+        imputer's have no common mode from which to step."""
+        if self.run.is_bootstrap or self.run.latent is not None:
             return self.free
         influence = self._influence
         steps = np.array([influence.step(self._factors(draw)) for draw in range(self.draws)])

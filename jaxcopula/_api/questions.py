@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from jaxcopula._analysis import measures
 from jaxcopula._analysis.questions import one_margin, predict, probability, risk, tail_dependence
 from jaxcopula._analysis.questions.ensemble import Ensemble, in_double
+from jaxcopula._analysis.questions.partial_correlations import partial_correlations
 from jaxcopula._errors import FitWarning
 from jaxcopula._fit.progress import watched
 from jaxcopula._runs.run import Run
@@ -39,8 +40,8 @@ class Questions:
         ----------
         box, given
             Each maps columns to a value, or to `(lowest, highest)` with both ends included and
-            `None` for no limit. `given` may hold covariates too; the answer is averaged over the
-            sample's values of the others.
+            `None` for no limit. An unordered column takes one level. `given` may hold covariates
+            too; the answer is averaged over the sample's values of the others.
         how
             "all" for the chance that every side of `box` holds, or "any" that at least one does.
         draws, seed
@@ -181,7 +182,8 @@ class Questions:
         -------
         DataFrame
             On the table's index: the `mean`, each quantile as `q0.5` and so on, and each atom's
-            chance as `p0`, or for a level as `p_low`.
+            chance as `p0`, or for a level as `p_low`. An unordered column has the likeliest level,
+            `mode`, in place of the mean and the quantiles.
 
         Examples
         --------
@@ -279,6 +281,36 @@ class Questions:
             return found, measures.hidden_rows(self._run)
 
         return self._answered("Finding the tail dependence", progress, answer)
+
+    def partial_correlations(
+        self, *, draws: int = 400, seed: int = 0, progress: bool | None = None
+    ) -> pd.DataFrame:
+        """The correlation of each pair of columns given all the others, in a Gaussian or t copula.
+
+        It is on the copula's latent scale. In a Gaussian one, 0 means that the pair is independent
+        given the others' latent values.
+
+        Parameters
+        ----------
+        draws, seed, progress
+            As in `probability`.
+
+        Returns
+        -------
+        DataFrame
+            By component and pair: the `mean` and its 95% interval, which allows for the margins.
+
+        Examples
+        --------
+        >>> gaussian = jc.fit(frame, copula="gaussian", method="ml")
+        >>> gaussian.partial_correlations().index.tolist()
+        [('gaussian', 'y2020', 'y2021')]
+        """
+        return self._answered(
+            "Finding the partial correlations",
+            progress,
+            lambda: (partial_correlations(Ensemble.of(self._run, draws, seed)), []),
+        )
 
     def _answered(
         self, text: str, progress: bool | None, answer: Callable[[], tuple[Result, list[str]]]

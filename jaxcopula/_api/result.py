@@ -313,7 +313,8 @@ class Fit(Questions):
         Returns
         -------
         list of DataFrame
-            Each has a posterior draw of its own.
+            Each has a posterior draw of its own. After maximum likelihood all have the estimates,
+            so they vary too little for `pool`.
 
         Examples
         --------
@@ -501,7 +502,8 @@ class Fit(Questions):
         """
         yardstick = measures.yardstick_of(self._run, MeasureOptions.of(options))
         with watched("Checking the fit", progress):
-            return checks.check(self._run, yardstick, draws, seed)
+            self._run.kept["checks"] = checks.check(self._run, yardstick, draws, seed)
+        return self._run.kept["checks"].copy()
 
     def without_atoms(self, *, progress: bool = False) -> "Fit":
         """Fit again with each mixed column taken as continuous, to show what that costs.
@@ -524,6 +526,10 @@ class Fit(Questions):
         from jaxcopula._fit.fitting import fit_run  # slow to import, and `load` does not need it
 
         run = self._run
+        if run.latent is not None:
+            raise InputError(
+                "The imputer's fit cannot be repeated. Fit a model with jaxcopula.fit."
+            )
         run.dataset.check_atoms_can_be_ignored()
         kinds = {
             column.name: "continuous" if column.kind in ("mixed", "continuous") else "discrete"
@@ -555,14 +561,15 @@ class Fit(Questions):
         ----------
         name
             margins, traces, posteriors, correlations, tail_dependence, distributions, pairs,
-            measures or checks. A panel also has mobility, transitions and dynamics.
+            synthetic, imputed, measures or checks. A panel also has mobility, transitions and
+            dynamics.
         **options
             For the last five, the settings of `measures`. `mobility` takes no `draws` or `seed`.
 
         Returns
         -------
         matplotlib.figure.Figure
-            Which is not shown or saved.
+            Which is not saved, and which a notebook shows as a picture.
 
         Examples
         --------
@@ -661,6 +668,12 @@ class Fit(Questions):
         state = "converged" if self.converged else "NOT converged"
         table = f"{run.rows} rows and {len(run.dataset.firsts)} columns"
         return f"<Fit of {self.spec} to {table}: {how}, {state}>"
+
+    def _repr_html_(self) -> str:
+        with importing():
+            from jaxcopula._report import notebook
+
+        return notebook.summary(self._completed(), repr(self)[1:-1], self._run.kept.get("checks"))
 
     def _completed(self) -> Run:
         """The run, with the summary that allows for estimated margins if that can be had."""

@@ -33,6 +33,19 @@ class Reading:
     """Codes for a missing value, such as -9,99999, or value labels, such as Refused."""
 
 
+@cyclopts.Parameter(name="*", group="With no run")
+@dataclasses.dataclass(frozen=True)
+class ImputeFlags:
+    best: bool = False
+    """Write the table once, with one best value in each gap."""
+    columns: str | None = None
+    """The columns to model and fill, as A,B,C. The default is all but ids, dates and free text."""
+    margin: list[str] | None = None
+    """COLUMN=unordered, for numbers that are only codes. Repeat it for more."""
+    max_seconds: float = 120
+    """The time for the fit."""
+
+
 def _settings_of(command: str) -> Callable[[Flags], Flags]:
     """Give a class a field for each of the command's settings that has a flag. None is unset."""
 

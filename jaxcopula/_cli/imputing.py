@@ -10,23 +10,62 @@ import pandas as pd
 
 from jaxcopula._analysis.panel.forecasting import Outlook
 from jaxcopula._api.groups import GroupFits
+from jaxcopula._api.imputer import Imputer
 from jaxcopula._api.result import Fit
 from jaxcopula._cli import inputs
-from jaxcopula._cli.flags import Reading
+from jaxcopula._cli.flags import ImputeFlags, Reading
 from jaxcopula._cli.runs import write_table
 from jaxcopula._data.columns import can_hold
+from jaxcopula._data.long import Long
 from jaxcopula._errors import FitWarning, InputError
 from jaxcopula._reading.numbers import TRUTHS
 from jaxcopula._reading.options import ReadOptions
 from jaxcopula._reading.reader import read
 from jaxcopula._runs import groups, storage
 from jaxcopula._runs.run import Run
+from jaxcopula._validate import check_count
 
 
-def impute_file(run: Path, table: Path, out: Path, draws: int, seed: int, reading: Reading) -> None:
+def impute_file(
+    run: Path,
+    table: Path,
+    out: Path,
+    draws: int,
+    seed: int,
+    reading: Reading,
+    progress: bool | None,
+) -> None:
     stored = storage.read(run)
-    frame, text = _read(table, stored, reading, [], "imputation")
-    _write(Fit(stored).impute(frame, draws, seed), frame, text, stored, [], "imputation", out)
+    long = stored.dataset.long
+    frame, text = _read(table, long, reading, [], "imputation")
+    tables = Fit(stored).impute(frame, draws, seed, progress=progress)
+    _write(tables, frame, text, _modelled(stored), long, [], "imputation", out)
+
+
+def impute_alone(
+    table: Path,
+    out: Path,
+    draws: int,
+    seed: int,
+    flags: ImputeFlags,
+    reading: Reading,
+    progress: bool | None,
+) -> None:
+    if table.is_dir():
+        raise InputError(f"{table} is a folder. Give a table, or a run and then a table.")
+    check_count("draws", draws, least=1)
+    counter = None if flags.best else "imputation"
+    frame, text = _read(table, None, reading, [], counter)
+    columns = None
+    if flags.columns is not None:
+        columns = [flags.columns] if flags.columns in frame else inputs.names(flags.columns)
+    margins = dict(inputs.pairs("--margin", flags.margin))
+    imputer = Imputer.of(frame, columns, margins, flags.max_seconds, seed, progress)
+    if flags.best:
+        tables = [imputer.best(frame, progress)]
+    else:
+        tables = imputer.drawn(frame, draws, seed, progress)
+    _write(tables, frame, text, imputer.columns, None, [], counter, out)
 
 
 def forecast_file(
@@ -42,7 +81,7 @@ def forecast_file(
     grouped = groups.read(run) if groups.are_in(run) else None
     stored = storage.read(run) if grouped is None else next(iter(grouped.runs.values()))
     by = [] if grouped is None else grouped.by
-    frame, text = _read(table, stored, reading, by, "draw")
+    frame, text = _read(table, stored.dataset.long, reading, by, "draw")
     outlook = Outlook.of(stored, frame, periods)
     for doubt in outlook.doubts:
         warnings.warn(doubt, FitWarning, stacklevel=1)
@@ -50,7 +89,7 @@ def forecast_file(
     frame = outlook.frame.reset_index(drop=True)
     fitted = Fit(stored) if grouped is None else GroupFits(grouped)
     tables = fitted.forecast(frame, periods, draws, seed, growth=growth)
-    _write(tables, frame, text, stored, by, "draw", out)
+    _write(tables, frame, text, _modelled(stored), stored.dataset.long, by, "draw", out)
 
 
 def predict_file(
@@ -63,9 +102,9 @@ def predict_file(
     reading: Reading,
     progress: bool,
 ) -> None:
-    frame, text = _read(table, fit._run, reading, [], f"{column}_mean")
-    found = fit.predict(frame, column, levels, draws=draws, progress=progress)
     long = fit._run.dataset.long
+    frame, text = _read(table, long, reading, [], f"{column}_mean")
+    found = fit.predict(frame, column, levels, draws=draws, progress=progress)
     if long is not None and found.index.name == long.id:  # one period's column, by unit
         found = found.loc[frame[long.id]]
     found = found.add_prefix(f"{column}_").set_axis(text.index)
@@ -74,11 +113,15 @@ def predict_file(
     write_table(pd.concat([text, found], axis=1), out)
 
 
+def _modelled(run: Run) -> list[Hashable]:
+    long = run.dataset.long
+    return [*(column.name for column in run.dataset.variables), *(long.values if long else ())]
+
+
 def _read(
-    table: Path, run: Run, reading: Reading, by: list[Hashable], counter: str
+    table: Path, long: Long | None, reading: Reading, by: list[Hashable], counter: str | None
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The table's values, and its cells as they are written. The result adds a column `counter`."""
-    long = run.dataset.long
     options = ReadOptions.of(**inputs.reader_settings(reading))
     options = dataclasses.replace(options, spared=(*by, long.id, long.time) if long else (*by,))
     frame = read(table, options).reset_index(drop=True)
@@ -94,30 +137,29 @@ def _write(
     tables: list[pd.DataFrame],
     frame: pd.DataFrame,
     text: pd.DataFrame,
-    run: Run,
+    modelled: list[Hashable],
+    long: Long | None,
     by: list[Hashable],
-    counter: str,
+    counter: str | None,
     out: Path,
 ) -> None:
     """A column that is not modelled keeps its very text. So do the cells of one that is, unless
     they are drawn or are no plain numbers."""
-    long = run.dataset.long
-    modelled = {str(column.name) for column in run.dataset.variables}
-    if long is not None:
-        modelled.update(map(str, long.values))
+    names = set(map(str, modelled))
     copies = []
     for number, filled in enumerate(tables, 1):
         copy = text.reindex(filled.index)
         for name, column in filled.items():
             if name not in copy:
                 copy[name] = _as_cells(column)
-            elif str(name) in modelled:
+            elif str(name) in names:
                 copy[name] = _merged(copy[name], column)
             elif long and name in (long.id, long.time, *by):  # of the rows that were added
                 spelt = dict(zip(frame[name], text[name].astype(object), strict=True))
                 added = column.iloc[len(frame) :].astype(object)
                 copy.loc[added.index, name] = [spelt.get(cell, cell) for cell in added]
-        copy.insert(0, counter, number)
+        if counter is not None:
+            copy.insert(0, counter, number)
         copies.append(copy)
     write_table(pd.concat(copies), out)
 

@@ -15,7 +15,7 @@ import cyclopts
 
 from jaxcopula import __version__
 from jaxcopula._cli import cache, questions, watchdog
-from jaxcopula._cli.flags import CompareFlags, DescribeFlags, FitFlags, Reading
+from jaxcopula._cli.flags import CompareFlags, DescribeFlags, FitFlags, ImputeFlags, Reading
 from jaxcopula._errors import FitWarning, InputError, Stopped
 from jaxcopula._loaded import importing
 
@@ -233,20 +233,24 @@ def sample(
 @app.command
 def impute(
     run: Path,
-    table: Path,
+    table: Path | None = None,
     /,
     *,
     out: Path,
     draws: int = 5,
     seed: int = 0,
+    flags: ImputeFlags = ImputeFlags(),
     reading: Reading = Reading(),
+    quiet: bool = False,
 ) -> None:
     """Write completed copies of a table, one below another, numbered in a first column.
+
+    Given a table alone, it fits a model of its own. Given a run and then a table, it uses that.
 
     Parameters
     ----------
     run
-        A folder that fit wrote.
+        A folder that fit wrote; or the table, if there is no run.
     table
         A table with the run's columns. Its other columns are kept as they are.
     out
@@ -255,12 +259,40 @@ def impute(
         How many copies.
     seed
         The same seed gives the same copies.
+    quiet
+        Show no progress.
     """
     from jaxcopula._cli import imputing, inputs
 
     inputs.check_new_file(out)
     cache.keep_compiled_code()
-    imputing.impute_file(run, table, out, draws, seed, reading)
+    progress = False if quiet else None
+    if table is None:
+        imputing.impute_alone(run, out, draws, seed, flags, reading, progress)
+    elif flags != ImputeFlags():
+        raise InputError(
+            "--best, --columns, --margin and --max-seconds are for a table alone. Leave them out, "
+            "or leave out the run."
+        )
+    else:
+        imputing.impute_file(run, table, out, draws, seed, reading, progress)
+
+
+@app.command
+def pool(results: Path, /, *, df: float | None = None, reading: Reading = Reading()) -> None:
+    """Combine the analyses of several completed tables, by Rubin's rules.
+
+    Parameters
+    ----------
+    results
+        A table with a row for each completed table and term, and the columns term, estimate, and
+        variance or se.
+    df
+        The degrees of freedom that the analysis would have with no gaps. By default, infinite.
+    """
+    from jaxcopula._cli import pooling
+
+    print(pooling.pooled_text(results, df, reading))
 
 
 @app.command

@@ -225,7 +225,22 @@ def tail_dependence(
     _show(_opened(run, out).tail_dependence(inner, pairs=pairs, progress=_shown(quiet)), out)
 
 
-COMMANDS = predict, probability, quantile, cdf, risk, tail_dependence
+def partial_correlations(run: Path, /, *, out: Path | None = None, quiet: bool = False) -> None:
+    """Show the correlation of each pair of columns given all the others, in a Gaussian or t fit.
+
+    Parameters
+    ----------
+    run
+        A folder that fit wrote.
+    out
+        A new CSV file for the result.
+    quiet
+        Show no progress.
+    """
+    _show(_opened(run, out).partial_correlations(progress=_shown(quiet)), out)
+
+
+COMMANDS = predict, probability, quantile, cdf, risk, tail_dependence, partial_correlations
 
 
 def _opened(run: Path, out: Path | None) -> "Fit":

@@ -38,7 +38,7 @@ def choose_specs(
         kept, doubts = roles.sift(frame, unclaimed)
         chosen = {*kept, *margins}
         columns = [name for name in listed if name in chosen]
-    names = _read_names(columns)
+    names = read_names(columns)
     specs = _in_time(_parsed(names, margins, has_period, format_1))
     if format_1 is not None and set(format_1) == set(map(str, names)):
         named = {str(spec.column): spec for spec in specs}
@@ -61,7 +61,7 @@ def _made_of_brackets(frame: pd.DataFrame, margins: Mapping[Hashable, object]) -
     return [name for name, own in absent.items() if isinstance(own, Mapping) and "bracket" in own]
 
 
-def _read_names(columns: object) -> list[Hashable]:
+def read_names(columns: object) -> list[Hashable]:
     names = list(columns) if np.iterable(columns) and not isinstance(columns, str) else [columns]
     for name in names:
         if not isinstance(name, Hashable):

@@ -32,6 +32,11 @@ def table_doubts(dataset: Dataset, timeline: Timeline) -> list[str]:
     ]
 
 
+def of_imputing(dataset: Dataset) -> list[str]:
+    """The doubts that matter to the imputer, whose priors see it through few rows and copies."""
+    return [*_pair_doubts(dataset), *_code_doubts(dataset, "make those cells missing")]
+
+
 def _size_doubts(dataset: Dataset) -> list[str]:
     rows, count = dataset.data.values.shape
     weights = dataset.data.weights
@@ -93,7 +98,7 @@ def _spread_doubts(dataset: Dataset) -> list[str]:
     return doubts
 
 
-def _code_doubts(dataset: Dataset) -> list[str]:
+def _code_doubts(dataset: Dataset, in_python: str = "`missing`") -> list[str]:
     suspects = defaultdict(list)
     for column in filter(_has_own_numbers, dataset.columns):
         for code in _suspect_codes(column.margin.values):
@@ -105,7 +110,7 @@ def _code_doubts(dataset: Dataset) -> list[str]:
             listed += " and others"
         doubts.append(
             f"The value {code:.0f} in {listed} looks like a survey's code for a missing answer. If "
-            f"it is one, give --missing={code:.0f} (`missing` in Python)."
+            f"it is one, give --missing={code:.0f} ({in_python} in Python)."
         )
     return doubts
 

@@ -7,7 +7,7 @@ cell's margin to be estimated from as many rows as possible.
 
 import dataclasses
 from collections.abc import Hashable
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from jaxcopula._margins.detect import UNORDERED
 from jaxcopula._margins.spec import MarginSpec
 from jaxcopula._reading.codes import categories_of, codes_of, levels_of
 
-_FAMILIES = ("auto", "discrete", "probit", UNORDERED)
+_FAMILIES = ("auto", "discrete", UNORDERED)
 _FEW_LEVELS = 5  # up to which text is never taken for ids
 _SENTENCE = 4  # words
 _LOOKED_AT = 200
@@ -42,8 +42,9 @@ class Unordered:
         if not is_told:
             if spec.format == 1 or not holds_words(series):
                 return None
-            if fault := why_no_category(series):
-                raise InputError(fault)
+            if why := why_too_varied(series):
+                raise InputError(f"{why.fault}. Leave it out with `columns`. {why.remedy}.")
+            _check_spellings(series)
         _check_margin(spec)
         found = spec.asked or series.dropna().drop_duplicates().tolist()
         levels = categories_of(series) or _sorted(found)
@@ -70,9 +71,8 @@ class Unordered:
 
     def specs(self, spec: MarginSpec) -> list[MarginSpec]:
         """Those of its cells, from that of the column."""
-        family = spec.family if spec.is_parametric else "binary"
         return [
-            dataclasses.replace(spec, column=self.label(place), family=family, asked=())
+            dataclasses.replace(spec, column=self.label(place), family="binary", asked=())
             for place in self.asked[:-1]
         ]
 
@@ -111,38 +111,45 @@ def holds_words(series: pd.Series) -> bool:
     return len(counts) > 2 and not mostly_numbers
 
 
-def why_no_category(series: pd.Series) -> str | None:
-    """What is wrong with a column that `holds_words`, if it is no category after all."""
+class Why(NamedTuple):
+    fault: str
+    remedy: str
+
+
+def why_too_varied(series: pd.Series) -> Why | None:
+    """If a column that `holds_words` is free text, an id, or a category of too many levels."""
     seen = series.dropna().astype(object)
-    texts = pd.Series([str(level) for level in seen.unique()])
-    start = f"Column {series.name!r} holds text"
-    leave_out = "Leave it out with `columns`"
+    texts = [str(level) for level in seen.unique()]
     seldom_repeats = len(texts) > max(len(seen) / 2, _FEW_LEVELS)
-    if seldom_repeats or len(texts) > _limits.LEVELS:
-        count = f"{len(texts)} different values in {len(seen)} cells, such as {texts[0][:40]!r}"
-        if texts[:_LOOKED_AT].str.split().str.len().mean() >= _SENTENCE:
-            return f"{start} that looks like free text: {count}. {leave_out}, or code it."
-        if seldom_repeats:
-            return (
-                f"{start} that seldom repeats, like an id: {count}. {leave_out}. If it stands for "
-                "numbers, recode it."
-            )
-        return (
-            f"{start} with too many levels for a category, which may have {_limits.LEVELS}: "
-            f"{count}. Merge the rare ones, or give it the margin {UNORDERED!r} to keep them all "
-            f"in a slow fit. Or: {leave_out.lower()}."
-        )
+    if not seldom_repeats and len(texts) <= _limits.LEVELS:
+        return None
+    start = f"Column {series.name!r} holds text"
+    count = f"{len(texts)} different values in {len(seen)} cells, such as {texts[0][:40]!r}"
+    if np.mean([len(text.split()) for text in texts[:_LOOKED_AT]]) >= _SENTENCE:
+        fault = f"{start} that looks like free text: {count}"
+        return Why(fault, "To model it, code it as a few levels")
+    if seldom_repeats:
+        fault = f"{start} that seldom repeats, like an id: {count}"
+        return Why(fault, "If it stands for numbers, recode it")
+    return Why(
+        f"{start} with too many levels for a category, which may have {_limits.LEVELS}: {count}",
+        f"To model it, merge the rare ones, or give it the margin {UNORDERED!r} for a slow fit",
+    )
+
+
+def _check_spellings(series: pd.Series) -> None:
+    texts = pd.Series([str(level) for level in series.dropna().astype(object).unique()])
     plain = texts.str.strip().str.casefold()
+    start = f"Column {series.name!r} holds text"
     if (plain == "").any():
         row = np.flatnonzero(series.astype(str).str.strip() == "")[0]
-        return f"{start} that is blank in data row {row + 1}. Make such cells missing."
+        raise InputError(f"{start} that is blank in data row {row + 1}. Make such cells missing.")
     if plain.duplicated().any():
         first, second, *_ = texts[plain == plain[plain.duplicated()].iloc[0]]
-        return (
+        raise InputError(
             f"{start} in which {first[:40]!r} and {second[:40]!r} differ only in case or spaces. "
             f"Spell them alike, or if they are two levels, give it the margin {UNORDERED!r}."
         )
-    return None
 
 
 def numbered_doubts(series: pd.Series, spec: MarginSpec) -> list[str]:
@@ -157,12 +164,11 @@ def numbered_doubts(series: pd.Series, spec: MarginSpec) -> list[str]:
 
 
 def _check_margin(spec: MarginSpec) -> None:
-    has_limits = spec.is_censored or spec.is_truncated
-    if spec.family not in _FAMILIES or has_limits or spec.atoms or spec.tail or spec.shared:
+    if spec.family not in _FAMILIES or spec.is_censored or spec.atoms or spec.tail:
         raise InputError(
-            f"Column {spec.column!r} holds text or categories that have no order, so its margin "
-            f"must be {UNORDERED!r}, or 'probit' with a `location`, and have no other setting. "
-            "Name the column in `margins`, or recode it as numbers or ordered categories."
+            f"Column {spec.column!r} holds text or categories that have no order, so it takes no "
+            f"other margin than {UNORDERED!r}. Give it that in `margins`, or recode it as numbers "
+            "or ordered categories."
         )
 
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import sys
 import warnings
 from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
@@ -21,6 +20,7 @@ from jaxcopula._files import as_path
 from jaxcopula._fit.fitting import fit_run
 from jaxcopula._fit.prepare import applied, prepare
 from jaxcopula._fit.problem import Problem
+from jaxcopula._fit.progress import titled
 from jaxcopula._fit.settings import Settings
 from jaxcopula._margins.spec import MarginSpec
 from jaxcopula._runs import groups as stored
@@ -64,10 +64,9 @@ def fit_groups(
         numbers = {label: place + 1 for place, label in enumerate(parts) if label not in skipped}
         runs: dict[Hashable, Run] = {}
         for label, number in numbers.items():
-            if settings.progress and is_leader:
-                print(f"Group {name_of(label)}, {len(runs) + 1} of {len(numbers)}", file=sys.stderr)
+            title = f"Group {name_of(label)}, {len(runs) + 1} of {len(numbers)}"
             out = folder and stored.folder_of(folder, number)
-            with named_warnings(label, unless=doubts):
+            with named_warnings(label, unless=doubts), titled(title):
                 own = dataclasses.replace(parts[label].settings, out=out)
                 runs[label] = fit_run(parts[label].frame, own, origin)
         weights = {label: float(whole.dataset.weights[members[label]].sum()) for label in runs}
@@ -133,7 +132,7 @@ def _settled_levels(dataset: Dataset) -> dict[Hashable, MarginSpec]:
         own.name: dataclasses.replace(
             dataset.columns[j].spec,
             column=own.name,
-            family="probit" if dataset.columns[j].spec.is_parametric else "auto",
+            family="auto",
             asked=tuple(own.levels[place] for place in own.asked),
         )
         for j, own in dataset.unordered.items()

@@ -1,4 +1,4 @@
-"""Progress on standard error: a live line on a terminal, and a line now and then elsewhere."""
+"""Progress: a live line on a terminal or in a notebook, and a line now and then in a file."""
 
 import contextlib
 import contextvars
@@ -150,22 +150,48 @@ class _LiveLine(_Counted):
 
 
 @contextlib.contextmanager
-def _in_a_file() -> Iterator[Lines]:
-    """A thread writes the lines, so that they also come while the fit compiles."""
-    lines = Lines()
+def _meanwhile(work: Callable[[threading.Event], None]) -> Iterator[None]:
+    """Run `work` in a thread, so that it goes on while the fit compiles. Its event ends it."""
     ended = threading.Event()
+    context = contextvars.copy_context()  # by which a notebook knows the cell
+    thread = threading.Thread(target=context.run, args=(work, ended), daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        thread.join()
 
-    def keep_writing() -> None:
+
+@contextlib.contextmanager
+def _in_a_file() -> Iterator[Lines]:
+    lines = Lines()
+
+    def keep_writing(ended: threading.Event) -> None:
         while not ended.wait(_LOOK_SECONDS):
             lines.write_if_due()
 
-    writer = threading.Thread(target=keep_writing, daemon=True)
-    writer.start()
-    try:
+    with _meanwhile(keep_writing):
         yield lines
-    finally:
-        ended.set()
-        writer.join()
+
+
+@contextlib.contextmanager
+def _in_a_notebook(title: str) -> Iterator[_Counted]:
+    """One output, which is rewritten in place and is blank at the end."""
+    from IPython.display import display
+
+    counted = _Counted()
+    output = display({"text/plain": ""}, raw=True, display_id=True)
+
+    def keep_rewriting(ended: threading.Event) -> None:
+        while not ended.wait(_LOOK_SECONDS / 2):
+            if (stage := counted.present) is not None:
+                line = f"{stage.text}: {stage.status(counted.clock())}"
+                output.update({"text/plain": f"{title}. {line}" if title else line}, raw=True)
+        output.update({"text/plain": ""}, raw=True)
+
+    with _meanwhile(keep_rewriting):
+        yield counted
 
 
 @contextlib.contextmanager
@@ -175,6 +201,19 @@ def shown_if(wanted: bool) -> Iterator[Progress]:
         return
     with _shown() as display:
         yield display
+
+
+_title: contextvars.ContextVar[str] = contextvars.ContextVar("title", default="")
+
+
+@contextlib.contextmanager
+def titled(title: str) -> Iterator[None]:
+    """A context in which any progress that is shown begins with the `title`."""
+    token = _title.set(title)
+    try:
+        yield
+    finally:
+        _title.reset(token)
 
 
 _present: contextvars.ContextVar[Progress] = contextvars.ContextVar("progress")
@@ -205,9 +244,8 @@ def watched(text: str, wanted: bool | None) -> Iterator[None]:
 @contextlib.contextmanager
 def _once_long() -> Iterator[Progress]:
     counted = _Counted()
-    ended = threading.Event()
 
-    def show() -> None:
+    def show(ended: threading.Event) -> None:
         is_terminal = sys.stderr is not None and sys.stderr.isatty()
         if ended.wait(_LONG_SECONDS[0 if is_terminal else 1]):
             return
@@ -217,13 +255,8 @@ def _once_long() -> Iterator[Progress]:
                     display.follow(counted.present)
                 ended.wait(_LOOK_SECONDS)
 
-    watcher = threading.Thread(target=show, daemon=True)
-    watcher.start()
-    try:
+    with _meanwhile(show):
         yield counted
-    finally:
-        ended.set()
-        watcher.join()
 
 
 @contextlib.contextmanager
@@ -231,6 +264,13 @@ def _shown() -> Iterator[_Counted]:
     from rich import console, live
 
     screen = console.Console(stderr=True)
+    title = _title.get()
+    if screen.is_jupyter:
+        with _in_a_notebook(title) as counted:
+            yield counted
+        return
+    if title:
+        _Counted().note(title)
     if screen.is_terminal and not screen.is_dumb_terminal:
         line = _LiveLine()
         with live.Live(line, console=screen, transient=True):

@@ -107,7 +107,8 @@ class Settings:
     margins: "Mapping[Hashable, object] | str | Margin | None" = _setting(
         None,
         'By column, with "*" for the rest, or one for all. Where none is given the margin is '
-        'empirical, with its atoms detected. An entry is "continuous", "discrete", a family '
+        'empirical, with its atoms detected. An entry is "continuous", "discrete", '
+        '"unordered", a family '
         'such as "dagum", a `Margin`, or a dict with the keys family, atoms, location, '
         "atom_odds, shared, censor_below, censor_above, censored, bracket, truncate_below, "
         "truncate_above, tail and threshold, or a formula under a shape's name.",

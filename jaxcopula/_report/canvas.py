@@ -3,7 +3,10 @@
 A user's text is drawn with `parse_math=False`: a name with two dollar signs is not a formula.
 """
 
-from collections.abc import Sequence
+import contextlib
+import io
+import warnings
+from collections.abc import Iterator, Sequence
 
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -31,6 +34,25 @@ _LEGEND_ACROSS = 3
 _MOST_TICKS = 13
 
 
+class Picture(Figure):
+    """A figure that a notebook shows, whether or not pyplot has been set up there."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        with any_script():
+            self.savefig(image, format="png", dpi=110)
+        return image.getvalue()
+
+
+@contextlib.contextmanager
+def any_script() -> Iterator[None]:
+    """A context in which a letter that the font lacks draws no warning."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        warnings.filterwarnings("ignore", "Matplotlib currently does not support")
+        yield
+
+
 def grid(
     count: int,
     across: int,
@@ -48,7 +70,7 @@ def grid(
     down = -(-count // across)
     legend = _LEGEND_LINE * -(-keys // _LEGEND_ACROSS)
     total = down * (height + bottom + _TITLE) + legend
-    figure = Figure((WIDTH, total))
+    figure = Picture((WIDTH, total))
     spacing = {"hspace": (bottom + _TITLE) / height, "wspace": between, "right": 0.975}
     edges = {"left": left / WIDTH, "bottom": (bottom + legend) / total, "top": 1 - _TITLE / total}
     places = figure.add_gridspec(down, across, **spacing, **edges)

@@ -5,11 +5,18 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from jaxcopula._analysis import measures, portraits
+from jaxcopula._analysis import likeness, measures, portraits
 from jaxcopula._analysis.yardstick import Yardstick
 from jaxcopula._errors import InputError
-from jaxcopula._report import pictures, plots, tails
+from jaxcopula._report import pictures, plots, side_by_side, tails
 from jaxcopula._runs.run import Run
+
+
+def _imputed(run: Run) -> Figure:
+    if not (found := likeness.imputed(run)):
+        raise InputError("The plot 'imputed' needs a table with gaps, and the fitted one has none.")
+    return side_by_side.figure("imputed", found)
+
 
 OF_THE_FIT = {
     "margins": plots.margins,
@@ -17,6 +24,8 @@ OF_THE_FIT = {
     "posteriors": plots.posteriors,
     "correlations": plots.correlations,
     "tail_dependence": lambda run: tails.figure(tails.of_closest_pairs(run)),
+    "synthetic": lambda run: side_by_side.figure("synthetic", likeness.synthetic(run)),
+    "imputed": _imputed,
 }
 OF_THE_DATA = ("distributions", "pairs", "mobility", "transitions", "dynamics")
 _OF_MEASURES = ("measures", "checks", "transitions", "dynamics")

@@ -5,19 +5,22 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxcopula._analysis import checks, margin_checks, measures, portraits
+from jaxcopula._analysis import checks, likeness, margin_checks, measures, portraits
 from jaxcopula._analysis.contest import fingerprint
 from jaxcopula._analysis.options import MeasureOptions
+from jaxcopula._analysis.questions import partial_correlations
+from jaxcopula._analysis.questions.ensemble import Ensemble, in_double
 from jaxcopula._analysis.yardstick import Yardstick
 from jaxcopula._data.columns import Description, describe
 from jaxcopula._errors import InputError
 from jaxcopula._numerics.threads import in_background
-from jaxcopula._report import latex, layouts, pictures, plots, tails, verdict
+from jaxcopula._report import latex, layouts, pictures, plots, side_by_side, tails, verdict
 from jaxcopula._report.layouts import ESTIMATE
 from jaxcopula._report.writing import Report
 from jaxcopula._runs.run import Run
 
 DRAWS = 200
+_MOST_PARTIALS = 100
 
 
 def write(
@@ -61,7 +64,14 @@ def write(
         dependence = tails.of_closest_pairs(run)
         report.figure("tail_dependence", tails.figure(dependence))
         report.table("tail_dependence", tails.printed(dependence), dependence)
+    _list_partial_correlations(report, run)
+    for name, found in ("synthetic", likeness.synthetic(run)), ("imputed", likeness.imputed(run)):
+        if found:
+            table = likeness.table(found, side_by_side.HEADINGS[name])
+            report.figure(name, side_by_side.figure(name, found))
+            report.table(name, side_by_side.printed(name, table), table)
     checked = checking.result()
+    run.kept["checks"] = checked
     report.figure("checks", plots.checks(checked))
     report.table("checks", layouts.checks(checked), checked)
 
@@ -76,7 +86,9 @@ def write(
         "fit.html",
         run=run,
         verdicts=verdict.findings(run, checked, comparison, margin_fit),
-        selective=None if run.dataset.attrition else margin_checks.selective_gaps(run),
+        selective=None
+        if run.dataset.attrition or run.latent is not None
+        else margin_checks.selective_gaps(run),
         unlike=measures.unlike_sample(run),
         explained=explained(run),
         yardstick=yardstick,
@@ -130,6 +142,19 @@ def _draw_fit(report: Report, run: Run) -> None:
         drawn.append(plots.posteriors)
     for plot in drawn:
         report.figure(plot.__name__, plot(run))
+
+
+def _list_partial_correlations(report: Report, run: Run) -> None:
+    if not partial_correlations.components_with_matrices(run) or len(run.dataset.firsts) < 3:
+        return
+    with in_double(run):
+        found = partial_correlations.partial_correlations(Ensemble.of(run, DRAWS, 0))
+    strongest = found.sort_values("mean", key=abs, ascending=False)[:_MOST_PARTIALS]
+    strongest.index = [f"{label}[{a}, {b}]" for label, a, b in strongest.index]
+    caption = "The strongest partial correlations: those of two columns given all the others"
+    report.table(
+        "partial_correlations", layouts.parameters(caption, {"Estimate": strongest}), found
+    )
 
 
 def _list_fit(report: Report, run: Run, comparison: pd.DataFrame | None) -> pd.DataFrame | None:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxcopula._copulas.spec import CopulaSpec
 from jaxcopula._errors import InputError
+from jaxcopula._fit.imputer import MOST_DRIFT
 from jaxcopula._report.titles import title
 from jaxcopula._runs.run import Run
 
@@ -55,12 +56,18 @@ def findings(
     good = not (misses or wrong)
     fits = Finding("Does it fit?", "No misfit found" if good else "No", detail, good)
     answer, reason, command = advice
-    return [_convergence(run), fits, Finding("What next?", answer, reason, None, command)]
+    return [convergence(run), fits, Finding("What next?", answer, reason, None, command)]
 
 
-def _convergence(run: Run) -> Finding:
+def convergence(run: Run) -> Finding:
     report = run.diagnostics
-    if not run.is_posterior:
+    if run.latent is not None:
+        detail = (
+            f"The imputer's {run.posterior.sizes['chain']} chains, of {report['sweeps']} sweeps. "
+            f"In their last round no moment moved by over {report['drift']:.2f} sds (target: under "
+            f"{MOST_DRIFT}). That serves for imputing, but they are too short for estimates."
+        )
+    elif not run.is_posterior:
         detail = f"Maximum likelihood: log-likelihood {report['log_likelihood']:.2f}."
         if run.is_bootstrap:
             detail += (
@@ -88,6 +95,8 @@ def _advice(
     def bootstrap(suffix: str, copula: object, **others: object) -> str:
         return run.origin.command(suffix, copula=str(copula), method="bootstrap", **others)
 
+    if run.latent is not None:
+        return "Use it to impute", "For estimates to publish, fit a model of your choice.", None
     if not run.diagnostics["converged"]:
         reason = "Do not use these figures. The warning below gives other remedies."
         seed = {} if run.is_posterior else {"seed": run.settings["seed"] + 1}

@@ -1,29 +1,28 @@
 """A report's files: its page, its tables as CSV and LaTeX, and its figures as PDF."""
 
 import base64
-import contextlib
 import io
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxcopula import __version__
 from jaxcopula._analysis.portraits import MOST_MARGINS
 from jaxcopula._files import write_whole
-from jaxcopula._report import latex
+from jaxcopula._report import canvas, latex
 from jaxcopula._report.pictures import MOST_GROUPS
-from jaxcopula._report.printed import Printed, shown
+from jaxcopula._report.printed import Printed
 from jaxcopula._report.tables import csv_text
+from jaxcopula._report.templating import render
 from jaxcopula._report.titles import TOPICS
 from jaxcopula._runs.storage import FIGURES
 
 _IN_BOTH_FORMS = (
     *("comparison", "classes", "without_atoms", "without_atoms_parameters", "margin_fit"),
     *("attrition", "search", "differences", "transitions", "tail_dependence"),
+    *("imputed", "synthetic", "partial_correlations"),
 )
 _OPTIONAL = (
     *(f"tables/{name}.{kind}" for name in _IN_BOTH_FORMS for kind in ("csv", "tex")),
@@ -47,7 +46,7 @@ class Report:
     def figure(self, name: str, figure: Figure) -> None:
         """The page has it as a data address, which keeps its identifiers and text to itself."""
         svg, pdf = io.BytesIO(), io.BytesIO()
-        with _any_script():
+        with canvas.any_script():
             figure.savefig(svg, format="svg", metadata=dict.fromkeys(("Date", "Creator")))
             figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
         self.images[name] = "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
@@ -73,13 +72,8 @@ class Report:
 
     def write(self, folder: Path, template: str, **context: object) -> Path:
         """Return the page's path. What only an earlier report had is removed."""
-        environment = jinja2.Environment(
-            loader=jinja2.PackageLoader(__package__, "templates"),
-            autoescape=True,
-            undefined=jinja2.StrictUndefined,
-        )
-        environment.filters["shown"] = shown
-        page = environment.get_template(template).render(
+        page = render(
+            template,
             images=self.images,
             tables=self.printed,
             version=__version__,
@@ -93,11 +87,3 @@ class Report:
         for name in stale - set(self.files):
             (folder / name).unlink(missing_ok=True)
         return folder / "report.html"
-
-
-@contextlib.contextmanager
-def _any_script() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        warnings.filterwarnings("ignore", "Matplotlib currently does not support")
-        yield

@@ -20,6 +20,7 @@ from jaxcopula._margins.family import Margin
 from jaxcopula._margins.marginals import Data
 from jaxcopula._margins.pareto import ParetoTail
 from jaxcopula._margins.spec import MarginSpec
+from jaxcopula._mcmc.latent.normals import Normals
 from jaxcopula._runs import schema
 from jaxcopula._runs.labels import decode, decode_each, encode, encode_each
 from jaxcopula._runs.origin import Origin
@@ -70,6 +71,8 @@ def arrays_of(run: Run) -> Arrays:
     arrays[schema.CENTRE] = run.geometry.centre
     arrays[schema.ROOT] = run.geometry.root
     arrays |= {schema.CONTEXT.format(place): x for place, x in enumerate(data.context.values())}
+    if run.latent is not None:
+        arrays |= dict(zip(schema.LATENT, run.latent, strict=True))
     by_row = {
         schema.WEIGHTS: data.weights,
         schema.CLUSTERS: data.clusters,
@@ -80,6 +83,10 @@ def arrays_of(run: Run) -> Arrays:
 
 def to_geometry(arrays: Arrays) -> Geometry:
     return Geometry(arrays[schema.DRAWS], arrays[schema.CENTRE], arrays[schema.ROOT])
+
+
+def to_latent(arrays: Arrays) -> Normals | None:
+    return Normals(*(arrays[key] for key in schema.LATENT)) if schema.LATENT[0] in arrays else None
 
 
 def to_origin(record: schema.RunRecord) -> Origin:

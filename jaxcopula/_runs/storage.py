@@ -29,6 +29,7 @@ GROUPS = "groups.json"
 FIGURES = (
     *("distributions", "pairs", "transitions", "mobility", "dynamics", "measures", "checks"),
     *("margins", "traces", "posteriors", "correlations", "tail_dependence"),
+    *("imputed", "synthetic"),
 )
 _BESIDE = ("report.html", "tables", "study.json", "without-atoms", GROUPS)
 
@@ -103,6 +104,7 @@ def read(folder: Path, families: Sequence[Margin | Copula] = ()) -> Run:
         margins = records.to_margins(record, arrays)
         data = records.to_data(record, arrays)
         geometry = records.to_geometry(arrays)
+        latent = records.to_latent(arrays)
     summary, estimated = _read_summary(folder, "summary.csv"), None
     if record.summary_margins == "estimated":
         summary, estimated = _read_summary(folder, _KNOWN), summary
@@ -124,6 +126,7 @@ def read(folder: Path, families: Sequence[Margin | Copula] = ()) -> Run:
             sample_stats=groups.get("sample_stats", xr.Dataset()),
             summary=summary,
             estimated=estimated,
+            latent=latent,
             origin=records.to_origin(record),
         )
         lacks_parameters = run.spec.is_known and geometry.draws.shape[1] < run.template.size

@@ -125,7 +125,7 @@ class Full(AbstractCorrelation):
         return self.dim * (self.dim - 1) // 2
 
     def to_free(self) -> Array:
-        return _partial_scores(self.factor, jnp)
+        return partial_scores(self.factor, jnp)
 
     def from_free(self, free: Array) -> tuple[Self, Array]:
         z = self._below_diagonal(free)
@@ -135,7 +135,7 @@ class Full(AbstractCorrelation):
         return replace(self, factor=factor), (log_sech * jnp.arange(self.dim, 0, -1)).sum()
 
     def start(self, corr: np.ndarray) -> np.ndarray:
-        return _partial_scores(np.linalg.cholesky(corr), np)
+        return partial_scores(np.linalg.cholesky(corr), np)
 
     def parameters(self) -> dict[str, Array]:
         return {}
@@ -171,7 +171,7 @@ class Full(AbstractCorrelation):
         return None
 
 
-def _partial_scores(factor: Matrix, xp: ModuleType) -> Matrix:
+def partial_scores(factor: Matrix, xp: ModuleType) -> Matrix:
     """Fisher's z of the partial correlations, from a Cholesky factor."""
     # The sum of squares to the right of an entry has no cancellation, unlike one less those left.
     squares = xp.cumsum(factor[:, ::-1] ** 2, axis=1)[:, ::-1]

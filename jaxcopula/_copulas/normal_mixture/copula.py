@@ -16,6 +16,7 @@ from jaxcopula import _limits
 from jaxcopula._cells.cells import Cells
 from jaxcopula._copulas.base import Copula
 from jaxcopula._copulas.elliptical import likelihood, splitting
+from jaxcopula._copulas.elliptical.correlation import partial_scores
 from jaxcopula._copulas.elliptical.distributions import Scores
 from jaxcopula._copulas.elliptical.fixing import fixed_rows
 from jaxcopula._copulas.elliptical.gaussian import Gaussian
@@ -66,6 +67,7 @@ class NormalMixture(Copula):
     scales: Float[Array, "component column"]
     gaussians: Gaussian  # with leaves over the components
     _single: bool = eqx.field(static=True, default=False, repr=False)  # the rows' precision
+    _shared: bool = eqx.field(static=True, default=False, repr=False)  # if one matrix serves all
 
     def __init__(
         self,
@@ -129,21 +131,25 @@ class NormalMixture(Copula):
         return valid & (self.weights > 0).all() & (jnp.abs(self.weights.sum() - 1) < 1e-3)
 
     @property
+    def _matrices(self) -> int:
+        return 1 if self._shared else len(self.weights)
+
+    @property
     def size(self) -> int:
         count = len(self.weights)
-        return count * self.gaussians.size + (count - 1) * (2 * self.dim + 1)
+        return self._matrices * self.gaussians.size + (count - 1) * (2 * self.dim + 1)
 
     @property
     def _cuts(self) -> np.ndarray:
         """Where the free vector's correlations, means and log scales end."""
         count, dim = self.means.shape
-        return np.cumsum([count * self.gaussians.size, (count - 1) * dim, (count - 1) * dim])
+        return np.cumsum([self._matrices * self.gaussians.size, *[(count - 1) * dim] * 2])
 
     def to_free(self) -> Array:
         """A column's location and scale change no copula, so its means and log scales sum to 0."""
         logs = jnp.log(self.scales)
         contrasts = linalg.helmert(len(self.weights))
-        parts = [jax.vmap(Gaussian.to_free)(self.gaussians)]
+        parts = [jax.vmap(Gaussian.to_free)(self.gaussians)[: self._matrices]]
         parts += [_product(contrasts, each) for each in (self.means / jnp.exp(logs.mean(0)), logs)]
         flat = [part.ravel() for part in parts]
         return jnp.concatenate([*flat, jnp.log(self.weights / self.weights[-1])[:-1]])
@@ -151,7 +157,12 @@ class NormalMixture(Copula):
     def from_free(self, free: Array) -> tuple[Self, Array]:
         count, dim = self.means.shape
         corr, *rest, logits = jnp.split(free, self._cuts)
-        gaussians, jacobians = jax.vmap(Gaussian.from_free)(self.gaussians, corr.reshape(count, -1))
+        if self._shared:
+            one, jacobians = take(self.gaussians, 0).from_free(corr)
+            gaussians = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, dim, dim)), one)
+        else:
+            each = self.gaussians, corr.reshape(count, -1)
+            gaussians, jacobians = jax.vmap(Gaussian.from_free)(*each)
         means, logs = (_product(linalg.helmert(count).T, x.reshape(count - 1, dim)) for x in rest)
         shares = log_weights(logits)
         fields = {"weights": jnp.exp(shares), "means": means, "scales": jnp.exp(logs)}
@@ -159,17 +170,20 @@ class NormalMixture(Copula):
 
     @classmethod
     def template(cls, dim: int, option: str | None) -> Self:
-        count = read_options("normal_mixture", option, components=3)["components"]
-        check_count("components", count, least=2, most=_limits.COMPONENTS)
+        count, shared = read_options("normal_mixture", option, components=3, shared=0).values()
+        check_count("shared", shared, least=0, most=1)
+        most = _limits.SHARING_COMPONENTS if shared else _limits.COMPONENTS
+        check_count("components", count, least=2, most=most)
         ones = np.ones((count, dim))
-        return cls(ones[:, 0] / count, 0 * ones, ones, np.tile(np.eye(dim), (count, 1, 1)))
+        plain = cls(ones[:, 0] / count, 0 * ones, ones, np.tile(np.eye(dim), (count, 1, 1)))
+        return replace(plain, _shared=bool(shared))
 
     def start(self, corr: np.ndarray, strong: bool) -> np.ndarray:
         """Components from low to high, with strong and weak dependence by turns."""
         count = len(self.weights)
         form = Gaussian.template(self.dim, None)
         ladder = np.linspace(-1, 1, count)
-        blocks = [form.start(corr, (k % 2 == count % 2) != strong) for k in range(count)]
+        blocks = [form.start(corr, (k % 2 == count % 2) != strong) for k in range(self._matrices)]
         means = np.repeat(linalg.helmert(count) @ (0.7 * ladder), self.dim)
         return np.concatenate([*blocks, means, 0 * means, np.zeros(count - 1)])
 
@@ -230,7 +244,7 @@ class NormalMixture(Copula):
         precisions = of_one(self.gaussians)
         return (
             ((jnp.asarray(hyper["shares"]) - 1) * jnp.log(self.weights)).sum()
-            + jax.vmap(lambda each: each.log_prior(hyper))(self.gaussians).sum()
+            + jax.vmap(lambda each: each.log_prior(hyper))(self.gaussians)[: self._matrices].sum()
             - spread.sum() / 2
             - hyper["ridge"][0] * (precisions / self.scales**2).sum()
         )
@@ -254,7 +268,16 @@ class NormalMixture(Copula):
 
     @property
     def option(self) -> str:
-        return f"components={len(self.weights)}"
+        return f"components={len(self.weights)}" + (",shared=1" if self._shared else "")
+
+
+def free_of_shared(
+    weights: np.ndarray, means: np.ndarray, scales: np.ndarray, corr: np.ndarray
+) -> np.ndarray:
+    """`to_free` of a mixture with one correlation matrix, in NumPy."""
+    logs = np.log(scales)
+    scores = partial_scores(np.linalg.cholesky(corr), np)
+    return _joined(scores, means / np.exp(logs.mean(0)), logs, np.log(weights))
 
 
 def _joined(
