@@ -40,6 +40,7 @@ PEERS = {
     "continuous": "statsmodels",
     "mixed_table": "gcimpute",
     "imputation": "gcimpute",
+    "league": "sklearn",
     "prediction": "pyvinecopulib",
     "chosen": None,
     "search": None,
@@ -58,6 +59,7 @@ PEERS = {
 
 ON_REAL_TABLES = (
     "imputation",
+    "league",
     "prediction",
     "chosen",
     "search",

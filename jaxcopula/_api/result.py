@@ -526,10 +526,6 @@ class Fit(Questions):
         from jaxcopula._fit.fitting import fit_run  # slow to import, and `load` does not need it
 
         run = self._run
-        if run.latent is not None:
-            raise InputError(
-                "The imputer's fit cannot be repeated. Fit a model with jaxcopula.fit."
-            )
         run.dataset.check_atoms_can_be_ignored()
         kinds = {
             column.name: "continuous" if column.kind in ("mixed", "continuous") else "discrete"

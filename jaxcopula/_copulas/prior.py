@@ -1,7 +1,7 @@
 """The prior of a mixture's parameters."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Self
 
 import numpy as np
@@ -18,9 +18,12 @@ class Prior:
 
     weights: tuple[float, ...]
     components: tuple[tuple[tuple[str, tuple[float, ...]], ...], ...]
+    owners: tuple[int, ...] = ()  # each column's variable, if some are the cells of one
 
     @classmethod
-    def resolve(cls, given: object, names: Sequence[str], template: Mixture) -> Self:
+    def resolve(
+        cls, given: object, names: Sequence[str], template: Mixture, owners: Iterable[int] = ()
+    ) -> Self:
         """The defaults, overridden by keys such as "theta" and then by such as "clayton_theta"."""
         given = as_entries(given)
         components = []
@@ -38,7 +41,8 @@ class Prior:
             if key not in known:
                 raise InputError(f"This model has no prior called {key!r}. {suggest(key, known)}")
         weights = positive_numbers("weights", given.get("weights", 1.0), len(names), spread=True)
-        return cls(weights, tuple(components))
+        listed = tuple(map(int, owners))
+        return cls(weights, tuple(components), listed if len(set(listed)) < len(listed) else ())
 
     @staticmethod
     def keys(names: Sequence[str], template: Mixture) -> list[str]:
@@ -50,7 +54,7 @@ class Prior:
         return list(dict.fromkeys(found))
 
     def hyper(self, index: int) -> Hyper:
-        return dict(self.components[index])
+        return dict(self.components[index]) | ({"owners": self.owners} if self.owners else {})
 
     def as_dict(self, names: Sequence[str]) -> dict[str, list[float]]:
         """In the form that `resolve` takes."""

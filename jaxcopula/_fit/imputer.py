@@ -5,6 +5,7 @@ Each chain settles on a mixture of its own, so together they average over models
 
 import collections
 import dataclasses
+import functools
 import time
 
 import numpy as np
@@ -15,6 +16,7 @@ from jaxcopula._copulas.spec import CopulaSpec
 from jaxcopula._data.dataset import Dataset
 from jaxcopula._data.periods import Timeline
 from jaxcopula._fit import progress
+from jaxcopula._margins.tilted import Tilted
 from jaxcopula._mcmc import diagnostics
 from jaxcopula._mcmc.latent.chain import Chain
 from jaxcopula._mcmc.latent.normals import Normals
@@ -108,10 +110,17 @@ def _doubts(drift: float, sweeps: int, seconds: float) -> list[str]:
 
 
 def _run_of(dataset: Dataset, kept: list[list[Normals]], seed: int) -> Run:
-    """The latest draws come first, and neighbours are from different chains."""
+    """The latest draws come first, and neighbours are from different chains.
+
+    Each draw's margins are its mixture's own, which the rest of the engine takes as tilted ones.
+    """
     draws = [own for draw in reversed(kept) for own in draw]
     latent = Normals(*map(np.array, zip(*draws, strict=True)))
     free = np.array([free_of_shared(x.weights, x.means, *x.scales_and_corr()) for x in draws])
+    dataset = dataclasses.replace(dataset, attrition=True)
+    for j, margin in enumerate(dataset.marginals.columns):
+        assert isinstance(margin, Tilted)
+        free = np.hstack([free, margin.nearest(functools.partial(latent.new_shares, j))])
     posterior = _posterior(kept, [str(column.name) for column in dataset.columns])
     names, series = scalars(posterior)
     diagnosed = diagnostics.diagnose(series)

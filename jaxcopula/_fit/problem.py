@@ -64,7 +64,7 @@ class Problem:
         if self.shares_prior:
             own = self.spec.prior_keys(self.dim)
             entries = {key: value for key, value in entries.items() if key in own}
-        return Prior.resolve(entries, self.spec.names, self.template)
+        return Prior.resolve(entries, self.spec.names, self.template, self.dataset.owners)
 
     @property
     def time_doubts(self) -> list[str]:

@@ -1,5 +1,7 @@
 """An empirical column on the host, as one of a set of margins that have parameters."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from jaxcopula._cells.cells import Kind
@@ -13,6 +15,7 @@ from jaxcopula._numerics.logspace import LOG_ZERO, Prob
 _TERMS = 8
 _SHOWN = (0.1, 0.25, 0.5, 0.75, 0.9)
 _EDGES = np.linspace(0, 1, BINS + 1)
+_STEPS, _NUDGE, _DAMPING = 6, 1e-6, 1e-5  # of `nearest`
 
 
 class Tilted:
@@ -38,6 +41,24 @@ class Tilted:
     def share(self, free: np.ndarray, observed: float) -> np.ndarray:
         """The new share of the column under the point with the share `observed` of its cells."""
         return self.running(free) @ (1 - BINS * np.abs(_EDGES - observed)).clip(0)
+
+    def nearest(self, new_share: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """The free values (draw, term) that come nearest to a map from the observed shares to the
+        new ones (draw, share), by Gauss and Newton's method."""
+        values = np.unique(self.margin.quantile(_EDGES)).clip(max=self.margin.values[-2])
+        observed = self.margin.shares(values, inclusive=True)[0]
+        wanted = new_share(observed)
+        units = np.sqrt(observed * (1 - observed))
+        between = (1 - BINS * np.abs(_EDGES[:, None] - observed)).clip(0)
+        nudges = _NUDGE * np.eye(self.terms + 1, self.terms, -1)
+        free = np.zeros((len(wanted), self.terms))
+        for _ in range(_STEPS):
+            misses = (self.running(free[:, None] + nudges) @ between - wanted[:, None]) / units
+            slopes = (misses[:, 1:] - misses[:, :1]) / _NUDGE
+            curvature = slopes @ slopes.mT + _DAMPING * np.eye(self.terms)
+            step = np.linalg.solve(curvature, slopes @ misses[:, 0, :, None])[..., 0]
+            free -= step / np.maximum(np.abs(step).max(1, keepdims=True), 1.0)
+        return free
 
     def reported(self, free: np.ndarray) -> dict[str, np.ndarray]:
         if not self.terms:

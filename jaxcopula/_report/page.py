@@ -86,9 +86,7 @@ def write(
         "fit.html",
         run=run,
         verdicts=verdict.findings(run, checked, comparison, margin_fit),
-        selective=None
-        if run.dataset.attrition or run.latent is not None
-        else margin_checks.selective_gaps(run),
+        selective=None if run.dataset.attrition else margin_checks.selective_gaps(run),
         unlike=measures.unlike_sample(run),
         explained=explained(run),
         yardstick=yardstick,

@@ -86,7 +86,7 @@ class Run:
     def prior(self) -> Prior:
         given = self.settings.get("prior", {})
         own = {key: value for key, value in given.items() if key not in PRIOR}
-        return Prior.resolve(own, self.spec.names, self.template)
+        return Prior.resolve(own, self.spec.names, self.template, self.dataset.owners)
 
     @property
     def is_maximum(self) -> bool:

@@ -47,11 +47,8 @@ def _joined(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
 
 
 def with_estimated(run: Run) -> Run:
-    """The run with its `estimated` summary, which is worked out when it is first wanted.
-
-    The imputer's has none: its chains have different modes, so no one Newton step suits them.
-    """
-    if run.estimated is not None or run.latent is not None:
+    """The run with its `estimated` summary, which is worked out when it is first wanted."""
+    if run.estimated is not None:
         return run
     dataset = run.dataset
     is_held = dataset.has_parameters and run.settings["two_stage"]

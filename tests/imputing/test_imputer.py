@@ -67,6 +67,16 @@ def test_draws_are_calibrated(imputer):
     assert 0.68 < ((ranks >= 2) & (ranks <= 17)).mean() < 0.92
 
 
+def test_its_fit_has_the_margins_of_its_mixtures(imputer):
+    run = imputer.fit_._run
+    marginals = run.dataset.marginals
+    for j, margin in enumerate(marginals.columns):
+        share = margin.margin.shares(np.median(margin.margin.values[:-1]), True)[0]
+        found = margin.share(run.draws[:, run.template.size + marginals.index[j]], share)
+        expected = run.latent.new_shares(j, np.array([share]))[:, 0]
+        assert_allclose(found, expected, atol=1e-4 if margin.terms == 1 else 0.01)
+
+
 def test_it_survives_pickling_and_saving(imputer, tmp_path):
     some = HOLED[:40]
     again = pickle.loads(pickle.dumps(imputer))
@@ -208,7 +218,7 @@ def test_its_fit_answers_as_any_other(tmp_path):
     assert_allclose(fit.predict(FULL[:5], "state").iloc[:, 1:].sum(axis=1), 1)
     page = fit.report(tmp_path).read_text(encoding="utf-8")
     assert "Use it to impute" in page and "Imputed values beside" in page
-    with pytest.raises(jc.InputError, match="cannot be repeated"):
+    with pytest.raises(jc.InputError, match="attrition"):
         fit.without_atoms()
 
 

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxcopula._copulas.parameters import Hyper
 from jaxcopula._errors import InputError
@@ -18,6 +18,8 @@ from jaxcopula._numerics.logspace import LOG_HALF
 from jaxcopula._numerics.lookup import gather_once
 
 Matrix = TypeVar("Matrix", Array, np.ndarray)
+
+_SIBLING_SD = 0.05
 
 
 class AbstractCorrelation(eqx.Module):
@@ -147,10 +149,24 @@ class Full(AbstractCorrelation):
     def log_prior(self, hyper: Hyper) -> Array:
         (eta,) = hyper["corr"]
         log_det = 2 * jnp.log(linalg.diagonal(self.factor)).sum()
-        return jnp.zeros(()) if eta == 1 else (eta - 1) * log_det
+        log_prior = jnp.zeros(()) if eta == 1 else (eta - 1) * log_det
+        if "owners" in hyper:
+            log_prior -= ((self.matrix() * self._siblings(hyper) / _SIBLING_SD) ** 2).sum() / 2
+        return log_prior
+
+    def _siblings(self, hyper: Hyper) -> Bool[np.ndarray, "column column"]:
+        """The pairs of cells of one unordered column, below the diagonal.
+
+        The data hardly fix their correlations. Near 0 the rows that reach a cell are like all rows,
+        as its margin assumes, and a chain has no long ridge to cross.
+        """
+        owners = hyper.get("owners", range(self.dim))
+        return np.tril(np.equal.outer(owners, owners), -1)
 
     def prior_precision(self, hyper: Hyper) -> np.ndarray:
-        return self.dim - np.tril_indices(self.dim, -1)[1] + 2 * (hyper["corr"][0] - 1)
+        below = np.tril_indices(self.dim, -1)
+        of_levels = self._siblings(hyper)[below] / _SIBLING_SD**2
+        return self.dim - below[1] + 2 * (hyper["corr"][0] - 1) + of_levels
 
     def to_elements(self) -> Array:
         """The entries of the Cholesky factor, rescaled to a unit diagonal."""

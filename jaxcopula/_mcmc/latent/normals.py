@@ -8,7 +8,7 @@ from scipy import special
 
 from jaxcopula._numerics.quadrature import sobol
 
-_POINTS = 128  # of each component
+_POINTS = 256  # of each component
 _TAIL_POWER = 8
 
 
@@ -31,6 +31,14 @@ class Normals(NamedTuple):
         covariance = np.linalg.inv(self.precision)
         spread = np.sqrt(np.diag(covariance))
         return spread / self.stretches, covariance / np.outer(spread, spread)
+
+    def new_shares(self, column: int, observed: Float[np.ndarray, " share"]) -> np.ndarray:
+        """Of all rows, the shares under the points that have these shares of the observed cells."""
+        unit = np.eye(self.means.shape[-1])[column]
+        spread = np.sqrt(np.linalg.solve(self.precision, unit)[..., column, None, None])
+        apart = special.ndtri(observed) - self.means[..., column, None]
+        below = special.ndtr(apart * self.stretches[..., column, None] / spread)
+        return (self.weights[..., None] * below).sum(-2)
 
     def moments(self) -> Float[np.ndarray, " moment"]:
         """The mixture's means and covariances, which do not depend on the components' labels."""
