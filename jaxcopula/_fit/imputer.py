@@ -1,15 +1,15 @@
 """The fit behind the imputer: short chains of one flexible model, within a time budget.
 
-Each chain settles on a mixture of its own, so together they average over models.
+Each chain has a scale and settles on a mixture of its own, so together they average over models.
 """
 
 import collections
 import dataclasses
-import functools
 import time
 
 import numpy as np
 import xarray as xr
+from scipy import special
 
 from jaxcopula._copulas.normal_mixture.copula import free_of_shared
 from jaxcopula._copulas.spec import CopulaSpec
@@ -19,7 +19,8 @@ from jaxcopula._fit import progress
 from jaxcopula._margins.tilted import Tilted
 from jaxcopula._mcmc import diagnostics
 from jaxcopula._mcmc.latent.chain import Chain
-from jaxcopula._mcmc.latent.normals import Normals
+from jaxcopula._mcmc.latent.normals import Draw, Normals
+from jaxcopula._mcmc.latent.scale import Scale
 from jaxcopula._mcmc.latent.table import Bounds, Table, within
 from jaxcopula._numerics.threads import blas_threads_for
 from jaxcopula._posterior.naming import scalars
@@ -27,6 +28,7 @@ from jaxcopula._runs.run import Geometry, Run
 
 CHAINS = 10
 MOST_DRIFT = 1.5  # posterior sds, by which a moment may move from one round to the next
+_BLENDS = np.linspace(0.45, 0.95, CHAINS).tolist()  # of each one's scale
 _KEPT = 10  # draws of a chain, which make a round
 _THINNING = 5
 _ROUNDS = 3, 12  # the least and the most
@@ -46,10 +48,12 @@ def fit_for_imputing(dataset: Dataset, seconds: float, seed: int) -> Run:
     rows = np.sort(rng.permutation(len(dataset.data))[:most])
     count = max(min(len(rows) // _ROWS_A_COMPONENT, _MOST_MEANS // dim, _MOST_COMPONENTS), 2)
     margins = [column.margin for column in dataset.columns]
-    table = Table(Bounds.of(margins, dataset.data.values[rows]), count)
+    bounds = Bounds.of(margins, dataset.data.values[rows])
     with blas_threads_for(dim):
-        corr = _rough_correlation(table)
-        chains = [Chain(table, count, corr, own) for own in rng.spawn(CHAINS)]
+        corr = _rough_correlation(bounds)
+        tables = [Table(bounds.on(Scale(margins, blend)), count) for blend in _BLENDS]
+        each = zip(tables, rng.spawn(CHAINS), strict=True)
+        chains = [Chain(table, count, corr, own) for table, own in each]
         kept, drift = _sample(chains, deadline)
         run = _run_of(dataset, kept, seed)
     report = {
@@ -62,10 +66,10 @@ def fit_for_imputing(dataset: Dataset, seconds: float, seed: int) -> Run:
     return dataclasses.replace(run, diagnostics=run.diagnostics | report)
 
 
-def _rough_correlation(table: Table) -> np.ndarray:
+def _rough_correlation(bounds: Bounds) -> np.ndarray:
     """Of the cells' middle scores, made positive definite."""
-    is_seen = ~table.is_missing
-    z = within(*table.bounds, np.full(is_seen.shape, 0.5))[0]
+    is_seen = ~bounds.is_missing
+    z = within(*bounds, np.full(is_seen.shape, 0.5))[0]
     squares = (z * z).T @ is_seen + 1
     values, vectors = np.linalg.eigh(z.T @ z / np.sqrt(squares * squares.T))
     return (vectors * np.maximum(values, 0.02)) @ vectors.T
@@ -114,13 +118,10 @@ def _run_of(dataset: Dataset, kept: list[list[Normals]], seed: int) -> Run:
 
     Each draw's margins are its mixture's own, which the rest of the engine takes as tilted ones.
     """
-    draws = [own for draw in reversed(kept) for own in draw]
-    latent = Normals(*map(np.array, zip(*draws, strict=True)))
-    free = np.array([free_of_shared(x.weights, x.means, *x.scales_and_corr()) for x in draws])
+    draws = [Draw(*each) for row in reversed(kept) for each in zip(row, _BLENDS, strict=True)]
     dataset = dataclasses.replace(dataset, attrition=True)
-    for j, margin in enumerate(dataset.marginals.columns):
-        assert isinstance(margin, Tilted)
-        free = np.hstack([free, margin.nearest(functools.partial(latent.new_shares, j))])
+    copulas = [free_of_shared(x.weights, x.means, *x.scales_and_corr()) for x, _ in draws]
+    free = np.hstack([copulas, *(_tilts(dataset, j, draws) for j in range(len(dataset.columns)))])
     posterior = _posterior(kept, [str(column.name) for column in dataset.columns])
     names, series = scalars(posterior)
     diagnosed = diagnostics.diagnose(series)
@@ -131,7 +132,7 @@ def _run_of(dataset: Dataset, kept: list[list[Normals]], seed: int) -> Run:
         "modes": [],
     }
     return Run(
-        spec=CopulaSpec.parse(f"normal_mixture(components={latent.weights.shape[1]},shared=1)"),
+        spec=CopulaSpec.parse(f"normal_mixture(components={len(kept[0][0].weights)},shared=1)"),
         dataset=dataset,
         periods=Timeline.of(dataset, None).order,
         settings={"method": "mcmc", "seed": seed, "two_stage": False, "dtype": "float64"},
@@ -140,8 +141,21 @@ def _run_of(dataset: Dataset, kept: list[list[Normals]], seed: int) -> Run:
         posterior=posterior,
         sample_stats=xr.Dataset(),
         summary=diagnostics.summarise(names, series, diagnosed),
-        latent=latent,
+        latent=draws,
     )
+
+
+def _tilts(dataset: Dataset, j: int, draws: list[Draw]) -> np.ndarray:
+    """The free values of a column's margin under each draw."""
+    tilted = dataset.marginals.columns[j]
+    assert isinstance(tilted, Tilted)
+
+    def new_shares(observed: np.ndarray) -> np.ndarray:
+        scores = special.ndtri(observed)[:, None]
+        z = {blend: Scale([tilted.margin], blend).latent(scores)[:, 0] for blend in _BLENDS}
+        return np.array([normals.shares_below(j, z[blend]) for normals, blend in draws])
+
+    return tilted.nearest(new_shares)
 
 
 def _posterior(kept: list[list[Normals]], columns: list[str]) -> xr.Dataset:

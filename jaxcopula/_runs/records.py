@@ -20,7 +20,7 @@ from jaxcopula._margins.family import Margin
 from jaxcopula._margins.marginals import Data
 from jaxcopula._margins.pareto import ParetoTail
 from jaxcopula._margins.spec import MarginSpec
-from jaxcopula._mcmc.latent.normals import Normals
+from jaxcopula._mcmc.latent.normals import Draw, Normals
 from jaxcopula._runs import schema
 from jaxcopula._runs.labels import decode, decode_each, encode, encode_each
 from jaxcopula._runs.origin import Origin
@@ -72,7 +72,9 @@ def arrays_of(run: Run) -> Arrays:
     arrays[schema.ROOT] = run.geometry.root
     arrays |= {schema.CONTEXT.format(place): x for place, x in enumerate(data.context.values())}
     if run.latent is not None:
-        arrays |= dict(zip(schema.LATENT, run.latent, strict=True))
+        each = [(x.weights, x.means, x.stretches, x.precision) for x, _ in run.latent]
+        arrays |= dict(zip(schema.NORMALS, map(np.array, zip(*each, strict=True)), strict=True))
+        arrays[schema.BLENDS] = np.array([draw.blend for draw in run.latent])
     by_row = {
         schema.WEIGHTS: data.weights,
         schema.CLUSTERS: data.clusters,
@@ -85,8 +87,14 @@ def to_geometry(arrays: Arrays) -> Geometry:
     return Geometry(arrays[schema.DRAWS], arrays[schema.CENTRE], arrays[schema.ROOT])
 
 
-def to_latent(arrays: Arrays) -> Normals | None:
-    return Normals(*(arrays[key] for key in schema.LATENT)) if schema.LATENT[0] in arrays else None
+def to_latent(arrays: Arrays) -> list[Draw] | None:
+    if schema.BLENDS not in arrays:
+        return None
+    each = zip(*(arrays[key] for key in schema.NORMALS), arrays[schema.BLENDS], strict=True)
+    return [
+        Draw(Normals(weights=weights, means=means, stretches=stretches, precision=precision), blend)
+        for weights, means, stretches, precision, blend in each
+    ]
 
 
 def to_origin(record: schema.RunRecord) -> Origin:

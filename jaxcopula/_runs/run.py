@@ -18,7 +18,7 @@ from jaxcopula._copulas.spec import CopulaSpec
 from jaxcopula._data.columns import Column
 from jaxcopula._data.dataset import Dataset
 from jaxcopula._margins.marginals import PRIOR
-from jaxcopula._mcmc.latent.normals import Normals
+from jaxcopula._mcmc.latent.normals import Draw
 from jaxcopula._numerics import cache
 from jaxcopula._optimise.modes import COMPARABLE_MASS
 from jaxcopula._runs.origin import Origin
@@ -44,7 +44,7 @@ class Run:
     sample_stats: xr.Dataset
     summary: pd.DataFrame  # with the margins taken as known
     estimated: pd.DataFrame | None = None  # the summary that allows for them, if it is worked out
-    latent: Normals | None = None  # of the imputer's fit: each draw as its sampler held it
+    latent: list[Draw] | None = None  # of the imputer's fit: each draw as its sampler held it
     origin: Origin = dataclasses.field(default_factory=Origin)
     device: jax.Device | None = None  # of the fit; never stored. Without it, JAX's default serves.
     kept: dict[str, Any] = dataclasses.field(default_factory=dict)  # work that may serve again

@@ -20,7 +20,9 @@ CLUSTERS, STRATA = "clusters", "strata"
 VALUES, COUNTS, IS_ATOM = "values_{}", "counts_{}", "is_atom_{}"
 PARETO = "pareto_{}"  # the scale and the shape, of a column that has such a tail
 DRAWS, CENTRE, ROOT = "draws", "centre", "root"
-LATENT = "latent_weights", "latent_means", "latent_stretches", "latent_precision"  # an imputer's
+# Of the imputer's fit, each with the draws on its first axis.
+NORMALS = "latent_weights", "latent_means", "latent_stretches", "latent_precision"
+BLENDS = "latent_blends"
 
 # The arrays of a checkpoint, beside those of its chains. The first holds its record's JSON.
 RECORD = "record"

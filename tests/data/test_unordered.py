@@ -83,7 +83,7 @@ def test_numbers_are_unordered_only_if_that_is_said():
 
 def test_what_needs_an_order_is_refused(fit):
     for settings in {"margins": "lognormal"}, {"periods": True}:
-        with pytest.raises(jc.InputError, match="'state'.* no order"):
+        with pytest.raises(jc.InputError, match=r"'state'.* no order"):
             jc.fit(FULL, **settings)
     for ask in (
         lambda: fit.quantile("state", [0.5]),
@@ -99,7 +99,7 @@ def test_what_needs_an_order_is_refused(fit):
 def test_a_level_that_was_not_fitted_is_named(fit):
     strange = FULL.assign(state=FULL["state"].mask(FULL.index == 6, "Widow"))
     for ask in fit.score, fit.impute, lambda table: fit.predict(table, "age"):
-        with pytest.raises(jc.InputError, match="not seen .*'Widow' in data row 7.* 'widowed'"):
+        with pytest.raises(jc.InputError, match=r"not seen .*'Widow' in data row 7.* 'widowed'"):
             ask(strange)
     with pytest.raises(jc.InputError, match="no level 'Widow'"):
         fit.sample(1, given={"state": "Widow"})

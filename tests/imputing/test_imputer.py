@@ -12,6 +12,7 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
+from scipy import special
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.linear_model import LinearRegression
@@ -22,6 +23,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import jaxcopula as jc
 from jaxcopula._cli.main import main
+from jaxcopula._mcmc.latent.scale import Scale
 from jaxcopula.sklearn import CopulaImputer
 from tests import tables
 
@@ -73,8 +75,12 @@ def test_its_fit_has_the_margins_of_its_mixtures(imputer):
     for j, margin in enumerate(marginals.columns):
         share = margin.margin.shares(np.median(margin.margin.values[:-1]), True)[0]
         found = margin.share(run.draws[:, run.template.size + marginals.index[j]], share)
-        expected = run.latent.new_shares(j, np.array([share]))[:, 0]
-        assert_allclose(found, expected, atol=1e-4 if margin.terms == 1 else 0.01)
+        score = special.ndtri(np.array([[share]]))
+        expected = [
+            normals.shares_below(j, Scale([margin.margin], blend).latent(score)[0])[0]
+            for normals, blend in run.latent
+        ]
+        assert_allclose(found, expected, atol=1e-4 if margin.terms == 1 else 0.02)
 
 
 def test_it_survives_pickling_and_saving(imputer, tmp_path):
@@ -246,10 +252,10 @@ def mixed_design(rng):
 @pytest.mark.parametrize("design", [normal_design, mixed_design])
 def test_pooled_intervals_cover_where_dropping_rows_does_not(design):
     pooled, dropped = [], []
-    for seed in range(200):
+    for seed in range(300):
         frame, truth = design(np.random.default_rng(seed))
         formula = "y ~ " + " + ".join(frame.columns[1:])
-        completed = CopulaImputer(random_state=seed).fit(frame).impute(frame, 10)
+        completed = CopulaImputer(random_state=seed, progress=False).fit(frame).impute(frame, 10)
         fits = [smf.ols(formula, table).fit() for table in completed]
         found = jc.pool([x.params for x in fits], [x.bse**2 for x in fits], df=fits[0].df_resid)
         plain = smf.ols(formula, frame).fit().conf_int()
@@ -257,5 +263,6 @@ def test_pooled_intervals_cover_where_dropping_rows_does_not(design):
             lower, upper = ends.to_numpy()[1:].T
             covered.append((lower < truth) & (truth < upper))
     print("pooled", np.mean(pooled, axis=0), "dropping rows", np.mean(dropped, axis=0))
-    assert 0.92 <= np.mean(pooled, axis=0).min() and np.mean(pooled, axis=0).max() <= 0.98
+    coverage = np.mean(pooled, axis=0)
+    assert coverage.min() >= 0.92 and coverage.max() <= 0.98
     assert np.mean(dropped) < 0.85

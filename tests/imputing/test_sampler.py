@@ -48,9 +48,7 @@ def assert_alike(found, expected):
 
 
 def test_a_new_row_is_drawn_from_its_conditional_law(by_rejection):
-    assert_alike(
-        particles.draw(Table(repeated(8000), 3), NORMALS, np.random.default_rng(1)), by_rejection
-    )
+    assert_alike(particles.draw(repeated(8000), NORMALS, np.random.default_rng(1)), by_rejection)
 
 
 def test_the_moves_reach_that_law_from_anywhere(by_rejection):

@@ -14,6 +14,7 @@ from jaxcopula._mcmc.latent.table import Table, within
 
 _SPREAD_OF_MEANS = 3.0  # times the table's correlations, the scale of their inverse Wishart prior
 _SPREAD_OF_LOGS = 0.2  # the prior guess at the sd of the components' log stretches
+_MOST_SPREAD_OF_LOGS = 1.5  # or an empty component's could run off
 _SWEEPS_A_MOVE = 2  # of the members, which costs as much as all the rest
 
 
@@ -113,9 +114,11 @@ class Chain:
         noise = self.rng.standard_normal(count) * np.sqrt(precision)
         self._levels = ((logs / self._log_variances).sum(1) + noise) / precision
         guess = 2 * _SPREAD_OF_LOGS**2
-        self._level_variance = (guess + self._levels @ self._levels) / self.rng.chisquare(count + 2)
-        squares = ((logs - self._levels[:, None]) ** 2).sum(0)
-        self._log_variances = (guess + squares) / self.rng.chisquare(count + 2, dim)
+        squares = np.r_[self._levels @ self._levels, ((logs - self._levels[:, None]) ** 2).sum(0)]
+        drawn = (guess + squares) / self.rng.chisquare(count + 2, dim + 1)
+        before = np.r_[self._level_variance, self._log_variances]
+        variances = np.where(drawn < _MOST_SPREAD_OF_LOGS**2, drawn, before)
+        self._level_variance, self._log_variances = variances[0], variances[1:]
 
 
 def _normal(precision: np.ndarray, pull: np.ndarray, rng: np.random.Generator) -> np.ndarray:

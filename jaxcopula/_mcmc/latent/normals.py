@@ -15,30 +15,24 @@ _TAIL_POWER = 8
 class Normals(NamedTuple):
     """Within a component, `(z - means) * stretches` is normal about 0, with the `precision`.
 
-    `z` is on the scale of the normal scores of the observed cells. Its own margins are free to
-    differ from theirs, as they do if who is missing depends on other columns.
+    `z` is on a `Scale`. Its own margins are free to differ from those of the observed cells, as
+    they do if who is missing depends on other columns.
     """
 
-    weights: Float[np.ndarray, "*draw component"]
-    means: Float[np.ndarray, "*draw component column"]
-    stretches: Float[np.ndarray, "*draw component column"]
-    precision: Float[np.ndarray, "*draw column column"]
-
-    def at(self, draw: int) -> "Normals":
-        return Normals(*(leaf[draw] for leaf in self))
+    weights: Float[np.ndarray, " component"]
+    means: Float[np.ndarray, "component column"]
+    stretches: Float[np.ndarray, "component column"]
+    precision: Float[np.ndarray, "column column"]
 
     def scales_and_corr(self) -> tuple[np.ndarray, np.ndarray]:
         covariance = np.linalg.inv(self.precision)
         spread = np.sqrt(np.diag(covariance))
         return spread / self.stretches, covariance / np.outer(spread, spread)
 
-    def new_shares(self, column: int, observed: Float[np.ndarray, " share"]) -> np.ndarray:
-        """Of all rows, the shares under the points that have these shares of the observed cells."""
-        unit = np.eye(self.means.shape[-1])[column]
-        spread = np.sqrt(np.linalg.solve(self.precision, unit)[..., column, None, None])
-        apart = special.ndtri(observed) - self.means[..., column, None]
-        below = special.ndtr(apart * self.stretches[..., column, None] / spread)
-        return (self.weights[..., None] * below).sum(-2)
+    def shares_below(self, column: int, z: Float[np.ndarray, " value"]) -> np.ndarray:
+        spread = np.sqrt(np.linalg.inv(self.precision)[column, column])
+        apart = (z - self.means[:, column, None]) * self.stretches[:, column, None]
+        return self.weights @ special.ndtr(apart / spread)
 
     def moments(self) -> Float[np.ndarray, " moment"]:
         """The mixture's means and covariances, which do not depend on the components' labels."""
@@ -68,6 +62,11 @@ class Normals(NamedTuple):
         )
         pairs = np.triu_indices(dim, 1)
         return _scaled(low)[pairs].mean(), _scaled(high)[pairs].mean(), _scaled(plain)
+
+
+class Draw(NamedTuple):
+    normals: Normals
+    blend: float  # of its chain's scale
 
 
 def _scaled(covariance: np.ndarray) -> np.ndarray:

@@ -15,14 +15,15 @@ _SWEEPS = 8
 _LOT_NUMBERS = 1 << 19
 
 
-def draw(table: Table, normals: Normals, rng: np.random.Generator) -> rows.Latent:
+def draw(bounds: Bounds, normals: Normals, rng: np.random.Generator) -> rows.Latent:
     """One of each row's particles by its weight, and then sweeps to even out that choice."""
     count = len(normals.weights)
+    table = Table(bounds, count)
     z = np.empty((table.rows, table.dim))
     members = np.empty(table.rows, int)
     for lot in lots(table.rows, normals):
         uniforms = rng.random((table.dim, len(z[lot]), _COPIES * count))
-        logs, values = _particles(table.bounds.only(lot), normals, uniforms)
+        logs, values = _particles(bounds.only(lot), normals, uniforms)
         chosen = rows.choose(logs, rng)
         z[lot] = values[np.arange(len(chosen)), chosen]
         members[lot] = chosen % count
@@ -46,10 +47,10 @@ def weighted(
     return special.softmax(logs, axis=1), values
 
 
-def lots(count: int, normals: Normals) -> Iterator[slice]:
-    """Of so many rows, as many at a time as keep their particles small."""
-    components, dim = normals.means.shape[-2:]
-    size = max(_LOT_NUMBERS // (dim * max(_COPIES * components, dim)), 1)
+def lots(count: int, normals: Normals, joined: int = 1) -> Iterator[slice]:
+    """Of so many rows, as many at a time as keep their particles small, or `joined` such lots."""
+    components, dim = normals.means.shape
+    size = joined * max(_LOT_NUMBERS // (dim * max(_COPIES * components, dim)), 1)
     return (slice(first, first + size) for first in range(0, count, size))
 
 

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from scipy import special
 
 from jaxcopula._margins.empirical import EmpiricalMargin
+from jaxcopula._mcmc.latent.scale import Scale
 
 _LOT_NUMBERS = 1 << 17  # in the arrays of one lot of rows, which then stay in the cache
 _LEAST_MASS = 1e-290
@@ -22,7 +23,7 @@ class Lot(NamedTuple):
 
 
 class Bounds(NamedTuple):
-    """Normal scores. They are equal for a point, and both infinite for a missing cell."""
+    """Normal scores, until they are put `on` a scale. A point's are equal; a gap's are infinite."""
 
     lower: Float[np.ndarray, "row column"]
     upper: Float[np.ndarray, "row column"]
@@ -36,6 +37,9 @@ class Bounds(NamedTuple):
             low, high = (np.where(np.isnan(x), end, x) for end in (-np.inf, np.inf))
             ends.append(tied.bounds(low, high)[:2])
         return cls(*special.ndtri(np.transpose(ends, (1, 2, 0))))
+
+    def on(self, scale: Scale) -> "Bounds":
+        return Bounds(scale.latent(self.lower), scale.latent(self.upper))
 
     def only(self, rows: np.ndarray | slice) -> "Bounds":
         return Bounds(self.lower[rows], self.upper[rows])
