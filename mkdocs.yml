@@ -26,9 +26,10 @@ plugins:
 nav:
   - index.md
   - tutorial.md
-  - Guide: [files.md, fitting.md, intervals.md, models.md, margins.md, panels.md, analysis.md, questions.md, scaling.md, likelihood.md]
+  - Guide: [files.md, fitting.md, intervals.md, models.md, margins.md, imputing.md, panels.md, analysis.md, questions.md, scaling.md, likelihood.md]
   - How-tos:
       - howto-panel.md
+      - howto-regression.md
       - howto-claims.md
       - howto-probit.md
       - howto-selection.md

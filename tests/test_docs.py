@@ -5,6 +5,8 @@ import shlex
 from pathlib import Path
 
 import jax
+import nbclient
+import nbformat
 import numpy as np
 import pandas as pd
 import pytest
@@ -172,14 +174,43 @@ def test_files(example_table):
     assert_allclose(names["fit"].summary().loc["gaussian_rho", "mean"], 0.5, atol=0.1)
     assert "times=0/1/3" in names["uneven"].spec
     assert names["banded"].sample(3)["band"].cat.ordered
+    assert names["placed"].margins.loc["region", "kind"] == "unordered"
 
 
 @pytest.mark.slow
 def test_margins():
     names = run("docs/margins.md")
     assert_allclose(names["fit"].summary().loc["margins[pay: coef age]", "mean"], 0.02, atol=0.005)
-    assert not names["completed"][0].isna().any(axis=None)
     assert names["weighted"].converged and names["corrected"].converged
+
+
+@pytest.mark.slow
+def test_imputing(example_table):
+    run_commands("docs/imputing.md")
+    assert len(pd.read_csv("completed.csv")) == 4000
+    names = run("docs/imputing.md")
+    for table in names["best"], names["completed"][9], names["by_panel"][9]:
+        assert table.notna().all(axis=None)
+
+
+@pytest.mark.slow
+def test_regression():
+    names = run("docs/howto-regression.md")
+    found = names["pooled"].loc["school"]
+    assert names["dropped"].conf_int().loc["school", 1] < 0.1
+    assert found["lower_95"] < 0.1 < found["upper_95"]
+
+
+def test_the_notebook(tmp_path):
+    notebook = nbformat.read(ROOT / "examples" / "ordinary_table.ipynb", as_version=4)
+    nbclient.execute(notebook, cwd=tmp_path, timeout=600)
+    _, fit, figure, _, pooled = (x.outputs for x in notebook.cells if x.cell_type == "code")
+    progress, summary = fit  # which leaves no room for lines of progress
+    assert progress.output_type == "display_data" and progress.data["text/plain"] == ""
+    assert "Converged? <strong>Yes" in summary.data["text/html"]
+    assert "region=west" in summary.data["text/html"]
+    assert "image/png" in figure[-1].data
+    assert "missing_information" in pooled[-1].data["text/plain"]
 
 
 @pytest.mark.slow

@@ -18,6 +18,7 @@ from jaxcopula._cli.main import app
 from jaxcopula._fit.settings import uses
 from jaxcopula._runs import checkpoints
 from jaxcopula.numpyro import Joint
+from jaxcopula.sklearn import CopulaImputer
 
 STORED = Path(__file__).parents[1] / "stored"
 OF_COPULAS = ("cdf", "log_likelihood", "log_prob", "sample", "corr", "from_cholesky", "grid_error")
@@ -55,6 +56,8 @@ def interface():
             yield f"{name}.{member}{signature(value) if inspect.isroutine(value) else ''}"
     for member in "__init__", "error", "log_prob", "sample":
         yield f"numpyro.Joint.{member}{signature(getattr(Joint, member))}"
+    for member in "__init__", "fit", "transform", "impute":
+        yield f"sklearn.CopulaImputer.{member}{signature(getattr(CopulaImputer, member))}"
     for command in (
         "fit",
         "compare",
@@ -65,6 +68,7 @@ def interface():
         "simulate",
         "describe",
         *("predict", "probability", "quantile", "cdf", "risk", "tail-dependence"),
+        *("pool", "partial-correlations"),
     ):
         arguments = app[command].assemble_argument_collection()
         yield from (f"jaxcopula {command} {name}" for each in arguments for name in each.names)
@@ -79,6 +83,15 @@ def test_the_interface_is_the_pinned_one():
 def test_compare_takes_the_settings_that_are_marked_for_it():
     keywords = inspect.signature(jc.compare).parameters
     assert set(keywords) - {"frame", "copulas", "method", "folds", "groups"} == set(uses("compare"))
+
+
+def test_a_stored_imputer_with_an_unordered_column_keeps_its_meaning():
+    """Pay was 1, 3 and 5 in the east, north and west, give or take 0.3."""
+    fit = jc.load(STORED / "imputer-2")
+    assert fit.margins["kind"].tolist() == ["continuous", "unordered"]
+    gaps = pd.DataFrame({"pay": np.nan, "region": ["east", "north", "west"] * 30})
+    filled = pd.concat(fit.impute(gaps, draws=10))
+    assert_allclose(filled.groupby("region")["pay"].median(), [1, 3, 5], atol=0.3)
 
 
 def test_a_run_of_format_1_loads_whole():

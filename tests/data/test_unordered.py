@@ -1,5 +1,6 @@
 """Unordered categories, from the table to every answer."""
 
+import dataclasses
 import os
 
 import numpy as np
@@ -272,3 +273,9 @@ def test_rows_drawn_from_a_fit_of_wages_are_like_the_sample(model):
         assert found.loc["1. Never Married", "age"] < 2.5
         found.loc["1. Never Married", "age"] = 0
     assert found.max(axis=None) < 1.96
+
+
+def test_a_notebook_shows_names_as_text(fit):
+    hostile = fit._run.shown.rename(index=lambda name: name.replace("age", "<b>age</b>"))
+    page = jc.Fit(dataclasses.replace(fit._run, estimated=hostile))._repr_html_()
+    assert "&lt;b&gt;age" in page and "<b>" not in page

@@ -29,10 +29,12 @@ FAMILIES = [
     "gaussian(ar1)+gumbel",
     "hidden_markov(regimes=2,levels=16)",
     "normal_mixture(components=2)",
+    "normal_mixture(components=3,shared=1)",
 ]
 # The columns, and the margins of a and b.
 MARGINS = {
     "empirical": ({"a": np.maximum(A, 0), "b": np.digitize(B, [-0.5, 0.5]) * 1.0}, {}),
+    "unordered": ({"a": np.maximum(A, 0), "b": np.digitize(B, [-0.5, 0.5])}, {"b": "unordered"}),
     "coarse": (
         {"a": np.minimum(A, X + 1), "flag": A > X + 1, "b0": np.floor(B), "b1": np.floor(B) + 1},
         {"a": {"censored": "flag"}, "b": {"bracket": ["b0", "b1"]}},
