@@ -80,7 +80,7 @@ class CopulaImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         Parameters
         ----------
         X
-            A DataFrame, or an array of numbers with NaN for a gap.
+            A DataFrame, or an array with NaN for a gap.
         y
             Is not used, so it cannot leak into the filled values.
 
@@ -165,7 +165,9 @@ class CopulaImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def _checked(self, X: Any, reset: bool) -> pd.DataFrame:
         """As a DataFrame, whose columns are known by their places if not by their names."""
         frame = X
-        if not isinstance(X, pd.DataFrame):
+        if _holds_text(X):
+            frame = pd.DataFrame(X).infer_objects()
+        elif not isinstance(X, pd.DataFrame):
             floats = [np.float64, np.float32]
             array = check_array(X, dtype=floats, ensure_all_finite="allow-nan", estimator=self)
             frame = pd.DataFrame(array)
@@ -173,6 +175,12 @@ class CopulaImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             self, X if hasattr(X, "columns") else frame, reset=reset, skip_check_array=True
         )
         return frame if reset else frame.set_axis(self._names, axis=1)
+
+
+def _holds_text(X: object) -> bool:
+    if not (isinstance(X, np.ndarray) and X.ndim == 2 and X.dtype == object):
+        return False
+    return any(isinstance(cell, str) for cell in X.flat)
 
 
 def _like(X: Table, filled: pd.DataFrame) -> Any:

@@ -76,7 +76,9 @@ class Identities(NamedTuple):
 
 def _suspects(x: Float[np.ndarray, "row column"]) -> Int[np.ndarray, " part"]:
     """The columns that take part in a nearly constant sum. Few rows may hold all the others."""
-    varying = np.flatnonzero(pd.DataFrame(x).std().to_numpy() > 0)
+    with np.errstate(over="ignore"):
+        spread = pd.DataFrame(x).std().to_numpy()
+    varying = np.flatnonzero((spread > 0) & np.isfinite(spread))
     corr = np.nan_to_num(pd.DataFrame(x[:, varying]).corr().to_numpy())
     values, vectors = np.linalg.eigh(corr)
     return varying[np.linalg.norm(vectors[:, values < _SUSPECT], axis=1) > _TAKES_PART]

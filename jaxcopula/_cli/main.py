@@ -3,6 +3,7 @@
 import atexit
 import dataclasses
 import gc
+import io
 import json as json_module
 import os
 import sys
@@ -415,6 +416,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """
     if arguments is None:
         watchdog.start()
+        if isinstance(sys.stdout, io.TextIOWrapper):  # a level may have any letters
+            sys.stdout.reconfigure(errors="backslashreplace")
         # After each small product OpenBLAS's threads would spin, on cores that the fit needs.
         os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
         atexit.register(gc.freeze)  # which spares the collections that Python makes as it exits

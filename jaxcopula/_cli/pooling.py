@@ -13,7 +13,7 @@ from jaxcopula._reading.reader import read_table
 
 
 def pooled_text(path: Path, df: float | None, reading: Reading) -> str:
-    frame = read_table(path, **inputs.reader_settings(reading))
+    frame = read_table(path, **inputs.reader_settings(reading)).rename(columns=str.lower)
     spread = "se" if "se" in frame and "variance" not in frame else "variance"
     terms, *numbers = pick_columns(frame, ["term", "estimate", spread])
     if terms.isna().any():

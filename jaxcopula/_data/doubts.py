@@ -16,6 +16,7 @@ from jaxcopula._errors import InputError
 _FEW_ROWS = 10
 _FEW_WEIGHTED_ROWS = 30
 _MOST_NAMED = 6
+_MARKS = {"?", "-", "--", ".", "n/a", "nan", "null", "<na>", "missing"}
 
 
 def table_doubts(dataset: Dataset, timeline: Timeline) -> list[str]:
@@ -26,6 +27,7 @@ def table_doubts(dataset: Dataset, timeline: Timeline) -> list[str]:
         *dataset.design.doubts(),
         *_pair_doubts(dataset),
         *_code_doubts(dataset),
+        *_mark_doubts(dataset),
         *_spread_doubts(dataset),
         *_copy_doubts(dataset),
         *_period_doubts(dataset, timeline),
@@ -34,7 +36,8 @@ def table_doubts(dataset: Dataset, timeline: Timeline) -> list[str]:
 
 def of_imputing(dataset: Dataset) -> list[str]:
     """The doubts that matter to the imputer, whose priors see it through few rows and copies."""
-    return [*_pair_doubts(dataset), *_code_doubts(dataset, "make those cells missing")]
+    codes = _code_doubts(dataset, "make those cells missing")
+    return [*_pair_doubts(dataset), *codes, *_mark_doubts(dataset)]
 
 
 def _size_doubts(dataset: Dataset) -> list[str]:
@@ -113,6 +116,16 @@ def _code_doubts(dataset: Dataset, in_python: str = "`missing`") -> list[str]:
             f"it is one, give --missing={code:.0f} ({in_python} in Python)."
         )
     return doubts
+
+
+def _mark_doubts(dataset: Dataset) -> list[str]:
+    return [
+        f"The level {level!r} of column {whole.name!r} looks like a mark for a missing answer. If "
+        "it is one, give it to --missing, or make those cells missing."
+        for whole in dataset.unordered.values()
+        for level in whole.levels
+        if str(level).strip().lower() in _MARKS
+    ]
 
 
 def _has_own_numbers(column: Column) -> bool:

@@ -6,6 +6,7 @@ cell's margin to be estimated from as many rows as possible.
 """
 
 import dataclasses
+import re
 from collections.abc import Hashable
 from typing import NamedTuple, Self
 
@@ -21,6 +22,7 @@ from jaxcopula._margins.spec import MarginSpec
 from jaxcopula._reading.codes import categories_of, codes_of, levels_of
 
 _FAMILIES = ("auto", "discrete", UNORDERED)
+_OPEN_ENDED = re.compile(r"\d+ ?(\+|(or )?more)")  # a last level, as in 0, 1, 2, 3+
 _FEW_LEVELS = 5  # up to which text is never taken for ids
 _SENTENCE = 4  # words
 _LOOKED_AT = 200
@@ -106,6 +108,8 @@ def holds_words(series: pd.Series) -> bool:
     counts = series.dropna().astype(object).value_counts()
     if categories_of(series) is None and not all(isinstance(x, str) for x in counts.index):
         return False
+    if len(counts) <= _limits.LEVELS and any(_OPEN_ENDED.fullmatch(str(x)) for x in counts.index):
+        return len(counts) > 2
     is_number = pd.to_numeric(pd.Series(map(str, counts.index)), errors="coerce").notna().to_numpy()
     mostly_numbers = is_number.sum() * 2 >= len(counts) or counts @ is_number * 2 > counts.sum()
     return len(counts) > 2 and not mostly_numbers
@@ -139,16 +143,18 @@ def why_too_varied(series: pd.Series) -> Why | None:
 
 def _check_spellings(series: pd.Series) -> None:
     texts = pd.Series([str(level) for level in series.dropna().astype(object).unique()])
-    plain = texts.str.strip().str.casefold()
+    plain = texts.str.normalize("NFKC").str.split().str.join(" ").str.casefold()
     start = f"Column {series.name!r} holds text"
     if (plain == "").any():
         row = np.flatnonzero(series.astype(str).str.strip() == "")[0]
         raise InputError(f"{start} that is blank in data row {row + 1}. Make such cells missing.")
+    plain = plain.str.removesuffix(".")
     if plain.duplicated().any():
         first, second, *_ = texts[plain == plain[plain.duplicated()].iloc[0]]
         raise InputError(
-            f"{start} in which {first[:40]!r} and {second[:40]!r} differ only in case or spaces. "
-            f"Spell them alike, or if they are two levels, give it the margin {UNORDERED!r}."
+            f"{start} in which {first[:40]!r} and {second[:40]!r} differ only in case, spaces, "
+            "encoding or a full stop. Spell them alike, or to keep both give it the margin "
+            f"{UNORDERED!r}."
         )
 
 

@@ -63,6 +63,8 @@ def test_the_order_of_rows_and_their_repeats_change_nothing():
         ([f"the caller asked about form {k % 200}" for k in range(500)], "free text"),
         ([f"town {k % 60}" for k in range(500)], "too many levels .* 60 different"),
         (["a", "b", "c", "A "] * 125, "'a' and 'A ' differ only in case"),
+        (["a", "b", "\u00e9", "e\u0301"] * 125, "differ only in .*encoding"),
+        (["a", "b", "c", "c."] * 125, "differ only in .*a full stop"),
         (["a", "b", "c", " "] * 125, "blank in data row 4"),
         (["1", "2", "3", "refused"] * 125, "holds text: 'refused' in data row 4"),
     ],
@@ -70,6 +72,20 @@ def test_the_order_of_rows_and_their_repeats_change_nothing():
 def test_text_that_is_no_category_is_told_apart(cells, message):
     with pytest.raises(jc.InputError, match=f"'other'.*{message}"):
         jc.fit(FULL.assign(other=cells))
+
+
+def test_a_level_that_may_stand_for_a_gap_is_warned_of(tmp_path, capsys):
+    FULL.assign(job=["none", "clerk", "smith", "?"] * 125).to_csv(tmp_path / "t.csv", index=False)
+    assert main(["describe", str(tmp_path / "t.csv")]) == 0
+    assert "The level '?' of column 'job'" in capsys.readouterr().err
+    assert main(["describe", str(tmp_path / "t.csv"), "--missing=?"]) == 0
+    said = capsys.readouterr()
+    assert "3 levels; 125 missing" in said.out and not said.err
+
+
+def test_counts_with_an_open_last_level_are_levels():
+    dataset, _ = read_dataset(FULL[["age"]].assign(dependants=["0", "1", "2", "3+"] * 125))
+    assert dataset.unordered[1].levels == ["0", "1", "2", "3+"]
 
 
 def test_numbers_are_unordered_only_if_that_is_said():

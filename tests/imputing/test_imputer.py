@@ -136,6 +136,28 @@ def test_sums_hold_in_the_filled_rows():
 
 
 @hasty
+@pytest.mark.parametrize(
+    "changed",
+    [
+        lambda table: table.convert_dtypes(dtype_backend="pyarrow"),
+        lambda table: table.assign(
+            old=(table["age"] > 50).astype("boolean").mask(table["pay"].isna())
+        ),
+        lambda table: table.assign(band=pd.cut(table["age"], [0, 30, 50, 99])),
+        lambda table: table.assign(pay=table["pay"] * 1e200).set_axis([0] * len(table)),
+        lambda table: table[["state"]],
+        lambda table: table.astype({"children": float}).to_numpy(),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Only column")
+def test_other_kinds_of_table(changed):
+    table = changed(HOLED[:80])
+    filled = brief().fit_transform(table)
+    assert type(filled) is type(table) and not np.any(pd.isna(filled))
+    assert_frame_equal(pd.DataFrame(filled).mask(np.asarray(pd.isna(table))), pd.DataFrame(table))
+
+
+@hasty
 def test_in_a_pipeline():
     coded = make_column_transformer(
         (OneHotEncoder(handle_unknown="ignore"), ["state", "region"]), remainder="passthrough"
