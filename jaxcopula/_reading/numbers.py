@@ -146,9 +146,13 @@ def _is_missing(text: str, marks: Sequence[str]) -> bool:
 
 
 def _needed_marks(column: pd.Series, readings: dict[str, _Reading]) -> set[str] | None:
-    """The marks that some cell cannot do without, or `None` if most cells are text."""
-    words = [t for t, reading in readings.items() if not reading.values and not _is_missing(t, ())]
-    if words and 2 * column.isin(words).sum() > column.notna().sum():
+    """The marks that some cell cannot do without, or `None` if words outnumber numbers.
+
+    A cell such as "None" counts as neither: it is a gap among numbers, and a level among words.
+    """
+    others = [text for text, reading in readings.items() if not reading.values]
+    words = [text for text in others if not _is_missing(text, ())]
+    if words and column.isin(words).sum() > (column.notna() & ~column.isin(others)).sum():
         return None
     return {mark for each in readings.values() if len(each.values) == 1 for mark in each.values}
 

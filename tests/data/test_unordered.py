@@ -83,6 +83,11 @@ def test_a_level_that_may_stand_for_a_gap_is_warned_of(tmp_path, capsys):
     assert "3 levels; 125 missing" in said.out and not said.err
 
 
+def test_none_is_a_level_however_common(tmp_path):
+    FULL.assign(cover=["None", "None", "None", "part", "full"] * 100).to_csv(tmp_path / "t.csv")
+    assert (jc.read_table(tmp_path / "t.csv")["cover"] == "None").sum() == 300
+
+
 def test_counts_with_an_open_last_level_are_levels():
     dataset, _ = read_dataset(FULL[["age"]].assign(dependants=["0", "1", "2", "3+"] * 125))
     assert dataset.unordered[1].levels == ["0", "1", "2", "3+"]
