@@ -18,6 +18,14 @@ _GRID = np.linspace(0, 1, 201)[1:-1]
 _SUSPECT_Z = 4
 
 
+def if_parametric(run: Run) -> pd.DataFrame | None:
+    """`parametric_fit`, if the run has any such margin."""
+    if not any(column.spec.is_parametric for column in run.columns):
+        return None
+    with run.as_fitted():
+        return parametric_fit(run)
+
+
 def parametric_fit(run: Run) -> pd.DataFrame:
     """The greatest gap between each parametric column's probability transform and the uniform law.
 
@@ -72,7 +80,7 @@ def attrition_moves(run: Run) -> pd.DataFrame:
     found = {}
     free = run.geometry.draws[:, run.template.size :]
     for column, own, index in zip(run.columns, marginals.columns, marginals.index, strict=True):
-        if isinstance(own, Tilted):
+        if isinstance(own, Tilted) and column.whole is None:
             values = np.unique(column.margin.quantile(_GRID))
             before = column.margin.bounds(np.full(len(values), -np.inf), values)[1]
             after = np.array([own.share(free[:, index], share) for share in before])

@@ -31,6 +31,7 @@ MOST_DRIFT = 1.5  # posterior sds, by which a moment may move from one round to 
 _BLENDS = np.linspace(0.45, 0.95, CHAINS).tolist()  # of each one's scale
 _KEPT = 10  # draws of a chain, which make a round
 _THINNING = 5
+_ROUND = _KEPT * _THINNING  # sweeps
 _ROUNDS = 3, 12  # the least and the most
 _MOST_COMPONENTS = 24
 _ROWS_A_COMPONENT = 20
@@ -56,12 +57,14 @@ def fit_for_imputing(dataset: Dataset, seconds: float, seed: int) -> Run:
         chains = [Chain(table, count, corr, own) for table, own in each]
         kept, drift = _sample(chains, deadline)
         run = _run_of(dataset, kept, seed)
+    sweeps = chains[0].sweeps
+    converged = drift < MOST_DRIFT and sweeps >= _ROUNDS[0] * _ROUND
     report = {
-        "converged": bool(drift < MOST_DRIFT),
+        "converged": converged,
         "drift": drift,
-        "sweeps": chains[0].sweeps,
+        "sweeps": sweeps,
         "rows_used": len(rows),
-        "warnings": [*dataset.doubts, *_doubts(drift, chains[0].sweeps, seconds)],
+        "warnings": [*dataset.doubts, *([] if converged else [_shortfall(sweeps, seconds)])],
     }
     return dataclasses.replace(run, diagnostics=run.diagnostics | report)
 
@@ -101,16 +104,14 @@ def _sample(chains: list[Chain], deadline: float) -> tuple[list[list[Normals]], 
     return list(draws)[-_KEPT:], drift
 
 
-def _doubts(drift: float, sweeps: int, seconds: float) -> list[str]:
-    if drift < MOST_DRIFT:
-        return []
+def _shortfall(sweeps: int, seconds: float) -> str:
     remedy = f"Allow more than {seconds:g} seconds"
-    if sweeps == _ROUNDS[1] * _KEPT * _THINNING:
+    if sweeps == _ROUNDS[1] * _ROUND:
         remedy = "Leave out columns that are mostly missing, or that others settle exactly"
-    return [
-        f"The imputer's chains were still moving after {sweeps} sweeps, so its values may be "
+    return (
+        f"The imputer's chains had not settled after {sweeps} sweeps, so its values may be "
         f"biased. {remedy}."
-    ]
+    )
 
 
 def _run_of(dataset: Dataset, kept: list[list[Normals]], seed: int) -> Run:

@@ -80,14 +80,10 @@ def _sides(tables: ByGroup, side: str) -> Sides:
 
 
 def _described(name: str, run: Run, checked: pd.DataFrame, groups: Groups) -> dict[str, object]:
-    margin_fit = None
-    if any(column.spec.is_parametric for column in run.columns):
-        with run.as_fitted():
-            margin_fit = margin_checks.parametric_fit(run)
     return {
         "name": name,
         "run": run,
-        "verdicts": verdict.findings(run, checked, None, margin_fit),
+        "verdicts": verdict.findings(run, checked, None, margin_checks.if_parametric(run)),
         "warnings": [doubt for doubt in run.diagnostics["warnings"] if doubt not in groups.doubts],
         "selective": None if run.dataset.attrition else margin_checks.selective_gaps(run),
         "explained": page.explained(run),

@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from jaxcopula._analysis import margin_checks
 from jaxcopula._report import layouts, verdict
 from jaxcopula._report.layouts import ESTIMATE
 from jaxcopula._report.templating import render
@@ -18,7 +19,7 @@ def summary(run: Run, heading: str, checks: pd.DataFrame | None) -> str:
         detail = "Call checks() or report(folder) to see whether the model describes the table."
         findings = [verdict.convergence(run), Finding("Does it fit?", "Not checked", detail, None)]
     else:
-        findings = verdict.findings(run, checks, None, None)
+        findings = verdict.findings(run, checks, None, margin_checks.if_parametric(run))
     estimates = run.shown[ESTIMATE]
     is_correlation = estimates.index.str.contains("_corr[", regex=False)
     strongest = estimates[is_correlation].sort_values("mean", key=abs, ascending=False)

@@ -167,14 +167,12 @@ def _list_fit(report: Report, run: Run, comparison: pd.DataFrame | None) -> pd.D
         report.table(name, layouts.plain(caption, frame), frame)
 
     listed("margins", "How each column was treated.", _margins(run))
-    margin_fit = None
-    with run.as_fitted():
-        if any(column.spec.is_parametric for column in run.columns):
-            margin_fit = margin_checks.parametric_fit(run)
-            listed("margin_fit", "The fit of the parametric margins.", margin_fit)
-        if run.dataset.attrition:
+    if (margin_fit := margin_checks.if_parametric(run)) is not None:
+        listed("margin_fit", "The fit of the parametric margins.", margin_fit)
+    if run.dataset.attrition and run.dataset.ordered:
+        with run.as_fitted():
             moves = margin_checks.attrition_moves(run)
-            listed("attrition", "Where allowing for attrition moved each margin most.", moves)
+        listed("attrition", "Where allowing for attrition moved each margin most.", moves)
     if comparison is not None:
         listed("comparison", "Models compared, best first. Gaps are from the first.", comparison)
     if "search" in run.diagnostics:

@@ -34,11 +34,11 @@ HOLED = HOLED.astype({"children": "Int64", "region": "category"})
 
 
 def brief(**settings):
-    """It runs out of time at once, and may warn of that."""
+    """It runs out of time at once, and warns of that."""
     return CopulaImputer(random_state=0, max_seconds=1e-3, **settings)
 
 
-hasty = pytest.mark.filterwarnings("ignore:The imputer's chains were still moving")
+hasty = pytest.mark.filterwarnings("ignore:The imputer's chains had not settled")
 
 
 @pytest.fixture(scope="module")
@@ -189,14 +189,8 @@ def test_wrong_settings_are_named(settings, message):
 
 
 def test_running_out_of_time_is_said():
-    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(400, 1)).repeat(6, 1))
-    frame += np.random.default_rng(1).normal(size=frame.shape) * 0.01
-    with pytest.warns(jc.FitWarning, match="still moving after 20 sweeps.*more than 0.001 seconds"):
-        assert (
-            not brief()
-            .fit(frame.mask(np.random.default_rng(2).random((400, 6)) < 0.6))
-            .fit_.converged
-        )
+    with pytest.warns(jc.FitWarning, match=r"not settled after 20 sweeps.*than 0.001 seconds"):
+        assert not brief().fit(HOLED[:100]).fit_.converged
 
 
 @hasty
