@@ -55,7 +55,14 @@ def impute_alone(
         raise InputError(f"{table} is a folder. Give a table, or a run and then a table.")
     check_count("draws", draws, least=1)
     counter = None if flags.best else "imputation"
-    frame, text = _read(table, None, reading, [], counter)
+    frame, text = _read(table, None, reading, [], counter, keeps_empty_rows=True)
+    if (is_empty := frame.isna().all(axis=1)).any():
+        warnings.warn(
+            f"{is_empty.sum()} of the rows of {table}, first data row {is_empty.argmax() + 1}, "
+            "hold no value at all, and are filled whole. If they only space the table, drop them.",
+            FitWarning,
+            stacklevel=1,
+        )
     columns = None
     if flags.columns is not None:
         columns = [flags.columns] if flags.columns in frame else inputs.names(flags.columns)
@@ -119,11 +126,17 @@ def _modelled(run: Run) -> list[Hashable]:
 
 
 def _read(
-    table: Path, long: Long | None, reading: Reading, by: list[Hashable], counter: str | None
+    table: Path,
+    long: Long | None,
+    reading: Reading,
+    by: list[Hashable],
+    counter: str | None,
+    keeps_empty_rows: bool = False,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The table's values, and its cells as they are written. The result adds a column `counter`."""
     options = ReadOptions.of(**inputs.reader_settings(reading))
-    options = dataclasses.replace(options, spared=(*by, long.id, long.time) if long else (*by,))
+    spared = (*by, long.id, long.time) if long else (*by,)
+    options = dataclasses.replace(options, spared=spared, keeps_empty_rows=keeps_empty_rows)
     frame = read(table, options).reset_index(drop=True)
     with warnings.catch_warnings(action="ignore", category=FitWarning):  # they were given just now
         text = read(table, dataclasses.replace(options, as_written=True))

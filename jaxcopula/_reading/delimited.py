@@ -144,7 +144,8 @@ def _split(
         here, end = end, stream.tell()
         last.append((fields, here))
         if not (fields and fields[0].strip()) and not grid.filled(fields):
-            blanks.append((here, end))
+            if not (options.keeps_empty_rows and len(fields) == len(names)):
+                blanks.append((here, end))
         elif len(fields) != len(names) and not ragged:
             spare = len(fields) > len(names) and not grid.filled(fields[len(names) :])
             ragged = None if spare else (here, reader.line_num, len(fields))

@@ -25,6 +25,7 @@ class ReadOptions:
     codes: tuple[float, ...]
     spared: tuple[object, ...] = ()
     as_written: bool = False
+    keeps_empty_rows: bool = False  # of a text file, if they have every separator and are not last
 
     @classmethod
     def of(

@@ -210,6 +210,17 @@ def test_the_command_needs_no_run(tmp_path, monkeypatch, capsys):
     assert "is a folder" in capsys.readouterr().err
 
 
+def test_the_command_keeps_a_row_that_lacks_every_cell(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    table = FULL[:40].reset_index(drop=True)
+    table.mask(np.tile(table.index.isin([0, 7]), (5, 1)).T).to_csv("t.csv", index=False)
+    assert main(["impute", "t.csv", "--max-seconds", "0.001", "--best", "--out", "best.csv"]) == 0
+    assert "2 of the rows of t.csv, first data row 1, hold no value" in capsys.readouterr().err
+    filled = pd.read_csv("best.csv")
+    assert filled.notna().all(axis=None)
+    assert_frame_equal(filled.drop([0, 7]), table.drop([0, 7]), check_dtype=False)
+
+
 def test_scikit_learn_is_optional():
     code = (
         "import sys; sys.modules['sklearn'] = None\n"
