@@ -10,6 +10,7 @@ from jaxcopula._fit.problem import Problem
 from jaxcopula._margins.parametric import Parametric
 
 _NO_WEIGHT = 0.01
+_FEW_OF_A_LEVEL = 10  # rows
 
 
 def unseen_pairs(problem: Problem) -> list[str]:
@@ -38,13 +39,28 @@ def doubts(problem: Problem, summary: pd.DataFrame) -> list[str]:
         else _cause(problem, summary["mean"], str(name), value)
         for name, value in blank.items()
     }
-    found = []
+    found = _rare_level_doubts(problem)
     for cause, group in itertools.groupby(sorted(causes, key=causes.__getitem__), causes.get):
         names = list(map(str, group))
         listed = ", ".join(names[:5]) + (" and others" if len(names) > 5 else "")
         lacking = "sound interval" if problem.settings.method == "bootstrap" else "standard error"
         found.append(f"There is no {lacking} for {listed}: {cause}")
     return found
+
+
+def _rare_level_doubts(problem: Problem) -> list[str]:
+    """A few rows can be told from the rest exactly, which puts the maximum at an edge."""
+    least = max(_FEW_OF_A_LEVEL, problem.dim)
+    counts = np.nansum(problem.dataset.data.values, axis=0)
+    each = zip(problem.dataset.columns, counts, strict=True)
+    rare = [str(column.name) for column, count in each if column.whole and count < least]
+    if not rare:
+        return []
+    listed = ", ".join(rare[:5]) + (" and others" if len(rare) > 5 else "")
+    return [
+        f"Under {least} rows have {listed}. Maximum likelihood overstates the dependence of so "
+        "rare a level, and its intervals are too narrow. Merge levels, or use method='mcmc'."
+    ]
 
 
 def _pairs_of_levels(problem: Problem) -> tuple[str, ...]:

@@ -12,6 +12,9 @@ from pandas.testing import assert_frame_equal
 import jaxcopula as jc
 from jaxcopula._cli.main import main
 from jaxcopula._data.intake import read_dataset
+from jaxcopula._fit import edges
+from jaxcopula._fit.prepare import applied, prepare
+from jaxcopula._fit.settings import Settings
 from jaxcopula.sklearn import CopulaImputer
 from tests import tables
 from tests.marks import real_tables
@@ -81,6 +84,14 @@ def test_a_level_that_may_stand_for_a_gap_is_warned_of(tmp_path, capsys):
     assert main(["describe", str(tmp_path / "t.csv"), "--missing=?"]) == 0
     said = capsys.readouterr()
     assert "3 levels; 125 missing" in said.out and not said.err
+
+
+def test_maximum_likelihood_warns_of_a_rare_level(fit):
+    rare = FULL.assign(region=FULL["region"].mask(FULL.index < 3, "abroad"))
+    with applied(Settings(method="ml")) as settings:
+        (doubt,) = edges.doubts(prepare(rare, settings), fit.summary(margins="known"))
+    assert doubt.startswith("Under 10 rows have region=abroad.")
+    assert not fit.diagnostics["warnings"]
 
 
 def test_none_is_a_level_however_common(tmp_path):
