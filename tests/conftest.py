@@ -26,6 +26,7 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(items):
     """The longest files go first, so that no worker is left alone with one at the end."""
     longest = {"models", "calibration", "release", "elliptical", "transformations", "archimedean"}
+    longest |= {"unordered", "imputer"}
     items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in longest)
 
 

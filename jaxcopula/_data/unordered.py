@@ -23,7 +23,7 @@ from jaxcopula._reading.codes import categories_of, codes_of, levels_of
 
 _FAMILIES = ("auto", "discrete", UNORDERED)
 _OPEN_ENDED = re.compile(r"\d+ ?(\+|(or )?more)")  # a last level, as in 0, 1, 2, 3+
-_FEW_LEVELS = 5  # up to which text is never taken for ids
+_FEW_LEVELS = 5  # up to which text is taken for ids only if none repeats
 _SENTENCE = 4  # words
 _LOOKED_AT = 200
 
@@ -124,7 +124,7 @@ def why_too_varied(series: pd.Series) -> Why | None:
     """If a column that `holds_words` is free text, an id, or a category of too many levels."""
     seen = series.dropna().astype(object)
     texts = [str(level) for level in seen.unique()]
-    seldom_repeats = len(texts) > max(len(seen) / 2, _FEW_LEVELS)
+    seldom_repeats = len(texts) > max(len(seen) / 2, _FEW_LEVELS) or len(texts) == len(seen)
     if not seldom_repeats and len(texts) <= _limits.LEVELS:
         return None
     start = f"Column {series.name!r} holds text"

@@ -32,7 +32,7 @@ def fit():
 
 @pytest.fixture(scope="module")
 def drawn(fit):
-    return fit.sample(100_000)
+    return fit.sample(300_000)
 
 
 @pytest.mark.parametrize("dtype", [object, "string", "string[pyarrow]", "category"])
@@ -150,6 +150,7 @@ def test_drawn_levels_have_their_shares_and_ages(fit, drawn):
     assert (abs(drawn.groupby("state")["age"].mean() - seen["mean"]) < 2.5 * seen["sem"]).all()
 
 
+@pytest.mark.slow
 def test_chances_agree_with_drawn_rows(fit, drawn):
     is_old = drawn["age"] >= 65
     for box, given, how, rows, sample in (
@@ -179,7 +180,7 @@ def test_a_rows_chances_sum_to_1_and_agree_with_drawn_rows(fit, drawn):
     assert list(found) == ["mode", *(f"p_{level}" for level in LEVELS)]
     assert found["mode"].tolist() == ["single", "married", "married"]
     assert_allclose(found.iloc[:, 1:].sum(axis=1), 1, rtol=1e-12)
-    for place, chosen in enumerate(["24 <= age <= 26", "74 <= age <= 76", "region == 'west'"]):
+    for place, chosen in enumerate(["age == 25", "age == 75", "region == 'west'"]):
         shares = drawn.query(chosen)["state"].value_counts(normalize=True).reindex(LEVELS).fillna(0)
         assert_allclose(found.iloc[place, 1:].astype(float), shares, atol=0.025)
 
@@ -189,7 +190,7 @@ def test_a_saved_fit_imputes_and_reports_by_level(fit, tmp_path):
     fit.save(tmp_path)
     assert "Not checked" not in fit._repr_html_()
     loaded = jc.load(tmp_path)
-    assert_frame_equal(loaded.sample(100_000)[:5], fit.sample(100_000)[:5])
+    assert_frame_equal(loaded.sample(5000), fit.sample(5000))
     (filled,) = loaded.impute(FRAME, 1)
     assert filled["state"].isin(LEVELS).all()
     assert_frame_equal(filled.mask(FRAME.isna()), FRAME)

@@ -93,6 +93,7 @@ def test_each_field_of_a_spec_is_a_key_or_is_internal():
     internal = [
         "shapes",
         "lacks_family",
+        "asked",
         "column",
         "period",
         "suffix",

@@ -74,7 +74,7 @@ def assert_reads_well(found):
 
 def test_the_page_is_whole_and_opens_with_the_verdict(folder):
     page = (folder / "report.html").read_text()
-    order = "verdict findings data tails measures fit checks margins traces posteriors"
+    order = "verdict findings data tails synthetic measures fit checks margins traces posteriors"
     order += " correlations ranking"
     assert re.findall(r' id="(.*?)"', page) == order.split()
     assert re.findall("<strong>(.*?)<", page) == ["Yes", "No misfit found", "Use the estimates"]
@@ -108,7 +108,7 @@ def test_the_tables_hold_the_fits_numbers(fit, folder):
     assert {path.stem for path in folder.glob("tables/*.tex")} == {
         *("margins", "parameters", "measures", "classes", "checks", "findings", "descriptives"),
         *("inequality", "mobility", "transitions", "changes", "spells", "poverty"),
-        "tail_dependence",
+        *("tail_dependence", "synthetic", "partial_correlations"),
     }
     gini = stored.set_index("measure").loc["gini"].iloc[0]
     printed = f"{gini['mean']:.3f} & {{[}}{gini['lower_95']:.3f}, {gini['upper_95']:.3f}{{]}}"
@@ -117,7 +117,7 @@ def test_the_tables_hold_the_fits_numbers(fit, folder):
 
 def test_each_picture_is_also_a_pdf(folder):
     figures = {path.stem: path.read_bytes() for path in folder.glob("figures/*.pdf")}
-    assert set(figures) == set(FIGURES)
+    assert set(figures) == set(FIGURES) - {"imputed"}  # as the table has no gaps
     assert all(content.startswith(b"%PDF") for content in figures.values())
 
 

@@ -18,13 +18,14 @@ from jaxcopula._runs import checkpoints, records, schema, storage
 
 STORED = Path(__file__).parents[1] / "stored"
 KEYS = {
-    "RunRecord": "format jaxcopula spec families rows periods columns context attrition long "
-    "missing settings diagnostics summary_margins origin sha256",
+    "RunRecord": "format jaxcopula spec families rows periods columns unordered context "
+    "attrition long missing settings diagnostics summary_margins origin sha256",
     "OriginRecord": "options source out",
     "ColumnRecord": "name margin kind reason dtype levels codes",
     "MarginRecord": "period suffix format open_below open_above family atoms location atom_odds "
     "shared censor_below censor_above censored bracket truncate_below truncate_above "
     "built_in shapes tail threshold",
+    "UnorderedRecord": "first name levels asked dtype",
     "ContextRecord": "name levels",
     "LongRecord": "id time values labels steps periods dtype ordered guess",
     "StudyRecord": "format options comparison measure",
@@ -66,7 +67,9 @@ def test_every_field_of_a_margin_is_stored(tmp_path):
     others = {"period": None, "suffix": "_1", "format": 1, "family": "gb2", "atoms": (0.0,)}
     others |= {"shapes": (("a", "x"),), "tail": "pareto", "threshold": 6.0, "lacks_family": True}
     spec = MarginSpec(("pay", "\udce9"), truncate_above="top", **ends, **limits, **texts, **others)
-    assert all(vars(spec)[field.name] != field.default for field in dataclasses.fields(spec))
+    # Only an unordered column has `asked`, and a record of its own keeps that.
+    fields = [field for field in dataclasses.fields(spec) if field.name != "asked"]
+    assert all(vars(spec)[field.name] != field.default for field in fields)
     run = storage.read(STORED / "run-1")
     margin = dataclasses.replace(run.columns[0].margin, tail=ParetoTail(6.0, 2.0, 0.5))
     run.columns[0] = dataclasses.replace(run.columns[0], spec=spec, margin=margin)
