@@ -185,6 +185,7 @@ def test_a_rows_chances_sum_to_1_and_agree_with_drawn_rows(fit, drawn):
         assert_allclose(found.iloc[place, 1:].astype(float), shares, atol=0.025)
 
 
+@pytest.mark.slow
 def test_a_saved_fit_imputes_and_reports_by_level(fit, tmp_path):
     assert "Not checked" in fit._repr_html_()
     fit.save(tmp_path)
@@ -212,11 +213,13 @@ def test_a_saved_fit_imputes_and_reports_by_level(fit, tmp_path):
     assert "partial correlations" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_a_function_sees_the_levels_of_the_rows_that_have_one(fit):
     found = fit.measure(lambda table: (table["state"] == "married").mean(), draws=40, rows=2000)
     assert_allclose(found["sample"], (FRAME["state"].dropna() == "married").mean())
 
 
+@pytest.mark.slow
 def test_partial_correlations_are_those_of_residuals(fit):
     found = fit.partial_correlations(draws=40).loc["gaussian"]
     corr = np.asarray(fit.copula().corr)

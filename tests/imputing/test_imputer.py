@@ -63,6 +63,7 @@ def test_best_values_come_near_the_truth(imputer):
     assert (filled["state"] == FULL["state"])[gaps].mean() > commonest + 0.05
 
 
+@pytest.mark.slow
 def test_draws_are_calibrated(imputer):
     drawn = np.array([table["pay"] for table in imputer.impute(HOLED, 19)])
     ranks = (drawn < FULL["pay"].to_numpy()).sum(0)[HOLED["pay"].isna() & (FULL["pay"] > 0)]
@@ -150,6 +151,7 @@ def test_sums_hold_in_the_filled_rows():
     ],
 )
 @pytest.mark.filterwarnings("ignore:Only column")
+@pytest.mark.slow
 def test_other_kinds_of_table(changed):
     table = changed(HOLED[:80])
     filled = brief().fit_transform(table)
@@ -158,6 +160,7 @@ def test_other_kinds_of_table(changed):
 
 
 @hasty
+@pytest.mark.slow
 def test_in_a_pipeline():
     coded = make_column_transformer(
         (OneHotEncoder(handle_unknown="ignore"), ["state", "region"]), remainder="passthrough"
@@ -202,10 +205,11 @@ def test_the_command_needs_no_run(tmp_path, monkeypatch, capsys):
     drawn = pd.read_csv("drawn.csv", dtype={"person_id": str})
     assert list(drawn) == ["imputation", *FULL, "person_id"] and drawn.notna().all(axis=None)
     assert drawn["person_id"].iloc[-1] == "00599" and drawn["children"].dtype.kind == "i"
-    expected = pd.concat(brief().fit(HOLED).impute(HOLED, 2), ignore_index=True)
+    same = brief().fit(HOLED)
+    expected = pd.concat(same.impute(HOLED, 2), ignore_index=True)
     assert_series_equal(drawn["state"], expected["state"], check_dtype=False)
     assert main([*command, "best.csv", "--best"]) == 0
-    assert_allclose(pd.read_csv("best.csv")["pay"], brief().fit_transform(HOLED)["pay"])
+    assert_allclose(pd.read_csv("best.csv")["pay"], same.transform(HOLED)["pay"])
     assert main(["impute", ".", "--out", "other.csv"]) == 2
     assert "is a folder" in capsys.readouterr().err
 
@@ -221,6 +225,7 @@ def test_the_command_keeps_a_row_that_lacks_every_cell(tmp_path, monkeypatch, ca
     assert_frame_equal(filled.drop([0, 7]), table.drop([0, 7]), check_dtype=False)
 
 
+@pytest.mark.slow
 def test_scikit_learn_is_optional():
     code = (
         "import sys; sys.modules['sklearn'] = None\n"
